@@ -1,0 +1,48 @@
+"""Measures how well an image classifier resists an attacker who sees only its scores."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from prgf_tf.api import attack, evaluate
+    from prgf_tf.classifiers.classifier import Classifier
+    from prgf_tf.classifiers.load import load_model
+    from prgf_tf.classifiers.network import LoadOptions
+    from prgf_tf.errors import InputError, PrgfError, RunError
+    from prgf_tf.results.result import Result
+    from prgf_tf.results.saved_run import Run
+    from prgf_tf.settings import Settings
+
+__version__ = "0.1.0"
+__all__ = [
+    "Classifier",
+    "InputError",
+    "LoadOptions",
+    "PrgfError",
+    "Result",
+    "Run",
+    "RunError",
+    "Settings",
+    "attack",
+    "evaluate",
+    "load_model",
+]
+
+# Imported on first use, so that `--help` does not wait for TensorFlow.
+_HOMES = {
+    "api": ("attack", "evaluate"),
+    "classifiers.classifier": ("Classifier",),
+    "classifiers.load": ("load_model",),
+    "classifiers.network": ("LoadOptions",),
+    "errors": ("InputError", "PrgfError", "RunError"),
+    "results.result": ("Result",),
+    "results.saved_run": ("Run",),
+    "settings": ("Settings",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

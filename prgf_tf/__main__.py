@@ -1,0 +1,7 @@
+"""`python -m prgf_tf`."""
+
+import sys
+
+from prgf_tf.cli.main import main
+
+sys.exit(main())

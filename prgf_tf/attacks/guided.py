@@ -1,0 +1,23 @@
+"""What the four PRGF methods share: each step starts from the transfer gradient."""
+
+from collections.abc import Callable
+
+from prgf_tf.attacks.ascent import projected_ascent
+from prgf_tf.attacks.probing import Prober
+from prgf_tf.attacks.protocol import Asking, Estimate, Problem
+from prgf_tf.graphs import Array
+from prgf_tf.priors.transfer import transfer_gradient
+
+
+def guided_ascent(
+    problem: Problem, prober: Prober, refine: Callable[[Array], Asking[Estimate]]
+) -> Asking[None]:
+    """PGD along `refine(v)`. A step at which the surrogates have no gradient is an RGF step."""
+
+    def estimate() -> Asking[Estimate]:
+        prior = yield from transfer_gradient(problem, prober)
+        if prior is None:
+            return Estimate((yield from prober.estimate()))
+        return (yield from refine(prior))
+
+    return projected_ascent(problem, prober, estimate)

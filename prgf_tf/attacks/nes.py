@@ -1,0 +1,16 @@
+"""NES (Ilyas et al. 2018): antithetic Gaussian pairs, then a PGD step."""
+
+from prgf_tf.attacks.ascent import projected_ascent
+from prgf_tf.attacks.probing import Prober
+from prgf_tf.attacks.protocol import Asking, Estimate, Problem
+from prgf_tf.graphs import unit_sum
+
+
+def nes(problem: Problem) -> Asking[None]:
+    prober = Prober(problem)
+
+    def estimate() -> Asking[Estimate]:
+        directions = prober.draw(problem.plan.settings.samples_per_draw // 2)
+        return Estimate(unit_sum((yield from prober.central_slopes(directions)), directions))
+
+    return projected_ascent(problem, prober, estimate)

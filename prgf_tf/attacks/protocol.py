@@ -1,0 +1,124 @@
+"""How a method talks to the engine.
+
+A method is a generator for one image. It yields a request and receives the answer, and it never
+returns: the engine closes it on success, or when a request does not fit in the budget. Images are
+flattened, and travel as matrices with one image a row.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from prgf_tf.attacks.noise import Noise
+from prgf_tf.graphs import Array
+from prgf_tf.losses import Goal
+from prgf_tf.settings import Plan
+from prgf_tf.threat import Ball
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The target's answer at `point`, a matrix of one row."""
+
+    point: Array
+    logits: np.ndarray
+    loss: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A gradient estimate. All but `direction` is for diagnostics."""
+
+    direction: Array
+    prior: Array | None = None
+    alpha: float | None = None
+    coefficient: float | None = None  # λ or μ
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Asks for the loss at `points`, which may lie anywhere and never count as a success."""
+
+    points: Array
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Asks for the loss at `points`, which lie in the ball; any of them can end the attack."""
+
+    points: Array
+
+
+@dataclass(frozen=True)
+class Step:
+    """Completes a step at `point`, in the ball. The answer is an `Evaluation`.
+
+    Where images are quantized, the evaluation is of the rounded point.
+    """
+
+    point: Array
+    estimate: Estimate | None = None
+
+
+@dataclass(frozen=True)
+class Gradient:
+    """Asks each surrogate for a gradient at each row of `points`. It costs no query.
+
+    The function of the logits z that is differentiated is, row by row,
+    `weights · z + pull * logsumexp(sharpness * (z + offsets)) / sharpness`.
+    """
+
+    points: Array
+    weights: np.ndarray
+    offsets: np.ndarray
+    pull: np.ndarray
+    sharpness: np.ndarray
+
+    @classmethod
+    def linear(cls, points: Array, weights: np.ndarray) -> "Gradient":
+        """The gradient of `weights · z`."""
+        weights = np.atleast_2d(weights).astype(np.float32)
+        ones = np.ones((len(weights), 1), np.float32)
+        return cls(points, weights, np.zeros_like(weights), 0 * ones, ones)
+
+    @classmethod
+    def of_goal(
+        cls, points: Array, goal: Goal, offsets: np.ndarray, sharpness: float
+    ) -> "Gradient":
+        """The gradient of the goal's margin, with a soft maximum over the other classes."""
+        offsets = np.tile(offsets.astype(np.float32), (points.shape[0], 1))
+        offsets[:, goal.anchor] = -1e9
+        weights = np.zeros_like(offsets)
+        weights[:, goal.anchor] = -goal.sign
+        ones = np.ones((len(weights), 1), np.float32)
+        return cls(points, weights, offsets, goal.sign * ones, sharpness * ones)
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """The answer to `Gradient`. A gradient that is not finite is set to zero."""
+
+    values: Array  # [point, surrogate, pixel]
+    logits: np.ndarray  # [point, surrogate, class]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a method is told about its image."""
+
+    plan: Plan
+    ball: Ball
+    goal: Goal
+    start: Evaluation
+    noise: Noise
+
+    @property
+    def classes(self) -> int:
+        return len(self.start.logits)
+
+
+_Value = TypeVar("_Value")
+Request: TypeAlias = Probe | Candidates | Step | Gradient
+Asking: TypeAlias = Generator[Request, Any, _Value]

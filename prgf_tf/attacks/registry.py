@@ -1,0 +1,89 @@
+"""The methods by name, and what each needs. Importing this does not import TensorFlow."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Method:
+    """One entry of `--method`."""
+
+    title: str
+    entry_point: str  # MODULE:FUNCTION within this package
+    needs_surrogate: bool = False
+    takes_dataprior: bool = False
+    norms: tuple[str, ...] = ("l2", "linf")
+    loss: str | None = None  # the loss of the method's own paper, where it is not the preset's
+    keeps_best: bool = False  # it rejects steps that do not raise the loss
+    # In units of ε, by (preset, norm). Where there is no entry, the preset's value holds.
+    step_size: Mapping[tuple[str, str], float] = field(default_factory=dict)
+    sigma: Mapping[tuple[str, str], float] = field(default_factory=dict)
+
+
+def _by_norm(l2: float, linf: float) -> dict[tuple[str, str], float]:
+    return _by_preset(imagenet=(l2, linf), cifar10=(l2, linf))
+
+
+def _by_preset(**presets: tuple[float, float]) -> dict[tuple[str, str], float]:
+    return {
+        (preset, norm): value
+        for preset, values in presets.items()
+        for norm, value in zip(("l2", "linf"), values, strict=True)
+    }
+
+
+def _prgf(title: str, entry_point: str) -> Method:
+    return Method(title, entry_point, needs_surrogate=True, takes_dataprior=True)
+
+
+METHODS: dict[str, Method] = {
+    "rgf": Method("RGF", "rgf:rgf", takes_dataprior=True),
+    "prgf_bs": _prgf("PRGF-BS", "prgf_bs:prgf_bs"),
+    "prgf_ga": _prgf("PRGF-GA", "prgf_ga:prgf_ga"),
+    "prgf_bs_fixed": _prgf("PRGF-BS, fixed λ", "prgf_bs:prgf_bs_fixed"),
+    "prgf_ga_fixed": _prgf("PRGF-GA, fixed μ", "prgf_ga:prgf_ga_fixed"),
+    "nes": Method("NES", "nes:nes", takes_dataprior=True),
+    "spsa": Method(
+        "SPSA",
+        "spsa:spsa",
+        loss="cw",
+        step_size=_by_preset(imagenet=(0.3, 0.2), cifar10=(0.5, 0.5)),
+    ),
+    "bandits": Method(
+        "Bandits",
+        "bandits:bandits",
+        takes_dataprior=True,
+        step_size=_by_preset(imagenet=(0.1, 0.2), cifar10=(0.2, 0.25)),
+    ),
+    "nattack": Method(
+        "N-ATTACK",
+        "nattack:nattack",
+        loss="cw",
+        step_size=_by_preset(imagenet=(0.4, 0.4), cifar10=(0.6, 0.6)),
+        sigma=_by_norm(0.3, 0.6),
+    ),
+    "autozoom": Method(
+        "AutoZOOM",
+        "autozoom:autozoom",
+        norms=("l2",),
+        loss="cw",
+        step_size=_by_norm(0.15, 0.15),
+    ),
+    "square": Method("Square", "square:square", loss="cw", keeps_best=True),
+    "gfcs": Method(
+        "GFCS",
+        "gfcs:gfcs",
+        needs_surrogate=True,
+        loss="cw",
+        keeps_best=True,
+        step_size=_by_norm(1 / 6, 0.25),
+    ),
+}
+
+AUTHORS_NAMES = {
+    "uniform": "rgf",
+    "biased": "prgf_bs",
+    "average": "prgf_ga",
+    "fixed_biased": "prgf_bs_fixed",
+    "fixed_average": "prgf_ga_fixed",
+}

@@ -1,0 +1,14 @@
+"""Random gradient-free estimation with uniform directions."""
+
+from prgf_tf.attacks.ascent import projected_ascent
+from prgf_tf.attacks.probing import Prober
+from prgf_tf.attacks.protocol import Asking, Estimate, Problem
+
+
+def rgf(problem: Problem) -> Asking[None]:
+    prober = Prober(problem)
+
+    def estimate() -> Asking[Estimate]:
+        return Estimate((yield from prober.estimate()))
+
+    return projected_ascent(problem, prober, estimate)

@@ -1,0 +1,1 @@
+"""Turns cards, files, handles and addresses into one Classifier type."""

@@ -1,0 +1,42 @@
+"""Any Python function from a batch of images to scores."""
+
+import hashlib
+import importlib
+import sys
+from collections.abc import Callable
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.keras_models import is_keras_model, keras_network
+from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.outputs import pick_scores
+from prgf_tf.errors import InputError, brief
+
+
+def callable_network(function: Callable[[Any], Any], card: Card) -> Network:
+    if is_keras_model(function):
+        return keras_network(function, card)
+    return Network(
+        call=lambda batch: pick_scores(function(batch), card.output_name), is_graph=False
+    )
+
+
+def import_network(address: str, card: Card, folders: list[Path]) -> Network:
+    """`MODULE:CALLABLE`, with the module looked for in `folders` too."""
+    module_name, _, attribute = address.rpartition(":")
+    if not module_name or not attribute:
+        raise InputError("expected python:MODULE:CALLABLE")
+    sys.path.extend(str(f.absolute()) for f in folders if str(f.absolute()) not in sys.path)
+    try:
+        module = importlib.import_module(module_name)
+        function: Any = reduce(getattr, attribute.split("."), module)
+    except Exception as error:
+        raise InputError(f"cannot import it: {type(error).__name__}: {brief(error)}") from error
+    if not callable(function):
+        raise InputError(f"`{attribute}` is a {type(function).__name__}, which cannot be called")
+    network = callable_network(function, card)
+    if not network.fingerprint and (file := getattr(module, "__file__", None)):
+        network.fingerprint = hashlib.sha256(Path(file).read_bytes()).hexdigest()
+    return network

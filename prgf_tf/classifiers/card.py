@@ -1,0 +1,163 @@
+"""Model cards: what cannot be read from a model itself."""
+
+import difflib
+import math
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from prgf_tf.data.text import read_text
+from prgf_tf.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Card:
+    """The keys of a `.toml` card. `None` means: read it from the model, or take the default."""
+
+    source: str | None = None
+    description: str | None = None
+    url: str | None = None
+    input_range: tuple[float, float] | None = None
+    mean: tuple[float, ...] | None = None
+    std: tuple[float, ...] | None = None
+    image_size: tuple[int, int] | None = None
+    channels: int | None = None
+    channel_order: str | None = None
+    layout: str | None = None
+    outputs: str | None = None
+    label_offset: int | None = None
+    class_names: tuple[str, ...] | None = None
+    signature: str | None = None
+    input_name: str | None = None
+    output_name: str | None = None
+    surrogates: tuple[str, ...] | None = None
+    defence: str | None = None
+
+    def over(self, base: "Card") -> "Card":
+        """`base`, with every key that this card sets replaced."""
+        return replace(base, **{k: v for k, v in vars(self).items() if v is not None})
+
+
+def built_in_cards() -> dict[str, Path]:
+    installed = _PACKAGE / "models"
+    folder = installed if installed.is_dir() else _PACKAGE.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def read_card(path: Path) -> Card:
+    try:
+        values = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path}: not valid TOML: {error}") from error
+    card = parse_card(values, str(path), path.parent)
+    if card.source is None:
+        raise InputError(f"{path}: `source` is missing; it names the model")
+    return replace(
+        card,
+        source=_beside(card.source, path.parent),
+        surrogates=card.surrogates and tuple(_beside(s, path.parent) for s in card.surrogates),
+    )
+
+
+def follow_cards(source: str, card: Card) -> tuple[Card, list[Path]]:
+    """The card that results from cards which name other cards, and the folders that they are in."""
+    seen: list[Path] = []
+    while source in built_in_cards() or source.lower().endswith(".toml"):
+        path = built_in_cards().get(source, Path(source).expanduser()).resolve()
+        if path in seen:
+            raise InputError(f"{path} names itself as its source")
+        seen.append(path)
+        inner = read_card(path)
+        card, source = card.over(inner), inner.source or ""
+    return replace(card, source=source), [path.parent for path in seen]
+
+
+def _beside(source: str, folder: Path) -> str:
+    if source in built_in_cards() or (":" in source and not (folder / source).exists()):
+        return source
+    return str((folder / Path(source).expanduser()).absolute())
+
+
+def parse_card(values: dict[str, Any], origin: str, folder: Path = Path()) -> Card:
+    known = [field.name for field in fields(Card)]
+    parsed: dict[str, Any] = {}
+    for key, value in values.items():
+        if key not in known:
+            guess = difflib.get_close_matches(key, known, n=1)
+            hint = f"did you mean `{guess[0]}`?" if guess else f"the keys are {', '.join(known)}"
+            raise InputError(f"{origin}: unknown key `{key}`; {hint}")
+        if value is None:
+            continue
+        if key == "class_names" and isinstance(value, str):
+            value = _named_classes(value, folder)
+        expected, parse = _RULES.get(key, ("text", _text))
+        try:
+            parsed[key] = parse(value)
+        except (TypeError, ValueError):
+            raise InputError(f"{origin}: `{key}` is {value!r}; expected {expected}") from None
+    return Card(**parsed)
+
+
+def _named_classes(name: str, folder: Path) -> list[str]:
+    from prgf_tf.data.class_names import KNOWN_CLASSES
+
+    if name in KNOWN_CLASSES:
+        return list(KNOWN_CLASSES[name]())
+    return [line.strip() for line in read_text(folder / name).splitlines() if line.strip()]
+
+
+def _require(condition: object, value: Any) -> Any:
+    if not condition:
+        raise ValueError
+    return value
+
+
+def _text(value: Any) -> str:
+    return _require(isinstance(value, str) and value, value)
+
+
+def _several(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _numbers(value: Any) -> tuple[float, ...]:
+    numbers = tuple(float(_require(not isinstance(v, str | bool), v)) for v in _several(value))
+    return _require(len(numbers) in (1, 2, 3) and all(map(math.isfinite, numbers)), numbers)
+
+
+def _whole(value: Any, lowest: int = 0) -> int:
+    return _require(type(value) is int and value >= lowest, value)
+
+
+def _range(value: Any) -> tuple[float, float]:
+    low, high = _numbers(value)
+    return _require(low < high, (low, high))
+
+
+def _size(value: Any) -> tuple[int, int]:
+    height, width = value if isinstance(value, list | tuple) else (value, value)
+    return _whole(height, 1), _whole(width, 1)
+
+
+def _choice(*choices: str) -> tuple[str, Callable[[Any], str]]:
+    return " or ".join(choices), lambda v: _require(_text(v).lower() in choices, v.lower())
+
+
+_RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "input_range": ("[low, high]", _range),
+    "mean": ("one number, or one a channel", _numbers),
+    "std": ("positive numbers", lambda v: _require(min(_numbers(v)) > 0, _numbers(v))),
+    "image_size": ("a side, or [height, width]", _size),
+    "channels": ("1 or 3", lambda v: _require(_whole(v) in (1, 3), v)),
+    "channel_order": _choice("rgb", "bgr"),
+    "layout": _choice("channels_last", "channels_first"),
+    "outputs": _choice("logits", "probabilities"),
+    "label_offset": ("a whole number", _whole),
+    "class_names": ("a list of names, or a file", lambda v: tuple(map(_text, _several(v)))),
+    "surrogates": ("a list of models", lambda v: tuple(map(_text, _several(v)))),
+    "defence": _choice("jpeg", "random"),
+}

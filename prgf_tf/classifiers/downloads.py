@@ -1,0 +1,70 @@
+"""Downloads an archive into the cache, wholly or not at all."""
+
+import shutil
+import tarfile
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import requests
+from filelock import FileLock
+
+from prgf_tf.errors import InputError, brief
+
+_CONNECT_SECONDS, _READ_SECONDS = 4, 30
+
+# Each is told the address, the bytes so far, and the size if known. The command line adds one.
+progress_listeners: list[Callable[[str, int, int | None], None]] = []
+
+
+def download_archive(
+    url: str, destination: Path, is_complete: Callable[[Path], bool], advice: str
+) -> None:
+    """Unpacks the tar archive at `url` as `destination`, unless that is already complete."""
+    if is_complete(destination):
+        return
+    try:
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(f"{destination}.download-lock"):
+            if not is_complete(destination):
+                _replace(url, destination, is_complete)
+    except (OSError, EOFError, tarfile.TarError) as error:
+        offline = isinstance(error, requests.ConnectionError | requests.Timeout)
+        reason = "the connection failed" if offline else brief(error)
+        raise InputError(f"cannot download {url}: {reason}. Fetch it yourself, {advice}") from error
+
+
+def _replace(url: str, destination: Path, is_complete: Callable[[Path], bool]) -> None:
+    prefix = f"{destination.name}.partial-"
+    for abandoned in destination.parent.glob(f"{prefix}*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=destination.parent) as scratch:
+        archive, unpacked = Path(scratch, "archive"), Path(scratch, "unpacked")
+        _fetch(url, archive)
+        _unpack(archive, unpacked)
+        found = next((f for f in (unpacked, *unpacked.glob("*")) if is_complete(f)), None)
+        if found is None:
+            raise tarfile.TarError("the archive does not hold the model")
+        shutil.rmtree(destination, ignore_errors=True)
+        found.rename(destination)
+
+
+def _fetch(url: str, path: Path) -> None:
+    timeout = (_CONNECT_SECONDS, _READ_SECONDS)
+    with requests.get(url, stream=True, timeout=timeout) as reply, path.open("wb") as file:
+        reply.raise_for_status()
+        length = reply.headers.get("Content-Length", "")
+        for chunk in reply.iter_content(1 << 20):
+            file.write(chunk)
+            for listener in progress_listeners:
+                listener(url, file.tell(), int(length) if length.isdecimal() else None)
+
+
+def _unpack(archive: Path, folder: Path) -> None:
+    folder.mkdir()
+    with tarfile.open(archive) as tar:
+        for member in tar:
+            path = (folder / member.name).resolve()
+            if not path.is_relative_to(folder.resolve()) or not (member.isfile() or member.isdir()):
+                raise tarfile.TarError(f"the archive's {member.name!r} could leave its folder")
+            tar.extract(member, folder, filter="data")

@@ -1,0 +1,132 @@
+"""Keras models, in memory or in `.keras` and `.h5` files."""
+
+import hashlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.folding import fold_batch_norm
+from prgf_tf.classifiers.network import LoadOptions, Network
+from prgf_tf.classifiers.outputs import pick_scores
+from prgf_tf.errors import InputError, brief
+
+_LARGEST_FROZEN_MODEL = 80_000_000  # weights; larger constants make the graph slow to optimise
+_UNSAFE = (
+    "it holds Python code (a Lambda layer), which would run on loading. "
+    "If you trust the file, add --unsafe_load"
+)
+
+
+def is_keras_model(candidate: object) -> bool:
+    is_keras_2 = any(base.__module__.startswith("tf_keras.") for base in type(candidate).__mro__)
+    return isinstance(candidate, keras.Model) or (is_keras_2 and hasattr(candidate, "inputs"))
+
+
+def load_keras_file(path: Path, card: Card, options: LoadOptions) -> Network:
+    safe_mode = not options.unsafe_load
+    is_hdf5 = path.suffix.lower() != ".keras"
+    if is_hdf5 and safe_mode and _hdf5_holds_code(path):
+        raise InputError(_UNSAFE)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            model = keras.saving.load_model(path, compile=False, safe_mode=safe_mode)
+        except Exception as error:
+            if safe_mode and ("safe_mode" in str(error) or "unsafe_deserial" in str(error)):
+                raise InputError(_UNSAFE) from error
+            model = _load_with_keras_2(path, safe_mode, error)
+    return keras_network(model, card)
+
+
+def _hdf5_holds_code(path: Path) -> bool:
+    """Keras 2 ignores safe mode for HDF5, so the check cannot be left to it."""
+    import json
+
+    import h5py
+
+    def holds_code(node: Any) -> bool:
+        if isinstance(node, dict):
+            return node.get("class_name") in ("Lambda", "__lambda__") or holds_code(
+                [*node.values()]
+            )
+        return isinstance(node, list) and any(map(holds_code, node))
+
+    try:
+        with h5py.File(path) as file:
+            config = file.attrs.get("model_config")
+        if config is not None:
+            return holds_code(json.loads(config))
+    except (OSError, ValueError) as error:
+        raise InputError(f"it is not a Keras HDF5 file: {brief(error)}") from error
+    raise InputError("it holds weights but no model; save the whole model with `model.save`")
+
+
+def _load_with_keras_2(path: Path, safe_mode: bool, keras_3_error: Exception) -> Any:
+    try:
+        import tf_keras
+
+        return tf_keras.models.load_model(str(path), compile=False, safe_mode=safe_mode)
+    except Exception:
+        raise InputError(
+            f"Keras cannot load it: {brief(keras_3_error)} "
+            "(a model with custom layers can be given as python:MODULE:CALLABLE)"
+        ) from keras_3_error
+
+
+def keras_network(model: Any, card: Card) -> Network:
+    inputs = getattr(model, "inputs", None) or []
+    if len(inputs) > 1:
+        raise InputError(f"it has {len(inputs)} inputs; wrap it as python:MODULE:CALLABLE")
+    digest = hashlib.sha256(str([type(layer).__name__ for layer in model.layers]).encode())
+    for weight in model.get_weights():
+        digest.update(np.ascontiguousarray(weight).data)
+    output_names = list(getattr(model, "output_names", None) or [])
+    takes_dict = bool(inputs) and isinstance(getattr(model, "input", None), dict)
+    forward = _frozen(model) if isinstance(model, keras.Model) else None
+
+    def call(batch: tf.Tensor) -> tf.Tensor:
+        given = dict.fromkeys(model.input, batch) if takes_dict else batch
+        outputs = forward(given) if forward else model(given, training=False)
+        if isinstance(outputs, list | tuple) and len(outputs) == len(output_names):
+            outputs = dict(zip(output_names, outputs, strict=True))
+        scores = pick_scores(outputs, card.output_name)
+        logits = _before_activation(scores)
+        network.gives_logits = logits is not None
+        return scores if logits is None else logits
+
+    network = Network(
+        call=call,
+        is_graph=True,
+        input_shape=tuple(inputs[0].shape) if inputs else None,
+        input_dtype=tf.as_dtype(inputs[0].dtype).name if inputs else "float32",
+        fingerprint=digest.hexdigest(),
+        resources=None if forward else model,
+    )
+    return network
+
+
+def _frozen(model: keras.Model) -> Any:
+    """The model with its weights as constants, which lets TensorFlow fuse and pre-pack them."""
+    if not model.built or model.count_params() > _LARGEST_FROZEN_MODEL:
+        return None
+    model = fold_batch_norm(model)
+    state = [(variable, variable.numpy()) for variable in model.variables]
+
+    def forward(batch: Any) -> Any:
+        with keras.StatelessScope([(variable, tf.constant(value)) for variable, value in state]):
+            return model(batch, training=False)
+
+    return forward
+
+
+def _before_activation(scores: tf.Tensor) -> tf.Tensor | None:
+    """The input of a final softmax or single sigmoid, whose output can saturate to 0 and 1."""
+    while scores.op.type in ("Identity", "EnsureShape"):
+        scores = scores.op.inputs[0]
+    is_binary = scores.op.type == "Sigmoid" and scores.shape[1:] == [1]
+    return scores.op.inputs[0] if scores.op.type == "Softmax" or is_binary else None

@@ -1,0 +1,54 @@
+"""A model as its file or server gives it, before any card is applied."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.errors import InputError
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoadOptions:
+    """How to reach models. Each field is the flag of the same name."""
+
+    checkpoint_dir: str | None = None
+    unsafe_load: bool = False
+    token_env: str | None = None
+    token_file: str | None = None
+    ca_cert: str | None = None
+    max_qps: float | None = None
+    timeout: float = 60.0
+    retries: int = 8
+    max_request_mb: float = 16.0
+    concurrency: int = 4
+
+    def __post_init__(self) -> None:
+        for name in ("max_qps", "timeout", "max_request_mb", "concurrency"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"--{name}={value}: expected a positive number")
+        if self.retries < 0:
+            raise InputError(f"--retries={self.retries}: expected 0 or more")
+        if self.checkpoint_dir and not os.path.isdir(os.path.expanduser(self.checkpoint_dir)):
+            raise InputError(f"--checkpoint_dir: {self.checkpoint_dir} is not a folder")
+
+
+@dataclass(kw_only=True)
+class Network:
+    """`call` maps a batch in the model's own form to one array of scores."""
+
+    call: Callable[[Any], Any]
+    is_graph: bool  # `call` is TensorFlow operations; otherwise it is given NumPy arrays
+    is_remote: bool = False
+    input_shape: tuple[int | None, ...] | None = None  # with the batch axis
+    input_dtype: str = "float32"
+    gives_logits: bool = False  # known for certain, whatever the card says
+    may_be_top_k: bool = False  # another output could hold the classes that the scores are for
+    fingerprint: str = ""  # changes with the weights
+    details: dict[str, Any] = field(default_factory=dict)  # recorded in the summary
+    defaults: Card = field(default_factory=Card)
+    resources: Any = None  # what a SavedModel must track to hold `call`
+    reseed: Callable[[Sequence[int]], None] = lambda seed: None
+    repeated: Callable[[], int] = lambda: 0  # images sent again after a fault

@@ -1,0 +1,1 @@
+"""Keras definitions of the networks that Keras itself does not ship."""

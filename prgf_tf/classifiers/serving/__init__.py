@@ -1,0 +1,1 @@
+"""TF Serving as a target, over REST and gRPC."""

@@ -1,0 +1,60 @@
+"""TF Serving addresses."""
+
+import re
+from dataclasses import dataclass
+from urllib.parse import urlsplit
+
+from prgf_tf.errors import InputError
+
+_MODEL = r"(?P<name>[^/:]+)(?:/versions/(?P<version>\d+)|/labels/(?P<label>[^/:]+))?"
+_REST_PATH = re.compile(rf"(?P<prefix>.*/v1/models)/{_MODEL}(?::predict|/metadata)?/?")
+_GRPC_PATH = re.compile(rf"(?P<prefix>)/{_MODEL}/?")
+
+
+@dataclass(frozen=True)
+class Address:
+    scheme: str
+    host: str  # with the port
+    prefix: str  # the REST path up to the model's name
+    name: str
+    version: int | None
+    label: str | None
+
+    @property
+    def is_grpc(self) -> bool:
+        return self.scheme.startswith("grpc")
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.scheme in ("https", "grpcs")
+
+
+def is_serving_address(source: str) -> bool:
+    return bool(re.match(r"grpcs?://|https?://.*/v1/models(/|$)", source))
+
+
+def without_secrets(source: str) -> str:
+    """`source` without the password or query that an address may hold."""
+    if not re.match(r"(grpc|http)s?://", source):
+        return source
+    return re.sub(r"//[^/]*@", "//", source).partition("?")[0]
+
+
+def parse_address(source: str) -> Address:
+    try:
+        parts = urlsplit(source)
+        host, _ = parts.hostname, parts.port
+    except ValueError as error:
+        raise InputError(f"not a valid address: {error}") from error
+    if parts.username or parts.query:
+        raise InputError("give credentials with --token_env or --token_file, not in the address")
+    match = (_GRPC_PATH if parts.scheme.startswith("grpc") else _REST_PATH).fullmatch(parts.path)
+    if not host or not match:
+        raise InputError(
+            "expected http(s)://HOST:PORT/v1/models/NAME or grpc(s)://HOST:PORT/NAME, "
+            "optionally with /versions/N or /labels/L"
+        )
+    version = None if match["version"] is None else int(match["version"])
+    return Address(
+        parts.scheme, parts.netloc, match["prefix"], match["name"], version, match["label"]
+    )

@@ -1,0 +1,75 @@
+"""What REST and gRPC have in common."""
+
+import os
+import re
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from prgf_tf.classifiers.network import LoadOptions
+from prgf_tf.classifiers.signatures import Binding, Signature
+from prgf_tf.data.text import read_text
+from prgf_tf.errors import InputError
+
+Images = np.ndarray | list[bytes]
+_TOO_LARGE = re.compile(r"larger than max|too large|exceeds (the )?max", re.IGNORECASE)
+_DTYPES = {"DT_FLOAT": "float32", "DT_DOUBLE": "float64", "DT_HALF": "float16"}
+
+
+class Fault(Exception):
+    """A failed request that would fail again."""
+
+
+class PassingFault(Fault):
+    """A time-out, an overload or a dropped connection."""
+
+    def __init__(self, message: str, retry_after: float = 0.0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class TooLarge(Fault):
+    """The same images may pass in smaller requests."""
+
+
+class Transport(Protocol):
+    bytes_a_value: int  # an upper bound for one float on the wire
+
+    def describe(self) -> tuple[int | None, dict[str, Signature]]:
+        """The version that answers, and its signatures."""
+
+    def predict(self, version: int | None, binding: Binding, images: Images) -> np.ndarray: ...
+
+
+def says_too_large(message: str) -> bool:
+    return bool(_TOO_LARGE.search(message))
+
+
+def dtype_name(proto_name: str) -> str:
+    return _DTYPES.get(proto_name, proto_name.removeprefix("DT_").lower())
+
+
+def read_token(options: LoadOptions) -> str | None:
+    if options.token_env and options.token_file:
+        raise InputError("give --token_env or --token_file, not both")
+    if options.token_env:
+        # The flag's value is not repeated: it may be the token itself, given by mistake.
+        token, origin = os.environ.get(options.token_env, ""), "the variable named by --token_env"
+    elif options.token_file:
+        token, origin = read_text(Path(options.token_file)), f"--token_file {options.token_file}"
+    else:
+        return None
+    token = token.strip().removeprefix("Bearer ")
+    if not re.fullmatch(r"[!-~]+", token):
+        raise InputError(f"{origin} is empty, or holds more than one word of ASCII")
+    return token
+
+
+def read_certificates(options: LoadOptions) -> str | None:
+    if options.ca_cert is None:
+        return None
+    text = read_text(Path(options.ca_cert))
+    if "BEGIN CERTIFICATE" not in text:
+        raise InputError(f"--ca_cert: {options.ca_cert} is not a PEM certificate")
+    return text

@@ -1,0 +1,63 @@
+"""The flags of `prgf attack`."""
+
+from prgf_tf.attacks.registry import AUTHORS_NAMES, METHODS
+from prgf_tf.cli import flag_sets
+from prgf_tf.cli.flag_sets import FlagSet
+from prgf_tf.settings import Settings
+
+
+def attack_flags() -> FlagSet:
+    flag = FlagSet(
+        "attack",
+        "Attacks an image classifier through its scores. With no --model and no images, runs a "
+        "demo.\nExit status: 0 done, 1 the run or an image failed, 2 wrong input, 3 --fail_above.",
+    )
+    usual = Settings()
+    flag.text(
+        "model",
+        "inception-v3",
+        "A built-in name, a .toml card, a .keras or .h5 file, a SavedModel folder, a TF Hub "
+        "handle, a TF Serving address, or python:MODULE:CALLABLE.",
+    )
+    flag.several(
+        "surrogates", "Models that give gradients. By default, those of the target's card."
+    )
+    flag.text("input_dir", "images", "A folder of images, a .npy or .npz file, or CIFAR-10.")
+    flag.text("labels", None, "A label file. Else `labels` there, class folders, or predictions.")
+    flag.whole("number_images", 1000, "How many images to take, in sorted order.", 1)
+    flag.text("output_dir", None, "Where results go; a stopped run goes on. Else under outputs/.")
+    flag.switch("overwrite", "Replaces the run that --output_dir holds.")
+
+    names = f"{', '.join(METHODS)}; or the authors' {', '.join(AUTHORS_NAMES)}"
+    flag.text("method", usual.method, f"One of {names}.")
+    flag.text("norm", usual.norm, "l2, or linf (also linfty).")
+    flag.text("preset", None, "imagenet or cifar10: loss, epsilon, step and sigma. By image size.")
+    flag.number("epsilon", None, "The radius of the ball, for pixels in [0, 1], such as 8/255.")
+    flag.number("step_size", None, "The length of a step, in the same norm.")
+    flag.number("sigma", None, "The l2 length of a probe: the change of a pixel times sqrt(D).")
+    flag.text("loss", None, "ce (cross-entropy) or cw (margin).")
+    flag.whole("max_queries", usual.max_queries, "The budget for each image.")
+    flag.whole("target_class", None, "The class to reach, for a targeted attack.")
+    flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
+    flag.text("combine", usual.combine, "projection or average, for several surrogates.")
+    flag.switch("dataprior", "Draws probes on a coarse grid (the data-dependent prior).")
+    flag.whole("dataprior_size", usual.dataprior_size, "The side of that grid.")
+    flag.number("gamma", float(usual.gamma), "A^2 D/d for --dataprior, or `estimate`.", "estimate")
+    flag.number("fixed_const", usual.fixed_const, "Lambda or mu of the methods that fix them.")
+    flag.whole("samples_per_draw", usual.samples_per_draw, "Probes for one gradient estimate (q).")
+    flag.whole("seed", usual.seed, "The seed of every image's random stream.")
+    flag.text("rng", usual.rng, "tf, or numpy for the authors' random stream.")
+
+    flag.number("fail_above", None, "Exits with 3 where the success rate (0 to 1) is higher.")
+    flag.switch(
+        "checks", "Probes the target first for causes of a false result (--nochecks).", True
+    )
+    flag.switch("trace", "Adds [queries, loss] after each step to each result.")
+    flag.switch("show_true", "Prints each estimate's cosine with the true gradient, uncounted.")
+    flag.switch("show_loss", "Prints the loss along each estimate, uncounted.")
+    flag_sets.define_card(flag)
+    flag_sets.define_loading(flag)
+    flag_sets.define_serving(flag)
+    flag_sets.define_device(flag)
+    flag_sets.define_workers(flag)
+    return flag

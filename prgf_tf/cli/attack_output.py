@@ -1,0 +1,99 @@
+"""What `prgf attack` prints."""
+
+from typing import TYPE_CHECKING
+
+from prgf_tf.cli.terminal import say, show_table, warn
+from prgf_tf.results.saved_run import REPORT, Run
+from prgf_tf.results.statistics import describe
+
+if TYPE_CHECKING:
+    from prgf_tf.engine.episode import Observer, StepReport
+    from prgf_tf.engine.job import Job
+
+_MOST_ROWS = 20
+
+
+def show_plan(job: "Job") -> None:
+    plan, settings = job.plan, job.plan.settings
+    version = job.target.network.details.get("model_version")
+    target = job.target.name + ("" if version is None else f" (version {version})")
+    guides = f", guided by {', '.join(s.name for s in job.surrogates)}" if job.surrogates else ""
+    say(f"{settings.info.title} against {target}{guides}")
+    say(
+        f"Preset {plan.preset}: {settings.norm}, epsilon {plan.epsilon:.4g}, step "
+        f"{plan.step_size:.4g}, sigma {plan.sigma:.4g}, loss {plan.loss}, "
+        f"at most {settings.max_queries} queries an image"
+    )
+    size = "x".join(map(str, plan.shape))
+    say(f"{len(job.dataset.entries)} images at {size}; labels from {job.dataset.labels_from}")
+    for finding in job.findings:
+        warn(finding.message)
+
+
+def show_outcome(job: "Job", run: Run, is_demo: bool) -> None:
+    summary, names = run.summary, job.target.card.class_names
+
+    def name(label: int | None) -> object:
+        return "" if label is None else names[label] if names else label
+
+    if len(run.results) <= _MOST_ROWS:
+        show_table(
+            ["image", "status", "queries", "label", "prediction", "l2", "linf"],
+            [
+                (
+                    r.image,
+                    r.status,
+                    r.queries,
+                    name(r.label),
+                    name(r.prediction),
+                    f"{r.l2:.3g}",
+                    f"{r.linf:.3g}",
+                )
+                for r in run.results
+            ],
+        )
+    show_table(
+        ["result", "value (95% interval)"],
+        [
+            ("attacked", f"{summary['attacked']} of {summary['images']} images"),
+            ("success rate", describe(summary, "success_rate")),
+            ("mean queries", describe(summary, "mean_queries")),
+            ("median queries", describe(summary, "median_queries")),
+            ("adversarial as PNG", f"{summary['png_successes']} of {summary['successes']}"),
+        ],
+    )
+    for result in [r for r in run.results if r.status == "error"][:_MOST_ROWS]:
+        warn(f"{result.image} has status error: {result.message}")
+    for message in summary["warnings"][len(job.findings) :]:
+        warn(message)
+    say(f"Report: {run.folder}/{REPORT}")
+    if is_demo and job.plan.settings.method != "prgf_plus":
+        say(
+            "For far fewer queries, try: python scripts/attack.py "
+            f"--norm={job.plan.settings.norm} --method=prgf_plus"
+        )
+
+
+def step_printer(job: "Job", show_true: bool, show_loss: bool) -> "Observer | None":
+    from prgf_tf.engine import diagnostics
+
+    def observe(report: "StepReport") -> None:
+        parts = [f"{report.image} step {report.step}: queries {report.queries}"]
+        parts.append(f"loss {report.after.loss:.6g}")
+        estimate = report.estimate
+        if estimate and show_true:
+            truth = diagnostics.true_gradient(job.target, report)
+            parts.append(
+                f"cosine with the true gradient {diagnostics.cosine(estimate.direction, truth):.4f}"
+            )
+            if estimate.prior is not None:
+                parts.append(f"true alpha {diagnostics.cosine(estimate.prior, truth):.4f}")
+            if estimate.alpha is not None:
+                parts.append(f"estimated alpha {estimate.alpha:.4f}")
+        if estimate and show_loss:
+            losses = diagnostics.losses_along(job.target, report, estimate.direction)
+            pairs = zip(diagnostics.STEP_FRACTIONS, losses, strict=True)
+            parts += [f"loss at {fraction:g} steps {loss:.6g}" for fraction, loss in pairs]
+        say(", ".join(parts))
+
+    return observe if show_true or show_loss else None

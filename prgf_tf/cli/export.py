@@ -1,0 +1,34 @@
+"""`prgf export`."""
+
+from pathlib import Path
+
+from prgf_tf.classifiers.network import LoadOptions
+from prgf_tf.cli import flag_sets
+from prgf_tf.cli.startup import start_tensorflow
+from prgf_tf.errors import InputError
+
+
+def main(arguments: list[str]) -> int:
+    flag = flag_sets.FlagSet(
+        "export", "Writes a local model, preprocessing included, as a SavedModel for TF Serving."
+    )
+    flag.text("model", None, "The model, as for `prgf attack`.")
+    flag.text("output_dir", None, "The model's base folder; the version is a subfolder of it.")
+    flag.whole("version", None, "The version number. By default, the next one.", 0)
+    flag.choice("input_type", "float32", ["float32", "uint8", "png"], "What the server takes.")
+    flag_sets.define_card(flag)
+    flag_sets.define_loading(flag)
+    flag.parse(arguments)
+    if not flag.model or not flag.output_dir:
+        raise InputError("both --model and --output_dir are needed")
+    options = flag.build(LoadOptions)
+
+    start_tensorflow()
+    from prgf_tf.classifiers.export import export
+    from prgf_tf.classifiers.load import load_model
+    from prgf_tf.cli.terminal import download_bars, say
+
+    with download_bars():
+        model = load_model(flag.model, options=options, **flag_sets.card_overrides(flag))
+    say(f"Exported {export(model, Path(flag.output_dir), flag.version, flag.input_type)}")
+    return 0

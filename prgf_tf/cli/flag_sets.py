@@ -1,0 +1,160 @@
+"""absl flags, with a set of their own for each command, and the groups that commands share."""
+
+import shlex
+import textwrap
+from dataclasses import fields
+from fractions import Fraction
+from typing import Any, TypeVar
+
+from absl import flags
+
+from prgf_tf.classifiers.network import LoadOptions
+from prgf_tf.classifiers.serving.address import without_secrets
+from prgf_tf.errors import InputError
+
+_Options = TypeVar("_Options")
+
+
+class _NumberParser(flags.ArgumentParser[Any]):
+    def __init__(self, words: tuple[str, ...]) -> None:
+        self._words = words
+
+    def parse(self, argument: Any) -> Any:
+        if argument in self._words:
+            return argument
+        try:
+            numerator, _, denominator = str(argument).partition("/")
+            return float(Fraction(numerator) / Fraction(denominator or 1))
+        except (ValueError, ZeroDivisionError, OverflowError):
+            raise ValueError(
+                " or ".join(["expected a number such as 0.5 or 8/255", *self._words])
+            ) from None
+
+
+class FlagSet:
+    """Define flags, call `parse`, then read them as attributes."""
+
+    def __init__(self, command: str, purpose: str, operands: str = "") -> None:
+        self._command, self._purpose, self._operands = command, purpose, operands
+        self._values = flags.FlagValues()
+        self._values.set_gnu_getopt(True)
+        self._order: list[str] = []
+        self.command_line = ""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._values, name)
+
+    def text(self, name: str, default: str | None, help_text: str) -> None:
+        self._define(flags.DEFINE_string, name, default, help_text)
+
+    def choice(self, name: str, default: str | None, choices: list[str], help_text: str) -> None:
+        self._define(flags.DEFINE_enum, name, default, choices, help_text)
+
+    def several(self, name: str, help_text: str) -> None:
+        self._define(flags.DEFINE_list, name, None, help_text)
+
+    def switch(self, name: str, help_text: str, default: bool | None = False) -> None:
+        self._define(flags.DEFINE_boolean, name, default, help_text)
+
+    def whole(
+        self, name: str, default: int | None, help_text: str, lowest: int | None = None
+    ) -> None:
+        self._define(flags.DEFINE_integer, name, default, help_text, lowest)
+
+    def number(self, name: str, default: float | None, help_text: str, *words: str) -> None:
+        flags.DEFINE(
+            _NumberParser(words), name, default, help_text, self._values, flags.ArgumentSerializer()
+        )
+        self._order.append(name)
+
+    def _define(self, define: Any, name: str, *arguments: Any) -> None:
+        define(name, *arguments, flag_values=self._values)
+        self._order.append(name)
+
+    def given(self, name: str) -> bool:
+        return bool(self._values[name].present)
+
+    def build(self, options: type[_Options]) -> _Options:
+        """A dataclass, from the flags that are named like its fields."""
+        names = [field.name for field in fields(options)]  # type: ignore[arg-type]
+        return options(**{name: getattr(self, name) for name in names if name in self._values})
+
+    def parse(self, arguments: list[str]) -> list[str]:
+        """Returns what is not a flag. `--help` prints and exits."""
+        if {"-h", "--help", "--helpfull", "--helpshort"} & set(arguments):
+            print(self._help())
+            raise SystemExit(0)
+        try:
+            expanded = self._values.read_flags_from_files(arguments)
+            operands = self._values(["prgf", *expanded])[1:]
+        except (flags.Error, UnicodeError) as error:
+            raise InputError(" ".join(str(error).split())) from error
+        if operands and not self._operands:
+            raise InputError(f"unexpected argument {operands[0]}; flags look like --name=value")
+        self.command_line = shlex.join(["prgf", self._command, *map(_public, expanded)])
+        return operands
+
+    def _help(self) -> str:
+        lines = [f"usage: prgf {self._command} [flags] {self._operands}", "", self._purpose, ""]
+        for flag in (self._values[name] for name in self._order):
+            default = (
+                ""
+                if flag.default is None or flag.default is False
+                else f" (default: {flag.default})"
+            )
+            lines.append(f"  --{flag.name}")
+            lines += textwrap.wrap(
+                flag.help + default, 96, initial_indent=" " * 6, subsequent_indent=" " * 6
+            )
+        return "\n".join(
+            [*lines, "  --flagfile", "      Reads more flags from a file, one a line."]
+        )
+
+
+def _public(argument: str) -> str:
+    name, equals, value = argument.partition("=")
+    return (
+        name + equals + without_secrets(value)
+        if name.startswith("-")
+        else without_secrets(argument)
+    )
+
+
+def define_loading(flag: FlagSet) -> None:
+    flag.text("checkpoint_dir", None, "Where to look for Slim checkpoints first.")
+    flag.switch("unsafe_load", "Lifts Keras's safe mode, so that code in a model file may run.")
+
+
+def define_card(flag: FlagSet) -> None:
+    flag.text("signature", None, "The SavedModel signature to call.")
+    flag.text("input_name", None, "The input that takes the images.")
+    flag.text("output_name", None, "The output that holds the scores.")
+    flag.whole("image_size", None, "The side of the images, for a model that takes any.", 1)
+    flag.choice("defence", None, ["jpeg", "random"], "Puts one of the paper's defences in front.")
+
+
+def card_overrides(flag: FlagSet) -> dict[str, Any]:
+    keys = ("signature", "input_name", "output_name", "image_size", "defence")
+    return {key: getattr(flag, key) for key in keys}
+
+
+def define_serving(flag: FlagSet) -> None:
+    usual = LoadOptions()
+    flag.text("token_env", None, "The environment variable that holds a bearer token.")
+    flag.text("token_file", None, "The file that holds a bearer token.")
+    flag.text("ca_cert", None, "A PEM file of the authority that signed the server's certificate.")
+    flag.number("max_qps", None, "The most images a second sent to a server, by all workers.")
+    flag.number("timeout", usual.timeout, "Seconds to wait for a reply.")
+    flag.whole("retries", usual.retries, "How often a request is repeated after a passing fault.")
+    flag.number("max_request_mb", usual.max_request_mb, "The size that requests are split to.")
+    flag.whole("concurrency", usual.concurrency, "Requests in flight at once.")
+
+
+def define_device(flag: FlagSet) -> None:
+    flag.whole("batch_size", None, "Images in one call of the target. Chosen for the device.")
+    flag.switch("xla", "Compiles the target with XLA (--noxla: never). On for a GPU.", None)
+
+
+def define_workers(flag: FlagSet) -> None:
+    flag.whole("workers", 1, "Ray actors to spread the images over.", 1)
+    flag.text("ray_address", None, "A Ray cluster; without --workers, one actor a GPU or node.")

@@ -1,0 +1,51 @@
+"""`prgf COMMAND`: picks the command, and turns errors into one line and an exit status."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from prgf_tf import __version__
+from prgf_tf.errors import InputError, PrgfError, brief, printable
+
+COMMANDS = {
+    "attack": "attack a model and write an output folder",
+    "report": "write one HTML report for one or more output folders",
+    "compare": "compare two output folders image by image",
+    "reproduce": "rerun the paper's tables and figures",
+    "models": "list the built-in models",
+    "export": "write a model as a SavedModel for TF Serving",
+    "benchmark": "measure speed on this machine",
+    "train_cifar10": "train one of the paper's CIFAR-10 networks",
+}
+INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command == "--version":
+        print(f"prgf_tf {__version__}")
+        return 0
+    if command in ("-h", "--help", "help"):
+        print("usage: prgf COMMAND [--help]\n")
+        print("\n".join(f"  {name:15}{purpose}" for name, purpose in COMMANDS.items()))
+        return 0
+    return run_command(command, rest)
+
+
+def run_command(command: str, arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # an ASCII terminal must not end the run
+    try:
+        if command not in COMMANDS:
+            raise InputError(f"unknown command {command}; expected one of {', '.join(COMMANDS)}")
+        module = importlib.import_module(f"prgf_tf.cli.{command}")
+        return module.main(list(sys.argv[1:] if arguments is None else arguments))
+    except (PrgfError, OSError) as error:
+        file = getattr(error, "filename", None)
+        message = f"{file}: {brief(error)}" if file else str(error)
+        print(f"error: {printable(message)}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return INTERRUPTED

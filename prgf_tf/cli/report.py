@@ -1,0 +1,24 @@
+"""`prgf report`."""
+
+from pathlib import Path
+
+from prgf_tf.cli.flag_sets import FlagSet
+from prgf_tf.errors import InputError
+
+
+def main(arguments: list[str]) -> int:
+    flag = FlagSet("report", "Writes one HTML page for output folders, a curve each.", "RUN...")
+    flag.text("output", None, "The page to write: report.html in a single RUN, or else here.")
+    folders = [Path(operand) for operand in flag.parse(arguments)]
+    if not folders:
+        raise InputError("name at least one output folder: prgf report RUN...")
+
+    from prgf_tf.cli.terminal import say
+    from prgf_tf.results.files import write_atomically
+    from prgf_tf.results.report import render_report
+    from prgf_tf.results.saved_run import REPORT, read_run
+
+    page = Path(flag.output or (folders[0] / REPORT if len(folders) == 1 else REPORT))
+    write_atomically(page, render_report([read_run(folder) for folder in folders]))
+    say(f"Report: {page}")
+    return 0

@@ -1,0 +1,68 @@
+"""What a command does before it touches a model."""
+
+import contextlib
+import logging
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from prgf_tf import device
+from prgf_tf.cli.flag_sets import FlagSet
+from prgf_tf.errors import RunError, brief
+
+if TYPE_CHECKING:
+    from prgf_tf.engine.episode import Observer
+    from prgf_tf.engine.runner import Executor
+
+
+def start_tensorflow() -> None:
+    """Imports TensorFlow without its start-up messages, unless TF_CPP_MIN_LOG_LEVEL is set."""
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    wants_messages = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "3"
+    with contextlib.nullcontext() if wants_messages else _without_stderr():
+        try:
+            device.configure()
+        except ImportError as error:
+            raise RunError(
+                f"TensorFlow cannot be imported ({brief(error)}); run `make demo`, or "
+                "pip install '.[demo]'"
+            ) from error
+    if not wants_messages:
+        for name in ("tensorflow", "absl"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
+@contextlib.contextmanager
+def _without_stderr() -> Iterator[None]:
+    """Some messages come from C++ before any log level applies."""
+    sys.stderr.flush()
+    saved = os.dup(2)
+    with tempfile.TemporaryFile() as sink:
+        os.dup2(sink.fileno(), 2)
+        try:
+            yield
+        finally:
+            sys.stderr.flush()
+            os.dup2(saved, 2)
+            os.close(saved)
+
+
+def open_executor(
+    flag: FlagSet, observer: "Observer | None" = None
+) -> "contextlib.AbstractContextManager[Executor]":
+    from prgf_tf.engine.cluster import RayExecutor
+    from prgf_tf.engine.runner import LocalExecutor
+
+    options = flag.build(device.DeviceOptions)
+    if uses_ray(flag):
+        return RayExecutor(
+            flag.workers if flag.given("workers") else None, flag.ray_address, options
+        )
+    return contextlib.nullcontext(LocalExecutor(options, observer))
+
+
+def uses_ray(flag: FlagSet) -> bool:
+    return flag.workers > 1 or flag.ray_address is not None

@@ -1,0 +1,84 @@
+"""Messages, tables and progress bars. Users' text is never read as markup or control codes."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from prgf_tf.errors import printable
+
+_LINES_WITHOUT_TERMINAL = 4
+
+
+def say(message: str = "") -> None:
+    print(printable(message), flush=True)
+
+
+def warn(message: str) -> None:
+    print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for header in headers:
+        table.add_column(Text(printable(header)), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(str(cell))) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+@contextlib.contextmanager
+def progress_bar(title: str, total: int) -> Iterator[Callable[[object], None]]:
+    """Yields a function to call for each finished item. A log file gets a few lines instead."""
+    console = Console(stderr=True)
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    live = console.is_terminal
+    with progress.Progress(
+        *columns, console=console, refresh_per_second=2, disable=not live
+    ) as bar:
+        task = bar.add_task(printable(title), total=total)
+
+        def advance(_: object) -> None:
+            bar.advance(task)
+            done = int(bar.tasks[0].completed)
+            if not live and (done == total or done % -(-total // _LINES_WITHOUT_TERMINAL) == 0):
+                console.print(bar.get_renderable())
+
+        yield advance
+
+
+@contextlib.contextmanager
+def download_bars() -> Iterator[None]:
+    """Shows a bar for each download that starts within this block."""
+    from prgf_tf.classifiers.downloads import progress_listeners
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.DownloadColumn(),
+        progress.TransferSpeedColumn(),
+    )
+    bar, tasks = progress.Progress(*columns, console=Console(stderr=True)), {}
+
+    def update(url: str, done: int, total: int | None) -> None:
+        if url not in tasks:
+            bar.start()
+            tasks[url] = bar.add_task("Downloading", total=total)
+        bar.update(tasks[url], completed=done)
+
+    progress_listeners.append(update)
+    try:
+        yield
+    finally:
+        progress_listeners.remove(update)
+        if tasks:
+            bar.stop()

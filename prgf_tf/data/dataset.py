@@ -1,0 +1,76 @@
+"""A list of images that are read one at a time."""
+
+import hashlib
+from collections.abc import Callable, Container, Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from prgf_tf.data.pixels import fit
+from prgf_tf.data.sample import Sample
+from prgf_tf.errors import InputError
+from prgf_tf.settings import Shape
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    read: Callable[[], np.ndarray]  # uint8 or [0, 1]; raises InputError with the reason
+    label: int | None = None
+    file: Path | None = None  # where the image is a file of its own
+
+
+@dataclass(frozen=True)
+class Dataset:
+    entries: list[Entry]
+    origin: str
+    files: list[Path] = field(default_factory=list)  # every input file; none may be overwritten
+    labels_from: str = "the target's own predictions"
+
+    def first(self, count: int) -> "Dataset":
+        return replace(self, entries=self.entries[:count])
+
+    def labelled(self, labels: list[int], origin: str) -> "Dataset":
+        entries = [replace(e, label=label) for e, label in zip(self.entries, labels, strict=True)]
+        return replace(self, entries=entries, labels_from=origin)
+
+    def native_shape(self) -> Shape:
+        """The size of the first readable image, in colour if any of the first few is."""
+        shapes, reasons = [], []
+        for entry in self.entries:
+            try:
+                shapes.append(entry.read().shape)
+            except InputError as error:
+                reasons.append(f"{entry.name}: {error}")
+            if shapes and (shapes[-1][2] == 3 or len(shapes) == 20):
+                break
+        if not shapes:
+            raise InputError(f"{self.origin}: no image can be read ({reasons[0]})")
+        return shapes[0][0], shapes[0][1], shapes[-1][2]
+
+    def samples(self, shape: Shape, skip: Container[str] = ()) -> Iterator[Sample]:
+        for entry in self.entries:
+            if entry.name in skip:
+                continue
+            try:
+                sample = Sample(entry.name, entry.label, fit(entry.read(), shape))
+            except InputError as error:
+                sample = Sample(entry.name, entry.label, None, str(error))
+            yield sample
+
+    def digests(self) -> dict[str, str]:
+        """Hashes that tell whether an earlier run had the same images and labels."""
+        images = hashlib.sha256()
+        for entry in self.entries:
+            images.update(entry.name.encode(errors="surrogatepass"))
+            try:
+                if entry.file is None:
+                    images.update(np.ascontiguousarray(entry.read()).data)
+                    continue
+                with entry.file.open("rb") as file:
+                    images.update(hashlib.file_digest(file, "sha256").digest())
+            except (OSError, InputError):
+                images.update(b"unreadable")
+        labels = hashlib.sha256(str([entry.label for entry in self.entries]).encode())
+        return {"images": images.hexdigest(), "labels": labels.hexdigest()}

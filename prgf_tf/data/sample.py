@@ -1,0 +1,13 @@
+"""One image on its way to the engine."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Sample:
+    name: str
+    label: int | None  # None: the target's own prediction
+    pixels: np.ndarray | None  # float32 in [0, 1], height by width by channels
+    error: str | None = None  # why there are no pixels

@@ -1,0 +1,67 @@
+"""Sets TensorFlow up for finite differences, and sizes the work for the device."""
+
+import contextlib
+from dataclasses import dataclass
+from functools import cache
+
+from prgf_tf.errors import InputError
+from prgf_tf.settings import Plan
+
+_PROBE_MEMORY = 2**30  # bytes of directions and probes that all running images may hold
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceOptions:
+    """Overrides for what is otherwise chosen by device. They change speed, not method."""
+
+    batch_size: int | None = None
+    xla: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.batch_size is not None and self.batch_size < 1:
+            raise InputError(f"--batch_size={self.batch_size}: expected at least 1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sizes:
+    batch: int
+    gradient_batch: int
+    images_at_once: int
+    batches_in_flight: int
+    xla: bool
+
+
+@cache
+def configure() -> bool:
+    """Turns TF32 off and memory growth on, and says whether there is a GPU."""
+    import tensorflow as tf
+
+    # TF32 keeps 10 bits, and a probe changes the scores far below that.
+    tf.config.experimental.enable_tensor_float_32_execution(False)
+    gpus = tf.config.list_physical_devices("GPU")
+    for gpu in gpus:
+        with contextlib.suppress(RuntimeError, ValueError):  # the caller has set the GPU up
+            tf.config.experimental.set_memory_growth(gpu, True)
+    return bool(gpus)
+
+
+def choose_sizes(plan: Plan, options: DeviceOptions, is_remote: bool = False) -> Sizes:
+    """A CPU is fastest while activations stay in its cache, a GPU with as much as it can hold."""
+    on_gpu = configure()
+    if on_gpu or is_remote:
+        batch = _power_of_two(2**24 // plan.dim, 8, 512)
+    else:
+        batch = _power_of_two(2**20 // plan.dim, 4, 64)
+    batch = options.batch_size or batch
+    bytes_an_image = 2 * 4 * plan.dim * plan.settings.samples_per_draw
+    return Sizes(
+        batch=batch,
+        gradient_batch=max(min(batch, 4), batch // 2),
+        images_at_once=min(max(_PROBE_MEMORY // bytes_an_image, 2), 256 if on_gpu else 96),
+        batches_in_flight=1 if on_gpu else 2,
+        xla=(on_gpu and not is_remote) if options.xla is None else options.xla,
+    )
+
+
+def _power_of_two(limit: int, lowest: int, highest: int) -> int:
+    return 1 << (min(max(limit, lowest), highest).bit_length() - 1)

@@ -1,0 +1,1 @@
+"""Owns the models: counts queries, keeps the budget and batches across images."""

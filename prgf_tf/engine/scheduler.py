@@ -1,0 +1,140 @@
+"""Runs many images' episodes side by side, so that their requests share batches."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from prgf_tf.attacks.protocol import Gradient, Gradients
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.data.sample import Sample
+from prgf_tf.device import DeviceOptions, choose_sizes
+from prgf_tf.engine.episode import Episode, Observer, Serving
+from prgf_tf.engine.lane import Batch, Columns, Lane, Ticket
+from prgf_tf.engine.surrogates import gradient_graph
+from prgf_tf.graphs import Array
+from prgf_tf.results.result import Result
+from prgf_tf.settings import Plan
+
+
+class Scheduler:
+    """Call `admit` while there is `room`, and `advance` while it `is_busy`; or just `run`."""
+
+    def __init__(
+        self,
+        target: Classifier,
+        surrogates: Sequence[Classifier],
+        plan: Plan,
+        device: DeviceOptions | None = None,
+        observer: Observer | None = None,
+    ) -> None:
+        self._target, self._plan, self._observer = target, plan, observer
+        self._sizes = sizes = choose_sizes(
+            plan, device or DeviceOptions(), target.network.is_remote
+        )
+        self._scores = Lane(
+            self._score,
+            sizes.batch,
+            powers_of_two=sizes.xla,
+            one_ticket_a_batch=plan.traits.randomised,
+        )
+        self._lanes = [self._scores]
+        if surrogates:
+            differentiate = gradient_graph(surrogates, plan.shape, plan.traits.defence == "jpeg")
+            self._gradients = Lane(differentiate, sizes.gradient_batch)
+            self._lanes.insert(0, self._gradients)
+        # A graph runs in a thread while the methods prepare the next batch. Users' own functions
+        # stay on the calling thread, and so does everything while an observer calls the target.
+        overlap = target.network.is_graph and observer is None
+        self._depth = sizes.batches_in_flight if overlap else 1
+        self._threads = ThreadPoolExecutor(self._depth) if overlap else None
+        self._in_flight: deque[tuple[Lane, Batch, Future[Columns]]] = deque()
+        self._finished: list[Result] = []
+        self._active = 0
+        self.gradients_taken = 0
+
+    @property
+    def room(self) -> int:
+        return self._sizes.images_at_once - self._active
+
+    @property
+    def is_busy(self) -> bool:
+        return self._active > 0 or bool(self._finished)
+
+    def run(self, samples: Iterable[Sample]) -> Iterator[Result]:
+        """Yields each result as soon as it is known, so not in the order of `samples`."""
+        try:
+            for sample in samples:
+                self.admit(sample)
+                while not self.room or self._finished:
+                    yield from self.advance()
+            while self.is_busy:
+                yield from self.advance()
+        finally:
+            self.close()
+
+    def admit(self, sample: Sample) -> None:
+        self._active += 1
+        self._resume(Episode(sample, self._plan, self._observer).run(), None)
+
+    def advance(self) -> list[Result]:
+        """Completes one batch, unless results are already waiting, and returns the results."""
+        if not self._finished:
+            self._launch()
+            lane, batch, future = self._in_flight.popleft()
+            tickets = lane.deliver(batch, future.result())
+            if self._threads:
+                self._launch(full_only=True)
+            for ticket in tickets:
+                answer = ticket.answer()
+                self._resume(
+                    ticket.owner, answer[0] if lane is self._scores else Gradients(*answer)
+                )
+        finished, self._finished = self._finished, []
+        return finished
+
+    def close(self) -> None:
+        if self._threads:
+            self._threads.shutdown(cancel_futures=True)
+
+    def _launch(self, full_only: bool = False) -> None:
+        """Starts full batches, and a partial one only where nothing else could fill it."""
+        while len(self._in_flight) < self._depth:
+            ready = [lane for lane in self._lanes if lane.is_full]
+            if not ready and not self._in_flight and not full_only:
+                ready = [lane for lane in self._lanes if lane.waiting_rows]
+            if not ready:
+                return
+            lane = ready[0]
+            batch = lane.take()
+            if self._threads:
+                future = self._threads.submit(lane.run, batch)
+            else:
+                future = Future()
+                future.set_result(lane.run(batch))
+            self._in_flight.append((lane, batch, future))
+
+    def _resume(self, episode: Serving[Result], answer: Any) -> None:
+        try:
+            request = episode.send(answer)
+        except StopIteration as stop:
+            self._finished.append(stop.value)
+            self._active -= 1
+            return
+        if isinstance(request, Gradient):
+            self.gradients_taken += len(request.weights)
+            self._gradients.add(Ticket(episode, tuple(vars(request).values())))
+        elif self._plan.traits.randomised:
+            seeds = np.tile(request.seed, (request.points.shape[0], 1))
+            self._scores.add(Ticket(episode, (request.points, seeds)))
+        else:
+            self._scores.add(Ticket(episode, (request.points,)))
+
+    def _score(self, points: Array, seeds: np.ndarray | None = None) -> Columns:
+        if seeds is not None:
+            self._target.network.reseed(seeds[0].tolist())
+        reshape = np.reshape if isinstance(points, np.ndarray) else tf.reshape
+        return (self._target.logits(reshape(points, (-1, *self._plan.shape)), self._sizes.xla),)

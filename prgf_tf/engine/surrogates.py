@@ -1,0 +1,74 @@
+"""Gradients of the surrogates, at the target's image size."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import tensorflow as tf
+
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.graphs import MATRIX, Array, graph
+from prgf_tf.settings import Shape
+
+_SMOOTHING_TAPS = 15
+
+
+class GradientGraph:
+    """One graph that answers `Gradient` requests for all of `models`."""
+
+    def __init__(self, models: Sequence[Classifier], shape: Shape, smooth: bool = False) -> None:
+        self._models, self._shape, self._smooth = models, shape, smooth
+        self._graph = graph(MATRIX, MATRIX, MATRIX, MATRIX, MATRIX)(self._differentiate)
+
+    def __call__(self, *request: Array) -> tuple[tf.Tensor, np.ndarray]:
+        """Takes the fields of a `Gradient`, and returns those of `Gradients`."""
+        gradients, logits = self._graph(*request)
+        return gradients, logits.numpy()
+
+    def _differentiate(
+        self,
+        points: tf.Tensor,
+        weights: tf.Tensor,
+        offsets: tf.Tensor,
+        pull: tf.Tensor,
+        sharpness: tf.Tensor,
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        images = tf.reshape(points, [-1, *self._shape])
+        gradients, all_logits = [], []
+        for model in self._models:
+            logits = model.symbolic_logits(_convert(images, model.shape_for(self._shape)))
+            shifted = logits + offsets
+            shifted -= tf.reduce_max(shifted, axis=1, keepdims=True)
+            cotangent = weights + pull * tf.nn.softmax(sharpness * shifted)
+            (gradient,) = tf.gradients(logits, images, cotangent, unconnected_gradients="zero")
+            gradient = _blur(gradient) if self._smooth else gradient
+            gradients.append(_finite(tf.reshape(gradient, tf.shape(points))))
+            all_logits.append(_finite(logits))
+        return tf.stack(gradients, axis=1), tf.stack(all_logits, axis=1)
+
+
+def gradient_graph(models: Sequence[Classifier], shape: Shape, smooth: bool) -> GradientGraph:
+    """The same graph for the same models, so that a second run traces nothing."""
+    key = (tuple(models), shape, smooth)
+    if key not in models[0].derived:
+        models[0].derived[key] = GradientGraph(models, shape, smooth)
+    return models[0].derived[key]
+
+
+def _finite(values: tf.Tensor) -> tf.Tensor:
+    return tf.where(tf.math.is_finite(values), values, 0.0)
+
+
+def _convert(images: tf.Tensor, shape: Shape) -> tf.Tensor:
+    if tuple(images.shape[1:3]) != shape[:2]:
+        images = tf.image.resize(images, shape[:2])
+    if images.shape[3] != shape[2]:
+        images = (tf.image.rgb_to_grayscale if shape[2] == 1 else tf.image.grayscale_to_rgb)(images)
+    return images
+
+
+def _blur(images: tf.Tensor) -> tf.Tensor:
+    """A Gaussian over ±3 standard deviations: JPEG discards what is finer."""
+    taps = np.exp(-0.5 * np.linspace(-3, 3, _SMOOTHING_TAPS) ** 2)
+    kernel = np.outer(taps, taps) / taps.sum() ** 2
+    kernel = np.tile(kernel[..., None, None], (1, 1, images.shape[3], 1)).astype(np.float32)
+    return tf.nn.depthwise_conv2d(images, kernel, [1, 1, 1, 1], "SAME")

@@ -1,0 +1,56 @@
+"""Small compiled operations on flattened images. Each is traced once, for all sizes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+Array = Any  # a NumPy array on the host, or a tensor on the device
+
+SCALAR = tf.TensorSpec([], tf.float32)
+VECTOR = tf.TensorSpec([None], tf.float32)
+MATRIX = tf.TensorSpec([None, None], tf.float32)
+FLAG = tf.TensorSpec([], tf.bool)
+
+
+def graph(*signature: tf.TensorSpec) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`tf.function` with a fixed signature, so that no argument can cause another trace."""
+    return tf.function(input_signature=signature, autograph=False)
+
+
+def unit_rows(rows: tf.Tensor) -> tf.Tensor:
+    """Unit ℓ2 norm along the last axis. Zero stays zero."""
+    norms = tf.sqrt(tf.reduce_sum(tf.square(rows), axis=-1, keepdims=True))
+    return rows * tf.math.reciprocal_no_nan(norms)
+
+
+def unit_scaled(rows: tf.Tensor) -> tf.Tensor:
+    """`unit_rows` for values so small or large that their squares leave float32."""
+    peaks = tf.reduce_max(tf.abs(rows), axis=-1, keepdims=True)
+    return unit_rows(tf.math.divide_no_nan(rows, peaks))
+
+
+@graph(MATRIX, MATRIX, SCALAR)
+def offset(point: tf.Tensor, directions: tf.Tensor, length: tf.Tensor) -> tf.Tensor:
+    return point + length * directions
+
+
+@graph(VECTOR, MATRIX)
+def _unit_sum(weights: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+    return unit_scaled(tf.matmul(weights[None], rows))
+
+
+def unit_sum(weights: np.ndarray, rows: Array) -> tf.Tensor:
+    """The normalised weighted sum of `rows`, as a matrix of one row."""
+    peak = np.abs(weights).max()
+    return _unit_sum((weights / peak if peak else weights).astype(np.float32), rows)
+
+
+def join(parts: list[Array]) -> Array:
+    """Concatenates along the first axis, on the host only if all parts are there."""
+    if len(parts) == 1:
+        return parts[0]
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    return tf.concat(parts, axis=0)

@@ -1,0 +1,53 @@
+"""What an attack maximises, computed from the logits in float64."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Leave class `label`, or reach `target_class` where one is given."""
+
+    label: int
+    target_class: int | None
+    loss_name: str
+
+    @property
+    def anchor(self) -> int:
+        """The class that the loss sets against all the others."""
+        return self.label if self.target_class is None else self.target_class
+
+    @property
+    def sign(self) -> float:
+        """+1 where the other classes should rise against the anchor, -1 where they should fall."""
+        return 1.0 if self.target_class is None else -1.0
+
+    def is_met(self, logits: np.ndarray) -> np.ndarray:
+        return (logits.argmax(axis=-1) == self.anchor) == (self.target_class is not None)
+
+    def loss(self, logits: np.ndarray) -> np.ndarray:
+        """Cross-entropy, or the CW margin, over the last axis. Negated for a targeted attack."""
+        if self.loss_name == "cw":
+            return self.margin(logits)
+        # softplus keeps its precision where the anchor's probability rounds to 1.
+        return self.sign * np.logaddexp(0.0, self.log_odds_against(logits))
+
+    def margin(self, logits: np.ndarray) -> np.ndarray:
+        """Positive once the goal is met."""
+        return self.sign * self.leads(logits).max(axis=-1)
+
+    def log_odds_against(self, logits: np.ndarray) -> np.ndarray:
+        leads = self.leads(logits)
+        top = leads.max(axis=-1)
+        return top + np.log(np.exp(leads - top[..., None]).sum(axis=-1))
+
+    def leads(self, logits: np.ndarray) -> np.ndarray:
+        """Each class's logit less the anchor's, and -inf for the anchor itself."""
+        leads = logits.astype(np.float64) - logits[..., self.anchor, None]
+        leads[..., self.anchor] = -np.inf
+        return leads
+
+    def rival(self, logits: np.ndarray) -> int:
+        """The strongest class but the anchor."""
+        return int(self.leads(logits).argmax())

@@ -1,0 +1,1 @@
+"""What an attack knows before it queries: surrogate gradients and a smooth subspace."""

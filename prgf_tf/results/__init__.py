@@ -1,0 +1,1 @@
+"""The output folder, its statistics and its report."""

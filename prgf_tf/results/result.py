@@ -1,0 +1,53 @@
+"""What became of one image."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+import numpy as np
+
+Status = Literal["success", "failure", "misclassified", "error"]
+
+_OPTIONAL = ("message", "warning", "trace", "output")
+_PIXELS = ("clean", "adversarial", "png")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """One line of `results.jsonl`, with the images where the attack ran."""
+
+    image: str
+    label: int | None
+    status: Status
+    queries: int = 0
+    prediction: int | None = None
+    l2: float = 0.0
+    linf: float = 0.0
+    png_adversarial: bool = False
+    message: str | None = None  # why the image was not attacked, or what went wrong
+    warning: str | None = None  # why a failure says nothing about robustness
+    trace: list[list[float]] | None = field(default=None, repr=False)
+    output: str | None = None  # NAME of the saved NAME.png and NAME.npy
+    clean: np.ndarray | None = field(default=None, repr=False, compare=False)
+    adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)
+    png: bytes | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def attacked(self) -> bool:
+        return self.status in ("success", "failure")
+
+    def as_record(self) -> dict[str, Any]:
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _PIXELS}
+        return {k: v for k, v in values.items() if v is not None or k not in _OPTIONAL}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Result":
+        return cls(**{f.name: record[f.name] for f in fields(cls) if f.name in record})
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A warning about a whole run."""
+
+    message: str
+    undermines: bool = False  # a low success rate is then no evidence of robustness

@@ -1,0 +1,76 @@
+"""The figures of a run, and their 95% intervals."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from prgf_tf.results.result import Result
+
+Interval = list[float] | None
+_Z = 1.959964
+_RESAMPLES = 2000
+
+
+def wilson_interval(successes: int, count: int) -> Interval:
+    if not count:
+        return None
+    middle = (successes + _Z**2 / 2) / (count + _Z**2)
+    half = _Z * math.sqrt(successes * (count - successes) / count + _Z**2 / 4) / (count + _Z**2)
+    return [middle - half if successes else 0.0, middle + half if successes < count else 1.0]
+
+
+def bootstrap_interval(values: Any, statistic: Callable[[np.ndarray], Any] = np.mean) -> Interval:
+    """The percentile bootstrap, seeded so that the same values give the same interval."""
+    values = np.sort(np.asarray(values, float))
+    if not len(values):
+        return None
+    rng = np.random.default_rng(0)
+    estimates = [statistic(rng.choice(values, len(values))) for _ in range(_RESAMPLES)]
+    return np.percentile(estimates, [2.5, 97.5]).tolist()
+
+
+def cost(result: Result, budget: int) -> int:
+    """The queries of a success within `budget`; anything else counts as all of it."""
+    return min(result.queries, budget) if result.status == "success" else budget
+
+
+def summarize(results: Sequence[Result]) -> dict[str, Any]:
+    statuses = Counter(result.status for result in results)
+    successes = [result for result in results if result.status == "success"]
+    queries = [result.queries for result in successes]
+    attacked = statuses["success"] + statuses["failure"]
+    return {
+        "images": len(results),
+        "attacked": attacked,
+        "successes": len(successes),
+        "failures": statuses["failure"],
+        "misclassified": statuses["misclassified"],
+        "errors": statuses["error"],
+        "success_rate": len(successes) / attacked if attacked else None,
+        "success_rate_interval": wilson_interval(len(successes), attacked),
+        "mean_queries": float(np.mean(queries)) if queries else None,
+        "mean_queries_interval": bootstrap_interval(queries),
+        "median_queries": float(np.median(queries)) if queries else None,
+        "median_queries_interval": bootstrap_interval(queries, np.median),
+        "png_successes": sum(result.png_adversarial for result in successes),
+    }
+
+
+def describe(summary: dict[str, Any], key: str, interval: bool = True) -> str:
+    """One figure of a summary as text, such as `152 (121 to 190)`."""
+    if summary[key] is None:
+        return "none"
+    text = format_figure(key, summary[key])
+    if not interval:
+        return text
+    low, high = (format_figure(key, end) for end in summary[f"{key}_interval"])
+    return f"{text} ({low} to {high})"
+
+
+def format_figure(key: str, value: float) -> str:
+    if key == "success_rate":
+        return f"{100 * value:.1f}".removesuffix(".0") + "%"
+    return f"{value:.0f}" if abs(value) >= 50 else f"{value:.1f}".removesuffix(".0")

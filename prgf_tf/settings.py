@@ -1,0 +1,194 @@
+"""What the user asks for (`Settings`), and what that means for one target (`Plan`)."""
+
+import math
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from prgf_tf.attacks.registry import AUTHORS_NAMES, METHODS, Method
+from prgf_tf.errors import InputError
+
+Shape = tuple[int, int, int]
+
+PRESETS = ("imagenet", "cifar10")
+LARGEST_CIFAR_LIKE_SIDE = 64
+EIGHT_BIT_PROBE = 1 / 255  # RMS change of a pixel: one grey level survives rounding
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Everything that decides the results. Each field is the flag of the same name.
+
+    `None` takes the value from the preset. `epsilon` and `step_size` are in the chosen norm, and
+    `sigma` is the ℓ2 length of a probe, all for pixels in [0, 1].
+    """
+
+    method: str = "prgf_bs"
+    norm: str = "l2"
+    preset: str | None = None
+    epsilon: float | None = None
+    step_size: float | None = None
+    sigma: float | None = None
+    loss: str | None = None
+    combine: str = "projection"
+    dataprior: bool = False
+    dataprior_size: int = 50
+    gamma: float | str = 3.5
+    fixed_const: float = 0.5
+    samples_per_draw: int = 50
+    max_queries: int = 10_000
+    target_class: int | None = None
+    seed: int = 0
+    rng: str = "tf"
+    quantize: bool = False
+    trace: bool = False
+
+    def __post_init__(self) -> None:
+        self._set("method", AUTHORS_NAMES.get(self.method, self.method))
+        self._set("norm", "linf" if self.norm == "linfty" else self.norm)
+        self._one_of("method", METHODS)
+        self._one_of("norm", ("l2", "linf"))
+        self._one_of("combine", ("projection", "average"))
+        self._one_of("rng", ("tf", "numpy"))
+        self._one_of("preset", (*PRESETS, None))
+        self._one_of("loss", ("ce", "cw", None))
+        for name in ("epsilon", "step_size", "sigma"):
+            if getattr(self, name) is not None:
+                self._positive(name)
+        if self.gamma != "estimate":
+            self._positive("gamma")
+        for name in ("samples_per_draw", "max_queries", "dataprior_size"):
+            self._whole(name, lowest=1)
+        self._whole("seed", lowest=0)
+        if self.target_class is not None:
+            self._whole("target_class", lowest=0)
+        if not (isinstance(self.fixed_const, Real) and 0 <= self.fixed_const <= 1):
+            raise InputError(f"--fixed_const={self.fixed_const}: expected a number from 0 to 1")
+        self._check_against_method()
+
+    @property
+    def info(self) -> Method:
+        return METHODS[self.method]
+
+    def _check_against_method(self) -> None:
+        if self.norm not in self.info.norms:
+            raise InputError(f"--norm={self.norm}: {self.method} is defined for l2 only")
+        if self.dataprior and not self.info.takes_dataprior:
+            raise InputError(f"--dataprior: {self.method} does not use the data-dependent prior")
+        if self.method in ("nes", "spsa", "nattack") and self.samples_per_draw < 2:
+            raise InputError(f"--samples_per_draw: {self.method} needs at least 2")
+        if self.norm == "linf" and self.epsilon is not None and self.epsilon > 1:
+            raise InputError(
+                f"--epsilon={self.epsilon:g}: pixels are in [0, 1]; "
+                f"did you mean {self.epsilon:g}/255?"
+            )
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _one_of(self, name: str, choices: Collection[str | None]) -> None:
+        if (value := getattr(self, name)) not in choices:
+            listed = ", ".join(filter(None, choices))
+            raise InputError(f"--{name}={value}: expected one of {listed}")
+
+    def _positive(self, name: str) -> None:
+        value: Any = getattr(self, name)
+        if not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            raise InputError(f"--{name}={value}: expected a positive number")
+        self._set(name, float(value))
+
+    def _whole(self, name: str, lowest: int) -> None:
+        value = getattr(self, name)
+        if not (isinstance(value, Integral) and lowest <= int(value) < 2**32):
+            raise InputError(f"--{name}={value}: expected a whole number from {lowest} to 2^32 - 1")
+        self._set(name, int(value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetTraits:
+    """What is known about a target that changes how it must be probed."""
+
+    eight_bit: bool = False  # it rounds its input to 8 bits
+    rounded: bool = False  # its scores have too few digits for a small probe
+    randomised: bool = False  # a defence that draws anew in each call
+    defence: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """`settings` with every open value filled in."""
+
+    settings: Settings
+    traits: TargetTraits
+    shape: Shape
+    preset: str
+    epsilon: float
+    step_size: float
+    sigma: float
+    loss: str
+    quantize: bool
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.shape)
+
+    def as_dict(self) -> dict[str, Any]:
+        fields = asdict(self)
+        fields["image_shape"] = list(fields.pop("shape"))
+        return {**fields.pop("settings"), **fields}
+
+
+def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None) -> Plan:
+    """Applies the preset (paper, section 6.1), then the method's own values, then the user's."""
+    traits = traits or TargetTraits()
+    small = max(shape[:2]) <= LARGEST_CIFAR_LIKE_SIDE
+    preset = settings.preset or ("cifar10" if small else "imagenet")
+    root_dim = math.sqrt(math.prod(shape))
+    l2 = settings.norm == "l2"
+    if preset == "imagenet":
+        loss, pixel_sigma = "ce", 1e-4
+        epsilon, step_size = (math.sqrt(0.001) * root_dim, 2.0) if l2 else (0.05, 0.005)
+    else:
+        loss, pixel_sigma = "cw", 1e-3
+        epsilon, step_size = (1.0, 0.25) if l2 else (8 / 255, 2 / 255)
+    epsilon = settings.epsilon or epsilon
+
+    method, key = settings.info, (preset, settings.norm)
+    if key in method.step_size:
+        step_size = method.step_size[key] * epsilon
+    if key in method.sigma:
+        pixel_sigma = method.sigma[key] * (epsilon / root_dim if l2 else epsilon)
+    elif traits.defence:
+        pixel_sigma *= 10
+    if traits.eight_bit:
+        pixel_sigma = max(pixel_sigma, EIGHT_BIT_PROBE)
+
+    plan = Plan(
+        settings=settings,
+        traits=traits,
+        shape=shape,
+        preset=preset,
+        epsilon=epsilon,
+        step_size=settings.step_size or step_size,
+        sigma=settings.sigma or pixel_sigma * root_dim,
+        loss=settings.loss or method.loss or loss,
+        # What an 8-bit target sees is the rounded image, so that is what must lie in the ball.
+        quantize=settings.quantize or traits.eight_bit,
+    )
+    _check_feasible(plan)
+    return plan
+
+
+def _check_feasible(plan: Plan) -> None:
+    (height, width, _), side = plan.shape, plan.settings.dataprior_size
+    if plan.settings.dataprior and (min(height, width) < side or max(height, width) == side):
+        raise InputError(
+            f"--dataprior: {height}x{width} images are too small for a {side}x{side} subspace; "
+            "leave it out, or lower --dataprior_size"
+        )
+    if plan.quantize and plan.epsilon * 255 < 1 - 1e-4:
+        raise InputError(
+            f"--epsilon={plan.epsilon:g} is less than one grey level (1/255), "
+            "so no other 8-bit image lies within it"
+        )
