@@ -1,7 +1,7 @@
 """What the user asks for (`Settings`), and what that means for one target (`Plan`)."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -43,10 +43,12 @@ class Settings:
     rng: str = "tf"
     quantize: bool = False
     trace: bool = False
+    without: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self._set("method", AUTHORS_NAMES.get(self.method, self.method))
         self._set("norm", "linf" if self.norm == "linfty" else self.norm)
+        self._set("without", tuple(self.without or ()))
         self._one_of("method", METHODS)
         self._one_of("norm", ("l2", "linf"))
         self._one_of("combine", ("projection", "average"))
@@ -74,6 +76,9 @@ class Settings:
     def _check_against_method(self) -> None:
         if self.norm not in self.info.norms:
             raise InputError(f"--norm={self.norm}: {self.method} is defined for l2 only")
+        if unknown := set(self.without) - set(self.info.parts):
+            parts = ", ".join(self.info.parts) or "none"
+            raise InputError(f"--without={min(unknown)}: the parts of {self.method} are: {parts}")
         if self.dataprior and not self.info.takes_dataprior:
             raise InputError(f"--dataprior: {self.method} does not use the data-dependent prior")
         if self.method in ("nes", "spsa", "nattack") and self.samples_per_draw < 2:
@@ -180,9 +185,13 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
     return plan
 
 
+def has_room_for_subspace(shape: Shape, side: int) -> bool:
+    return min(shape[:2]) >= side and max(shape[:2]) > side
+
+
 def _check_feasible(plan: Plan) -> None:
     (height, width, _), side = plan.shape, plan.settings.dataprior_size
-    if plan.settings.dataprior and (min(height, width) < side or max(height, width) == side):
+    if plan.settings.dataprior and not has_room_for_subspace(plan.shape, side):
         raise InputError(
             f"--dataprior: {height}x{width} images are too small for a {side}x{side} subspace; "
             "leave it out, or lower --dataprior_size"

@@ -15,6 +15,7 @@ class Method:
     norms: tuple[str, ...] = ("l2", "linf")
     loss: str | None = None  # the loss of the method's own paper, where it is not the preset's
     keeps_best: bool = False  # it rejects steps that do not raise the loss
+    parts: tuple[str, ...] = ()  # what `--without` can switch off
     # In units of ε, by (preset, norm). Where there is no entry, the preset's value holds.
     step_size: Mapping[tuple[str, str], float] = field(default_factory=dict)
     sigma: Mapping[tuple[str, str], float] = field(default_factory=dict)

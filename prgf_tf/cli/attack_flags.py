@@ -45,6 +45,7 @@ def attack_flags() -> FlagSet:
     flag.number("gamma", float(usual.gamma), "A^2 D/d for --dataprior, or `estimate`.", "estimate")
     flag.number("fixed_const", usual.fixed_const, "Lambda or mu of the methods that fix them.")
     flag.whole("samples_per_draw", usual.samples_per_draw, "Probes for one gradient estimate (q).")
+    flag.several("without", "Parts of prgf_plus to switch off, for an ablation.")
     flag.whole("seed", usual.seed, "The seed of every image's random stream.")
     flag.text("rng", usual.rng, "tf, or numpy for the authors' random stream.")
 

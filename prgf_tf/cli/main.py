@@ -12,6 +12,7 @@ COMMANDS = {
     "report": "write one HTML report for one or more output folders",
     "compare": "compare two output folders image by image",
     "reproduce": "rerun the paper's tables and figures",
+    "rank": "run several methods on one model and list their cost",
     "models": "list the built-in models",
     "export": "write a model as a SavedModel for TF Serving",
     "benchmark": "measure speed on this machine",

@@ -13,26 +13,33 @@ from prgf_tf.data.dataset import Dataset
 from prgf_tf.errors import InputError, brief
 
 _TEST_FILES = ("test_batch", "test_batch.bin", "test_batch.mat")
+_ARCHIVES = (".tar.gz", ".tgz", ".tar")
 _RECORD_BYTES = 1 + 3 * 32 * 32
 
 
 def find_test_batch(path: Path) -> Path | None:
     """`path` if it is a batch or an archive, or the test batch in that folder."""
     if not path.is_dir():
-        is_batch = path.name in _TEST_FILES or path.name.endswith((".tar.gz", ".tgz", ".tar"))
+        is_batch = path.name in _TEST_FILES or path.name.endswith(_ARCHIVES)
         return path if is_batch else None
     candidates = [path / name for name in _TEST_FILES] + sorted(path.glob("cifar-10-*/test_batch*"))
     return next((candidate for candidate in candidates if candidate.is_file()), None)
 
 
 def open_cifar10(path: Path) -> Dataset:
+    return dataset_from_arrays(*read_batch(path), str(path))
+
+
+def read_batch(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The images and labels of one batch file, or of the test batch in an archive."""
     try:
-        name, data = (path.name, path.read_bytes()) if path.name in _TEST_FILES else _unpack(path)
+        is_packed = path.name.endswith(_ARCHIVES)
+        name, data = _unpack(path) if is_packed else (path.name, path.read_bytes())
         planes, labels = _parse(name, data)
         images = np.asarray(planes, np.uint8).reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
     except Exception as error:  # pickle, tar and MATLAB readers each have their own
-        raise InputError(f"{path}: not the CIFAR-10 test set: {brief(error)}") from error
-    return dataset_from_arrays(images, labels, str(path))
+        raise InputError(f"{path}: not a CIFAR-10 batch: {brief(error)}") from error
+    return images, np.ravel(labels)
 
 
 def _unpack(path: Path) -> tuple[str, bytes]:

@@ -69,9 +69,7 @@ def classes_of(target: Classifier) -> Classes:
     return Classes(target.num_classes, target.card.class_names)
 
 
-def load_surrogates(
-    target: Classifier, given: Sequence[ModelLike], settings: Settings, options: LoadOptions
-) -> list[Classifier]:
+def choose_surrogates(target: Classifier, given: Sequence[Any], settings: Settings) -> list[Any]:
     """Those given, or else those that the target's card names; none if the method takes none."""
     if not settings.info.needs_surrogate:
         return []
@@ -81,7 +79,13 @@ def load_surrogates(
             f"--method={settings.method} needs --surrogates, a model of your own for the same "
             "classes. Without one, use --method=square or --method=rgf"
         )
-    return [load_model(surrogate, options=options) for surrogate in chosen]
+    return list(chosen)
+
+
+def load_surrogates(
+    target: Classifier, given: Sequence[ModelLike], settings: Settings, options: LoadOptions
+) -> list[Classifier]:
+    return [load_model(s, options=options) for s in choose_surrogates(target, given, settings)]
 
 
 def plan_job(

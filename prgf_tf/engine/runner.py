@@ -20,7 +20,7 @@ from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.results.folder import OutputFolder, locked
 from prgf_tf.results.report import render_report
 from prgf_tf.results.result import Finding, Result
-from prgf_tf.results.saved_run import FORMAT_VERSION, Run
+from prgf_tf.results.saved_run import FORMAT_VERSION, Run, read_run
 from prgf_tf.results.statistics import summarize
 
 
@@ -76,6 +76,8 @@ def run_job(
         done = {r.image: r for r in (folder.begin(job.identity(), overwrite) if folder else [])}
         for result in done.values():
             on_result(result)
+        if folder and folder.is_finished:
+            return read_run(folder.path)
         samples = job.dataset.samples(job.plan.shape, skip=set(done))
         with contextlib.closing(executor.run(job, samples)) as stream:
             for result in stream:

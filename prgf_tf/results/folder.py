@@ -63,6 +63,7 @@ class OutputFolder:
 
     def __init__(self, path: Path, dataset: Dataset) -> None:
         self.path = path
+        self.is_finished = False
         self.earlier_totals = {"total_queries": 0, "seconds": 0.0}
         self._order = {entry.name: index for index, entry in enumerate(dataset.entries)}
         self._stems = _output_stems(list(self._order))
@@ -86,11 +87,13 @@ class OutputFolder:
                     f"--output_dir: {self.path} holds other results; choose another folder, "
                     "or add --overwrite"
                 )
-            self.save_totals(self.earlier_totals)
-            (self.path / SUMMARY).unlink(missing_ok=True)
             # An error may have been a passing one, so those images get another try.
             kept = [result for result in self._saved_results() if result.status != "error"]
-            self._write_results(kept)
+            self.is_finished = len(kept) == len(self._order) and (self.path / SUMMARY).exists()
+            if not self.is_finished:
+                self.save_totals(self.earlier_totals)
+                (self.path / SUMMARY).unlink(missing_ok=True)
+                self._write_results(kept)
         self._gallery = [r.image for r in kept if original_path(self.path, r.image).exists()]
         return kept
 

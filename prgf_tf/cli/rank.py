@@ -1,0 +1,55 @@
+"""`prgf rank`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from prgf_tf.cli.experiment_flags import define_experiment, open_laboratory
+from prgf_tf.cli.flag_sets import FlagSet
+from prgf_tf.errors import InputError
+from prgf_tf.settings import Settings
+
+
+def main(arguments: list[str]) -> int:
+    flag = FlagSet(
+        "rank",
+        "Runs several methods on one model and lists their cost: the mean number of queries, a\n"
+        "failure counting as the whole budget.",
+    )
+    flag.text("model", None, "The target, as for `prgf attack`.")
+    flag.several("surrogates", "The surrogates of the methods that take any.")
+    flag.text("input_dir", "images", "The images.")
+    flag.whole("number_images", 1000, "How many images to take, in sorted order.", 1)
+    flag.several(
+        "methods", "By default prgf_plus,gfcs,square,prgf_ga. prgf_plus-PART lacks a part."
+    )
+    flag.several("norms", "l2, linf or both. By default l2.")
+    flag.number("epsilon", None, "The radius of the ball. By default the preset's.")
+    flag.whole("target_class", None, "The class to reach, for a targeted attack.")
+    flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
+    flag.whole("seeds", 3, "How many seeds to average over, from 0.", 1)
+    define_experiment(flag, "outputs/rank", 1000)
+    flag.parse(arguments)
+    if not flag.model:
+        raise InputError("--model is needed")
+    variants = {
+        (norm, name): replace(
+            flag.build(Settings), norm=norm, method=name.split("-")[0], without=name.split("-")[1:]
+        )
+        for norm in flag.norms or ["l2"]
+        for name in flag.methods or ["prgf_plus", "gfcs", "square", "prgf_ga"]
+    }
+
+    from prgf_tf.cli.terminal import say, show_table, warn
+    from prgf_tf.experiments import ranking
+
+    with open_laboratory(flag, Path(flag.input_dir), flag.number_images) as laboratory:
+        standings = ranking.measure(laboratory, flag.model, flag.surrogates, variants, flag.seeds)
+    ranking.write(laboratory.output_dir, standings)
+    show_table(ranking.HEADERS, [standing.row() for standing in standings])
+    summaries = [run.summary for standing in standings for run in standing.runs]
+    for message in dict.fromkeys(w for summary in summaries for w in summary["warnings"]):
+        warn(message)
+    if errors := sum(summary["errors"] for summary in summaries):
+        warn(f"{errors} attacks ended in an error and are left out")
+    say(f"Written: {laboratory.output_dir / 'ranking'}.md and .csv, and curves.png")
+    return int(errors > 0)
