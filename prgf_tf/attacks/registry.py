@@ -77,7 +77,15 @@ METHODS: dict[str, Method] = {
         needs_surrogate=True,
         loss="cw",
         keeps_best=True,
-        step_size=_by_norm(1 / 6, 0.25),
+        step_size=_by_norm(1 / 3, 0.5),
+    ),
+    "prgf_plus": Method(
+        "PRGF+",
+        "plus.search:prgf_plus",
+        needs_surrogate=True,
+        loss="ce",
+        keeps_best=True,
+        parts=("transfer", "views", "memory", "exploration", "smooth", "trust"),
     ),
 }
 

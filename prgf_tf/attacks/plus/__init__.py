@@ -1,0 +1,1 @@
+"""`prgf_plus`, this project's own method. docs/prgf_plus.md derives it."""

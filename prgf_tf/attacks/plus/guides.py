@@ -1,0 +1,88 @@
+"""The surrogates as guides: their gradients on random views, and how far each can be trusted."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from prgf_tf.attacks.protocol import Asking, Gradient, Problem
+
+_SHIFT = 0.04  # of the image's side
+_NOISE = 1.0  # of a typical pixel's perturbation
+_LEADING_CLASSES = 10
+_FULL_AGREEMENT = 0.6
+_FORGETTING = 0.9
+
+
+class Guides:
+    def __init__(self, problem: Problem, pixel_radius: float) -> None:
+        self._problem, self._rng, self._shape = problem, problem.noise.host, problem.plan.shape
+        self._uses_views = "views" not in problem.plan.settings.without
+        self._noise = _NOISE * pixel_radius
+        self._leading = np.argsort(-problem.start.logits)[:_LEADING_CLASSES]
+        self._clean_logits, self._mirrors = np.zeros(0), [1]
+        self._agreement, self._evidence = np.ones(1), 1.0
+
+    def introduce(self) -> Asking[None]:
+        """Shows the surrogates the clean image. Mirrors are ruled out if they change its class."""
+        clean = self._problem.ball.center
+        mirrored = clean.reshape(self._shape)[:, ::-1].ravel()
+        self._clean_logits, in_mirror = yield from self._logits(np.stack([clean, mirrored]))
+        classes = in_mirror.argmax(axis=1)
+        if (
+            (classes == self._clean_logits.argmax(axis=1)) | (classes == self._problem.goal.label)
+        ).any():
+            self._mirrors = [-1, 1]
+
+    @property
+    def trust(self) -> np.ndarray:
+        """From 0 to 1 for each surrogate."""
+        return (self._agreement / self._evidence / _FULL_AGREEMENT).clip(0, 1)
+
+    def gradients(
+        self, image: np.ndarray, count: int, request: Callable[[np.ndarray], Gradient]
+    ) -> Asking[np.ndarray]:
+        """[view, surrogate, pixel]; the most trusted surrogate's have unit length.
+
+        What survives a shift, a mirror and noise is more likely to hold for the target too.
+        """
+        points = np.tile(image, (count, 1))
+        shifts, mirrors = np.zeros((count, 2), int), np.ones(count, int)
+        if self._uses_views:
+            reach = round(_SHIFT * min(self._shape[:2]))
+            shifts = self._rng.integers(-reach, reach + 1, (count, 2))
+            mirrors = self._rng.choice(self._mirrors, count)
+            points += 12**0.5 * self._noise * (self._rng.random(points.shape, np.float32) - 0.5)
+        views = [
+            np.roll(point.reshape(self._shape), shift, (0, 1))[:, ::mirror]
+            for point, shift, mirror in zip(points, shifts, mirrors, strict=True)
+        ]
+        values = np.asarray((yield request(np.reshape(views, (count, -1)))).values)
+        restored = [
+            np.roll(value.reshape(-1, *self._shape)[:, :, ::mirror], -shift, (1, 2))
+            for value, shift, mirror in zip(values, shifts, mirrors, strict=True)
+        ]
+        gradients = np.reshape(restored, values.shape)
+        lengths = np.sqrt(np.einsum("vsp,vsp->vs", gradients, gradients, dtype=np.float64))
+        weights = (self.trust + 0.05) / (self.trust.max() + 0.05)
+        return gradients * (weights / np.maximum(lengths, 1e-30)).astype(np.float32)[..., None]
+
+    def judge(self, image: np.ndarray, target_logits: np.ndarray) -> Asking[None]:
+        """A useful surrogate's logits move as the target's did between the clean image and this."""
+        if "trust" in self._problem.plan.settings.without:
+            return
+        theirs = self._centred((yield from self._logits(image[None]))[0] - self._clean_logits)
+        actual = self._centred(target_logits - self._problem.start.logits)
+        if actual.any():
+            lengths = np.linalg.norm(theirs, axis=1) * np.linalg.norm(actual)
+            cosines = theirs @ actual / np.maximum(lengths, 1e-30)
+            self._agreement = _FORGETTING * self._agreement + cosines
+            self._evidence = _FORGETTING * self._evidence + 1
+
+    def _logits(self, images: np.ndarray) -> Asking[np.ndarray]:
+        return (
+            yield Gradient.linear(images, np.zeros((len(images), self._problem.classes)))
+        ).logits
+
+    def _centred(self, change: np.ndarray) -> np.ndarray:
+        leading = change[..., self._leading]
+        return leading - leading.mean(axis=-1, keepdims=True)
