@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 Array = Any  # a NumPy array on the host, or a tensor on the device
+Columns = tuple[Array, ...]  # arrays that share their first axis
 
 SCALAR = tf.TensorSpec([], tf.float32)
 VECTOR = tf.TensorSpec([None], tf.float32)
@@ -54,3 +55,13 @@ def join(parts: list[Array]) -> Array:
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
     return tf.concat(parts, axis=0)
+
+
+def rows_of(columns: Columns, start: int, stop: int) -> Columns:
+    if start == 0 and stop >= columns[0].shape[0]:
+        return columns
+    return tuple(column[start:stop] for column in columns)
+
+
+def stack(parts: list[Columns]) -> Columns:
+    return tuple(join(list(column)) for column in zip(*parts, strict=True))

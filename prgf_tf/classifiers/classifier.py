@@ -12,6 +12,7 @@ from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.outputs import ScoreFormat
 from prgf_tf.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.graphs import Array
+from prgf_tf.memory import Halving
 from prgf_tf.settings import Shape
 
 # A lone image takes other matrix kernels than a batch, and its scores differ in the last bit.
@@ -44,7 +45,7 @@ class Classifier:
         self.channels: int | None = channels or card.channels
         self._format: ScoreFormat | None = None
         self._evaluations = 0
-        self._lock = threading.Lock()
+        self._lock, self._memory = threading.Lock(), Halving()
 
     @property
     def evaluations(self) -> int:
@@ -126,6 +127,9 @@ class Classifier:
         return self._apply(self.network.call, images, _SMALLEST_GRAPH_BATCH)
 
     def _scores(self, images: Array, xla: bool, error_type: type[PrgfError]) -> np.ndarray:
+        return self._memory.run(lambda part: (self._evaluate(part, xla, error_type),), images)[0]
+
+    def _evaluate(self, images: Array, xla: bool, error_type: type[PrgfError]) -> np.ndarray:
         count, is_graph = int(images.shape[0]), self.network.is_graph
         try:
             if is_graph:
@@ -170,6 +174,8 @@ class Classifier:
         # A server's client only reads; a user's function may write, and so gets a copy.
         batch = np.asarray(inputs) if self.network.is_remote else inputs.numpy()
         scores = np.asarray(self.network.call(batch), np.float64)
+        if len(batch) == 1 and scores.ndim < 2:  # squeezed
+            scores = scores.reshape(1, -1)
         if scores.shape[:1] != batch.shape[:1] or sum(s != 1 for s in scores.shape[1:]) > 1:
             raise ValueError(f"it returned shape {scores.shape}, not one row of scores an image")
         return tf.constant(scores)

@@ -106,6 +106,7 @@ def keras_network(model: Any, card: Card) -> Network:
         input_dtype=tf.as_dtype(inputs[0].dtype).name if inputs else "float32",
         fingerprint=digest.hexdigest(),
         resources=None if forward else model,
+        keras_model=model,
     )
     return network
 

@@ -50,5 +50,6 @@ class Network:
     details: dict[str, Any] = field(default_factory=dict)  # recorded in the summary
     defaults: Card = field(default_factory=Card)
     resources: Any = None  # what a SavedModel must track to hold `call`
+    keras_model: Any = None  # as it was loaded, for the benchmark's plain loop
     reseed: Callable[[Sequence[int]], None] = lambda seed: None
     repeated: Callable[[], int] = lambda: 0  # images sent again after a fault

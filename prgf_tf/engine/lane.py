@@ -5,12 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import tensorflow as tf
-
-from prgf_tf.errors import RunError
-from prgf_tf.graphs import Array, join
-
-Columns = tuple[Array, ...]  # arrays that share their first axis
+from prgf_tf.graphs import Columns, rows_of, stack
 
 
 @dataclass
@@ -27,7 +22,7 @@ class Ticket:
         return int(self.inputs[0].shape[0])
 
     def answer(self) -> Columns:
-        return _stack(self.parts)
+        return stack(self.parts)
 
 
 Batch = list[tuple[Ticket, int, int]]  # rows from start to stop of each ticket
@@ -76,40 +71,16 @@ class Lane:
         return batch
 
     def run(self, batch: Batch) -> Columns:
-        return self._evaluate_within_memory(
-            _stack([_rows(ticket.inputs, start, stop) for ticket, start, stop in batch])
-        )
+        parts = [rows_of(ticket.inputs, start, stop) for ticket, start, stop in batch]
+        return self._evaluate(*stack(parts))
 
     @staticmethod
     def deliver(batch: Batch, outputs: Columns) -> list[Ticket]:
         """Hands out the outputs, and returns the tickets that are now complete."""
         complete, position = [], 0
         for ticket, start, stop in batch:
-            ticket.parts.append(_rows(outputs, position, position + stop - start))
+            ticket.parts.append(rows_of(outputs, position, position + stop - start))
             position += stop - start
             if stop == ticket.rows:
                 complete.append(ticket)
         return complete
-
-    def _evaluate_within_memory(self, inputs: Columns) -> Columns:
-        rows = int(inputs[0].shape[0])
-        while rows <= self.batch_size:
-            try:
-                return self._evaluate(*inputs)
-            except (tf.errors.ResourceExhaustedError, MemoryError) as error:
-                if rows == 1:
-                    raise RunError("out of memory with a batch of one image") from error
-                self.batch_size = rows // 2
-        size = self.batch_size
-        parts = [_rows(inputs, start, start + size) for start in range(0, rows, size)]
-        return _stack([self._evaluate_within_memory(part) for part in parts])
-
-
-def _rows(columns: Columns, start: int, stop: int) -> Columns:
-    if start == 0 and stop >= columns[0].shape[0]:
-        return columns
-    return tuple(column[start:stop] for column in columns)
-
-
-def _stack(parts: list[Columns]) -> Columns:
-    return tuple(join(list(column)) for column in zip(*parts, strict=True))

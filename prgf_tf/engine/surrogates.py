@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.graphs import MATRIX, Array, graph
+from prgf_tf.memory import Halving
 from prgf_tf.settings import Shape
 
 _SMOOTHING_TAPS = 15
@@ -17,11 +18,12 @@ class GradientGraph:
 
     def __init__(self, models: Sequence[Classifier], shape: Shape, smooth: bool = False) -> None:
         self._models, self._shape, self._smooth = models, shape, smooth
+        self._memory = Halving()
         self._graph = graph(MATRIX, MATRIX, MATRIX, MATRIX, MATRIX)(self._differentiate)
 
     def __call__(self, *request: Array) -> tuple[tf.Tensor, np.ndarray]:
         """Takes the fields of a `Gradient`, and returns those of `Gradients`."""
-        gradients, logits = self._graph(*request)
+        gradients, logits = self._memory.run(self._graph, *request)
         return gradients, logits.numpy()
 
     def _differentiate(

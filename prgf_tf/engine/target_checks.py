@@ -65,7 +65,8 @@ def check_target(
 
 
 def _evaluate(target: Classifier, images: np.ndarray) -> np.ndarray:
-    return np.concatenate([target.logits(images[i : i + 8]) for i in range(0, len(images), 8)])
+    """In small batches, since the model may be one that needs a small --batch_size."""
+    return np.concatenate([target.logits(images[i : i + 2]) for i in range(0, len(images), 2)])
 
 
 def _check_accuracy(

@@ -1,1 +1,1 @@
-"""The paper's tables and figures, and the speed benchmarks."""
+"""The paper's tables and figures, and the ranking of methods."""

@@ -140,6 +140,6 @@ def _tensors(described: dict[str, Any]) -> dict[str, TensorInfo]:
         shape = tensor.get("tensor_shape") or {"unknown_rank": True}
         sizes = (int(dim.get("size", -1)) for dim in shape.get("dim", []))
         dims = None if shape.get("unknown_rank") else tuple(s if s >= 0 else None for s in sizes)
-        return TensorInfo(dtype_name(tensor["dtype"]), dims)
+        return TensorInfo(dtype_name(tensor.get("dtype", "DT_INVALID")), dims)
 
     return {name: info(tensor) for name, tensor in described.items()}

@@ -1,0 +1,58 @@
+"""The models and images that are timed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.load import load_model
+from prgf_tf.data.arrays import dataset_from_arrays
+from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.sources import find_images, label_images
+from prgf_tf.engine.job import classes_of
+
+_INCEPTION_IMAGES = 4
+INCEPTION_QUERIES = 110
+
+
+@dataclass(frozen=True)
+class Pair:
+    target: Classifier
+    surrogate: Classifier
+    dataset: Dataset
+
+
+def close_models(reference: Path) -> tuple[str, str]:
+    folder = reference / "models" / "cifar10"
+    return str(folder / "resnet56.keras"), str(folder / "resnet20.keras")
+
+
+def load_pair(name: str, reference: Path, number_images: int | None) -> Pair:
+    if name == "inception":
+        return _random_inception(number_images or _INCEPTION_IMAGES)
+    if name == "close":
+        models, folder, count = close_models(reference), reference / "data" / "cifar10", 100
+    else:
+        models = "efficientnet-lite0", "efficientnet-lite2"
+        folder, count = reference / "data" / "imagenet", 50
+    target, surrogate = map(load_model, models)
+    images = find_images(folder)
+    labelled = label_images(images, folder, None, number_images or count, classes_of(target))
+    return Pair(target, surrogate, labelled)
+
+
+def _random_inception(count: int) -> Pair:
+    """One class always wins, so that every attack spends its whole budget."""
+    import keras
+
+    def build() -> Classifier:
+        model = keras.applications.InceptionV3(weights=None, classifier_activation=None)
+        head = model.layers[-1]
+        head.kernel.assign(head.kernel * 100)  # or no probe would change a float32 logit
+        head.bias.assign(np.eye(1000)[0] * 1000)
+        return load_model(model)
+
+    keras.utils.set_random_seed(0)
+    images = np.random.default_rng(0).integers(256, size=(count, 299, 299, 3), dtype=np.uint8)
+    return Pair(build(), build(), dataset_from_arrays(images))

@@ -1,0 +1,60 @@
+"""`prgf benchmark`."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from prgf_tf.cli.flag_sets import FlagSet, define_device
+from prgf_tf.cli.startup import start_tensorflow
+from prgf_tf.device import DeviceOptions
+from prgf_tf.errors import InputError
+
+CASES = ("startup", "scale", "close", "imagenet", "inception", "square", "serving")
+
+
+def main(arguments: list[str]) -> int:
+    flag = FlagSet("benchmark", "Measures speed and memory. Run nothing else beside it.")
+    flag.several("cases", f"Any of {', '.join(CASES)}. By default all.")
+    flag.text("reference_dir", "../shared", "The folder with the benchmark models and images.")
+    flag.whole("number_images", None, "Fewer images than the pairs have, for a quick look.", 1)
+    flag.whole("max_queries", 1000, "The budget for each image.", 51)
+    flag.text("output", None, "A JSON file for the figures.")
+    define_device(flag)
+    flag.parse(arguments)
+    cases = flag.cases or CASES
+    if unknown := set(cases) - set(CASES):
+        raise InputError(f"--cases={min(unknown)}: expected any of {', '.join(CASES)}")
+    if set(cases) - {"inception", "serving"} and not Path(flag.reference_dir, "data").is_dir():
+        raise InputError(
+            f"--reference_dir: {flag.reference_dir} has no benchmark images; "
+            "--cases=inception,serving need none"
+        )
+
+    start_tensorflow()
+    from prgf_tf.cli.terminal import say, show_table
+    from prgf_tf.results.files import write_json
+
+    figures = {}
+    for case in cases:
+        say(f"Measuring: {case}")
+        figures[case] = records = list(_measure(case, flag))
+        rows = [[f"{v:.2f}" if isinstance(v, float) else v for v in r.values()] for r in records]
+        show_table(list(records[0]), rows)
+        if flag.output:
+            write_json(Path(flag.output), figures)
+    return 0
+
+
+def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
+    from prgf_tf.benchmarks import attacks, processes, serving
+
+    reference, device = Path(flag.reference_dir), flag.build(DeviceOptions)
+    if case == "startup":
+        return processes.time_start_up(reference)
+    if case == "scale":
+        return processes.measure_scaling(reference, flag.max_queries)
+    if case == "square":
+        return attacks.time_square(reference, flag.number_images, device)
+    if case == "serving":
+        return serving.time_clients()
+    return attacks.time_attacks(case, reference, flag.number_images, flag.max_queries, device)

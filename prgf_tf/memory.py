@@ -1,0 +1,28 @@
+"""Going on with smaller batches where the device runs out of memory."""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from prgf_tf.errors import RunError
+from prgf_tf.graphs import Array, Columns, rows_of, stack
+
+
+class Halving:
+    """Remembers the batch size that fitted, so that memory runs out once and not in every call."""
+
+    def __init__(self) -> None:
+        self._limit = 1 << 30
+
+    def run(self, evaluate: Callable[..., Columns], *inputs: Array) -> Columns:
+        rows = int(inputs[0].shape[0])
+        while rows <= self._limit:
+            try:
+                return evaluate(*inputs)
+            except (tf.errors.ResourceExhaustedError, MemoryError) as error:
+                if rows == 1:
+                    raise RunError("out of memory with a batch of one image") from error
+                self._limit = rows // 2
+        size = self._limit
+        parts = (rows_of(inputs, start, start + size) for start in range(0, rows, size))
+        return stack([self.run(evaluate, *part) for part in parts])

@@ -1,0 +1,55 @@
+import pytest
+import tensorflow as tf
+
+from prgf_tf import RunError, attack, load_model
+from prgf_tf.data.arrays import dataset_from_arrays
+from prgf_tf.device import DeviceOptions
+from prgf_tf.engine.job import plan_job
+from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.settings import Settings
+from tests.helpers import linear_logits, linear_model, random_images, records
+
+
+def limited_to(most, sizes):
+    def model(batch):
+        if len(batch) > most:
+            raise tf.errors.ResourceExhaustedError(None, None, "out of memory")
+        sizes.append(len(batch))
+        return linear_logits(batch).astype("f")
+
+    return model
+
+
+def test_single_queries_of_many_images_share_batches():
+    sizes = []
+    attack(limited_to(99, sizes), random_images(40), method="square", epsilon=0.01, max_queries=20)
+    assert sum(sizes) / len(sizes) > 15
+
+
+def test_running_out_of_memory_halves_the_batch_and_changes_no_result():
+    roomy, tight = (
+        attack(limited_to(most, []), random_images(12), method="rgf") for most in (99, 5)
+    )
+    assert records(roomy) == records(tight)
+
+
+def test_no_memory_for_one_image_is_a_clear_error():
+    with pytest.raises(RunError, match="out of memory"):
+        attack(limited_to(0, []), random_images(1), method="rgf")
+
+
+def test_xla_gives_the_same_outcomes():
+    job = plan_job(
+        load_model(linear_model()),
+        [],
+        dataset_from_arrays(random_images(3)),
+        Settings(method="rgf"),
+    )
+    plain, compiled = (
+        run_job(job, executor=LocalExecutor(DeviceOptions(xla=x))) for x in (False, True)
+    )
+    assert [r.queries for r in plain.results] == [r.queries for r in compiled.results]
+
+
+def test_tf32_is_off(target):
+    assert not tf.config.experimental.tensor_float_32_execution_enabled()

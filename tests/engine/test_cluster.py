@@ -1,0 +1,62 @@
+"""On a real local Ray."""
+
+import os
+import signal
+import time
+
+import pytest
+
+from prgf_tf import load_model
+from prgf_tf.classifiers.network import LoadOptions
+from prgf_tf.data.arrays import dataset_from_arrays
+from prgf_tf.engine.job import plan_job
+from prgf_tf.engine.runner import run_job
+from prgf_tf.settings import Settings
+from tests.classifiers.serving.servers import serving
+from tests.helpers import ATTACK, random_images, read_results, records, run_process
+
+
+@pytest.fixture(scope="module")
+def executor():
+    from prgf_tf.engine.cluster import RayExecutor
+
+    with RayExecutor(2) as cluster:
+        yield cluster
+
+
+def test_killing_a_worker_loses_and_duplicates_nothing(executor, files, tmp_path):
+    import ray
+
+    assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
+    models = load_model(files.target), [load_model(files.surrogate)]
+    settings = Settings(method="prgf_ga", epsilon=0.2, max_queries=300, trace=True)
+    job = plan_job(*models, dataset_from_arrays(random_images(60)), settings)
+    victims, seen = executor.worker_pids(), []
+
+    def on_result(result):
+        seen.append(result.image)
+        if len(seen) == 1:
+            os.kill(victims[0], signal.SIGKILL)
+
+    spread = run_job(job, executor=executor, on_result=on_result, output_dir=tmp_path / "spread")
+    assert executor.worker_pids()[0] != victims[0]
+    assert len(seen) == len(set(seen)) == 60
+    assert records(spread) == records(run_job(job, output_dir=tmp_path / "single"))
+    assert spread.summary["total_queries"] > sum(result.queries for result in spread.results)
+
+    with serving("rest", models[0], tmp_path) as server:
+        served = load_model(server.address, options=LoadOptions(max_qps=200))
+        settings = Settings(method="rgf", epsilon=0.01, max_queries=110)
+        job = plan_job(served, [], dataset_from_arrays(random_images(4)), settings, checks=False)
+        started, before = time.monotonic(), server.images
+        run_job(job, executor=executor)
+        assert 400 < server.images - before <= 200 * (time.monotonic() - started)
+
+
+def test_the_workers_flag(prgf, files, tmp_path):
+    assert prgf("attack", *files.flags, "--output_dir=one").status == 0
+    process = run_process(
+        [*ATTACK, *files.flags, "--workers=2", f"--output_dir={tmp_path / 'two'}"]
+    )
+    assert process.returncode == 0, process.stderr
+    assert read_results(tmp_path / "one") == read_results(tmp_path / "two")

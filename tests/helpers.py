@@ -1,0 +1,93 @@
+"""Small models, images and ways to run the product, shared by the tests."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from PIL import Image
+
+ROOT = Path(__file__).resolve().parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+SHARED = ROOT.parent / "shared"
+CIFAR_MODELS, CIFAR_IMAGES = SHARED / "models" / "cifar10", SHARED / "data" / "cifar10"
+ATTACK = [sys.executable, str(ROOT / "scripts" / "attack.py")]
+SHAPE, CLASSES = (8, 8, 3), 5
+
+needs_shared = pytest.mark.skipif(
+    not CIFAR_MODELS.is_dir(), reason="needs the trained models and images in ../shared"
+)
+
+
+def linear_weights(seed=0, shape=SHAPE, classes=CLASSES, noise=0.0):
+    size = (int(np.prod(shape)), classes)
+    weights = np.random.default_rng(seed).normal(size=size)
+    return (weights + noise * np.random.default_rng(seed + 1).normal(size=size)).astype("f")
+
+
+def linear_model(seed=0, shape=SHAPE, classes=CLASSES, noise=0.0, activation=None, **input_options):
+    """logits = (x - 0.5) W, whose gradient is known. `noise` makes a surrogate."""
+    weights = linear_weights(seed, shape, classes, noise)
+    images = keras.Input(shape, **input_options)
+    dense = keras.layers.Dense(classes, activation=activation)
+    model = keras.Model(images, dense(keras.layers.Flatten()(images)))
+    dense.set_weights([weights, -0.5 * weights.sum(axis=0)])
+    return model
+
+
+def linear_logits(images, seed=0, classes=CLASSES):
+    images = np.asarray(images, np.float64)
+    return (images.reshape(len(images), -1) - 0.5) @ linear_weights(seed, images.shape[1:], classes)
+
+
+def softmax(logits):
+    return np.asarray(tf.nn.softmax(logits))
+
+
+class Counted:
+    """A function that counts the images that it is given."""
+
+    def __init__(self, function=linear_logits):
+        self.function, self.images = function, 0
+
+    def __call__(self, batch):
+        self.images += len(batch)
+        return self.function(batch)
+
+
+def random_images(count, seed=0, shape=SHAPE):
+    return np.random.default_rng(seed).integers(256, size=(count, *shape), dtype=np.uint8)
+
+
+def write_images(folder, count=6, labelled=True):
+    """PNG files, labelled as `linear_model` classifies them."""
+    folder.mkdir(parents=True, exist_ok=True)
+    images = random_images(count)
+    for index, image in enumerate(images):
+        Image.fromarray(image).save(folder / f"{index:03d}.png")
+    if labelled:
+        labels = linear_logits(images / 255).argmax(axis=1)
+        (folder / "labels").write_text("".join(f"{i:03d}.png {y}\n" for i, y in enumerate(labels)))
+    return folder
+
+
+def read_results(folder):
+    return [json.loads(line) for line in (folder / "results.jsonl").read_text().splitlines()]
+
+
+def read_summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def records(run):
+    return [result.as_record() for result in run.results]
+
+
+def run_process(command, **options):
+    return subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, timeout=600, **options
+    )

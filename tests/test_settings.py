@@ -1,0 +1,25 @@
+import pytest
+
+from prgf_tf import InputError, Settings
+from prgf_tf.settings import resolve
+
+
+@pytest.mark.parametrize(
+    ("side", "norm", "expected"),
+    [
+        (299, "l2", ("ce", 16.3769, 2, 0.051788)),
+        (299, "linfty", ("ce", 0.05, 0.005, 0.051788)),
+        (32, "l2", ("cw", 1, 0.25, 0.055426)),
+        (32, "linf", ("cw", 8 / 255, 2 / 255, 0.055426)),
+    ],
+)
+def test_presets_are_the_papers(side, norm, expected):
+    plan = resolve(Settings(norm=norm), (side, side, 3))
+    assert plan.loss == expected[0]
+    assert (plan.epsilon, plan.step_size, plan.sigma) == pytest.approx(expected[1:], 1e-4)
+
+
+@pytest.mark.parametrize("shape", [(32, 32, 3), (50, 50, 3), (40, 200, 1)])
+def test_the_data_prior_refuses_small_images(shape):
+    with pytest.raises(InputError, match="too small"):
+        resolve(Settings(dataprior=True), shape)
