@@ -12,7 +12,7 @@ from prgf_tf.attacks.protocol import Asking, Estimate, Problem
 from prgf_tf.graphs import FLAG, MATRIX, SCALAR, graph, unit_rows
 
 # (exploration, step of the guess), by preset and norm.
-TUNING = {
+_TUNING = {
     ("imagenet", "l2"): (0.01, 0.1),
     ("imagenet", "linf"): (1.0, 100.0),
     ("cifar10", "l2"): (1.0, 0.01),
@@ -39,7 +39,7 @@ def _learn(guess: tf.Tensor, turn: tf.Tensor, rate: tf.Tensor, is_l2: tf.Tensor)
 
 def bandits(problem: Problem) -> Asking[None]:
     plan, prober = problem.plan, Prober(problem)
-    exploration, guess_step = TUNING[plan.preset, plan.settings.norm]
+    exploration, guess_step = _TUNING[plan.preset, plan.settings.norm]
     subspace = prober.subspace
     guess = tf.zeros([1, subspace.dim])
 

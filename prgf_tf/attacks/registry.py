@@ -77,7 +77,7 @@ METHODS: dict[str, Method] = {
         needs_surrogate=True,
         loss="cw",
         keeps_best=True,
-        step_size=_by_norm(1 / 3, 0.5),
+        step_size=_by_norm(1 / 3, 1 / 3),
     ),
     "prgf_plus": Method(
         "PRGF+",

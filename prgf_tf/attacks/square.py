@@ -9,13 +9,7 @@ import numpy as np
 
 from prgf_tf.attacks.protocol import Asking, Problem, Step
 
-# The share of pixels in the first squares, by preset and norm.
-FIRST_SHARE = {
-    ("imagenet", "l2"): 0.1,
-    ("imagenet", "linf"): 0.05,
-    ("cifar10", "l2"): 0.3,
-    ("cifar10", "linf"): 0.3,
-}
+_FIRST_SHARE = {"l2": 0.5, "linf": 0.3}  # of the pixels, in the first squares
 _HALVINGS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)  # for a budget of 10,000
 
 
@@ -26,7 +20,7 @@ def square(problem: Problem) -> Asking[None]:
     best_loss = (yield Step(best[None])).loss
     for iteration in itertools.count():
         halvings = bisect.bisect_left(_HALVINGS, iteration * 10_000 // plan.settings.max_queries)
-        share = FIRST_SHARE[plan.preset, plan.settings.norm] / 2**halvings
+        share = _FIRST_SHARE[plan.settings.norm] / 2**halvings
         side = round(math.sqrt(share * plan.shape[0] * plan.shape[1]))
         delta = search.propose((best - ball.center).reshape(plan.shape), side)
         point = ball.project_on_host(ball.center + delta.ravel())

@@ -34,6 +34,10 @@ class Guides:
             self._mirrors = [-1, 1]
 
     @property
+    def count(self) -> int:
+        return len(self._clean_logits)
+
+    @property
     def trust(self) -> np.ndarray:
         """From 0 to 1 for each surrogate."""
         return (self._agreement / self._evidence / _FULL_AGREEMENT).clip(0, 1)

@@ -46,14 +46,16 @@ class _Search:
         def margin(points: np.ndarray) -> Gradient:
             return Gradient.of_goal(points, self._goal, self._current.logits, sharpness=1.0)
 
+        # Several surrogates average out what a single one needs more views for.
+        steps = max(6, round(_TRANSFER_STEPS / self._guides.count**0.5))
         for _ in range(_TRANSFER_ROUNDS):
             position, momentum = self._position, np.zeros_like(self._position)
-            for step in range(_TRANSFER_STEPS):
+            for step in range(steps):
                 gradients = yield from self._guides.gradients(
                     self._sphere.image(position), 1, margin
                 )
                 momentum = _MOMENTUM * momentum + unit(gradients[0].sum(axis=0))
-                length = _FIRST_TRANSFER_STEP * (1 - 0.7 * step / _TRANSFER_STEPS)
+                length = _FIRST_TRANSFER_STEP * (1 - 0.7 * step / steps)
                 position = self._sphere.move(position, momentum, length)
             improved = yield from self._query(position, judge=True)
             if not improved or self._guides.trust.max() < _LOW_TRUST:
