@@ -38,5 +38,7 @@ def import_network(address: str, card: Card, folders: list[Path]) -> Network:
         raise InputError(f"`{attribute}` is a {type(function).__name__}, which cannot be called")
     network = callable_network(function, card)
     if not network.fingerprint and (file := getattr(module, "__file__", None)):
-        network.fingerprint = hashlib.sha256(Path(file).read_bytes()).hexdigest()
+        network.fingerprint = hashlib.sha256(
+            attribute.encode() + Path(file).read_bytes()
+        ).hexdigest()
     return network

@@ -40,7 +40,10 @@ def load_keras_file(path: Path, card: Card, options: LoadOptions) -> Network:
             if safe_mode and ("safe_mode" in str(error) or "unsafe_deserial" in str(error)):
                 raise InputError(_UNSAFE) from error
             model = _load_with_keras_2(path, safe_mode, error)
-    return keras_network(model, card)
+    network = keras_network(model, card)
+    with path.open("rb") as file:  # two files may differ in a layer's settings alone
+        network.fingerprint = hashlib.file_digest(file, "sha256").hexdigest()
+    return network
 
 
 def _hdf5_holds_code(path: Path) -> bool:

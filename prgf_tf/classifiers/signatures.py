@@ -69,8 +69,9 @@ def _choose_signature(signatures: Mapping[str, Signature], wanted: str | None) -
         if wanted not in signatures:
             raise InputError(f"there is no signature `{wanted}`; the signatures are: {names}")
         return wanted
-    if "serving_default" in signatures:
-        return "serving_default"
+    for usual in ("serving_default", "default"):  # the second is TF Hub's, in TF1 modules
+        if usual in signatures:
+            return usual
     if len(signatures) == 1:
         return next(iter(signatures))
     raise InputError(

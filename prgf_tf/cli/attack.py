@@ -1,6 +1,5 @@
 """`prgf attack`."""
 
-import itertools
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -108,11 +107,14 @@ def _run(flag: FlagSet, job: "Job") -> "Run":
 
 def _new_folder(job: "Job") -> Path:
     stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{job.plan.settings.method}"
-    for attempt in itertools.count(1):
-        folder = Path("outputs", stem if attempt == 1 else f"{stem}-{attempt}")
-        if not folder.exists():
-            break
-    return folder
+    folder, attempt = Path("outputs", stem), 1
+    while True:
+        try:
+            folder.mkdir(parents=True)
+            return folder
+        except FileExistsError:
+            attempt += 1
+            folder = folder.with_name(f"{stem}-{attempt}")
 
 
 def _exit_status(run: "Run", fail_above: float | None) -> int:

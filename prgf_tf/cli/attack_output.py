@@ -19,10 +19,11 @@ def show_plan(job: "Job") -> None:
     target = job.target.name + ("" if version is None else f" (version {version})")
     guides = f", guided by {', '.join(s.name for s in job.surrogates)}" if job.surrogates else ""
     say(f"{settings.info.title} against {target}{guides}")
+    is_search = settings.info.keeps_best  # it has no probes, and mostly chooses its own steps
+    lengths = "" if is_search else f"step {plan.step_size:.4g}, sigma {plan.sigma:.4g}, "
     say(
-        f"Preset {plan.preset}: {settings.norm}, epsilon {plan.epsilon:.4g}, step "
-        f"{plan.step_size:.4g}, sigma {plan.sigma:.4g}, loss {plan.loss}, "
-        f"at most {settings.max_queries} queries an image"
+        f"Preset {plan.preset}: {settings.norm}, epsilon {plan.epsilon:.4g}, {lengths}"
+        f"loss {plan.loss}, at most {settings.max_queries} queries an image"
     )
     size = "x".join(map(str, plan.shape))
     say(f"{len(job.dataset.entries)} images at {size}; labels from {job.dataset.labels_from}")

@@ -1,6 +1,7 @@
 """Images in arrays: in memory, or in `.npy` and `.npz` files."""
 
 import math
+import mmap
 import shutil
 import tempfile
 import zipfile
@@ -38,7 +39,11 @@ def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images")
 
 
 def _image_at(images: Any, index: int) -> np.ndarray:
-    return as_image(np.asarray(images[index]))
+    image = np.array(images[index])
+    is_mapped = isinstance(images, np.memmap) and images.mode == "r"
+    if is_mapped and isinstance(images.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        images.base.madvise(mmap.MADV_DONTNEED)  # or every page read would stay in memory
+    return as_image(image)
 
 
 def as_image(array: np.ndarray) -> np.ndarray:

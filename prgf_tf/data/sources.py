@@ -97,8 +97,7 @@ def label_images(
             chosen.labelled(values[:count], str(labels)), files=[*chosen.files, labels]
         )
     elif any("/" in name for name in names):
-        values, origin = _from_class_folders(path, names, classes)
-        chosen = chosen.labelled(values[:count], origin)
+        chosen = _from_class_folders(dataset, classes).first(count)
     check_labels(chosen, classes)
     return chosen
 
@@ -112,21 +111,27 @@ def check_labels(dataset: Dataset, classes: Classes) -> None:
             raise InputError(f"{dataset.labels_from}, image {entry.name}: {error}") from error
 
 
-def _from_class_folders(root: Path, names: list[str], classes: Classes) -> tuple[list[int], str]:
-    if loose := [name for name in names if "/" not in name]:
-        raise InputError(
-            f"{root}: {loose[0]} is in no class folder, while other images are; "
-            "move it, or give --labels"
-        )
-    folders = [name.partition("/")[0] for name in names]
-    ordered, labels, origin = sorted(set(folders)), {}, "class folders"
+def _from_class_folders(dataset: Dataset, classes: Classes) -> Dataset:
+    names = [entry.name for entry in dataset.entries]
+    loose = [name for name in names if "/" not in name]
+    folders = [name.partition("/")[0] for name in names if "/" in name]
+    ordered, labels, faults = sorted(set(folders)), {}, []
     for folder in ordered:
         try:
             labels[folder] = classes.parse(folder)
         except ValueError as error:
-            if classes.is_named or len(ordered) != classes.count or folder.isdecimal():
-                raise InputError(f"class folder {root / folder}: {error}") from error
-            labels = {name: index for index, name in enumerate(ordered)}
-            origin = "class folders, numbered in sorted order as Keras does"
-            break
-    return [labels[folder] for folder in folders], origin
+            faults.append(f"class folder {Path(dataset.origin, folder)}: {error}")
+    origin, are_words = "class folders", not any(folder.isdecimal() for folder in ordered)
+    if faults and are_words and len(ordered) == classes.count and not classes.is_named:
+        labels = {folder: index for index, folder in enumerate(ordered)}
+        origin = "class folders, numbered in sorted order as Keras does"
+    elif not labels and are_words:
+        return replace(dataset, labels_from=f"{dataset.labels_from}, as no folder names a class")
+    elif faults:
+        raise InputError(faults[0])
+    if loose:
+        raise InputError(
+            f"{dataset.origin}: {loose[0]} is in no class folder, while other images are; "
+            "move it, or give --labels"
+        )
+    return dataset.labelled([labels[folder] for folder in folders], origin)

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -91,6 +92,10 @@ class RayExecutor:
         os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
         if address is None:
             os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+            home = str(Path(__file__).resolve().parents[2])  # a checkout need not be installed
+            os.environ["PYTHONPATH"] = os.pathsep.join(
+                filter(None, [os.getenv("PYTHONPATH"), home])
+            )
         try:
             import ray
         except ImportError as error:

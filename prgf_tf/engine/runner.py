@@ -72,6 +72,10 @@ def run_job(
             "seconds": earlier["seconds"] + time.perf_counter() - started,
         }
 
+    def save_totals() -> None:
+        if folder:
+            folder.save_totals(totals())
+
     with locked(output_dir) if output_dir else contextlib.nullcontext():
         done = {r.image: r for r in (folder.begin(job.identity(), overwrite) if folder else [])}
         for result in done.values():
@@ -79,12 +83,14 @@ def run_job(
         if folder and folder.is_finished:
             return read_run(folder.path)
         samples = job.dataset.samples(job.plan.shape, skip=set(done))
-        with contextlib.closing(executor.run(job, samples)) as stream:
-            for result in stream:
-                done[result.image] = folder.add(result) if folder else result
-                if folder:
-                    folder.save_totals(totals())
-                on_result(result)
+        try:
+            with contextlib.closing(executor.run(job, samples)) as stream:
+                for result in stream:
+                    done[result.image] = folder.add(result) if folder else result
+                    save_totals()
+                    on_result(result)
+        finally:
+            save_totals()
         results = [done[entry.name] for entry in job.dataset.entries]
         run = Run(results, _summary(job, results, totals(), command), output_dir)
         if folder:

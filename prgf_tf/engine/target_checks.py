@@ -13,7 +13,8 @@ from prgf_tf.results.result import Finding
 from prgf_tf.settings import Plan, TargetTraits
 
 IMAGES_CHECKED = 24
-_PROBED_IMAGES, _PROBES = 3, 6
+_PROBES = 6
+_TOO_MANY_REPEATS = 0.15
 _MEAN, _STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
 _OTHER_INPUTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "the input range is wrong (input_range = [0, 255])": lambda x: x * 255,
@@ -49,10 +50,15 @@ def check_target(
     if readable[0].label is not None:
         labels = np.array([sample.label for sample in readable])
         findings += _check_accuracy(target, images, labels, logits)
+    elif len(readable) == IMAGES_CHECKED and np.ptp(logits.argmax(axis=1)) == 0:
+        message = "the target puts all images checked in one class; is the input range right?"
+        findings.append(Finding(message))
     finite = np.isfinite(logits).all(axis=1)
     if finite.any() and not traits.defence:
-        images, logits = images[finite][:_PROBED_IMAGES], logits[finite]
-        traits, more = _check_response(target, images, logits, plan)
+        images, logits = images[finite], logits[finite]
+        by_confidence = np.argsort(np.ptp(np.sort(logits)[:, -2:], axis=1), kind="stable")
+        extremes = np.unique(by_confidence[[0, len(images) // 2, -1]])
+        traits, more = _check_response(target, images[extremes], logits, plan)
         findings += more
     if traits.eight_bit:
         findings.append(
@@ -132,11 +138,11 @@ def _check_response(
         within_level = probe(rng.uniform(0.05, 0.45, (2, *plan.shape)) / 255)
         if (within_level[:, 0] == within_level[:, 1]).all():
             small = probe(gaussian(1 / 255))
-            traits = replace(traits, eight_bit=repeats(small) < 0.15)
+            traits = replace(traits, eight_bit=repeats(small) < _TOO_MANY_REPEATS)
     else:
         small = probe(gaussian(1 / 255))
     decimals = target.format.decimals
-    if repeats(small) < 0.15 and (decimals is None or decimals > 5):
+    if repeats(small) < _TOO_MANY_REPEATS and (decimals is None or decimals > 5):
         return traits, []
     large = probe(gaussian(0.05))
     seen = np.concatenate([logits, *large])

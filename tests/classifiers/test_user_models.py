@@ -211,3 +211,13 @@ def test_published_keras_2_files_load_and_are_attacked(name, card):
     ).summary
     assert summary["attacked"] >= 7
     assert summary["success_rate"] >= 0.7
+
+
+def test_models_that_differ_without_their_weights_have_other_fingerprints(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "two_models.py").write_text("first = abs\nsecond = round\n")
+    files = [
+        keras_file(tmp_path / f"{a}.keras", linear_model(activation=a)) for a in ("relu", "tanh")
+    ]
+    models = [*files, "python:two_models:first", "python:two_models:second"]
+    assert len({load_model(model).network.fingerprint for model in models}) == 4

@@ -137,5 +137,13 @@ def test_class_folders(tmp_path, folders, classes, expected):
         (tmp_path / folder).mkdir()
         plain().save(tmp_path / folder / "a.png")
     assert [sample.label for sample in samples(tmp_path, classes=classes)] == expected
-    with pytest.raises(InputError, match="class folder"):
-        samples(tmp_path, classes=7)
+
+
+def test_folders_that_are_not_classes(tmp_path):
+    for folder in ("monday", "tuesday"):
+        (tmp_path / folder).mkdir()
+        plain().save(tmp_path / folder / "a.png")
+    assert [sample.label for sample in samples(tmp_path)] == [None, None]
+    (tmp_path / "monday").rename(tmp_path / "cat")
+    with pytest.raises(InputError, match="class folder .*tuesday"):
+        samples(tmp_path)

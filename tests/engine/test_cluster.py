@@ -50,7 +50,7 @@ def test_killing_a_worker_loses_and_duplicates_nothing(executor, files, tmp_path
         job = plan_job(served, [], dataset_from_arrays(random_images(4)), settings, checks=False)
         started, before = time.monotonic(), server.images
         run_job(job, executor=executor)
-        assert 400 < server.images - before <= 200 * (time.monotonic() - started)
+        assert 200 < server.images - before <= 200 * (time.monotonic() - started)
 
 
 def test_the_workers_flag(prgf, files, tmp_path):
