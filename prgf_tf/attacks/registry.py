@@ -80,7 +80,7 @@ METHODS: dict[str, Method] = {
         step_size=_by_norm(1 / 3, 1 / 3),
     ),
     "prgf_plus": Method(
-        "PRGF+",
+        "prgf_plus",
         "plus.search:prgf_plus",
         needs_surrogate=True,
         loss="ce",

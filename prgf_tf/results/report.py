@@ -59,7 +59,12 @@ def _class_name(run: Run, label: int | None) -> str | None:
     if label is None:
         return None
     names = run.summary.get("class_names")
-    return f"{names[label]} ({label})" if names else f"class {label}"
+    if names:
+        return f"{names[label]} ({label})"
+    if run.summary["settings"]["labels"].startswith("class folders"):
+        for example in (result for result in run.results if result.label == label):
+            return f"{example.image.partition('/')[0]} ({label})"
+    return f"class {label}"
 
 
 def _curve(run: Run, decades: int) -> str:
