@@ -108,7 +108,7 @@ def time_square(
 ) -> Iterator[Record]:
     try:
         from art.attacks.evasion import SquareAttack
-        from art.estimators.classification import TensorFlowV2Classifier
+        from art.estimators.classification import BlackBoxClassifierNeuralNetwork
     except ImportError as error:
         raise InputError("the square case needs ART: pip install '.[benchmark]'") from error
     pair = load_pair("close", reference, number_images)
@@ -119,10 +119,11 @@ def time_square(
     images = np.array([sample.pixels for sample in samples])
     labels = np.eye(pair.target.num_classes)[[sample.label or 0 for sample in samples]]
     # ART gets our frozen graph, so that only the attacks differ.
-    classifier = TensorFlowV2Classifier(
-        lambda batch, training: tf.constant(pair.target.logits(batch)),
-        pair.target.num_classes,
+    classifier = BlackBoxClassifierNeuralNetwork(
+        pair.target.logits,
         job.plan.shape,
+        pair.target.num_classes,
+        channels_first=False,
         clip_values=(0, 1),
     )
     theirs = SquareAttack(

@@ -16,7 +16,7 @@ from prgf_tf.memory import Halving
 from prgf_tf.settings import Shape
 
 # A lone image takes other matrix kernels than a batch, and its scores differ in the last bit.
-# Graphs get it twice, so that results do not depend on what shares a batch.
+# Graphs get a blank beside it, so that results do not depend on what shares a batch.
 _SMALLEST_GRAPH_BATCH = 2
 
 
@@ -192,7 +192,8 @@ class Classifier:
         if batch is None and smallest == 1:
             return rows(inputs)
         padded = tf.maximum(count, smallest) if batch is None else -(-count // batch) * batch
-        inputs = tf.gather(inputs, tf.range(padded) % count)
+        blanks = [[0, padded - count]] + [[0, 0]] * (inputs.shape.rank - 1)
+        inputs = tf.ensure_shape(tf.pad(inputs, blanks), [None, *inputs.shape[1:]])
         if batch is None:
             return rows(inputs)[:count]
         parts = tf.reshape(inputs, [-1, batch, *inputs.shape[1:]])
