@@ -60,7 +60,14 @@ def join(parts: list[Array]) -> Array:
 def rows_of(columns: Columns, start: int, stop: int) -> Columns:
     if start == 0 and stop >= columns[0].shape[0]:
         return columns
-    return tuple(column[start:stop] for column in columns)
+    return tuple(_rows(column, start, min(stop, column.shape[0])) for column in columns)
+
+
+def _rows(array: Array, start: int, stop: int) -> Array:
+    if isinstance(array, np.ndarray):
+        return array[start:stop]
+    rest = array.shape.rank - 1  # indexing a tensor takes several times as long
+    return tf.slice(array, [start] + [0] * rest, [stop - start] + [-1] * rest)
 
 
 def stack(parts: list[Columns]) -> Columns:

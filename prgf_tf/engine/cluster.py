@@ -88,10 +88,10 @@ class RayExecutor:
     def __init__(
         self, workers: int | None, address: str | None = None, device: DeviceOptions | None = None
     ) -> None:
-        # Ray reads these on import. Without the second, a local Ray listens on every interface.
+        # Ray reads these on import. Without the second, it trades loopback for an outside address.
         os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-        if address is None:
-            os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+        if address is None or address.startswith(("127.", "localhost:")):
+            os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
             home = str(Path(__file__).resolve().parents[2])  # a checkout need not be installed
             os.environ["PYTHONPATH"] = os.pathsep.join(
                 filter(None, [os.getenv("PYTHONPATH"), home])

@@ -53,10 +53,13 @@ def test_killing_a_worker_loses_and_duplicates_nothing(executor, files, tmp_path
         assert 200 < server.images - before <= 200 * (time.monotonic() - started)
 
 
-def test_the_workers_flag(prgf, files, tmp_path):
+@pytest.mark.parametrize("flag", ["--workers=2", "--ray_address={}"])
+def test_the_flags(executor, prgf, files, tmp_path, flag):
+    import ray
+
     assert prgf("attack", *files.flags, "--output_dir=one").status == 0
-    process = run_process(
-        [*ATTACK, *files.flags, "--workers=2", f"--output_dir={tmp_path / 'two'}"]
-    )
+    flags = flag.format(ray.get_runtime_context().gcs_address), f"--output_dir={tmp_path / 'two'}"
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("RAY_")}
+    process = run_process([*ATTACK, *files.flags, *flags], env=environment)
     assert process.returncode == 0, process.stderr
     assert read_results(tmp_path / "one") == read_results(tmp_path / "two")
