@@ -120,7 +120,8 @@ def _check_response(
     def repeats(answers: np.ndarray) -> float:
         """The share of probes whose loss is that of the probe before."""
         goals = (Goal(int(rows[0].argmax()), None, plan.loss) for rows in answers)
-        losses = np.array([goal.loss(rows) for goal, rows in zip(goals, answers, strict=True)])
+        with np.errstate(invalid="ignore"):  # NaN scores are reported image by image, later
+            losses = np.array([goal.loss(rows) for goal, rows in zip(goals, answers, strict=True)])
         return float(np.mean(np.diff(losses) == 0))
 
     first, second = _evaluate(target, grid), _evaluate(target, grid)
