@@ -86,7 +86,7 @@ def write(folder: Path, standings: list[Standing]) -> None:
     guides = ", ".join(map(short_name, settings["surrogates"])) or "none"
     title = (
         f"Target {short_name(settings['model'])}, surrogates {guides}; "
-        f"{standings[0].runs[0].summary['attacked']} images, {len(standings[0].runs)} seeds"
+        f"{standings[0].runs[0].summary['attacked']} images; seeds: {len(standings[0].runs)}"
     )
     rows = [standing.row() for standing in standings]
     write_atomically(folder / "ranking.md", formats.markdown([title], HEADERS, rows))
