@@ -40,10 +40,9 @@ def load_keras_file(path: Path, card: Card, options: LoadOptions) -> Network:
             if safe_mode and ("safe_mode" in str(error) or "unsafe_deserial" in str(error)):
                 raise InputError(_UNSAFE) from error
             model = _load_with_keras_2(path, safe_mode, error)
-    network = keras_network(model, card)
     with path.open("rb") as file:  # two files may differ in a layer's settings alone
-        network.fingerprint = hashlib.file_digest(file, "sha256").hexdigest()
-    return network
+        fingerprint = hashlib.file_digest(file, "sha256").hexdigest()
+    return keras_network(model, card, fingerprint)
 
 
 def _hdf5_holds_code(path: Path) -> bool:
@@ -81,13 +80,17 @@ def _load_with_keras_2(path: Path, safe_mode: bool, keras_3_error: Exception) ->
         ) from keras_3_error
 
 
-def keras_network(model: Any, card: Card) -> Network:
-    inputs = getattr(model, "inputs", None) or []
-    if len(inputs) > 1:
-        raise InputError(f"it has {len(inputs)} inputs; wrap it as python:MODULE:CALLABLE")
+def _hash_weights(model: Any) -> str:
     digest = hashlib.sha256(str([type(layer).__name__ for layer in model.layers]).encode())
     for weight in model.get_weights():
         digest.update(np.ascontiguousarray(weight).data)
+    return digest.hexdigest()
+
+
+def keras_network(model: Any, card: Card, fingerprint: str | None = None) -> Network:
+    inputs = getattr(model, "inputs", None) or []
+    if len(inputs) > 1:
+        raise InputError(f"it has {len(inputs)} inputs; wrap it as python:MODULE:CALLABLE")
     output_names = list(getattr(model, "output_names", None) or [])
     takes_dict = bool(inputs) and isinstance(getattr(model, "input", None), dict)
     forward = _frozen(model) if isinstance(model, keras.Model) else None
@@ -107,7 +110,7 @@ def keras_network(model: Any, card: Card) -> Network:
         is_graph=True,
         input_shape=tuple(inputs[0].shape) if inputs else None,
         input_dtype=tf.as_dtype(inputs[0].dtype).name if inputs else "float32",
-        fingerprint=digest.hexdigest(),
+        fingerprint=fingerprint or _hash_weights(model),
         resources=None if forward else model,
         keras_model=model,
     )

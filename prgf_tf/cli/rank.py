@@ -43,7 +43,9 @@ def main(arguments: list[str]) -> int:
     from prgf_tf.experiments import ranking
 
     with open_laboratory(flag, Path(flag.input_dir), flag.number_images) as laboratory:
-        standings = ranking.measure(laboratory, flag.model, flag.surrogates, variants, flag.seeds)
+        standings = ranking.measure(
+            laboratory, flag.model, flag.surrogates or [], variants, flag.seeds
+        )
     ranking.write(laboratory.output_dir, standings)
     show_table(ranking.HEADERS, [standing.row() for standing in standings])
     summaries = [run.summary for standing in standings for run in standing.runs]

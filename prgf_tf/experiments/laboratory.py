@@ -13,7 +13,7 @@ from prgf_tf.classifiers.load import load_model
 from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.sources import find_images, label_images
-from prgf_tf.engine.job import Job, classes_of, input_shape, plan_job
+from prgf_tf.engine.job import Job, choose_surrogates, classes_of, input_shape, plan_job
 from prgf_tf.engine.runner import Executor, run_job
 from prgf_tf.experiments.cells import short_name
 from prgf_tf.results.saved_run import Run
@@ -48,7 +48,7 @@ class Laboratory:
         input_shape(model, images)
         classes = classes_of(model)
         dataset = label_images(images, self.input_dir, self.labels, self.number_images, classes)
-        used = surrogates if settings.info.needs_surrogate else []
+        used = choose_surrogates(model, surrogates, settings)
         return plan_job(model, [self.model(name) for name in used], dataset, settings)
 
     def run(self, title: str, target: str, surrogates: Sequence[str], settings: Settings) -> Run:

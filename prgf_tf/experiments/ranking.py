@@ -58,17 +58,16 @@ class Standing:
 def measure(
     laboratory: "Laboratory",
     target: str,
-    surrogates: Sequence[str] | None,
+    surrogates: Sequence[str],
     variants: Mapping[tuple[str, str], Settings],
     seeds: int,
 ) -> list[Standing]:
-    from prgf_tf.engine.job import choose_surrogates
-
     standings = []
     for (norm, name), settings in variants.items():
-        guides = choose_surrogates(laboratory.model(target), surrogates or [], settings)
         runs = [
-            laboratory.run(f"{name}, {norm}, seed {s}", target, guides, replace(settings, seed=s))
+            laboratory.run(
+                f"{name}, {norm}, seed {s}", target, surrogates, replace(settings, seed=s)
+            )
             for s in range(seeds)
         ]
         standings.append(Standing(norm, name, runs))

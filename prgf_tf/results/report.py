@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -79,7 +80,7 @@ def _curve(run: Run, decades: int) -> str:
 
 def _gallery(run: Run, count: int) -> list[dict[str, Any]]:
     pictures = (_picture(run, result) for result in run.results if result.status == "success")
-    return [picture for picture in pictures if picture][:count]
+    return list(itertools.islice(filter(None, pictures), count))
 
 
 def _picture(run: Run, result: Result) -> dict[str, Any] | None:

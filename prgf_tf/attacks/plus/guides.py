@@ -8,7 +8,7 @@ from prgf_tf.attacks.protocol import Asking, Gradient, Problem
 
 _SHIFT = 0.04  # of the image's side
 _NOISE = 1.0  # of a typical pixel's perturbation
-_LEADING_CLASSES = 10
+LEADING_CLASSES = 10
 _FULL_AGREEMENT = 0.6
 _FORGETTING = 0.9
 
@@ -18,7 +18,7 @@ class Guides:
         self._problem, self._rng, self._shape = problem, problem.noise.host, problem.plan.shape
         self._uses_views = "views" not in problem.plan.settings.without
         self._noise = _NOISE * pixel_radius
-        self._leading = np.argsort(-problem.start.logits)[:_LEADING_CLASSES]
+        self._leading = np.argsort(-problem.start.logits)[:LEADING_CLASSES]
         self._clean_logits, self._mirrors = np.zeros(0), [1]
         self._agreement, self._evidence = np.ones(1), 1.0
 

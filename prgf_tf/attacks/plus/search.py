@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from prgf_tf.attacks.plus.belief import Belief
-from prgf_tf.attacks.plus.guides import Guides
+from prgf_tf.attacks.plus.guides import LEADING_CLASSES, Guides
 from prgf_tf.attacks.plus.sphere import Sphere, unit
 from prgf_tf.attacks.protocol import Asking, Gradient, Problem, Step
 
@@ -94,7 +94,7 @@ class _Search:
 
     def _consult(self, weights: np.ndarray) -> Asking[np.ndarray]:
         """Adds fresh surrogate gradients to the belief, and returns the margin's."""
-        is_leading = np.argsort(np.argsort(-self._current.logits)) < 10
+        is_leading = np.argsort(np.argsort(-self._current.logits)) < LEADING_CLASSES
         random_weights = self._rng.standard_normal(len(weights)) * (abs(weights) + 0.1 * is_leading)
         rows = np.array([weights] * _VIEWS + [random_weights])
         gradients = yield from self._guides.gradients(
