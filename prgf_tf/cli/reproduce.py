@@ -32,7 +32,7 @@ class _Experiment:
 def _flags() -> FlagSet:
     flag = FlagSet(
         "reproduce",
-        "Reruns the paper's experiments, and puts our numbers beside the paper's.\n"
+        "Reruns the paper's experiments, sets our numbers beside its own, and tests its claims.\n"
         f"Its 1,000 ImageNet images are {cells.IMAGES_HOME}.",
     )
     flag.choice("table", None, list("12345"), "The table to run.")
@@ -73,7 +73,8 @@ def main(arguments: list[str]) -> int:
         raise InputError("; ".join(missing))
     from prgf_tf.experiments.outputs import check_room
 
-    names = [f"table{experiment.table}.{end}" for end in ("md", "csv", "tex") if runs_table]
+    stems = [f"{kind}{experiment.table}" for kind in ("table", "findings") if runs_table]
+    names = [f"{stem}.{end}" for stem in stems for end in ("md", "csv", "tex")]
     names += [f"figure_{figure}.{end}" for end in ("png", "csv") if figure]
     check_room(Path(flag.output_dir), names)
     with open_laboratory(flag, experiment.input_dir, experiment.number_images) as laboratory:
@@ -162,9 +163,10 @@ def _duration(seconds: float) -> str:
 
 def _run_table(flag: FlagSet, laboratory: "Laboratory", experiment: _Experiment) -> "Finished":
     from prgf_tf.engine.job import input_shape
-    from prgf_tf.experiments import tables
+    from prgf_tf.experiments import findings, tables
 
     finished, stem = [], laboratory.output_dir / f"table{experiment.table}"
+    findings_stem = stem.with_name(f"findings{experiment.table}")
     other_models = bool(flag.model or flag.surrogates)
     for cell in experiment.cells:
         shape = input_shape(laboratory.model(cell.target), laboratory.images())
@@ -177,12 +179,16 @@ def _run_table(flag: FlagSet, laboratory: "Laboratory", experiment: _Experiment)
         title = f"{cell.title} on {short_name(cell.target)}"
         finished.append((cell, laboratory.run(title, cell.target, cell.surrogates, cell.settings)))
         tables.write_table(stem, experiment.table, finished, other_models)
+        judged = findings.write_findings(findings_stem, experiment.table, finished, other_models)
     if not finished:
         raise InputError("no row is left to run; lower --dataprior_size")
     for line in tables.caption(experiment.table, finished, other_models):
         say(line)
     show_table(tables.HEADERS, tables.rows(finished))
+    for line in findings.tally(judged):
+        say(line)
     say(f"Written: {stem}.md, .csv and .tex")
+    say(f"Each finding, with its interval: {findings_stem}.md, .csv and .tex")
     return finished
 
 

@@ -1,10 +1,12 @@
 """Writing tables and figures without replacing anybody else's."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.experiments import formats
 from prgf_tf.results.ownership import Ledger
 
 _NAMES = re.compile(r"table[1-5]\.(md|csv|tex)|ranking\.(md|csv)|(curves|figure_\w+)\.(png|csv)")
@@ -12,6 +14,19 @@ _NAMES = re.compile(r"table[1-5]\.(md|csv|tex)|ranking\.(md|csv)|(curves|figure_
 
 def write_output(path: Path, content: bytes | str) -> None:
     Ledger(path.parent, _recognise).write(path.name, content)
+
+
+def write_formats(
+    stem: Path,
+    caption: Sequence[str],
+    headers: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    records: Sequence[dict[str, Any]],
+) -> None:
+    """`rows` are for readers, in Markdown and LaTeX; `records` are for programs, in CSV."""
+    write_output(stem.with_suffix(".md"), formats.markdown(caption, headers, rows))
+    write_output(stem.with_suffix(".tex"), formats.latex(caption, headers, rows))
+    write_output(stem.with_suffix(".csv"), formats.comma_separated(records))
 
 
 def check_room(folder: Path, names: Iterable[str]) -> None:

@@ -4,17 +4,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from prgf_tf.experiments import formats
 from prgf_tf.experiments.cells import FIGURES, Cell, short_name
-from prgf_tf.experiments.outputs import write_output
+from prgf_tf.experiments.outputs import write_formats
 from prgf_tf.results.saved_run import Run
 from prgf_tf.results.statistics import describe, format_figure
 
 HEADERS = ("target", "surrogates", "method", "success", "paper", "mean", "paper", "median", "paper")
 Finished = Sequence[tuple[Cell, Run]]
+_LEGEND = (
+    "Mean and median are queries over successes. Brackets hold our 95% interval; ✓ marks a value "
+    "of the paper that lies in it, and ✗ one that does not."
+)
 
 
-def caption(table: int, finished: Finished, other_models: bool) -> list[str]:
+def caption(table: int, finished: Finished, other_models: bool, legend: str = _LEGEND) -> list[str]:
     cell, run = finished[0]
     settings = run.summary["settings"]
     if other_models:
@@ -33,8 +36,7 @@ def caption(table: int, finished: Finished, other_models: bool) -> list[str]:
         title,
         f"{settings['number_images']} images from {settings['input_dir']}; {settings['norm']}, "
         f"preset {settings['preset']}, at most {settings['max_queries']} queries, seed "
-        f"{settings['seed']}. Mean and median are queries over successes. Brackets hold our 95% "
-        "interval; ✓ marks a value of the paper that lies in it, and ✗ one that does not.",
+        f"{settings['seed']}. {legend}",
         *(f"Warning: {warning}." for warning in warnings),
         *([f"Warning: {errors} attacks ended in an error and are left out."] if errors else []),
     ]
@@ -57,11 +59,8 @@ def rows(finished: Finished) -> list[list[str]]:
 
 
 def write_table(stem: Path, table: int, finished: Finished, other_models: bool) -> None:
-    text = caption(table, finished, other_models), HEADERS, rows(finished)
     records = [_record(cell, run, other_models) for cell, run in finished]
-    write_output(stem.with_suffix(".md"), formats.markdown(*text))
-    write_output(stem.with_suffix(".tex"), formats.latex(*text))
-    write_output(stem.with_suffix(".csv"), formats.comma_separated(records))
+    write_formats(stem, caption(table, finished, other_models), HEADERS, rows(finished), records)
 
 
 def _contains(run: Run, cell: Cell, key: str) -> bool:

@@ -5,15 +5,23 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.errors import InputError
+from prgf_tf.results.result import Result
 from prgf_tf.results.saved_run import Run
 from prgf_tf.results.statistics import bootstrap_interval, cost, wilson_interval
 
 
+def _in_both(first: Run, second: Run) -> list[tuple[Result, Result]]:
+    theirs = {result.image: result for result in second.results}
+    return [(a, theirs[a.image]) for a in first.results if a.image in theirs]
+
+
+def attacked_by_both(first: Run, second: Run) -> list[tuple[Result, Result]]:
+    return [(a, b) for a, b in _in_both(first, second) if a.attacked and b.attacked]
+
+
 def compare(first: Run, second: Run) -> dict[str, Any]:
     """Differences are the second run less the first, over the images that both attacked."""
-    theirs = {result.image: result for result in second.results}
-    shared = [(a, theirs[a.image]) for a in first.results if a.image in theirs]
-    pairs = [(a, b) for a, b in shared if a.attacked and b.attacked]
+    shared, pairs = _in_both(first, second), attacked_by_both(first, second)
     if not pairs:
         raise InputError(f"{first.folder} and {second.folder} attacked no image in common")
     settings = first.summary["settings"], second.summary["settings"]

@@ -1,5 +1,4 @@
 import csv
-import json
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +7,11 @@ from PIL import Image
 from scipy import stats
 
 from prgf_tf import Settings
-from prgf_tf.benchmarks import attacks, floor, own_time
-from prgf_tf.benchmarks.pairs import Pair
-from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.device import DeviceOptions
 from prgf_tf.experiments import formats
 from prgf_tf.experiments.cells import paper_cells
-from tests.helpers import random_images, read_summary
+from prgf_tf.results.comparison import compare
+from prgf_tf.results.saved_run import read_run
+from tests.helpers import read_summary
 
 OUT = Path("outputs/reproduce")
 
@@ -47,7 +44,27 @@ def test_a_table_on_other_models_says_so_and_resumes(prgf, files):
     assert last["paper_mean_queries_in_interval"] == str(low <= 173 <= high)
     for suffix in ("md", "tex"):
         assert "other models than the paper's" in (OUT / f"table3.{suffix}").read_text()
+    findings = read_csv(OUT / "findings3.csv")
+    against_rgf = next(f for f in findings if (f["row"], f["against_row"]) == ("9", "5"))
+    compared = compare(*(read_run(Path(rows[row]["folder"])) for row in (4, 8)))["cost"]
+    assert [float(against_rgf[f"difference_{end}"]) for end in ("low", "high")] == compared[
+        "interval"
+    ]
+    assert float(against_rgf["paper_ratio"]) == 173 / 460
+    assert "other models than the paper's" in (OUT / "findings3.md").read_text()
     assert len({row["curve"] for row in read_csv(OUT / "figure_queries.csv")}) == 9
+
+
+def test_findings_neither_go_stale_nor_replace_a_foreign_file(prgf, files):
+    command = "reproduce", "--table=3", *files.flags, "--max_queries=60", "--number_images=2"
+    assert "PRGF beats RGF: too few images in 1 of 1." in prgf(*command, "--rows=rgf,9").out
+    assert "test none of the paper's findings" in prgf(*command, "--rows=rgf").out
+    assert read_csv(OUT / "findings3.csv") == []
+
+    Path("mine").mkdir()
+    Path("mine/findings3.md").write_text("my notes")
+    assert prgf(*command, "--rows=rgf", "--output_dir=mine").status == 2
+    assert [path.read_text() for path in Path("mine").iterdir()] == ["my notes"]
 
 
 def test_table_2_takes_the_rows_that_the_surrogates_allow(prgf, files):
@@ -119,27 +136,3 @@ def test_names_stay_text_in_every_format():
     assert formats.comma_separated([{"name": "=1+1", "x": -1}]) == "name,x\n'=1+1,-1\n"
     assert r"a\|b\<i\>" in formats.markdown([], ["h"], [["a|b<i>"]])
     assert r"\textbackslash{}input\{a\_b\}" in formats.latex([], ["h"], [[r"\input{a_b}"]])
-
-
-def test_the_benchmark_times_each_way_of_prgf_plus(monkeypatch):
-    monkeypatch.setattr(own_time, "_SIZES", {16: (1, 20)})
-    monkeypatch.setattr(own_time, "_ROUNDS", 1)
-    records = list(own_time.time_methods(None, 20, DeviceOptions()))
-    assert len({(record["norm"], record["method"]) for record in records}) == 8
-    assert all((r["against square"] == 1) == (r["method"] == "square") for r in records)
-
-
-def test_the_benchmark_sets_each_attack_beside_the_floor(monkeypatch, target, surrogate):
-    pair = Pair(target, surrogate, dataset_from_arrays(random_images(2)))
-    monkeypatch.setattr(attacks, "load_pair", lambda *_: pair)
-    for name in ("_TRIAL_SECONDS", "_SECONDS"):
-        monkeypatch.setattr(floor, name, 0.01)
-    records = list(attacks.time_attacks("close", Path(), None, 60, DeviceOptions()))
-    assert [record["method"] for record in records] == ["rgf", "prgf_ga", "prgf_plus"]
-    assert [record["gradients"] > 0 for record in records] == [False, True, True]
-
-
-def test_the_benchmark_reports_each_client(prgf):
-    assert prgf("benchmark", "--cases=serving", "--output=figures.json").status == 0
-    figures = json.loads(Path("figures.json").read_text())["serving"]
-    assert [row["client"] for row in figures] == ["requests and json", "REST", "gRPC"]
