@@ -1,6 +1,7 @@
 """Small models, images and ways to run the product, shared by the tests."""
 
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -16,13 +17,13 @@ from prgf_tf import attack
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
-SHARED = ROOT.parent / "shared"
+SHARED = Path(os.environ.get("PRGF_REFERENCE_DIR") or ROOT.parent / "shared").resolve()
 CIFAR_MODELS, CIFAR_IMAGES = SHARED / "models" / "cifar10", SHARED / "data" / "cifar10"
 ATTACK = [sys.executable, str(ROOT / "scripts" / "attack.py")]
 SHAPE, CLASSES = (8, 8, 3), 5
 
 needs_shared = pytest.mark.skipif(
-    not CIFAR_MODELS.is_dir(), reason="needs the trained models and images in ../shared"
+    not CIFAR_MODELS.is_dir(), reason="needs the files of docs/reference.md in PRGF_REFERENCE_DIR"
 )
 
 
@@ -122,7 +123,7 @@ def failed(found):
 
 
 def reference_images(name, count=24, start=0):
-    """uint8 images of a folder in ../shared/data, and their labels."""
+    """uint8 images of a reference folder, and their labels."""
     folder = SHARED / "data" / name
     rows = sorted(line.split() for line in (folder / "labels").read_text().splitlines())
     rows = rows[start : start + count]

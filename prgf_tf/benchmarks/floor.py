@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import tensorflow as tf
 
@@ -9,44 +11,72 @@ from prgf_tf import device
 from prgf_tf.classifiers.classifier import Classifier
 
 _TRIAL_SECONDS, _SECONDS = 0.4, 2.0
+_FINALISTS = 3  # a short trial is noisy, and a floor in a slow setting would flatter us
+
+
+class Setting(NamedTuple):
+    batch: int
+    in_flight: int
+    xla: bool
+
+    def __str__(self) -> str:
+        return f"{self.in_flight} of {self.batch}" + ", XLA" * self.xla
 
 
 class Floor:
-    """Tries batch sizes and XLA once. `seconds_an_image` then times the winner anew."""
+    """Tries settings once, `engines` among them. `seconds_an_image` then times the winner anew."""
 
-    def __init__(self, model: Classifier, gradient: bool) -> None:
-        shape = model.shape_for((0, 0, 3))
+    def __init__(self, model: Classifier, gradient: bool, engines: Setting) -> None:
+        self._shape = model.shape_for((0, 0, 3))
 
         def bare(images: tf.Tensor) -> tf.Tensor:
             scores = model.symbolic_scores(images)
             return tf.gradients(scores[:, 0], images)[0] if gradient else scores
 
-        def trial(size: int, xla: bool) -> Callable[[float], float]:
-            images, function = tf.random.uniform([size, *shape]), functions[xla]
-            function(images)
-            return lambda seconds: _time(lambda: function(images).numpy(), seconds) / size
-
-        signature = [tf.TensorSpec([None, *shape])]
-        functions = {
+        signature = [tf.TensorSpec([None, *self._shape])]
+        self._functions = {
             xla: tf.function(bare, input_signature=signature, autograph=False, jit_compile=xla)
             for xla in (False, True)
         }
-        sizes = [16, 32, 64, 128, 256] if shape[0] <= 64 else [2, 4, 8, 16]
-        sizes = [4 * size for size in sizes] if device.configure() else sizes
-        # XLA compiles for each size, and a CPU's best is among the small ones.
-        xla_sizes = sizes if device.configure() else sizes[1:2]
-        settings = [(size, False) for size in sizes] + [(size, True) for size in xla_sizes]
-        trials = {setting: trial(*setting) for setting in settings}
-        self.setting = min(trials, key=lambda setting: trials[setting](_TRIAL_SECONDS))
-        self._fastest = trials[self.setting]
+        ranked = sorted(_around(engines), key=lambda each: self._time(each, _TRIAL_SECONDS))
+        finalists = dict.fromkeys([*ranked[:_FINALISTS], engines])
+        self.setting = min(finalists, key=lambda each: self._time(each, _SECONDS))
 
-    def seconds_an_image(self) -> float:
-        return self._fastest(_SECONDS)
+    def seconds_an_image(self, seconds: float) -> float:
+        """Timed for about so long."""
+        return self._time(self.setting, max(seconds, _SECONDS))
+
+    def _time(self, setting: Setting, seconds: float) -> float:
+        images = tf.random.uniform([setting.batch, *self._shape])
+        function = self._functions[setting.xla]
+        function(images)
+        a_call = seconds_a_call(lambda: function(images).numpy(), seconds, setting.in_flight)
+        return a_call / setting.batch
 
 
-def _time(call: Callable[[], object], seconds: float) -> float:
-    started, calls = time.perf_counter(), 0
-    while (elapsed := time.perf_counter() - started) < seconds:
-        call()
-        calls += 1
-    return elapsed / calls
+def _around(engines: Setting) -> list[Setting]:
+    batches = sorted({max(1, int(engines.batch * factor)) for factor in (0.25, 0.5, 1, 2, 4)})
+    # XLA compiles for each size, and does not pay on a CPU.
+    xla_batches = batches if device.configure() else [engines.batch]
+    return [
+        Setting(batch, in_flight, xla)
+        for xla, sizes in ((False, batches), (True, xla_batches))
+        for batch in sizes
+        for in_flight in range(1, engines.in_flight + 2)
+    ]
+
+
+def seconds_a_call(call: Callable[[], object], seconds: float, in_flight: int) -> float:
+    """Wall time, with `in_flight` threads calling side by side."""
+    started = time.perf_counter()
+
+    def keep_calling(_: int) -> int:
+        calls = 0
+        while not calls or time.perf_counter() - started < seconds:
+            call()
+            calls += 1
+        return calls
+
+    with ThreadPoolExecutor(in_flight) as threads:
+        calls = sum(threads.map(keep_calling, range(in_flight)))
+    return (time.perf_counter() - started) / calls

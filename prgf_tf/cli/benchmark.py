@@ -1,5 +1,6 @@
 """`prgf benchmark`."""
 
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,12 @@ CASES = (
 def main(arguments: list[str]) -> int:
     flag = FlagSet("benchmark", "Measures speed and memory. Run nothing else beside it.")
     flag.several("cases", f"Any of {', '.join(CASES)}. By default all.")
-    flag.text("reference_dir", "../shared", "The folder with the benchmark models and images.")
+    flag.text(
+        "reference_dir",
+        os.environ.get("PRGF_REFERENCE_DIR") or "../shared",
+        "The benchmark models and images (docs/reference.md); PRGF_REFERENCE_DIR sets the default.",
+    )
+    flag.whole("rounds", 5, "How often an attack and its floor are timed in turn.", 1)
     flag.whole("number_images", None, "Fewer images than the pairs have, for a quick look.", 1)
     flag.whole("max_queries", 1000, "The budget for each image.", 51)
     flag.text("output", None, "A JSON file for the figures.")
@@ -89,4 +95,6 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return defences.attack_defences(reference, flag.number_images)
     if case == "serving":
         return serving.time_clients()
-    return attacks.time_attacks(case, reference, flag.number_images, flag.max_queries, device)
+    return attacks.time_attacks(
+        case, reference, flag.number_images, flag.max_queries, device, flag.rounds
+    )
