@@ -56,13 +56,19 @@ METHODS: dict[str, Method] = {
     "prgf_ga": _prgf("PRGF-GA", "prgf_ga:prgf_ga", lambda q: 2),
     "prgf_bs_fixed": _prgf("PRGF-BS, fixed λ", "prgf_bs:prgf_bs_fixed", lambda q: q + 1),
     "prgf_ga_fixed": _prgf("PRGF-GA, fixed μ", "prgf_ga:prgf_ga_fixed", lambda q: q + 2),
-    "nes": Method("NES", "nes:nes", takes_dataprior=True, fewest_queries=lambda q: q | 1),
+    "nes": Method(
+        "NES",
+        "nes:nes",
+        takes_dataprior=True,
+        fewest_queries=lambda q: q | 1,
+        step_size={("imagenet", "l2"): 0.3},
+    ),
     "spsa": Method(
         "SPSA",
         "spsa:spsa",
         fewest_queries=lambda q: q | 1,
         loss="cw",
-        step_size=_by_preset(imagenet=(0.3, 0.2), cifar10=(0.5, 0.5)),
+        step_size=_by_preset(imagenet=(0.5, 0.8), cifar10=(0.5, 0.5)),
     ),
     "bandits": Method(
         "Bandits",
@@ -76,7 +82,7 @@ METHODS: dict[str, Method] = {
         "nattack:nattack",
         probes=False,
         loss="cw",
-        step_size=_by_preset(imagenet=(0.4, 0.4), cifar10=(0.6, 0.6)),
+        step_size=_by_preset(imagenet=(0.7, 0.7), cifar10=(0.6, 0.6)),
         sigma=_by_norm(0.3, 0.6),
     ),
     "autozoom": Method(
@@ -85,7 +91,7 @@ METHODS: dict[str, Method] = {
         fewest_queries=lambda q: 2,
         norms=("l2",),
         loss="cw",
-        step_size=_by_norm(0.15, 0.15),
+        step_size={("imagenet", "l2"): 0.12, ("cifar10", "l2"): 0.15},
     ),
     "square": Method(
         "Square", "square:square", loss="cw", keeps_best=True, probes=False, takes_steps=False
