@@ -78,6 +78,13 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
     settings = plan.settings
     if key == "method_revision" and earlier.get("method") == settings.method:
         return f"it is of an earlier {settings.method}, which searched in another way"
+    has_own_step = (plan.preset, settings.norm) in settings.info.step_size
+    is_alike = (earlier.get("method"), earlier.get("epsilon")) == (settings.method, plan.epsilon)
+    if key == "step_size" and has_own_step and is_alike and not settings.step_size:
+        return (
+            f"its step was {old:.4g}, and the default of {settings.method} is {value:.4g}; "
+            f"--step_size={old} goes on with it"
+        )
     is_derived = settings.epsilon and not settings.step_size
     if key == "step_size" and is_derived and earlier.get("epsilon") == plan.epsilon:
         return (

@@ -1,5 +1,6 @@
 """Folders that release 0.1.0 wrote still open, compare and go on."""
 
+import re
 import shutil
 import sys
 import tarfile
@@ -102,3 +103,13 @@ def test_a_tables_cell_is_reused(prgf, tmp_path):
     flags = "--number_images=1", "--methods=square", "--seeds=1", "--output_dir=rank"
     assert prgf("rank", *FLAGS[:3], *flags).status == 0
     assert len(list(tmp_path.glob("rank/cells/*"))) == 1
+
+
+def test_a_run_with_an_earlier_default_step_goes_on_as_the_error_says(prgf, tmp_path):
+    command = "attack", *FLAGS, "--method=spsa", "--preset=imagenet", "--output_dir=spsa"
+    assert prgf(*command, "--step_size=0.123456789").status == 0
+    before = outcomes(tmp_path / "spsa")
+    refusal = prgf(*command)
+    assert refusal.status == 2
+    assert prgf(*command, re.search(r"--step_size=[\d.]+", refusal.err)[0]).status == 0
+    assert outcomes(tmp_path / "spsa") == before
