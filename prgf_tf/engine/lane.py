@@ -52,8 +52,8 @@ class Lane:
         self._waiting.append(ticket)
         self.waiting_rows += ticket.rows
 
-    def take(self) -> Batch:
-        room = min(self.batch_size, self.waiting_rows)
+    def take(self, limit: int) -> Batch:
+        room = min(limit, self.batch_size, self.waiting_rows)
         if self._one_ticket_a_batch:
             room = self._waiting[0].rows
         elif self._powers_of_two:

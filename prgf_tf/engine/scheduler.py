@@ -20,6 +20,8 @@ from prgf_tf.results.result import Result
 from prgf_tf.search.protocol import Ascended, Ascent, Gradient, Gradients
 from prgf_tf.settings import Plan
 
+_SMALLEST_SHARE = 2  # a single row would be padded
+
 
 class Scheduler:
     """Call `admit` while there is `room`, and `advance` while it `is_busy`; or just `run`."""
@@ -58,8 +60,8 @@ class Scheduler:
         # A graph runs in a thread while the methods prepare the next batch. Users' own functions
         # stay on the calling thread, and so does everything while an observer calls the target.
         overlap = target.network.is_graph and observer is None
-        self._depth = sizes.batches_in_flight if overlap else 1
-        self._threads = ThreadPoolExecutor(self._depth) if overlap else None
+        self._width = sizes.batches_in_flight if overlap else 1
+        self._threads = ThreadPoolExecutor(self._width) if overlap else None
         self._in_flight: deque[tuple[Lane, Batch, Future[Columns]]] = deque()
         self._finished: list[Result] = []
         self._active = 0
@@ -88,17 +90,16 @@ class Scheduler:
     def admit(self, sample: Sample) -> None:
         self._active += 1
         self._resume(Episode(sample, self._plan, self._surrogates, self._observer).run(), None)
+        self._queue_full_batches()
 
     def advance(self) -> list[Result]:
         """Completes one batch, unless results are already waiting, and returns the results."""
         if not self._finished:
-            self._launch()
+            self._fill_free_threads()
             lane, batch, future = self._in_flight.popleft()
-            tickets = lane.deliver(batch, future.result())
-            if self._threads:
-                self._launch(full_only=True)
-            for ticket in tickets:
+            for ticket in lane.deliver(batch, future.result()):
                 self._resume(ticket.owner, self._answers[lane](*ticket.answer()))
+                self._queue_full_batches()
         finished, self._finished = self._finished, []
         return finished
 
@@ -106,22 +107,31 @@ class Scheduler:
         if self._threads:
             self._threads.shutdown(cancel_futures=True)
 
-    def _launch(self, full_only: bool = False) -> None:
-        """Starts full batches, and a partial one only where nothing else could fill it."""
-        while len(self._in_flight) < self._depth:
-            ready = [lane for lane in self._lanes if lane.is_full]
-            if not ready and not self._in_flight and not full_only:
-                ready = [lane for lane in self._lanes if lane.waiting_rows]
+    def _queue_full_batches(self) -> None:
+        """At once, so that the threads have work while the methods take their time."""
+        for lane in self._lanes:
+            while self._threads and lane.is_full:
+                self._start(lane, lane.batch_size)
+
+    def _fill_free_threads(self) -> None:
+        """Shares out what is waiting. It goes by counts, not by the clock, so that runs repeat."""
+        while (free := self._width - len(self._in_flight)) > 0:
+            fewest = _SMALLEST_SHARE if self._in_flight else 1
+            ready = [lane for lane in self._lanes if lane.waiting_rows >= fewest]
             if not ready:
                 return
-            lane = ready[0]
-            batch = lane.take()
-            if self._threads:
-                future = self._threads.submit(lane.run, batch)
-            else:
-                future = Future()
-                future.set_result(lane.run(batch))
-            self._in_flight.append((lane, batch, future))
+            lane = next((lane for lane in ready if lane.is_full), ready[0])
+            share = lane.waiting_rows // free
+            self._start(lane, share if share >= _SMALLEST_SHARE else lane.waiting_rows)
+
+    def _start(self, lane: Lane, rows: int) -> None:
+        batch = lane.take(rows)
+        if self._threads:
+            future = self._threads.submit(lane.run, batch)
+        else:
+            future = Future()
+            future.set_result(lane.run(batch))
+        self._in_flight.append((lane, batch, future))
 
     def _resume(self, episode: Serving[Result], answer: Any) -> None:
         try:

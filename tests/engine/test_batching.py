@@ -1,3 +1,6 @@
+import itertools
+import threading
+
 import pytest
 import tensorflow as tf
 
@@ -6,6 +9,7 @@ from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.job import plan_job
+from prgf_tf.engine.lane import Lane
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.settings import Settings
 from tests.helpers import linear_logits, linear_model, random_images, records
@@ -25,6 +29,35 @@ def test_single_queries_of_many_images_share_batches():
     sizes = []
     attack(limited_to(99, sizes), random_images(40), method="square", epsilon=0.01, max_queries=20)
     assert sum(sizes) / len(sizes) > 15
+
+
+@pytest.mark.parametrize("method", ["square", "rgf"])
+def test_a_few_images_keep_two_batches_in_flight(method, target, monkeypatch):
+    meeting, calls, run = threading.Barrier(2, timeout=60), itertools.count(), Lane.run
+
+    def in_pairs(lane, batch):
+        if next(calls) < 6:
+            meeting.wait()  # breaks unless another batch runs beside this one
+        return run(lane, batch)
+
+    monkeypatch.setattr(Lane, "run", in_pairs)
+    monkeypatch.setattr("prgf_tf.device.configure", lambda: False)
+    done = attack(target, random_images(8), method=method, epsilon=0.9, max_queries=300)
+    assert done.summary["attacked"] == 8
+    assert next(calls) > 6
+
+
+@pytest.mark.parametrize("method", ["square", "prgf_ga"])
+def test_batching_changes_no_result_and_repeats_exactly(method, target, surrogate):
+    guides = [surrogate] * (method == "prgf_ga")
+    settings = Settings(method=method, max_queries=120)
+    job = plan_job(target, guides, dataset_from_arrays(random_images(11)), settings)
+    first, again, small = (
+        run_job(job, executor=LocalExecutor(size), counted_from=target.evaluations)
+        for size in (None, None, DeviceOptions(batch_size=3))
+    )
+    assert records(first) == records(again) == records(small)
+    assert first.summary["total_queries"] == again.summary["total_queries"]
 
 
 def test_running_out_of_memory_halves_the_batch_and_changes_no_result():
