@@ -63,15 +63,16 @@ def require_eager_tensorflow() -> None:
 def choose_sizes(plan: Plan, options: DeviceOptions, is_remote: bool = False) -> Sizes:
     """A CPU is fastest while activations stay in its cache, a GPU with as much as it can hold."""
     on_gpu = configure()
-    if on_gpu or is_remote:
-        batch = _power_of_two(2**24 // plan.dim, 8, 512)
+    if options.batch_size or on_gpu or is_remote:
+        batch = options.batch_size or _power_of_two(2**24 // plan.dim, 8, 512)
+        gradient_batch = max(min(batch, 4), batch // 2)
     else:
-        batch = _power_of_two(2**20 // plan.dim, 4, 64)
-    batch = options.batch_size or batch
+        batch = _power_of_two(2**20 // plan.dim, 4, 32)
+        gradient_batch = _power_of_two(2**19 // plan.dim, 4, 32)
     bytes_an_image = 2 * 4 * plan.dim * plan.settings.samples_per_draw
     return Sizes(
         batch=batch,
-        gradient_batch=max(min(batch, 4), batch // 2),
+        gradient_batch=gradient_batch,
         images_at_once=min(max(_PROBE_MEMORY // bytes_an_image, 2), 256 if on_gpu else 96),
         batches_in_flight=1 if on_gpu else 2,
         xla=(on_gpu and not is_remote) if options.xla is None else options.xla,
