@@ -1,15 +1,18 @@
+import itertools
 import json
+import multiprocessing
+import sys
 import threading
+from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
 from prgf_tf.benchmarks import attacks, floor, own_time
-from prgf_tf.benchmarks.pairs import Pair
-from prgf_tf.data.arrays import dataset_from_arrays
+from prgf_tf.benchmarks.turns import contender
 from prgf_tf.device import DeviceOptions
-from tests.helpers import random_images
+from prgf_tf.errors import InputError, RunError
+from tests import contenders
 
 
 def test_the_benchmark_times_each_way_of_prgf_plus(monkeypatch):
@@ -20,15 +23,12 @@ def test_the_benchmark_times_each_way_of_prgf_plus(monkeypatch):
     assert all((r["against square"] == 1) == (r["method"] == "square") for r in records)
 
 
-def test_the_benchmark_sets_each_attack_beside_the_floor(monkeypatch, target, surrogate):
-    pair = Pair(target, surrogate, dataset_from_arrays(random_images(2)))
-    monkeypatch.setattr(attacks, "load_pair", lambda *_: pair)
-    for name in ("_TRIAL_SECONDS", "_SECONDS"):
-        monkeypatch.setattr(floor, name, 0.01)
-    records = list(attacks.time_attacks("close", Path(), None, 60, DeviceOptions(), 2))
+def test_the_benchmark_sets_each_attack_beside_the_floor():
+    records = list(attacks.time_attacks("close", contenders.linear_pair, 60, DeviceOptions(), 2))
     assert [record["method"] for record in records] == ["rgf", "prgf_ga", "prgf_plus", "square"]
     assert [record["gradients"] > 0 for record in records] == [False, True, True, False]
-    assert all(r["lowest"] <= r["ours / floor"] <= r["highest"] for r in records)
+    assert all(0 < r["lowest"] <= r["ours / floor"] <= r["highest"] for r in records)
+    assert not multiprocessing.active_children()
 
 
 def test_the_floor_keeps_its_batches_in_flight_together():
@@ -40,20 +40,40 @@ def test_the_floor_keeps_its_batches_in_flight_together():
 
 @pytest.mark.parametrize("fastest", [(64, 2, False), (16, 3, False), (64, 1, True)])
 def test_the_floor_takes_its_fastest_setting(monkeypatch, target, fastest):
-    monkeypatch.setattr(floor.Floor, "_time", lambda _, setting, __: 1 + (setting != fastest))
+    monkeypatch.setattr(floor.Floor, "_time", lambda _, setting: 1 + (setting != fastest))
     assert floor.Floor(target, False, floor.Setting(64, 2, False)).setting == fastest
 
 
-def test_a_steady_drift_does_not_move_the_ratio_to_the_floor(monkeypatch):
-    slowness = iter(range(1, 8))
+def test_one_lucky_trial_does_not_choose_the_floors_setting(monkeypatch, target):
+    fastest, lucky = floor.Setting(32, 2, False), floor.Setting(16, 1, False)
+    luck = iter([0.5])
+    seconds = {fastest: lambda: 1, lucky: lambda: next(luck, 2)}
+    monkeypatch.setattr(floor.Floor, "_time", lambda _, each: seconds.get(each, lambda: 1.5)())
+    assert floor.Floor(target, False, floor.Setting(64, 2, False)).setting == fastest
 
-    def time_job(*_):
-        return attacks.Timing(1.5 * 100 * next(slowness), passes=100, gradients=0, fooled=0)
 
-    monkeypatch.setattr(attacks, "time_job", time_job)
-    forward = SimpleNamespace(seconds_an_image=lambda _: next(slowness))
-    timings, floors = attacks._alternate(SimpleNamespace(surrogates=[]), None, (forward, None), 3)
-    assert [t.seconds / f for t, f in zip(timings, floors, strict=True)] == [1.5] * 3
+def test_contenders_never_run_together():
+    with contender(contenders.Ticker) as first, contender(contenders.Ticker) as second:
+        ours = first.call(contenders.Ticker.after_three_pauses, in_turn_with=[second])
+        theirs = second.call(contenders.Ticker.so_far)
+    ticks = sorted([(at, "ours") for at in ours] + [(at, "theirs") for at in theirs])
+    turns = [who for who, _ in itertools.groupby(who for _, who in ticks)]
+    # Side by side, they would change places at nearly every tick.
+    assert 6 <= len(turns) < len(ticks) / 10
+
+
+@pytest.mark.parametrize(
+    ("build", "error", "message"),
+    [
+        (partial(DeviceOptions, batch_size=0), InputError, "--batch_size=0"),
+        (partial(int, "one"), RunError, "the benchmark failed: ValueError"),
+        (partial(sys.exit, 9), RunError, "a process of the benchmark died"),
+    ],
+)
+def test_a_contender_that_fails_gives_a_clear_error(build, error, message):
+    with pytest.raises(error, match=message), contender(build):
+        pass
+    assert not multiprocessing.active_children()
 
 
 def test_one_variable_names_the_reference_folder(prgf, monkeypatch):

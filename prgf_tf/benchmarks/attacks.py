@@ -1,20 +1,23 @@
 """Our attacks beside the floor, and a plain loop."""
 
+import contextlib
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
 from prgf_tf.benchmarks.floor import Floor, Setting
-from prgf_tf.benchmarks.pairs import INCEPTION_QUERIES, Pair, load_pair
+from prgf_tf.benchmarks.pairs import INCEPTION_QUERIES, Pair
+from prgf_tf.benchmarks.turns import Contender, contender
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.outputs import Reply
-from prgf_tf.device import DeviceOptions, choose_sizes
+from prgf_tf.device import DeviceOptions, Sizes, choose_sizes
 from prgf_tf.engine.job import Job, choose_surrogates, plan_job
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.engine.scheduler import Scheduler
@@ -22,7 +25,6 @@ from prgf_tf.settings import Settings
 
 Record = dict[str, Any]
 _METHODS = ("rgf", "prgf_ga", "prgf_plus", "square")
-_FLOOR_SHARE = 0.25  # of our time; long enough for the floor to meet the machine's slow spells too
 _PLAIN_STRIDE = 4  # the plain loop is slow, and its time a query does not depend on the count
 
 
@@ -33,46 +35,92 @@ class Timing(NamedTuple):
     fooled: int
 
 
+class Work(NamedTuple):
+    passes: int
+    gradients: int
+
+
+class _Race(NamedTuple):
+    work: Work
+    seconds: float
+    paces: list[float]  # the floor's seconds for a pass, and for a gradient where there are any
+
+    @property
+    def floor_seconds(self) -> float:
+        return sum(pace * count for pace, count in zip(self.paces, self.work, strict=False))
+
+    @property
+    def cost_a_pass(self) -> float:
+        """In the floor's passes, which takes the machine's speed out of it."""
+        return self.seconds / self.work.passes / self.paces[0]
+
+
+class _Attacker:
+    """Our side of the comparison. It lives in a process of its own."""
+
+    def __init__(
+        self, load: Callable[[], Pair], settings: list[Settings], device: DeviceOptions
+    ) -> None:
+        started = time.perf_counter()
+        self._pair, self._device = load(), device
+        self._jobs = {each.method: job_on(self._pair, each) for each in settings}
+        self._start_up = time.perf_counter() - started
+        self._plain = _plain(self._pair.target), _plain(self._pair.surrogate)
+
+    def describe(self) -> tuple[float, Sizes]:
+        return self._start_up, choose_sizes(self._jobs["rgf"].plan, self._device)
+
+    def attack(self, method: str) -> Work:
+        timing = time_job(self._jobs[method], self._device)
+        return Work(timing.passes, timing.gradients)
+
+    def attack_plainly(self, method: str, only_trace: bool = False) -> Work:
+        return _attack_plainly(self._jobs[method], *self._plain, only_trace)
+
+
 def time_attacks(
     name: str,
-    reference: Path,
-    number_images: int | None,
+    load: Callable[[], Pair],
     max_queries: int,
     device: DeviceOptions,
     rounds: int,
 ) -> Iterator[Record]:
-    started = time.perf_counter()
-    pair = load_pair(name, reference, number_images)
-    jobs = [job_on(pair, _settings(name, method, max_queries)) for method in _METHODS]
-    start_up = time.perf_counter() - started
-    sizes = choose_sizes(jobs[0].plan, device)
-    engines = Setting(sizes.batch, sizes.batches_in_flight, sizes.xla)
-    floors = (
-        Floor(pair.target, False, engines),
-        Floor(pair.surrogate, True, engines._replace(batch=sizes.gradient_batch, xla=False)),
-    )
-    plain = _plain(pair.target), _plain(pair.surrogate)
-    for job in jobs:
-        timings, floor_seconds = _alternate(job, device, floors, rounds)
-        seconds, passes = float(np.median([each.seconds for each in timings])), timings[-1].passes
-        ratios = np.divide([each.seconds for each in timings], floor_seconds)
-        plain_seconds = _plain_seconds_a_pass(job, *plain)
-        yield {
-            "pair": name,
-            "method": job.plan.settings.method,
-            "start-up s": start_up,
-            "passes": passes,
-            "gradients": timings[-1].gradients,
-            "our s": seconds,
-            "floor s": float(np.median(floor_seconds)),
-            "ours / floor": float(np.median(ratios)),
-            "lowest": float(ratios.min()),
-            "highest": float(ratios.max()),
-            "floor's batches": str(floors[0].setting),
-            "our ms a pass": 1000 * seconds / passes,
-            "plain ms a pass": 1000 * plain_seconds,
-            "plain / ours": plain_seconds * passes / seconds,
-        }
+    settings = [_settings(name, method, max_queries) for method in _METHODS]
+    with contextlib.ExitStack() as processes:
+        ours = processes.enter_context(contender(partial(_Attacker, load, settings, device)))
+        start_up, sizes = ours.call(_Attacker.describe)
+        engines = Setting(sizes.batch, sizes.batches_in_flight, sizes.xla)
+        for_gradients = engines._replace(batch=sizes.gradient_batch, xla=False)
+        floors = [
+            processes.enter_context(contender(partial(_floor, load, gradient, setting)))
+            for gradient, setting in ((False, engines), (True, for_gradients))
+        ]
+        chosen = [floor.call(Floor.start) for floor in floors]
+        for each in settings:
+            method, guided = each.method, each.info.needs_surrogate or each.info.may_use_surrogate
+            attack = partial(_Attacker.attack, method=method)
+            races = [_race(ours, attack, floors if guided else floors[:1]) for _ in range(rounds)]
+            ratios = [race.seconds / race.floor_seconds for race in races]
+            attack_plainly = partial(_Attacker.attack_plainly, method=method)
+            ours.call(partial(attack_plainly, only_trace=True))
+            plain, work = _race(ours, attack_plainly, floors[:1]), races[-1].work
+            seconds = median(race.seconds for race in races)
+            yield {
+                "pair": name,
+                "method": method,
+                "start-up s": start_up,
+                "passes": work.passes,
+                "gradients": work.gradients,
+                "our s": seconds,
+                "floor s": median(race.floor_seconds for race in races),
+                "ours / floor": median(ratios),
+                "lowest": min(ratios),
+                "highest": max(ratios),
+                "floor's batches": str(chosen[0]),
+                "our ms a pass": 1000 * seconds / work.passes,
+                "plain ms a pass": 1000 * plain.seconds / plain.work.passes,
+                "plain / ours": plain.cost_a_pass / median(race.cost_a_pass for race in races),
+            }
 
 
 def _settings(pair: str, method: str, max_queries: int) -> Settings:
@@ -82,26 +130,25 @@ def _settings(pair: str, method: str, max_queries: int) -> Settings:
     return Settings(method=method, max_queries=max_queries)
 
 
-def _alternate(
-    job: Job, device: DeviceOptions, floors: tuple[Floor, Floor], rounds: int
-) -> tuple[list[Timing], list[float]]:
-    """Each round's floor is the mean of the one before it and the one after it."""
+def _floor(load: Callable[[], Pair], gradient: bool, engines: Setting) -> Floor:
+    pair = load()
+    return Floor(pair.surrogate if gradient else pair.target, gradient, engines)
 
-    def time_floors(seconds: float) -> list[float]:
-        forward, gradient = floors
-        return [
-            forward.seconds_an_image(seconds),
-            gradient.seconds_an_image(0) if job.surrogates else 0,
-        ]
 
-    timings, floor_seconds, before = [], [], time_floors(0)
-    for _ in range(rounds):
-        timing = time_job(job, device)
-        after = time_floors(_FLOOR_SHARE * timing.seconds)
-        timings.append(timing)
-        floor_seconds.append(np.mean([before, after], axis=0) @ [timing.passes, timing.gradients])
-        before = after
-    return timings, floor_seconds
+def _race(
+    ours: Contender[_Attacker],
+    attack: Callable[[_Attacker], Work],
+    floors: Sequence[Contender[Floor]],
+) -> _Race:
+    """The floors' pace while the attack runs in turn with them."""
+    before = [(floor.call(Floor.images_done), floor.seconds) for floor in floors]
+    started = ours.seconds
+    work, paces = ours.call(attack, in_turn_with=floors), []
+    for floor, (images, seconds) in zip(floors, before, strict=True):
+        while not (done := floor.call(Floor.images_done) - images):  # after a very short attack
+            floor.take_turn()
+        paces.append((floor.seconds - seconds) / done)
+    return _Race(work, ours.seconds - started, paces)
 
 
 def job_on(pair: Pair, settings: Settings) -> Job:
@@ -126,22 +173,21 @@ def _plain(model: Classifier) -> Classifier:
     return Classifier(model.name, network, model.card)
 
 
-def _plain_seconds_a_pass(job: Job, target: Classifier, surrogate: Classifier) -> float:
+def _attack_plainly(job: Job, target: Classifier, surrogate: Classifier, only_trace: bool) -> Work:
     """The same method on one image at a time, with the authors' float64 NumPy noise."""
     plan = replace(job.plan, settings=replace(job.plan.settings, rng="numpy"))
     surrogate.prepare(surrogate.shape_for(plan.shape))
     whole_requests = DeviceOptions(batch_size=plan.settings.samples_per_draw, xla=False)
-    samples = list(
-        replace(job.dataset, entries=job.dataset.entries[::_PLAIN_STRIDE]).samples(plan.shape)
-    )
-
-    def attack(index: int, budget: int) -> None:
-        limited = replace(plan, settings=replace(plan.settings, max_queries=budget))
-        scheduler = Scheduler(target, [surrogate] * len(job.surrogates), limited, whole_requests)
-        list(scheduler.run([samples[index]]))
-
-    attack(0, 1 if plan.settings.method == "prgf_plus" else 51)  # traces the graphs
-    started, before = time.perf_counter(), target.evaluations
-    for index in range(len(samples)):
-        attack(index, plan.settings.max_queries)
-    return (time.perf_counter() - started) / (target.evaluations - before)
+    entries = job.dataset.entries[::_PLAIN_STRIDE]
+    if only_trace:
+        budget = 1 if plan.settings.method == "prgf_plus" else 51
+        plan, entries = (
+            replace(plan, settings=replace(plan.settings, max_queries=budget)),
+            entries[:1],
+        )
+    before, gradients = target.evaluations, 0
+    for sample in replace(job.dataset, entries=entries).samples(plan.shape):
+        scheduler = Scheduler(target, [surrogate] * len(job.surrogates), plan, whole_requests)
+        list(scheduler.run([sample]))
+        gradients += scheduler.gradients_taken
+    return Work(target.evaluations - before, gradients)

@@ -1,17 +1,18 @@
 """The least that a model's passes can cost: nothing but the model, in its fastest setting."""
 
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from prgf_tf import device
 from prgf_tf.classifiers.classifier import Classifier
 
-_TRIAL_SECONDS, _SECONDS = 0.4, 2.0
-_FINALISTS = 3  # a short trial is noisy, and a floor in a slow setting would flatter us
+_TRIAL_SECONDS = 0.3
 
 
 class Setting(NamedTuple):
@@ -24,7 +25,7 @@ class Setting(NamedTuple):
 
 
 class Floor:
-    """Tries settings once, `engines` among them. `seconds_an_image` then times the winner anew."""
+    """Tries settings once, `engines` among them. After `start`, the fastest runs without end."""
 
     def __init__(self, model: Classifier, gradient: bool, engines: Setting) -> None:
         self._shape = model.shape_for((0, 0, 3))
@@ -33,25 +34,51 @@ class Floor:
             scores = model.symbolic_scores(images)
             return tf.gradients(scores[:, 0], images)[0] if gradient else scores
 
-        signature = [tf.TensorSpec([None, *self._shape])]
+        images = tf.TensorSpec([None, *self._shape])
         self._functions = {
-            xla: tf.function(bare, input_signature=signature, autograph=False, jit_compile=xla)
+            xla: tf.function(bare, autograph=False, jit_compile=xla).get_concrete_function(images)
             for xla in (False, True)
         }
-        ranked = sorted(_around(engines), key=lambda each: self._time(each, _TRIAL_SECONDS))
-        finalists = dict.fromkeys([*ranked[:_FINALISTS], engines])
-        self.setting = min(finalists, key=lambda each: self._time(each, _SECONDS))
+        self.setting = self._fastest(_around(engines))
+        self._images, self._lock = 0, threading.Lock()
+        self._loops: list[Future[None]] = []
 
-    def seconds_an_image(self, seconds: float) -> float:
-        """Timed for about so long."""
-        return self._time(self.setting, max(seconds, _SECONDS))
+    def start(self) -> Setting:
+        call, threads = self._call(self.setting), ThreadPoolExecutor(self.setting.in_flight)
 
-    def _time(self, setting: Setting, seconds: float) -> float:
+        def keep_calling() -> None:
+            while True:
+                call()
+                with self._lock:
+                    self._images += self.setting.batch
+
+        self._loops = [threads.submit(keep_calling) for _ in range(self.setting.in_flight)]
+        return self.setting
+
+    def images_done(self) -> int:
+        for loop in self._loops:
+            if loop.done():
+                loop.result()  # only an error ends it
+        return self._images
+
+    def _fastest(self, settings: list[Setting]) -> Setting:
+        """The faster half goes on to more trials, since a floor in a slow setting flatters us."""
+        trials = 1
+        while len(settings) > 1:
+            seconds = np.sum([[self._time(each) for each in settings] for _ in range(trials)], 0)
+            settings = [settings[index] for index in seconds.argsort()[: (len(settings) + 1) // 2]]
+            trials *= 2
+        return settings[0]
+
+    def _time(self, setting: Setting) -> float:
+        a_call = seconds_a_call(self._call(setting), _TRIAL_SECONDS, setting.in_flight)
+        return a_call / setting.batch
+
+    def _call(self, setting: Setting) -> Callable[[], object]:
         images = tf.random.uniform([setting.batch, *self._shape])
         function = self._functions[setting.xla]
-        function(images)
-        a_call = seconds_a_call(lambda: function(images).numpy(), seconds, setting.in_flight)
-        return a_call / setting.batch
+        function(images)  # the first call of a size compiles
+        return lambda: function(images).numpy()
 
 
 def _around(engines: Setting) -> list[Setting]:

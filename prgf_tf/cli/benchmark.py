@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,7 @@ def main(arguments: list[str]) -> int:
         os.environ.get("PRGF_REFERENCE_DIR") or "../shared",
         "The benchmark models and images (docs/reference.md); PRGF_REFERENCE_DIR sets the default.",
     )
-    flag.whole("rounds", 5, "How often an attack and its floor are timed in turn.", 1)
+    flag.whole("rounds", 5, "How often an attack is timed beside its floor.", 1)
     flag.whole("number_images", None, "Fewer images than the pairs have, for a quick look.", 1)
     flag.whole("max_queries", 1000, "The budget for each image.", 51)
     flag.text("output", None, "A JSON file for the figures.")
@@ -78,7 +79,7 @@ def _holds_figures(content: bytes) -> bool:
 
 
 def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
-    from prgf_tf.benchmarks import art, attacks, defences, own_time, processes, serving
+    from prgf_tf.benchmarks import art, attacks, defences, own_time, pairs, processes, serving
 
     reference, device = Path(flag.reference_dir), flag.build(DeviceOptions)
     if case == "startup":
@@ -95,6 +96,5 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return defences.attack_defences(reference, flag.number_images)
     if case == "serving":
         return serving.time_clients()
-    return attacks.time_attacks(
-        case, reference, flag.number_images, flag.max_queries, device, flag.rounds
-    )
+    load = partial(pairs.load_pair, case, reference, flag.number_images)
+    return attacks.time_attacks(case, load, flag.max_queries, device, flag.rounds)
