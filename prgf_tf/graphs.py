@@ -1,6 +1,7 @@
 """Small compiled operations on flattened images. Each is traced once, for all sizes."""
 
 from collections.abc import Callable
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,42 @@ MATRIX = tf.TensorSpec([None, None], tf.float32)
 FLAG = tf.TensorSpec([], tf.bool)
 
 
-def graph(*signature: tf.TensorSpec) -> Callable[[Callable[..., Any]], Any]:
-    """`tf.function` with a fixed signature, so that no argument can cause another trace."""
-    return tf.function(input_signature=signature, autograph=False)
+class Graph:
+    """A function of tensors with a fixed signature, so that no argument can cause another trace."""
+
+    def __init__(self, function: Callable[..., Any], signature: tuple[tf.TensorSpec, ...]) -> None:
+        self._function = tf.function(function, input_signature=signature, autograph=False)
+        self._types = [spec.dtype for spec in signature]
+
+    @cached_property
+    def concrete(self) -> Any:
+        return self._function.get_concrete_function()
+
+    @cached_property
+    def _output_types(self) -> list[tf.DType]:
+        return tf.nest.flatten(self.concrete.output_dtypes)
+
+    def __call__(self, *arguments: Array) -> Any:
+        """One tensor, or a tuple of several. A graph that holds a model goes through `concrete`."""
+        tensors = [
+            each if isinstance(each, tf.Tensor) else tf.constant(each, dtype)
+            for each, dtype in zip(arguments, self._types, strict=True)
+        ]
+        if not _may_call_directly():
+            return self.concrete(*tensors)
+        # A `tf.function` takes ten times as long to check its arguments as these graphs to run.
+        outputs = tf.raw_ops.PartitionedCall(args=tensors, Tout=self._output_types, f=self.concrete)
+        return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+
+@cache
+def _may_call_directly() -> bool:
+    """On a GPU the placement of the arguments matters, so that is left to `tf.function`."""
+    return not tf.config.get_visible_devices("GPU")
+
+
+def graph(*signature: tf.TensorSpec) -> Callable[[Callable[..., Any]], Graph]:
+    return lambda function: Graph(function, signature)
 
 
 def unit_rows(rows: tf.Tensor) -> tf.Tensor:

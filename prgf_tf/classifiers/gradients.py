@@ -20,7 +20,7 @@ class GradientGraph:
         self._models, self._shape, self._smooth = models, shape, smooth
         self._memory = Halving()
         # Concrete, since `tf.gradients` needs a graph even where functions are set to run eagerly.
-        self._graph = graph(*[MATRIX] * 6)(self._differentiate).get_concrete_function()
+        self._graph = graph(*[MATRIX] * 6)(self._differentiate).concrete
 
     def __call__(self, *request: Array) -> tuple[tf.Tensor, np.ndarray]:
         """Takes the fields of a `Gradient`, and returns those of `Gradients`."""

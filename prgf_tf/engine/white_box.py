@@ -20,7 +20,7 @@ class AscentGraph:
         self._target, self._shape, self._is_l2 = target, shape, norm == "l2"
         self._memory = Halving()
         signature = *[MATRIX] * 6, _CLASSES, _CLASSES
-        self._graph = graph(*signature)(self._ascend).get_concrete_function()
+        self._graph = graph(*signature)(self._ascend).concrete
 
     def __call__(self, *request: Array) -> Columns:
         """Takes the fields of an `Ascent`, and returns those of `Ascended`."""
