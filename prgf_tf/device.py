@@ -28,7 +28,8 @@ class Sizes:
     batch: int
     gradient_batch: int
     images_at_once: int
-    batches_in_flight: int
+    batches_in_flight: int  # what is waiting is shared out among so many
+    threads: int
     xla: bool
 
 
@@ -75,6 +76,7 @@ def choose_sizes(plan: Plan, options: DeviceOptions, is_remote: bool = False) ->
         gradient_batch=gradient_batch,
         images_at_once=min(max(_PROBE_MEMORY // bytes_an_image, 2), 256 if on_gpu else 96),
         batches_in_flight=1 if on_gpu else 2,
+        threads=1 if on_gpu else 3,  # a third full batch starts while another waits for the GIL
         xla=(on_gpu and not is_remote) if options.xla is None else options.xla,
     )
 

@@ -61,7 +61,7 @@ class Scheduler:
         # stay on the calling thread, and so does everything while an observer calls the target.
         overlap = target.network.is_graph and observer is None
         self._width = sizes.batches_in_flight if overlap else 1
-        self._threads = ThreadPoolExecutor(self._width) if overlap else None
+        self._threads = ThreadPoolExecutor(sizes.threads) if overlap else None
         self._in_flight: deque[tuple[Lane, Batch, Future[Columns]]] = deque()
         self._finished: list[Result] = []
         self._active = 0
