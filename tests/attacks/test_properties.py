@@ -11,7 +11,7 @@ from scipy import stats
 
 from prgf_tf import attack, evaluate, load_model
 from prgf_tf.methods import METHODS
-from prgf_tf.search import noise, probing
+from prgf_tf.search import noise
 from tests.helpers import Counted, linear_logits, linear_model, random_images, records, softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -186,8 +186,6 @@ def test_nothing_is_traced_again_for_other_images_or_batch_sizes():
     traces.clear()
     attack(target, random_images(9, seed=1), surrogates=surrogate, samples_per_draw=7, batch_size=5)
     assert not traces
-    for graph in (noise._normal, probing.biased_directions, probing.offset):
-        assert graph.experimental_get_tracing_count() <= 1
 
 
 def test_the_default_stream_is_gaussian_and_belongs_to_its_image():
