@@ -12,6 +12,7 @@ from prgf_tf.results.result import Result
 Interval = list[float] | None
 _Z = 1.959964
 _RESAMPLES = 2000
+_DRAWS_AT_ONCE = 2**20
 
 
 def wilson_interval(successes: int, count: int) -> Interval:
@@ -22,14 +23,16 @@ def wilson_interval(successes: int, count: int) -> Interval:
     return [middle - half if successes else 0.0, middle + half if successes < count else 1.0]
 
 
-def bootstrap_interval(values: Any, statistic: Callable[[np.ndarray], Any] = np.mean) -> Interval:
+def bootstrap_interval(values: Any, statistic: Callable[..., Any] = np.mean) -> Interval:
     """The percentile bootstrap, seeded so that the same values give the same interval."""
     values = np.sort(np.asarray(values, float))
     if not len(values):
         return None
     rng = np.random.default_rng(0)
-    estimates = [statistic(rng.choice(values, len(values))) for _ in range(_RESAMPLES)]
-    return np.percentile(estimates, [2.5, 97.5]).tolist()
+    rows = max(1, _DRAWS_AT_ONCE // len(values))
+    counts = (min(rows, _RESAMPLES - done) for done in range(0, _RESAMPLES, rows))
+    estimates = [statistic(rng.choice(values, (count, len(values))), axis=1) for count in counts]
+    return np.percentile(np.concatenate(estimates), [2.5, 97.5]).tolist()
 
 
 def cost(result: Result, budget: int) -> int:
