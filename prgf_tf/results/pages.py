@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,19 @@ from prgf_tf.results.statistics import describe
 _THUMBNAIL = 192
 
 
-def render_page(template: str, **values: Any) -> str:
-    environment = jinja2.Environment(
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
         loader=jinja2.PackageLoader("prgf_tf", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.get_template(template).render(describe=describe, **values)
+
+
+def render_page(template: str, **values: Any) -> str:
+    return _templates().get_template(template).render(describe=describe, **values)
 
 
 def class_name(summary: dict[str, Any], results: Iterable[Any], label: int | None) -> str | None:
