@@ -86,9 +86,10 @@ class L2Search(_Search):
         unused = max(0.0, self.epsilon**2 - float(np.square(delta).sum())) / self.channels
         old = delta[receiver].copy()
         delta[receiver] = 0
-        mass = _channel_mass(old) + _channel_mass(delta[donor]) + unused
+        old_mass = _channel_mass(old)
+        mass = old_mass + _channel_mass(delta[donor]) + unused
         delta[donor] = 0
-        patch = self.bump(side) + old / (np.sqrt(_channel_mass(old)) + 1e-10)
+        patch = self.bump(side) + old / (np.sqrt(old_mass) + 1e-10)
         delta[receiver] = patch * np.sqrt(mass / (_channel_mass(patch) + 1e-20))
         return delta * (self.epsilon / max(float(np.linalg.norm(delta)), 1e-20))
 
