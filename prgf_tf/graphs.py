@@ -40,6 +40,7 @@ class Graph:
         if not _may_call_directly():
             return self.concrete(*tensors)
         # A `tf.function` takes ten times as long to check its arguments as these graphs to run.
+        # This call skips Grappler too, so products are taken in the order in which they stand.
         outputs = tf.raw_ops.PartitionedCall(args=tensors, Tout=self._output_types, f=self.concrete)
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
@@ -54,10 +55,10 @@ def graph(*signature: tf.TensorSpec) -> Callable[[Callable[..., Any]], Graph]:
     return lambda function: Graph(function, signature)
 
 
-def unit_rows(rows: tf.Tensor) -> tf.Tensor:
-    """Unit ℓ2 norm along the last axis. Zero stays zero."""
+def unit_rows(rows: tf.Tensor, times: tf.Tensor | float = 1.0) -> tf.Tensor:
+    """Unit ℓ2 norm along the last axis, and a factor in the same pass. Zero stays zero."""
     norms = tf.sqrt(tf.reduce_sum(tf.square(rows), axis=-1, keepdims=True))
-    return rows * tf.math.reciprocal_no_nan(norms)
+    return rows * (times * tf.math.reciprocal_no_nan(norms))
 
 
 def unit_scaled(rows: tf.Tensor) -> tf.Tensor:

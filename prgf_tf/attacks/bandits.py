@@ -24,7 +24,7 @@ _TUNING = {
 def _explore(
     guess: tf.Tensor, noise: tf.Tensor, exploration: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    turn = exploration * unit_rows(noise)
+    turn = unit_rows(noise, times=exploration)
     return turn, tf.concat([guess + turn, guess - turn], axis=0)
 
 

@@ -19,7 +19,7 @@ uniform_directions = graph(MATRIX)(unit_rows)
 def biased_directions(noise: tf.Tensor, prior: tf.Tensor, lam: tf.Tensor) -> tf.Tensor:
     """√λ·v + √(1-λ)·(the unit part of the noise orthogonal to v): Eq. 11 and 23."""
     orthogonal = noise - tf.matmul(noise, prior, transpose_b=True) * prior
-    return tf.sqrt(lam) * prior + tf.sqrt(1 - lam) * unit_rows(orthogonal)
+    return tf.sqrt(lam) * prior + unit_rows(orthogonal, times=tf.sqrt(1 - lam))
 
 
 class Prober:
