@@ -4,28 +4,22 @@ import contextlib
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-import tensorflow as tf
-
 from prgf_tf.benchmarks.floor import Floor, Setting
 from prgf_tf.benchmarks.pairs import INCEPTION_QUERIES, Pair
+from prgf_tf.benchmarks.plain_loop import PlainLoop
 from prgf_tf.benchmarks.turns import Contender, contender
-from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.outputs import Reply
 from prgf_tf.device import DeviceOptions, Sizes, choose_sizes
 from prgf_tf.engine.job import Job, choose_surrogates, plan_job
 from prgf_tf.engine.runner import LocalExecutor, run_job
-from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.settings import Settings
 
 Record = dict[str, Any]
 _METHODS = ("rgf", "prgf_ga", "prgf_plus", "square")
-_PLAIN_STRIDE = 4  # the plain loop is slow, and its time a query does not depend on the count
 
 
 class Timing(NamedTuple):
@@ -65,7 +59,7 @@ class _Attacker:
         self._pair, self._device = load(), device
         self._jobs = {each.method: job_on(self._pair, each) for each in settings}
         self._start_up = time.perf_counter() - started
-        self._plain = _plain(self._pair.target), _plain(self._pair.surrogate)
+        self._plain = PlainLoop(self._pair)
 
     def describe(self) -> tuple[float, Sizes]:
         return self._start_up, choose_sizes(self._jobs["rgf"].plan, self._device)
@@ -74,8 +68,11 @@ class _Attacker:
         timing = time_job(self._jobs[method], self._device)
         return Work(timing.passes, timing.gradients)
 
-    def attack_plainly(self, method: str, only_trace: bool = False) -> Work:
-        return _attack_plainly(self._jobs[method], *self._plain, only_trace)
+    def attack_plainly(self, method: str) -> Work:
+        return Work(self._plain.run(self._jobs[method]), gradients=0)  # it is compared by passes
+
+    def trace_plain_loop(self, method: str) -> None:
+        self._plain.trace(self._jobs[method])
 
 
 def time_attacks(
@@ -101,10 +98,9 @@ def time_attacks(
             attack = partial(_Attacker.attack, method=method)
             races = [_race(ours, attack, floors if guided else floors[:1]) for _ in range(rounds)]
             ratios = [race.seconds / race.floor_seconds for race in races]
-            attack_plainly = partial(_Attacker.attack_plainly, method=method)
-            ours.call(partial(attack_plainly, only_trace=True))
-            plain, work = _race(ours, attack_plainly, floors[:1]), races[-1].work
-            seconds = median(race.seconds for race in races)
+            seconds, work = median(race.seconds for race in races), races[-1].work
+            ours.call(partial(_Attacker.trace_plain_loop, method=method))
+            plain = _race(ours, partial(_Attacker.attack_plainly, method=method), floors[:1])
             yield {
                 "pair": name,
                 "method": method,
@@ -164,30 +160,3 @@ def time_job(job: Job, device: DeviceOptions) -> Timing:
         seconds = time.perf_counter() - started
     fooled = sum(result.status == "success" for result in run.results)
     return Timing(seconds, job.target.evaluations - before, executor.gradients_taken, fooled)
-
-
-def _plain(model: Classifier) -> Classifier:
-    """The Keras model as it was loaded, with its variables, in an ordinary `tf.function`."""
-    function = tf.function(model.network.keras_model, reduce_retracing=True)
-    network = replace(model.network, call=lambda batch: Reply(function(batch)), is_graph=False)
-    return Classifier(model.name, network, model.card)
-
-
-def _attack_plainly(job: Job, target: Classifier, surrogate: Classifier, only_trace: bool) -> Work:
-    """The same method on one image at a time, with the authors' float64 NumPy noise."""
-    plan = replace(job.plan, settings=replace(job.plan.settings, rng="numpy"))
-    surrogate.prepare(surrogate.shape_for(plan.shape))
-    whole_requests = DeviceOptions(batch_size=plan.settings.samples_per_draw, xla=False)
-    entries = job.dataset.entries[::_PLAIN_STRIDE]
-    if only_trace:
-        budget = 1 if plan.settings.method == "prgf_plus" else 51
-        plan, entries = (
-            replace(plan, settings=replace(plan.settings, max_queries=budget)),
-            entries[:1],
-        )
-    before, gradients = target.evaluations, 0
-    for sample in replace(job.dataset, entries=entries).samples(plan.shape):
-        scheduler = Scheduler(target, [surrogate] * len(job.surrogates), plan, whole_requests)
-        list(scheduler.run([sample]))
-        gradients += scheduler.gradients_taken
-    return Work(target.evaluations - before, gradients)
