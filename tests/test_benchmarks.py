@@ -1,11 +1,14 @@
 import itertools
 import json
 import multiprocessing
+import subprocess
 import sys
 import threading
+import time
 from functools import partial
 from pathlib import Path
 
+import psutil
 import pytest
 
 from prgf_tf.benchmarks import attacks, floor, own_time
@@ -74,6 +77,22 @@ def test_a_contender_that_fails_gives_a_clear_error(build, error, message):
     with pytest.raises(error, match=message), contender(build):
         pass
     assert not multiprocessing.active_children()
+
+
+def test_a_killed_benchmark_leaves_no_suspended_process():
+    program = (
+        "from prgf_tf.benchmarks.turns import contender\n"
+        "with contender(dict): print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    command, root = [sys.executable, "-c", program], Path(__file__).parents[1]
+    with subprocess.Popen(command, cwd=root, start_new_session=True, **pipes) as parent:
+        assert parent.stdout.readline()
+        children = psutil.Process(parent.pid).children()
+        while not any(child.status() == psutil.STATUS_STOPPED for child in children):
+            time.sleep(0.01)  # the signal is on its way
+        parent.kill()
+        parent.communicate(timeout=60)  # its output stays open while any child lives
 
 
 def test_one_variable_names_the_reference_folder(prgf, monkeypatch):

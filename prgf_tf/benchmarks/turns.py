@@ -90,6 +90,8 @@ def _built(build: Callable[[], _Worker], _: None) -> _Worker:
 def _serve(connection: Connection) -> None:
     """The first task makes the worker, and the others are given it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process
+    if hasattr(os, "setpgid"):
+        os.setpgid(0, 0)  # the system ends a suspended group whose parent has been killed
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # TensorFlow's start-up messages
     threading.Thread(target=_end_with_parent, daemon=True).start()
     worker = None
