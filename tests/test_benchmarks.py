@@ -34,6 +34,47 @@ def test_the_benchmark_sets_each_attack_beside_the_floor():
     assert not multiprocessing.active_children()
 
 
+class Paper:
+    """A contender on paper, whose turns take 0.2 s and which finishes whole batches."""
+
+    def __init__(self, seconds_an_image=1.0, batch=1):
+        self.seconds, self._work = 0.0, 0.0
+        self._pace, self._batch = seconds_an_image, batch
+
+    def take_turn(self, slowness=1):
+        self.seconds += 0.2
+        self._work += 0.2 / slowness
+
+    def images_done(self):
+        return round(self._work / self._pace) // self._batch * self._batch
+
+    def call(self, task, in_turn_with=()):
+        if task is floor.Floor.images_done:
+            return self.images_done()
+        work, slowness_of_turns = task
+        for slowness in slowness_of_turns:
+            for each in (self, *in_turn_with):
+                each.take_turn(slowness)
+        return work
+
+
+@pytest.mark.parametrize("gradients", [0, 50])
+def test_a_race_gives_the_true_ratio_at_any_speed_of_the_machine(gradients):
+    """The attack takes 3 s at full speed, of which the models take 2."""
+    ours, floors = Paper(), [Paper(0.002), Paper(0.01)][: 1 + bool(gradients)]
+    work = attacks.Work(1000 - 5 * gradients, gradients)
+    for turns in ([1] * 15, [2] * 30, [1] * 5 + [4] * 40):
+        race = attacks._race(ours, (work, turns), floors)
+        assert race.seconds == pytest.approx(0.2 * len(turns))
+        assert race.seconds / race.floor_seconds == pytest.approx(1.5)
+        assert race.cost_a_pass == pytest.approx(3 / work.passes / 0.002)
+
+
+def test_a_race_shorter_than_a_batch_waits_for_the_floor():
+    race = attacks._race(Paper(), (attacks.Work(10, 0), [1]), [Paper(0.01, batch=100)])
+    assert (race.seconds, race.floor_seconds) == pytest.approx((0.2, 0.1))
+
+
 def test_the_floor_keeps_its_batches_in_flight_together():
     meeting = threading.Barrier(2, timeout=60)  # breaks unless two calls overlap
     threads = set()
