@@ -44,7 +44,7 @@ def time_square(
     yield {
         "iterations": _SQUARE_ITERATIONS,
         "our s": ours.seconds,
-        "our passes": ours.passes,
+        "our passes": ours.work.passes,
         "ART s": their_seconds,
         "ART passes": pair.target.evaluations - before,
         "ART / ours": their_seconds / ours.seconds,

@@ -22,16 +22,15 @@ Record = dict[str, Any]
 _METHODS = ("rgf", "prgf_ga", "prgf_plus", "square")
 
 
-class Timing(NamedTuple):
-    seconds: float  # with the output folder written
-    passes: int
-    gradients: int  # of the surrogates
-    fooled: int
-
-
 class Work(NamedTuple):
     passes: int
-    gradients: int
+    gradients: int  # of the surrogates
+
+
+class Timing(NamedTuple):
+    work: Work
+    seconds: float  # with the output folder written
+    fooled: int
 
 
 class _Race(NamedTuple):
@@ -64,9 +63,11 @@ class _Attacker:
     def describe(self) -> tuple[float, Sizes]:
         return self._start_up, choose_sizes(self._jobs["rgf"].plan, self._device)
 
+    def is_guided(self, method: str) -> bool:
+        return bool(self._jobs[method].surrogates)
+
     def attack(self, method: str) -> Work:
-        timing = time_job(self._jobs[method], self._device)
-        return Work(timing.passes, timing.gradients)
+        return time_job(self._jobs[method], self._device).work
 
     def attack_plainly(self, method: str) -> Work:
         return Work(self._plain.run(self._jobs[method]), gradients=0)  # it is compared by passes
@@ -93,8 +94,8 @@ def time_attacks(
             for gradient, setting in ((False, engines), (True, for_gradients))
         ]
         chosen = [floor.call(Floor.start) for floor in floors]
-        for each in settings:
-            method, guided = each.method, each.info.needs_surrogate or each.info.may_use_surrogate
+        for method in _METHODS:
+            guided = ours.call(partial(_Attacker.is_guided, method=method))
             attack = partial(_Attacker.attack, method=method)
             races = [_race(ours, attack, floors if guided else floors[:1]) for _ in range(rounds)]
             ratios = [race.seconds / race.floor_seconds for race in races]
@@ -159,4 +160,4 @@ def time_job(job: Job, device: DeviceOptions) -> Timing:
         run = run_job(job, output_dir=Path(folder), executor=executor)
         seconds = time.perf_counter() - started
     fooled = sum(result.status == "success" for result in run.results)
-    return Timing(seconds, job.target.evaluations - before, executor.gradients_taken, fooled)
+    return Timing(Work(job.target.evaluations - before, executor.gradients_taken), seconds, fooled)
