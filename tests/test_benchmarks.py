@@ -85,7 +85,7 @@ def test_the_floor_keeps_its_batches_in_flight_together():
 @pytest.mark.parametrize("fastest", [(64, 2, False), (16, 3, False), (64, 1, True)])
 def test_the_floor_takes_its_fastest_setting(monkeypatch, target, fastest):
     monkeypatch.setattr(floor.Floor, "_time", lambda _, setting: 1 + (setting != fastest))
-    assert floor.Floor(target, False, floor.Setting(64, 2, False)).setting == fastest
+    assert floor.Floor(target, False, floor.Setting(64, 3, False)).setting == fastest
 
 
 def test_one_lucky_trial_does_not_choose_the_floors_setting(monkeypatch, target):

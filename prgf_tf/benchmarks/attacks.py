@@ -87,7 +87,7 @@ def time_attacks(
     with contextlib.ExitStack() as processes:
         ours = processes.enter_context(contender(partial(_Attacker, load, settings, device)))
         start_up, sizes = ours.call(_Attacker.describe)
-        engines = Setting(sizes.batch, sizes.batches_in_flight, sizes.xla)
+        engines = Setting(sizes.batch, sizes.threads, sizes.xla)
         for_gradients = engines._replace(batch=sizes.gradient_batch, xla=False)
         floors = [
             processes.enter_context(contender(partial(_floor, load, gradient, setting)))
