@@ -120,6 +120,16 @@ def test_a_contender_that_fails_gives_a_clear_error(build, error, message):
     assert not multiprocessing.active_children()
 
 
+def test_a_contender_that_dies_between_turns_gives_a_clear_error():
+    with contender(dict) as doomed:
+        (process,) = multiprocessing.active_children()
+        process.kill()
+        process.join()
+        for step in (doomed.take_turn, partial(doomed.call, len)):
+            with pytest.raises(RunError, match="a process of the benchmark died"):
+                step()
+
+
 def test_a_killed_benchmark_leaves_no_suspended_process():
     program = (
         "from prgf_tf.benchmarks.turns import contender\n"

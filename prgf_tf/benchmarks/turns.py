@@ -36,17 +36,15 @@ class Contender(Generic[_Worker]):
         self, task: Callable[[_Worker], _Answer], in_turn_with: Sequence["Contender[Any]"] = ()
     ) -> _Answer:
         """Each of the others runs for a turn after each of this one's."""
-        try:
+        with self._running():
             self._connection.send(task)
-            is_answered = False
-            while not is_answered:
-                is_answered = self.take_turn()
-                for other in in_turn_with:
-                    other.take_turn()
-            with self._running():  # a long answer does not fit the pipe at once
-                answer = self._connection.recv()
-        except (EOFError, OSError, psutil.NoSuchProcess) as error:
-            raise RunError("a process of the benchmark died; memory may have run out") from error
+        is_answered = False
+        while not is_answered:
+            is_answered = self.take_turn()
+            for other in in_turn_with:
+                other.take_turn()
+        with self._running():  # a long answer does not fit the pipe at once
+            answer = self._connection.recv()
         if isinstance(answer, PrgfError):
             raise answer
         return answer
@@ -59,9 +57,12 @@ class Contender(Generic[_Worker]):
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
         started = time.perf_counter()
-        self._process.resume()
-        yield
-        self._process.suspend()
+        try:
+            self._process.resume()
+            yield
+            self._process.suspend()
+        except (EOFError, OSError, psutil.NoSuchProcess) as error:
+            raise RunError("a process of the benchmark died; memory may have run out") from error
         self.seconds += time.perf_counter() - started
 
 
