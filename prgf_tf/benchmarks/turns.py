@@ -11,7 +11,6 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any, Generic, TypeVar
 
@@ -36,6 +35,13 @@ class Contender(Generic[_Worker]):
         self, task: Callable[[_Worker], _Answer], in_turn_with: Sequence["Contender[Any]"] = ()
     ) -> _Answer:
         """Each of the others runs for a turn after each of this one's."""
+        return self._ask(task, in_turn_with)
+
+    def build(self, make: Callable[[], _Worker]) -> None:
+        """Once, before any `call`."""
+        self._ask(make, ())
+
+    def _ask(self, task: Callable[..., Any], in_turn_with: Sequence["Contender[Any]"]) -> Any:
         with self._running():
             self._connection.send(task)
         is_answered = False
@@ -75,8 +81,8 @@ def contender(build: Callable[[], _Worker]) -> Iterator[Contender[_Worker]]:
     process.start()
     theirs.close()
     try:
-        started: Contender[Any] = Contender(psutil.Process(process.pid), ours)
-        started.call(partial(_built, build))
+        started: Contender[_Worker] = Contender(psutil.Process(process.pid), ours)
+        started.build(build)
         yield started
     finally:
         process.kill()
@@ -84,29 +90,26 @@ def contender(build: Callable[[], _Worker]) -> Iterator[Contender[_Worker]]:
         ours.close()
 
 
-def _built(build: Callable[[], _Worker], _: None) -> _Worker:
-    return build()
-
-
 def _serve(connection: Connection) -> None:
-    """The first task makes the worker, and the others are given it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process
     if hasattr(os, "setpgid"):
         os.setpgid(0, 0)  # the system ends a suspended group whose parent has been killed
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # TensorFlow's start-up messages
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    worker = None
+    worker = _answer(connection)
+    connection.send(worker if isinstance(worker, PrgfError) else None)
     while True:
-        try:
-            answer = connection.recv()(worker)
-        except PrgfError as error:
-            answer = error
-        except Exception as error:
-            answer = RunError(f"the benchmark failed: {type(error).__name__}: {brief(error)}")
-        else:
-            if worker is None:
-                worker, answer = answer, None
-        connection.send(answer)
+        connection.send(_answer(connection, worker))
+
+
+def _answer(connection: Connection, *arguments: object) -> object:
+    """What the next task returns, or its error."""
+    try:
+        return connection.recv()(*arguments)
+    except PrgfError as error:
+        return error
+    except Exception as error:
+        return RunError(f"the benchmark failed: {type(error).__name__}: {brief(error)}")
 
 
 def _end_with_parent() -> None:
