@@ -34,8 +34,8 @@ def test_the_benchmark_sets_each_attack_beside_the_floor():
     assert not multiprocessing.active_children()
 
 
-class Paper:
-    """A contender on paper, whose turns take 0.2 s and which finishes whole batches."""
+class FakeContender:
+    """Its turns count as 0.2 s, and it finishes only whole batches."""
 
     def __init__(self, seconds_an_image=1.0, batch=1):
         self.seconds, self._work = 0.0, 0.0
@@ -61,7 +61,10 @@ class Paper:
 @pytest.mark.parametrize("gradients", [0, 50])
 def test_a_race_gives_the_true_ratio_at_any_speed_of_the_machine(gradients):
     """The attack takes 3 s at full speed, of which the models take 2."""
-    ours, floors = Paper(), [Paper(0.002), Paper(0.01)][: 1 + bool(gradients)]
+    ours, floors = (
+        FakeContender(),
+        [FakeContender(0.002), FakeContender(0.01)][: 1 + bool(gradients)],
+    )
     work = attacks.Work(1000 - 5 * gradients, gradients)
     for turns in ([1] * 15, [2] * 30, [1] * 5 + [4] * 40):
         race = attacks._race(ours, (work, turns), floors)
@@ -71,7 +74,9 @@ def test_a_race_gives_the_true_ratio_at_any_speed_of_the_machine(gradients):
 
 
 def test_a_race_shorter_than_a_batch_waits_for_the_floor():
-    race = attacks._race(Paper(), (attacks.Work(10, 0), [1]), [Paper(0.01, batch=100)])
+    race = attacks._race(
+        FakeContender(), (attacks.Work(10, 0), [1]), [FakeContender(0.01, batch=100)]
+    )
     assert (race.seconds, race.floor_seconds) == pytest.approx((0.2, 0.1))
 
 
