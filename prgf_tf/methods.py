@@ -51,35 +51,35 @@ def _prgf(title: str, entry_point: str, fewest_queries: Callable[[int], int]) ->
 
 
 METHODS: dict[str, Method] = {
-    "rgf": Method("RGF", "rgf:rgf", takes_dataprior=True),
-    "prgf_bs": _prgf("PRGF-BS", "prgf_bs:prgf_bs", lambda q: 2),
-    "prgf_ga": _prgf("PRGF-GA", "prgf_ga:prgf_ga", lambda q: 2),
-    "prgf_bs_fixed": _prgf("PRGF-BS, fixed λ", "prgf_bs:prgf_bs_fixed", lambda q: q + 1),
-    "prgf_ga_fixed": _prgf("PRGF-GA, fixed μ", "prgf_ga:prgf_ga_fixed", lambda q: q + 2),
+    "rgf": Method("RGF", "scores.rgf:rgf", takes_dataprior=True),
+    "prgf_bs": _prgf("PRGF-BS", "scores.prgf_bs:prgf_bs", lambda q: 2),
+    "prgf_ga": _prgf("PRGF-GA", "scores.prgf_ga:prgf_ga", lambda q: 2),
+    "prgf_bs_fixed": _prgf("PRGF-BS, fixed λ", "scores.prgf_bs:prgf_bs_fixed", lambda q: q + 1),
+    "prgf_ga_fixed": _prgf("PRGF-GA, fixed μ", "scores.prgf_ga:prgf_ga_fixed", lambda q: q + 2),
     "nes": Method(
         "NES",
-        "nes:nes",
+        "scores.nes:nes",
         takes_dataprior=True,
         fewest_queries=lambda q: q | 1,
         step_size={("imagenet", "l2"): 0.3},
     ),
     "spsa": Method(
         "SPSA",
-        "spsa:spsa",
+        "scores.spsa:spsa",
         fewest_queries=lambda q: q | 1,
         loss="cw",
         step_size=_by_preset(imagenet=(0.5, 0.8), cifar10=(0.5, 0.5)),
     ),
     "bandits": Method(
         "Bandits",
-        "bandits:bandits",
+        "scores.bandits:bandits",
         fewest_queries=lambda q: 3,
         takes_dataprior=True,
         step_size=_by_preset(imagenet=(0.1, 0.2), cifar10=(0.2, 0.25)),
     ),
     "nattack": Method(
         "N-ATTACK",
-        "nattack:nattack",
+        "scores.nattack:nattack",
         probes=False,
         loss="cw",
         step_size=_by_preset(imagenet=(0.7, 0.7), cifar10=(0.6, 0.6)),
@@ -87,18 +87,23 @@ METHODS: dict[str, Method] = {
     ),
     "autozoom": Method(
         "AutoZOOM",
-        "autozoom:autozoom",
+        "scores.autozoom:autozoom",
         fewest_queries=lambda q: 2,
         norms=("l2",),
         loss="cw",
         step_size={("imagenet", "l2"): 0.12, ("cifar10", "l2"): 0.15},
     ),
     "square": Method(
-        "Square", "square:square", loss="cw", keeps_best=True, probes=False, takes_steps=False
+        "Square",
+        "scores.square:square",
+        loss="cw",
+        keeps_best=True,
+        probes=False,
+        takes_steps=False,
     ),
     "gfcs": Method(
         "GFCS",
-        "gfcs:gfcs",
+        "scores.gfcs:gfcs",
         probes=False,
         fewest_queries=lambda q: 1,
         needs_surrogate=True,
@@ -108,7 +113,7 @@ METHODS: dict[str, Method] = {
     ),
     "prgf_plus": Method(
         "prgf_plus",
-        "plus.search:prgf_plus",
+        "scores.plus.search:prgf_plus",
         probes=False,
         takes_steps=False,
         may_use_surrogate=True,
@@ -126,7 +131,7 @@ _APGD_PASSES = APGD_ITERATIONS + 10  # with the start, each return to the best p
 def _apgd(title: str, function: str, runs: int) -> Method:
     return Method(
         title,
-        f"apgd:{function}",
+        f"white_box.apgd:{function}",
         is_white_box=True,
         most_queries=runs * _APGD_PASSES,
         loss="cw",

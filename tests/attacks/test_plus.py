@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prgf_tf import attack
-from prgf_tf.attacks.plus.belief import Belief
-from prgf_tf.attacks.plus.grid import Grid
-from prgf_tf.attacks.plus.span import MEMORY, SpanBelief
-from prgf_tf.attacks.plus.sphere import unit
+from prgf_tf.attacks.scores.plus.belief import Belief
+from prgf_tf.attacks.scores.plus.grid import Grid
+from prgf_tf.attacks.scores.plus.span import MEMORY, SpanBelief
+from prgf_tf.attacks.scores.plus.sphere import unit
 from prgf_tf.engine.diagnostics import cosine
 from prgf_tf.methods import METHODS
 from tests.helpers import (

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, audit, load_model
-from prgf_tf.attacks.apgd import checkpoints
+from prgf_tf.attacks.white_box.apgd import checkpoints
 from prgf_tf.auditing.descent import Stage, descend
 from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.benchmarks.defences import with_misleading_scores

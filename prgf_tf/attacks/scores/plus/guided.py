@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from prgf_tf.attacks.plus.guides import LEADING_CLASSES, Guides
-from prgf_tf.attacks.plus.span import SpanBelief
-from prgf_tf.attacks.plus.sphere import Sphere, unit
+from prgf_tf.attacks.scores.plus.guides import LEADING_CLASSES, Guides
+from prgf_tf.attacks.scores.plus.span import SpanBelief
+from prgf_tf.attacks.scores.plus.sphere import Sphere, unit
 from prgf_tf.search.protocol import Asking, Gradient, Problem, Step
 
 _TRANSFER_ROUNDS, _TRANSFER_STEPS = 8, 16

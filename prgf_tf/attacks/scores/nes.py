@@ -1,6 +1,6 @@
 """NES (Ilyas et al. 2018): antithetic Gaussian pairs, then a PGD step."""
 
-from prgf_tf.attacks.ascent import projected_ascent
+from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.graphs import unit_sum
 from prgf_tf.search.probing import Prober
 from prgf_tf.search.protocol import Asking, Estimate, Problem

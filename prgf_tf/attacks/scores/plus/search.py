@@ -5,12 +5,12 @@ from collections import deque
 
 import numpy as np
 
-from prgf_tf.attacks.plus.aim import Stance
-from prgf_tf.attacks.plus.gratings import Gratings
-from prgf_tf.attacks.plus.guided import GuidedSearch
-from prgf_tf.attacks.plus.guides import Guides
-from prgf_tf.attacks.plus.survey import Survey
-from prgf_tf.attacks.plus.walk import Walk
+from prgf_tf.attacks.scores.plus.aim import Stance
+from prgf_tf.attacks.scores.plus.gratings import Gratings
+from prgf_tf.attacks.scores.plus.guided import GuidedSearch
+from prgf_tf.attacks.scores.plus.guides import Guides
+from prgf_tf.attacks.scores.plus.survey import Survey
+from prgf_tf.attacks.scores.plus.walk import Walk
 from prgf_tf.search.protocol import Asking, Problem
 
 _PATIENCE = {"gratings": 60, "survey": 250}  # queries

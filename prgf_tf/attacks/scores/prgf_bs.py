@@ -1,7 +1,7 @@
 """PRGF with biased sampling (paper, algorithm 1)."""
 
 from prgf_tf import theory
-from prgf_tf.attacks.guided import guided_ascent
+from prgf_tf.attacks.scores.guided import guided_ascent
 from prgf_tf.graphs import Array
 from prgf_tf.priors.transfer import FitEstimator
 from prgf_tf.search.probing import Prober

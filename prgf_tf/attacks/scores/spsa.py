@@ -5,7 +5,7 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.attacks.ascent import Adam
+from prgf_tf.attacks.scores.ascent import Adam
 from prgf_tf.graphs import MATRIX, graph, offset, unit_rows
 from prgf_tf.search.probing import Prober
 from prgf_tf.search.protocol import Asking, Estimate, Problem, Step

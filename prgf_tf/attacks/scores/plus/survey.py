@@ -8,8 +8,8 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from prgf_tf.attacks.plus.sphere import unit
-from prgf_tf.attacks.plus.walk import Walk
+from prgf_tf.attacks.scores.plus.sphere import unit
+from prgf_tf.attacks.scores.plus.walk import Walk
 from prgf_tf.search.protocol import Asking, LogitProbe
 
 _FIRST_ROUND, _ROUND_GROWTH, _LARGEST_ROUND = 8, 0.04, 32

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from prgf_tf.attacks.plus.grid import Grid
+from prgf_tf.attacks.scores.plus.grid import Grid
 
 _CORNER_FREQUENCY, _FALL_OFF = 0.35, 1.5
 _COLOUR_LEVELS = (1.0, 0.22, 0.13)

@@ -1,6 +1,6 @@
 """Random gradient-free estimation with uniform directions."""
 
-from prgf_tf.attacks.ascent import projected_ascent
+from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.search.probing import Prober
 from prgf_tf.search.protocol import Asking, Estimate, Problem
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from prgf_tf.attacks.plus.grid import Grid
+from prgf_tf.attacks.scores.plus.grid import Grid
 
 LONG, MEDIUM, SHORT = range(3)
 _FREQUENCIES = ((0.03, 0.25), (0.25, 0.7), (0.7, 1.2))  # 1 is the highest that the grid holds

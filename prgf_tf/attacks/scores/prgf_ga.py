@@ -3,7 +3,7 @@
 import numpy as np
 
 from prgf_tf import theory
-from prgf_tf.attacks.guided import guided_ascent
+from prgf_tf.attacks.scores.guided import guided_ascent
 from prgf_tf.graphs import Array, join, unit_sum
 from prgf_tf.priors.transfer import FitEstimator
 from prgf_tf.search.probing import Prober

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from prgf_tf.attacks.ascent import projected_ascent
+from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.graphs import Array
 from prgf_tf.priors.transfer import transfer_gradient
 from prgf_tf.search.probing import Prober

@@ -6,7 +6,7 @@ Two probes a step tell which way to turn a running guess at the gradient.
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.attacks.ascent import projected_ascent
+from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.graphs import FLAG, MATRIX, SCALAR, graph, unit_rows
 from prgf_tf.search.probing import Prober, uniform_directions
 from prgf_tf.search.protocol import Asking, Estimate, Problem

@@ -1,0 +1,1 @@
+"""Methods that see the target's scores, and the surrogates' gradients."""

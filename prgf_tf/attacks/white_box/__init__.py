@@ -1,0 +1,1 @@
+"""Methods that see the target's own gradient. Only an audit runs them."""
