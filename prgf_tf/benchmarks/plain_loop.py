@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from prgf_tf.benchmarks.pairs import Pair
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.outputs import Reply
+from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.scheduler import Scheduler

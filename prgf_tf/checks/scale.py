@@ -10,7 +10,7 @@ from scipy import stats
 from prgf_tf.checks import readings
 from prgf_tf.checks.examination import Examination, evenly, margins, remembered
 from prgf_tf.classifiers.preprocessing import span_of, states_range
-from prgf_tf.classifiers.score_format import SMALLEST_PROBABILITY
+from prgf_tf.classifiers.replies.score_format import SMALLEST_PROBABILITY
 
 _FEW = 6  # images; scale shows on any
 _WIDEST_SOUND_SPAN = 80  # of a trained model's logits for one image

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.outputs import Reply
+from prgf_tf.classifiers.replies.outputs import Reply
 
 # A lone image takes other matrix kernels than a batch, and its scores differ in the last bit.
 # Graphs get a blank beside it, so that results do not depend on what shares a batch.

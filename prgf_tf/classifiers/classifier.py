@@ -12,10 +12,10 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import Reply
 from prgf_tf.classifiers.preprocessing import states_range
-from prgf_tf.classifiers.score_format import ScoreFormat
-from prgf_tf.classifiers.top_k import varied_images
+from prgf_tf.classifiers.replies.outputs import Reply
+from prgf_tf.classifiers.replies.score_format import ScoreFormat
+from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.graphs import Array, Columns
 from prgf_tf.memory import Halving

@@ -9,7 +9,7 @@ import tensorflow as tf
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import Reply
+from prgf_tf.classifiers.replies.outputs import Reply
 
 JPEG_QUALITY = 75
 RANDOM_DRAWS = 10

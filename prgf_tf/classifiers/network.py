@@ -10,7 +10,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.errors import InputError
 
 if TYPE_CHECKING:
-    from prgf_tf.classifiers.outputs import Reply
+    from prgf_tf.classifiers.replies.outputs import Reply
 
 
 @dataclass(frozen=True, kw_only=True)

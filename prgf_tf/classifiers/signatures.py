@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.outputs import (
+from prgf_tf.classifiers.replies.outputs import (
     Reply,
     TensorInfo,
     choose_classes,

@@ -11,7 +11,7 @@ from prgf_tf.classifiers.formats.keras_models import is_keras_model, live_keras_
 from prgf_tf.classifiers.formats.torch_modules import is_torch_module, torch_network
 from prgf_tf.classifiers.formats.user_modules import import_module
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import pick_reply
+from prgf_tf.classifiers.replies.outputs import pick_reply
 from prgf_tf.errors import InputError, brief
 
 

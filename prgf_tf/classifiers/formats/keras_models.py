@@ -12,7 +12,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.formats.folding import fold_batch_norm
 from prgf_tf.classifiers.formats.scaling import declared_top
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import Reply, pick_reply
+from prgf_tf.classifiers.replies.outputs import Reply, pick_reply
 from prgf_tf.errors import InputError
 
 _LARGEST_FROZEN_MODEL = 80_000_000  # weights; larger constants make the graph slow to optimise

@@ -8,7 +8,7 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import Reply, TensorInfo
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.signatures import Signature, bind
 from prgf_tf.errors import InputError, brief
 

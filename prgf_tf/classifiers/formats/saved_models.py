@@ -10,7 +10,7 @@ from tensorflow.core.protobuf import saved_model_pb2
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import Reply, TensorInfo, pick_reply
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, pick_reply
 from prgf_tf.classifiers.signatures import Signature, bind, defaults_of
 from prgf_tf.errors import InputError, brief
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.preprocessing import states_range
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.signatures import Binding, Signature, bind
 from prgf_tf.errors import InputError, brief
 

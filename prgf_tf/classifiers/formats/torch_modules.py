@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import Reply, named_outputs, pick_reply
+from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
 from prgf_tf.errors import InputError
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import LoadOptions, Network
-from prgf_tf.classifiers.outputs import Reply
+from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.classifiers.serving.address import Address, parse_address
 from prgf_tf.classifiers.serving.http import Http
 from prgf_tf.classifiers.serving.open_inference import OpenInferenceTransport

@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.outputs import Reply, TensorInfo
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.serving.address import Address, Version
 from prgf_tf.classifiers.serving.http import Http, Rejected, parse_json
 from prgf_tf.classifiers.serving.transport import Fault, Images, scores_as_sent, undeclared

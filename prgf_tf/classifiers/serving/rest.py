@@ -11,7 +11,7 @@ import tensorflow as tf
 from google.protobuf import json_format
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.outputs import Reply, TensorInfo, listed
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, listed
 from prgf_tf.classifiers.serving.address import Address, Version
 from prgf_tf.classifiers.serving.http import Http, Rejected
 from prgf_tf.classifiers.serving.transport import (

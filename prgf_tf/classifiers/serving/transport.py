@@ -9,7 +9,7 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import LoadOptions
-from prgf_tf.classifiers.outputs import Reply, TensorInfo
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.serving.address import Version
 from prgf_tf.classifiers.signatures import Binding, Signature
 from prgf_tf.data.text import read_text

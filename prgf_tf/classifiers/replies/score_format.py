@@ -7,8 +7,8 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.outputs import IMAGENET_WITH_BACKGROUND, Reply
-from prgf_tf.classifiers.top_k import TopK
+from prgf_tf.classifiers.replies.outputs import IMAGENET_WITH_BACKGROUND, Reply
+from prgf_tf.classifiers.replies.top_k import TopK
 from prgf_tf.errors import InputError
 
 SMALLEST_PROBABILITY = 1e-38

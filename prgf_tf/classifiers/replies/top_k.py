@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.outputs import IMAGENET_WITH_BACKGROUND, Reply
+from prgf_tf.classifiers.replies.outputs import IMAGENET_WITH_BACKGROUND, Reply
 from prgf_tf.data.class_lists import is_heading
 from prgf_tf.data.class_names import KNOWN_CLASSES, Classes
 from prgf_tf.errors import InputError

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.records import columns_of
+from prgf_tf.classifiers.replies.records import columns_of
 from prgf_tf.errors import InputError
 
 _USUAL_NAMES = ("logits", "probabilities", "probs", "predictions", "scores", "default")

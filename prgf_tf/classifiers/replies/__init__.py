@@ -1,0 +1,1 @@
+"""From logits, probabilities or top-k lists to one form."""
