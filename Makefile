@@ -15,7 +15,7 @@ quick: .venv/.test
 
 kserve: .venv/.test .venv-kserve/.installed
 	PRGF_KSERVE_PYTHON=$(CURDIR)/.venv-kserve/bin/python \
-	  .venv/bin/python -m pytest -q tests/classifiers/serving/test_kserve.py
+	  .venv/bin/python -m pytest -q tests/loading/serving/test_kserve.py
 
 lint: .venv/.test
 	.venv/bin/ruff check .

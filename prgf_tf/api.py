@@ -9,12 +9,12 @@ from typing import Any
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from prgf_tf.classifiers.load import ModelLike
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.inputs import PathLike, is_path, job_from
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.errors import InputError
+from prgf_tf.loading.load import ModelLike
 from prgf_tf.results.saved_run import Run
 from prgf_tf.settings import Settings
 

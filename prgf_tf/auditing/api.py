@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.auditing.outcome import Audit
 from prgf_tf.auditing.runner import AuditPlan, run_audit
-from prgf_tf.classifiers.load import ModelLike
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.inputs import PathLike, job_from
 from prgf_tf.engine.runner import LocalExecutor
+from prgf_tf.loading.load import ModelLike
 
 
 def audit(

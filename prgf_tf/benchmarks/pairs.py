@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.load import load_model
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import find_images
 from prgf_tf.engine.job import classes_of
+from prgf_tf.loading.load import load_model
 
 _CIFAR_PAIRS = {"close": ("resnet56", "resnet20"), "robust": ("robust_a", "resnet20")}
 _INCEPTION_IMAGES = 4

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import requests
 
-from prgf_tf.classifiers.load import load_model
 from prgf_tf.errors import InputError
+from prgf_tf.loading.load import load_model
 
 _SHAPE, _CLASSES, _BATCH = (224, 224, 3), 1000, 50
 _SECONDS = 3.0

@@ -1,1 +1,1 @@
-"""Turns cards, files, handles and addresses into one Classifier type."""
+"""The Classifier type: its card, preprocessing, batches and gradients."""

@@ -1,9 +1,9 @@
 """The demo's photographs, which come with the `foolbox` wheel."""
 
-from prgf_tf.classifiers.locations import INSTALL_DEMO, lite_weights, package_folder
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.sources import from_files
 from prgf_tf.errors import InputError
+from prgf_tf.loading.locations import INSTALL_DEMO, lite_weights, package_folder
 
 DEMO_MODEL = "efficientnet-lite0"
 DEMO_IMAGES = 10

@@ -25,9 +25,9 @@ def main(arguments: list[str]) -> int:
 
     start_tensorflow()
     from prgf_tf.checks.wiring import declared_range
-    from prgf_tf.classifiers.export import export
-    from prgf_tf.classifiers.load import load_model
     from prgf_tf.cli.terminal import download_bars, say, warn
+    from prgf_tf.loading.export import export
+    from prgf_tf.loading.load import load_model
 
     with download_bars():
         model = load_model(flag.model, options=options, **flag_sets.card_overrides(flag))

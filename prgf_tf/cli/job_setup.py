@@ -45,10 +45,10 @@ def plan_for(
     flag: FlagSet, settings: Settings, model: str, dataset: "Dataset", count: int
 ) -> "Job":
     start_tensorflow()
-    from prgf_tf.classifiers.load import load_model
     from prgf_tf.cli.terminal import download_bars
     from prgf_tf.data.labelling import label_images
     from prgf_tf.engine.job import classes_of, input_shape, load_surrogates, plan_job
+    from prgf_tf.loading.load import load_model
 
     options, input_dir = flag.build(LoadOptions), Path(flag.input_dir).expanduser()
     with download_bars():

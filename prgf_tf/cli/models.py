@@ -1,10 +1,10 @@
 """`prgf models`."""
 
 from prgf_tf.classifiers.card import built_in_cards, read_card
-from prgf_tf.classifiers.catalogue import locate
-from prgf_tf.classifiers.locations import cache_folder
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.terminal import say, show_table
+from prgf_tf.loading.catalogue import locate
+from prgf_tf.loading.locations import cache_folder
 
 
 def main(arguments: list[str]) -> int:

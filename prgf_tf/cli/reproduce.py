@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from prgf_tf.classifiers.catalogue import locate
 from prgf_tf.cli.experiment_flags import define_experiment, open_laboratory
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import start_tensorflow
@@ -12,6 +11,7 @@ from prgf_tf.cli.terminal import say, show_table, warn
 from prgf_tf.errors import InputError
 from prgf_tf.experiments import cells
 from prgf_tf.experiments.cells import Cell, short_name
+from prgf_tf.loading.catalogue import locate
 from prgf_tf.settings import Settings, has_room_for_subspace
 
 if TYPE_CHECKING:

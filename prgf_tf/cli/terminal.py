@@ -59,7 +59,7 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[[object], None]]:
 @contextlib.contextmanager
 def download_bars() -> Iterator[None]:
     """Shows a bar for each download that starts within this block."""
-    from prgf_tf.classifiers.downloads import progress_listeners
+    from prgf_tf.loading.hubs.downloads import progress_listeners
 
     columns = (
         progress.TextColumn("{task.description}", markup=False),

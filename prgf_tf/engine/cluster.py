@@ -11,13 +11,13 @@ from typing import Any
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.load import Recipe
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions, choose_sizes
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.worker import Assignment, Worker
 from prgf_tf.errors import InputError, PrgfError, RunError, brief
+from prgf_tf.loading.load import Recipe
 from prgf_tf.results.result import Result
 
 _MOST_DEATHS_IN_A_ROW = 3

@@ -8,11 +8,11 @@ from threadpoolctl import threadpool_limits
 
 from prgf_tf.checks.identity import Witness
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.load import Recipe
 from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.errors import RunError
+from prgf_tf.loading.load import Recipe
 from prgf_tf.results.result import Result
 from prgf_tf.settings import Plan
 

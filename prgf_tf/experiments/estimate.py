@@ -30,7 +30,7 @@ def seconds_a_query(dataset: str, target: str, is_local: bool) -> float:
     """Timed on the model where it is here, and else on a matrix product."""
     import tensorflow as tf
 
-    from prgf_tf.classifiers.load import load_model
+    from prgf_tf.loading.load import load_model
 
     if is_local:
         model = load_model(target)

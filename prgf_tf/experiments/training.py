@@ -7,9 +7,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.networks import cifar10 as networks
 from prgf_tf.data.cifar10 import read_batch
 from prgf_tf.errors import InputError
+from prgf_tf.loading.networks import cifar10 as networks
 
 Split = tuple[np.ndarray, np.ndarray]
 

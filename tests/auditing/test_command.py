@@ -9,8 +9,8 @@ import pytest
 
 from prgf_tf import load_model
 from prgf_tf.results.folder import OutputFolder
-from tests.classifiers.serving.servers import serving
 from tests.helpers import linear_logits, linear_model, read_summary, write_images
+from tests.loading.serving.servers import serving
 
 QUICK = "--epsilons=2/255, 8/255", "--max_queries=30"
 

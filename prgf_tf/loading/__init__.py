@@ -1,0 +1,1 @@
+"""From a name, file, object or address to a `Classifier`."""

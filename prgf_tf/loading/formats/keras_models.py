@@ -1,0 +1,126 @@
+"""A Keras model as a `Network`."""
+
+import hashlib
+import inspect
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.replies.outputs import Reply, pick_reply
+from prgf_tf.errors import InputError
+from prgf_tf.loading.formats.folding import fold_batch_norm
+from prgf_tf.loading.formats.scaling import declared_top
+
+_LARGEST_FROZEN_MODEL = 80_000_000  # weights; larger constants make the graph slow to optimise
+
+
+def is_keras_model(candidate: object) -> bool:
+    is_keras_2 = any(base.__module__.startswith("tf_keras.") for base in type(candidate).__mro__)
+    return isinstance(candidate, keras.Model) or (is_keras_2 and hasattr(candidate, "inputs"))
+
+
+def _hash_weights(model: Any) -> str:
+    digest = hashlib.sha256(str([type(layer).__name__ for layer in model.layers]).encode())
+    for weight in model.get_weights():
+        digest.update(np.ascontiguousarray(weight).data)
+    return digest.hexdigest()
+
+
+def live_keras_network(model: Any, card: Card) -> Network:
+    """For a model that its owner may go on training, though the graph holds a copy of it."""
+    network, state = keras_network(model, card), _state(model)
+
+    def renewed() -> Network | None:
+        is_same = _hash_weights(model) == network.fingerprint and _state(model) == state
+        return None if is_same else live_keras_network(model, card)
+
+    network.renewed = renewed
+    return network
+
+
+def _state(value: Any, depth: int = 0) -> Any:
+    """What else a trace turns into constants: layers' settings, and what their functions read."""
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, int | float | str | np.generic):
+        return value
+    if inspect.isfunction(value) and depth < 2:
+        found = inspect.getclosurevars(value)
+        read = [*found.nonlocals.values(), *found.globals.values()]
+        return id(value), [_state(each, depth + 1) for each in read]
+    if isinstance(value, list | tuple) and depth < 2:
+        return [_state(each, depth + 1) for each in value]
+    if hasattr(value, "trainable_weights") and depth == 0:
+        own = {k: _state(v, 1) for k, v in vars(value).items() if k[0] != "_" and k != "built"}
+        own = {key: state for key, state in own.items() if state is not None}
+        return own, [_state(layer) for layer in getattr(value, "layers", ())]
+    return None
+
+
+def keras_network(model: Any, card: Card, fingerprint: str | None = None) -> Network:
+    if isinstance(model, keras.Model) and (backend := keras.backend.backend()) != "tensorflow":
+        raise InputError(
+            f"Keras runs on {backend}; set KERAS_BACKEND=tensorflow before it is imported, "
+            "or give the model as a function from a NumPy batch to scores"
+        )
+    inputs = getattr(model, "inputs", None) or []
+    if len(inputs) > 1:
+        raise InputError(f"it has {len(inputs)} inputs; wrap it as python:MODULE:CALLABLE")
+    output_names = list(getattr(model, "output_names", None) or [])
+    takes_dict = bool(inputs) and isinstance(getattr(model, "input", None), dict)
+    forward = _frozen(model) if isinstance(model, keras.Model) else None
+
+    def call(batch: tf.Tensor) -> Reply:
+        given = dict.fromkeys(model.input, batch) if takes_dict else batch
+        outputs = forward(given) if forward else model(given, training=False)
+        if isinstance(outputs, list | tuple) and len(outputs) == len(output_names):
+            outputs = dict(zip(output_names, outputs, strict=True))
+        scores, classes = pick_reply(outputs, card.output_name)
+        logits = _before_activation(scores)
+        network.gives_logits = logits is not None
+        network.ends_in_sigmoids = logits is None and _last_operation(scores).type == "Sigmoid"
+        network.declared_top = declared_top(batch)
+        return Reply(scores if logits is None else logits, classes)
+
+    network = Network(
+        call=call,
+        is_graph=True,
+        input_shape=tuple(inputs[0].shape) if inputs else None,
+        input_dtype=tf.as_dtype(inputs[0].dtype).name if inputs else "float32",
+        fingerprint=fingerprint or _hash_weights(model),
+        hashes_weights=True,
+        resources=None if forward else model,
+        keras_model=model,
+    )
+    return network
+
+
+def _frozen(model: keras.Model) -> Any:
+    """The model with its weights as constants, which lets TensorFlow fuse and pre-pack them."""
+    if not model.built or model.count_params() > _LARGEST_FROZEN_MODEL:
+        return None
+    model = fold_batch_norm(model)
+    state = [(variable, variable.numpy()) for variable in model.variables]
+
+    def forward(batch: Any) -> Any:
+        with keras.StatelessScope([(variable, tf.constant(value)) for variable, value in state]):
+            return model(batch, training=False)
+
+    return forward
+
+
+def _before_activation(scores: tf.Tensor) -> tf.Tensor | None:
+    """The input of a final softmax or single sigmoid, whose output can saturate to 0 and 1."""
+    last = _last_operation(scores)
+    is_binary = last.type == "Sigmoid" and scores.shape[1:] == [1]
+    return last.inputs[0] if last.type == "Softmax" or is_binary else None
+
+
+def _last_operation(scores: tf.Tensor) -> tf.Operation:
+    while scores.op.type in ("Identity", "EnsureShape", "Cast"):
+        scores = scores.op.inputs[0]
+    return scores.op

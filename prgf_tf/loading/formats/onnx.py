@@ -1,0 +1,69 @@
+"""ONNX files, through ONNX Runtime."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
+from prgf_tf.errors import InputError, brief
+from prgf_tf.loading.signatures import Signature, bind
+
+_SECOND_FIELDS = b"\x12\x1a\x22\x28\x32\x3a\x42"
+_DTYPES = {"float": "float32", "double": "float64"}
+# Others, such as Azure's, may send the images elsewhere. TF32 would drown the probes.
+_PROVIDERS = {"CUDAExecutionProvider": {"use_tf32": 0}, "CPUExecutionProvider": {}}
+
+
+def is_onnx(head: bytes) -> bool:
+    """ONNX has no signature, but begins with its version and then another of its fields."""
+    return len(head) > 2 and head[0] == 8 and 3 <= head[1] < 64 and head[2] in _SECOND_FIELDS
+
+
+def load_onnx(path: Path, card: Card) -> Network:
+    session = _open(path)
+    signature = Signature(_infos(session.get_inputs()), _infos(session.get_outputs()))
+    binding = bind({card.signature or "": signature}, card, guess_output=True)
+
+    def call(batch: np.ndarray) -> Reply:
+        return Reply(*session.run(binding.wanted_outputs, binding.inputs(batch, len(batch))))
+
+    with path.open("rb") as file:
+        fingerprint = hashlib.file_digest(file, "sha256").hexdigest()
+    return Network(
+        call=call,
+        is_graph=False,
+        input_shape=binding.input.shape or None,
+        input_dtype=binding.input.dtype,
+        lacks_gradient="it is an ONNX model",
+        fingerprint=fingerprint,  # not of the weights, which may be in other files
+    )
+
+
+def _open(path: Path) -> Any:
+    try:
+        import onnxruntime
+    except ImportError as error:
+        raise InputError("it needs the onnx extra: pip install '.[onnx]'") from error
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4  # its errors are raised as well
+    # Idle threads would spin, and take the processor from the attack.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    providers = [p for p in _PROVIDERS.items() if p[0] in onnxruntime.get_available_providers()]
+    try:
+        return onnxruntime.InferenceSession(str(path), options, providers)
+    except Exception as error:  # its own errors share no base class
+        raise InputError(f"ONNX Runtime cannot load it: {brief(error)}") from error
+
+
+def _infos(tensors: list[Any]) -> dict[str, TensorInfo]:
+    def info(tensor: Any) -> TensorInfo:
+        dtype = tensor.type[len("tensor(") : -1] if tensor.type.startswith("tensor") else "object"
+        shape = tuple(n if isinstance(n, int) and n > 0 else None for n in tensor.shape)
+        return TensorInfo(_DTYPES.get(dtype, dtype), shape)
+
+    return {tensor.name: info(tensor) for tensor in tensors}

@@ -1,0 +1,114 @@
+"""SavedModel folders, TF1 or TF2, with a signature or a callable."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.core.protobuf import saved_model_pb2
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, pick_reply
+from prgf_tf.errors import InputError, brief
+from prgf_tf.loading.signatures import Signature, bind, defaults_of
+
+
+def is_saved_model(folder: Path) -> bool:
+    return any((folder / name).is_file() for name in ("saved_model.pb", "saved_model.pbtxt"))
+
+
+def versions_in(folder: Path) -> list[Path]:
+    """The numbered subfolders, oldest first."""
+    numbered = [path for path in folder.glob("*") if path.name.isdecimal() and path.is_dir()]
+    return sorted(numbered, key=lambda path: int(path.name))
+
+
+def load_saved_model(folder: Path, card: Card) -> Network:
+    if not is_saved_model(folder):
+        versions = [path for path in versions_in(folder) if is_saved_model(path)]
+        if not versions:
+            raise InputError("the folder has no saved_model.pb, nor a numbered subfolder with one")
+        folder = versions[-1]
+    network = saved_model_network(str(folder), card)
+    digest = hashlib.sha256()
+    # The index holds a checksum of every variable.
+    for path in sorted([*folder.glob("saved_model.pb*"), *folder.glob("variables/*.index")]):
+        digest.update(path.read_bytes())
+    network.fingerprint, network.hashes_weights = digest.hexdigest(), True
+    return network
+
+
+def saved_model_network(folder: str, card: Card) -> Network:
+    """`folder` may be on any file system that TensorFlow reads."""
+    loaded = _load(folder)
+    if loaded.signatures or card.signature:
+        network = _from_signature(loaded, folder, card)
+    elif callable(loaded):
+        network = _from_callable(loaded, card)
+    else:
+        raise InputError("the SavedModel has no signature and cannot be called")
+    network.resources = loaded
+    return network
+
+
+def _load(folder: str) -> Any:
+    errors = []
+    for tags in (None, ["serve"], []):  # TF1 files may hold a graph for training too
+        try:
+            return tf.saved_model.load(folder, tags=tags)
+        except Exception as error:
+            errors.append(error)
+    raise InputError(f"TensorFlow cannot load it: {brief(errors[0])}") from errors[0]
+
+
+def _recorded_defaults(folder: str, signature: str) -> dict[str, np.ndarray]:
+    """Loading drops them, so they are read from the file."""
+    if not tf.io.gfile.exists(path := f"{folder}/saved_model.pb"):
+        return {}
+    with tf.io.gfile.GFile(path, "rb") as file:
+        graphs = saved_model_pb2.SavedModel.FromString(file.read()).meta_graphs
+    found = (g.signature_def[signature] for g in graphs if signature in g.signature_def)
+    return next(map(defaults_of, found), {})
+
+
+def _from_signature(loaded: Any, folder: str, card: Card) -> Network:
+    def infos(tensors: Any) -> dict[str, TensorInfo]:
+        return {name: TensorInfo.of(tensor) for name, tensor in tensors.items()}
+
+    signatures = {}
+    for name, function in loaded.signatures.items():
+        inputs = infos(function.structured_input_signature[1])
+        defaults = _recorded_defaults(folder, name) if len(inputs) > 1 else {}
+        signatures[name] = Signature(inputs, infos(function.structured_outputs), defaults)
+    binding = bind(signatures, card, guess_output=True)
+    function = loaded.signatures[binding.name]
+
+    def call(batch: tf.Tensor) -> Reply:
+        count = tf.shape(batch)[0]
+        if binding.takes_encoded:
+            batch = tf.map_fn(tf.io.encode_png, batch, fn_output_signature=tf.string)
+            batch = batch[0] if binding.input.shape == () else batch
+        inputs = binding.inputs(batch, count, tf.repeat)
+        return binding.reply(function(**tf.nest.map_structure(tf.convert_to_tensor, inputs)))
+
+    return Network(
+        call=call,
+        is_graph=True,
+        input_shape=binding.image_shape,
+        input_dtype=binding.image_dtype,
+    )
+
+
+def _from_callable(loaded: Any, card: Card) -> Network:
+    traces = getattr(loaded.__call__, "concrete_functions", [])
+    specs = tf.nest.flatten(traces[0].structured_input_signature) if traces else []
+    spec = next((spec for spec in specs if isinstance(spec, tf.TensorSpec)), None)
+    info = TensorInfo("float32", None) if spec is None else TensorInfo.of(spec)
+    return Network(
+        call=lambda batch: pick_reply(loaded(batch), card.output_name),
+        is_graph=True,
+        input_shape=info.shape,
+        input_dtype=info.dtype,
+    )

@@ -1,0 +1,1 @@
+"""Models that are downloaded by name."""

@@ -1,0 +1,137 @@
+"""From whatever names a model to a `Classifier`."""
+
+import contextlib
+import difflib
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from prgf_tf import device
+from prgf_tf.classifiers.card import Card, built_in_cards, follow_cards, parse_card
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.defences import defend
+from prgf_tf.classifiers.network import LoadOptions, Network
+from prgf_tf.errors import InputError
+from prgf_tf.file_formats import format_of
+from prgf_tf.loading.formats.callables import callable_network, import_network
+from prgf_tf.loading.formats.keras_files import load_keras_file
+from prgf_tf.loading.formats.onnx import is_onnx, load_onnx
+from prgf_tf.loading.formats.saved_models import load_saved_model
+from prgf_tf.loading.formats.tflite import is_tflite, load_tflite
+from prgf_tf.loading.formats.user_modules import custom_objects
+from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
+from prgf_tf.loading.serving.address import is_serving_address, without_secrets
+
+ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any]
+
+
+def load_model(model: ModelLike, *, options: LoadOptions | None = None, **card: Any) -> Classifier:
+    """Loads anything that `--model` takes, a Keras or PyTorch model, or a function to scores.
+
+    Keyword arguments are the keys of a card, such as `input_range=(0, 255)`.
+    """
+    device.configure()
+    device.require_eager_tensorflow()
+    overrides = parse_card(card, "load_model")
+    if isinstance(model, Classifier):
+        if overrides != Card():
+            raise InputError(f"{model.name} is already loaded, so its card cannot change")
+        model.refresh()
+        return model
+    if callable(model):
+        name = getattr(model, "name", None) or getattr(model, "__name__", type(model).__name__)
+        with _naming(name):
+            return _assemble(name, callable_network(model, overrides), overrides)
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"a {type(model).__name__} is not a model, a path or a function")
+    name = without_secrets(os.fspath(model))
+    with _naming(name):
+        resolved, folders = follow_cards(os.fspath(model), overrides)
+    return Recipe(name, resolved, (*folders, Path.cwd()), options or LoadOptions()).load()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that another process needs to load the same model."""
+
+    name: str
+    card: Card
+    module_folders: tuple[Path, ...]
+    options: LoadOptions
+
+    def load(self) -> Classifier:
+        device.configure()
+        with _naming(self.name):
+            network = _load_source(self.card, self.options, list(self.module_folders))
+            classifier = _assemble(self.name, network, self.card)
+        source = network.defaults.source or self.card.source or ""
+        source = os.path.abspath(source) if os.path.exists(source) else source
+        classifier.recipe = replace(self, card=replace(self.card, source=source))
+        return classifier
+
+
+def _assemble(name: str, network: Network, card: Card) -> Classifier:
+    classifier = Classifier(name, network, replace(card, defence=None))
+    return defend(classifier, card.defence) if card.defence else classifier
+
+
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        text = str(error)
+        raise InputError(text if text.startswith(name) else f"{name}: {text}") from error
+
+
+def _load_source(card: Card, options: LoadOptions, folders: list[Path]) -> Network:
+    source = card.source or ""
+    scheme, _, rest = source.partition(":")
+    if scheme == "python":
+        return import_network(rest, card, folders)
+    if is_serving_address(source):
+        from prgf_tf.loading.serving.client import serving_network
+
+        return serving_network(source, card, options)
+    if is_handle(source):
+        return load_from_hub(source, card)
+    if scheme in ("slim", "efficientnet-lite", "keras", "external"):
+        from prgf_tf.loading.networks.built_in import built_in_network
+
+        return built_in_network(scheme, rest, card, options)
+    path = Path(source).expanduser()
+    if os.path.isdir(path):
+        return load_saved_model(path, card)
+    if os.path.isfile(path):
+        return _load_file(path, card, options, folders)
+    from prgf_tf.loading.networks.applications import application_network, find_application
+
+    if find_application(source):
+        return application_network(source, card)
+    guess = difflib.get_close_matches(source, built_in_cards(), n=1)
+    hint = f"did you mean {guess[0]}?" if guess else "`prgf models` lists those"
+    raise InputError(f"{source} is no file, folder or built-in model; {hint}")
+
+
+def _load_file(path: Path, card: Card, options: LoadOptions, folders: list[Path]) -> Network:
+    """By its content. Its name only decides whose error a damaged file gets."""
+    if path.name in ("saved_model.pb", "saved_model.pbtxt"):
+        return load_saved_model(path.parent, card)
+    kind: str = format_of(path)
+    with path.open("rb") as file:
+        head = file.read(8)
+    if kind != "hdf5" and (is_tflite(head) or is_onnx(head)):  # either may end in an archive
+        kind = "tflite" if is_tflite(head) else "onnx"
+    elif kind not in ("keras", "hdf5"):
+        kind = path.suffix.lower().removeprefix(".")
+    if kind in ("keras", "hdf5", "h5"):
+        modules = [*(card.custom_objects or ()), *(options.custom_objects or ())]
+        return load_keras_file(path, card, options, custom_objects(modules, folders))
+    if kind in ("tflite", "onnx"):
+        return (load_tflite if kind == "tflite" else load_onnx)(path, card)
+    raise InputError(
+        "expected a .keras, .h5, .tflite, .onnx or .toml file; give any other model, a PyTorch "
+        "module too, as python:MODULE:CALLABLE"
+    )

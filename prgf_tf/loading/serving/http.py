@@ -1,0 +1,100 @@
+"""One server over HTTP: connections, TLS, the token, and what each failure means."""
+
+import contextlib
+import json
+import ssl
+from typing import Any
+
+import urllib3
+
+from prgf_tf.classifiers.network import LoadOptions
+from prgf_tf.errors import InputError, brief
+from prgf_tf.loading.serving.address import Address
+from prgf_tf.loading.serving.transport import (
+    Fault,
+    NotFound,
+    PassingFault,
+    TooLarge,
+    fault_of_size,
+    read_certificates,
+)
+
+_PASSING_STATUSES = (408, 429, 503, 504)
+_CONNECT_SECONDS = 5.0
+
+
+class Rejected(Fault):
+    """The server has read the request, and may take it in another form."""
+
+
+class Http:
+    def __init__(self, address: Address, options: LoadOptions, token: str | None) -> None:
+        self._headers = {"Content-Type": "application/json"}
+        if token:
+            self._headers["Authorization"] = f"Bearer {token}"
+        try:
+            context = ssl.create_default_context(cadata=read_certificates(options))
+        except ssl.SSLError as error:
+            raise InputError(f"--ca_cert: {options.ca_cert}: {brief(error)}") from error
+        self._pool = urllib3.connection_from_url(
+            f"{address.scheme}://{address.host}",
+            maxsize=options.concurrency,
+            retries=False,
+            timeout=urllib3.Timeout(
+                connect=min(_CONNECT_SECONDS, options.timeout), read=options.timeout
+            ),
+            **({"ssl_context": context} if address.uses_tls else {}),
+        )
+
+    def request(
+        self, path: str, body: bytes | None = None, headers: dict[str, str] | None = None
+    ) -> urllib3.BaseHTTPResponse:
+        method, headers = "POST" if body else "GET", self._headers | (headers or {})
+        try:
+            reply = self._pool.urlopen(method, path, body, headers, redirect=False)
+        except (urllib3.exceptions.HTTPError, OSError) as error:
+            raise _connection_fault(error) from error
+        if reply.status != 200:
+            raise _status_fault(reply)
+        return reply
+
+    def json(self, path: str, body: bytes | None = None) -> Any:
+        return parse_json(self.request(path, body).data)
+
+
+def parse_json(text: bytes) -> Any:
+    try:
+        return json.loads(text)  # unlike orjson, it reads a bare NaN
+    except ValueError:
+        raise Fault(f"the reply is not JSON: {text.decode(errors='replace')}") from None
+
+
+def _connection_fault(error: Exception) -> Fault:
+    cause = error.args[0] if error.args else None
+    if isinstance(cause, ssl.SSLCertVerificationError):
+        return Fault(f"its TLS certificate is not trusted ({cause.verify_message}); see --ca_cert")
+    if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError):
+        return Fault(f"TLS failed: {cause}")
+    if isinstance(error, urllib3.exceptions.NewConnectionError):
+        return PassingFault("cannot connect")
+    timed_out = isinstance(error, urllib3.exceptions.TimeoutError)
+    return PassingFault("it timed out (see --timeout)" if timed_out else "the connection dropped")
+
+
+def _status_fault(reply: urllib3.BaseHTTPResponse) -> Fault:
+    text = reply.data.decode(errors="replace")
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        text = json.loads(text)["error"]
+    message = f"HTTP {reply.status}: {text}"
+    if reply.status == 413:
+        return TooLarge(message)
+    if reply.status in (400, 429, 500) and (fault := fault_of_size(message)):
+        return fault
+    if reply.status in _PASSING_STATUSES:
+        wait = reply.headers.get("Retry-After", "")
+        return PassingFault(message, float(wait) if wait.isdecimal() else 0.0)
+    if 300 <= reply.status < 400:
+        return Fault(f"HTTP {reply.status}: redirects are not followed; give the final address")
+    if reply.status in (401, 403):
+        return Fault(f"access is refused (see --token_env and --token_file): {message}")
+    return NotFound(message) if reply.status in (404, 405, 501) else Rejected(message)

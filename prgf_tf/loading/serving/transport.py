@@ -1,0 +1,105 @@
+"""What the protocols have in common."""
+
+import os
+import re
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.network import LoadOptions
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
+from prgf_tf.data.text import read_text
+from prgf_tf.errors import InputError
+from prgf_tf.loading.serving.address import Version
+from prgf_tf.loading.signatures import Binding, Signature
+
+Images = np.ndarray | list[bytes]
+_TOO_LARGE = re.compile(
+    r"larger than max|too large|exceeds (the )?max|batch.size must be <=", re.IGNORECASE
+)
+_OUT_OF_MEMORY = re.compile(r"\bOOM\b|out of memory|failed to allocate", re.IGNORECASE)
+_DTYPES = {"DT_FLOAT": "float32", "DT_DOUBLE": "float64", "DT_HALF": "float16"}
+
+
+class Fault(Exception):
+    """A failed request that would fail again."""
+
+
+class PassingFault(Fault):
+    """A time-out, an overload or a dropped connection."""
+
+    def __init__(self, message: str, retry_after: float = 0.0) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+
+
+class TooLarge(Fault):
+    """The same images may pass in smaller requests."""
+
+
+class OutOfMemory(TooLarge, PassingFault):
+    """Where the request cannot be split, other requests may yet free the memory."""
+
+
+class NotFound(Fault):
+    """The server has no such model, version or route."""
+
+
+class Transport(Protocol):
+    bytes_a_value: int  # an upper bound for one float on the wire
+
+    def describe(self) -> tuple[Version | None, dict[str, Signature]]:
+        """The version that answers, and its signatures."""
+
+    def predict(self, version: Version | None, binding: Binding, images: Images) -> Reply: ...
+
+
+def fault_of_size(message: str) -> TooLarge | None:
+    if _OUT_OF_MEMORY.search(message):
+        return OutOfMemory(message)
+    return TooLarge(message) if _TOO_LARGE.search(message) else None
+
+
+def undeclared(card: Card, why: str) -> dict[str, TensorInfo]:
+    """The input of a server that does not describe it."""
+    if card.image_size is None:
+        raise InputError(f"{why}. If the address is right, give the model's size with --image_size")
+    return {card.input_name or "input-0": TensorInfo("float32", None)}
+
+
+def scores_as_sent(reply: Reply, binding: Binding) -> Reply:
+    """Digits that round-trip give the server's float32 exactly only when read as float32."""
+    precision = "float64" if binding.output.dtype == "float64" else "float32"
+    classes = None if reply.classes is None else np.asarray(reply.classes)
+    return Reply(np.asarray(reply.scores, precision), classes)
+
+
+def dtype_name(proto_name: str) -> str:
+    return _DTYPES.get(proto_name, proto_name.removeprefix("DT_").lower())
+
+
+def read_token(options: LoadOptions) -> str | None:
+    if options.token_env and options.token_file:
+        raise InputError("give --token_env or --token_file, not both")
+    if options.token_env:
+        # The flag's value is not repeated: it may be the token itself, given by mistake.
+        token, origin = os.environ.get(options.token_env, ""), "the variable named by --token_env"
+    elif options.token_file:
+        token, origin = read_text(Path(options.token_file)), f"--token_file {options.token_file}"
+    else:
+        return None
+    token = token.strip().removeprefix("Bearer ")
+    if not re.fullmatch(r"[!-~]+", token):
+        raise InputError(f"{origin} is empty, or holds more than one word of ASCII")
+    return token
+
+
+def read_certificates(options: LoadOptions) -> str | None:
+    if options.ca_cert is None:
+        return None
+    text = read_text(Path(options.ca_cert))
+    if "BEGIN CERTIFICATE" not in text:
+        raise InputError(f"--ca_cert: {options.ca_cert} is not a PEM certificate")
+    return text

@@ -1,0 +1,71 @@
+"""PyTorch is no dependency, so these run only where it has been installed by hand."""
+
+import importlib.util
+import sys
+
+import numpy as np
+import pytest
+
+from prgf_tf import InputError, attack, audit, load_model
+from prgf_tf.loading.export import export
+from tests.helpers import linear_logits, linear_weights, random_images, smallest_radii
+
+pytestmark = [
+    pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="needs PyTorch"),
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+]
+BATCH = (random_images(6) / 255).astype("f")
+
+
+def linear_module():
+    import torch
+
+    weights, layer = linear_weights(), torch.nn.Conv2d(3, 5, 8)
+    layer.weight.data = torch.tensor(weights.reshape(8, 8, 3, 5).transpose(3, 2, 0, 1).copy())
+    layer.bias.data = torch.tensor(-0.5 * weights.sum(axis=0))
+    return torch.nn.Sequential(layer, torch.nn.Dropout(), torch.nn.Flatten()).eval()
+
+
+@pytest.mark.parametrize("precision", ["float", "double"])
+def test_as_a_target_in_its_own_precision(precision):
+    model = load_model(getattr(linear_module(), precision)())
+    np.testing.assert_allclose(model.logits(BATCH), linear_logits(BATCH), atol=1e-4)
+    assert attack(model, BATCH, method="rgf").summary["success_rate"] == 1
+
+
+def test_as_a_surrogate_it_gives_the_gradient_that_keras_does(target):
+    module = linear_module()
+    theirs, ours = (attack(target, BATCH, surrogates=s, method="gfcs") for s in (module, target))
+    for first, second in zip(theirs.results, ours.results, strict=True):
+        np.testing.assert_allclose(first.adversarial, second.adversarial, atol=1e-5)
+    assert all(parameter.grad is None for parameter in module.parameters())
+
+
+def test_an_audit_has_its_gradient():
+    radius = float(np.median(smallest_radii(BATCH, "l2")))
+    found = audit(linear_module(), BATCH, norm="l2", epsilons=[radius], max_queries=5)
+    assert found.summary["curve"][0]["white_box_accuracy"] == 0.5
+
+
+def test_through_python_and_with_named_outputs(prgf, files, tmp_path, monkeypatch):
+    import torch
+
+    class Named(torch.nn.Sequential):
+        def forward(self, images):
+            return {"features": images.flatten(1), "logits": super().forward(images), "loss": None}
+
+    monkeypatch.setattr(sys.modules["tests.helpers"], "net", Named(*linear_module()).eval(), False)
+    source = "python:tests.helpers:net"
+    flags = f"--model={source}", f"--surrogates={source}", "--method=prgf_ga", "--fail_above=0.99"
+    assert prgf("attack", *files.flags, *flags).status == 3
+    with pytest.raises(InputError, match="calls back into Python"):
+        export(load_model(source, image_size=8), tmp_path / "served")
+
+
+def test_training_mode_is_refused_whenever_it_is_switched_on():
+    module = linear_module()
+    model = load_model(module)
+    module[1].train()
+    for given in (module, model):
+        with pytest.raises(InputError, match=r"part `1`.*training mode.*\.eval\(\)"):
+            attack(given, BATCH, method="rgf")
