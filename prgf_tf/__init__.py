@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from prgf_tf.auditing.api import audit
     from prgf_tf.auditing.outcome import Audit
     from prgf_tf.classifiers.classifier import Classifier
-    from prgf_tf.classifiers.network import LoadOptions
     from prgf_tf.errors import InputError, PrgfError, RunError
     from prgf_tf.loading.load import load_model
+    from prgf_tf.loading.options import LoadOptions
     from prgf_tf.results.result import Result
     from prgf_tf.results.saved_run import Run
     from prgf_tf.settings import Settings
@@ -39,7 +39,7 @@ _HOMES = {
     "auditing.outcome": ("Audit",),
     "classifiers.classifier": ("Classifier",),
     "loading.load": ("load_model",),
-    "classifiers.network": ("LoadOptions",),
+    "loading.options": ("LoadOptions",),
     "errors": ("InputError", "PrgfError", "RunError"),
     "results.result": ("Result",),
     "results.saved_run": ("Run",),

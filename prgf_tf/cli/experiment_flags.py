@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.cli import flag_sets
 from prgf_tf.cli.startup import open_executor, start_tensorflow
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Settings
 
 if TYPE_CHECKING:

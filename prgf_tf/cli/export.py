@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.cli import flag_sets
 from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.errors import InputError
+from prgf_tf.loading.options import LoadOptions
 
 
 def main(arguments: list[str]) -> int:

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from absl import flags
 
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.errors import InputError
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import without_secrets
 
 _Options = TypeVar("_Options")

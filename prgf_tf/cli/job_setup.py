@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.cli.flag_sets import FlagSet, card_overrides
 from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.device import DeviceOptions
 from prgf_tf.errors import InputError, ModelGone, RunError
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Settings
 
 if TYPE_CHECKING:

@@ -1,8 +1,8 @@
 """`prgf models`."""
 
-from prgf_tf.classifiers.card import built_in_cards, read_card
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.terminal import say, show_table
+from prgf_tf.loading.card_files import built_in_cards, read_card
 from prgf_tf.loading.catalogue import locate
 from prgf_tf.loading.locations import cache_folder
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import tensorflow as tf
 
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import find_images
@@ -16,6 +15,7 @@ from prgf_tf.device import require_eager_tensorflow
 from prgf_tf.engine.job import Job, classes_of, input_shape, load_surrogates, plan_job
 from prgf_tf.errors import InputError
 from prgf_tf.loading.load import ModelLike, load_model
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Settings
 
 PathLike = str | os.PathLike[str]

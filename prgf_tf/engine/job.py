@@ -9,11 +9,11 @@ from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.identity import Witness, witness
 from prgf_tf.checks.suite import run_checks
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.data.class_names import Classes
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.errors import InputError
 from prgf_tf.loading.load import ModelLike, load_model
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Plan, Settings, Shape
 
 

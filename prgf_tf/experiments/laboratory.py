@@ -12,7 +12,6 @@ from typing import Any
 
 from prgf_tf.checks.examination import Examination
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import RUN_MARKER, find_images
@@ -22,6 +21,7 @@ from prgf_tf.engine.runner import Executor, run_job
 from prgf_tf.errors import InputError
 from prgf_tf.experiments.cells import short_name
 from prgf_tf.loading.load import load_model
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.results.earlier_run import EarlierRun
 from prgf_tf.results.saved_run import Run
 from prgf_tf.settings import Settings

@@ -3,8 +3,9 @@
 import os
 from pathlib import Path
 
-from prgf_tf.classifiers.card import Card, follow_cards
+from prgf_tf.classifiers.card import Card
 from prgf_tf.loading import locations
+from prgf_tf.loading.card_files import follow_cards
 from prgf_tf.loading.serving.address import is_serving_address
 
 

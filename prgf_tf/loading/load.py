@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from prgf_tf import device
-from prgf_tf.classifiers.card import Card, built_in_cards, follow_cards, parse_card
+from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import defend
-from prgf_tf.classifiers.network import LoadOptions, Network
+from prgf_tf.classifiers.network import Network
 from prgf_tf.errors import InputError
 from prgf_tf.file_formats import format_of
+from prgf_tf.loading.card_files import built_in_cards, follow_cards
 from prgf_tf.loading.formats.callables import callable_network, import_network
 from prgf_tf.loading.formats.keras_files import load_keras_file
 from prgf_tf.loading.formats.onnx import is_onnx, load_onnx
@@ -22,6 +23,7 @@ from prgf_tf.loading.formats.saved_models import load_saved_model
 from prgf_tf.loading.formats.tflite import is_tflite, load_tflite
 from prgf_tf.loading.formats.user_modules import custom_objects
 from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import is_serving_address, without_secrets
 
 ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any]

@@ -9,12 +9,12 @@ import pytest
 from prgf_tf import load_model
 from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.auditing.runner import AuditPlan, run_audit
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.job import plan_job
 from prgf_tf.engine.runner import run_job
 from prgf_tf.loading.export import export
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Settings
 from tests.helpers import ATTACK, random_images, read_results, records, run_process
 from tests.loading.exports import onnx_file, tflite_file

@@ -12,7 +12,7 @@ from PIL import Image
 
 from prgf_tf import InputError, LoadOptions, attack, load_model
 from prgf_tf.classifiers import defences
-from prgf_tf.classifiers.card import built_in_cards, read_card
+from prgf_tf.loading.card_files import built_in_cards, read_card
 from prgf_tf.loading.catalogue import locate
 from prgf_tf.loading.locations import hub_folder
 from tests.helpers import FIXTURES, linear_model, linear_weights, random_images, records

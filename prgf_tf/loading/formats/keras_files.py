@@ -16,11 +16,12 @@ import h5py
 import keras
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import LoadOptions, Network
+from prgf_tf.classifiers.network import Network
 from prgf_tf.errors import InputError, brief, causes
 from prgf_tf.file_formats import format_of
 from prgf_tf.loading.formats.keras_models import keras_network
 from prgf_tf.loading.hubs.tf_hub import hub_layer
+from prgf_tf.loading.options import LoadOptions
 
 _SUFFIXES = {"keras": (".keras",), "hdf5": (".h5", ".hdf5")}
 _HUB_LAYER = "KerasLayer"

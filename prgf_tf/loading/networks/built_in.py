@@ -1,7 +1,7 @@
 """The sources that only built-in cards name: Slim checkpoints and EfficientNet-Lite."""
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import LoadOptions, Network
+from prgf_tf.classifiers.network import Network
 from prgf_tf.errors import InputError
 from prgf_tf.loading.formats.keras_models import keras_network
 from prgf_tf.loading.locations import (
@@ -13,6 +13,7 @@ from prgf_tf.loading.locations import (
 from prgf_tf.loading.networks import efficientnet_lite, slim
 from prgf_tf.loading.networks.applications import application_network
 from prgf_tf.loading.networks.inception_v4 import inception_v4
+from prgf_tf.loading.options import LoadOptions
 
 SLIM_NETWORKS = {
     "vgg_16": slim.vgg_16,

@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_serving.apis import get_model_metadata_pb2, predict_pb2, prediction_service_pb2_grpc
 
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address, Version
 from prgf_tf.loading.serving.transport import (
     Fault,

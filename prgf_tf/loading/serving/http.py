@@ -7,8 +7,8 @@ from typing import Any
 
 import urllib3
 
-from prgf_tf.classifiers.network import LoadOptions
 from prgf_tf.errors import InputError, brief
+from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address
 from prgf_tf.loading.serving.transport import (
     Fault,
