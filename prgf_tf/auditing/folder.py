@@ -8,6 +8,7 @@ from prgf_tf.auditing.options import TRACKS
 from prgf_tf.auditing.outcome import IMAGES, SUMMARY, Audit
 from prgf_tf.auditing.report import most_fragile, render_audits
 from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.framing import Framing
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.engine.continuation import DifferentRun
@@ -47,11 +48,11 @@ class AuditFolder:
         with writing_to(self.path):
             write_atomically(self.path / RUN_MARKER, json_text(manifest))
 
-    def finish(self, audit: Audit, shape: Shape) -> None:
+    def finish(self, audit: Audit, shape: Shape, framing: Framing) -> None:
         shown = {result.image for result in most_fragile(audit)}
         others = {result.image for result in audit.results} - shown
         with writing_to(self.path):
-            for sample in self._dataset.samples(shape, skip=others):
+            for sample in self._dataset.samples(shape, framing, skip=others):
                 if sample.pixels is not None:
                     self._ledger.write(original_name(sample.name), encode_png(sample.pixels))
             lines = (json.dumps(result.as_record()) + "\n" for result in audit.results)

@@ -128,7 +128,7 @@ def run_audit(
             judge.verdict(
                 sample, {t: of[sample.name] for t, of in records.items() if sample.name in of}
             )
-            for sample in job.dataset.samples(job.plan.shape)
+            for sample in job.samples()
         ]
         findings = _findings(plan, results, records[BLACK_BOX]) + example_rejected(judge.rejected)
         findings += xla_failed(job.target)
@@ -145,7 +145,7 @@ def run_audit(
         }
         audit = Audit(results, summary, output_dir)
         if folder:
-            folder.finish(audit, job.plan.shape)
+            folder.finish(audit, job.plan.shape, job.target.framing)
     return audit
 
 

@@ -108,7 +108,7 @@ def _their_apgd(pair: Pair, job: Job) -> tuple[float, int]:
 
 def _arrays(job: Job) -> tuple[np.ndarray, np.ndarray]:
     """The images, and their labels as one-hot rows."""
-    samples = list(job.dataset.samples(job.plan.shape))
+    samples = list(job.samples())
     labels = np.eye(job.target.num_classes, dtype=np.float32)[[s.label or 0 for s in samples]]
     return np.array([sample.pixels for sample in samples]), labels
 

@@ -34,7 +34,8 @@ class PlainLoop:
         plan = replace(job.plan, settings=settings)
         surrogates = [self._surrogate] * len(job.surrogates)
         whole_requests = DeviceOptions(batch_size=settings.samples_per_draw, xla=False)
-        for sample in replace(job.dataset, entries=job.dataset.entries[images]).samples(plan.shape):
+        chosen = replace(job.dataset, entries=job.dataset.entries[images])
+        for sample in replace(job, dataset=chosen).samples():
             list(Scheduler(self._target, surrogates, plan, whole_requests).run([sample]))
 
 

@@ -47,7 +47,9 @@ class Examination:
 
     @functools.cached_property
     def _chosen(self) -> tuple[np.ndarray, np.ndarray | None]:
-        samples = replace(self.dataset, entries=self.entries).samples(self.shape)
+        samples = replace(self.dataset, entries=self.entries).samples(
+            self.shape, self.target.framing
+        )
         readable = [sample for sample in samples if sample.pixels is not None]
         labels = [sample.label for sample in readable]
         return np.array([s.pixels for s in readable]), None if None in labels else np.array(labels)

@@ -7,7 +7,7 @@ import numpy as np
 from prgf_tf.checks.examination import Examination, evenly, remembered
 from prgf_tf.checks.finding import Finding, check
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.data.pixels import fit
+from prgf_tf.data.framing import Framing
 
 _IMAGES = 6
 _DRAWS = 12  # of a model that answers at random
@@ -45,8 +45,9 @@ def _ask(model: Classifier, images: np.ndarray) -> np.ndarray:
 def witness(examination: Examination, model: Classifier) -> Witness:
     """Two made-up images besides the user's, on all of which the scores may be saturated."""
     dataset, shape = examination.dataset, model.shape_for(examination.shape)
-    samples = replace(dataset, entries=evenly(dataset.entries, _IMAGES)).samples(examination.shape)
-    images = [fit(sample.pixels, shape) for sample in samples if sample.pixels is not None]
+    chosen = replace(dataset, entries=evenly(dataset.entries, _IMAGES))
+    samples = chosen.samples(examination.shape, examination.target.framing)
+    images = [Framing().fit(each.pixels, shape) for each in samples if each.pixels is not None]
     noise = np.random.default_rng(0).integers(256, size=shape) / 255
     return Witness.of(model, np.array([*images, noise, np.mean([*images, noise], axis=0)], "f"))
 

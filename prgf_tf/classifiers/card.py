@@ -11,6 +11,7 @@ from typing import Any
 
 from prgf_tf.data.class_lists import ClassList, is_heading, read_class_list
 from prgf_tf.data.class_names import KNOWN_CLASSES
+from prgf_tf.data.framing import INTERPOLATIONS, LIBRARIES, RESIZES
 from prgf_tf.errors import InputError
 
 
@@ -25,6 +26,10 @@ class Card:
     mean: tuple[float, ...] | None = None
     std: tuple[float, ...] | None = None
     image_size: tuple[int, int] | None = None
+    resize: str | None = None
+    crop_fraction: float | None = None
+    interpolation: str | None = None
+    resize_like: str | None = None
     channels: int | None = None
     channel_order: str | None = None
     layout: str | None = None
@@ -120,6 +125,11 @@ def _size(value: Any) -> tuple[int, int]:
     return _whole(height, 1), _whole(width, 1)
 
 
+def _fraction(value: Any) -> float:
+    (fraction,) = _numbers(value)
+    return _require(0.1 <= fraction <= 2, fraction)
+
+
 def _values_by_name(table: Any) -> tuple[tuple[str, str], ...]:
     return tuple((_text(name), json.dumps(value)) for name, value in sorted(dict(table).items()))
 
@@ -137,6 +147,10 @@ _RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "mean": ("one number, or one a channel", _numbers),
     "std": ("positive numbers", lambda v: _require(min(_numbers(v)) > 0, _numbers(v))),
     "image_size": ("a side, or [height, width]", _size),
+    "resize": _choice(*RESIZES),
+    "crop_fraction": ("a number from 0.1 to 2", _fraction),
+    "interpolation": _choice(*INTERPOLATIONS),
+    "resize_like": _choice(*LIBRARIES),
     "channels": ("1 or 3", lambda v: _require(_whole(v) in (1, 3), v)),
     "channel_order": _choice("rgb", "bgr"),
     "layout": _choice("channels_last", "channels_first"),

@@ -12,7 +12,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.preprocessing import states_range
+from prgf_tf.classifiers.preprocessing import framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.classifiers.replies.score_format import ScoreFormat
 from prgf_tf.classifiers.replies.top_k import varied_images
@@ -38,6 +38,7 @@ class Classifier:
         self.network, self.card = network, self._given_card.over(network.defaults)
         self.form = InputForm.of(network, self.card)
         self.image_size, self.channels = self.form.image_size, self.form.channels
+        self.framing = framing_of(self.card)
         self.range_is_inferred = False
         self._format: ScoreFormat | None = None
         self._forget_graphs()

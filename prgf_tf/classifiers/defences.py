@@ -39,7 +39,7 @@ def defend(inner: Classifier, defence: str) -> Classifier:
         defence=defence,
     )
     defended = Classifier(inner.name, network, card)
-    defended.inner = inner
+    defended.inner, defended.framing = inner, inner.framing
     return defended
 
 

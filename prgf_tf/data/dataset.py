@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from prgf_tf.data.pixels import fit
+from prgf_tf.data.framing import Framing
 from prgf_tf.data.sample import Sample
 from prgf_tf.errors import InputError
 from prgf_tf.settings import Shape
@@ -57,12 +57,14 @@ class Dataset:
             raise InputError(f"{self.origin}: no image can be read ({reasons[0]})")
         return shapes[0][0], shapes[0][1], shapes[-1][2]
 
-    def samples(self, shape: Shape, skip: Container[str] = ()) -> Iterator[Sample]:
+    def samples(
+        self, shape: Shape, framing: Framing, skip: Container[str] = ()
+    ) -> Iterator[Sample]:
         for entry in self.entries:
             if entry.name in skip:
                 continue
             try:
-                sample = Sample(entry.name, entry.label, fit(entry.read(), shape))
+                sample = Sample(entry.name, entry.label, framing.fit(entry.read(), shape))
             except InputError as error:
                 sample = Sample(entry.name, entry.label, None, str(error))
             yield sample

@@ -1,4 +1,4 @@
-"""Decoding, encoding and resizing single images."""
+"""Decoding and encoding single images."""
 
 import io
 import warnings
@@ -11,12 +11,10 @@ from PIL import Image, ImageOps, UnidentifiedImageError
 from prgf_tf.data.ranges import to_unit_range
 from prgf_tf.data.tiff import is_deep_tiff, read_deep_tiff
 from prgf_tf.errors import InputError, brief
-from prgf_tf.settings import Shape
 
 MAX_PIXELS = 150_000_000
 # Pillow only recognises these, or hands them to another program.
 _NOT_FOR_US = ("BUFR", "EPS", "GRIB", "HDF5", "IPTC", "MPEG", "WMF")
-_LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 
 
 def read_image(path: Path) -> np.ndarray:
@@ -78,21 +76,6 @@ def _to_array(image: Image.Image, file_format: str | None) -> np.ndarray:
         page = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(page, image.convert("RGBA"))
     return np.atleast_3d(np.asarray(image.convert("L" if image.mode in ("1", "L") else "RGB")))
-
-
-def fit(pixels: np.ndarray, shape: Shape) -> np.ndarray:
-    """`pixels` as float32 in `shape`, resized with PIL's bilinear filter as the authors do."""
-    if pixels.shape[2] == 3 and shape[2] == 1:
-        is_bytes = pixels.dtype == np.uint8
-        grey = np.asarray(Image.fromarray(pixels).convert("L")) if is_bytes else pixels @ _LUMA
-        pixels = grey[..., None]
-    if pixels.shape[:2] != shape[:2]:
-        planes = [Image.fromarray(np.ascontiguousarray(p)) for p in np.moveaxis(pixels, 2, 0)]
-        size = shape[1], shape[0]
-        pixels = np.dstack([np.asarray(p.resize(size, Image.Resampling.BILINEAR)) for p in planes])
-    if pixels.dtype == np.uint8:
-        pixels = pixels.astype(np.float32) / np.float32(255)
-    return np.ascontiguousarray(np.broadcast_to(pixels, shape).clip(0, 1), np.float32)
 
 
 def to_bytes(pixels: np.ndarray) -> np.ndarray:

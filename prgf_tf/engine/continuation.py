@@ -139,7 +139,7 @@ def _saved_images(earlier: EarlierRun) -> Iterator[tuple[Result, np.ndarray]]:
 
 def _comes_out_again(job: Job, result: Result, image: np.ndarray) -> bool:
     others = {entry.name for entry in job.dataset.entries} - {result.image}
-    samples = job.dataset.samples(job.plan.shape, skip=others)
+    samples = job.samples(skip=others)
     (again,) = Scheduler(job.target, job.surrogates, job.plan).run(samples)
     if again.status != result.status or again.adversarial is None or again.clean is None:
         return False

@@ -1,6 +1,6 @@
 """Models, images and settings that have been checked against each other."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ from prgf_tf.checks.suite import run_checks
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.data.class_names import Classes
 from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.sample import Sample
 from prgf_tf.errors import InputError
 from prgf_tf.loading.load import ModelLike, load_model
 from prgf_tf.loading.options import LoadOptions
@@ -31,6 +32,10 @@ class Job:
     @property
     def images(self) -> list[str]:
         return [e.name for e in self.dataset.entries if self.only is None or e.name in self.only]
+
+    def samples(self, skip: Container[str] = ()) -> Iterator[Sample]:
+        """The images as the target sees them, before normalisation."""
+        return self.dataset.samples(self.plan.shape, self.target.framing, skip)
 
     def witnesses(self) -> list[Witness]:
         """The target's, then the surrogates'."""

@@ -105,7 +105,7 @@ def run_job(
         may_change = job.is_checked and not job.target.network.hashes_weights
         before = job.witnesses()[0] if may_change else None
         unwanted = {entry.name for entry in job.dataset.entries} - set(job.images)
-        samples = job.dataset.samples(job.plan.shape, skip=unwanted | set(done))
+        samples = job.samples(skip=unwanted | set(done))
         try:
             with contextlib.closing(executor.run(job, samples)) as stream:
                 for result in stream:

@@ -11,6 +11,7 @@ from scipy.io import savemat
 
 from prgf_tf import InputError, evaluate
 from prgf_tf.data.class_names import CIFAR10, Classes
+from prgf_tf.data.framing import Framing
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.pixels import read_image
 from prgf_tf.data.sources import find_images
@@ -20,7 +21,9 @@ COLOUR, GREY = (200, 100, 50), (124, 124, 124)
 
 
 def samples(path, shape=(6, 6, 3), classes=10):
-    return list(label_images(find_images(path), path, None, 99, Classes(classes)).samples(shape))
+    return list(
+        label_images(find_images(path), path, None, 99, Classes(classes)).samples(shape, Framing())
+    )
 
 
 def plain(mode="RGB"):
