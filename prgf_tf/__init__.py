@@ -1,6 +1,9 @@
 """Measures how well an image classifier resists an attacker who sees only its scores."""
 
 import importlib
+import os
+import platform
+import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -14,6 +17,11 @@ if TYPE_CHECKING:
     from prgf_tf.results.result import Result
     from prgf_tf.results.saved_run import Run
     from prgf_tf.settings import Settings
+
+# With TensorFlow's other kernels, an image's last bits depend on what shares its batch. It chooses
+# oneDNN by itself only on the newer processors, and reads this when it is imported.
+if sys.platform == "linux" and platform.machine() == "x86_64":
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
 
 __version__ = "0.1.0"
 __all__ = [
