@@ -75,7 +75,7 @@ class AuditPlan:
     def settings(self) -> dict[str, Any]:
         kept = {key: value for key, value in self.job.settings().items() if key in _SETTINGS_KEPT}
         attacks = {track: self.options.budgets(track) for track in self.tracks}
-        return kept | self.identity() | {"attacks": attacks}
+        return kept | self.job.provenance() | self.identity() | {"attacks": attacks}
 
 
 def run_audit(

@@ -6,9 +6,14 @@ import numpy as np
 
 from prgf_tf.checks.examination import Examination
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.preprocessing import from_model_values, span_of, to_model_values
+from prgf_tf.classifiers.preprocessing import (
+    IMAGENET_MEAN,
+    IMAGENET_STD,
+    from_model_values,
+    span_of,
+    to_model_values,
+)
 
-_MEAN, _STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _CAFFE_MEAN = (103.939, 116.779, 123.68)
 
 
@@ -41,7 +46,9 @@ def shrunk(card: Card) -> Reading:
 def normalised(examination: Examination) -> list[Reading]:
     """The usual preprocessings that centre the values."""
     order = examination.model.card.channel_order
-    mean, std = (_MEAN, _STD) if examination.shape[2] == 3 else ((0.1307,), (0.3081,))
+    mean, std = (
+        (IMAGENET_MEAN, IMAGENET_STD) if examination.shape[2] == 3 else ((0.1307,), (0.3081,))
+    )
     cause = (
         f"it expects standardised input (input_range = [0, 1], mean = {[*mean]}, std = {[*std]})"
     )

@@ -50,8 +50,11 @@ class Card:
         """`base`, with every key that this card sets replaced."""
         return replace(base, **{k: v for k, v in vars(self).items() if v is not None})
 
-    def fitted(self, classes: int, label_offset: int) -> "Card":
-        """A list of names may begin with a heading, or with outputs that are not classes."""
+    def fitted(self, classes: int, label_offset: int, is_stated: bool) -> "Card":
+        """A list of names may begin with a heading, or with outputs that are not classes.
+
+        Names that the user has not stated may be those of a head that has since been replaced.
+        """
         names = self.class_names
         if not names or not (extra := len(names) - classes):
             return self
@@ -59,6 +62,8 @@ class Card:
             1,
             True,
         ):
+            if not is_stated:
+                return replace(self, class_names=None, class_ids=None)
             raise InputError(f"it has {classes} classes, but {len(names)} `class_names`")
         return replace(self, class_names=names[extra:], class_ids=(self.class_ids or ())[extra:])
 

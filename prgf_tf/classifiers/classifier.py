@@ -12,7 +12,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.preprocessing import framing_of, states_range
+from prgf_tf.classifiers.preprocessing import PREPROCESSING_KEYS, describe, framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.classifiers.replies.score_format import ScoreFormat
 from prgf_tf.classifiers.replies.top_k import varied_images
@@ -35,7 +35,7 @@ class Classifier:
         self._set_up(network)
 
     def _set_up(self, network: Network) -> None:
-        self.network, self.card = network, self._given_card.over(network.defaults)
+        self.network, self.card = network, _overriding(self._given_card, network.defaults)
         self.form = InputForm.of(network, self.card)
         self.image_size, self.channels = self.form.image_size, self.form.channels
         self.framing = framing_of(self.card)
@@ -111,6 +111,16 @@ class Classifier:
             return "it returns a list of its best classes"
         return "it takes 8-bit input" if self.takes_bytes else None
 
+    def describe_declared(self, with_framing: bool = True) -> str | None:
+        """Its preprocessing, where the model declares any. A surrogate's framing plays no part."""
+        if self.inner:
+            return self.inner.describe_declared(with_framing)
+        if not self.network.is_declared:
+            return None
+        changed = ", ".join(key for key in PREPROCESSING_KEYS if getattr(self._given_card, key))
+        exception = f", but for the card's {changed}" if changed else ""
+        return f"{describe(self.card, with_framing)}; as it declares{exception}"
+
     def shape_for(self, offered: Shape) -> Shape:
         """The model's input shape, completed from `offered` where the model takes any."""
         return (*(self.image_size or offered[:2]), self.channels or offered[2])
@@ -124,7 +134,8 @@ class Classifier:
                 if len(getattr(self.card, key) or [0]) not in (1, shape[2]):
                     raise InputError(f"`{key}` needs one number for each of {shape[2]} channels")
             found = ScoreFormat.detect(self._first_reply(shape), self.network, self.card)
-            self.card = self.card.fitted(found.classes, found.label_offset)
+            is_stated = bool(self._given_card.class_names)
+            self.card = self.card.fitted(found.classes, found.label_offset, is_stated)
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from error
         self._format = found
@@ -227,3 +238,10 @@ class Classifier:
     def _count(self, images: int) -> None:
         with self._lock:
             self._evaluations += images
+
+
+def _overriding(card: Card, declared: Card) -> Card:
+    """A declared mean and deviation are in the units of the declared range, and go with it."""
+    if card.input_range not in (None, declared.input_range):
+        declared = replace(declared, mean=None, std=None)
+    return card.over(declared)

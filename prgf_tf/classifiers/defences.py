@@ -23,6 +23,7 @@ def defend(inner: Classifier, defence: str) -> Classifier:
         gives_logits=True,
         fingerprint=inner.network.fingerprint,
         hashes_weights=inner.network.hashes_weights,
+        revision=inner.network.revision,
         details=inner.network.details,
         repeated=inner.network.repeated,
     )

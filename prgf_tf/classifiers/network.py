@@ -1,6 +1,7 @@
 """A model as its file or server gives it, before any card is applied."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,14 @@ from prgf_tf.classifiers.card import Card
 
 if TYPE_CHECKING:
     from prgf_tf.classifiers.replies.outputs import Reply
+
+
+@dataclass
+class FirstLayers:
+    """What a model's first layers met in one call. None where they cannot be seen."""
+
+    gets_input_as_given: bool | None = None  # so the model does not normalise it itself
+    misfit: float | None = None  # of the values at its first batch normalisation, to its training
 
 
 @dataclass(kw_only=True)
@@ -29,8 +38,17 @@ class Network:
     ends_in_sigmoids: bool = False  # several of them; known once it is traced
     details: dict[str, Any] = field(default_factory=dict)  # recorded in the summary
     defaults: Card = field(default_factory=Card)
+    is_declared: bool = False  # `defaults` has the preprocessing that the model carries
+    lacks_processor: bool = False  # it is of a kind that comes with one
+    revision: str | None = None  # the commit of the repository that it came from
     resources: Any = None  # what a SavedModel must track to hold `call`
     keras_model: Any = None  # as it was loaded, for the benchmark's plain loop
     reseed: Callable[[Sequence[int]], None] = lambda seed: None
     renewed: Callable[[], "Network | None"] = lambda: None  # anew, if its model has changed
     repeated: Callable[[], int] = lambda: 0  # images sent again after a fault
+    watch: Callable[[], AbstractContextManager[FirstLayers]] | None = None  # PyTorch's next call
+
+    def declare(self, card: Card, expected: bool = False) -> None:
+        """Takes on what the model says of its input and classes."""
+        self.defaults, self.is_declared = card.over(self.defaults), card != Card()
+        self.lacks_processor = expected and not card.input_range

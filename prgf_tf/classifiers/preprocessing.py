@@ -9,6 +9,18 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.data.framing import KERAS_INTERPOLATIONS, Framing
 from prgf_tf.errors import InputError
 
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_FRAMING_KEYS = ("resize", "crop_fraction", "interpolation", "resize_like")
+PREPROCESSING_KEYS = (
+    "image_size",
+    *_FRAMING_KEYS,
+    "channel_order",
+    "input_range",
+    "mean",
+    "std",
+    "class_names",
+)
+
 
 def to_model_values(images: Any, card: Card) -> Any:
     """For arrays and tensors alike."""
@@ -30,8 +42,7 @@ def from_model_values(values: np.ndarray, card: Card) -> np.ndarray:
 
 
 def framing_of(card: Card) -> Framing:
-    keys = ("resize", "crop_fraction", "interpolation", "resize_like")
-    framing = Framing(**{key: value for key in keys if (value := getattr(card, key))})
+    framing = Framing(**{key: value for key in _FRAMING_KEYS if (value := getattr(card, key))})
     if framing.resize_like == "keras" and framing.interpolation not in KERAS_INTERPOLATIONS:
         raise InputError(f"`interpolation`: Keras does not resize with {framing.interpolation}")
     if framing.resize == "pad" and framing.resize_like == "timm":  # it pads with the mean colour
@@ -48,3 +59,24 @@ def span_of(card: Card) -> float:
 
 def states_range(card: Card) -> bool:
     return bool(card.input_range or card.mean or card.std)
+
+
+def describe(card: Card, with_framing: bool) -> str:
+    """What is done to an image, in order, for a reader."""
+
+    def numbers(values: tuple[float, ...]) -> str:
+        return ", ".join(f"{value:.4g}" for value in values)
+
+    steps, framing = [], framing_of(card)
+    if card.image_size:
+        how = {"stretch": "stretched", "crop": "cropped", "pad": "padded"}[framing.resize]
+        middle = f", the middle {framing.crop_fraction:.1%}" if framing.crop_fraction != 1 else ""
+        size = "x".join(map(str, card.image_size))
+        steps.append(f"{how} to {size} ({framing.interpolation}{middle})" if with_framing else size)
+    order = "BGR " if card.channel_order == "bgr" else ""
+    doubt = "" if states_range(card) else " (assumed)"
+    steps.append(f"{order}range [{numbers(card.input_range or (0, 1))}]{doubt}")
+    steps += [f"{key} ({numbers(each)})" for key in ("mean", "std") if (each := getattr(card, key))]
+    if card.class_names:
+        steps.append(f"{len(card.class_names)} class names")
+    return ", ".join(steps)

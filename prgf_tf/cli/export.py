@@ -32,6 +32,9 @@ def main(arguments: list[str]) -> int:
     with download_bars():
         model = load_model(flag.model, options=options, **flag_sets.card_overrides(flag))
     say(f"Exported {export(model, Path(flag.output_dir), flag.version, flag.input_type)}")
+    if declared := model.describe_declared():
+        say(f"{model.name}: {declared}")
+        say("The export holds the normalisation. Clients resize and crop their images themselves.")
     for finding in declared_range(model.inner or model):
         warn(str(finding))
     return 0

@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -42,7 +42,12 @@ def plan_from_flags(flag: FlagSet, settings: Settings) -> "Job":
 
 
 def plan_for(
-    flag: FlagSet, settings: Settings, model: str, dataset: "Dataset", count: int
+    flag: FlagSet,
+    settings: Settings,
+    model: str,
+    dataset: "Dataset",
+    count: int,
+    usual_surrogates: Sequence[str] = (),
 ) -> "Job":
     start_tensorflow()
     from prgf_tf.cli.terminal import download_bars
@@ -58,7 +63,7 @@ def plan_for(
         chosen = label_images(
             dataset, input_dir, labels, count, classes_of(target, flag.first_label)
         )
-        surrogates = load_surrogates(target, flag.surrogates or [], settings, options)
+        surrogates = load_surrogates(target, flag.surrogates or usual_surrogates, settings, options)
     return plan_job(target, surrogates, chosen, settings, flag.checks)
 
 
@@ -76,6 +81,10 @@ def show_images_and_findings(job: "Job") -> None:
     size = "x".join(map(str, job.plan.shape))
     reading = f" ({job.dataset.label_reading})" if job.dataset.label_reading else ""
     say(f"{len(job.images)} images at {size}; labels from {job.dataset.labels_from}{reading}")
+    for model in dict.fromkeys([job.target, *job.surrogates]):
+        if declared := model.describe_declared(with_framing=model is job.target):
+            revision = f" at {commit[:7]}" if (commit := model.network.revision) else ""
+            say(f"{model.name}{revision}: {declared}")
     if others := job.dataset.skipped.get(NO_IMAGE):  # a check speaks of the rest
         say(describe_skipped({NO_IMAGE: others}))
     for finding in job.findings:

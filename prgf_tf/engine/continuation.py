@@ -100,6 +100,9 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
             is_inferred = (model.inner or model).range_is_inferred
             if is_inferred and weights == new_weights and "input_range" not in card:
                 return f"{model.name} was given [0, 1], and now gets the range that it rescales"
+            is_declared = (model.inner or model).network.is_declared
+            if is_declared and weights == new_weights and "input_range" not in card:
+                return f"{model.name} now gets the preprocessing that it declares"
     return None
 
 

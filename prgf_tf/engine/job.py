@@ -47,16 +47,28 @@ class Job:
             "model": self.target.name,
             **self.target.network.details,
             "surrogates": [surrogate.name for surrogate in self.surrogates],
+            **self.provenance(),
             "input_dir": self.dataset.origin,
             "labels": self.dataset.labels_from,
             "number_images": len(self.dataset.entries),
             **self.plan.as_dict(),
         }
 
+    def provenance(self) -> dict[str, Any]:
+        """The repositories' commits and the target's declared preprocessing, if any."""
+        revisions = [surrogate.network.revision for surrogate in self.surrogates]
+        found = {
+            "model_revision": self.target.network.revision,
+            "surrogate_revisions": revisions if any(revisions) else None,
+            "preprocessing": self.target.describe_declared(),
+        }
+        return {key: value for key, value in found.items() if value}
+
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to go on in the same folder. Files may have moved."""
         identity = self.settings() | self.dataset.digests
-        del identity["input_dir"], identity["surrogates"]
+        for key in ("input_dir", "surrogates", *self.provenance()):
+            del identity[key]
         if self.target.network.fingerprint:
             del identity["model"]
         return identity | {
