@@ -10,7 +10,7 @@ import tensorflow as tf
 from prgf_tf import InputError, attack, evaluate, load_model
 from tests import helpers
 from tests.helpers import SHARED, linear_logits, needs_shared, random_images
-from tests.loading.exports import onnx_file, tflite_file
+from tests.loading.exports import add_metadata, onnx_file, tflite_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BATCH = (random_images(7) / 255).astype("f")
@@ -28,12 +28,54 @@ def test_float_files_under_any_name(batch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("low", "high", "dtype"), [(0, 1, tf.uint8), (-1, 1, tf.int8), (0, 255, tf.int8)]
+    ("low", "high", "dtype"),
+    [
+        (0, 1, tf.uint8),
+        (-1, 1, tf.int8),
+        (0, 255, tf.int8),
+        (-1, 1, tf.float32),
+        (0, 255, tf.float32),
+    ],
 )
 def test_the_scale_and_zero_point_come_from_the_file(low, high, dtype, tmp_path):
     path = tflite_file(tmp_path / "m.tflite", low, high, dtype)
     assert_is_linear(load_model(path), 0.25)
     assert_is_linear(load_model(path, input_range=(low, high)), 0.25)
+
+
+@pytest.mark.parametrize("dtype", [None, tf.float32, tf.int8, tf.uint8])
+@pytest.mark.parametrize(("mean", "std"), [(127.5, 127.5), ([100, 120, 140], [50, 60, 70]), (0, 1)])
+def test_the_normalisation_comes_from_the_metadata(mean, std, dtype, tmp_path):
+    low, high = ((value - np.array(mean)) / std for value in (0, 255))
+    path = add_metadata(tflite_file(tmp_path / "m.tflite", low, high, dtype), mean, std)
+    assert_is_linear(load_model(path), 0.4 if dtype else 1e-4)
+
+
+def test_a_file_that_takes_bytes_gets_them_whatever_its_metadata_says(tmp_path):
+    path = add_metadata(tflite_file(tmp_path / "m.tflite", -2, 3, tf.uint8), 0, 1)
+    assert_is_linear(load_model(path), 0.25)
+
+
+def test_imagenets_normalisation_is_known_by_its_calibration_and_any_other_is_named(tmp_path):
+    mean, std = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
+    path = tflite_file(tmp_path / "m.tflite", -mean / std, (1 - mean) / std, tf.int8)
+    assert_is_linear(load_model(path), 0.25)
+    with pytest.warns(UserWarning, match="from -4.99 to 7.01.*`input_range`"):
+        load_model(tflite_file(path, -5, 7, tf.int8))
+
+
+@pytest.mark.parametrize(
+    ("labels", "names"),
+    [
+        ("a\nb\nc\nd\ne\n", tuple("abcde")),
+        ("\ufeffé\r\nb\r\nc\r\nd\r\ne", tuple("ébcde")),
+        ("a\nb", None),
+    ],
+)
+def test_the_label_file_names_the_classes_where_it_fits(labels, names, tmp_path):
+    model = load_model(add_metadata(tflite_file(tmp_path / "m.tflite"), 0, 255, labels))
+    assert_is_linear(model)
+    assert model.card.class_names == names
 
 
 def test_a_card_may_speak_of_real_values_or_of_the_bytes(tmp_path):

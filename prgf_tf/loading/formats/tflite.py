@@ -14,11 +14,10 @@ from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.errors import InputError, brief
+from prgf_tf.loading.declared.litert import declared_classes, declared_values
 from prgf_tf.loading.signatures import Binding, Signature, bind
 
 Tensor = dict[str, Any]  # the interpreter's details
-_USUAL_RANGES = ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))
-_CALIBRATION_SLACK = 0.15  # of a range; the images that it was measured on may not have filled it
 
 
 def is_tflite(head: bytes) -> bool:
@@ -28,6 +27,9 @@ def is_tflite(head: bytes) -> bool:
 def load_tflite(path: Path, card: Card) -> Network:
     content = path.read_bytes()
     model = _Model(content, card)
+    declared = Card() if card.class_names else declared_classes(content, model.scores["index"])
+    if not states_range(card):
+        declared = declared_values(content, model.image["index"]).over(declared)
     if without_activation := _without_activation(content, model.scores):
         model = _Model(without_activation, replace(card, output_name=None))
     image, scores = model.image, model.scores
@@ -35,7 +37,7 @@ def load_tflite(path: Path, card: Card) -> Network:
         image["quantization"] = 0.0, 0  # the card speaks of the bytes themselves
     is_quantised, step = bool(image["quantization"][0]), scores["quantization"][0]
     shape = model.binding.input.shape or (None,)
-    return Network(
+    network = Network(
         call=model.predict,
         is_graph=False,
         input_shape=(int(image["shape"][0]), *shape[1:]),
@@ -46,8 +48,9 @@ def load_tflite(path: Path, card: Card) -> Network:
         score_step=step or None,
         fingerprint=hashlib.sha256(content).hexdigest(),
         hashes_weights=True,
-        defaults=Card(input_range=None if states_range(card) else _implied_range(image)),
     )
+    network.declare(declared)
+    return network
 
 
 class _Model:
@@ -121,21 +124,6 @@ def _quantised(values: np.ndarray, tensor: Tensor) -> np.ndarray:
 def _real(values: np.ndarray, tensor: Tensor) -> np.ndarray:
     scale, zero = tensor["quantization"]
     return np.atleast_1d((values.astype(np.float64) - zero) * scale if scale else values)
-
-
-def _implied_range(image: Tensor) -> tuple[float, float] | None:
-    """The usual range that a quantised input was calibrated for, if any."""
-    if not (scale := image["quantization"][0]):
-        return None
-    limits = np.iinfo(image["dtype"])
-    own = _real(np.array([limits.min, limits.max]), image)
-    for low, high in _USUAL_RANGES:
-        gap = np.abs(own - (low, high)).max()
-        if gap <= 1.5 * scale:  # each grey level then has a code of its own
-            return float(own[0]), float(own[1])
-        if gap <= _CALIBRATION_SLACK * (high - low):
-            return low, high
-    return None
 
 
 def _without_activation(content: bytes, scores: Tensor) -> bytes | None:

@@ -1,0 +1,1 @@
+"""The preprocessing that a model carries, as the keys of a card."""

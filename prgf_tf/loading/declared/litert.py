@@ -1,0 +1,179 @@
+"""What a LiteRT file says of its input and classes: in its metadata, and by its calibration."""
+
+import contextlib
+import io
+import struct
+import tempfile
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prgf_tf.classifiers.card import Card, parse_card
+from prgf_tf.classifiers.preprocessing import IMAGENET_MEAN, IMAGENET_STD, to_model_values
+from prgf_tf.errors import InputError, InputWarning, brief
+
+_ORIGIN = "its metadata"
+_USUAL = [Card(input_range=each) for each in ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))]
+_IMAGENETS = Card(input_range=(0.0, 1.0), mean=IMAGENET_MEAN, std=IMAGENET_STD)
+_SLACK = 0.15  # of a range; the images that it was measured on may not have filled it
+# The fields' numbers in TensorFlow Lite Support's metadata_schema.fbs.
+_SUBGRAPHS, _INPUTS, _OUTPUTS, _PROCESS_UNITS, _FILES = 3, 2, 3, 4, 6
+_OPTIONS_TYPE, _OPTIONS, _MEAN, _STD, _FILE_NAME, _FILE_TYPE = 0, 1, 0, 1, 0, 2
+_NORMALISATION, _AXIS_LABELS = 1, 2
+
+
+def declared_values(content: bytes, image: int) -> Card:
+    """For the input tensor numbered `image`."""
+    model, schema = _parsed(content)
+    graph, kinds = model.Subgraphs(0), schema.TensorType
+    stated = _normalisation(model, graph.InputsAsNumpy().tolist().index(image))
+    kind = graph.Tensors(image).Type()
+    if stated and kind != kinds.UINT8:
+        return stated
+    if not (
+        calibration := _calibration(graph.Tensors(_quantised_form(model, schema, image)), kinds)
+    ):
+        return Card()
+    low, high, step = calibration
+    for card in filter(None, (stated, *_USUAL, _IMAGENETS)):
+        values = to_model_values(np.array([[0.0] * 3, [1.0] * 3]), card)
+        gap = np.abs(values - [[low], [high]]).max()
+        if gap <= 1.5 * step:  # each grey level then has a code of its own
+            return Card(input_range=(low, high))
+        slack = (_SLACK / 3 if card is _IMAGENETS else _SLACK) * np.ptp(values)  # a bolder guess
+        if max(abs(values.min() - low), abs(values.max() - high)) <= slack:
+            return card
+    if stated:  # programs that read the metadata give such a file its bytes as they are
+        return Card(input_range=(low, high))
+    if low < -_SLACK or high > 1 + _SLACK:
+        warnings.warn(
+            f"the LiteRT model was calibrated for values from {low:.3g} to {high:.3g}, which is no "
+            "usual range, and is given [0, 1]. Set `input_range`, or `mean` and `std`, in a card",
+            InputWarning,
+            stacklevel=2,
+        )
+    return Card()
+
+
+def _normalisation(model: Any, place: int) -> Card | None:
+    with _reading_metadata():
+        tensor = _tensor_metadata(model, _INPUTS, place)
+        for unit in tensor.tables(_PROCESS_UNITS) if tensor else ():
+            if unit.byte(_OPTIONS_TYPE) == _NORMALISATION and (options := unit.table(_OPTIONS)):
+                mean, std = (options.vector(field, "<f4").tolist() for field in (_MEAN, _STD))
+                keys = {"input_range": (0, 255), "mean": mean or None, "std": std or None}
+                return parse_card(keys, _ORIGIN)
+    return None
+
+
+def declared_classes(content: bytes, scores: int) -> Card:
+    """The label file of the output tensor numbered `scores`, from the archive at the file's end."""
+    model, _ = _parsed(content)
+    with _reading_metadata():
+        place = model.Subgraphs(0).OutputsAsNumpy().tolist().index(scores)
+        tensor = _tensor_metadata(model, _OUTPUTS, place)
+        files = (
+            [f for f in tensor.tables(_FILES) if f.byte(_FILE_TYPE) == _AXIS_LABELS]
+            if tensor
+            else []
+        )
+        names = [file.vector(_FILE_NAME, "u1").tobytes().decode() for file in files]
+    # The scores mean the same without names, so a list that cannot be read is only left out.
+    with (
+        contextlib.suppress(IndexError, KeyError, zipfile.BadZipFile, InputError),
+        zipfile.ZipFile(io.BytesIO(content)) as archive,
+        tempfile.TemporaryDirectory() as folder,
+    ):
+        (path := Path(folder, "labels.txt")).write_bytes(archive.read(names[0]))
+        return parse_card({"class_names": path}, _ORIGIN)
+    return Card()
+
+
+def _parsed(content: bytes) -> tuple[Any, Any]:
+    from ai_edge_litert import schema_py_generated as schema
+
+    return schema.Model.GetRootAs(content, 0), schema
+
+
+def _quantised_form(model: Any, schema: Any, tensor: int) -> int:
+    """A file with a float32 input begins by quantising it, and that step holds the range."""
+    graph = model.Subgraphs(0)
+    if graph.Tensors(tensor).Type() != schema.TensorType.FLOAT32:
+        return tensor
+    for operator in map(graph.Operators, range(graph.OperatorsLength())):
+        code = model.OperatorCodes(operator.OpcodeIndex())
+        kind = max(code.BuiltinCode(), code.DeprecatedBuiltinCode())
+        if kind == schema.BuiltinOperator.QUANTIZE and operator.Inputs(0) == tensor:
+            return operator.Outputs(0)
+    return tensor
+
+
+def _calibration(tensor: Any, kinds: Any) -> tuple[float, float, float] | None:
+    """The lowest and highest value of an 8-bit tensor, and its step."""
+    dtype = {kinds.UINT8: np.uint8, kinds.INT8: np.int8}.get(tensor.Type())
+    quantisation = tensor.Quantization()
+    if not (dtype and quantisation and quantisation.ScaleLength() == 1 and quantisation.Scale(0)):
+        return None
+    scale, limits = quantisation.Scale(0), np.iinfo(dtype)
+    zero = quantisation.ZeroPoint(0) if quantisation.ZeroPointLength() else 0
+    return (limits.min - zero) * scale, (limits.max - zero) * scale, scale
+
+
+@contextlib.contextmanager
+def _reading_metadata() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (struct.error, ValueError, TypeError) as error:
+        raise InputError(
+            f"{_ORIGIN} is damaged ({brief(error)}); give `input_range` and `class_names` in a card"
+        ) from error
+
+
+def _tensor_metadata(model: Any, side: int, place: int) -> "_Table | None":
+    for entry in map(model.Metadata, range(model.MetadataLength())):
+        if (
+            entry.Name() == b"TFLITE_METADATA"
+            and (buffer := model.Buffers(entry.Buffer())).DataLength()
+        ):
+            graphs = _Table(buffer.DataAsNumpy().tobytes(), 0).tables(_SUBGRAPHS)
+            tensors = graphs[0].tables(side) if graphs else []
+            return tensors[place] if place < len(tensors) else None
+    return None
+
+
+class _Table:
+    """A FlatBuffers table, read by its fields' numbers: LiteRT ships no code for this schema."""
+
+    def __init__(self, content: bytes, pointer: int) -> None:
+        from flatbuffers.table import Table
+
+        self._content = content
+        self._table = Table(content, Table(content, 0).Indirect(pointer))
+
+    def _offset(self, field: int) -> int:
+        return self._table.Offset(4 + 2 * field)
+
+    def byte(self, field: int) -> int:
+        offset = self._offset(field)
+        return offset and struct.unpack_from("B", self._content, self._table.Pos + offset)[0]
+
+    def table(self, field: int) -> "_Table | None":
+        offset = self._offset(field)
+        return _Table(self._content, self._table.Pos + offset) if offset else None
+
+    def vector(self, field: int, dtype: str) -> np.ndarray:
+        if not (offset := self._offset(field)):
+            return np.empty(0, dtype)
+        count, start = self._table.VectorLen(offset), self._table.Vector(offset)
+        return np.frombuffer(self._content, dtype, count, start)
+
+    def tables(self, field: int) -> list["_Table"]:
+        count = len(self.vector(field, "<u4"))
+        start = self._table.Vector(self._offset(field)) if count else 0
+        return [_Table(self._content, start + 4 * index) for index in range(count)]
