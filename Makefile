@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test quick kserve lint
+.PHONY: demo test quick kserve torch lint
 
 demo: .venv/.demo
 	.venv/bin/python scripts/attack.py --norm=l2 --method=prgf_ga
@@ -17,6 +17,9 @@ kserve: .venv/.test .venv-kserve/.installed
 	PRGF_KSERVE_PYTHON=$(CURDIR)/.venv-kserve/bin/python \
 	  .venv/bin/python -m pytest -q tests/loading/serving/test_kserve.py
 
+torch: .venv-torch/.installed
+	.venv-torch/bin/python -m pytest -q tests/pytorch
+
 lint: .venv/.test
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
@@ -27,6 +30,13 @@ lint: .venv/.test
 .venv/.%: pyproject.toml setup.py
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet --editable '.[$*]'
+	touch $@
+
+# KerasHub is tried here too, since it cannot be imported with Keras 3.16.0.
+.venv-torch/.installed: pyproject.toml setup.py
+	test -x .venv-torch/bin/pip || $(PYTHON) -m venv .venv-torch
+	.venv-torch/bin/pip install --quiet --editable '.[torch]' pytest hypothesis \
+	  keras-hub 'keras!=3.16.0'
 	touch $@
 
 # KServe pins another version of protobuf.

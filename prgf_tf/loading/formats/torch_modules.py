@@ -2,7 +2,9 @@
 
 import itertools
 import sys
+import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
 from prgf_tf.errors import InputError
+from prgf_tf.loading.formats.torch_watching import watch_first_layers
+
+_MOST_RECORDS = 4  # more than there are batches in flight; a pass that is dropped is run again
 
 
 def is_torch_module(candidate: object) -> bool:
@@ -27,12 +32,15 @@ def torch_network(module: Any, card: Card) -> Network:
         is_graph=False,
         defaults=Card(layout="channels_first"),
         renewed=bridge.require_evaluation_mode,
+        watch=partial(watch_first_layers, module),
     )
 
 
 class _Bridge:
     def __init__(self, module: Any, output_name: str | None) -> None:
         self._torch, self._module, self._output_name = sys.modules["torch"], module, output_name
+        self._records: dict[int, tuple[Any, Any]] = {}
+        self._lock, self._tickets = threading.Lock(), itertools.count()
 
     def require_evaluation_mode(self) -> None:
         for name, part in self._module.named_modules():
@@ -48,26 +56,41 @@ class _Bridge:
             return self._forward(self._to_device(batch))[0]
 
     def symbolic(self, batch: tf.Tensor) -> Reply:
+        """The forward pass keeps its autograd record for the backward one, under a ticket."""
+
         @tf.custom_gradient
         def scores_of(images: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+            scores, ticket = tf.numpy_function(self._begin, [images], [tf.float32, tf.int64])
+
             def pull_back(upstream: tf.Tensor) -> tf.Tensor:
-                gradient = tf.numpy_function(self._gradient, [images, upstream], tf.float32)
+                gradient = tf.numpy_function(self._gradient, [images, ticket, upstream], tf.float32)
                 return tf.ensure_shape(gradient, images.shape)
 
-            def forward(values: np.ndarray) -> np.ndarray:
-                return np.reshape(self.reply(values).scores, (len(values), -1)).astype(np.float32)
-
-            scores = tf.numpy_function(forward, [images], tf.float32)
             return tf.ensure_shape(scores, [None, None]), pull_back
 
         return Reply(scores_of(batch))
 
-    def _gradient(self, batch: np.ndarray, upstream: np.ndarray) -> np.ndarray:
+    def _begin(self, batch: np.ndarray) -> tuple[np.ndarray, np.int64]:
+        reply, record = self._recorded(batch)
+        with self._lock:
+            self._records[ticket := next(self._tickets)] = record
+            if len(self._records) > _MOST_RECORDS:
+                del self._records[min(self._records)]
+        return np.reshape(reply.scores, (len(batch), -1)).astype(np.float32), np.int64(ticket)
+
+    def _recorded(self, batch: np.ndarray) -> tuple[Reply, tuple[Any, Any]]:
         with self._torch.enable_grad():
             images = self._to_device(batch).requires_grad_()
-            scores = self._forward(images)[1]
-            if not scores.requires_grad:
-                return np.zeros_like(batch)
+            reply, scores = self._forward(images.clone())  # a module may change it in place
+        return reply, (images, scores)
+
+    def _gradient(self, batch: np.ndarray, ticket: np.int64, upstream: np.ndarray) -> np.ndarray:
+        with self._lock:
+            record = self._records.pop(int(ticket), None)
+        images, scores = record or self._recorded(batch)[1]
+        if not scores.requires_grad:
+            return np.zeros_like(batch)
+        with self._torch.enable_grad():
             weights = self._to_device(upstream).to(scores).reshape(scores.shape)
             (gradient,) = self._torch.autograd.grad(scores, images, weights, allow_unused=True)
         return np.zeros_like(batch) if gradient is None else gradient.float().cpu().numpy()

@@ -1,25 +1,22 @@
-"""PyTorch is no dependency, so these run only where it has been installed by hand."""
+"""The bridge to any PyTorch module."""
 
-import importlib.util
 import sys
 
 import numpy as np
 import pytest
 
 from prgf_tf import InputError, attack, audit, load_model
+from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.loading.export import export
+from prgf_tf.search.protocol import Gradient
 from tests.helpers import linear_logits, linear_weights, random_images, smallest_radii
 
-pytestmark = [
-    pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="needs PyTorch"),
-    pytest.mark.filterwarnings("ignore::UserWarning"),
-]
+torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BATCH = (random_images(6) / 255).astype("f")
 
 
 def linear_module():
-    import torch
-
     weights, layer = linear_weights(), torch.nn.Conv2d(3, 5, 8)
     layer.weight.data = torch.tensor(weights.reshape(8, 8, 3, 5).transpose(3, 2, 0, 1).copy())
     layer.bias.data = torch.tensor(-0.5 * weights.sum(axis=0))
@@ -41,6 +38,23 @@ def test_as_a_surrogate_it_gives_the_gradient_that_keras_does(target):
     assert all(parameter.grad is None for parameter in module.parameters())
 
 
+def test_a_gradient_takes_one_forward_pass_even_of_a_module_that_changes_its_input():
+    class Counting(torch.nn.Sequential):
+        calls = 0
+
+        def forward(self, images):
+            self.calls += 1
+            return super().forward(images.mul_(2))
+
+    module = Counting(*linear_module()).eval()
+    model = load_model(module, image_size=8)
+    weights = np.random.default_rng(0).normal(size=(len(BATCH), model.num_classes))
+    request, module.calls = Gradient.linear(BATCH.reshape(len(BATCH), -1), weights), 0
+    gradients, _ = gradient_graph([model], (8, 8, 3), False)(*vars(request).values())
+    assert module.calls == 1
+    np.testing.assert_allclose(gradients[:, 0], 2 * weights @ linear_weights().T, atol=1e-4)
+
+
 def test_an_audit_has_its_gradient():
     radius = float(np.median(smallest_radii(BATCH, "l2")))
     found = audit(linear_module(), BATCH, norm="l2", epsilons=[radius], max_queries=5)
@@ -48,8 +62,6 @@ def test_an_audit_has_its_gradient():
 
 
 def test_through_python_and_with_named_outputs(prgf, files, tmp_path, monkeypatch):
-    import torch
-
     class Named(torch.nn.Sequential):
         def forward(self, images):
             return {"features": images.flatten(1), "logits": super().forward(images), "loss": None}
