@@ -1,0 +1,45 @@
+"""The files of a timm, transformers or KerasHub model, in a folder or a repository."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from prgf_tf.data.text import read_text
+from prgf_tf.errors import InputError
+
+CONFIG = "config.json"
+Config = dict[str, Any]
+
+
+@dataclass
+class ModelFiles:
+    folder: Path
+    names: set[str]
+    fetch: Callable[[str], Path]  # into `folder`, where it is not there yet
+    revision: str | None = None  # the repository's commit
+    why_incomplete: str | None = None  # where `names` are only those that a cache holds
+
+    @classmethod
+    def in_folder(cls, folder: Path) -> "ModelFiles":
+        return cls(folder, {p.name for p in folder.iterdir() if p.is_file()}, folder.joinpath)
+
+    def read_json(self, name: str) -> Config:
+        path = self.fetch(name)
+        try:
+            content = json.loads(read_text(path))
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise self.damaged(path, f"not valid JSON: {error}") from error
+        if not isinstance(content, dict):
+            raise self.damaged(path, "not a JSON object")
+        return content
+
+    def missing(self, what: str) -> InputError:
+        if self.why_incomplete:
+            return InputError(f"{what} is missing: {self.why_incomplete}")
+        return InputError(f"it has no {what}")
+
+    def damaged(self, path: Path, reason: str) -> InputError:
+        advice = f". Delete {path.resolve()}, and it is downloaded again" if self.revision else ""
+        return InputError(f"{path.name} is damaged ({reason}){advice}")
