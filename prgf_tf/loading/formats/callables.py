@@ -1,7 +1,6 @@
 """Any Python function from a batch of images to scores."""
 
 import hashlib
-from collections.abc import Callable
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,23 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import pick_reply
 from prgf_tf.errors import InputError, brief
+from prgf_tf.loading.declared.objects import declared_by_module, is_pipeline
 from prgf_tf.loading.formats.keras_models import is_keras_model, live_keras_network
 from prgf_tf.loading.formats.torch_modules import is_torch_module, torch_network
 from prgf_tf.loading.formats.user_modules import import_module
 
 
-def callable_network(function: Callable[[Any], Any], card: Card) -> Network:
+def callable_network(function: Any, card: Card) -> Network:
     if is_keras_model(function):
         return live_keras_network(function, card)
-    if is_torch_module(function):
-        return torch_network(function, card)
+    module, processor = function, None
+    if is_pipeline(function):
+        module, processor = function.model, function.image_processor
+    if is_torch_module(module):
+        network = torch_network(module, card)
+        if declared := declared_by_module(module, card, processor):
+            network.declare(declared, expected=True)
+        return network
     return Network(call=lambda batch: pick_reply(function(batch), card.output_name), is_graph=False)
 
 

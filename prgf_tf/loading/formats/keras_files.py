@@ -20,6 +20,7 @@ from prgf_tf.classifiers.network import Network
 from prgf_tf.errors import InputError, brief, causes
 from prgf_tf.file_formats import format_of
 from prgf_tf.loading.formats.keras_models import keras_network
+from prgf_tf.loading.formats.keras_presets import import_keras_hub
 from prgf_tf.loading.hubs.tf_hub import hub_layer
 from prgf_tf.loading.options import LoadOptions
 
@@ -45,6 +46,8 @@ def load_keras_file(path: Path, card: Card, options: LoadOptions, own: dict[str,
     parts = list(_parts(_read_config(path, is_hdf5)))
     if safe_mode:
         _refuse_code(parts, named_functions_too=is_hdf5)
+    if any(str(part.get("module")).startswith("keras_hub.") for part in parts):
+        import_keras_hub()
     if has_hub_layer := any(part["class_name"] == _HUB_LAYER for part in parts):
         own = own | {_HUB_LAYER: hub_layer(path.parent, trusted=not safe_mode)}
     with warnings.catch_warnings(action="ignore"), _named_as(path, _SUFFIXES[file_format]) as named:

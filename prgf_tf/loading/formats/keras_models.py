@@ -12,6 +12,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, pick_reply
 from prgf_tf.errors import InputError
+from prgf_tf.loading.declared.measuring import measure
 from prgf_tf.loading.formats.folding import fold_batch_norm
 from prgf_tf.loading.formats.scaling import declared_top
 
@@ -96,7 +97,19 @@ def keras_network(model: Any, card: Card, fingerprint: str | None = None) -> Net
         resources=None if forward else model,
         keras_model=model,
     )
+    network.declare(_declared(model, network, card))
     return network
+
+
+def _declared(model: Any, network: Network, card: Card) -> Card:
+    """A KerasHub model applies its preprocessor in `predict` alone, and not when it is called."""
+    is_keras_hub = any(base.__module__.startswith("keras_hub.") for base in type(model).__mro__)
+    preprocessor = getattr(model, "preprocessor", None)
+    if not is_keras_hub or getattr(preprocessor, "image_converter", None) is None:
+        return Card()
+    convert = model.preprocessor.image_converter
+    channels = 1 if (network.input_shape or [3])[-1] == 1 else 3
+    return measure(lambda p: convert(p[None].astype("f"))[0], channels, "its preprocessor", card)
 
 
 def _frozen(model: keras.Model) -> Any:
