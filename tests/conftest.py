@@ -1,5 +1,6 @@
 from types import SimpleNamespace
 
+import huggingface_hub
 import pytest
 from hypothesis import settings
 
@@ -15,6 +16,17 @@ settings.load_profile("quick")
 def private_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("PRGF_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("TFHUB_CACHE_DIR", raising=False)
+
+
+@pytest.fixture(scope="session")
+def hub():
+    """For tests that download. Any answer of the hub, a refusal too, lets them run."""
+    try:
+        huggingface_hub.HfApi().model_info(helpers.RESNET_18, timeout=30)
+    except huggingface_hub.errors.HfHubHTTPError:
+        pass
+    except Exception as error:
+        pytest.skip(f"Hugging Face cannot be reached: {type(error).__name__}")
 
 
 @pytest.fixture(scope="session")

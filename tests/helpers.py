@@ -11,6 +11,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from matplotlib import cbook
 from PIL import Image
 
 from prgf_tf import attack
@@ -20,6 +21,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 SHARED = Path(os.environ.get("PRGF_REFERENCE_DIR") or ROOT.parent / "shared").resolve()
 CIFAR_MODELS, CIFAR_IMAGES = SHARED / "models" / "cifar10", SHARED / "data" / "cifar10"
 ATTACK = [sys.executable, str(ROOT / "scripts" / "attack.py")]
+RESNET_18, VIT = "timm/resnet18.a1_in1k", "google/vit-base-patch16-224"
 SHAPE, CLASSES = (8, 8, 3), 5
 
 needs_shared = pytest.mark.skipif(
@@ -89,6 +91,12 @@ def write_images(folder, count=6, labelled=True):
         labels = linear_logits(images / 255).argmax(axis=1)
         (folder / "labels").write_text("".join(f"{i:03d}.png {y}\n" for i, y in enumerate(labels)))
     return folder
+
+
+def photograph():
+    """600 by 512 pixels."""
+    with Image.open(cbook.get_sample_data("grace_hopper.jpg")) as image:
+        return np.asarray(image)
 
 
 def read_results(folder):

@@ -9,6 +9,7 @@ from prgf_tf.checks import inputs, machine, reach, response, scores, wiring
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.linearity import linear_response, measure_linearity
+from prgf_tf.checks.normalisation import normalisation
 from prgf_tf.checks.surrogates import check_surrogates
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.settings import EIGHT_BIT_PROBE, PRESET_PROBES, Plan, Settings, TargetTraits, resolve
@@ -53,9 +54,12 @@ def _check_meaning(examination: Examination) -> list[Finding]:
     kind = scores.decisions_only(examination)
     if not kind and (found := scores.sorted_scores(examination) or scores.multi_label(examination)):
         return found
-    return (wiring.input_range(examination) + kind) or (
-        wiring.clean_accuracy(examination) or wiring.one_class(examination)
-    )
+    values = normalisation(examination)
+    if not any(finding.undermines for finding in values):
+        values += wiring.input_range(examination)
+    if any(finding.undermines for finding in values) or kind:
+        return values + kind
+    return values + (wiring.clean_accuracy(examination) or wiring.one_class(examination))
 
 
 def _check_response(

@@ -1,9 +1,12 @@
 """Checks that the surrogates can guide an attack on the target."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from prgf_tf.checks.examination import Examination, evenly, remembered
 from prgf_tf.checks.finding import Finding, check, note
+from prgf_tf.checks.normalisation import normalisation
 from prgf_tf.checks.wiring import declared_range, settle_range
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
@@ -17,8 +20,7 @@ _NO_GRADIENT = "its gradient is zero or not finite; it may round its input or st
 @remembered
 def check_surrogates(examination: Examination, surrogates: tuple[Classifier, ...]) -> list[Finding]:
     """Refuses a surrogate that cannot serve, and warns of one that seems to be set up wrongly."""
-    for surrogate in surrogates:
-        _require_fit(surrogate, examination)
+    own = [_require_fit(surrogate, examination) for surrogate in surrogates]
     if not surrogates or not len(examination.images):
         return []
     chosen = evenly(range(len(examination.images)), _IMAGES)
@@ -40,13 +42,15 @@ def check_surrogates(examination: Examination, surrogates: tuple[Classifier, ...
     findings = []
     for index, surrogate in enumerate(surrogates):
         findings += declared_range(surrogate)
+        findings += [replace(each, undermines=False) for each in normalisation(own[index])]
         findings += surrogate_gradient(surrogate, gradients[:, index]) or surrogate_accuracy(
             surrogate, logits[:, index], labels
         )
     return findings
 
 
-def _require_fit(surrogate: Classifier, examination: Examination) -> None:
+def _require_fit(surrogate: Classifier, examination: Examination) -> Examination:
+    """Returns the surrogate's own examination."""
     shape, classes = surrogate.shape_for(examination.shape), examination.target.num_classes
     if not surrogate.lacks_gradient:
         surrogate.prepare(shape)
@@ -60,7 +64,9 @@ def _require_fit(surrogate: Classifier, examination: Examination) -> None:
             f"surrogate {surrogate.name} has {surrogate.num_classes} classes and the target "
             f"has {classes}; both must be trained for the same classes"
         )
-    settle_range(Examination(surrogate, examination.dataset, shape, _IMAGES))
+    own = Examination(surrogate, examination.dataset, shape, _IMAGES)
+    settle_range(own)
+    return own
 
 
 @check
