@@ -133,8 +133,9 @@ def define_inputs(flag: FlagSet, usual_model: str | None) -> None:
     flag.text(
         "model",
         usual_model,
-        "A built-in name, a .toml card, a .keras, .h5, .tflite or .onnx file, a SavedModel folder, "
-        "a TF Hub handle, a server's address, or python:MODULE:CALLABLE.",
+        "hf://OWNER/NAME, a built-in name, a .toml card, a .keras, .h5, .tflite or .onnx file, a "
+        "SavedModel, timm or transformers folder, a TF Hub handle, a server's address, or "
+        "python:MODULE:CALLABLE.",
     )
     flag.several(
         "surrogates",
@@ -162,7 +163,7 @@ def define_running(flag: FlagSet) -> None:
 
 def define_loading(flag: FlagSet) -> None:
     flag.text("checkpoint_dir", None, "Where to look for Slim checkpoints first.")
-    flag.switch("unsafe_load", "Lifts Keras's safe mode, so that code in a model file may run.")
+    flag.switch("unsafe_load", "Lets code in a model file run: Keras's Lambda layers, or a pickle.")
     flag.several("custom_objects", "Modules or .py files that define a Keras file's own layers.")
 
 

@@ -17,5 +17,6 @@ def main(arguments: list[str]) -> int:
         rows.append((name, "yes" if is_here else "no", read_card(path).description, source))
     show_table(["name", "on disk", "what it is", "source"], rows)
     say("Any network of keras.applications works by name too, such as keras:MobileNetV2.")
-    say(f"Downloads are kept in {cache_folder()}")
+    say("So does a timm or transformers model, such as hf://timm/resnet18.a1_in1k.")
+    say(f"Downloads are kept in {cache_folder()}, and those from Hugging Face in its own cache.")
     return 0

@@ -6,6 +6,7 @@ from pathlib import Path
 from prgf_tf.classifiers.card import Card
 from prgf_tf.loading import locations
 from prgf_tf.loading.card_files import follow_cards
+from prgf_tf.loading.hubs.repositories import repository_of
 from prgf_tf.loading.serving.address import is_serving_address
 
 
@@ -14,6 +15,10 @@ def locate(model: str, checkpoint_dir: str | None = None) -> tuple[str, bool]:
     card, _ = follow_cards(model, Card())
     source = card.source or ""
     scheme, _, name = source.partition(":")
+    if not os.path.exists(source) and (repository := repository_of(source)):
+        from prgf_tf.loading.hubs.huggingface import cached_config
+
+        return str(repository), bool(cached_config(repository))
     if scheme == "slim":
         return card.url or source, bool(locations.find_checkpoint(name, checkpoint_dir))
     if scheme == "efficientnet-lite":

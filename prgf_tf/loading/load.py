@@ -19,14 +19,18 @@ from prgf_tf.loading.card_files import built_in_cards, follow_cards
 from prgf_tf.loading.formats.callables import callable_network, import_network
 from prgf_tf.loading.formats.keras_files import load_keras_file
 from prgf_tf.loading.formats.onnx import is_onnx, load_onnx
-from prgf_tf.loading.formats.saved_models import load_saved_model
+from prgf_tf.loading.formats.pretrained import load_pretrained
+from prgf_tf.loading.formats.saved_models import is_saved_model, load_saved_model, versions_in
 from prgf_tf.loading.formats.tflite import is_tflite, load_tflite
 from prgf_tf.loading.formats.user_modules import custom_objects
+from prgf_tf.loading.hubs.repositories import is_bare_name, repository_of
 from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
+from prgf_tf.loading.model_files import CONFIG, ModelFiles
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import is_serving_address, without_secrets
 
 ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any]
+_MODEL_SUFFIXES = (".keras", ".h5", ".hdf5", ".tflite", ".onnx", ".toml", ".safetensors")
 
 
 def load_model(model: ModelLike, *, options: LoadOptions | None = None, **card: Any) -> Classifier:
@@ -93,6 +97,13 @@ def _load_source(card: Card, options: LoadOptions, folders: list[Path]) -> Netwo
     scheme, _, rest = source.partition(":")
     if scheme == "python":
         return import_network(rest, card, folders)
+    if not os.path.exists(source) and (repository := repository_of(source)):
+        from prgf_tf.loading.hubs.huggingface import open_repository
+
+        network = load_pretrained(open_repository(repository), card, options)
+        pinned = replace(repository, revision=network.revision)
+        network.defaults = replace(network.defaults, source=str(pinned))
+        return network
     if is_serving_address(source):
         from prgf_tf.loading.serving.client import serving_network
 
@@ -104,6 +115,8 @@ def _load_source(card: Card, options: LoadOptions, folders: list[Path]) -> Netwo
 
         return built_in_network(scheme, rest, card, options)
     path = Path(source).expanduser()
+    if files := _pretrained_at(path):
+        return load_pretrained(files, card, options)
     if os.path.isdir(path):
         return load_saved_model(path, card)
     if os.path.isfile(path):
@@ -112,9 +125,32 @@ def _load_source(card: Card, options: LoadOptions, folders: list[Path]) -> Netwo
 
     if find_application(source):
         return application_network(source, card)
+    raise InputError(f"{source} is no file, folder or built-in model; {_hint(source, folders)}")
+
+
+def _pretrained_at(path: Path) -> ModelFiles | None:
+    """`path` is the model's folder, its configuration, or the weights to take."""
+    is_weights = path.suffix == ".safetensors" and os.path.isfile(path)
+    folder = path.parent if is_weights or path.name == CONFIG else path
+    if not os.path.isfile(folder / CONFIG):
+        if os.path.isdir(folder) and any(folder.glob("*.safetensors")):
+            raise InputError(f"its weights need the model's {CONFIG} beside them")
+        return None
+    if folder == path and any(map(is_saved_model, [folder, *versions_in(folder)])):
+        return None
+    files = ModelFiles.in_folder(folder)
+    if is_weights:
+        files.names = {name for name in files.names if ".safetensors" not in name} | {path.name}
+    return files
+
+
+def _hint(source: str, folders: list[Path]) -> str:
+    """A card has made its source a path, so the name is looked for below the card's folder too."""
+    for name in (source, *(source.removeprefix(f"{folder}{os.sep}") for folder in folders)):
+        if is_bare_name(name) and Path(name).suffix.lower() not in _MODEL_SUFFIXES:
+            return f"for a model on Hugging Face, write hf://{name}"
     guess = difflib.get_close_matches(source, built_in_cards(), n=1)
-    hint = f"did you mean {guess[0]}?" if guess else "`prgf models` lists those"
-    raise InputError(f"{source} is no file, folder or built-in model; {hint}")
+    return f"did you mean {guess[0]}?" if guess else "`prgf models` lists those"
 
 
 def _load_file(path: Path, card: Card, options: LoadOptions, folders: list[Path]) -> Network:

@@ -1,0 +1,140 @@
+"""timm and transformers models from their files: in TensorFlow if that is exact, else bridged."""
+
+import contextlib
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.replies.outputs import Reply
+from prgf_tf.errors import InputError, PrgfError, brief
+from prgf_tf.loading.declared import processors
+from prgf_tf.loading.declared.timm_config import TimmConfig
+from prgf_tf.loading.formats import torch_libraries
+from prgf_tf.loading.formats.keras_presets import is_preset, load_preset
+from prgf_tf.loading.formats.torch_modules import torch_network
+from prgf_tf.loading.formats.weight_files import Tensors, find_weights, read_weights
+from prgf_tf.loading.model_files import CONFIG, Config, ModelFiles
+from prgf_tf.loading.networks.pytorch_layers import NotKnown, Weights
+from prgf_tf.loading.networks.resnet import ResNet, timm_resnet, transformers_resnet
+from prgf_tf.loading.networks.vit import ViT
+from prgf_tf.loading.options import LoadOptions
+
+_CLASSIFIER = re.compile(r"ForImageClassification")
+
+
+@dataclass(frozen=True)
+class _Description:
+    library: str
+    declared: Card
+    ours: Callable[[], ResNet | ViT]  # raises `NotKnown`
+    theirs: Callable[[Tensors], Any]  # a PyTorch module
+
+
+def load_pretrained(files: ModelFiles, card: Card, options: LoadOptions) -> Network:
+    with _reading():
+        config = files.read_json(CONFIG)
+        if is_preset(config):
+            network = load_preset(files, card)
+        else:
+            network = _load(files, config, card, options)
+    network.revision = files.revision
+    return network
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except (PrgfError, MemoryError):
+        raise
+    except Exception as error:  # a configuration can hold anything, and each library has its own
+        raise InputError(
+            f"it cannot be built from its {CONFIG} and weights: "
+            f"{type(error).__name__}: {brief(error)}"
+        ) from error
+
+
+def _load(files: ModelFiles, config: Config, card: Card, options: LoadOptions) -> Network:
+    is_timm = "architecture" in config
+    model = _timm(TimmConfig.of_file(config)) if is_timm else _transformers(files, config, card)
+    try:
+        model.ours()
+    except NotKnown as unknown:  # said before a download that would be of no use
+        _require_library(model, unknown)
+    paths = find_weights(files, options.unsafe_load)
+    tensors = read_weights(files, paths)
+    try:
+        network = _native(model.ours(), Weights(tensors))
+    except NotKnown as unknown:
+        _require_library(model, unknown)
+        network = torch_network(model.theirs(tensors), card)
+    network.declare(model.declared, expected=True)
+    network.fingerprint, network.hashes_weights = _digest([files.fetch(CONFIG), *paths]), True
+    return network
+
+
+def _timm(config: TimmConfig) -> _Description:
+    if not config.classes:
+        raise InputError(processors.no_classifier(f"a {config.architecture} without a head"))
+    return _Description(
+        "timm",
+        config.card(),
+        partial(
+            timm_resnet, config.architecture, config.arguments, config.channels, config.classes
+        ),
+        partial(torch_libraries.build_timm, config),
+    )
+
+
+def _transformers(files: ModelFiles, config: Config, card: Card) -> _Description:
+    if not (kind := config.get("model_type")):
+        raise InputError(f"its {CONFIG} names neither timm's `architecture` nor a `model_type`")
+    if "auto_map" in config and not torch_libraries.is_in_transformers(kind):
+        raise InputError(
+            "it is defined by the repository's own code, which is never run. If you trust that, "
+            "load the model yourself, and give it as python:MODULE:CALLABLE"
+        )
+    if (names := config.get("architectures")) and not any(map(_CLASSIFIER.search, names)):
+        raise InputError(processors.no_classifier(f"a {names[0]}"))
+
+    def ours() -> ResNet | ViT:
+        if kind not in ("resnet", "vit"):
+            raise NotKnown(f"transformers' {kind}")
+        return (ViT if kind == "vit" else transformers_resnet)(
+            config, processors.classes_in(config)
+        )
+
+    declared = processors.files_card(files, config, card)
+    return _Description(
+        "transformers", declared, ours, partial(torch_libraries.build_transformers, config)
+    )
+
+
+def _require_library(model: _Description, unknown: NotKnown) -> None:
+    torch_libraries.require(model.library, f"the networks in TensorFlow do not cover {unknown}")
+
+
+def _native(architecture: ResNet | ViT, weights: Weights) -> Network:
+    forward = architecture.build(weights)
+    weights.require_all_taken()
+    side = architecture.image_size
+    return Network(
+        call=lambda images: Reply(forward(images)),
+        is_graph=True,
+        input_shape=(None, side, side, architecture.channels),
+        gives_logits=True,
+    )
+
+
+def _digest(paths: list[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
