@@ -5,7 +5,7 @@ import sys
 from tests.helpers import ROOT, read_summary, run_process
 
 
-def test_the_installed_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+def test_the_installed_wheel_runs_the_demo_outside_the_checkout(hub, tmp_path):
     junk = shutil.ignore_patterns(".*", "build", "outputs", "tests", "*.egg-info")
     source, site = shutil.copytree(ROOT, tmp_path / "source", ignore=junk), tmp_path / "site"
     install = run_process(
@@ -18,6 +18,7 @@ def test_the_installed_wheel_runs_the_demo_outside_the_checkout(tmp_path):
         assert (site / "prgf_tf" / shipped).is_file()
 
     environment = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}
+    environment["HF_HUB_DISABLE_PROGRESS_BARS"] = "1"
     process = run_process(
         [
             site / "bin" / "prgf",
@@ -33,4 +34,7 @@ def test_the_installed_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     assert process.stdout.startswith("This is the demo")
     assert "--method=prgf_plus" in process.stdout.splitlines()[-1]
     assert all(line.startswith("Attacking") for line in process.stderr.splitlines())
-    assert read_summary(tmp_path / "out")["successes"] >= 1
+    summary = read_summary(tmp_path / "out")
+    assert summary["successes"] >= 1
+    assert summary["settings"]["model"] == "hf://timm/resnet18.a1_in1k"
+    assert summary["settings"]["surrogates"] == ["hf://timm/resnet50.a1_in1k"]

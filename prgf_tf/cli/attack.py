@@ -50,7 +50,9 @@ def _plan_demo(flag: FlagSet, settings: Settings) -> "Job":
     if not flag.given("max_queries"):
         settings = replace(settings, max_queries=demo.DEMO_QUERIES)
     say("This is the demo. For the paper's models, add --model=inception-v3 --input_dir=FOLDER")
-    return job_setup.plan_for(flag, settings, demo.DEMO_MODEL, dataset, count)
+    return job_setup.plan_for(
+        flag, settings, demo.DEMO_MODEL, dataset, count, [demo.DEMO_SURROGATE]
+    )
 
 
 def _run(flag: FlagSet, job: "Job") -> "Run":

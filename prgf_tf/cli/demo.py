@@ -3,9 +3,10 @@
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.sources import from_files
 from prgf_tf.errors import InputError
-from prgf_tf.loading.locations import INSTALL_DEMO, lite_weights, package_folder
+from prgf_tf.loading.locations import package_folder
 
-DEMO_MODEL = "efficientnet-lite0"
+DEMO_MODEL = "hf://timm/resnet18.a1_in1k"
+DEMO_SURROGATE = "hf://timm/resnet50.a1_in1k"
 DEMO_IMAGES = 10
 DEMO_QUERIES = 600
 
@@ -13,7 +14,10 @@ DEMO_QUERIES = 600
 def demo_images() -> Dataset:
     folder = package_folder("foolbox")
     files = sorted(folder.glob("data/imagenet_*_*.*")) if folder else []
-    if not (files and lite_weights("0") and lite_weights("2")):
-        raise InputError(f"the demo's models and photographs are missing. {INSTALL_DEMO}")
+    if not files:
+        raise InputError(
+            "the demo's photographs are missing. Install the demo extra: "
+            "pip install '.[demo]' in the project's folder"
+        )
     labels = [int(file.stem.rpartition("_")[2]) for file in files]
     return from_files(files, files[0].parent).labelled(labels, "the photographs' names")

@@ -5,8 +5,6 @@ import importlib.util
 import os
 from pathlib import Path
 
-INSTALL_DEMO = "Install the demo extra: pip install '.[demo]' in the project's folder"
-
 
 def cache_folder() -> Path:
     if chosen := os.environ.get("PRGF_CACHE_DIR"):

@@ -94,7 +94,7 @@ def test_export_numbers_its_versions(prgf, files, tmp_path):
     assert sorted(path.name for path in (tmp_path / "served").iterdir()) == ["1", "2"]
 
 
-def test_the_readme_example(tmp_path, monkeypatch, capsys):
+def test_the_readme_example(hub, tmp_path, monkeypatch, capsys):
     (example,) = re.findall("```python\n(.*?)```", (helpers.ROOT / "README.md").read_text(), re.S)
     monkeypatch.chdir(tmp_path)
     exec(example, {})
