@@ -22,7 +22,9 @@ CASES = (
     "own_time",
     "defences",
     "serving",
+    "native",
 )
+_WITHOUT_IMAGES = ("inception", "own_time", "serving", "native")
 
 
 def main(arguments: list[str]) -> int:
@@ -33,7 +35,7 @@ def main(arguments: list[str]) -> int:
         os.environ.get("PRGF_REFERENCE_DIR") or "../shared",
         "The benchmark models and images (docs/reference.md); PRGF_REFERENCE_DIR sets the default.",
     )
-    flag.whole("rounds", 5, "How often an attack is timed beside its floor.", 1)
+    flag.whole("rounds", 5, "How often a timing is repeated beside its yardstick.", 1)
     flag.whole("number_images", None, "Fewer images than the pairs have, for a quick look.", 1)
     flag.whole("max_queries", 1000, "The budget for each image.", 51)
     flag.text("output", None, "A JSON file for the figures.")
@@ -42,13 +44,10 @@ def main(arguments: list[str]) -> int:
     cases = flag.cases or CASES
     if unknown := set(cases) - set(CASES):
         raise InputError(f"--cases={min(unknown)}: expected any of {', '.join(CASES)}")
-    if (
-        set(cases) - {"inception", "own_time", "serving"}
-        and not Path(flag.reference_dir, "data").is_dir()
-    ):
+    if set(cases) - set(_WITHOUT_IMAGES) and not Path(flag.reference_dir, "data").is_dir():
         raise InputError(
             f"--reference_dir: {flag.reference_dir} has no benchmark images; "
-            "--cases=inception,own_time,serving need none"
+            f"--cases={','.join(_WITHOUT_IMAGES)} need none"
         )
 
     from prgf_tf.results.ownership import refuse_foreign_file
@@ -79,7 +78,16 @@ def _holds_figures(content: bytes) -> bool:
 
 
 def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
-    from prgf_tf.benchmarks import art, attacks, defences, own_time, pairs, processes, serving
+    from prgf_tf.benchmarks import (
+        art,
+        attacks,
+        defences,
+        native,
+        own_time,
+        pairs,
+        processes,
+        serving,
+    )
 
     reference, device = Path(flag.reference_dir), flag.build(DeviceOptions)
     if case == "startup":
@@ -96,5 +104,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return defences.attack_defences(reference, flag.number_images)
     if case == "serving":
         return serving.time_clients()
+    if case == "native":
+        return native.time_native(flag.rounds)
     load = partial(pairs.load_pair, case, reference, flag.number_images)
     return attacks.time_attacks(case, load, flag.max_queries, device, flag.rounds)

@@ -36,7 +36,7 @@ class Framing:
         if pixels.shape[:2] != shape[:2]:
             height, width = (math.floor(side / self.crop_fraction + 1e-9) for side in shape[:2])
             scale = self._as_keras if self.resize_like == "keras" else self._with_pillow
-            return self._centre(_in_unit_range(scale(pixels, (height, width))), shape)
+            return self.centred(_in_unit_range(scale(pixels, (height, width))), shape)
         return np.ascontiguousarray(np.broadcast_to(_in_unit_range(pixels), shape))
 
     def _with_pillow(self, pixels: np.ndarray, frame: Size) -> np.ndarray:
@@ -67,7 +67,7 @@ class Framing:
         )
         return np.asarray(resized)
 
-    def _centre(self, pixels: np.ndarray, shape: Shape) -> np.ndarray:
+    def centred(self, pixels: np.ndarray, shape: Shape) -> np.ndarray:
         """Cuts off what is too much, and pads what is too little."""
         framed = np.empty(shape, np.float32)
         framed[:] = self.padding if len(self.padding) == shape[2] else np.mean(self.padding)
