@@ -7,7 +7,7 @@ from prgf_tf.loading.locations import package_folder
 
 DEMO_MODEL = "hf://timm/resnet18.a1_in1k"
 DEMO_SURROGATE = "hf://timm/resnet50.a1_in1k"
-DEMO_IMAGES = 10
+DEMO_IMAGES = 8
 DEMO_QUERIES = 600
 
 
