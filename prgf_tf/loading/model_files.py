@@ -1,5 +1,6 @@
 """The files of a timm, transformers or KerasHub model, in a folder or a repository."""
 
+import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -34,6 +35,18 @@ class ModelFiles:
         if not isinstance(content, dict):
             raise self.damaged(path, "not a JSON object")
         return content
+
+    def fingerprint(self, weights: list[Path]) -> str:
+        """Of these and the configuration. The hub's cache names weights by their hash."""
+        whole = hashlib.sha256(self.fetch(CONFIG).read_bytes())
+        for path in weights:
+            with path.open("rb") as file:
+                found = hashlib.file_digest(file, "sha256").hexdigest()
+            named = path.readlink().name if self.revision and path.is_symlink() else found
+            if len(named) == len(found) and named != found:
+                raise self.damaged(path, "its checksum is not the hub's")
+            whole.update(found.encode())
+        return whole.hexdigest()
 
     def missing(self, what: str) -> InputError:
         if self.why_incomplete:

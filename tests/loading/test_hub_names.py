@@ -151,7 +151,7 @@ def test_a_damaged_cache_says_what_to_delete(fake, tmp_path):
     load_model(NAME)
     (blob,) = (path.resolve() for path in (tmp_path / "hub").rglob("model.safetensors"))
     blob.chmod(0o644)
-    blob.write_bytes(blob.read_bytes()[:-100])
+    blob.write_bytes(blob.read_bytes()[:-8] + bytes(8))
     with pytest.raises(InputError, match=f"model.safetensors is damaged.*Delete {blob}"):
         load_model(NAME)
     blob.unlink()

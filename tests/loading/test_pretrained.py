@@ -53,7 +53,7 @@ def test_resnet_18_has_its_accuracy(hub):
     model = load_model(f"hf://{RESNET_18}")
     framed = np.stack([model.framing.fit(image, (224, 224, 3)) for image in images])
     answers = [model.logits(part).argmax(axis=1) for part in np.split(framed, 25)]
-    assert (np.concatenate(answers) == labels).sum() >= 92  # 87 without its normalisation
+    assert (np.concatenate(answers) == labels).sum() >= 92
 
 
 def test_the_ball_lies_around_the_cropped_image_before_normalisation(tmp_path):

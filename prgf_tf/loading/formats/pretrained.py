@@ -1,12 +1,10 @@
 """timm and transformers models from their files: in TensorFlow if that is exact, else bridged."""
 
 import contextlib
-import hashlib
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from prgf_tf.classifiers.card import Card
@@ -68,14 +66,14 @@ def _load(files: ModelFiles, config: Config, card: Card, options: LoadOptions) -
     except NotKnown as unknown:  # said before a download that would be of no use
         _require_library(model, unknown)
     paths = find_weights(files, options.unsafe_load)
-    tensors = read_weights(files, paths)
+    fingerprint, tensors = files.fingerprint(paths), read_weights(files, paths)
     try:
         network = _native(model.ours(), Weights(tensors))
     except NotKnown as unknown:
         _require_library(model, unknown)
         network = torch_network(model.theirs(tensors), card)
     network.declare(model.declared, expected=True)
-    network.fingerprint, network.hashes_weights = _digest([files.fetch(CONFIG), *paths]), True
+    network.fingerprint, network.hashes_weights = fingerprint, True
     return network
 
 
@@ -130,11 +128,3 @@ def _native(architecture: ResNet | ViT, weights: Weights) -> Network:
         input_shape=(None, side, side, architecture.channels),
         gives_logits=True,
     )
-
-
-def _digest(paths: list[Path]) -> str:
-    digest = hashlib.sha256()
-    for path in paths:
-        with path.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
