@@ -117,6 +117,12 @@ def test_timm_folders(architecture, arguments, declared, is_native, tmp_path):
     assert_follows(load_model(module), module, timms(module))
 
 
+def test_a_retrained_timm_object_with_a_card_of_its_own_keeps_the_images_size():
+    module = timm.create_model("resnet10t", num_classes=10).eval()
+    assert load_model(module).image_size == (176, 176)
+    assert load_model(module, mean=0.5, std=0.25).image_size is None
+
+
 def test_a_timm_model_in_transformers_wrapper(hub, tmp_path):
     wrapper = transformers.AutoModelForImageClassification.from_pretrained(RESNET_18)
     for form in (wrapper, saved(tmp_path, wrapper)):
@@ -174,6 +180,15 @@ def test_any_image_processor_is_followed(family, settings, small_resnet, tmp_pat
     processor = getattr(transformers, f"{family}ImageProcessor")(**settings)
     model = load_model(saved(tmp_path, small_resnet, processor))
     assert_follows(model, small_resnet, pixel_values(processor))
+
+
+def test_a_processor_without_a_name_is_that_of_the_models_family(tmp_path):
+    config = transformers.DeiTConfig(**SMALL_VIT)
+    module = shaken(transformers.DeiTForImageClassification(config))
+    settings = {"size": 42, "crop_size": 36}
+    (saved(tmp_path, module) / "preprocessor_config.json").write_text(json.dumps(settings))
+    processor = transformers.DeiTImageProcessor(**settings)
+    assert_follows(load_model(tmp_path), module, pixel_values(processor))
 
 
 def test_a_processor_that_no_card_can_follow_is_refused(small_resnet, tmp_path):

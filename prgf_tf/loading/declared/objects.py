@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.errors import InputError
 from prgf_tf.loading.declared import processors
 from prgf_tf.loading.declared.timm_config import TimmConfig
@@ -24,17 +25,20 @@ def declared_by_module(module: Any, card: Card, processor: Any = None) -> Card |
         head = module.get_classifier() if hasattr(module, "get_classifier") else None
         if type(head).__name__ == "Identity":
             raise InputError(processors.no_classifier("a timm model without a head"))
-        return TimmConfig.of_module(module).card()
+        config = TimmConfig.of_module(module)
+        # A new head and a normalisation of its own: it was not trained as `pretrained_cfg` says.
+        is_retrained = config.classes != module.pretrained_cfg.get("num_classes")
+        return None if is_retrained and states_range(card) else config.card()
     if not _is_of(module := getattr(module, "_orig_mod", module), "transformers."):
         return None
-    kind, config = type(module), module.config.to_dict()
+    kind, settings = type(module), module.config.to_dict()
     if kind.__module__.startswith("transformers.") and "ImageClassif" not in kind.__name__:
         raise InputError(processors.no_classifier(f"a {kind.__name__}"))
-    if "architecture" in config:  # transformers' wrapper around timm
-        return TimmConfig.of_file(config).card()
+    if "architecture" in settings:  # transformers' wrapper around timm
+        return TimmConfig.of_file(settings).card()
     if processor is not None:
-        return processors.object_card(processor, config, card)
-    return processors.files_card(_origin(module.config.name_or_path), config, card)
+        return processors.object_card(processor, settings, card)
+    return processors.files_card(_origin(module.config.name_or_path), settings, card)
 
 
 def _is_of(candidate: object, package: str) -> bool:

@@ -113,7 +113,10 @@ def _framing(settings: Config) -> Config | None:
     size: Any = settings["size"]
     if settings["resample"] not in range(len(INTERPOLATIONS)):
         return None
-    keys = {"interpolation": INTERPOLATIONS[settings["resample"]], "resize_like": "transformers"}
+    keys = {
+        "interpolation": INTERPOLATIONS[int(settings["resample"])],
+        "resize_like": "transformers",
+    }
     sides = {key: side for key, side in size.items() if side} if isinstance(size, dict) else {}
     if "crop_pct" not in settings:
         size = [sides["height"], sides["width"]] if set(sides) == {"height", "width"} else size
