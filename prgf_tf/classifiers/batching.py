@@ -1,6 +1,7 @@
 """Calling a model with the batch sizes that it takes, and getting one row an image back."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from prgf_tf.classifiers.replies.outputs import Reply
 # A lone image takes other matrix kernels than a batch, and its scores differ in the last bit.
 # Graphs get a blank beside it, so that results do not depend on what shares a batch.
 _SMALLEST_GRAPH_BATCH = 2
+_STEADY_PRODUCT = "PrgfSteadyMatMul"
 
 Call = Callable[[Any], Reply]
 
@@ -45,6 +47,26 @@ def call_in_graph(call: Call, inputs: tf.Tensor, fixed_batch: int | None) -> Rep
     )
     tables = tf.map_fn(each, parts, fn_output_signature=each.output_dtypes)
     return Reply(*(tf.reshape(table, [padded, -1])[:count] for table in tables))
+
+
+@contextlib.contextmanager
+def steady_gradients() -> Iterator[None]:
+    """For tracing a model whose gradient for an image must not depend on its place in the batch."""
+    with tf.compat.v1.get_default_graph().gradient_override_map({"MatMul": _STEADY_PRODUCT}):
+        yield
+
+
+@tf.RegisterGradient(_STEADY_PRODUCT)
+def _product_gradient(operation: tf.Operation, upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """As batches of one matrix: on some processors the plain product rounds its last rows apart."""
+    left, right, upstream = (tf.expand_dims(each, 0) for each in (*operation.inputs, upstream))
+    turns_left, turns_right = (operation.get_attr(f"transpose_{side}") for side in "ab")
+    to_left = tf.matmul(upstream, right, transpose_b=not turns_right)[0]
+    to_right = tf.matmul(left, upstream, transpose_a=not turns_left)[0]
+    return (
+        tf.transpose(to_left) if turns_left else to_left,
+        tf.transpose(to_right) if turns_right else to_right,
+    )
 
 
 def padded_to(size: int, inputs: np.ndarray) -> np.ndarray:

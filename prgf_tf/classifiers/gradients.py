@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.graphs import MATRIX, Array, graph
 from prgf_tf.memory import Halving
@@ -37,10 +38,14 @@ class GradientGraph:
         views: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor]:
         images = tf.reshape(points, [-1, *self._shape])
-        seen = _in_views(images, views)
+        count = tf.shape(images)[0]
+        # Some processors take other kernels for the convolutions' gradients in an odd batch.
+        seen = tf.pad(_in_views(images, views), [[0, count % 2], [0, 0], [0, 0], [0, 0]])
+        seen = tf.ensure_shape(seen, images.shape)
         gradients, all_logits = [], []
         for model in self._models:
-            logits = model.symbolic_logits(_convert(seen, model.shape_for(self._shape)))
+            with steady_gradients():
+                logits = model.symbolic_logits(_convert(seen, model.shape_for(self._shape)))[:count]
             shifted = logits + offsets
             shifted -= tf.reduce_max(shifted, axis=1, keepdims=True)
             cotangent = weights + pull * tf.nn.softmax(sharpness * shifted)

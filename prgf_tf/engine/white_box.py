@@ -3,6 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.errors import brief
 from prgf_tf.graphs import MATRIX, Array, Columns, graph, unit_scaled
@@ -39,7 +40,8 @@ class AscentGraph:
         label: tf.Tensor,
         rival: tf.Tensor,
     ) -> Columns:
-        logits = self._target.symbolic_logits(tf.reshape(point, [-1, *self._shape]))
+        with steady_gradients():
+            logits = self._target.symbolic_logits(tf.reshape(point, [-1, *self._shape]))
         loss = _loss(logits, label, rival, self._target.num_classes)
         (gradient,) = tf.gradients(loss, point, unconnected_gradients="zero")
         gradient = tf.where(tf.math.is_finite(gradient), gradient, 0.0)

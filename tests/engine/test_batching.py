@@ -1,16 +1,22 @@
+import contextlib
 import itertools
 import threading
 
+import keras
+import numpy as np
 import pytest
 import tensorflow as tf
 
 from prgf_tf import RunError, attack, load_model
+from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.compiling import ForwardGraph
+from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.job import plan_job
 from prgf_tf.engine.lane import Lane
 from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.search.protocol import Gradient
 from prgf_tf.settings import Settings
 from tests.helpers import linear_logits, linear_model, random_images, records
 
@@ -111,3 +117,31 @@ def test_a_run_on_a_gpu_says_that_it_may_not_repeat(target, monkeypatch):
     monkeypatch.setattr("prgf_tf.device.configure", lambda: True)
     with pytest.warns(UserWarning, match="gpu_repeatability.*not be repeatable"):
         assert attack(target, random_images(2), method="rgf").summary["reliable"]
+
+
+def test_a_surrogates_gradient_does_not_depend_on_its_batch():
+    keras.utils.set_random_seed(0)
+    convolutions = [keras.layers.Conv2D(32, 3, activation="relu") for _ in range(2)]
+    head = keras.layers.Flatten(), keras.layers.Dense(5)
+    model = load_model(keras.Sequential([keras.Input((16, 16, 3)), *convolutions, *head]))
+    assert model.num_classes == 5
+    differentiate = gradient_graph([model], (16, 16, 3), False)
+    rng = np.random.default_rng(0)
+    request = vars(Gradient.linear(rng.random((16, 768), "f"), rng.normal(size=(16, 5)))).values()
+    together = differentiate(*request)[0]
+    for count in range(1, 14):
+        apart = differentiate(*(column[3 : 3 + count] for column in request))[0]
+        np.testing.assert_array_equal(apart, together[3 : 3 + count])
+
+
+@pytest.mark.parametrize("turns", [*itertools.product([False, True], repeat=2)])
+def test_the_steady_gradient_of_a_product_is_tensorflows(turns):
+    matrices = [tf.constant(each) for each in np.random.default_rng(0).normal(size=(3, 4, 4))]
+
+    @tf.function(autograph=False)
+    def gradients(is_steady):
+        with steady_gradients() if is_steady else contextlib.nullcontext():
+            product = tf.matmul(*matrices[:2], *turns)
+        return tf.gradients(product, matrices[:2], matrices[2])
+
+    np.testing.assert_allclose(gradients(True), gradients(False))
