@@ -17,7 +17,7 @@ def fold_batch_norm(model: keras.Model) -> keras.Model:
 
     def call(layer: Any, *args: Any, **kwargs: Any) -> Any:
         source = made_by.get(id(args[0])) if args else None
-        if source and _can_fold(source[0], layer):
+        if source and not kwargs.get("training") and _can_fold(source[0], layer):
             return _folded(source[0], layer, source[1])
         output = layer(*args, **kwargs)
         if len(args) == 1:

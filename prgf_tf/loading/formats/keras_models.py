@@ -94,7 +94,7 @@ def keras_network(model: Any, card: Card, fingerprint: str | None = None) -> Net
         input_dtype=tf.as_dtype(inputs[0].dtype).name if inputs else "float32",
         fingerprint=fingerprint or _hash_weights(model),
         hashes_weights=True,
-        resources=None if forward else model,
+        resources=[seed.value for seed in _seeds(model)] if forward else model,
         keras_model=model,
     )
     network.declare(_declared(model, network, card))
@@ -117,13 +117,29 @@ def _frozen(model: keras.Model) -> Any:
     if not model.built or model.count_params() > _LARGEST_FROZEN_MODEL:
         return None
     model = fold_batch_norm(model)
-    state = [(variable, variable.numpy()) for variable in model.variables]
+    state = [(weight, weight.numpy()) for weight in model.weights]
 
     def forward(batch: Any) -> Any:
-        with keras.StatelessScope([(variable, tf.constant(value)) for variable, value in state]):
+        with _FrozenWeights([(weight, tf.constant(value)) for weight, value in state]):
             return model(batch, training=False)
 
     return forward
+
+
+class _FrozenWeights(keras.StatelessScope):
+    """All other state moves on, or a random layer would make the same draw in every call."""
+
+    def add_update(self, update: tuple[Any, Any]) -> None:
+        variable, value = update
+        if self.get_current_value(variable) is None:
+            variable.value.assign(value)
+        else:
+            super().add_update(update)
+
+
+def _seeds(model: keras.Model) -> list[Any]:
+    weights = set(map(id, model.weights))
+    return [variable for variable in model.variables if id(variable) not in weights]
 
 
 def _before_activation(scores: tf.Tensor) -> tf.Tensor | None:
