@@ -14,7 +14,7 @@ from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.preprocessing import PREPROCESSING_KEYS, describe, framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.classifiers.replies.score_format import ScoreFormat
+from prgf_tf.classifiers.replies.score_format import ScoreFormat, floor_impossible
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.graphs import Array, Columns
@@ -193,8 +193,7 @@ class Classifier:
 
     def symbolic_logits(self, images: tf.Tensor) -> tf.Tensor:
         """`logits` as float32 TensorFlow operations, for gradients."""
-        scores = tf.cast(self.symbolic_scores(images), tf.float32)
-        return self.format.to_logits(scores, tf.experimental.numpy)
+        return self.format.symbolic_logits(self.symbolic_scores(images))
 
     def symbolic_scores(self, images: tf.Tensor) -> tf.Tensor:
         """The model's own scores, as TensorFlow operations."""
@@ -225,7 +224,8 @@ class Classifier:
                 f"{who} failed on images of shape {tuple(images.shape)}: "
                 f"{type(error).__name__}: {brief(error)}"
             ) from error
-        return np.asarray(scores, np.float64), *([] if classes is None else [np.asarray(classes)])
+        scores = floor_impossible(np.asarray(scores, np.float64))
+        return scores, *([] if classes is None else [np.asarray(classes)])
 
     def count_graph_call(self, images: int) -> None:
         """For a graph that is built on `symbolic_scores`, which pads its batch."""

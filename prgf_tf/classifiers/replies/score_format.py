@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
@@ -12,6 +13,7 @@ from prgf_tf.classifiers.replies.top_k import TopK
 from prgf_tf.errors import InputError
 
 SMALLEST_PROBABILITY = 1e-38
+_IMPOSSIBLE = 100.0
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,21 @@ class ScoreFormat:
         if self.top_k:
             scores = self.top_k.raise_unlisted(scores)
         return scores[:, self.label_offset :]
+
+    def symbolic_logits(self, scores: tf.Tensor) -> tf.Tensor:
+        """`to_logits` inside a graph, in float32."""
+        scores = tf.cast(scores, tf.float32)
+        lowest = tf.reduce_min(tf.where(scores == -np.inf, np.inf, scores), axis=1, keepdims=True)
+        scores = tf.where(scores == -np.inf, tf.stop_gradient(lowest) - _IMPOSSIBLE, scores)
+        return self.to_logits(scores, tf.experimental.numpy)
+
+
+def floor_impossible(scores: np.ndarray) -> np.ndarray:
+    """A logit of -inf, for a class that cannot win, becomes a finite one far behind the others."""
+    if not (impossible := scores == -np.inf).any():
+        return scores
+    lowest = np.where(impossible, np.inf, scores).min(axis=1, keepdims=True)
+    return np.where(impossible, lowest - _IMPOSSIBLE, scores)
 
 
 def _are_probabilities(scores: np.ndarray, width: int, step: float | None) -> bool:
