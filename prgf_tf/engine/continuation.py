@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import expit, softmax
 
 from prgf_tf.checks.identity import are_same_answers
 from prgf_tf.engine.diagnostics import cosine
@@ -58,7 +59,7 @@ def _differences(job: Job, earlier: dict[str, Any]) -> Iterator[str]:
     if not earlier:
         yield "its settings are not recorded"
     today, plan = json.loads(json.dumps(job.identity())), job.plan
-    earlier = {"method_revision": 1, **earlier}
+    earlier = {"method_revision": 1, "reject_class": None, **earlier}
     # Traits that were not measured then are no difference.
     earlier["traits"] = today["traits"] | earlier.get("traits", {}) | {"probe": plan.traits.probe}
     if not plan.settings.info.takes_steps:
@@ -109,7 +110,10 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
 def _other_answers(job: Job, answers: list[np.ndarray]) -> Iterator[str]:
     models = job.target, *job.surrogates
     for model, before, now in zip(models, answers, job.witnesses(), strict=True):
-        if not are_same_answers(before, now.scores, model):
+        forms = [now.scores]
+        if (model.inner or model).network.gives_logits:  # it may have been read as probabilities
+            forms.append(softmax(now.scores, -1) if now.scores.shape[-1] > 1 else expit(now.scores))
+        if not any(are_same_answers(before, scores, model) for scores in forms):
             role = "model" if model is job.target else "surrogate"
             yield f"other {role} weights: {model.name} answers differently than it did"
 

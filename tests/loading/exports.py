@@ -80,22 +80,23 @@ def add_metadata(path, mean, std, labels=None):
     return path
 
 
-def onnx_file(path, batch="N", external=False):
+def onnx_file(path, batch="N", external=False, gain=1, activation="Identity", classes=5):
     """Channels first, with the class beside the scores."""
-    weights = linear_weights()
+    weights = gain * linear_weights(classes=classes)
     constants = {"W": weights, "B": -0.5 * weights.sum(axis=0)}
     graph = helper.make_graph(
         [
             helper.make_node("Transpose", ["x"], ["last"], perm=[0, 2, 3, 1]),
             helper.make_node("Flatten", ["last"], ["flat"]),
-            helper.make_node("Gemm", ["flat", "W", "B"], ["y"]),
+            helper.make_node("Gemm", ["flat", "W", "B"], ["z"]),
+            helper.make_node(activation, ["z"], ["y"]),
             helper.make_node("ArgMax", ["y"], ["label"], axis=1, keepdims=0),
         ],
         "linear",
         [helper.make_tensor_value_info("x", onnx.TensorProto.FLOAT, [batch, 3, 8, 8])],
         [
             helper.make_tensor_value_info("label", onnx.TensorProto.INT64, [batch]),
-            helper.make_tensor_value_info("y", onnx.TensorProto.FLOAT, [batch, 5]),
+            helper.make_tensor_value_info("y", onnx.TensorProto.FLOAT, [batch, classes]),
         ],
         [numpy_helper.from_array(value, name) for name, value in constants.items()],
     )

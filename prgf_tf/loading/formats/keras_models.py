@@ -13,6 +13,7 @@ from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, pick_reply
 from prgf_tf.errors import InputError
 from prgf_tf.loading.declared.measuring import measure
+from prgf_tf.loading.formats.activations import before_activation, last_operation
 from prgf_tf.loading.formats.folding import fold_batch_norm
 from prgf_tf.loading.formats.scaling import declared_top
 
@@ -81,9 +82,9 @@ def keras_network(model: Any, card: Card, fingerprint: str | None = None) -> Net
         if isinstance(outputs, list | tuple) and len(outputs) == len(output_names):
             outputs = dict(zip(output_names, outputs, strict=True))
         scores, classes = pick_reply(outputs, card.output_name)
-        logits = _before_activation(scores)
+        logits = before_activation(scores)
         network.gives_logits = logits is not None
-        network.ends_in_sigmoids = logits is None and _last_operation(scores).type == "Sigmoid"
+        network.ends_in_sigmoids = logits is None and last_operation(scores).type == "Sigmoid"
         network.declared_top = declared_top(batch)
         return Reply(scores if logits is None else logits, classes)
 
@@ -140,16 +141,3 @@ class _FrozenWeights(keras.StatelessScope):
 def _seeds(model: keras.Model) -> list[Any]:
     weights = set(map(id, model.weights))
     return [variable for variable in model.variables if id(variable) not in weights]
-
-
-def _before_activation(scores: tf.Tensor) -> tf.Tensor | None:
-    """The input of a final softmax or single sigmoid, whose output can saturate to 0 and 1."""
-    last = _last_operation(scores)
-    is_binary = last.type == "Sigmoid" and scores.shape[1:] == [1]
-    return last.inputs[0] if last.type == "Softmax" or is_binary else None
-
-
-def _last_operation(scores: tf.Tensor) -> tf.Operation:
-    while scores.op.type in ("Identity", "EnsureShape", "Cast"):
-        scores = scores.op.inputs[0]
-    return scores.op

@@ -12,6 +12,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, pick_reply
 from prgf_tf.errors import InputError, brief
+from prgf_tf.loading.formats.activations import read_before_activation
 from prgf_tf.loading.signatures import Signature, bind, defaults_of
 
 
@@ -50,6 +51,7 @@ def saved_model_network(folder: str, card: Card) -> Network:
     else:
         raise InputError("the SavedModel has no signature and cannot be called")
     network.resources = loaded
+    read_before_activation(network)
     return network
 
 

@@ -1,0 +1,1 @@
+"""The way back through a model: its graph rebuilt, with substitutes for what hides a gradient."""
