@@ -10,6 +10,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply
+from prgf_tf.graphs import Array
 
 JPEG_QUALITY = 75
 RANDOM_DRAWS = 10
@@ -54,6 +55,15 @@ def compress(images: tf.Tensor) -> tf.Tensor:
     return tf.cast(decoded, tf.float32) / 255
 
 
+def differentiable_defence(model: Classifier, images: tf.Tensor) -> tf.Tensor:
+    """What the model behind a defence is given, with a gradient. A random defence draws once."""
+    if isinstance(defence := model.network.call, _RandomResizeAndPad):
+        return defence.differentiable(images)
+    if model.inner:
+        return images + tf.stop_gradient(tf.ensure_shape(compress(images), images.shape) - images)
+    return images
+
+
 class _RandomResizeAndPad:
     """The mean probability over random flips, enlargements and paddings, shared by a batch."""
 
@@ -65,17 +75,33 @@ class _RandomResizeAndPad:
         self._rng = np.random.default_rng(seed)
 
     def __call__(self, images: np.ndarray) -> Reply:
-        draws = np.stack([self._inner.logits(self._transform(images)) for _ in range(RANDOM_DRAWS)])
+        size = images.shape[1:3]
+        seen = (self._transform(images, self._draw(size)) for _ in range(RANDOM_DRAWS))
+        draws = np.stack([self._inner.logits(each) for each in seen])
         draws -= np.logaddexp.reduce(draws, axis=2, keepdims=True)
         return Reply(np.logaddexp.reduce(draws, axis=0) - np.log(RANDOM_DRAWS))
 
-    def _transform(self, images: np.ndarray) -> tf.Tensor:
-        size = np.array(images.shape[1:3])
-        smallest = np.rint(size * _SMALLEST).astype(int)
-        canvas = np.maximum(np.rint(size * _CANVAS).astype(int), smallest + 1)
+    def differentiable(self, images: tf.Tensor) -> tf.Tensor:
+        draw = tf.numpy_function(lambda: self._draw(images.shape[1:3]), [], tf.int32)
+        return self._transform(images, tf.ensure_shape(draw, [5]))
+
+    def _draw(self, size: Sequence[int]) -> np.ndarray:
+        """The enlarged height and width, the margins at top and left, and whether to flip."""
+        smallest, canvas = _sizes(size)
         enlarged = smallest + (self._rng.random() * (canvas - smallest)).astype(int)
-        top, left = self._rng.integers(canvas - enlarged + 1)
-        flipped = images[:, :, ::-1] if self._rng.integers(2) else images
-        resized = tf.image.resize(flipped, enlarged, method="nearest")
-        padded = tf.image.pad_to_bounding_box(resized, top, left, *canvas)
+        margins = self._rng.integers(canvas - enlarged + 1)
+        return np.array([*enlarged, *margins, self._rng.integers(2)], np.int32)
+
+    def _transform(self, images: Array, draw: Array) -> tf.Tensor:
+        size = tuple(images.shape[1:3])
+        canvas = _sizes(size)[1].tolist()
+        flipped = tf.where(draw[4] == 1, images[:, :, ::-1], images)
+        resized = tf.image.resize(flipped, draw[:2], method="nearest")
+        padded = tf.image.pad_to_bounding_box(resized, draw[2], draw[3], *canvas)
         return padded if self._inner.takes_any_size else tf.image.resize(padded, size)
+
+
+def _sizes(size: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The smallest enlargement, and the canvas."""
+    smallest = np.rint(np.array(size) * _SMALLEST).astype(int)
+    return smallest, np.maximum(np.rint(np.array(size) * _CANVAS).astype(int), smallest + 1)

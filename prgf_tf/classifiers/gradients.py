@@ -45,7 +45,9 @@ class GradientGraph:
         gradients, all_logits = [], []
         for model in self._models:
             with steady_gradients():
-                logits = model.symbolic_logits(_convert(seen, model.shape_for(self._shape)))[:count]
+                logits = model.symbolic_logits(converted(seen, model.shape_for(self._shape)))[
+                    :count
+                ]
             shifted = logits + offsets
             shifted -= tf.reduce_max(shifted, axis=1, keepdims=True)
             cotangent = weights + pull * tf.nn.softmax(sharpness * shifted)
@@ -82,7 +84,7 @@ def _finite(values: tf.Tensor) -> tf.Tensor:
     return tf.where(tf.math.is_finite(values), values, 0.0)
 
 
-def _convert(images: tf.Tensor, shape: Shape) -> tf.Tensor:
+def converted(images: tf.Tensor, shape: Shape) -> tf.Tensor:
     if tuple(images.shape[1:3]) != shape[:2]:
         images = tf.image.resize(images, shape[:2])
     if images.shape[3] != shape[2]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from prgf_tf.classifiers.card import Card
 
@@ -17,6 +17,25 @@ class FirstLayers:
 
     gets_input_as_given: bool | None = None  # so the model does not normalise it itself
     misfit: float | None = None  # of the values at its first batch normalisation, to its training
+
+
+@dataclass(frozen=True)
+class Substitutes:
+    """How a model is to be differentiated, where its own gradient would not do."""
+
+    softness: Any  # of ReLU's derivative; a column with a row for each image
+    shortcut: Any  # a flag: go straight from the last thing that looks like the images to them
+    width: int  # of the scores
+    layer: int | None  # the table to differentiate, instead of the scores
+
+
+class Opened(NamedTuple):
+    """A pass through a model with `Substitutes`."""
+
+    scores: Any
+    followed: Any  # the scores, or the table that was asked for; it alone has a gradient
+    tables: Any  # whatever has the shape of the scores on the way to them: [image, layer, score]
+    gaps: set[str]  # what cuts the model's own gradient; complete once it has run
 
 
 @dataclass(kw_only=True)
@@ -47,6 +66,7 @@ class Network:
     renewed: Callable[[], "Network | None"] = lambda: None  # anew, if its model has changed
     repeated: Callable[[], int] = lambda: 0  # images sent again after a fault
     watch: Callable[[], AbstractContextManager[FirstLayers]] | None = None  # PyTorch's next call
+    opened: Callable[[Any, Substitutes], Opened] | None = None  # where `call` hides its operations
 
     def declare(self, card: Card, expected: bool = False) -> None:
         """Takes on what the model says of its input and classes."""

@@ -1,0 +1,191 @@
+"""A TensorFlow model with its forward pass as it is, and substitutes on the way back.
+
+Whatever cuts the gradient is bridged by a straight line (BPDA, Athalye et al. 2018), and the
+derivative of ReLU is smoothed. `loading/formats/torch_rewriting.py` does the same for PyTorch.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
+from prgf_tf.classifiers.network import Opened, Substitutes
+
+_OF_SHAPE_ALONE = {"Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike"}
+_STOPS = {"StopGradient", "PreventGradient"}
+_STEPS = {"Round", "Rint", "Floor", "Ceil", "FloorDiv", "Sign"}
+_SINGULAR = {"Sqrt", "Rsqrt", "Log", "Pow", "RealDiv", "Exp"}  # 0 times infinity on the way back
+_CEILINGS = {"Relu": None, "Relu6": 6.0}
+
+
+def rewritten(
+    scores_of: Callable[[tf.Tensor], tf.Tensor], images: tf.Tensor, wanted: Substitutes
+) -> Opened:
+    rewriter = _Rewriter(images, wanted)
+    scores = inlined(scores_of, images, rewriter)
+    tables = [
+        _fitted(table, tf.shape(images)[0], wanted.width) for table in rewriter.tables or [scores]
+    ]
+    followed = scores if wanted.layer is None else tables[wanted.layer]
+    return Opened(scores, followed, tf.stack(tables, axis=1), rewriter.gaps)
+
+
+def _fitted(table: tf.Tensor, rows: tf.Tensor, width: int) -> tf.Tensor:
+    """One whose rows are not the images' is of no use, but must not stop the graph."""
+    table = tf.cast(tf.reshape(table, [-1, width]), tf.float32)[:rows]
+    return tf.pad(table, [[0, rows - tf.shape(table)[0]], [0, 0]])
+
+
+class _Rewriter:
+    def __init__(self, images: tf.Tensor, wanted: Substitutes) -> None:
+        self._images, self._wanted, self._rows = images, wanted, tf.shape(images)[0]
+        # For each tensor that depends on the images, the last floats on the way to it.
+        self._source = {images.ref(): images}
+        self._connected = {images.ref()}  # a gradient gets from these to the images
+        self._differentiable: dict[Any, bool] = {}
+        self.tables: Tensors = []
+        self.gaps: set[str] = set()
+
+    def __call__(self, operation: Operation, inputs: Tensors) -> Tensors:
+        dependent = [each for each in inputs if each.ref() in self._source]
+        if not dependent or operation.type in _OF_SHAPE_ALONE:
+            return operation.build(inputs)
+        connected = [each for each in dependent if each.ref() in self._connected]
+        source = self._source[(connected or dependent)[0].ref()]
+        outputs = self._build(operation, inputs)
+        is_gap = not connected or self._cuts(operation, inputs, outputs)
+        for index, output in enumerate(outputs):
+            if output.dtype.is_floating:
+                if is_gap:
+                    self.gaps.add(operation.type)
+                    output = _bridged(output, source, self._rows)
+                outputs[index] = output = self._noted(output)
+            self._source[output.ref()] = output if output.dtype.is_floating else source
+            carries = output.dtype.is_complex or output.dtype == tf.variant
+            if output.dtype.is_floating or (carries and not is_gap):
+                self._connected.add(output.ref())
+        return outputs
+
+    def _build(self, operation: Operation, inputs: Tensors) -> Tensors:
+        if operation.type in _STOPS or operation.has_own_gradient:
+            self.gaps.add(operation.type if operation.type in _STOPS else "custom_gradient")
+        if operation.type in _STOPS:
+            return [tf.identity(inputs[0])]
+        if operation.type in _CEILINGS:
+            return [_soft_relu(inputs[0], _CEILINGS[operation.type], self._wanted.softness)]
+        if operation.type in _SINGULAR:
+            inputs = [_finite_back(t) if t.ref() in self._connected else t for t in inputs]
+        return operation.build(inputs)
+
+    def _cuts(self, operation: Operation, inputs: Tensors, outputs: Tensors) -> bool:
+        if operation.bodies:
+            return any(map(_is_step, operation.within()))
+        floats = [each for each in outputs if each.dtype.is_floating]
+        if _is_step(operation) or not floats:
+            return _is_step(operation) and operation.type not in _STOPS
+        places = tuple(i for i, each in enumerate(inputs) if each.ref() in self._connected)
+        if (key := (operation.type, places)) not in self._differentiable:
+            self._differentiable[key] = _has_gradient(floats[0], [inputs[i] for i in places])
+        return not self._differentiable[key]
+
+    def _noted(self, values: tf.Tensor) -> tf.Tensor:
+        """Keeps what looks like scores, and gives what looks like the images a shortcut to them."""
+        if (values.shape.rank or 0) < 2:
+            return values
+        if values.shape[1:].num_elements() == self._wanted.width:
+            self.tables.append(values)
+        for axes in ([0, 1, 2, 3], [0, 3, 1, 2]):
+            if tuple(values.shape[1:]) == tuple(self._images.shape[axis] for axis in axes[1:]):
+                images = tf.transpose(self._images, axes)
+                pixels = [axes.index(1), axes.index(2)]
+                return _with_shortcut(values, images, pixels, self._wanted.shortcut)
+        return values
+
+
+def _is_step(operation: Operation) -> bool:
+    if operation.type == "Cast":
+        before, after = (tf.as_dtype(operation.node.attr[key].type) for key in ("SrcT", "DstT"))
+        return bool(before.is_floating and after.is_integer)
+    return operation.type in _STEPS | _STOPS or "PyFunc" in operation.type
+
+
+def _has_gradient(output: tf.Tensor, inputs: Tensors) -> bool:
+    try:
+        return any(each is not None for each in tf.gradients(output, inputs, stop_gradients=inputs))
+    except LookupError:
+        return False
+
+
+def _soft_relu(values: tf.Tensor, ceiling: float | None, softness: tf.Tensor) -> tf.Tensor:
+    """The derivative rises from 0 to 1 over `softness` times the root mean square of an image."""
+
+    @tf.custom_gradient
+    def relu(inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+        def pull_back(upstream: tf.Tensor) -> tf.Tensor:
+            rows = tf.reshape(tf.cast(inputs, tf.float32), [tf.shape(softness)[0], -1])
+            width = softness * tf.sqrt(tf.reduce_mean(tf.square(rows), axis=1, keepdims=True))
+            inside = rows if ceiling is None else tf.minimum(rows, ceiling - rows)
+            gate = tf.sigmoid(inside * (1 / (width + 1e-30)))
+            return upstream * tf.cast(tf.reshape(gate, tf.shape(inputs)), upstream.dtype)
+
+        return (tf.nn.relu if ceiling is None else tf.nn.relu6)(inputs), pull_back
+
+    return relu(values)
+
+
+@tf.custom_gradient
+def _finite_back(values: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    def pull_back(upstream: tf.Tensor) -> tf.Tensor:
+        return tf.where(tf.math.is_finite(upstream), upstream, tf.zeros_like(upstream))
+
+    return tf.identity(values), pull_back
+
+
+def _bridged(values: tf.Tensor, source: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+    """As if each of `values` were a linear function of its own element of `source`."""
+
+    @tf.custom_gradient
+    def bridge(before: tf.Tensor, after: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
+        def along_the_line(upstream: tf.Tensor) -> tf.Tensor:
+            x = tf.reshape(before, [rows, -1, 1])
+            shape = [rows, tf.shape(x)[1], -1]  # several may come from one, as in a one-hot code
+            slope = _slope(x, tf.reshape(after, shape), [1])
+            back = tf.reduce_sum(slope * tf.cast(tf.reshape(upstream, shape), tf.float32), axis=2)
+            return tf.cast(tf.reshape(back, tf.shape(before)), before.dtype)
+
+        def pull_back(upstream: tf.Tensor) -> tuple[tf.Tensor, None]:
+            size = tf.maximum(tf.size(before), 1)
+            fits = (tf.size(after) % size == 0) & (size % rows == 0)
+            return tf.cond(
+                fits, lambda: along_the_line(upstream), lambda: tf.zeros_like(before)
+            ), None
+
+        return tf.identity(after), pull_back
+
+    return bridge(source, tf.stop_gradient(values))
+
+
+def _with_shortcut(
+    values: tf.Tensor, images: tf.Tensor, pixels: list[int], is_taken: tf.Tensor
+) -> tf.Tensor:
+    @tf.custom_gradient
+    def fork(start: tf.Tensor, here: tf.Tensor) -> tuple[tf.Tensor, Callable[..., Any]]:
+        def pull_back(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            def straight() -> tuple[tf.Tensor, tf.Tensor]:
+                back = _slope(start, here, pixels) * tf.cast(upstream, tf.float32)
+                return back, tf.zeros_like(upstream)
+
+            return tf.cond(is_taken, straight, lambda: (tf.zeros_like(start), upstream))
+
+        return tf.identity(here), pull_back
+
+    return fork(images, values)
+
+
+def _slope(x: tf.Tensor, y: tf.Tensor, axes: list[int]) -> tf.Tensor:
+    """Of the least-squares line, or 1 where the values do not tell."""
+    x, y = (tf.cast(each, tf.float32) for each in (x, y))
+    x, y = (each - tf.reduce_mean(each, axes, keepdims=True) for each in (x, y))
+    slope = tf.reduce_sum(x * y, axes, keepdims=True) / tf.reduce_sum(x * x, axes, keepdims=True)
+    return tf.where(tf.math.is_finite(slope) & (slope != 0), slope, 1.0)
