@@ -1,0 +1,140 @@
+"""A PyTorch module with its forward pass as it is, and substitutes on the way back.
+
+It is the counterpart of `classifiers/backward/rewriting.py`, and is imported only once there is a
+module, and so PyTorch.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch.overrides import TorchFunctionMode
+
+_STEPS = {"round", "floor", "ceil", "trunc", "fix", "sign", "sgn"}
+_SINGULAR = {"sqrt", "rsqrt", "log", "pow", "__pow__"}  # 0 times infinity on the way back
+_EXITS = {"numpy", "__array__", "tolist"}
+_ALIKE = 0.5  # correlation with the images, of a tensor that was made from them
+
+
+class Rewriter(TorchFunctionMode):
+    def __init__(
+        self, images: torch.Tensor, softness: torch.Tensor, shortcut: bool, width: int
+    ) -> None:
+        super().__init__()
+        self._images, self._softness, self._shortcut = images, softness, shortcut
+        self._width = width
+        self.tables: list[torch.Tensor] = []
+        self.gaps: set[str] = set()
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, _name(function)
+        is_inference, is_recorded = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+        if not any(map(torch.is_tensor, _flat(args))):
+            return function(*args, **kwargs)
+        with torch.inference_mode(False), torch.enable_grad():
+            kept = int(name in _EXITS or name == "__get__" or _changes_its_argument(name))
+            args = (*args[:kept], *map(self._rejoined, args[kept:]))
+            if any(map(_is_dependent, _flat(args))):
+                if not is_recorded:
+                    self.gaps.add("inference_mode" if is_inference else "no_grad")
+                return self._noted(self._substitute(name, function, args, kwargs))
+        return function(*args, **kwargs)
+
+    def _substitute(self, name: str, function: Any, args: Any, kwargs: Any) -> Any:
+        first, plain = args[0], name.removesuffix("_")
+        in_place = _changes_its_argument(name) or kwargs.get("inplace")
+        if name in _EXITS or name in ("detach", "detach_", "data", "requires_grad_"):
+            self.gaps.add(name.strip("_"))
+            if name in _EXITS:
+                return function(first.detach(), *args[1:], **kwargs)
+            return first.view_as(first)
+        limits = args[1:3] or (kwargs.get("min_val"), kwargs.get("max_val"))
+        if plain in ("relu", "relu6") or (plain == "hardtanh" and limits == (0, 6)):
+            ceiling = None if plain == "relu" else 6.0
+            result = _SoftRelu.apply(first.clone() if in_place else first, self._softness, ceiling)
+        elif plain in _STEPS or name == "floor_divide" or kwargs.get("rounding_mode"):
+            self.gaps.add(plain)
+            result = _bridged(function(first.detach().clone(), *args[1:], **kwargs), first, 1)
+        else:
+            if name in _SINGULAR and _is_dependent(first):
+                first = first.view_as(first)
+                first.register_hook(lambda back: back.nan_to_num(0, 0, 0))
+            return function(first, *args[1:], **kwargs)
+        return first.copy_(result) if in_place else result
+
+    def _rejoined(self, values: Any) -> Any:
+        """Images that left autograd, as whole numbers or through NumPy, come back to it.
+
+        With the shortcut, all that looks like the images leads straight to them.
+        """
+        if not self._is_like_images(values):
+            return values
+        if _is_dependent(values):
+            return _bridged(values, self._images, 2) if self._shortcut else values
+        pair = torch.stack([values.detach().flatten(), self._images.detach().flatten().to(values)])
+        if not torch.corrcoef(pair.float())[0, 1].abs() > _ALIKE:
+            return values
+        self.gaps.add("a cast or a copy")
+        return _bridged(values, self._images, 2)
+
+    def _noted(self, values: Any) -> Any:
+        """Keeps what looks like scores."""
+        if _is_dependent(values) and values.shape[:1] == self._images.shape[:1]:
+            self.tables += [values.clone()] if values[0].numel() == self._width else []
+        return values
+
+    def _is_like_images(self, values: Any) -> bool:
+        is_float = torch.is_tensor(values) and values.is_floating_point()
+        return is_float and values.shape == self._images.shape
+
+
+def _name(function: Callable[..., Any]) -> str:
+    """A property, such as `data`, is reached through its getter."""
+    name = getattr(function, "__name__", "")
+    is_data = getattr(getattr(function, "__self__", None), "__name__", "") == "data"
+    return "data" if name == "__get__" and is_data else name
+
+
+def _changes_its_argument(name: str) -> bool:
+    is_operator = name.startswith("__")
+    return name.startswith(("__i", "__set")) if is_operator else name.endswith("_")
+
+
+def _flat(args: Any) -> list[Any]:
+    return [each for arg in args for each in (arg if isinstance(arg, list | tuple) else [arg])]
+
+
+def _is_dependent(values: Any) -> bool:
+    return torch.is_tensor(values) and values.grad_fn is not None
+
+
+def _bridged(values: torch.Tensor, source: torch.Tensor, whole_axes: int) -> torch.Tensor:
+    """As if `values` were a linear function of `source`, with a slope for each of `whole_axes`."""
+    values = values.detach().clone()
+    if values.shape != source.shape or not values.is_floating_point():
+        return values
+    x, y = (t.reshape(*t.shape[:whole_axes], -1).float() for t in (source.detach(), values))
+    x = x - x.mean(-1, keepdim=True)
+    slope = (x * y).sum(-1) / (x * x).sum(-1)
+    slope = torch.where(slope.isfinite() & (slope != 0), slope, 1)
+    slope = slope.reshape(slope.shape + (1,) * (values.ndim - slope.ndim))
+    return values + (slope * (source - source.detach())).to(values)
+
+
+class _SoftRelu(torch.autograd.Function):
+    """The derivative rises from 0 to 1 over `softness` times the root mean square of an image."""
+
+    @staticmethod
+    def forward(context: Any, inputs: Any, softness: Any, ceiling: float | None) -> Any:
+        count = len(softness) if inputs.numel() % len(softness) == 0 else 1
+        rows = inputs.reshape(count, -1).float()
+        width = softness[:count] * rows.square().mean(1, keepdim=True).sqrt()
+        inside = rows if ceiling is None else torch.minimum(rows, ceiling - rows)
+        context.gate = (inside / (width + 1e-30)).sigmoid_().reshape(inputs.shape).to(inputs)
+        return inputs.clamp(0, ceiling)
+
+    @staticmethod
+    def backward(context: Any, *upstream: Any) -> Any:
+        return upstream[0] * context.gate, None, None
