@@ -70,6 +70,8 @@ def choose_sizes(plan: Plan, options: DeviceOptions, is_remote: bool = False) ->
     else:
         batch = _power_of_two(2**20 // plan.dim, 4, 32)
         gradient_batch = _power_of_two(2**19 // plan.dim, 4, 32)
+        if plan.settings.info.is_white_box:  # for the tiniest images, a call's own cost dominates
+            gradient_batch = max(gradient_batch, _power_of_two(2**17 // plan.dim, 4, 128))
     bytes_an_image = 2 * 4 * plan.dim * plan.settings.samples_per_draw
     return Sizes(
         batch=batch,

@@ -16,6 +16,21 @@ class Goal:
     target_class: int | None
     loss_name: str
     top_k: int | None = None  # the logits beyond this rank are bounds, not answers
+    reject_class: int | None = None  # an answer that fools nobody
+
+    @property
+    def guards(self) -> tuple[int, ...]:
+        """The classes that an untargeted attack must overtake."""
+        return (self.label,) if self.reject_class is None else (self.label, self.reject_class)
+
+    def without_rejection(self, logits: np.ndarray) -> np.ndarray:
+        """The label takes over the score of a rejection, so that no method has to know of it."""
+        if self.reject_class in (None, self.label):
+            return logits
+        merged = np.array(logits)
+        merged[..., self.reject_class] = logits.min(axis=-1) - _FAR_BEHIND
+        merged[..., self.label] = logits[..., self.guards].max(axis=-1)
+        return merged
 
     @property
     def anchor(self) -> int:

@@ -14,7 +14,6 @@ class Method:
     may_use_surrogate: bool = False
     takes_dataprior: bool = False
     is_white_box: bool = False
-    most_queries: int = 0  # of a method that ends by itself
     norms: tuple[str, ...] = ("l2", "linf")
     loss: str | None = None  # the loss of the method's own paper, where it is not the preset's
     keeps_best: bool = False  # it rejects steps that do not raise the loss
@@ -124,26 +123,26 @@ METHODS: dict[str, Method] = {
     ),
 }
 
-APGD_ITERATIONS, APGD_TARGETS = 100, 9
-_APGD_PASSES = APGD_ITERATIONS + 10  # with the start, each return to the best point, and the proof
 
-
-def _apgd(title: str, function: str, runs: int) -> Method:
+def _white_box(title: str, entry_point: str, *parts: str) -> Method:
     return Method(
         title,
-        f"white_box.apgd:{function}",
+        f"white_box.{entry_point}",
         is_white_box=True,
-        most_queries=runs * _APGD_PASSES,
         loss="cw",
         probes=False,
         takes_steps=False,
+        parts=parts,
     )
 
 
 # Only an audit runs these. They are no `--method`, since they see more than the scores.
 WHITE_BOX_METHODS = {
-    "apgd_ce": _apgd("APGD, cross-entropy", "apgd_ce", 1),
-    "apgd_targeted": _apgd("Targeted APGD", "apgd_targeted", APGD_TARGETS),
+    "scout": _white_box("Scout and focus", "scout:scout", "search"),
+    **{
+        name: _white_box(name, f"trials:{name}")
+        for name in ("trial", "glance", "prediction", "own_step")
+    },
 }
 
 AUTHORS_NAMES = {

@@ -14,6 +14,7 @@ Shape = tuple[int, int, int]
 PRESET_PROBES = {"imagenet": 1e-4, "cifar10": 1e-3}  # RMS change of a pixel
 LARGEST_CIFAR_LIKE_SIDE = 64
 EIGHT_BIT_PROBE = 1 / 255  # RMS change of a pixel: one grey level survives rounding
+_SAME_RADIUS = 1e-7  # float32 does not hold k/255 exactly
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +45,7 @@ class Settings:
     quantize: bool = False
     trace: bool = False
     without: Sequence[str] = ()
+    reject_class: int | None = None
 
     methods: ClassVar[Mapping[str, Method]] = METHODS
     is_for_audit: ClassVar[bool] = False  # only a success that lasts counts, and leaves an image
@@ -66,8 +68,11 @@ class Settings:
         for name in ("samples_per_draw", "max_queries", "dataprior_size"):
             self._whole(name, lowest=1)
         self._whole("seed", lowest=0)
-        if self.target_class is not None:
-            self._whole("target_class", lowest=0)
+        for name in ("target_class", "reject_class"):
+            if getattr(self, name) is not None:
+                self._whole(name, lowest=0)
+        if self.reject_class is not None and self.reject_class == self.target_class:
+            raise InputError(f"--target_class={self.target_class} is the --reject_class")
         if not (isinstance(self.fixed_const, Real) and 0 <= self.fixed_const <= 1):
             raise InputError(f"--fixed_const={self.fixed_const}: expected a number from 0 to 1")
         self._check_against_method()
@@ -198,6 +203,10 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
     )
     _check_feasible(plan)
     return plan
+
+
+def is_within(distance: float, epsilon: float) -> bool:
+    return distance <= epsilon * (1 + 1e-6) + _SAME_RADIUS
 
 
 def has_room_for_subspace(shape: Shape, side: int) -> bool:

@@ -36,6 +36,10 @@ class Ball:
     def _on_device(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         return self.center_on_device, tf.constant(self.radius, tf.float32), tf.constant(self.is_l2)
 
+    def distance(self, point: np.ndarray) -> float:
+        change = point.astype(np.float64) - self.center
+        return float(np.linalg.norm(change, 2 if self.is_l2 else np.inf))
+
     def project(self, points: Array) -> tf.Tensor:
         """Each row projected onto the ball, then clipped to [0, 1]."""
         return _project(points, *self._on_device)

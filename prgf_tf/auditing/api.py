@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.auditing.outcome import Audit
-from prgf_tf.auditing.runner import AuditPlan, run_audit
+from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.auditing.runner import run_audit
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.inputs import PathLike, job_from
 from prgf_tf.engine.runner import LocalExecutor
-from prgf_tf.loading.load import ModelLike
+from prgf_tf.loading.load import ModelLike, load_model
 
 
 def audit(
@@ -34,6 +35,8 @@ def audit(
     checks: bool = True,
     batch_size: int | None = None,
     first_label: int | None = None,
+    reject_class: int | None = None,
+    twin: ModelLike | None = None,
 ) -> Audit:
     """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
 
@@ -47,13 +50,14 @@ def audit(
         white_box=white_box,
         quantize=quantize,
         seed=seed,
+        reject_class=reject_class,
     )
     executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
     job, counted_from = job_from(
         model, images, labels, number_images, surrogates, options.for_checks(), checks, first_label
     )
     found = run_audit(
-        AuditPlan.of(job, options),
+        AuditPlan.of(job, options, None if twin is None else load_model(twin)),
         output_dir=Path(output_dir) if output_dir else None,
         overwrite=overwrite,
         executor=executor,

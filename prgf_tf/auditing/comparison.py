@@ -1,10 +1,12 @@
 """Two audits compared image by image."""
 
+import math
 from typing import Any
 
 import numpy as np
+from scipy.stats import t as student
 
-from prgf_tf.auditing.options import name_epsilon
+from prgf_tf.auditing.options import name_distance, name_epsilon
 from prgf_tf.auditing.outcome import Audit, AuditedImage
 from prgf_tf.errors import InputError
 from prgf_tf.results.comparison import differing_settings, paired_rates
@@ -33,17 +35,53 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
         "images_compared": len(pairs),
         "images_left_out": len(first.results) + len(second.results) - 2 * len(pairs),
         "attacks_compared": tracks,
-        "clean_accuracy": paired_rates(
-            np.array([[r.status == "correct" for r in p] for p in pairs])
-        ),
+        "clean_accuracy": paired_rates(np.array([[r.clean for r in p] for p in pairs])),
+        "smallest_epsilon": _distances(pairs)
+        if first.has_distances and second.has_distances
+        else None,
         "curve": [_rung(pairs, epsilon, tracks) for epsilon in ladder],
         "settings_that_differ": differing_settings(*settings),
     }
 
 
+def _distances(pairs: Pairs) -> dict[str, Any] | None:
+    """Over the images that both get right: the medians, and the second's ratio to the first."""
+    found = np.array([[a.distance, b.distance] for a, b in pairs if a.distance and b.distance])
+    if not len(found):
+        return None
+    first, second = np.quantile(found, 0.5, axis=0, method="lower").tolist()
+    logarithms, interval = np.log(found[:, 1] / found[:, 0]), None
+    if len(found) > 1:
+        error = logarithms.std(ddof=1) / len(found) ** 0.5
+        reach = student.ppf(0.975, len(found) - 1) * error
+        interval = np.exp(logarithms.mean() + np.array([-reach, reach])).tolist()
+    ratio = float(np.exp(logarithms.mean()))
+    return {
+        "images": len(found),
+        "first": first,
+        "second": second,
+        "ratio": ratio,
+        "interval": interval,
+    }
+
+
+def describe_distances(comparison: dict[str, Any], norm: str) -> str | None:
+    if not (found := comparison["smallest_epsilon"]):
+        return None
+    low, high = found["interval"] or (0, math.inf)
+    verdict = "B is better" if low > 1 else "B is worse" if high < 1 else "not told apart"
+    interval = f" ({low:.3g} to {high:.3g})" if found["interval"] else ""
+    first, second = (name_distance(found[side], norm) for side in ("first", "second"))
+    return (
+        f"On the {found['images']} images that both get right, the median smallest epsilon is "
+        f"{first} for A and {second} for B. Image by image, B's is {found['ratio']:.3g} times "
+        f"A's{interval}: {verdict}."
+    )
+
+
 def _rung(pairs: Pairs, epsilon: float, tracks: list[str]) -> dict[str, Any]:
     def difference(*against: str) -> dict[str, Any]:
-        return paired_rates(np.array([[r.withstands(epsilon, *against) for r in p] for p in pairs]))
+        return paired_rates(np.array([[r.standing(epsilon, *against) for r in p] for p in pairs]))
 
     by_track = {f"{track}_accuracy": difference(track) for track in tracks}
     return {"epsilon": epsilon, "robust_accuracy": difference(*tracks), **by_track}

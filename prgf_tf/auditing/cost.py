@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
-from prgf_tf.auditing.runner import AuditPlan
+from prgf_tf.auditing.plan import AuditPlan
 
 _PASSES_A_GRADIENT = 3
-_USUAL_GRADIENTS = 0.5  # of the most; the far classes are given up early
+_USUAL_GRADIENTS = 170  # for an image: scouting at one rung, and the search for its smallest ε
 _TIMED_VALUES = 2**16  # a batch of 21 small images, or 2 large ones
 
 
@@ -24,15 +24,15 @@ def forecast(plan: AuditPlan, max_qps: float | None) -> tuple[Cost, Cost]:
     """If each image withstands one ε and falls at once to the others; and the most there can be."""
     images, seconds = len(plan.job.images), _seconds_a_query(plan, max_qps)
     queries, gradients = (
-        images * sum(plan.options.budgets(track).values()) * (track in plan.tracks)
+        images * sum(plan.budgets(track).values()) * (track in plan.tracks)
         for track in (BLACK_BOX, WHITE_BOX)
     )
 
     def cost(queries: int, gradients: int) -> Cost:
         return Cost(queries, gradients, seconds * (queries + _PASSES_A_GRADIENT * gradients))
 
-    usual, rungs = round(_USUAL_GRADIENTS * gradients), len(plan.ladder)
-    return cost(queries, usual), cost(rungs * queries, rungs * gradients)
+    usual, rungs = _USUAL_GRADIENTS * images * bool(gradients), len(plan.ladder)
+    return cost(queries, usual), cost(rungs * queries, rungs * (gradients + usual))
 
 
 def _seconds_a_query(plan: AuditPlan, max_qps: float | None) -> float:

@@ -1,12 +1,14 @@
-"""One track's way down the ladder, so that an image pays for a failed attack only once."""
+"""The black-box track's way down the ladder: an image pays for a failed attack only once."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
-from prgf_tf.auditing.options import is_within, name_epsilon
+from prgf_tf.auditing.options import name_epsilon
 from prgf_tf.auditing.outcome import Example
 from prgf_tf.results.result import Result
+from prgf_tf.settings import is_within
 
 
 @dataclass(frozen=True)
@@ -18,11 +20,14 @@ class Stage:
 
     @property
     def folder(self) -> PurePosixPath:
-        rung = name_epsilon(self.epsilon, self.norm).replace("/", "_")
-        return PurePosixPath(self.track, rung, self.attack)
+        return PurePosixPath(self.track, self._rung.replace("/", "_"), self.attack)
+
+    @property
+    def _rung(self) -> str:
+        return name_epsilon(self.epsilon, self.norm) if self.epsilon < math.inf else "any"
 
     def __str__(self) -> str:
-        return f"{self.attack} at {name_epsilon(self.epsilon, self.norm)}"
+        return f"{self.attack} at {self._rung}{' epsilon' * (self.epsilon == math.inf)}"
 
 
 @dataclass
@@ -31,6 +36,11 @@ class Record:
 
     results: list[Result] = field(default_factory=list)
     examples: list[Example] = field(default_factory=list)  # the closest comes last
+
+    def add(self, stage: Stage, result: Result, ladder: list[float]) -> None:
+        self.results.append(result)
+        if result.status == "success":
+            self.examples.append(_example(stage, result, ladder))
 
     def is_fooled_at(self, epsilon: float) -> bool:
         return bool(self.examples) and self.examples[-1].epsilon <= epsilon
@@ -48,10 +58,7 @@ def descend(
         standing = [name for name in remaining if not records[name].is_fooled_at(rung[0].epsilon)]
         for stage in rung:
             for result in attack(stage, standing) if standing else []:
-                record = records[result.image]
-                record.results.append(result)
-                if result.status == "success":
-                    record.examples.append(_example(stage, result, ladder))
+                records[result.image].add(stage, result, ladder)
             standing = [name for name in standing if records[name].results[-1].status == "failure"]
         remaining = [name for name in remaining if records[name].is_fooled_at(rung[0].epsilon)]
     return records
@@ -60,8 +67,9 @@ def descend(
 def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:
     assert result.prediction is not None
     distance = getattr(result, stage.norm)
+    rung = min([stage.epsilon, *(e for e in ladder if is_within(distance, e))])
     return Example(
-        epsilon=min([stage.epsilon, *(e for e in ladder if is_within(distance, e))]),
+        epsilon=rung if rung < math.inf else distance,
         distance=distance,
         attack=stage.attack,
         prediction=result.prediction,

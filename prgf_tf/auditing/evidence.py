@@ -1,21 +1,29 @@
 """From the attacks' records to a verdict on each image. Its examples are checked again as saved."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from prgf_tf.auditing.descent import Record
-from prgf_tf.auditing.options import BLACK_BOX, is_within
+from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.auditing.outcome import AuditedImage, Example
 from prgf_tf.data.pixels import to_bytes
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.job import Job
+from prgf_tf.results.draws import are_enough
+from prgf_tf.search.noise import Noise
+from prgf_tf.settings import is_within
+
+_MOSTLY_RIGHT = 0.6  # of the fresh draws; the few that confirmed such an example were luck
 
 
 class Judge:
-    def __init__(self, job: Job, folder: Path | None) -> None:
-        self._job, self._folder = job, folder
+    def __init__(self, job: Job, ladder: Sequence[float], folder: Path | None) -> None:
+        self._job, self._ladder, self._folder = job, ladder, folder
+        self._is_random = job.plan.traits.answers_at_random
         self.rejected: list[str] = []  # images with an example that did not pass
 
     def verdict(self, sample: Sample, records: Mapping[str, Record]) -> AuditedImage:
@@ -26,29 +34,66 @@ class Judge:
         results = [result for record in records.values() for result in record.results]
         # A target that answers at random may get a borderline image right only now and then.
         if any(r.status == "misclassified" or r.label not in (label, None) for r in results):
-            return AuditedImage(image=name, label=label, status="misclassified")
-        closest = {
-            track: next((e for e in reversed(r.examples) if self._passes(e, sample, label)), None)
-            for track, r in records.items()
-        }
-        return AuditedImage(
-            image=name,
-            label=label,
-            status="correct" if first.attacked or first.queries else "error",
-            error=next((result.message for result in results if result.status == "error"), None),
-            **closest,
-        )
+            found = AuditedImage(image=name, label=label, status="misclassified")
+        else:
+            closest = {t: self._closest(record, sample, label) for t, record in records.items()}
+            if (example := closest.get(WHITE_BOX)) and example.epsilon > self._ladder[-1]:
+                closest["beyond_ladder"] = closest.pop(WHITE_BOX)
+            found = AuditedImage(
+                image=name,
+                label=label,
+                status="correct" if first.attacked or first.queries else "error",
+                error=next((r.message for r in results if r.status == "error"), None),
+                **closest,  # type: ignore[arg-type]
+            )
+        if not self._is_random or found.error:
+            return found
+        expected = self._expected(found, sample.pixels, records.get(WHITE_BOX))
+        was_lucky = any(share > _MOSTLY_RIGHT for _, share in expected.get(BLACK_BOX, ()))
+        return replace(found, expected=expected, black_box=None if was_lucky else found.black_box)
+
+    def _closest(self, record: Record, sample: Sample, label: int | None) -> Example | None:
+        return next((e for e in reversed(record.examples) if self._passes(e, sample, label)), None)
 
     def _passes(self, example: Example, sample: Sample, label: int | None) -> bool:
-        plan, image = self._job.plan, self._pixels(example)
+        image = self._pixels(example)
         passes = image is not None and self._is_allowed(image, sample, example.epsilon)
         # Against random answers, the engine has already asked for a majority of fresh draws.
-        if passes and image is not None and not plan.traits.answers_at_random:
-            logits = self._job.target.logits(image[None])
-            passes = bool(np.isfinite(logits).all() and logits.argmax() != label)
+        if passes and image is not None and not self._is_random:
+            passes = self._decision(image) not in (
+                None,
+                label,
+                self._job.plan.settings.reject_class,
+            )
         if not passes and sample.name not in self.rejected:
             self.rejected.append(sample.name)
         return passes
+
+    def _decision(self, image: np.ndarray) -> int | None:
+        logits = self._job.target.logits(image[None])
+        return int(logits.argmax()) if np.isfinite(logits).all() else None
+
+    def _expected(
+        self, found: AuditedImage, clean: np.ndarray, white_box: Record | None
+    ) -> dict[str, Any]:
+        """From draws that played no part in finding the examples."""
+        settings = self._job.plan.settings
+        self._job.target.network.reseed([Noise(settings.seed, found.image).key])
+        expected: dict[str, Any] = {"clean": self._share(clean, {found.label})}
+        if (example := found.black_box) and (image := self._pixels(example)) is not None:
+            share = self._share(image, {found.label, settings.reject_class})
+            expected[BLACK_BOX] = [[example.epsilon, share]]
+        for result in white_box.results if white_box else []:
+            if result.details and result.label == found.label:
+                pairs = zip(self._ladder, result.details["survival"], strict=True)
+                expected[WHITE_BOX] = [list(pair) for pair in pairs]
+        return expected
+
+    def _share(self, image: np.ndarray, right: set[int | None]) -> float:
+        outcomes: list[bool] = []
+        while not are_enough(outcomes):  # one by one, since a batch may share its draws
+            outcomes.append(self._decision(image) in right - {None})
+        return sum(outcomes) / len(outcomes)
 
     def _pixels(self, example: Example) -> np.ndarray | None:
         if self._folder is None:

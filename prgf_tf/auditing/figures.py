@@ -4,7 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from prgf_tf.auditing.options import TRACKS, name_epsilon
+from scipy.stats import binom
+
+from prgf_tf.auditing.options import TRACKS, WHITE_BOX, name_distance, name_epsilon
 from prgf_tf.auditing.outcome import AuditedImage
 from prgf_tf.results.statistics import describe, share
 
@@ -13,22 +15,36 @@ def summarize(
     results: Sequence[AuditedImage], ladder: Sequence[float], tracks: Sequence[str]
 ) -> dict[str, Any]:
     readable = [result for result in results if result.status != "unreadable"]
-    correct = [result for result in readable if result.status == "correct"]
-    smallest = sorted(result.smallest_epsilon() for result in correct)
-    median = smallest[(len(smallest) - 1) // 2] if smallest else math.inf
     return {
         "images": len(readable),
         "unreadable": len(results) - len(readable),
         "errors": sum(bool(result.error) for result in results),
-        **share("clean_accuracy", len(correct), len(readable)),
-        "median_smallest_epsilon": median if math.isfinite(median) else None,
+        **share("clean_accuracy", sum(result.clean for result in readable), len(readable)),
+        **_median([result for result in readable if result.status == "correct"], tracks),
         "curve": [_rung(readable, epsilon, tracks) for epsilon in ladder],
     }
 
 
+def _median(correct: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any]:
+    """Of the distances, with an interval by ranks; or without the white-box track, of the rungs."""
+    if WHITE_BOX in tracks:
+        values = sorted(math.inf if r.distance is None else r.distance for r in correct)
+    else:
+        values = sorted(result.smallest_epsilon() for result in correct)
+    median = values[(len(values) - 1) // 2] if values else math.inf
+    interval = None
+    if WHITE_BOX in tracks and math.isfinite(median):
+        rank, ends = int(binom.ppf(0.025, len(values), 0.5)), [0.0, *values, math.inf]
+        interval = [end if math.isfinite(end) else None for end in (ends[rank], ends[-1 - rank])]
+    return {
+        "median_smallest_epsilon": median if math.isfinite(median) else None,
+        "median_smallest_epsilon_interval": interval,
+    }
+
+
 def _rung(results: list[AuditedImage], epsilon: float, tracks: Sequence[str]) -> dict[str, Any]:
-    def standing(*against: str) -> int:
-        return sum(result.withstands(epsilon, *against) for result in results)
+    def standing(*against: str) -> float:
+        return sum(result.standing(epsilon, *against) for result in results)
 
     rung = {"epsilon": epsilon, **share("robust_accuracy", standing(), len(results))}
     for track in TRACKS:
@@ -39,25 +55,58 @@ def _rung(results: list[AuditedImage], epsilon: float, tracks: Sequence[str]) ->
 def curve_rows(summary: dict[str, Any]) -> list[list[str]]:
     """ε, and robust, black-box and white-box accuracy, as text."""
     keys = [f"{kind}_accuracy" for kind in ("robust", *TRACKS)]
+    absent = (
+        "failed its control"
+        if summary["settings"]["white_box"] and summary["images"]
+        else "not run"
+    )
     return [
         [
             name_epsilon(rung["epsilon"], summary["settings"]["norm"]),
-            *("not run" if rung[key] is None else describe(rung, key) for key in keys),
+            *(absent if rung[key] is None else describe(rung, key) for key in keys),
         ]
         for rung in summary["curve"]
     ]
 
 
 def describe_median(summary: dict[str, Any]) -> str:
-    """The ladder brackets the median, and no more."""
     median, norm = summary["median_smallest_epsilon"], summary["settings"]["norm"]
     ladder = [rung["epsilon"] for rung in summary["curve"]]
     if not summary["clean_accuracy"]:
         return "unknown"
+    if interval := summary.get("median_smallest_epsilon_interval"):
+        if interval[1] is None:
+            return f"{name_distance(median, norm)} (too few images for an interval)"
+        low, high = (name_distance(end, norm) for end in interval)
+        return f"{name_distance(median, norm)} ({low} to {high})"
+    # The ladder brackets it, and no more.
     below = [epsilon for epsilon in ladder if median is None or epsilon < median]
     bounds = [f"above {name_epsilon(below[-1], norm)}"] if below else []
     bounds += [] if median is None else [f"at most {name_epsilon(median, norm)}"]
     return " and ".join(bounds)
+
+
+def describe_control(summary: dict[str, Any]) -> str | None:
+    """What was shown on this model, as sentences."""
+    if not (control := summary.get("control")):
+        return None
+    kind = control["track"].replace("_", "-")
+    if not control["passed"]:
+        return f"The {kind} attack failed its control: {'; '.join(control['failures'])}."
+    text = f"The {kind} attack passed its control."
+    if control["planted"]:
+        text += " It found {found} of {planted} examples that were known to exist.".format(
+            **control
+        )
+    if control["agreement"] is None:
+        return text
+    step = name_distance(control["step"], summary["settings"]["norm"])
+    if delivered := control["delivered"]:
+        return f"{text} A step of {step} brings {delivered:.0%} of what the gradient predicts."
+    return (
+        f"{text} The gradient predicts what steps of {step} do, with a correlation of "
+        f"{control['agreement']:.2f}."
+    )
 
 
 def reasons_to_block(summary: dict[str, Any], lowest: float) -> list[str]:

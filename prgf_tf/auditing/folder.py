@@ -18,7 +18,7 @@ from prgf_tf.results.files import json_text, write_atomically, writing_to
 from prgf_tf.results.folder import adopt_report
 from prgf_tf.results.ownership import Ledger
 from prgf_tf.results.recognition import files_of_run
-from prgf_tf.results.saved_run import FORMAT_VERSION, REPORT, original_name
+from prgf_tf.results.saved_run import FORMAT_VERSION, REPORT, original_name, read_json
 from prgf_tf.settings import Shape
 
 
@@ -31,6 +31,7 @@ class AuditFolder:
         self.path, self._dataset = path, dataset
         self._identity = json.loads(json.dumps(identity))
         self.earlier_totals: dict[str, Any] = {"total_queries": 0, "seconds": 0.0}
+        self.control: dict[str, Any] | None = None  # saved with the totals
         self._protect_inputs()
         with writing_to(path):
             self._ledger = Ledger(path, files_of_run)
@@ -45,6 +46,7 @@ class AuditFolder:
 
     def save_totals(self, totals: dict[str, Any]) -> None:
         manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, **totals}
+        manifest["control"] = self.control
         with writing_to(self.path):
             write_atomically(self.path / RUN_MARKER, json_text(manifest))
 
@@ -66,6 +68,7 @@ class AuditFolder:
             if (old := earlier.identity.get(key)) != value:
                 raise DifferentRun(self.path, f"{key} was {old} and is now {value}")
         self.earlier_totals = earlier.totals
+        self.control = read_json(self.path / RUN_MARKER).get("control")
 
     def _clear(self) -> None:
         self._ledger.remove([SUMMARY])  # it vouches for the rest

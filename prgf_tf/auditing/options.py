@@ -1,14 +1,13 @@
 """What an audit is asked to do, and the ladder of ε that follows from it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
 from prgf_tf.errors import InputError
-from prgf_tf.methods import METHODS, WHITE_BOX_METHODS, Method
-from prgf_tf.settings import Plan, Settings
+from prgf_tf.settings import Plan, Settings, is_within
 
 # Each ends at the radius that robust models are usually trained for.
 _LADDERS = {
@@ -18,15 +17,13 @@ _LADDERS = {
     ("imagenet", "l2"): (0.1, 0.25, 0.5, 1.0, 3.0),
 }
 _SQUARES_SHARE = 0.1  # of the black-box budget
-_SAME_RADIUS = 1e-7  # float32 does not hold k/255 exactly
 BLACK_BOX, WHITE_BOX = TRACKS = "black_box", "white_box"
 
 
 @dataclass(frozen=True, kw_only=True)
 class StageSettings(Settings):
-    """One attack at one ε."""
+    """One black-box attack at one ε."""
 
-    methods: ClassVar[Mapping[str, Method]] = METHODS | WHITE_BOX_METHODS
     is_for_audit: ClassVar[bool] = True
 
 
@@ -40,6 +37,7 @@ class AuditOptions:
     white_box: bool = True
     quantize: bool = False
     seed: int = 0
+    reject_class: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "norm", self.stage("square", None, self.max_queries).norm)
@@ -49,18 +47,14 @@ class AuditOptions:
 
     def stage(self, method: str, epsilon: float | None, budget: int) -> StageSettings:
         return StageSettings(
-            method=method,
-            norm=self.norm,
-            epsilon=epsilon,
-            max_queries=budget,
-            quantize=self.quantize,
-            seed=self.seed,
+            method=method, epsilon=epsilon, max_queries=budget, **self.for_every_stage()
         )
 
-    def budgets(self, track: str) -> dict[str, int]:
-        """The track's attacks in their order, each with its queries for an image and ε."""
-        if track == WHITE_BOX:
-            return {name: method.most_queries for name, method in WHITE_BOX_METHODS.items()}
+    def for_every_stage(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("norm", "quantize", "seed", "reject_class")}
+
+    def budgets(self) -> dict[str, int]:
+        """The black-box attacks in their order, each with its queries for an image and ε."""
         square = int(_SQUARES_SHARE * self.max_queries)
         return {"prgf_plus": self.max_queries - square} | ({"square": square} if square else {})
 
@@ -94,12 +88,13 @@ def _rising(epsilons: Any, norm: str) -> tuple[float, ...]:
     return tuple(sorted({name_epsilon(e, norm): float(e) for e in given}.values()))
 
 
-def is_within(distance: float, epsilon: float) -> bool:
-    return distance <= epsilon * (1 + 1e-6) + _SAME_RADIUS
-
-
 def name_epsilon(epsilon: float, norm: str) -> str:
     """In grey levels, where that is a round number."""
     levels = round(255 * epsilon, 2)
     is_round = norm == "linf" and math.isclose(levels, 255 * epsilon) and levels * 4 % 1 == 0
     return f"{levels:g}/255" if is_round else f"{epsilon:.6g}"
+
+
+def name_distance(distance: float, norm: str) -> str:
+    """A measured one, to three digits."""
+    return f"{255 * distance:.3g}/255" if norm == "linf" else f"{distance:.3g}"

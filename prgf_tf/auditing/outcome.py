@@ -3,26 +3,28 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from prgf_tf.auditing.options import BLACK_BOX, TRACKS, is_within
+from prgf_tf.auditing.options import BLACK_BOX, TRACKS
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.errors import InputError, brief
 from prgf_tf.results.recognition import json_object
 from prgf_tf.results.saved_run import read_json
+from prgf_tf.settings import is_within
 
 SUMMARY, IMAGES = "audit.json", "images.jsonl"
+_EXAMPLES = (*TRACKS, "beyond_ladder")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Example:
     """An image that fools the target."""
 
-    epsilon: float  # the smallest of the ladder that it lies within
+    epsilon: float  # the smallest of the ladder that it lies within; beyond it, the distance
     distance: float
     attack: str
     prediction: int
@@ -41,6 +43,15 @@ class AuditedImage:
     black_box: Example | None = None
     white_box: Example | None = None
     error: str | None = None  # why an attack did not finish; the image then never counts as robust
+    beyond_ladder: Example | None = None  # the white-box one, where that lies within no rung
+    # For a random model, the share of draws that are right: "clean", and by track [ε, share] pairs.
+    expected: dict[str, Any] | None = None
+
+    @property
+    def distance(self) -> float | None:
+        """The smallest at which it was fooled."""
+        examples = filter(None, (getattr(self, name) for name in _EXAMPLES))
+        return min((example.distance for example in examples), default=None)
 
     def smallest_epsilon(self, *tracks: str) -> float:
         examples = (getattr(self, track) for track in tracks or TRACKS)
@@ -49,23 +60,35 @@ class AuditedImage:
     @property
     def closest(self) -> Example | None:
         examples = filter(None, (self.black_box, self.white_box))
-        return min(examples, key=lambda example: example.epsilon, default=None)
+        return min(examples, key=lambda each: (each.epsilon, each.distance), default=None)
 
     def withstands(self, epsilon: float, *tracks: str) -> bool:
         is_decided = self.status == "correct" and not self.error
         return is_decided and not is_within(self.smallest_epsilon(*tracks), epsilon)
 
+    def standing(self, epsilon: float, *tracks: str) -> float:
+        """What it adds to the accuracy at a rung: 0 or 1, or a share of a random model's draws."""
+        if not self.expected or self.error:
+            return float(self.withstands(epsilon, *tracks))
+        pairs = (pair for track in tracks or TRACKS for pair in self.expected.get(track, ()))
+        return min([self.clean, *(share for rung, share in pairs if is_within(rung, epsilon))])
+
+    @property
+    def clean(self) -> float:
+        """What it adds to the clean accuracy."""
+        return self.expected["clean"] if self.expected else float(self.status == "correct")
+
     def as_record(self) -> dict[str, Any]:
-        record = asdict(replace(self, black_box=None, white_box=None))
-        for track in TRACKS:
-            if example := getattr(self, track):
-                record[track] = {k: v for k, v in vars(example).items() if k != "adversarial"}
-        return record
+        record = {each.name: getattr(self, each.name) for each in fields(self)}
+        for name in _EXAMPLES:
+            if example := record[name]:
+                record[name] = {k: v for k, v in vars(example).items() if k != "adversarial"}
+        return record | {"distance": self.distance}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "AuditedImage":
         examples: dict[str, Any] = {
-            t: Example(**_known(Example, record[t])) for t in TRACKS if record.get(t)
+            name: Example(**_known(Example, record[name])) for name in _EXAMPLES if record.get(name)
         }
         return cls(**_known(cls, record) | examples)
 
@@ -88,7 +111,14 @@ class Audit:
 
     @property
     def tracks(self) -> tuple[str, ...]:
-        return TRACKS if self.summary["settings"]["white_box"] else (BLACK_BOX,)
+        """Those that have figures. A white-box attack that failed its control has none."""
+        has_failed = not (self.summary.get("control") or {}).get("passed", True)
+        return TRACKS if self.summary["settings"]["white_box"] and not has_failed else (BLACK_BOX,)
+
+    @property
+    def has_distances(self) -> bool:
+        """Whether each image's smallest ε was searched for, rather than bracketed by rungs."""
+        return bool(self.summary.get("median_smallest_epsilon_interval"))
 
 
 def holds_audit(folder: Path) -> bool:

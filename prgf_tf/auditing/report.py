@@ -4,9 +4,10 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-from prgf_tf.auditing.comparison import compare_audits, difference_rows
-from prgf_tf.auditing.figures import curve_rows, describe_median
-from prgf_tf.auditing.options import BLACK_BOX, name_epsilon
+from prgf_tf.auditing.chart import chart_lines
+from prgf_tf.auditing.comparison import compare_audits, describe_distances, difference_rows
+from prgf_tf.auditing.figures import curve_rows, describe_control, describe_median
+from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX, name_distance, name_epsilon
 from prgf_tf.auditing.outcome import Audit, AuditedImage
 from prgf_tf.errors import InputError
 from prgf_tf.results.pages import class_name, render_page, triptych
@@ -17,11 +18,12 @@ _FRAGILE, _CLASSES, _CONFUSIONS, _ERRORS = 6, 20, 8, 50
 
 def render_audits(audits: Sequence[Audit]) -> str:
     norm = audits[0].summary["settings"]["norm"]
-    ladder = sorted({e for audit in audits for e in audit.summary["settings"]["epsilons"]})
-    ticks = list(dict.fromkeys(["0", *(name_epsilon(epsilon, norm) for epsilon in ladder)]))
+    rungs = sorted(e for audit in audits for e in audit.summary["settings"]["epsilons"])
+    named = {name_epsilon(epsilon, norm): epsilon for epsilon in rungs}
+    ladder, ticks = list(named.values()), ["0", *named]
     return render_page(
         "auditing/report.html.jinja",
-        audits=[_view(audit, ticks) for audit in audits],
+        audits=[_view(audit, ladder) for audit in audits],
         ticks=ticks,
         norm=norm,
         comparisons=[_comparison(audits[0], other) for other in audits[1:]],
@@ -29,14 +31,15 @@ def render_audits(audits: Sequence[Audit]) -> str:
 
 
 def most_fragile(audit: Audit) -> list[AuditedImage]:
-    def resistance(result: AuditedImage) -> tuple[float, float, int]:
+    def resistance(result: AuditedImage) -> tuple[float, ...]:
         queries = result.black_box.queries if result.black_box else 0
-        return result.smallest_epsilon(), result.smallest_epsilon(BLACK_BOX), queries
+        smallest = result.distance if audit.has_distances else result.smallest_epsilon()
+        return smallest or 0, result.smallest_epsilon(BLACK_BOX), queries
 
     return sorted((r for r in audit.results if r.closest), key=resistance)[:_FRAGILE]
 
 
-def _view(audit: Audit, ticks: list[str]) -> dict[str, Any]:
+def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
     summary, settings = audit.summary, audit.summary["settings"]
     largest, (height, width, channels) = summary["curve"][-1], settings["image_shape"]
     values = height * width * channels if settings["norm"] == "l2" else 1
@@ -49,8 +52,11 @@ def _view(audit: Audit, ticks: list[str]) -> dict[str, Any]:
         "epsilons": [name_epsilon(epsilon, settings["norm"]) for epsilon in settings["epsilons"]],
         "grey_levels": 255 * largest["epsilon"] / values**0.5,
         "median": describe_median(summary),
+        "control": describe_control(summary),
+        "has_white_box": WHITE_BOX in audit.tracks,
+        "is_random": any(result.expected for result in audit.results),
         "rows": curve_rows(summary),
-        "lines": _lines(audit, ticks) if summary["images"] else {},
+        "lines": chart_lines(audit, ladder) if summary["images"] else {},
         "classes": _by_class(audit)[:_CLASSES],
         "class_count": len({result.label for result in audit.readable}),
         "confusions": [
@@ -70,35 +76,14 @@ def _class(audit: Audit, label: int | None) -> str | None:
     return class_name(audit.summary, audit.results, label)
 
 
-def _lines(audit: Audit, ticks: list[str]) -> dict[str, list[tuple[float, float]]]:
-    """Points in percent of the chart. The rungs are evenly spaced, as a ladder is geometric."""
-    summary = audit.summary
-    names = [
-        "0",
-        *(name_epsilon(e, summary["settings"]["norm"]) for e in summary["settings"]["epsilons"]),
-    ]
-    places = [100 * ticks.index(name) / (len(ticks) - 1) for name in names]
-
-    def line(values: list[float]) -> list[tuple[float, float]]:
-        return [(round(x, 1), round(100 - 100 * y, 1)) for x, y in zip(places, values, strict=True)]
-
-    lines = {
-        kind: line([summary["clean_accuracy"], *(r[f"{kind}_accuracy"] for r in summary["curve"])])
-        for kind in ("robust", *audit.tracks)
-    }
-    intervals = [rung["robust_accuracy_interval"] for rung in summary["curve"]]
-    low, high = map(list, zip(summary["clean_accuracy_interval"], *intervals, strict=True))
-    return lines | {"band": line(low) + line(high)[::-1]}
-
-
 def _by_class(audit: Audit) -> list[list[object]]:
     """The weakest first."""
     groups, ladder = defaultdict(list), audit.summary["settings"]["epsilons"]
     for result in audit.readable:
         groups[result.label].append(result)
     shares = {
-        label: [sum(r.status == "correct" for r in group) / len(group)]
-        + [sum(r.withstands(epsilon) for r in group) / len(group) for epsilon in ladder]
+        label: [sum(r.clean for r in group) / len(group)]
+        + [sum(r.standing(epsilon) for r in group) / len(group) for epsilon in ladder]
         for label, group in groups.items()
     }
     return [
@@ -115,7 +100,7 @@ def _picture(audit: Audit, result: AuditedImage) -> dict[str, Any] | None:
     example = result.closest
     if not example or not (pictures := triptych(audit.folder, result.image, example.file)):
         return None
-    epsilon = name_epsilon(example.epsilon, audit.summary["settings"]["norm"])
+    epsilon = name_distance(example.distance, audit.summary["settings"]["norm"])
     return pictures | {
         "image": result.image,
         "remark": f"fooled at ε = {epsilon} by {example.attack}",
@@ -130,5 +115,6 @@ def _comparison(first: Audit, second: Audit) -> dict[str, Any]:
         comparison = compare_audits(first, second)
     except InputError as error:
         return names | {"obstacle": str(error)}
-    rows = difference_rows(comparison, first.summary["settings"]["norm"])
-    return names | comparison | {"obstacle": None, "rows": rows}
+    norm = first.summary["settings"]["norm"]
+    rows, distances = difference_rows(comparison, norm), describe_distances(comparison, norm)
+    return names | comparison | {"obstacle": None, "rows": rows, "distances": distances}

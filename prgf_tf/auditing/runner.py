@@ -3,79 +3,31 @@
 import contextlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from prgf_tf.auditing.control.trials import Trials
+from prgf_tf.auditing.control.verdict import Control, black_box_control, white_box_control
 from prgf_tf.auditing.descent import Record, Stage, descend
 from prgf_tf.auditing.evidence import Judge
 from prgf_tf.auditing.figures import summarize
+from prgf_tf.auditing.findings import audit_findings, judge_control
 from prgf_tf.auditing.folder import AuditFolder
-from prgf_tf.auditing.options import BLACK_BOX, TRACKS, WHITE_BOX, AuditOptions
-from prgf_tf.auditing.outcome import Audit, AuditedImage
-from prgf_tf.checks.audit import black_box_only, example_rejected, masked_gradient
+from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.auditing.outcome import Audit
+from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.checks.audit import example_rejected
 from prgf_tf.checks.finding import Finding, summary_keys
 from prgf_tf.checks.machine import xla_failed
-from prgf_tf.checks.outcome import check_outcome
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import Executor, LocalExecutor, Meter, run_job, versions
-from prgf_tf.engine.white_box import why_no_gradient
-from prgf_tf.methods import METHODS
 from prgf_tf.results.folder import locked
 from prgf_tf.results.result import Result
 from prgf_tf.results.saved_run import FORMAT_VERSION
-from prgf_tf.settings import resolve
 
 Progress = Callable[[str, int], AbstractContextManager[Callable[[Any], None]]]
-_SETTINGS_KEPT = ("model", "model_version", "surrogates", "input_dir", "labels", "image_shape")
-
-
-@dataclass(frozen=True)
-class AuditPlan:
-    job: Job  # checked once, for all stages
-    options: AuditOptions
-    ladder: list[float]
-    why_black_box_only: str | None
-
-    @classmethod
-    def of(cls, job: Job, options: AuditOptions) -> "AuditPlan":
-        reason: str | None = "they were switched off"
-        if options.white_box:
-            reason = why_no_gradient(job.target, job.plan.shape, options.norm)
-        return cls(job, options, options.ladder(job.plan), reason)
-
-    @property
-    def tracks(self) -> tuple[str, ...]:
-        return (BLACK_BOX,) if self.why_black_box_only else TRACKS
-
-    def rungs(self, track: str) -> list[list[Stage]]:
-        attacks, norm = self.options.budgets(track), self.options.norm
-        return [[Stage(track, attack, norm, e) for attack in attacks] for e in self.ladder]
-
-    def job_for(self, stage: Stage, images: list[str]) -> Job:
-        budget = self.options.budgets(stage.track)[stage.attack]
-        settings = self.options.stage(stage.attack, stage.epsilon, budget)
-        return replace(
-            self.job,
-            plan=resolve(settings, self.job.plan.shape, self.job.plan.traits),
-            surrogates=self.job.surrogates if settings.info.may_use_surrogate else [],
-            only=frozenset(images),
-        )
-
-    def identity(self) -> dict[str, Any]:
-        return {
-            "method": "audit",
-            **asdict(self.options),
-            "epsilons": self.ladder,
-            "white_box": WHITE_BOX in self.tracks,
-            "quantize": self.job.plan.quantize,
-            "prgf_plus_revision": METHODS["prgf_plus"].revision,
-        }
-
-    def settings(self) -> dict[str, Any]:
-        kept = {key: value for key, value in self.job.settings().items() if key in _SETTINGS_KEPT}
-        attacks = {track: self.options.budgets(track) for track in self.tracks}
-        return kept | self.job.provenance() | self.identity() | {"attacks": attacks}
+Attack = Callable[[Stage, Job], list[Result]]
 
 
 def run_audit(
@@ -102,15 +54,15 @@ def run_audit(
             if folder:
                 folder.save_totals(meter.totals())
 
-        def attack(stage: Stage, images: list[str]) -> list[Result]:
-            with progress(str(stage), len(images)) as advance:
+        def attack(stage: Stage, stage_job: Job) -> list[Result]:
+            with progress(str(stage), len(stage_job.images)) as advance:
 
                 def on_result(result: Result) -> None:
                     save_totals()
                     advance(result)
 
                 run = run_job(
-                    plan.job_for(stage, images),
+                    stage_job,
                     output_dir=output_dir / stage.folder if output_dir else None,
                     executor=executor,
                     counted_from=job.target.evaluations,
@@ -119,23 +71,33 @@ def run_audit(
                 )
             found = (Finding(**record) for record in run.summary["checks"])
             late.update((each.name, each) for each in found if each.name == "model_changed")
-            wanted = set(images)
+            wanted = set(stage_job.images)
             return [result for result in run.results if result.image in wanted]
 
-        records = _attack_all(plan, attack)
-        judge = Judge(job, output_dir)
+        # The black-box attacks come first, so that nothing of the other can reach them.
+        records = {BLACK_BOX: _black_box_track(plan, attack)}
+        with progress("the control", 1) as advance:
+            plan, control = _controlled(plan, Trials(plan, executor.device), folder)
+            advance(None)
+        save_totals()
+        if control and control.way:
+            records[WHITE_BOX] = _white_box_track(plan, control, records[BLACK_BOX], attack)
+        judge = Judge(job, plan.ladder, output_dir)
         results = [
             judge.verdict(
                 sample, {t: of[sample.name] for t, of in records.items() if sample.name in of}
             )
             for sample in job.samples()
         ]
-        findings = _findings(plan, results, records[BLACK_BOX]) + example_rejected(judge.rejected)
-        findings += xla_failed(job.target)
+        control = control and judge_control(plan, control, results, records)
+        findings = audit_findings(plan, control, results, records)
+        findings += example_rejected(judge.rejected) + xla_failed(job.target)
         save_totals()
+        trusted = plan.tracks if control and control.passed else (BLACK_BOX,)
         summary = {
             "format_version": FORMAT_VERSION,
-            **summarize(results, plan.ladder, plan.tracks),
+            **summarize(results, plan.ladder, trusted),
+            "control": control and control.as_record(),
             **meter.totals(),
             **summary_keys([*findings, *late.values()]),
             "settings": plan.settings(),
@@ -149,42 +111,38 @@ def run_audit(
     return audit
 
 
-def _attack_all(
-    plan: AuditPlan, attack: Callable[[Stage, list[str]], list[Result]]
-) -> dict[str, dict[str, Record]]:
-    """The black-box attacks come first, so that nothing of the others can reach them."""
-    records = {BLACK_BOX: descend(plan.rungs(BLACK_BOX), plan.job.images, attack)}
+def _controlled(
+    plan: AuditPlan, trials: Trials, folder: AuditFolder | None
+) -> tuple[AuditPlan, Control | None]:
+    """A stopped audit keeps its way to the gradient, which a random model might not give again."""
     if WHITE_BOX in plan.tracks:
-        correct = [
-            name for name, record in records[BLACK_BOX].items() if record.results[0].attacked
-        ]
-        records[WHITE_BOX] = descend(plan.rungs(WHITE_BOX), correct, attack)
+        earlier = folder and folder.control
+        control = Control.from_record(earlier) if earlier else white_box_control(trials)
+        if folder:
+            folder.control = control.as_record()
+        if control.passed or plan.twin or not (reason := plan.job.target.lacks_gradient):
+            return plan, control
+        plan = replace(plan, why_black_box_only=f"the target has no gradient ({reason})")
+    return plan, black_box_control(trials) if plan.job.is_checked else None
+
+
+def _black_box_track(plan: AuditPlan, attack: Attack) -> dict[str, Record]:
+    return descend(
+        plan.rungs(),
+        plan.job.images,
+        lambda stage, names: attack(stage, plan.job_for(stage, names)),
+    )
+
+
+def _white_box_track(
+    plan: AuditPlan, control: Control, black_box: dict[str, Record], attack: Attack
+) -> dict[str, Record]:
+    assert control.way
+    is_random, stage = plan.job.plan.traits.answers_at_random, plan.white_box_stage
+    firsts = (record.results[0] for record in black_box.values())
+    names = [r.image for r in firsts if r.attacked or (is_random and r.status == "misclassified")]
+    job = plan.white_box_job(stage.attack, control.way, plan.ladder)
+    records = {name: Record() for name in names}
+    for result in attack(stage, replace(job, only=frozenset(names))) if names else []:
+        records[result.image].add(stage, result, plan.ladder)
     return records
-
-
-def _findings(
-    plan: AuditPlan, results: list[AuditedImage], black_box: dict[str, Record]
-) -> list[Finding]:
-    correct = [result for result in results if result.status == "correct"]
-    findings = plan.job.findings + black_box_only(plan.why_black_box_only)
-    if WHITE_BOX in plan.tracks:
-        missed = [
-            result.image
-            for result in correct
-            if not result.error and result.smallest_epsilon() < result.smallest_epsilon(WHITE_BOX)
-        ]
-        findings += masked_gradient(missed, len(correct))
-    doubts = [_doubt(result, black_box[result.image]) for result in correct]
-    return findings + check_outcome(doubts, findings)
-
-
-def _doubt(result: AuditedImage, black_box: Record) -> str | None:
-    """Why an image's last failures prove nothing, unless a white-box example has overruled them."""
-    if result.smallest_epsilon() < result.smallest_epsilon(BLACK_BOX):
-        return None
-    statuses = [each.status for each in black_box.results]
-    since_success = black_box.results[
-        len(statuses) - [*statuses[::-1], "success"].index("success") :
-    ]
-    warnings = [each.warning for each in since_success]
-    return warnings[0] if warnings and all(warnings) else None

@@ -8,16 +8,17 @@ from types import ModuleType
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.attacks.white_box.settings import Way
 from prgf_tf.auditing.options import AuditOptions
+from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.benchmarks.attacks import Record, job_on, time_job
 from prgf_tf.benchmarks.pairs import Pair, load_pair
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.job import Job
 from prgf_tf.errors import InputError
-from prgf_tf.methods import APGD_ITERATIONS, WHITE_BOX_METHODS
 from prgf_tf.settings import Settings
 
-_SQUARE_ITERATIONS = 200
+_SQUARE_ITERATIONS, _APGD_ITERATIONS = 200, 100
 
 
 def time_square(
@@ -54,17 +55,18 @@ def time_square(
 def time_apgd(
     reference: Path, number_images: int | None, device: DeviceOptions
 ) -> Iterator[Record]:
-    """Cross-entropy, from one random start."""
+    """Their cross-entropy run from one random start, beside the audit's attack on one rung."""
     _art()
     pair = load_pair("robust", reference, number_images)
     for norm, epsilon in (("linf", 8 / 255), ("l2", 0.5)):
-        budget = WHITE_BOX_METHODS["apgd_ce"].most_queries
-        job = job_on(pair, AuditOptions(norm=norm).stage("apgd_ce", epsilon, budget))
-        ours = time_job(job, device)
+        options = AuditOptions(norm=norm, epsilons=[epsilon])
+        job = job_on(pair, options.for_checks())
+        rung = AuditPlan.of(job, options).white_box_job("scout", Way(), [epsilon], ["search"])
+        ours = time_job(rung, device)
         their_seconds, their_fooled = _their_apgd(pair, job)
         yield {
             "norm": norm,
-            "iterations": APGD_ITERATIONS,
+            "iterations": _APGD_ITERATIONS,
             "we fooled": ours.fooled,
             "ART fooled": their_fooled,
             "our s": ours.seconds,
@@ -90,7 +92,7 @@ def _their_apgd(pair: Pair, job: Job) -> tuple[float, int]:
         norm=2 if plan.settings.norm == "l2" else np.inf,
         eps=plan.epsilon,
         eps_step=2 * plan.epsilon,
-        max_iter=APGD_ITERATIONS,
+        max_iter=_APGD_ITERATIONS,
         nb_random_init=1,
         loss_type="cross_entropy",
         verbose=False,

@@ -27,10 +27,29 @@ def _gap(true: int, black_box: int) -> str:
 def masked_gradient(missed: Sequence[str], attacked: int) -> Finding | None:
     if not missed:
         return None
-    return note(
+    return Finding(
         f"black-box attacks fooled {len(missed)} of {attacked} images, such as {missed[0]}, at an "
-        "epsilon where the white-box attacks failed. The gradient is masked there, so white-box "
-        "accuracy is too high, and the true robust accuracy may be lower still"
+        "epsilon where the white-box attack failed. The gradient is masked there, so the true "
+        "robust accuracy may be lower still"
+    )
+
+
+@check
+def obstacle(met: Sequence[str]) -> Finding | None:
+    return note("; ".join(met)) if met else None
+
+
+@check
+def control_failed(track: str, failures: Sequence[str]) -> Finding | None:
+    if not failures:
+        return None
+    advice = {
+        "white_box": "Name a smooth copy of the model with --twin, or audit it with --nowhite_box",
+        "black_box": "Raise --max_queries, or give the audit a gradient, as with --twin",
+    }
+    return Finding(
+        f"the {track.replace('_', '-')} attack failed its control: {'; '.join(failures)}. So an "
+        f"image that withstood it need not be robust. {advice[track]}"
     )
 
 

@@ -25,6 +25,7 @@ def attack_flags() -> FlagSet:
     flag.text("loss", None, "ce (cross-entropy) or cw (margin).")
     flag.whole("max_queries", usual.max_queries, "The budget for each image.")
     flag.whole("target_class", None, "The class to reach, for a targeted attack.")
+    flag_sets.define_rejection(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
     flag.text("combine", usual.combine, "projection or average, for several surrogates.")
     flag.switch("dataprior", "Draws probes on a coarse grid (the data-dependent prior).")

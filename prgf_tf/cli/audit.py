@@ -7,11 +7,12 @@ from prgf_tf.cli import flag_sets, job_setup
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor
 from prgf_tf.errors import InputError
+from prgf_tf.loading.options import LoadOptions
 
 if TYPE_CHECKING:
     from prgf_tf.auditing.cost import Cost
     from prgf_tf.auditing.outcome import Audit
-    from prgf_tf.auditing.runner import AuditPlan
+    from prgf_tf.auditing.plan import AuditPlan
 
 _MOST_ERRORS = 20
 
@@ -27,10 +28,14 @@ def main(arguments: list[str]) -> int:
         raise InputError(f"--min_robust_accuracy={lowest:g}: expected a share from 0 to 1")
 
     job = job_setup.plan_from_flags(flag, options.for_checks())
-    from prgf_tf.auditing.runner import AuditPlan, run_audit
-    from prgf_tf.cli.terminal import progress_bar
+    from prgf_tf.auditing.plan import AuditPlan
+    from prgf_tf.auditing.runner import run_audit
+    from prgf_tf.cli.terminal import download_bars, progress_bar
+    from prgf_tf.loading.load import load_model
 
-    plan = AuditPlan.of(job, options)
+    with download_bars():
+        twin = load_model(flag.twin, options=flag.build(LoadOptions)) if flag.twin else None
+    plan = AuditPlan.of(job, options, twin)
     _show_plan(plan, flag.max_qps)
     with job_setup.output_folder(flag, "audit") as folder, open_executor(flag) as executor:
         audit = run_audit(
@@ -57,6 +62,8 @@ def _flags() -> FlagSet:
     flag.numbers("epsilons", "The ladder, such as 2/255,8/255. By the norm and the image size.")
     flag.whole("max_queries", usual.max_queries, "The black-box budget for each image and epsilon.")
     flag.switch("white_box", "Also attacks with the target's gradient (--nowhite_box).", True)
+    flag.text("twin", None, "A smooth model like the target, whose gradient can stand in for it.")
+    flag_sets.define_rejection(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
     flag.whole("seed", usual.seed, "The seed of every image's random stream.")
     flag.number(
@@ -78,9 +85,7 @@ def _show_plan(plan: "AuditPlan", max_qps: float | None) -> None:
     say(f"Ladder in {norm}: {', '.join(name_epsilon(epsilon, norm) for epsilon in plan.ladder)}")
     for track in plan.tracks:
         unit = "queries" if track == "black_box" else "gradients"
-        attacks = (
-            f"{name} ({most:,} {unit})" for name, most in plan.options.budgets(track).items()
-        )
+        attacks = (f"{name} (up to {most:,} {unit})" for name, most in plan.budgets(track).items())
         say(f"{track.capitalize().replace('_', '-')}: {', then '.join(attacks)}")
     if plan.why_black_box_only:
         say(f"White-box: none, as {plan.why_black_box_only}")
@@ -97,7 +102,7 @@ def _describe_cost(cost: "Cost") -> str:
 
 
 def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
-    from prgf_tf.auditing.figures import curve_rows, describe_median
+    from prgf_tf.auditing.figures import curve_rows, describe_control, describe_median
     from prgf_tf.cli.terminal import say, show_table, warn
     from prgf_tf.results.saved_run import REPORT
     from prgf_tf.results.statistics import describe
@@ -108,6 +113,8 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
         ["epsilon", "robust accuracy (95% interval)", "black-box", "white-box"], curve_rows(summary)
     )
     say(f"Median smallest epsilon that fooled an image: {describe_median(summary)}")
+    if summary["control"] and summary["control"]["passed"]:  # a warning tells of a failure
+        say(str(describe_control(summary)))
     for result in [result for result in audit.results if result.error][:_MOST_ERRORS]:
         warn(f"{result.image} has an error: {result.error}")
     for message in summary["warnings"]:

@@ -31,12 +31,12 @@ def main(arguments: list[str]) -> int:
 
 
 def _compare_audits(audits: list["Audit"], as_json: bool) -> None:
-    from prgf_tf.auditing.comparison import compare_audits, difference_rows
+    from prgf_tf.auditing.comparison import compare_audits, describe_distances, difference_rows
     from prgf_tf.cli.terminal import say, show_table, warn
 
     outcome = compare_audits(*audits)
     if audits[0].tracks != audits[1].tracks:
-        warn("only one audit has white-box attacks, so the black-box ones alone are compared")
+        warn("only one audit has white-box figures, so the black-box ones alone are compared")
     for audit in audits:
         if not audit.summary["reliable"]:
             warn(f"{audit.folder} has warnings that make its accuracy unreliable")
@@ -49,8 +49,10 @@ def _compare_audits(audits: list["Audit"], as_json: bool) -> None:
         f"Robust accuracy on the {outcome['images_compared']} images of both; "
         f"{outcome['images_left_out']} are left out."
     )
-    rows = difference_rows(outcome, audits[0].summary["settings"]["norm"])
-    show_table(["epsilon", "A", "B", "B - A (95% interval)", ""], rows)
+    norm = audits[0].summary["settings"]["norm"]
+    show_table(["epsilon", "A", "B", "B - A (95% interval)", ""], difference_rows(outcome, norm))
+    if distances := describe_distances(outcome, norm):
+        say(distances)
     _show_settings(outcome["settings_that_differ"])
 
 

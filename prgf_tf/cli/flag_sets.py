@@ -153,6 +153,10 @@ def define_labels(flag: FlagSet) -> None:
     flag.whole("first_label", None, "The number that your labels give the first class: 0 or 1.", 0)
 
 
+def define_rejection(flag: FlagSet) -> None:
+    flag.whole("reject_class", None, "The class by which the model abstains; it is no success.")
+
+
 def define_running(flag: FlagSet) -> None:
     flag.switch(
         "checks", "Probes the target first for causes of a false result (--nochecks).", True

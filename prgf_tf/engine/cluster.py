@@ -55,7 +55,7 @@ class RayExecutor:
         except ImportError as error:
             raise InputError("--workers needs the ray extra: pip install '.[ray]'") from error
         self._ray: Any = ray
-        self._workers, self._address, self._device = workers, address, device or DeviceOptions()
+        self._workers, self._address, self.device = workers, address, device or DeviceOptions()
         self._patience, self._tell = patience, tell
         self._seats: list[_Seat] = []
         self._jobs = self.remote_evaluations = 0
@@ -139,9 +139,9 @@ class RayExecutor:
             (self._recipe(m), m.network.fingerprint, None if m.network.hashes_weights else witness)
             for m, witness in zip((job.target, *job.surrogates), job.witnesses(), strict=True)
         ]
-        assignment = Assignment(self._jobs, models, job.plan, self._device)
+        assignment = Assignment(self._jobs, models, job.plan, self.device)
         even_share = -(-len(job.images) // len(self._seats))
-        capacity = min(choose_sizes(job.plan, self._device).images_at_once, even_share)
+        capacity = min(choose_sizes(job.plan, self.device).images_at_once, even_share)
         fresh, orphans = iter(samples), deque[Sample]()
         calls: dict[Any, _Seat] = {}
         while True:

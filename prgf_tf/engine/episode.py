@@ -20,7 +20,6 @@ from prgf_tf.quantize import NoEightBitImage, round_into_ball
 from prgf_tf.results.result import FRESH_DRAWS, Result
 from prgf_tf.search.noise import Noise
 from prgf_tf.search.protocol import (
-    Ascent,
     Asking,
     Candidates,
     Estimate,
@@ -29,6 +28,7 @@ from prgf_tf.search.protocol import (
     LogitProbe,
     Probe,
     Problem,
+    Slope,
     Step,
 )
 from prgf_tf.settings import Plan
@@ -40,6 +40,14 @@ class Score:
     """Asks the target for logits. `seed` decides the draws of a randomised defence."""
 
     points: Array
+    seed: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Differentiate:
+    """Passes a white-box method's request on. `seed` is as for `Score`."""
+
+    slope: Slope
     seed: tuple[int, int]
 
 
@@ -57,7 +65,7 @@ class StepReport:
 
 
 _Value = TypeVar("_Value")
-Serving: TypeAlias = Generator[Score | Gradient | Ascent, Any, _Value]
+Serving: TypeAlias = Generator[Score | Gradient | Differentiate, Any, _Value]
 Observer: TypeAlias = Callable[[StepReport], None]
 
 
@@ -76,6 +84,8 @@ class Episode:
         self._calls = self._queries = self._steps = 0
         self._trace: list[list[float]] | None = [] if plan.settings.trace else None
         self._responded = False
+        self._goal: Goal | None = None
+        self._details: dict[str, Any] | None = None
 
     def run(self) -> Serving[Result]:
         if self._sample.pixels is None:
@@ -91,14 +101,19 @@ class Episode:
         prediction = int(logits.argmax())
         if self._label is None:
             self._label = prediction
-        goal = Goal(self._label, settings.target_class, plan.loss, plan.traits.top_k)
-        if prediction != self._label and (yield from self._is_no_fluke(goal, clean)):
+        goal = Goal(
+            self._label, settings.target_class, plan.loss, plan.traits.top_k, settings.reject_class
+        )
+        if prediction == settings.reject_class and self._sample.label is None:
+            return self._result(status="misclassified", message="it is rejected")
+        if (yield from self._is_misclassified(goal, prediction, clean)):
             return self._result(status="misclassified", prediction=prediction)
         if prediction == settings.target_class:
             message = "it is already of the target class"
             return self._result(status="misclassified", prediction=prediction, message=message)
 
-        goal = goal.usable_at(logits)
+        logits = goal.without_rejection(logits)
+        self._goal = goal = goal.usable_at(logits)
         start = Evaluation(clean[None], logits, float(goal.loss(logits)))
         problem = Problem(
             plan,
@@ -115,6 +130,9 @@ class Episode:
             return self._result(status="failure", prediction=self._label, warning=self._doubt())
         return (yield from self._conclude(problem, final, succeeded))
 
+    def _is_misclassified(self, goal: Goal, prediction: int, clean: np.ndarray) -> Serving[bool]:
+        return prediction != self._label and (yield from self._is_no_fluke(goal, clean))
+
     def _supervise(
         self, method: Asking[None], problem: Problem
     ) -> Serving[tuple[Evaluation, bool]]:
@@ -130,10 +148,7 @@ class Episode:
             if isinstance(request, Gradient):
                 answer = yield request
                 continue
-            if isinstance(request, Ascent):
-                self._queries += 1
-                answer = yield request
-                continue
+            assert isinstance(request, Step | Probe | Candidates)  # no way to the target's gradient
             points = request.point if isinstance(request, Step) else request.points
             if self._queries + points.shape[0] > settings.max_queries:
                 return current, False
@@ -205,8 +220,6 @@ class Episode:
         return votes[1] > votes[0]
 
     def _doubt(self) -> str | None:
-        if self._plan.settings.info.is_white_box:
-            return None
         if self._queries and not self._responded:
             return UNRESPONSIVE
         if not self._steps:
@@ -220,7 +233,7 @@ class Episode:
         logits = yield Score(points, (self._noise.key, self._calls))
         if not np.isfinite(logits).all():
             raise _InvalidScores("the target returned NaN or infinite scores")
-        return logits
+        return self._goal.without_rejection(logits) if self._goal else logits
 
     def _observe(
         self, problem: Problem, before: Evaluation, after: Evaluation, estimate: Estimate | None
@@ -242,5 +255,6 @@ class Episode:
             label=self._label,
             queries=self._queries,
             trace=self._trace,
+            details=self._details,
             **outcome,
         )

@@ -134,11 +134,13 @@ def plan_job(
     if surrogates and target.format.is_count_assumed:
         surrogates[0].prepare(surrogates[0].shape_for(shape))
         target.assume_classes(surrogates[0].num_classes)
-    if settings.target_class is not None and settings.target_class >= target.num_classes:
-        raise InputError(
-            f"--target_class={settings.target_class}: the model has classes 0 to "
-            f"{target.num_classes - 1}"
-        )
+    for name in ("target_class", "reject_class"):
+        if (value := getattr(settings, name) or 0) >= target.num_classes:
+            raise InputError(
+                f"--{name}={value}: the model has classes 0 to {target.num_classes - 1}"
+            )
+    if settings.reject_class is not None and target.num_classes < 3:
+        raise InputError("--reject_class: the model has only one other class, so it cannot err")
     examination = examination or Examination(target, dataset, shape)
     plan, findings = run_checks(examination, surrogates, settings, checks)
     return Job(target, surrogates, dataset, plan, findings, examination, checks)

@@ -34,6 +34,7 @@ class Executor(Protocol):
     """Where images are attacked: in this process, or on Ray."""
 
     remote_evaluations: int  # evaluations of the target by other processes
+    device: DeviceOptions
 
     def run(self, job: Job, samples: Iterable[Sample]) -> Generator[Result, None, None]: ...
 
@@ -44,11 +45,11 @@ class LocalExecutor:
     def __init__(
         self, device: DeviceOptions | None = None, observer: Observer | None = None
     ) -> None:
-        self._device, self._observer = device, observer
+        self.device, self._observer = device or DeviceOptions(), observer
         self.gradients_taken = 0
 
     def run(self, job: Job, samples: Iterable[Sample]) -> Generator[Result, None, None]:
-        scheduler = Scheduler(job.target, job.surrogates, job.plan, self._device, self._observer)
+        scheduler = Scheduler(job.target, job.surrogates, job.plan, self.device, self._observer)
         # NumPy's threads would fight TensorFlow's, and their number would change its sums.
         with threadpool_limits(1, "blas"):
             yield from scheduler.run(samples)

@@ -3,21 +3,24 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
+from prgf_tf.classifiers.backward.slopes import slope_graph
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions, choose_sizes
-from prgf_tf.engine.episode import Episode, Observer, Serving
+from prgf_tf.engine.episode import Differentiate, Episode, Observer, Serving
 from prgf_tf.engine.lane import Batch, Lane, Ticket
-from prgf_tf.engine.white_box import ascent_graph
+from prgf_tf.engine.white_box import WhiteBoxEpisode
 from prgf_tf.graphs import Array, Columns
 from prgf_tf.results.result import Result
-from prgf_tf.search.protocol import Ascended, Ascent, Gradient, Gradients
+from prgf_tf.search.protocol import Gradient, Gradients
 from prgf_tf.settings import Plan
 
 _SMALLEST_SHARE = 2  # a single row would be padded
@@ -39,24 +42,24 @@ class Scheduler:
         self._sizes = sizes = choose_sizes(
             plan, device or DeviceOptions(), target.network.is_remote
         )
-        self._scores = Lane(
-            self._score,
-            sizes.batch,
-            powers_of_two=sizes.xla,
-            one_ticket_a_batch=plan.traits.randomised,
-        )
+        self._scores = self._target_lane(self._score, sizes.batch, sizes.xla)
         self._lanes = [self._scores]
         self._answers: dict[Lane, Callable[..., Any]] = {self._scores: lambda logits: logits}
-        if surrogates:
+        self._episode = Episode
+        if isinstance(plan.settings, WhiteBoxSettings):  # no other method gets at this gradient
+            way, self._episode = plan.settings.way, WhiteBoxEpisode
+            model = surrogates[0] if way.twin else target
+            slopes = slope_graph(model, plan.shape, way.rewritten, way.layer)
+            self._slopes = self._target_lane(
+                partial(slopes, shortcut=way.shortcut), sizes.gradient_batch, xla=False
+            )
+            self._lanes.append(self._slopes)
+            self._answers[self._slopes] = lambda *answer: answer[:3]
+        elif surrogates:
             differentiate = gradient_graph(surrogates, plan.shape, plan.traits.defence == "jpeg")
             self._gradients = Lane(differentiate, sizes.gradient_batch)
             self._lanes.insert(0, self._gradients)
             self._answers[self._gradients] = Gradients
-        if plan.settings.info.is_white_box:  # no other method has a way to the target's gradient
-            ascend = ascent_graph(target, plan.shape, plan.settings.norm)
-            self._ascents = Lane(ascend, sizes.gradient_batch)
-            self._lanes.append(self._ascents)
-            self._answers[self._ascents] = Ascended.of
         # A graph runs in a thread while the methods prepare the next batch. Users' own functions
         # stay on the calling thread, and so does everything while an observer calls the target.
         overlap = target.network.is_graph and observer is None
@@ -89,7 +92,9 @@ class Scheduler:
 
     def admit(self, sample: Sample) -> None:
         self._active += 1
-        self._resume(Episode(sample, self._plan, self._surrogates, self._observer).run(), None)
+        self._resume(
+            self._episode(sample, self._plan, self._surrogates, self._observer).run(), None
+        )
         self._queue_full_batches()
 
     def advance(self) -> list[Result]:
@@ -143,16 +148,26 @@ class Scheduler:
         if isinstance(request, Gradient):
             self.gradients_taken += len(request.weights)
             self._gradients.add(Ticket(episode, tuple(vars(request).values())))
-        elif isinstance(request, Ascent):
-            self._ascents.add(Ticket(episode, tuple(vars(request).values())))
-        elif self._plan.traits.randomised:
-            seeds = np.tile(request.seed, (request.points.shape[0], 1))
-            self._scores.add(Ticket(episode, (request.points, seeds)))
+            return
+        if isinstance(request, Differentiate):
+            lane, columns = self._slopes, tuple(vars(request.slope).values())
         else:
-            self._scores.add(Ticket(episode, (request.points,)))
+            lane, columns = self._scores, (request.points,)
+        if self._plan.traits.randomised:
+            columns += (np.tile(request.seed, (columns[0].shape[0], 1)),)
+        lane.add(Ticket(episode, columns))
 
-    def _score(self, points: Array, seeds: np.ndarray | None = None) -> Columns:
-        if seeds is not None:
-            self._target.network.reseed(seeds[0].tolist())
+    def _target_lane(self, evaluate: Callable[..., Columns], size: int, xla: bool) -> Lane:
+        """A randomised defence gets one request at a time, with its seed in the last column."""
+
+        def reseeded(*columns: Array) -> Columns:
+            self._target.network.reseed(columns[-1][0].tolist())
+            return evaluate(*columns[:-1])
+
+        if self._plan.traits.randomised:
+            return Lane(reseeded, size, one_ticket_a_batch=True)
+        return Lane(evaluate, size, powers_of_two=xla)
+
+    def _score(self, points: Array) -> Columns:
         reshape = np.reshape if isinstance(points, np.ndarray) else tf.reshape
         return (self._target.logits(reshape(points, (-1, *self._plan.shape)), self._sizes.xla),)

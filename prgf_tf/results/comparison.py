@@ -50,7 +50,7 @@ def differing_settings(first: dict[str, Any], second: dict[str, Any]) -> dict[st
 
 
 def paired_rates(hits: np.ndarray) -> dict[str, Any]:
-    """From a pair of booleans for each image."""
+    """From a pair of booleans, or of shares, for each image."""
     return _difference(hits.astype(float), _paired_rate_interval(hits))
 
 
@@ -65,7 +65,7 @@ def _paired_rate_interval(won: np.ndarray) -> list[float]:
     first, second = (total / count for total in totals)
     (low_1, high_1), (low_2, high_2) = (wilson_interval(t, count) or [0, 1] for t in totals)
     spread = np.sqrt(first * (1 - first) * second * (1 - second))
-    covariance = won.all(axis=1).mean() - first * second
+    covariance = won.prod(axis=1).mean() - first * second
     if covariance > 0:
         covariance = max(0.0, covariance - 0.5 / count)
     correlation = covariance / spread if spread else 0.0

@@ -9,7 +9,7 @@ import numpy as np
 Status = Literal["success", "failure", "misclassified", "error"]
 
 FRESH_DRAWS = 9
-_OPTIONAL = ("message", "warning", "trace", "output", "holds")
+_OPTIONAL = ("message", "warning", "trace", "output", "holds", "details")
 _PIXELS = ("clean", "adversarial", "png")
 
 
@@ -30,6 +30,7 @@ class Result:
     warning: str | None = None  # why a failure says nothing about robustness
     trace: list[list[float]] | None = field(default=None, repr=False)
     output: str | None = None  # NAME of the saved NAME.png and NAME.npy
+    details: dict[str, Any] | None = field(default=None, repr=False)  # of a white-box attack
     clean: np.ndarray | None = field(default=None, repr=False, compare=False)
     adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)
     png: bytes | None = field(default=None, repr=False, compare=False)

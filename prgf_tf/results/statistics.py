@@ -15,7 +15,7 @@ _RESAMPLES = 2000
 _DRAWS_AT_ONCE = 2**20
 
 
-def wilson_interval(successes: int, count: int) -> Interval:
+def wilson_interval(successes: float, count: int) -> Interval:
     if not count:
         return None
     middle = (successes + _Z**2 / 2) / (count + _Z**2)
@@ -40,7 +40,7 @@ def cost(result: Result, budget: int) -> int:
     return min(result.queries, budget) if result.status == "success" else budget
 
 
-def share(key: str, count: int, total: int) -> dict[str, Any]:
+def share(key: str, count: float, total: int) -> dict[str, Any]:
     return {key: count / total if total else None, f"{key}_interval": wilson_interval(count, total)}
 
 

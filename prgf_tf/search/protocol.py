@@ -7,7 +7,7 @@ Images are flattened, and travel as matrices with one image a row.
 
 from collections.abc import Generator
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -132,50 +132,33 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Ascent:
-    """Asks for one projected step up the target's own gradient. White-box methods alone may."""
+class Slope:
+    """Asks for the target's own gradient. White-box methods alone may.
 
-    ANY_CLASS: ClassVar[int] = -1  # as `rival`: cross-entropy
+    It is, row by row, that of the soft maximum of the `rising` logits less that of the `falling`
+    ones. The answer is the gradients, the logits that they are of, and the model's own logits.
+    """
 
-    point: Array
-    previous: Array
-    center: Array
-    radius: np.ndarray
-    step_size: np.ndarray
-    inertia: np.ndarray  # the share of the move from `previous` that is kept
-    label: np.ndarray
-    rival: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        problem: Problem,
-        rival: int,
-        point: Array,
-        previous: Array,
-        step_size: float,
-        inertia: float,
-    ) -> "Ascent":
-        lengths = np.array([problem.ball.radius, step_size, inertia], np.float32)[:, None, None]
-        classes = np.array([[problem.goal.label], [rival]], np.int32)
-        return cls(point, previous, problem.ball.center_on_device, *lengths, *classes)
+    points: np.ndarray
+    rising: np.ndarray  # a mask of classes
+    falling: np.ndarray
+    softness: np.ndarray  # of ReLU's derivative
 
 
 @dataclass(frozen=True)
-class Ascended:
-    """The answer to `Ascent`: where the step leads, and what holds at its start."""
+class Claim:
+    """Asks whether `point` fools the target. Of those that do, the nearest is the result."""
 
-    following: Array
-    logits: np.ndarray
-    loss: float
-    is_flat: bool
+    point: np.ndarray
 
-    @classmethod
-    def of(cls, following: Array, *values: np.ndarray) -> "Ascended":
-        logits, loss, is_flat = (value[0] for value in values)
-        return cls(following, logits, float(loss), bool(is_flat))
+
+@dataclass(frozen=True)
+class Tally:
+    """Asks for the share of a random target's fresh draws that get `point` right."""
+
+    point: np.ndarray
 
 
 _Value = TypeVar("_Value")
-Request: TypeAlias = Probe | Candidates | Step | Gradient | Ascent
+Request: TypeAlias = Probe | Candidates | Step | Gradient | Slope | Claim | Tally
 Asking: TypeAlias = Generator[Request, Any, _Value]

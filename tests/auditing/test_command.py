@@ -57,7 +57,7 @@ def test_the_gate(run_audit, tmp_path):
     assert "epsilon_norm" in read_audit(tmp_path / "out")["warnings"][0]
 
 
-@pytest.mark.parametrize("stop_after", [2, 11])
+@pytest.mark.parametrize("stop_after", [2, 11, 16])
 def test_it_goes_on_after_a_stop(run_audit, tmp_path, monkeypatch, stop_after):
     run_audit("--output_dir=unbroken")
     add, added = OutputFolder.add, []
@@ -132,6 +132,32 @@ def test_audits_compare_and_share_a_plot(run_audit, prgf, files, tmp_path):
     for other, cause in [("attack", "audits alone"), ("half", "unfinished")]:
         outcome = prgf("compare", "out", other)
         assert (outcome.status, cause in outcome.err) == (2, True)
+
+
+def test_releases_that_all_fall_below_the_ladder_are_still_told_apart(run_audit, prgf, tmp_path):
+    sturdier = linear_model()
+    kernel, bias = sturdier.get_weights()
+    bias[0] += 100  # class 0 always wins, by a margin that takes a long step
+    sturdier.set_weights([kernel, bias])
+    sturdier.save(tmp_path / "sturdier.keras")
+    bias[0] -= 50
+    sturdier.set_weights([kernel, bias])
+    sturdier.save(tmp_path / "weaker.keras")
+    write_images(tmp_path / "unlabelled", labelled=False)
+    for name in ("weaker", "sturdier"):
+        flags = f"--model={name}.keras", f"--output_dir={name}", "--input_dir=unlabelled"
+        run_audit(*flags, "--epsilons=1", "--max_queries=1")
+    found = json.loads(prgf("compare", "weaker", "sturdier", "--json").out)
+    assert found["curve"][0]["robust_accuracy"]["difference"] == 0
+    assert 1.5 < found["smallest_epsilon"]["interval"][0] < found["smallest_epsilon"]["ratio"] < 5
+    assert "times A's" in prgf("compare", "weaker", "sturdier").out
+    page = (tmp_path / "weaker" / "report.html").read_text()
+    assert "half of those fall is" in page
+    assert "still gets 0% (0% to 39%) right" in page
+    heights = {
+        point.split(",")[1] for point in page.split('<polyline points="')[1].split('"')[0].split()
+    }
+    assert len(heights) > 3  # between the clean accuracy and the only rung
 
 
 def test_an_attack_gives_accuracies_and_names_the_audit(prgf, files, tmp_path):

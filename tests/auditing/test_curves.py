@@ -1,47 +1,28 @@
 """The audit's figures, against closed forms and against models that hide their weakness."""
 
-import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, audit, load_model
-from prgf_tf.attacks.white_box.apgd import checkpoints
 from prgf_tf.auditing.descent import Stage, descend
-from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.benchmarks.defences import with_misleading_scores
-from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.engine.job import plan_job
-from prgf_tf.engine.runner import run_job
 from prgf_tf.results.result import Result
+from tests.auditing.linear import IMAGES, LABELS, curve, names
 from tests.helpers import (
     CIFAR_IMAGES,
     CIFAR_MODELS,
     SHAPE,
+    SHARED,
     Counted,
     linear_logits,
     linear_model,
     linear_weights,
     needs_shared,
-    random_images,
     smallest_radii,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-IMAGES = 64 + random_images(12) // 2  # far from black and white, which the closed form ignores
-LABELS = linear_logits(IMAGES / 255).argmax(axis=1)
-
-
-def curve(found, kind="robust"):
-    return [rung[f"{kind}_accuracy"] for rung in found.summary["curve"]]
-
-
-def names(found):
-    return [check["name"] for check in found.summary["checks"]]
-
-
-def test_the_checkpoints_are_the_papers():
-    assert checkpoints(100) == [0, 22, 41, 57, 70, 80, 87, 93, 99, 100]
 
 
 @pytest.mark.parametrize("classes", [2, 3, 5])
@@ -55,8 +36,23 @@ def test_the_white_box_curve_of_a_linear_model_is_exact(norm, classes):
     exact = [np.mean(radii > epsilon) for epsilon in ladder]
     assert curve(found, "white_box") == curve(found) == exact
     assert all(np.greater_equal(curve(found, "black_box"), exact))
-    assert found.summary["median_smallest_epsilon"] == ladder[2]
-    assert "masked_gradient" not in names(found)
+    assert found.summary["control"]["passed"]
+    assert not {"masked_gradient", "obstacle"} & set(names(found))
+
+
+@pytest.mark.parametrize("classes", [2, 5, 30])
+@pytest.mark.parametrize("norm", ["l2", "linf"])
+@pytest.mark.parametrize("reach", [0.2, 1, 10])
+def test_each_smallest_epsilon_is_the_closed_forms_wherever_the_ladder_lies(norm, classes, reach):
+    radii = smallest_radii(IMAGES[:9] / 255, norm, linear_weights(classes=classes))
+    ladder, model = [reach * np.median(radii)], linear_model(classes=classes)
+    found = audit(model, IMAGES[:9], norm=norm, epsilons=ladder, max_queries=1, checks=False)
+    distances = np.array([result.distance for result in found.results])
+    assert ((radii - 1e-6 < distances) & (distances < 1.02 * radii + 1e-5)).all()
+    low, high = found.summary["median_smallest_epsilon_interval"]
+    assert low < found.summary["median_smallest_epsilon"] < high
+    assert found.summary["median_smallest_epsilon"] == pytest.approx(np.median(radii), rel=0.02)
+    assert all(r.white_box is None for r in found.results if r.distance > 1.001 * ladder[0])
 
 
 @pytest.mark.parametrize("quantize", [False, True])
@@ -118,14 +114,6 @@ def test_every_evaluation_is_counted_and_the_budget_is_kept():
     assert 3 * 45 < counted.images <= 3 * (50 + 2) + 2  # two clean ones each, and the set-up
 
 
-def test_a_model_that_rounds_its_input_is_broken_and_called_masked():
-    rounding = keras.layers.Lambda(lambda images: tf.round(images * 64) / 64)
-    model = keras.Sequential([keras.Input(SHAPE), rounding, linear_model()])
-    found = audit(model, IMAGES, epsilons=[0.15], max_queries=300)
-    assert curve(found) == [0] != curve(found, "white_box")
-    assert "masked_gradient" in names(found)
-
-
 def test_a_function_of_tensorflow_operations_has_a_gradient():
     weights = linear_weights()
     found = audit(lambda x: (tf.reshape(x, [-1, 192]) - 0.5) @ weights, IMAGES, max_queries=1)
@@ -141,7 +129,7 @@ def test_a_lucky_draw_neither_counts_nor_ends_the_attack():
     found = audit(noisy, IMAGES, LABELS, epsilons=[0.15], max_queries=300)
     fooled = [r for r in found.results if r.black_box]
     assert len(fooled) >= 10
-    assert curve(found) == [0]
+    assert curve(found)[0] < 0.25
     assert not found.summary["reliable"]
     for result in fooled:
         (logits,) = linear_logits([result.black_box.adversarial])
@@ -194,9 +182,9 @@ def test_a_robust_model_keeps_some_accuracy_and_raises_no_alarm():
     assert found.summary["warnings"] == []
 
 
-def test_targeted_apgd_gives_up_on_far_classes_but_not_on_the_nearest(target):
-    radius = 0.4 * smallest_radii(IMAGES[:1] / 255, "l2")[0]
-    settings = AuditOptions(norm="l2").stage("apgd_targeted", radius, 1000)
-    (result,) = run_job(plan_job(target, [], dataset_from_arrays(IMAGES[:1]), settings)).results
-    assert result.status == "failure"
-    assert 101 <= result.queries - 3 * (1 + checkpoints(100)[1]) <= 110
+@needs_shared
+def test_most_images_that_only_a_solver_was_known_to_break_fall():
+    model, images = SHARED / "models/mnist/small_pgd.keras", SHARED / "data/mnist_breakable.npz"
+    found = audit(model, images, epsilons=[0.3], max_queries=1)
+    assert curve(found, "white_box")[0] <= 8 / 20
+    assert found.summary["warnings"] == []

@@ -1,0 +1,138 @@
+"""What a white-box attack sees of one image, by the way that the control has chosen."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
+from prgf_tf.graphs import Array
+from prgf_tf.quantize import round_into_ball
+from prgf_tf.search.protocol import Asking, Claim, LogitProbe, Problem, Slope
+from prgf_tf.settings import is_within
+from prgf_tf.threat import Ball
+
+_BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
+_MOST_DRAWS = 0.6  # standard deviations, by which a random model must be fooled on average
+
+
+@dataclass(frozen=True)
+class Look:
+    """What holds at some points, with a row for each."""
+
+    points: np.ndarray  # as the target got them, which may be rounded
+    gradients: np.ndarray  # of the rival's lead
+    leads: np.ndarray  # of every class over the label, in the scores that are followed
+    logits: np.ndarray  # the target's own
+    margins: np.ndarray  # in those; positive where it is fooled
+
+    @property
+    def slack(self) -> np.ndarray:
+        """The margin of a clear win."""
+        return _BEYOND_LAST_BITS * np.abs(self.logits.max(axis=1))
+
+    @property
+    def is_clear_win(self) -> np.ndarray:
+        return self.margins > self.slack
+
+
+class Sight:
+    def __init__(self, problem: Problem) -> None:
+        assert isinstance(problem.plan.settings, WhiteBoxSettings)
+        self.problem, self.settings = problem, problem.plan.settings
+        self.way, self.center = self.settings.way, problem.ball.center
+        self.rng, self.is_l2 = problem.noise.host, problem.ball.is_l2
+        self.closest = math.inf  # the distance of the nearest example so far
+        self.has_seen_slope = False
+        self._guards = np.isin(np.arange(problem.classes), problem.goal.guards)
+
+    def look(
+        self, points: np.ndarray, rivals: np.ndarray, radii: np.ndarray, softness: Array = 0.0
+    ) -> Asking[Look]:
+        """Each point lies within its radius, and is asked about its rival class."""
+        if self.problem.plan.quantize:
+            points = np.stack([self._rounded(*each) for each in zip(points, radii, strict=True)])
+        rising = np.arange(len(self._guards)) == rivals[:, None]
+        falling = ~(rising | self._guards) if self.way.ignores_top else self._guards & ~rising
+        request = rising, falling, np.full(len(points), softness, np.float32)[:, None]
+        gradients, followed, logits = yield Slope(points, *request)
+        is_random, all_logits = self.problem.plan.traits.answers_at_random, [logits]
+        for count in range(2, self.way.draws + 1):  # one by one, since a batch may share its draws
+            nearby = points + self.way.spread * self.offsets(radii) if self.way.spread else points
+            answer = yield Slope(nearby, *request)
+            gradients = gradients + (answer[0] - gradients) / count
+            followed = followed + (answer[1] - followed) / count
+            all_logits += [answer[2]] * is_random
+        if self.way.twin:
+            for index in range(len(all_logits)):
+                all_logits[index] = yield LogitProbe(points)
+        self.has_seen_slope = self.has_seen_slope or bool(gradients.any())
+        leads, logits = self._leads(followed), all_logits[0]
+        margins = self._leads(logits).max(axis=1)
+        if is_random:
+            draws = np.array([self._leads(each).max(axis=1) for each in all_logits])
+            luck = _MOST_DRAWS * draws.std(axis=0)
+            logits, margins = np.mean(all_logits, axis=0), draws.mean(axis=0) - luck
+            leads = leads - luck[:, None] * (not self.way.twin and self.way.layer is None)
+        return Look(points, gradients, leads, logits, margins)
+
+    def claim(self, point: np.ndarray) -> Asking[bool]:
+        """Whether the target itself confirms the example."""
+        holds = yield Claim(point[None])
+        if holds:
+            self.closest = min(self.closest, float(self.distances(point[None])[0]))
+        return holds
+
+    def is_fooled_at(self, epsilon: float) -> bool:
+        return is_within(self.closest, epsilon)
+
+    def step(
+        self, points: np.ndarray, gradients: np.ndarray, lengths: np.ndarray, radii: np.ndarray
+    ) -> np.ndarray:
+        """Steepest ascent in the norm, and back into the ball and [0, 1]."""
+        lengths, radii = (each[:, None].astype(np.float32) for each in (lengths, radii))
+        if not self.is_l2:
+            moved = points - self.center + lengths * np.sign(gradients)
+            return (self.center + moved.clip(-radii, radii)).clip(0, 1)
+        moved = (points + lengths * _unit(self.unblocked(points, gradients))).clip(0, 1)
+        moved -= self.center
+        shrinkage = (1 - 2e-6) * radii / np.maximum(self._norms(moved)[:, None], 1e-30)
+        return (self.center + np.minimum(shrinkage, 1).astype(np.float32) * moved).clip(0, 1)
+
+    def unblocked(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Without the parts that lead out of [0, 1]."""
+        return gradients * np.where(gradients > 0, points < 1, points > 0)
+
+    def rates(self, look: Look) -> np.ndarray:
+        """How fast each lead rises with the radius, if the model were linear."""
+        free = self.unblocked(look.points, look.gradients).astype(np.float64)
+        return np.linalg.norm(free, 2 if self.is_l2 else 1, axis=1)
+
+    def offsets(self, radii: np.ndarray) -> np.ndarray:
+        """A random one within each radius."""
+        noise = 2 * self.rng.random((len(radii), self.center.size), np.float32) - 1
+        return radii[:, None].astype(np.float32) * (0.99 * _unit(noise) if self.is_l2 else noise)
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        return self._norms(points - self.center)
+
+    def _norms(self, rows: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(rows.astype(np.float64), 2 if self.is_l2 else np.inf, axis=1)
+
+    def _leads(self, logits: np.ndarray) -> np.ndarray:
+        guard = logits[:, self._guards].max(axis=1, keepdims=True)
+        return np.where(self._guards, -np.inf, logits - guard)
+
+    def _rounded(self, point: np.ndarray, radius: float) -> np.ndarray:
+        ball = Ball(self.center, self.settings.norm, max(float(radius), self._to_nearest_levels()))
+        return round_into_ball(point, ball)
+
+    def _to_nearest_levels(self) -> float:
+        """The clean image may lie between grey levels."""
+        return 1.001 * float(self.distances(np.rint(255 * self.center[None]) / 255)[0])
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    """Also for values so small or large that their squares leave float32."""
+    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.float32(1e-37))
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.float32(1e-30))

@@ -1,0 +1,135 @@
+"""Short attacks on a few images, by which the control judges a way to the gradient."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.checks.examination import evenly
+from prgf_tf.data.sample import Sample
+from prgf_tf.device import DeviceOptions, choose_sizes
+from prgf_tf.engine.job import Job
+from prgf_tf.engine.runner import LocalExecutor
+from prgf_tf.results.result import Result
+
+IMAGES = 6
+_LEAST_AGREEMENT, CLEAR_AGREEMENT = 0.7, 0.85
+_LEAST_DELIVERED, _MOST_DELIVERED = 0.1, 2.0
+_STEP_FACTORS = (1, 1 / 4, 4, 16)  # a long step bends, and rounding swallows a short one
+_DRAWS = 8  # of a random model, for one decision
+
+
+class Prediction(NamedTuple):
+    """How well the gradient tells what a step does."""
+
+    is_sound: bool
+    agreement: float  # the correlation of predicted and real changes, for random steps
+    delivered: float | None  # the share of its predicted gain that its own step brings
+    step: float
+
+
+class Trials:
+    def __init__(self, plan: AuditPlan, device: DeviceOptions) -> None:
+        self.plan, self._executor = plan, LocalExecutor(device)
+        self._distances: dict[Way, float] = {}
+        self._gradients: dict[Way, np.ndarray] = {}
+        self._agreements: dict[Way, tuple[float, float]] = {}
+
+    @cached_property
+    def samples(self) -> list[Sample]:
+        """Labelled by the target itself. Where there are few images, some come twice."""
+        images = evenly(self.plan.job.examination.images, IMAGES)
+        labelled = zip(images, self.decide(images), strict=True)
+        usable = [
+            each for each in labelled if each[1] not in (None, self.plan.options.reject_class)
+        ]
+        chosen = (usable * IMAGES)[:IMAGES]
+        return [Sample(f"control {i}", label, image) for i, (image, label) in enumerate(chosen)]
+
+    def decide(self, images: Sequence[np.ndarray]) -> list[int | None]:
+        """The target's classes; None where its scores are not numbers."""
+        job, decisions = self.plan.job, []
+        size = choose_sizes(job.plan, self._executor.device, job.target.network.is_remote).batch
+        for start in range(0, len(images), size):
+            batch, total = np.array(images[start : start + size], np.float32), 0.0
+            for draw in range(_DRAWS if job.plan.traits.answers_at_random else 1):
+                job.target.network.reseed([draw])
+                total = total + job.target.logits(batch)
+            decisions += [
+                int(r.argmax()) if np.isfinite(r).all() else None for r in np.array(total)
+            ]
+        return decisions
+
+    def run(self, job: Job, samples: Sequence[Sample]) -> list[Result]:
+        results = {result.image: result for result in self._executor.run(job, samples)}
+        return [results[sample.name] for sample in samples]
+
+    def distances(self, way: Way, samples: Sequence[Sample]) -> np.ndarray:
+        """To the examples that the gradient leads to, or else the largest that there is."""
+        job = self.plan.white_box_job("trial", way, self.plan.ladder[-1:])
+        norm, limit = self.plan.options.norm, job.plan.epsilon
+        results = self.run(job, samples)
+        return np.array([getattr(r, norm) if r.status == "success" else limit for r in results])
+
+    def distance(self, way: Way) -> float:
+        """Their geometric mean. It rests on decisions alone, which no defence can dress up."""
+        if way not in self._distances:
+            logarithms = np.log(np.maximum(self.distances(way, self.samples), 1e-12))
+            self._distances[way] = float(np.exp(logarithms.mean()))
+        return self._distances[way]
+
+    def gradients(self, way: Way) -> np.ndarray:
+        """Of unit length, or zero."""
+        if way not in self._gradients:
+            job = self.plan.white_box_job("glance", replace(way, draws=1), self.plan.ladder[-1:])
+            nothing = {"gradient": np.zeros(job.plan.dim)}
+            results = self.run(job, self.samples)
+            rows = np.array([(r.details or nothing)["gradient"] for r in results], np.float64)
+            self._gradients[way] = _unit(rows)
+        return self._gradients[way]
+
+    def agreement(self, way: Way) -> tuple[float, float]:
+        """The correlation of predicted and real changes for random steps, and their size."""
+        if way not in self._agreements:
+            usual, best = self._usual_step(way), (-1.0, 0.0)
+            for step in (factor * usual for factor in _STEP_FACTORS):
+                if best[0] < CLEAR_AGREEMENT and step <= self.plan.largest_distance:
+                    best = max(best, (self._correlation(way, step), step))
+            self._agreements[way] = best
+        return self._agreements[way]
+
+    def prediction(self, way: Way, stands_in: bool) -> Prediction:
+        """`stands_in` for a gradient that is not the model's own."""
+        agreement, step = self.agreement(way)
+        # Behind rounding or JPEG, a random step brings mostly noise; the gradient's own does not.
+        for factor in (1, 4) if stands_in and agreement < _LEAST_AGREEMENT else ():
+            length = min(factor * self._usual_step(way), self.plan.largest_distance)
+            if _LEAST_DELIVERED <= (share := self._delivered(way, length)) <= _MOST_DELIVERED:
+                return Prediction(True, agreement, share, length)
+        return Prediction(agreement >= _LEAST_AGREEMENT, agreement, None, step)
+
+    def _delivered(self, way: Way, step: float) -> float:
+        results = self.run(self.plan.white_box_job("own_step", way, [step]), self.samples)
+        gains = [[r.details["real"], r.details["predicted"]] for r in results if r.details]
+        real, predicted = np.reshape(gains, (-1, 2)).sum(axis=0).tolist()
+        return real / predicted if predicted > 0 else 0.0
+
+    def _usual_step(self, way: Way) -> float:
+        """ε, or less where the images fall sooner."""
+        return min(self.distance(way), self.plan.ladder[-1])
+
+    def _correlation(self, way: Way, step: float) -> float:
+        results = self.run(self.plan.white_box_job("prediction", way, [step]), self.samples)
+        correlations = []
+        for details in filter(None, (result.details for result in results)):
+            rows = np.array([details["predicted"], details["real"]])
+            correlations.append(np.dot(*_unit(rows - rows.mean(axis=1, keepdims=True))))
+        return float(np.nan_to_num(correlations).mean()) if correlations else 0.0
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)

@@ -1,0 +1,127 @@
+"""An audit's models, images and options, and the job of each of its stages."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
+from prgf_tf.attacks.white_box.settings import Way, WhiteBoxSettings
+from prgf_tf.auditing.descent import Stage
+from prgf_tf.auditing.options import BLACK_BOX, TRACKS, WHITE_BOX, AuditOptions
+from prgf_tf.classifiers.backward.slopes import why_no_gradient
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.engine.job import Job
+from prgf_tf.errors import InputError
+from prgf_tf.methods import METHODS
+from prgf_tf.settings import Settings, resolve
+
+WHITE_BOX_ATTACK = "scout"
+_SETTINGS_KEPT = ("model", "model_version", "surrogates", "input_dir", "labels", "image_shape")
+
+
+@dataclass(frozen=True)
+class AuditPlan:
+    job: Job  # checked once, for all stages
+    options: AuditOptions
+    ladder: list[float]
+    why_black_box_only: str | None
+    twin: Classifier | None = None
+
+    @classmethod
+    def of(cls, job: Job, options: AuditOptions, twin: Classifier | None = None) -> "AuditPlan":
+        reason: str | None = None
+        if twin:
+            _check_twin(twin, job, options)
+        elif not options.white_box:
+            reason = "they were switched off"
+        elif cause := why_no_gradient(job.target, job.plan.shape):
+            reason = f"the target {cause}"
+        return cls(job, options, options.ladder(job.plan), reason, twin)
+
+    @property
+    def tracks(self) -> tuple[str, ...]:
+        return (BLACK_BOX,) if self.why_black_box_only else TRACKS
+
+    @property
+    def largest_distance(self) -> float:
+        """Between any two images."""
+        whole = math.sqrt(self.job.plan.dim) if self.options.norm == "l2" else 1.0
+        return max(whole, self.ladder[-1])
+
+    def budgets(self, track: str) -> dict[str, int]:
+        """The track's attacks in their order, each with its most queries for an image and ε."""
+        return self.options.budgets() if track == BLACK_BOX else {WHITE_BOX_ATTACK: MOST_GRADIENTS}
+
+    def rungs(self) -> list[list[Stage]]:
+        """The black-box track's stages."""
+        attacks, norm = self.budgets(BLACK_BOX), self.options.norm
+        return [[Stage(BLACK_BOX, attack, norm, e) for attack in attacks] for e in self.ladder]
+
+    @property
+    def white_box_stage(self) -> Stage:
+        return Stage(WHITE_BOX, WHITE_BOX_ATTACK, self.options.norm, math.inf)
+
+    def job_for(self, stage: Stage, images: list[str]) -> Job:
+        budget = self.budgets(BLACK_BOX)[stage.attack]
+        settings = self.options.stage(stage.attack, stage.epsilon, budget)
+        surrogates = self.job.surrogates if settings.info.may_use_surrogate else []
+        return replace(self._job_with(settings, surrogates), only=frozenset(images))
+
+    def white_box_job(
+        self, method: str, way: Way, rungs: Sequence[float], without: Sequence[str] = ()
+    ) -> Job:
+        settings = WhiteBoxSettings(
+            method=method,
+            epsilon=self.largest_distance,
+            rungs=tuple(rungs),
+            way=way,
+            without=without,
+            **self.options.for_every_stage(),
+        )
+        return self._job_with(settings, [self.source_of(way)] * way.twin)
+
+    def source_of(self, way: Way) -> Classifier:
+        return self.twin if way.twin and self.twin else self.job.target
+
+    def _job_with(self, settings: Settings, surrogates: list[Classifier]) -> Job:
+        plan = resolve(settings, self.job.plan.shape, self.job.plan.traits)
+        return replace(self.job, plan=plan, surrogates=surrogates)
+
+    def identity(self) -> dict[str, Any]:
+        # A gradient that the model's form rules out is a bonus, and no part of what was asked for.
+        is_asked_for = bool(self.twin) or not self.job.target.lacks_gradient
+        return {
+            "method": "audit",
+            **asdict(self.options),
+            "epsilons": self.ladder,
+            "white_box": WHITE_BOX in self.tracks and is_asked_for,
+            "twin": self.twin and (self.twin.network.fingerprint or self.twin.name),
+            "quantize": self.job.plan.quantize,
+            "prgf_plus_revision": METHODS["prgf_plus"].revision,
+        }
+
+    def settings(self) -> dict[str, Any]:
+        kept = {key: value for key, value in self.job.settings().items() if key in _SETTINGS_KEPT}
+        return {
+            **kept,
+            **self.job.provenance(),
+            **self.identity(),
+            "white_box": WHITE_BOX in self.tracks,
+            "twin": self.twin and self.twin.name,
+            "attacks": {track: self.budgets(track) for track in self.tracks},
+        }
+
+
+def _check_twin(twin: Classifier, job: Job, options: AuditOptions) -> None:
+    if not options.white_box:
+        raise InputError("--twin is for the white-box attack, which --nowhite_box switches off")
+    twin.prepare(twin.shape_for(job.plan.shape))
+    job.target.assume_classes(twin.num_classes)
+    if twin.num_classes != job.target.num_classes:
+        raise InputError(
+            f"--twin: {twin.name} has {twin.num_classes} classes, and the target "
+            f"{job.target.num_classes}"
+        )
+    if cause := why_no_gradient(twin, job.plan.shape):
+        raise InputError(f"--twin: {twin.name} {cause}")
