@@ -19,6 +19,8 @@ CASES = (
     "inception",
     "square",
     "apgd",
+    "autoattack",
+    "distances",
     "own_time",
     "defences",
     "serving",
@@ -87,6 +89,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         pairs,
         processes,
         serving,
+        white_box,
     )
 
     reference, device = Path(flag.reference_dir), flag.build(DeviceOptions)
@@ -98,6 +101,10 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return art.time_square(reference, flag.number_images, device)
     if case == "apgd":
         return art.time_apgd(reference, flag.number_images, device)
+    if case == "autoattack":
+        return white_box.beside_autoattack(reference, flag.number_images, device)
+    if case == "distances":
+        return white_box.beside_foolbox(reference, flag.number_images, device)
     if case == "own_time":
         return own_time.time_methods(flag.number_images, flag.max_queries, device)
     if case == "defences":

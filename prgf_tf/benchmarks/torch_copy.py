@@ -1,0 +1,42 @@
+"""A plain chain of Keras layers as PyTorch's own, so that a PyTorch attack meets no overhead."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.errors import RunError
+
+
+def torch_copy(model: Classifier) -> Any:
+    """It takes its channels first, and is checked against the original."""
+    import torch
+
+    layers = model.network.keras_model.layers
+    module = torch.nn.Sequential(*(part for layer in layers for part in _parts(layer, torch)))
+    images = np.random.default_rng(0).random((4, *model.shape_for((0, 0, 0))), np.float32)
+    logits = module.eval().requires_grad_(False)(torch.tensor(images).permute(0, 3, 1, 2))
+    if not np.allclose(logits.numpy(), model.logits(images), atol=1e-3):
+        raise RunError(f"the PyTorch copy of {model.name} gives other logits")
+    return module
+
+
+def _parts(layer: Any, torch: Any) -> Iterator[Any]:
+    """A `Permute` before `Flatten` is left out, as it only brings the channels to the front."""
+    kind, weights = type(layer).__name__, layer.get_weights()
+    if kind == "ZeroPadding2D":
+        yield torch.nn.ZeroPad2d((*layer.padding[1], *layer.padding[0]))
+    elif kind == "Flatten":
+        yield torch.nn.Flatten()
+    elif kind in ("Conv2D", "Dense"):
+        kernel = weights[0].transpose(3, 2, 0, 1) if kind == "Conv2D" else weights[0].T
+        sizes = kernel.shape[1], kernel.shape[0]
+        if kind == "Conv2D":
+            part = torch.nn.Conv2d(*sizes, layer.kernel_size, layer.strides)
+        else:
+            part = torch.nn.Linear(*sizes)
+        part.weight.data, part.bias.data = torch.tensor(kernel.copy()), torch.tensor(weights[1])
+        yield part
+        if layer.activation.__name__ == "relu":
+            yield torch.nn.ReLU()

@@ -1,0 +1,176 @@
+"""The white-box track beside AutoAttack, and its smallest ε beside Foolbox's FMN and DDN."""
+
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from prgf_tf.auditing.control.trials import Trials
+from prgf_tf.auditing.control.verdict import white_box_control
+from prgf_tf.auditing.options import AuditOptions
+from prgf_tf.auditing.plan import WHITE_BOX_ATTACK, AuditPlan
+from prgf_tf.benchmarks.torch_copy import torch_copy
+from prgf_tf.device import DeviceOptions
+from prgf_tf.engine.inputs import job_from
+from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.errors import InputError, RunError
+from prgf_tf.loading.formats.torch_libraries import require
+from prgf_tf.settings import is_within
+
+Record = dict[str, Any]
+_STEPS = 1000  # of FMN and DDN
+_BATCH = 500  # AutoAttack is quickest with all images at once
+
+
+class _Row(NamedTuple):
+    model: str
+    data: str
+    images: int
+    norm: str
+    epsilon: float
+    with_autoattack: bool = True
+
+
+_RUNGS = (
+    _Row("mnist/fast_fgsm", "mnist.npz", 500, "linf", 0.3),
+    _Row("mnist/small_pgd", "mnist.npz", 500, "linf", 0.3),
+    _Row("mnist/small_pgd", "mnist_breakable.npz", 20, "linf", 0.3),
+    _Row("mnist/certified", "mnist.npz", 10_000, "linf", 0.1, with_autoattack=False),
+    _Row("cifar10/robust_a", "cifar10", 100, "linf", 8 / 255, with_autoattack=False),
+    _Row("cifar10/robust_a", "cifar10", 100, "l2", 0.5, with_autoattack=False),
+)
+_DISTANCES = tuple(
+    _Row(f"cifar10/{model}", "cifar10", 100, norm, epsilon)
+    for model in ("resnet20", "robust_a")
+    for norm, epsilon in (("linf", 8 / 255), ("l2", 0.5))
+)
+
+
+class _Outcome(NamedTuple):
+    distances: np.ndarray  # 0 where misclassified, infinite where not fooled
+    gradients: float  # an image
+    seconds: float
+
+
+class _Ours:
+    def __init__(self, row: _Row, reference: Path, most: int | None, device: DeviceOptions) -> None:
+        options, count = AuditOptions(norm=row.norm, epsilons=[row.epsilon]), most or row.images
+        model, data = reference / "models" / f"{row.model}.keras", reference / "data" / row.data
+        job, _ = job_from(
+            model, data, None, min(count, row.images), (), options.for_checks(), False
+        )
+        self._device, self.target, samples = device, job.target, list(job.samples())
+        self.images = np.array([sample.pixels for sample in samples])
+        self.labels = np.array([sample.label for sample in samples])
+        started, before = time.perf_counter(), job.target.evaluations
+        self._plan = AuditPlan.of(job, options)
+        self._control = white_box_control(Trials(self._plan, device))
+        self.control_cost = job.target.evaluations - before, time.perf_counter() - started
+        if not self._control.passed:
+            raise RunError(f"{row.model} failed the control: {self._control.failures[0]}")
+
+    def attack(self, *without: str) -> _Outcome:
+        plan, way = self._plan, self._control.way
+        assert way
+        job = plan.white_box_job(WHITE_BOX_ATTACK, way, plan.ladder, without)
+        started = time.perf_counter()
+        results = run_job(job, executor=LocalExecutor(self._device)).results
+        seconds, norm = time.perf_counter() - started, plan.options.norm
+        distances = [np.inf if r.status == "failure" else getattr(r, norm) for r in results]
+        return _Outcome(np.array(distances), float(np.mean([r.queries for r in results])), seconds)
+
+
+def beside_autoattack(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
+    """The attack on one rung is timed alone; the control and the search stand beside it."""
+    _library("pyautoattack")
+    for row in _RUNGS:
+        ours = _Ours(row, reference, most, device)
+        rung = ours.attack("search")
+        theirs = _autoattack(ours, row) if row.with_autoattack else None
+        yield {
+            "model": row.model,
+            "data": row.data,
+            "images": len(ours.images),
+            "ball": f"{row.norm} {row.epsilon:.4g}",
+            "our robust %": _robust(rung, row),
+            "our gradients": rung.gradients,
+            "our s": rung.seconds,
+            "AutoAttack's robust %": _robust(theirs, row) if theirs else "",
+            "its gradients": theirs.gradients if theirs else "",
+            "its s": theirs.seconds if theirs else "",
+            "its s / ours": theirs.seconds / rung.seconds if theirs else "",
+            "control's passes": ours.control_cost[0],
+            "control's s": ours.control_cost[1],
+        }
+
+
+def beside_foolbox(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
+    """Medians over the images that the model gets right."""
+    _library("foolbox")
+    for row in _DISTANCES:
+        ours = _Ours(row, reference, most, device)
+        rung, whole = ours.attack("search"), ours.attack()
+        right = whole.distances > 0
+        found, theirs = whole.distances[right], _foolbox(ours, row, right)
+        unit = 255 if row.norm == "linf" else 1
+        yield {
+            "model": row.model,
+            "norm": row.norm + " in 1/255" * (unit > 1),
+            "our median": unit * float(np.median(found)),
+            "FMN's or DDN's": unit * float(np.median(theirs.distances)),
+            "% above": 100 * float(np.median(found) / np.median(theirs.distances) - 1),
+            "images over 5% above": int((found > 1.05 * theirs.distances).sum()),
+            "over 5% below": int((found < 0.95 * theirs.distances).sum()),
+            "search's gradients": whole.gradients - rung.gradients,
+            "its s": whole.seconds - rung.seconds,
+            "Foolbox's s": theirs.seconds,
+        }
+
+
+def _robust(outcome: _Outcome, row: _Row) -> float:
+    return 100 * float(np.mean([not is_within(each, row.epsilon) for each in outcome.distances]))
+
+
+def _autoattack(ours: _Ours, row: _Row) -> _Outcome:
+    torch, module = require("torch", "AutoAttack is written in PyTorch"), torch_copy(ours.target)
+    images, labels = torch.tensor(ours.images).permute(0, 3, 1, 2), torch.tensor(ours.labels)
+    gradients = []
+
+    def count(_: Any, inputs: Any, logits: Any) -> None:
+        if logits.requires_grad:
+            logits.register_hook(lambda upstream: gradients.append(len(upstream)))
+
+    module.register_forward_hook(count)
+    attack = _library("pyautoattack").AutoAttack(
+        module, eps=row.epsilon, norm=row.norm.capitalize(), seed=0, version="standard"
+    )
+    started = time.perf_counter()
+    found, _ = attack.run_standard_evaluation(images.contiguous(), labels, batch_size=_BATCH)
+    seconds = time.perf_counter() - started
+    # By PyTorch's own decision, so that a last bit cannot cost it an example.
+    is_fooled = (module(found).argmax(1) != labels).numpy()
+    return _Outcome(np.where(is_fooled, 0, np.inf), sum(gradients) / len(images), seconds)
+
+
+def _foolbox(ours: _Ours, row: _Row, chosen: np.ndarray) -> _Outcome:
+    foolbox, images = _library("foolbox"), ours.images[chosen]
+    signature = [tf.TensorSpec([None, *images.shape[1:]])]
+    logits = tf.function(ours.target.symbolic_logits, input_signature=signature, autograph=False)
+    kind = foolbox.attacks.DDNAttack if row.norm == "l2" else foolbox.attacks.LInfFMNAttack
+    model, labels = foolbox.TensorFlowModel(logits, (0, 1)), tf.constant(ours.labels[chosen])
+    started = time.perf_counter()
+    found, _, is_fooled = kind(steps=_STEPS)(model, tf.constant(images), labels, epsilons=None)
+    seconds, changes = time.perf_counter() - started, (found.numpy() - images)
+    order = 2 if row.norm == "l2" else np.inf
+    distances = np.linalg.norm(changes.reshape(len(images), -1), order, axis=1)
+    return _Outcome(np.where(is_fooled, distances, np.inf), _STEPS, seconds)
+
+
+def _library(name: str) -> Any:
+    try:
+        return __import__(name)
+    except ImportError as error:
+        raise InputError(f"this case needs {name}: pip install '.[benchmark]'") from error
