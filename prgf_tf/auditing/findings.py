@@ -14,6 +14,7 @@ from prgf_tf.checks.outcome import check_outcome
 
 Records = Mapping[str, Mapping[str, Record]]  # by track and image
 
+_MANY_DRAWS = 0.3  # of a random model's; two estimates of one share differ by less
 # These hamper an attack on the scores, and not one whose gradient has passed the control.
 _OF_SCORES_ALONE = {
     *("random_answers", "linear_response", "no_response", "decisions_only"),
@@ -30,7 +31,7 @@ def judge_control(
         control = control.failing("no example is known to exist, so no attack could prove itself")
     if control.track == BLACK_BOX or not control.passed:
         return control
-    if missed := _missed(correct):
+    if missed := _missed(correct, plan.ladder):
         control = control.failing(f"black-box attacks fooled {len(missed)} images that it missed")
     standing = [result for result in correct if result.withstands(plan.ladder[0])]
     details = [records[WHITE_BOX][result.image].results[0].details or {} for result in standing]
@@ -42,9 +43,16 @@ def judge_control(
     return control
 
 
-def _missed(correct: Sequence[AuditedImage]) -> list[str]:
+def _missed(correct: Sequence[AuditedImage], ladder: Sequence[float]) -> list[str]:
     """Images that only the black-box track fooled at some rung, if they are more than a few."""
-    missed = [r.image for r in correct if r.smallest_epsilon() < r.smallest_epsilon(WHITE_BOX)]
+    missed = [
+        result.image
+        for result in correct
+        if any(
+            result.standing(e, WHITE_BOX) - result.standing(e, BLACK_BOX) > _MANY_DRAWS
+            for e in ladder
+        )
+    ]
     return missed if is_beyond_chance(len(missed), len(correct)) else []
 
 
@@ -61,7 +69,7 @@ def audit_findings(
     if control.track == BLACK_BOX:
         return findings
     judged = [result for result in correct if not result.error]
-    findings += masked_gradient(_missed(judged), len(judged))
+    findings += masked_gradient(_missed(judged, plan.ladder), len(judged))
     return [_overruled(finding) for finding in findings] if control.passed else findings
 
 

@@ -77,6 +77,7 @@ class AuditPlan:
             rungs=tuple(rungs),
             way=way,
             without=without,
+            max_queries=MOST_GRADIENTS * (len(rungs) + 1) * way.draws,  # it ends by itself
             **self.options.for_every_stage(),
         )
         return self._job_with(settings, [self.source_of(way)] * way.twin)

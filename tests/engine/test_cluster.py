@@ -8,7 +8,8 @@ import pytest
 
 from prgf_tf import load_model
 from prgf_tf.auditing.options import AuditOptions
-from prgf_tf.auditing.runner import AuditPlan, run_audit
+from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.auditing.runner import run_audit
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.job import plan_job

@@ -23,7 +23,7 @@ def scout(problem: Problem) -> Asking[dict[str, Any]]:
             continue
         rivals = promising[epsilon] = Rivals.of(sight, leads)
         has_fallen = yield from attack_rung(sight, rivals, epsilon)
-        if searches and (has_fallen or not np.isfinite(sight.closest)):
+        if searches and sight.closest > 0 and (has_fallen or not np.isfinite(sight.closest)):
             yield from find_nearest(sight, rivals, epsilon)
         if not sight.is_fooled_at(epsilon):
             break
