@@ -41,8 +41,13 @@ _FIRST_ROUNDS = (
 )
 _LATER_ROUNDS, _LATER_RUNS, _LATER_STEPS, _LATER_CLOSENESS = 14, 4, 40, -0.24
 _LATER_VALUES = 11_000  # over an image's values, the later rounds: 14 for MNIST, 3 for CIFAR-10
+# In many dimensions, the last hundredth of a gap yields to a slower run rather than to another.
+_LAST_ROUNDS = (
+    _Round(-0.02, 150, [_Run(0, reset=1), _Run(0.05, reach=1)]),
+    _Round(-0.005, 300, [_Run(0, reach=0.5), _Run(0.1, 3, reset=1)]),
+)
 MOST_GRADIENTS = RIVALS * _SCOUTING.steps + _FOCUSED_RIVALS * (
-    sum(each.steps * len(each.runs) for each in _FIRST_ROUNDS)
+    sum(each.steps * len(each.runs) for each in (*_FIRST_ROUNDS, *_LAST_ROUNDS))
     + _LATER_ROUNDS * _LATER_RUNS * _LATER_STEPS
 )
 
@@ -74,15 +79,14 @@ def attack_rung(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[bool]:
         if (yield from _climb(sight, rivals, chosen, epsilon, _SCOUTING)):
             return True
     for each in _rounds(sight):
-        if not len(chosen := rivals.closest(_FOCUSED_RIVALS, each.closeness)):
-            break
-        if (yield from _climb(sight, rivals, chosen, epsilon, each)):
+        chosen = rivals.closest(_FOCUSED_RIVALS, each.closeness)
+        if len(chosen) and (yield from _climb(sight, rivals, chosen, epsilon, each)):
             return True
     return False
 
 
 def _rounds(sight: Sight) -> Iterator[_Round]:
-    """Each asks for more closeness than the last. There are fewer where a gradient costs more."""
+    """They ask for ever more closeness. There are fewer where a gradient costs more."""
     yield from _FIRST_ROUNDS
     rng = sight.rng
     for index in range(min(_LATER_ROUNDS, _LATER_VALUES // (sight.center.size * sight.way.draws))):
@@ -91,6 +95,7 @@ def _rounds(sight: Sight) -> Iterator[_Round]:
             for softness in np.exp(rng.uniform(np.log(0.03), 0, _LATER_RUNS))
         ]
         yield _Round(_LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
+    yield from _LAST_ROUNDS if sight.way.draws == 1 else ()
 
 
 def _climb(
