@@ -51,7 +51,7 @@ class Scheduler:
             model = surrogates[0] if way.twin else target
             slopes = slope_graph(model, plan.shape, way.rewritten, way.layer)
             self._slopes = self._target_lane(
-                partial(slopes, shortcut=way.shortcut), sizes.gradient_batch, xla=False
+                partial(slopes, shortcut=way.shortcut), sizes.gradient_batch, few_sizes=True
             )
             self._lanes.append(self._slopes)
             self._answers[self._slopes] = lambda *answer: answer[:3]
@@ -157,8 +157,11 @@ class Scheduler:
             columns += (np.tile(request.seed, (columns[0].shape[0], 1)),)
         lane.add(Ticket(episode, columns))
 
-    def _target_lane(self, evaluate: Callable[..., Columns], size: int, xla: bool) -> Lane:
-        """A randomised defence gets one request at a time, with its seed in the last column."""
+    def _target_lane(self, evaluate: Callable[..., Columns], size: int, few_sizes: bool) -> Lane:
+        """A randomised defence gets one request at a time, with its seed in the last column.
+
+        `few_sizes` of batch are for kernels that are prepared anew for each.
+        """
 
         def reseeded(*columns: Array) -> Columns:
             self._target.network.reseed(columns[-1][0].tolist())
@@ -166,7 +169,7 @@ class Scheduler:
 
         if self._plan.traits.randomised:
             return Lane(reseeded, size, one_ticket_a_batch=True)
-        return Lane(evaluate, size, powers_of_two=xla)
+        return Lane(evaluate, size, powers_of_two=few_sizes)
 
     def _score(self, points: Array) -> Columns:
         reshape = np.reshape if isinstance(points, np.ndarray) else tf.reshape

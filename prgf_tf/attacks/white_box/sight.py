@@ -68,12 +68,13 @@ class Sight:
                 all_logits[index] = yield LogitProbe(points)
         self.has_seen_slope = self.has_seen_slope or bool(gradients.any())
         leads, logits = self._leads(followed), all_logits[0]
-        margins = self._leads(logits).max(axis=1)
+        is_own = not self.way.twin and self.way.layer is None
+        margins = (leads if is_own and self.way.draws == 1 else self._leads(logits)).max(axis=1)
         if is_random:
             draws = np.array([self._leads(each).max(axis=1) for each in all_logits])
             luck = _MOST_DRAWS * draws.std(axis=0)
             logits, margins = np.mean(all_logits, axis=0), draws.mean(axis=0) - luck
-            leads = leads - luck[:, None] * (not self.way.twin and self.way.layer is None)
+            leads = leads - luck[:, None] * is_own
         return Look(points, gradients, leads, logits, margins)
 
     def claim(self, point: np.ndarray) -> Asking[bool]:
@@ -120,8 +121,10 @@ class Sight:
         return np.linalg.norm(rows.astype(np.float64), 2 if self.is_l2 else np.inf, axis=1)
 
     def _leads(self, logits: np.ndarray) -> np.ndarray:
-        guard = logits[:, self._guards].max(axis=1, keepdims=True)
-        return np.where(self._guards, -np.inf, logits - guard)
+        label, other = self.problem.goal.guards[0], self.problem.goal.guards[-1]
+        leads = logits - np.maximum(logits[:, label], logits[:, other])[:, None]
+        leads[:, label] = leads[:, other] = -np.inf
+        return leads
 
     def _rounded(self, point: np.ndarray, radius: float) -> np.ndarray:
         ball = Ball(self.center, self.settings.norm, max(float(radius), self._to_nearest_levels()))
