@@ -14,7 +14,6 @@ RISING = np.tile(np.arange(5) == 1, (3, 1))
 
 
 def slopes(model, softness):
-    model.prepare(SHAPE)
     softness = np.full((3, 1), softness, "f")
     return slope_graph(model, SHAPE)(IMAGES.reshape(3, -1), RISING, RISING & False, softness)
 
@@ -61,3 +60,12 @@ def test_relu_is_exact_on_the_way_there_and_smooth_on_the_way_back(activation, c
     widths = 0.5 * np.sqrt(np.mean(inputs**2, axis=1))
     gates = 1 / (1 + np.exp(-np.minimum(inputs, ceiling - inputs)[:, 1] / widths))
     np.testing.assert_allclose(gradients, np.outer(gates, linear_weights()[:, 1]), atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [1, 4, 6, 16])
+def test_an_images_answer_does_not_depend_on_its_batch(target, rows):
+    points, rising = random_images(32).reshape(32, -1).astype("f") / 255, RISING[[0] * 32]
+    request = points, rising, ~rising, np.full((32, 1), 0.2, "f")
+    graph = slope_graph(target, SHAPE)
+    for part, whole in zip(graph(*(c[-rows:] for c in request)), graph(*request), strict=True):
+        np.testing.assert_array_equal(part, whole[-rows:])

@@ -90,11 +90,11 @@ def test_other_runtimes_on_workers(executor, write, tmp_path):
 def test_a_workers_failure_of_xla_reaches_the_summary(executor, target, tmp_path):
     model = load_model(export(target, tmp_path, input_type="png"), image_size=8)  # XLA has no PNG
     job = plan_job(model, [], dataset_from_arrays(random_images(2)), Settings(method="square"))
-    executor._device = DeviceOptions(xla=True)
+    executor.device = DeviceOptions(xla=True)
     try:
         summary = run_job(job, executor=executor).summary
     finally:
-        executor._device = DeviceOptions()
+        executor.device = DeviceOptions()
     assert (summary["successes"], summary["checks"][-1]["name"]) == (2, "xla_failed")
 
 

@@ -16,6 +16,7 @@ _OF_SHAPE_ALONE = {"Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike"}
 _STOPS = {"StopGradient", "PreventGradient"}
 _STEPS = {"Round", "Rint", "Floor", "Ceil", "FloorDiv", "Sign"}
 _SINGULAR = {"Sqrt", "Rsqrt", "Log", "Pow", "RealDiv", "Exp"}  # 0 times infinity on the way back
+_ADDITIONS = {"BiasAdd", "Add", "AddV2"}
 _CEILINGS = {"Relu": None, "Relu6": 6.0}
 
 
@@ -53,6 +54,9 @@ class _Rewriter:
             return operation.build(inputs)
         connected = [each for each in dependent if each.ref() in self._connected]
         source = self._source[(connected or dependent)[0].ref()]
+        if operation.type in _ADDITIONS and len(dependent) == 1 and source.op.type == "MatMul":
+            # Read before its bias, a product takes a kernel that rounds by the batch's size.
+            self.tables = [table for table in self.tables if table is not source]
         outputs = self._build(operation, inputs)
         is_gap = not connected or self._cuts(operation, inputs, outputs)
         for index, output in enumerate(outputs):

@@ -25,6 +25,7 @@ class SlopeGraph:
     def __init__(
         self, model: Classifier, shape: Shape, is_rewritten: bool, layer: int | None
     ) -> None:
+        model.prepare(model.shape_for(shape))
         self._outer, self._model = model, model.inner or model
         self._shape, self._is_rewritten, self._layer = shape, is_rewritten, layer
         self._memory, self._has_run = Halving(), False
