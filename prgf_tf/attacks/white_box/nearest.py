@@ -19,9 +19,7 @@ def find_nearest(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
     if sight.is_fooled_at(epsilon):
         everyone = np.arange(len(rivals.classes))
         radii = np.minimum((yield from _estimates(sight, rivals, everyone)), sight.closest)
-        chosen = np.argsort(radii - 1e-9 * (everyone == rivals.closest(1)), kind="stable")[
-            :_CLASSES
-        ]
+        chosen = np.lexsort((-rivals.closeness, radii))[:_CLASSES]
         chosen = chosen[radii[chosen] <= _WORTH_A_TRY * radii.min()]
         points, radii = np.tile(sight.center, (len(chosen), 1)), radii[chosen]
     else:

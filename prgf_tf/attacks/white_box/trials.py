@@ -68,12 +68,10 @@ def _followed_lead(sight: Sight, leads: np.ndarray, logits: np.ndarray, rival: i
     """What the gradient is of; but a twin's gradient must predict the target."""
     if sight.way.twin:
         return float(logits[rival] - logits[list(sight.problem.goal.guards)].max())
-    others = np.delete(leads, rival)
     if not sight.way.ignores_top:
         return float(leads[rival])
-    return float(
-        leads[rival] - np.logaddexp.reduce(others) if np.isfinite(others).any() else logits[rival]
-    )
+    others = np.logaddexp.reduce(np.delete(leads, rival))
+    return float(leads[rival] - others if np.isfinite(others) else logits[rival])
 
 
 def _random_step(sight: Sight, epsilon: float) -> np.ndarray:
