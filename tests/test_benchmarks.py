@@ -11,11 +11,12 @@ from pathlib import Path
 import psutil
 import pytest
 
-from prgf_tf.benchmarks import attacks, floor, own_time
+from prgf_tf.benchmarks import attacks, floor, own_time, white_box
 from prgf_tf.benchmarks.turns import contender
 from prgf_tf.device import DeviceOptions
 from prgf_tf.errors import InputError, RunError
 from tests import contenders
+from tests.helpers import SHARED, needs_shared
 
 
 def test_the_benchmark_times_each_way_of_prgf_plus(monkeypatch):
@@ -32,6 +33,15 @@ def test_the_benchmark_sets_each_attack_beside_the_floor():
     assert [record["gradients"] > 0 for record in records] == [False, True, True, False]
     assert all(0 < r["lowest"] <= r["ours / floor"] <= r["highest"] for r in records)
     assert not multiprocessing.active_children()
+
+
+@needs_shared
+def test_the_smallest_epsilon_is_level_with_foolboxs(monkeypatch):
+    row = white_box._Row("mnist/certified", "mnist.npz", 5, "l2", 1.0)
+    monkeypatch.setattr(white_box, "_DISTANCES", [row])
+    monkeypatch.setattr(white_box, "_STEPS", 100)
+    (record,) = white_box.beside_foolbox(SHARED, None, DeviceOptions())
+    assert -30 < record["% above"] < 2
 
 
 class FakeContender:

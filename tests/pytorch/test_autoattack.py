@@ -1,0 +1,18 @@
+"""The benchmark beside AutoAttack, at an ε where neither takes long."""
+
+import pytest
+
+from prgf_tf.benchmarks import white_box
+from prgf_tf.device import DeviceOptions
+from tests.helpers import SHARED, needs_shared
+
+pytest.importorskip("pyautoattack", reason="needs AutoAttack: make torch")
+
+
+@needs_shared
+def test_both_sides_attack_the_same_model_and_count_their_gradients(monkeypatch):
+    row = white_box._Row("mnist/certified", "mnist.npz", 4, "linf", 0.4)
+    monkeypatch.setattr(white_box, "_RUNGS", [row])
+    (record,) = white_box.beside_autoattack(SHARED, None, DeviceOptions())
+    assert record["our robust %"] == record["AutoAttack's robust %"] == 0
+    assert record["our gradients"] < 10 < 100 <= record["its gradients"]
