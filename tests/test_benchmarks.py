@@ -37,11 +37,11 @@ def test_the_benchmark_sets_each_attack_beside_the_floor():
 
 @needs_shared
 def test_the_smallest_epsilon_is_level_with_foolboxs(monkeypatch):
-    row = white_box._Row("mnist/certified", "mnist.npz", 5, "l2", 1.0)
+    row = white_box._Row("cifar10/resnet20", "cifar10", 3, "l2", 0.5)
     monkeypatch.setattr(white_box, "_DISTANCES", [row])
     monkeypatch.setattr(white_box, "_STEPS", 100)
     (record,) = white_box.beside_foolbox(SHARED, None, DeviceOptions())
-    assert -30 < record["% above"] < 2
+    assert -10 < record["% above"] < 2
 
 
 class FakeContender:
