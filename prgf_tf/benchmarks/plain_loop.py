@@ -8,6 +8,7 @@ from prgf_tf.benchmarks.pairs import Pair
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.device import DeviceOptions
+from prgf_tf.engine.feeding import feed_of
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.scheduler import Scheduler
 
@@ -36,7 +37,11 @@ class PlainLoop:
         whole_requests = DeviceOptions(batch_size=settings.samples_per_draw, xla=False)
         chosen = replace(job.dataset, entries=job.dataset.entries[images])
         for sample in replace(job, dataset=chosen).samples():
-            list(Scheduler(self._target, surrogates, plan, whole_requests).run([sample]))
+            list(
+                Scheduler(self._target, surrogates, plan, whole_requests).run(
+                    feed_of([sample], plan)
+                )
+            )
 
 
 def _unfrozen(model: Classifier) -> Classifier:

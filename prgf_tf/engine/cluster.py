@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,8 @@ from typing import Any
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.preprocessing import states_range
-from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions, choose_sizes
+from prgf_tf.engine.feeding import Feed, Task
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.worker import Assignment, Worker
 from prgf_tf.errors import InputError, PrgfError, RunError, brief
@@ -27,7 +27,7 @@ _USUAL_START_SECONDS = 20
 @dataclass(eq=False)
 class _Seat:
     actor: Any
-    holding: dict[str, Sample] = field(default_factory=dict)
+    holding: dict[str, Task] = field(default_factory=dict)
     deaths: int = 0
 
 
@@ -129,38 +129,39 @@ class RayExecutor:
                 f"cannot reach Ray at {self._address or 'localhost'}: {brief(error)}"
             ) from error
 
+    @property
+    def processes(self) -> int:
+        return len(self._seats)
+
     def worker_pids(self) -> list[int]:
         calls = [seat.actor.ready.remote() for seat in self._seats]
         return self._ray.get(calls, timeout=self._patience)
 
-    def run(self, job: Job, samples: Iterable[Sample]) -> Generator[Result, None, None]:
+    def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]:
         self._jobs += 1
         models = [
             (self._recipe(m), m.network.fingerprint, None if m.network.hashes_weights else witness)
             for m, witness in zip((job.target, *job.surrogates), job.witnesses(), strict=True)
         ]
         assignment = Assignment(self._jobs, models, job.plan, self.device)
-        even_share = -(-len(job.images) // len(self._seats))
-        capacity = min(choose_sizes(job.plan, self.device).images_at_once, even_share)
-        fresh, orphans = iter(samples), deque[Sample]()
+        capacity, orphans = choose_sizes(job.plan, self.device).images_at_once, deque[Task]()
         calls: dict[Any, _Seat] = {}
         while True:
-            for seat in (s for s in self._seats if all(s is not busy for busy in calls.values())):
-                new: list[Sample] = []
-                while len(seat.holding) < capacity and (
-                    sample := orphans.popleft() if orphans else next(fresh, None)
-                ):
-                    seat.holding[sample.name] = sample
-                    new.append(sample)
-                if seat.holding:
-                    calls[seat.actor.work.remote(assignment, new)] = seat
+            idle: dict[_Seat, list[Task]] = {s: [] for s in self._seats if s not in calls.values()}
+            room = sum(capacity - len(seat.holding) for seat in idle)
+            again = [orphans.popleft() for _ in range(min(room, len(orphans)))]
+            for task in (*again, *feed(room - len(again))):
+                seat = min(idle, key=lambda each: len(each.holding))
+                seat.holding[task.sample.name] = task
+                idle[seat].append(task)
+            calls |= {s.actor.work.remote(assignment, idle[s]): s for s in idle if s.holding}
             if not calls:
                 return
             (call,), _ = self._ray.wait(list(calls))
             yield from self._collect(call, calls.pop(call), orphans, job.target)
 
     def _collect(
-        self, call: Any, seat: _Seat, orphans: deque[Sample], target: Classifier
+        self, call: Any, seat: _Seat, orphans: deque[Task], target: Classifier
     ) -> list[Result]:
         try:
             shift = self._ray.get(call)

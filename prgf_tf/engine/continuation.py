@@ -11,6 +11,7 @@ from scipy.special import expit, softmax
 
 from prgf_tf.checks.identity import are_same_answers
 from prgf_tf.engine.diagnostics import cosine
+from prgf_tf.engine.feeding import feed_of
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.errors import InputError
@@ -145,9 +146,8 @@ def _saved_images(earlier: EarlierRun) -> Iterator[tuple[Result, np.ndarray]]:
 
 
 def _comes_out_again(job: Job, result: Result, image: np.ndarray) -> bool:
-    others = {entry.name for entry in job.dataset.entries} - {result.image}
-    samples = job.samples(skip=others)
-    (again,) = Scheduler(job.target, job.surrogates, job.plan).run(samples)
+    feed = feed_of(job.samples(skip=set(job.images) - {result.image}), job.plan)
+    (again,) = Scheduler(job.target, job.surrogates, job.plan).run(feed)
     if again.status != result.status or again.adversarial is None or again.clean is None:
         return False
     return np.array_equal(again.adversarial, image) or (

@@ -3,7 +3,7 @@
 import contextlib
 import platform
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -17,10 +17,10 @@ from prgf_tf.checks.identity import model_changed
 from prgf_tf.checks.machine import xla_failed
 from prgf_tf.checks.outcome import check_outcome
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.continuation import go_on
 from prgf_tf.engine.episode import Observer
+from prgf_tf.engine.feeding import Feed, feed_of
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.results.folder import OutputFolder, locked
@@ -36,11 +36,14 @@ class Executor(Protocol):
     remote_evaluations: int  # evaluations of the target by other processes
     device: DeviceOptions
 
-    def run(self, job: Job, samples: Iterable[Sample]) -> Generator[Result, None, None]: ...
+    @property
+    def processes(self) -> int: ...
+
+    def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]: ...
 
 
 class LocalExecutor:
-    remote_evaluations = 0
+    remote_evaluations, processes = 0, 1
 
     def __init__(
         self, device: DeviceOptions | None = None, observer: Observer | None = None
@@ -48,11 +51,11 @@ class LocalExecutor:
         self.device, self._observer = device or DeviceOptions(), observer
         self.gradients_taken = 0
 
-    def run(self, job: Job, samples: Iterable[Sample]) -> Generator[Result, None, None]:
+    def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]:
         scheduler = Scheduler(job.target, job.surrogates, job.plan, self.device, self._observer)
         # NumPy's threads would fight TensorFlow's, and their number would change its sums.
         with threadpool_limits(1, "blas"):
-            yield from scheduler.run(samples)
+            yield from scheduler.run(feed)
         self.gradients_taken += scheduler.gradients_taken
 
 
@@ -108,7 +111,7 @@ def run_job(
         unwanted = {entry.name for entry in job.dataset.entries} - set(job.images)
         samples = job.samples(skip=unwanted | set(done))
         try:
-            with contextlib.closing(executor.run(job, samples)) as stream:
+            with contextlib.closing(executor.run(job, feed_of(samples, job.plan))) as stream:
                 for result in stream:
                     done[result.image] = folder.add(result) if folder else result
                     save_totals()

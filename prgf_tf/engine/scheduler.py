@@ -1,7 +1,7 @@
 """Runs many images' episodes side by side, so that their requests share batches."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -13,9 +13,9 @@ from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
 from prgf_tf.classifiers.backward.slopes import slope_graph
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions, choose_sizes
 from prgf_tf.engine.episode import Differentiate, Episode, Observer, Serving
+from prgf_tf.engine.feeding import Feed, Task
 from prgf_tf.engine.lane import Batch, Lane, Ticket
 from prgf_tf.engine.white_box import WhiteBoxEpisode
 from prgf_tf.graphs import Array, Columns
@@ -78,23 +78,21 @@ class Scheduler:
     def is_busy(self) -> bool:
         return self._active > 0 or bool(self._finished)
 
-    def run(self, samples: Iterable[Sample]) -> Iterator[Result]:
-        """Yields each result as soon as it is known, so not in the order of `samples`."""
+    def run(self, feed: Feed) -> Iterator[Result]:
+        """Yields each result as soon as it is known, so not in the order of the tasks."""
         try:
-            for sample in samples:
-                self.admit(sample)
-                while not self.room or self._finished:
-                    yield from self.advance()
-            while self.is_busy:
+            while True:
+                for task in feed(self.room):
+                    self.admit(task)
+                if not self.is_busy:
+                    return
                 yield from self.advance()
         finally:
             self.close()
 
-    def admit(self, sample: Sample) -> None:
+    def admit(self, task: Task) -> None:
         self._active += 1
-        self._resume(
-            self._episode(sample, self._plan, self._surrogates, self._observer).run(), None
-        )
+        self._resume(self._episode(*task, self._surrogates, self._observer).run(), None)
         self._queue_full_batches()
 
     def advance(self) -> list[Result]:

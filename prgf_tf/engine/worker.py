@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from prgf_tf.checks.identity import Witness
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions
+from prgf_tf.engine.feeding import Task
 from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.errors import RunError
 from prgf_tf.loading.load import Recipe
@@ -50,12 +50,12 @@ class Worker:
     def ready(self) -> int:
         return os.getpid()
 
-    def work(self, assignment: Assignment, samples: list[Sample]) -> Shift:
-        """Takes on `samples`, beside those that it has."""
+    def work(self, assignment: Assignment, tasks: list[Task]) -> Shift:
+        """Takes on `tasks`, beside those that it has."""
         if assignment.number != self._number:
             self._begin(assignment)
-        for sample in samples:
-            self._scheduler.admit(sample)
+        for task in tasks:
+            self._scheduler.admit(task)
         results, deadline = [], time.monotonic() + _SHIFT_SECONDS
         while self._scheduler.is_busy and time.monotonic() < deadline:
             results += self._scheduler.advance()

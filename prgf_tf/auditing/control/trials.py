@@ -12,6 +12,7 @@ from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.checks.examination import evenly
 from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions, choose_sizes
+from prgf_tf.engine.feeding import feed_of
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import LocalExecutor
 from prgf_tf.results.result import Result
@@ -65,7 +66,8 @@ class Trials:
         return decisions
 
     def run(self, job: Job, samples: Sequence[Sample]) -> list[Result]:
-        results = {result.image: result for result in self._executor.run(job, samples)}
+        stream = self._executor.run(job, feed_of(samples, job.plan))
+        results = {result.image: result for result in stream}
         return [results[sample.name] for sample in samples]
 
     def distances(self, way: Way, samples: Sequence[Sample]) -> np.ndarray:
