@@ -7,6 +7,7 @@ from pathlib import Path
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from prgf_tf.auditing.clock import Clock, Duration
 from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.auditing.outcome import Audit
 from prgf_tf.auditing.plan import AuditPlan
@@ -37,17 +38,21 @@ def audit(
     first_label: int | None = None,
     reject_class: int | None = None,
     twin: ModelLike | None = None,
+    black_box: bool = True,
+    time_limit: Duration | None = None,
 ) -> Audit:
     """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
 
     Without `output_dir`, each example holds its `adversarial` array. What the checks find is raised
-    as a `UserWarning`.
+    as a `UserWarning`. `time_limit` is seconds, a `timedelta`, or text such as "10m".
     """
+    clock = Clock(time_limit)
     options = AuditOptions(
         norm=norm,
         epsilons=epsilons,
         max_queries=max_queries,
         white_box=white_box,
+        black_box=black_box,
         quantize=quantize,
         seed=seed,
         reject_class=reject_class,
@@ -62,6 +67,7 @@ def audit(
         overwrite=overwrite,
         executor=executor,
         counted_from=counted_from,
+        clock=clock,
     )
     for message in found.summary["warnings"]:
         warnings.warn(message, stacklevel=2)

@@ -23,7 +23,8 @@ def chart_lines(audit: Audit, ticks: Sequence[float]) -> dict[str, Line]:
     def counts(epsilons: Sequence[float], *tracks: str) -> list[float]:
         is_fine = is_continuous and tracks != (BLACK_BOX,)
         standing = _standing_anywhere if is_fine else AuditedImage.standing
-        return [sum(standing(r, e, *tracks) if e else r.clean for r in results) for e in epsilons]
+        covered = audit.covered_by(*tracks) if tracks else results
+        return [sum(standing(r, e, *tracks) if e else r.clean for r in covered) for e in epsilons]
 
     def line(epsilons: Sequence[float], shares: Sequence[float]) -> Line:
         xs = np.interp(epsilons, [0, *ticks], np.linspace(0, 100, len(ticks) + 1)).tolist()
@@ -33,7 +34,8 @@ def chart_lines(audit: Audit, ticks: Sequence[float]) -> dict[str, Line]:
     lines = {"robust": line(fine, [count / total for count in robust])}
     for track in audit.tracks:
         epsilons = fine if track == WHITE_BOX else rungs
-        lines[track] = line(epsilons, [count / total for count in counts(epsilons, track)])
+        covered = len(audit.covered_by(track))
+        lines[track] = line(epsilons, [count / covered for count in counts(epsilons, track)])
     low, high = zip(*(wilson_interval(count, total) or () for count in robust), strict=True)
     return lines | {"band": line(fine, low) + line(fine, high)[::-1]}
 

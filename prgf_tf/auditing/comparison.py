@@ -21,7 +21,10 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
     """
     theirs = {result.image: result for result in second.readable}
     pairs = [(a, theirs[a.image]) for a in first.readable if a.image in theirs]
-    if not pairs:
+    tracks = [t for t in first.tracks if t in second.tracks and _covered(pairs, t)]
+    if pairs and not tracks:
+        raise InputError(f"{first.folder} and {second.folder} have no kind of attack in common")
+    if not (pairs := [pair for pair in pairs if _shared(pair, tracks)]):
         raise InputError(f"{first.folder} and {second.folder} have no image in common")
     settings = first.summary["settings"], second.summary["settings"]
     their_rungs = {name_epsilon(e, settings[1]["norm"]) for e in settings[1]["epsilons"]}
@@ -30,7 +33,6 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
     ]
     if not ladder:
         raise InputError(f"{first.folder} and {second.folder} have no epsilon in common")
-    tracks = [track for track in first.tracks if track in second.tracks]
     return {
         "images_compared": len(pairs),
         "images_left_out": len(first.results) + len(second.results) - 2 * len(pairs),
@@ -42,6 +44,14 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
         "curve": [_rung(pairs, epsilon, tracks) for epsilon in ladder],
         "settings_that_differ": differing_settings(*settings),
     }
+
+
+def _shared(pair: tuple[AuditedImage, AuditedImage], tracks: list[str]) -> list[str]:
+    return [track for track in tracks if not any(track in each.tracks_left for each in pair)]
+
+
+def _covered(pairs: Pairs, track: str) -> Pairs:
+    return [pair for pair in pairs if _shared(pair, [track])]
 
 
 def _distances(pairs: Pairs) -> dict[str, Any] | None:
@@ -80,11 +90,12 @@ def describe_distances(comparison: dict[str, Any], norm: str) -> str | None:
 
 
 def _rung(pairs: Pairs, epsilon: float, tracks: list[str]) -> dict[str, Any]:
-    def difference(*against: str) -> dict[str, Any]:
-        return paired_rates(np.array([[r.standing(epsilon, *against) for r in p] for p in pairs]))
+    def difference(pairs: Pairs, against: list[str]) -> dict[str, Any]:
+        rows = [[each.standing(epsilon, *_shared(p, against)) for each in p] for p in pairs]
+        return paired_rates(np.array(rows))
 
-    by_track = {f"{track}_accuracy": difference(track) for track in tracks}
-    return {"epsilon": epsilon, "robust_accuracy": difference(*tracks), **by_track}
+    by_track = {f"{t}_accuracy": difference(_covered(pairs, t), [t]) for t in tracks}
+    return {"epsilon": epsilon, "robust_accuracy": difference(pairs, tracks), **by_track}
 
 
 def difference_rows(comparison: dict[str, Any], norm: str) -> list[list[str]]:

@@ -1,7 +1,8 @@
-"""What an audit may cost, before it starts."""
+"""What an audit is likely to cost. Its own work corrects the first guess as it goes."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from prgf_tf.auditing.plan import AuditPlan
 _PASSES_A_GRADIENT = 3
 _USUAL_GRADIENTS = 170  # for an image: scouting at one rung, and the search for its smallest ε
 _TIMED_VALUES = 2**16  # a batch of 21 small images, or 2 large ones
+_GUESS_WEIGHT = 3  # in images
+_LEAST_LEFT = 0.25  # of the mean cost, for an image that is under way
 
 
 @dataclass(frozen=True)
@@ -20,22 +23,70 @@ class Cost:
     seconds: float
 
 
-def forecast(plan: AuditPlan, max_qps: float | None) -> tuple[Cost, Cost]:
-    """If each image withstands one ε and falls at once to the others; and the most there can be."""
-    images, seconds = len(plan.job.images), _seconds_a_query(plan, max_qps)
+@dataclass
+class Workload:
+    """One track's, in evaluations of the target."""
+
+    guess: float  # for an image
+    passes: int  # that one evaluation is worth
+    unfinished: int  # images
+    covered: list[int] = field(default_factory=list)  # each image's cost, without the early easy
+    kept: int = 0  # spent before this start
+    spent: int = 0  # since then, in `seconds`
+    seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._images = self.unfinished
+
+    @classmethod
+    def of(cls, plan: AuditPlan, track: str) -> "Workload":
+        """If each image withstands one ε, and falls at once to the others."""
+        images = len(plan.job.images)
+        if track == WHITE_BOX:
+            return cls(_USUAL_GRADIENTS, _PASSES_A_GRADIENT, images)
+        return cls(plan.options.max_queries, 1, images)
+
+    @property
+    def an_image(self) -> float:
+        total = _GUESS_WEIGHT * self.guess + sum(self.covered)
+        return total / (_GUESS_WEIGHT + len(self.covered))
+
+    @property
+    def left(self) -> float:
+        whole = self.an_image * self.unfinished
+        rest = self.an_image * self._images - self.kept - self.spent
+        return min(max(rest, _LEAST_LEFT * whole), whole)
+
+    @property
+    def seconds_each(self) -> float | None:
+        return self.seconds / self.spent if self.spent else None
+
+
+def seconds_done_and_left(workloads: Sequence[Workload], a_pass: float) -> tuple[float, float]:
+    """`a_pass` is the time of a query, for a track that has not yet shown its own pace."""
+    done = left = 0.0
+    for load in workloads:
+        each = load.seconds_each or load.passes * a_pass
+        done, left = done + each * (load.kept + load.spent), left + each * load.left
+    return done, left
+
+
+def first_forecast(plan: AuditPlan, a_pass: float) -> tuple[Cost, Cost]:
+    """The likely cost, and the most that there can be."""
+    images, rungs = len(plan.job.images), len(plan.ladder)
     queries, gradients = (
         images * sum(plan.budgets(track).values()) * (track in plan.tracks)
         for track in (BLACK_BOX, WHITE_BOX)
     )
 
     def cost(queries: int, gradients: int) -> Cost:
-        return Cost(queries, gradients, seconds * (queries + _PASSES_A_GRADIENT * gradients))
+        return Cost(queries, gradients, a_pass * (queries + _PASSES_A_GRADIENT * gradients))
 
-    usual, rungs = _USUAL_GRADIENTS * images * bool(gradients), len(plan.ladder)
+    usual = _USUAL_GRADIENTS * images * bool(gradients)
     return cost(queries, usual), cost(rungs * queries, rungs * (gradients + usual))
 
 
-def _seconds_a_query(plan: AuditPlan, max_qps: float | None) -> float:
+def seconds_a_query(plan: AuditPlan, max_qps: float | None) -> float:
     examination = plan.job.examination
     batch = examination.images[: max(2, _TIMED_VALUES // plan.job.plan.dim)]
     if not len(batch):

@@ -1,7 +1,7 @@
-"""The black-box track's way down the ladder: an image pays for a failed attack only once."""
+"""An image's way down the ladder: it pays for a failed attack only once."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
@@ -26,42 +26,34 @@ class Stage:
     def _rung(self) -> str:
         return name_epsilon(self.epsilon, self.norm) if self.epsilon < math.inf else "any"
 
-    def __str__(self) -> str:
-        return f"{self.attack} at {self._rung}{' epsilon' * (self.epsilon == math.inf)}"
-
 
 @dataclass
 class Record:
     """All that one track has learned of one image."""
 
-    results: list[Result] = field(default_factory=list)
+    stages: dict[Stage, Result] = field(default_factory=dict)
     examples: list[Example] = field(default_factory=list)  # the closest comes last
 
+    @property
+    def results(self) -> list[Result]:
+        return list(self.stages.values())
+
     def add(self, stage: Stage, result: Result, ladder: list[float]) -> None:
-        self.results.append(result)
+        self.stages[stage] = result
         if result.status == "success":
             self.examples.append(_example(stage, result, ladder))
 
     def is_fooled_at(self, epsilon: float) -> bool:
         return bool(self.examples) and self.examples[-1].epsilon <= epsilon
 
-
-def descend(
-    rungs: Sequence[Sequence[Stage]],
-    images: Sequence[str],
-    attack: Callable[[Stage, list[str]], list[Result]],
-) -> dict[str, Record]:
-    """`rungs` has the stages for each ε, rising."""
-    records, ladder = {name: Record() for name in images}, [rung[0].epsilon for rung in rungs]
-    remaining = list(images)
-    for rung in reversed(rungs):
-        standing = [name for name in remaining if not records[name].is_fooled_at(rung[0].epsilon)]
-        for stage in rung:
-            for result in attack(stage, standing) if standing else []:
-                records[result.image].add(stage, result, ladder)
-            standing = [name for name in standing if records[name].results[-1].status == "failure"]
-        remaining = [name for name in remaining if records[name].is_fooled_at(rung[0].epsilon)]
-    return records
+    def next_stage(self, rungs: Sequence[Sequence[Stage]]) -> Stage | None:
+        """`rungs` has the stages for each ε, rising. It ends at the first that is withstood."""
+        for rung in reversed(rungs):
+            if self.is_fooled_at(rung[0].epsilon):
+                continue
+            if all(result.attacked for result in self.results):
+                return next((stage for stage in rung if stage not in self.stages), None)
+        return None
 
 
 def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:

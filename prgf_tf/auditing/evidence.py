@@ -24,10 +24,12 @@ class Judge:
     def __init__(self, job: Job, ladder: Sequence[float], folder: Path | None) -> None:
         self._job, self._ladder, self._folder = job, ladder, folder
         self._is_random = job.plan.traits.answers_at_random
+        self._closest: dict[tuple[str, str], Example | None] = {}  # by track and image
         self.rejected: list[str] = []  # images with an example that did not pass
 
     def verdict(self, sample: Sample, records: Mapping[str, Record]) -> AuditedImage:
-        first = records[BLACK_BOX].results[0]
+        """By the tracks that are done with the image."""
+        first = (records.get(BLACK_BOX) or records[WHITE_BOX]).results[0]
         name, label = sample.name, first.label
         if sample.pixels is None:
             return AuditedImage(image=name, label=label, status="unreadable", error=sample.error)
@@ -36,7 +38,7 @@ class Judge:
         if any(r.status == "misclassified" or r.label not in (label, None) for r in results):
             found = AuditedImage(image=name, label=label, status="misclassified")
         else:
-            closest = {t: self._closest(record, sample, label) for t, record in records.items()}
+            closest = {t: self._best(t, record, sample, label) for t, record in records.items()}
             if (example := closest.get(WHITE_BOX)) and example.epsilon > self._ladder[-1]:
                 closest["beyond_ladder"] = closest.pop(WHITE_BOX)
             found = AuditedImage(
@@ -49,11 +51,18 @@ class Judge:
         if not self._is_random or found.error:
             return found
         expected = self._expected(found, sample.pixels, records.get(WHITE_BOX))
+        if BLACK_BOX not in records and expected["clean"] < 0.5:  # its attacks decide that too
+            found = AuditedImage(image=name, label=label, status="misclassified")
         was_lucky = any(share > _MOSTLY_RIGHT for _, share in expected.get(BLACK_BOX, ()))
         return replace(found, expected=expected, black_box=None if was_lucky else found.black_box)
 
-    def _closest(self, record: Record, sample: Sample, label: int | None) -> Example | None:
-        return next((e for e in reversed(record.examples) if self._passes(e, sample, label)), None)
+    def _best(
+        self, track: str, record: Record, sample: Sample, label: int | None
+    ) -> Example | None:
+        if (track, sample.name) not in self._closest:
+            passing = (e for e in reversed(record.examples) if self._passes(e, sample, label))
+            self._closest[track, sample.name] = next(passing, None)
+        return self._closest[track, sample.name]
 
     def _passes(self, example: Example, sample: Sample, label: int | None) -> bool:
         image = self._pixels(example)

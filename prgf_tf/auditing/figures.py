@@ -12,17 +12,26 @@ from prgf_tf.results.statistics import describe, share
 
 
 def summarize(
-    results: Sequence[AuditedImage], ladder: Sequence[float], tracks: Sequence[str]
+    results: Sequence[AuditedImage],
+    ladder: Sequence[float],
+    run: Sequence[str],
+    tracks: Sequence[str],
 ) -> dict[str, Any]:
+    """Of the tracks that were `run`, only `tracks` get figures of their own."""
     readable = [result for result in results if result.status != "unreadable"]
     return {
         "images": len(readable),
+        **{f"{t}_images": len(_covered(readable, t, run)) for t in TRACKS},
         "unreadable": len(results) - len(readable),
         "errors": sum(bool(result.error) for result in results),
         **share("clean_accuracy", sum(result.clean for result in readable), len(readable)),
         **_median([result for result in readable if result.status == "correct"], tracks),
         "curve": [_rung(readable, epsilon, tracks) for epsilon in ladder],
     }
+
+
+def _covered(results: list[AuditedImage], track: str, tracks: Sequence[str]) -> list[AuditedImage]:
+    return [result for result in results if track in tracks and track not in result.tracks_left]
 
 
 def _median(correct: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any]:
@@ -43,28 +52,39 @@ def _median(correct: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any
 
 
 def _rung(results: list[AuditedImage], epsilon: float, tracks: Sequence[str]) -> dict[str, Any]:
-    def standing(*against: str) -> float:
-        return sum(result.standing(epsilon, *against) for result in results)
-
-    rung = {"epsilon": epsilon, **share("robust_accuracy", standing(), len(results))}
+    rung = {"epsilon": epsilon, **robust_accuracy(results, epsilon)}
     for track in TRACKS:
-        rung |= share(f"{track}_accuracy", standing(track), len(results) * (track in tracks))
+        covered = _covered(results, track, tracks)
+        standing = sum(result.standing(epsilon, track) for result in covered)
+        rung |= share(f"{track}_accuracy", standing, len(covered))
     return rung
 
 
-def curve_rows(summary: dict[str, Any]) -> list[list[str]]:
-    """ε, and robust, black-box and white-box accuracy, as text."""
-    keys = [f"{kind}_accuracy" for kind in ("robust", *TRACKS)]
-    absent = (
-        "failed its control"
-        if summary["settings"]["white_box"] and summary["images"]
-        else "not run"
-    )
-    return [
-        [
-            name_epsilon(rung["epsilon"], summary["settings"]["norm"]),
-            *(absent if rung[key] is None else describe(rung, key) for key in keys),
-        ]
+def robust_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str, Any]:
+    standing = [result.standing(epsilon) for result in results if result.status != "unreadable"]
+    return share("robust_accuracy", sum(standing), len(standing))
+
+
+def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """The headers and rows for ε, and for robust, black-box and white-box accuracy."""
+    kinds, images = ("robust", *TRACKS), summary["images"]
+    counts = {kind: summary.get(f"{kind}_images", images) for kind in kinds}
+    headers = [
+        kind.replace("_", "-") + f" ({count} images)" * (0 < count < images)
+        for kind, count in counts.items()
+    ]
+
+    def cell(rung: dict[str, Any], kind: str) -> str:
+        if rung[f"{kind}_accuracy"] is not None:
+            return describe(rung, f"{kind}_accuracy")
+        if not summary["settings"].get(kind, True):
+            return "not run"
+        has_failed = kind == WHITE_BOX and not (summary.get("control") or {}).get("passed", True)
+        return "failed its control" if has_failed else "not reached"
+
+    norm = summary["settings"]["norm"]
+    return headers, [
+        [name_epsilon(rung["epsilon"], norm), *(cell(rung, kind) for kind in kinds)]
         for rung in summary["curve"]
     ]
 
@@ -111,9 +131,18 @@ def describe_control(summary: dict[str, Any]) -> str | None:
 
 def reasons_to_block(summary: dict[str, Any], lowest: float) -> list[str]:
     """Why the model may not ship; empty if it may."""
-    reasons, accuracy = [], summary["curve"][-1]["robust_accuracy"]
+    reasons, largest = [], summary["curve"][-1]
+    accuracy, images = largest["robust_accuracy"], summary["images"]
+    is_sample = images + summary["unreadable"] < summary["images_asked_for"]
     if accuracy is not None and accuracy < lowest:
         reasons.append(f"robust accuracy {accuracy:.4g} at the largest epsilon is below {lowest:g}")
-    if not summary["reliable"]:
+    elif images and is_sample and (low := largest["robust_accuracy_interval"][0]) < lowest:
+        reasons.append(
+            f"only {images} of {summary['images_asked_for']} images are covered, and the lower end "
+            f"of their interval, {low:.4g}, is below {lowest:g}"
+        )
+    if is_sample and not images:
+        reasons.append("no image is covered yet")
+    elif not summary["reliable"]:
         reasons.append("the warnings mean that the attacks may have failed for other reasons")
     return reasons

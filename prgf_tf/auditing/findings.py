@@ -1,4 +1,4 @@
-"""What speaks for and against an audit's figures, once its attacks have ended."""
+"""What speaks for and against an audit's figures, as far as its attacks have come."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -31,7 +31,7 @@ def judge_control(
         control = control.failing("no example is known to exist, so no attack could prove itself")
     if control.track == BLACK_BOX or not control.passed:
         return control
-    if missed := _missed(correct, plan.ladder):
+    if missed := _missed([result for result in correct if not result.tracks_left], plan.ladder):
         control = control.failing(f"black-box attacks fooled {len(missed)} images that it missed")
     standing = [result for result in correct if result.withstands(plan.ladder[0])]
     details = [records[WHITE_BOX][result.image].results[0].details or {} for result in standing]
@@ -61,14 +61,14 @@ def audit_findings(
 ) -> list[Finding]:
     correct = [result for result in results if result.status == "correct"]
     findings = plan.job.findings + black_box_only(plan.why_black_box_only)
-    doubts = [_doubt(result, records[BLACK_BOX][result.image]) for result in correct]
-    findings += check_outcome(doubts, findings)
+    doubts = [_doubt(result, records) for result in correct]
+    findings += check_outcome(doubts, findings) if results else []
     if control is None:
         return findings
     findings += obstacle(control.obstacles) + control_failed(control.track, control.failures)
     if control.track == BLACK_BOX:
         return findings
-    judged = [result for result in correct if not result.error]
+    judged = [result for result in correct if not (result.error or result.tracks_left)]
     findings += masked_gradient(_missed(judged, plan.ladder), len(judged))
     return [_overruled(finding) for finding in findings] if control.passed else findings
 
@@ -80,10 +80,13 @@ def _overruled(finding: Finding) -> Finding:
     return replace(finding, undermines=False, message=f"{finding.message}. {remark}")
 
 
-def _doubt(result: AuditedImage, black_box: Record) -> str | None:
+def _doubt(result: AuditedImage, records: Records) -> str | None:
     """Why an image's last failures prove nothing, unless a white-box example has overruled them."""
+    if BLACK_BOX not in records or BLACK_BOX in result.tracks_left:
+        return None
     if result.smallest_epsilon() < result.smallest_epsilon(BLACK_BOX):
         return None
+    black_box = records[BLACK_BOX][result.image]
     statuses = [each.status for each in black_box.results]
     since_success = black_box.results[
         len(statuses) - [*statuses[::-1], "success"].index("success") :

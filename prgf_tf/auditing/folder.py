@@ -1,17 +1,17 @@
 """An audit's output folder. Each of its stages has an ordinary output folder within it."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
 
 from prgf_tf.auditing.options import TRACKS
-from prgf_tf.auditing.outcome import IMAGES, SUMMARY, Audit
+from prgf_tf.auditing.outcome import IMAGES, SUMMARY, Audit, read_audit
 from prgf_tf.auditing.report import most_fragile, render_audits
-from prgf_tf.data.dataset import Dataset
-from prgf_tf.data.framing import Framing
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.engine.continuation import DifferentRun
+from prgf_tf.engine.job import Job
 from prgf_tf.errors import InputError
 from prgf_tf.results.earlier_run import EarlierRun
 from prgf_tf.results.files import json_text, write_atomically, writing_to
@@ -19,19 +19,17 @@ from prgf_tf.results.folder import adopt_report
 from prgf_tf.results.ownership import Ledger
 from prgf_tf.results.recognition import files_of_run
 from prgf_tf.results.saved_run import FORMAT_VERSION, REPORT, original_name, read_json
-from prgf_tf.settings import Shape
 
 
 class AuditFolder:
-    """Make it, call `save_totals` at will and `finish` once, all within `locked`."""
+    """Make it, and call `save_totals` and `publish` at will, all within `locked`."""
 
-    def __init__(
-        self, path: Path, dataset: Dataset, identity: dict[str, Any], overwrite: bool
-    ) -> None:
-        self.path, self._dataset = path, dataset
+    def __init__(self, path: Path, job: Job, identity: dict[str, Any], overwrite: bool) -> None:
+        self.path, self._job = path, job
         self._identity = json.loads(json.dumps(identity))
         self.earlier_totals: dict[str, Any] = {"total_queries": 0, "seconds": 0.0}
-        self.control: dict[str, Any] | None = None  # saved with the totals
+        self.controls: dict[str, Any] = {}  # by track; they are saved with the totals
+        self._published: Audit | None = None
         self._protect_inputs()
         with writing_to(path):
             self._ledger = Ledger(path, files_of_run)
@@ -46,44 +44,60 @@ class AuditFolder:
 
     def save_totals(self, totals: dict[str, Any]) -> None:
         manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, **totals}
-        manifest["control"] = self.control
         with writing_to(self.path):
-            write_atomically(self.path / RUN_MARKER, json_text(manifest))
+            write_atomically(
+                self.path / RUN_MARKER, json_text(manifest | {"controls": self.controls})
+            )
 
-    def finish(self, audit: Audit, shape: Shape, framing: Framing) -> None:
-        shown = {result.image for result in most_fragile(audit)}
-        others = {result.image for result in audit.results} - shown
+    def publish(self, audit: Audit, is_last: bool) -> Audit:
+        """Returns what the folder then holds, which may be an earlier start's figures."""
+        earlier = self._published
+        if earlier and len(earlier.results) > len(audit.results):
+            is_in_doubt = audit.results and not audit.summary["reliable"]
+            if not is_last or ("control" in earlier.summary and not is_in_doubt):
+                return earlier
+        shown = {original_name(result.image): result.image for result in most_fragile(audit)}
         with writing_to(self.path):
-            for sample in self._dataset.samples(shape, framing, skip=others):
-                if sample.pixels is not None:
-                    self._ledger.write(original_name(sample.name), encode_png(sample.pixels))
+            for entry in (e for e in self._job.dataset.entries if e.name in shown.values()):
+                if (pixels := self._job.sample(entry).pixels) is not None:
+                    self._ledger.write(original_name(entry.name), encode_png(pixels))
             lines = (json.dumps(result.as_record()) + "\n" for result in audit.results)
-            self._ledger.write(IMAGES, "".join(lines))
+            adopt_report(self._ledger)
             self._ledger.write(REPORT, render_audits([audit]))
+            self._ledger.write(IMAGES, "".join(lines))
             self._ledger.write(SUMMARY, json_text(audit.summary))
+            stale = [original_name(r.image) for r in most_fragile(earlier)] if earlier else []
+            self._ledger.remove(name for name in stale if name not in shown)
+        self._published = audit
+        return audit
 
     def _go_on(self, earlier: EarlierRun) -> None:
-        """The models and images are compared by the first stage, before anything changes."""
+        """The models and images are compared by the stages, before anything changes."""
         for key, value in self._identity.items():
             if (old := earlier.identity.get(key)) != value:
                 raise DifferentRun(self.path, f"{key} was {old} and is now {value}")
         self.earlier_totals = earlier.totals
-        self.control = read_json(self.path / RUN_MARKER).get("control")
+        if self._stages():  # otherwise nothing shows that they were of this model
+            self.controls = read_json(self.path / RUN_MARKER).get("controls", {})
+        with contextlib.suppress(InputError):
+            self._published = read_audit(self.path)
+
+    def _stages(self) -> list[Path]:
+        return [m.parent for track in TRACKS for m in self.path.glob(f"{track}/*/*/{RUN_MARKER}")]
 
     def _clear(self) -> None:
         self._ledger.remove([SUMMARY])  # it vouches for the rest
-        markers = [m for track in TRACKS for m in self.path.glob(f"{track}/*/*/{RUN_MARKER}")]
-        for ledger in [*(Ledger(marker.parent, files_of_run) for marker in markers), self._ledger]:
+        for ledger in [*(Ledger(stage, files_of_run) for stage in self._stages()), self._ledger]:
             adopt_report(ledger)
             ledger.remove(sorted(ledger.names(), key=lambda name: name == RUN_MARKER))
 
     def _protect_inputs(self) -> None:
-        here = self.path.resolve()
+        here, dataset = self.path.resolve(), self._job.dataset
         ours = set(Ledger(self.path, files_of_run).names())
         inside = (
-            f.relative_to(here) for f in map(Path.resolve, self._dataset.files) if here in f.parents
+            f.relative_to(here) for f in map(Path.resolve, dataset.files) if here in f.parents
         )
-        if here == Path(self._dataset.origin).resolve() or any(
+        if here == Path(dataset.origin).resolve() or any(
             file.parts[0] in TRACKS or file.as_posix() in ours for file in inside
         ):
             raise InputError(

@@ -35,12 +35,15 @@ class AuditOptions:
     epsilons: Sequence[float] | None = None
     max_queries: int = 1000
     white_box: bool = True
+    black_box: bool = True
     quantize: bool = False
     seed: int = 0
     reject_class: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "norm", self.stage("square", None, self.max_queries).norm)
+        if not (self.white_box or self.black_box):
+            raise InputError("--noblack_box and --nowhite_box together leave no attack")
         if self.epsilons is not None:
             object.__setattr__(self, "epsilons", _rising(self.epsilons, self.norm))
             self._usable(self.epsilons, self.quantize)

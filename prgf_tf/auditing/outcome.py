@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from prgf_tf.auditing.options import BLACK_BOX, TRACKS
+from prgf_tf.auditing.options import TRACKS
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.errors import InputError, brief
 from prgf_tf.results.recognition import json_object
@@ -46,6 +46,8 @@ class AuditedImage:
     beyond_ladder: Example | None = None  # the white-box one, where that lies within no rung
     # For a random model, the share of draws that are right: "clean", and by track [ε, share] pairs.
     expected: dict[str, Any] | None = None
+    place: int = 0  # in the order in which the audit takes the images
+    tracks_left: tuple[str, ...] = ()  # those that have yet to reach it
 
     @property
     def distance(self) -> float | None:
@@ -90,7 +92,8 @@ class AuditedImage:
         examples: dict[str, Any] = {
             name: Example(**_known(Example, record[name])) for name in _EXAMPLES if record.get(name)
         }
-        return cls(**_known(cls, record) | examples)
+        left: dict[str, Any] = {"tracks_left": tuple(record.get("tracks_left", ()))}
+        return cls(**_known(cls, record) | examples | left)
 
 
 def _known(kind: Any, record: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,7 +102,7 @@ def _known(kind: Any, record: Mapping[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Audit:
-    """A finished audit: its results in the order of the images, and what `audit.json` holds."""
+    """What `audit.json` holds, and the results that it covers, in the order of the images."""
 
     results: list[AuditedImage]
     summary: dict[str, Any]
@@ -112,8 +115,11 @@ class Audit:
     @property
     def tracks(self) -> tuple[str, ...]:
         """Those that have figures. A white-box attack that failed its control has none."""
-        has_failed = not (self.summary.get("control") or {}).get("passed", True)
-        return TRACKS if self.summary["settings"]["white_box"] and not has_failed else (BLACK_BOX,)
+        rung = self.summary["curve"][0]
+        return tuple(track for track in TRACKS if rung[f"{track}_accuracy"] is not None)
+
+    def covered_by(self, track: str) -> list[AuditedImage]:
+        return [result for result in self.readable if track not in result.tracks_left]
 
     @property
     def has_distances(self) -> bool:
@@ -137,9 +143,10 @@ def read_audit(folder: Path) -> Audit:
         results = [AuditedImage.from_record(json.loads(line)) for line in lines]
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"{folder / IMAGES} cannot be read: {brief(error)}") from error
-    if missing := {"curve", "settings", "clean_accuracy", "reliable"} - set(summary):
+    if missing := {"curve", "settings", "clean_accuracy", "reliable", "images"} - set(summary):
         raise InputError(f"{folder / SUMMARY} is damaged: it has no `{min(missing)}`")
-    return Audit(results, summary, folder)
+    covered = summary["images"] + summary.get("unreadable", 0)  # a kill may leave more lines
+    return Audit([result for result in results if result.place < covered], summary, folder)
 
 
 def read_audits(folders: list[Path]) -> list[Audit] | None:

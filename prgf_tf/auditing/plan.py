@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
-from prgf_tf.attacks.white_box.settings import Way, WhiteBoxSettings
+from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK, Way, WhiteBoxSettings
 from prgf_tf.auditing.descent import Stage
-from prgf_tf.auditing.options import BLACK_BOX, TRACKS, WHITE_BOX, AuditOptions
+from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX, AuditOptions
 from prgf_tf.classifiers.backward.slopes import why_no_gradient
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.engine.job import Job
@@ -16,7 +16,6 @@ from prgf_tf.errors import InputError
 from prgf_tf.methods import METHODS
 from prgf_tf.settings import Settings, resolve
 
-WHITE_BOX_ATTACK = "scout"
 _SETTINGS_KEPT = ("model", "model_version", "surrogates", "input_dir", "labels", "image_shape")
 
 
@@ -37,11 +36,15 @@ class AuditPlan:
             reason = "they were switched off"
         elif cause := why_no_gradient(job.target, job.plan.shape):
             reason = f"the target {cause}"
+        if reason and not options.black_box:
+            raise InputError(f"--noblack_box: no white-box attack can run either, as {reason}")
         return cls(job, options, options.ladder(job.plan), reason, twin)
 
     @property
     def tracks(self) -> tuple[str, ...]:
-        return (BLACK_BOX,) if self.why_black_box_only else TRACKS
+        """In the order in which they usually run."""
+        white_box = () if self.why_black_box_only else (WHITE_BOX,)
+        return white_box + (BLACK_BOX,) * self.options.black_box
 
     @property
     def largest_distance(self) -> float:
@@ -53,20 +56,20 @@ class AuditPlan:
         """The track's attacks in their order, each with its most queries for an image and ε."""
         return self.options.budgets() if track == BLACK_BOX else {WHITE_BOX_ATTACK: MOST_GRADIENTS}
 
-    def rungs(self) -> list[list[Stage]]:
-        """The black-box track's stages."""
-        attacks, norm = self.budgets(BLACK_BOX), self.options.norm
-        return [[Stage(BLACK_BOX, attack, norm, e) for attack in attacks] for e in self.ladder]
+    def rungs(self, track: str) -> list[list[Stage]]:
+        """The stages for each ε, rising. One white-box stage serves the whole ladder."""
+        ladder = self.ladder if track == BLACK_BOX else [math.inf]
+        attacks, norm = self.budgets(track), self.options.norm
+        return [[Stage(track, attack, norm, epsilon) for attack in attacks] for epsilon in ladder]
 
-    @property
-    def white_box_stage(self) -> Stage:
-        return Stage(WHITE_BOX, WHITE_BOX_ATTACK, self.options.norm, math.inf)
-
-    def job_for(self, stage: Stage, images: list[str]) -> Job:
+    def job_for(self, stage: Stage, way: Way | None = None) -> Job:
+        """A white-box stage needs the `way`."""
+        if way:
+            return self.white_box_job(stage.attack, way, self.ladder)
         budget = self.budgets(BLACK_BOX)[stage.attack]
         settings = self.options.stage(stage.attack, stage.epsilon, budget)
         surrogates = self.job.surrogates if settings.info.may_use_surrogate else []
-        return replace(self._job_with(settings, surrogates), only=frozenset(images))
+        return self._job_with(settings, surrogates)
 
     def white_box_job(
         self, method: str, way: Way, rungs: Sequence[float], without: Sequence[str] = ()
@@ -94,7 +97,8 @@ class AuditPlan:
         is_asked_for = bool(self.twin) or not self.job.target.lacks_gradient
         return {
             "method": "audit",
-            **asdict(self.options),
+            # The black-box track can be added to a folder at any time.
+            **{key: value for key, value in asdict(self.options).items() if key != BLACK_BOX},
             "epsilons": self.ladder,
             "white_box": WHITE_BOX in self.tracks and is_asked_for,
             "twin": self.twin and (self.twin.network.fingerprint or self.twin.name),
@@ -108,7 +112,7 @@ class AuditPlan:
             **kept,
             **self.job.provenance(),
             **self.identity(),
-            "white_box": WHITE_BOX in self.tracks,
+            **{track: track in self.tracks for track in (WHITE_BOX, BLACK_BOX)},
             "twin": self.twin and self.twin.name,
             "attacks": {track: self.budgets(track) for track in self.tracks},
         }

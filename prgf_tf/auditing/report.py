@@ -6,8 +6,8 @@ from typing import Any
 
 from prgf_tf.auditing.chart import chart_lines
 from prgf_tf.auditing.comparison import compare_audits, describe_distances, difference_rows
-from prgf_tf.auditing.figures import curve_rows, describe_control, describe_median
-from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX, name_distance, name_epsilon
+from prgf_tf.auditing.figures import curve_table, describe_control, describe_median
+from prgf_tf.auditing.options import BLACK_BOX, name_distance, name_epsilon
 from prgf_tf.auditing.outcome import Audit, AuditedImage
 from prgf_tf.errors import InputError
 from prgf_tf.results.pages import class_name, render_page, triptych
@@ -53,9 +53,9 @@ def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
         "grey_levels": 255 * largest["epsilon"] / values**0.5,
         "median": describe_median(summary),
         "control": describe_control(summary),
-        "has_white_box": WHITE_BOX in audit.tracks,
+        "has_both_tracks": len(audit.tracks) > 1,
         "is_random": any(result.expected for result in audit.results),
-        "rows": curve_rows(summary),
+        "table": curve_table(summary),
         "lines": chart_lines(audit, ladder) if summary["images"] else {},
         "classes": _by_class(audit)[:_CLASSES],
         "class_count": len({result.label for result in audit.readable}),

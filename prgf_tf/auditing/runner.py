@@ -1,33 +1,36 @@
-"""Carries an audit out, stage by stage, through the same engine as a single attack."""
+"""Carries an audit out: the control, then one track after the other, with a figure at any time."""
 
 import contextlib
+import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+from prgf_tf.auditing.clock import Clock, OutOfTime
 from prgf_tf.auditing.control.trials import Trials
-from prgf_tf.auditing.control.verdict import Control, black_box_control, white_box_control
-from prgf_tf.auditing.descent import Record, Stage, descend
-from prgf_tf.auditing.evidence import Judge
-from prgf_tf.auditing.figures import summarize
-from prgf_tf.auditing.findings import audit_findings, judge_control
+from prgf_tf.auditing.control.verdict import CONTROLS, Control
+from prgf_tf.auditing.cost import Workload
 from prgf_tf.auditing.folder import AuditFolder
 from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
-from prgf_tf.auditing.outcome import Audit
+from prgf_tf.auditing.order import fair_order
+from prgf_tf.auditing.outcome import Audit, AuditedImage
 from prgf_tf.auditing.plan import AuditPlan
-from prgf_tf.checks.audit import example_rejected
-from prgf_tf.checks.finding import Finding, summary_keys
-from prgf_tf.checks.machine import xla_failed
-from prgf_tf.engine.job import Job
-from prgf_tf.engine.runner import Executor, LocalExecutor, Meter, run_job, versions
+from prgf_tf.auditing.standing import Standing
+from prgf_tf.auditing.track import Track
+from prgf_tf.checks.finding import Finding
+from prgf_tf.engine.runner import Executor, LocalExecutor, Meter, watch_for_change
+from prgf_tf.errors import RunError
 from prgf_tf.results.folder import locked
-from prgf_tf.results.result import Result
-from prgf_tf.results.saved_run import FORMAT_VERSION
 
-Progress = Callable[[str, int], AbstractContextManager[Callable[[Any], None]]]
-Attack = Callable[[Stage, Job], list[Result]]
+_WATCHING_PAUSE, _WRITING_PAUSE = 0.25, 1.0  # seconds
+_SHARE_FOR_WRITING = 0.02  # of the time
+
+
+class Progress(NamedTuple):
+    track: str | None  # that is at work; None during the control
+    workloads: dict[str, Workload]
+    results: list[AuditedImage]
 
 
 def run_audit(
@@ -38,111 +41,120 @@ def run_audit(
     executor: Executor | None = None,
     counted_from: int = 0,
     command: str | None = None,
-    progress: Progress = lambda title, total: contextlib.nullcontext(lambda result: None),
+    clock: Clock | None = None,
+    watch: Callable[[Progress], None] = lambda progress: None,
 ) -> Audit:
     """`counted_from` is the target's count of evaluations from before the audit was planned."""
-    job, executor = plan.job, executor or LocalExecutor()
-    meter = Meter(job.target, executor, counted_from)
+    executor = executor or LocalExecutor()
+    meter = Meter(plan.job.target, executor, counted_from)
     with locked(output_dir) if output_dir else contextlib.nullcontext():
         folder = None
         if output_dir:
-            folder = AuditFolder(output_dir, job.dataset, plan.identity(), overwrite)
+            folder = AuditFolder(output_dir, plan.job, plan.identity(), overwrite)
             meter.earlier = folder.earlier_totals
-        late: dict[str, Finding] = {}
+        return _Sitting(plan, executor, meter, folder, command, clock or Clock(), watch).run()
 
-        def save_totals() -> None:
-            if folder:
-                folder.save_totals(meter.totals())
 
-        def attack(stage: Stage, stage_job: Job) -> list[Result]:
-            with progress(str(stage), len(stage_job.images)) as advance:
+class _Sitting:
+    """One start of an audit."""
 
-                def on_result(result: Result) -> None:
-                    save_totals()
-                    advance(result)
+    def __init__(
+        self,
+        plan: AuditPlan,
+        executor: Executor,
+        meter: Meter,
+        folder: AuditFolder | None,
+        command: str | None,
+        clock: Clock,
+        watch: Callable[[Progress], None],
+    ) -> None:
+        self._plan, self._executor, self._meter, self._folder = plan, executor, meter, folder
+        self._command, self._clock, self._watch = command, clock, watch
+        self._path = folder.path if folder else None
+        self._order = fair_order(plan.job.dataset.entries, plan.options.seed)
+        self._standing = Standing(plan, self._order, self._path)
+        self._at_work: str | None = None
+        self._next_watching = self._next_writing = 0.0
+        self._written = -1
+        self._controls = folder.controls if folder else {}
+        self._tracks = {BLACK_BOX: Track(BLACK_BOX, plan, self._order, self._path)}
 
-                run = run_job(
-                    stage_job,
-                    output_dir=output_dir / stage.folder if output_dir else None,
-                    executor=executor,
-                    counted_from=job.target.evaluations,
-                    command=command,
-                    on_result=on_result,
-                )
-            found = (Finding(**record) for record in run.summary["checks"])
-            late.update((each.name, each) for each in found if each.name == "model_changed")
-            wanted = set(stage_job.images)
-            return [result for result in run.results if result.image in wanted]
+    def run(self) -> Audit:
+        changes = watch_for_change(self._plan.job)
+        try:
+            with contextlib.suppress(OutOfTime):
+                self._attack()
+            self._standing.judge(lambda: self._clock.elapsed > self._clock.limit)
+            late = changes()
+            for track in self._tracks.values():
+                track.sum_up(self._command, late)
+        except (KeyboardInterrupt, RunError):
+            with contextlib.suppress(RunError):
+                self._write([])
+            raise
+        return self._write(late, is_last=True)
 
-        # The black-box attacks come first, so that nothing of the other can reach them.
-        records = {BLACK_BOX: _black_box_track(plan, attack)}
-        with progress("the control", 1) as advance:
-            plan, control = _controlled(plan, Trials(plan, executor.device), folder)
-            advance(None)
-        save_totals()
+    def _attack(self) -> None:
+        control = self._prove()
         if control and control.way:
-            records[WHITE_BOX] = _white_box_track(plan, control, records[BLACK_BOX], attack)
-        judge = Judge(job, plan.ladder, output_dir)
-        results = [
-            judge.verdict(
-                sample, {t: of[sample.name] for t, of in records.items() if sample.name in of}
-            )
-            for sample in job.samples()
-        ]
-        control = control and judge_control(plan, control, results, records)
-        findings = audit_findings(plan, control, results, records)
-        findings += example_rejected(judge.rejected) + xla_failed(job.target)
-        save_totals()
-        trusted = plan.tracks if control and control.passed else (BLACK_BOX,)
-        summary = {
-            "format_version": FORMAT_VERSION,
-            **summarize(results, plan.ladder, trusted),
-            "control": control and control.as_record(),
-            **meter.totals(),
-            **summary_keys([*findings, *late.values()]),
-            "settings": plan.settings(),
-            "command": command,
-            "versions": versions(),
-            "class_names": job.target.card.class_names,
-        }
-        audit = Audit(results, summary, output_dir)
-        if folder:
-            folder.finish(audit, job.plan.shape, job.target.framing)
-    return audit
+            white_box = Track(WHITE_BOX, self._plan, self._order, self._path, control.way)
+            self._tracks[WHITE_BOX] = white_box
+        tracks = [self._tracks[name] for name in self._plan.tracks if name in self._tracks]
+        if control and not control.passed:  # the figure must then rest on the black-box attacks
+            if not tracks:
+                raise RunError(f"no attack can run, as {control.failures[0]}")
+            tracks.reverse()
+        self._standing.begin(self._plan, control, tracks)
+        for track in tracks:
+            track.begin()
+            self._at_work = track.name
+            track.run(self._executor, self._clock, self._heartbeat)
 
+    def _prove(self) -> Control | None:
+        plan = self._plan
+        if WHITE_BOX in plan.tracks:
+            control, reason = self._control(WHITE_BOX), plan.job.target.lacks_gradient
+            if control.passed or plan.twin or not reason or not plan.options.black_box:
+                return control
+            self._plan = replace(plan, why_black_box_only=f"the target has no gradient ({reason})")
+        return self._control(BLACK_BOX) if plan.job.is_checked else None
 
-def _controlled(
-    plan: AuditPlan, trials: Trials, folder: AuditFolder | None
-) -> tuple[AuditPlan, Control | None]:
-    """A stopped audit keeps its way to the gradient, which a random model might not give again."""
-    if WHITE_BOX in plan.tracks:
-        earlier = folder and folder.control
-        control = Control.from_record(earlier) if earlier else white_box_control(trials)
-        if folder:
-            folder.control = control.as_record()
-        if control.passed or plan.twin or not (reason := plan.job.target.lacks_gradient):
-            return plan, control
-        plan = replace(plan, why_black_box_only=f"the target has no gradient ({reason})")
-    return plan, black_box_control(trials) if plan.job.is_checked else None
+    def _control(self, track: str) -> Control:
+        """A stopped audit keeps it, since a random model might not give the same again."""
+        if track not in self._controls:
+            trials = Trials(self._plan, self._executor.device, self._heartbeat)
+            self._controls[track] = CONTROLS[track](trials).as_record()
+            self._save_totals()
+        return Control.from_record(self._controls[track])
 
+    def _heartbeat(self) -> None:
+        self._standing.judge(lambda: self._clock.left <= 0)
+        now = time.monotonic()
+        if now >= self._next_watching:
+            self._next_watching = now + _WATCHING_PAUSE
+            loads = {
+                name: track.workload
+                if (track := self._tracks.get(name))
+                else Workload.of(self._plan, name)
+                for name in self._plan.tracks
+            }
+            self._watch(Progress(self._at_work, loads, self._standing.results))
+        if self._folder and now >= self._next_writing:
+            if self._written < self._standing.judged:
+                self._write([])
+            self._save_totals()
+            spent = time.monotonic() - now
+            self._next_writing = now + max(_WRITING_PAUSE, spent / _SHARE_FOR_WRITING)
+        self._clock.check()
 
-def _black_box_track(plan: AuditPlan, attack: Attack) -> dict[str, Record]:
-    return descend(
-        plan.rungs(),
-        plan.job.images,
-        lambda stage, names: attack(stage, plan.job_for(stage, names)),
-    )
+    def _write(self, late: list[Finding], is_last: bool = False) -> Audit:
+        self._written = self._standing.judged
+        audit = self._standing.audit(self._meter.totals(), self._command, late)
+        if not self._folder:
+            return audit
+        self._save_totals()
+        return self._folder.publish(audit, is_last)
 
-
-def _white_box_track(
-    plan: AuditPlan, control: Control, black_box: dict[str, Record], attack: Attack
-) -> dict[str, Record]:
-    assert control.way
-    is_random, stage = plan.job.plan.traits.answers_at_random, plan.white_box_stage
-    firsts = (record.results[0] for record in black_box.values())
-    names = [r.image for r in firsts if r.attacked or (is_random and r.status == "misclassified")]
-    job = plan.white_box_job(stage.attack, control.way, plan.ladder)
-    records = {name: Record() for name in names}
-    for result in attack(stage, replace(job, only=frozenset(names))) if names else []:
-        records[result.image].add(stage, result, plan.ladder)
-    return records
+    def _save_totals(self) -> None:
+        if self._folder:
+            self._folder.save_totals(self._meter.totals())

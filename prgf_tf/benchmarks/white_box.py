@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK
 from prgf_tf.auditing.control.trials import Trials
 from prgf_tf.auditing.control.verdict import white_box_control
 from prgf_tf.auditing.options import AuditOptions
-from prgf_tf.auditing.plan import WHITE_BOX_ATTACK, AuditPlan
+from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.benchmarks.torch_copy import torch_copy
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.inputs import job_from

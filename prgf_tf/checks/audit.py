@@ -1,6 +1,6 @@
-"""What only a finished audit can show."""
+"""What only an audit can show."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from prgf_tf.checks.finding import Finding, check, note
 
@@ -21,6 +21,21 @@ def black_box_only(reason: str | None) -> Finding | None:
 
 def _gap(true: int, black_box: int) -> str:
     return f"{black_box - true} points lower ({true}% against {black_box}%)"
+
+
+@check
+def unfinished(covered: Mapping[str, int], asked_for: int) -> Finding | None:
+    """`covered` has each track's number of images."""
+    if min(covered.values(), default=0) == asked_for:
+        return None
+    advice = "The same command with the same --output_dir goes on"
+    if not any(covered.values()):
+        return Finding(f"the audit has not finished its first image, so it has no figure. {advice}")
+    parts = (f"the {track.replace('_', '-')} attacks {n}" for track, n in covered.items())
+    return note(
+        f"the audit is not finished. Of the {asked_for} images, in a random order, "
+        f"{' and '.join(parts).replace('attacks', 'attacks have covered', 1)}. {advice}"
+    )
 
 
 @check

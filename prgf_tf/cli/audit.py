@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from prgf_tf.auditing.clock import Clock, name_duration
 from prgf_tf.auditing.options import AuditOptions, name_epsilon
 from prgf_tf.cli import flag_sets, job_setup
 from prgf_tf.cli.flag_sets import FlagSet
@@ -21,6 +22,7 @@ def main(arguments: list[str]) -> int:
     flag = _flags()
     flag.parse(arguments)
     options, lowest = flag.build(AuditOptions), flag.min_robust_accuracy
+    clock = Clock(flag.time_limit)
     job_setup.check_flags(flag)
     if not flag.model:
         raise InputError("--model is needed: prgf audit --model=model.keras --input_dir=images")
@@ -28,23 +30,31 @@ def main(arguments: list[str]) -> int:
         raise InputError(f"--min_robust_accuracy={lowest:g}: expected a share from 0 to 1")
 
     job = job_setup.plan_from_flags(flag, options.for_checks())
+    from prgf_tf.auditing.cost import seconds_a_query
     from prgf_tf.auditing.plan import AuditPlan
     from prgf_tf.auditing.runner import run_audit
-    from prgf_tf.cli.terminal import download_bars, progress_bar
+    from prgf_tf.cli.audit_progress import audit_bar
+    from prgf_tf.cli.terminal import download_bars
     from prgf_tf.loading.load import load_model
 
     with download_bars():
         twin = load_model(flag.twin, options=flag.build(LoadOptions)) if flag.twin else None
     plan = AuditPlan.of(job, options, twin)
-    _show_plan(plan, flag.max_qps)
-    with job_setup.output_folder(flag, "audit") as folder, open_executor(flag) as executor:
+    a_pass = seconds_a_query(plan, flag.max_qps)
+    _show_plan(plan, a_pass)
+    with (
+        job_setup.output_folder(flag, "audit") as folder,
+        open_executor(flag) as executor,
+        audit_bar(plan, clock, a_pass) as watch,
+    ):
         audit = run_audit(
             plan,
             output_dir=folder,
             overwrite=flag.overwrite,
             executor=executor,
             command=flag.command_line,
-            progress=progress_bar,
+            clock=clock,
+            watch=watch,
         )
     _show_outcome(plan, audit)
     return _exit_status(audit, lowest)
@@ -62,6 +72,13 @@ def _flags() -> FlagSet:
     flag.numbers("epsilons", "The ladder, such as 2/255,8/255. By the norm and the image size.")
     flag.whole("max_queries", usual.max_queries, "The black-box budget for each image and epsilon.")
     flag.switch("white_box", "Also attacks with the target's gradient (--nowhite_box).", True)
+    flag.switch("black_box", "Also attacks by the scores alone (--noblack_box).", True)
+    flag.text(
+        "time_limit",
+        None,
+        "Ends the audit after such a time as 90s, 10m or 2h, with figures on the images that are "
+        "done. The same command with the same --output_dir goes on.",
+    )
     flag.text("twin", None, "A smooth model like the target, whose gradient can stand in for it.")
     flag_sets.define_rejection(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
@@ -70,14 +87,14 @@ def _flags() -> FlagSet:
         "min_robust_accuracy",
         None,
         "Exits with 3 where robust accuracy (0 to 1) at the largest epsilon is lower, or the audit "
-        "is unreliable.",
+        "is unreliable. On fewer images than were asked for, the interval's lower end counts.",
     )
     flag_sets.define_running(flag)
     return flag
 
 
-def _show_plan(plan: "AuditPlan", max_qps: float | None) -> None:
-    from prgf_tf.auditing.cost import forecast
+def _show_plan(plan: "AuditPlan", a_pass: float) -> None:
+    from prgf_tf.auditing.cost import first_forecast
     from prgf_tf.cli.terminal import say
 
     norm = plan.options.norm
@@ -90,28 +107,25 @@ def _show_plan(plan: "AuditPlan", max_qps: float | None) -> None:
     if plan.why_black_box_only:
         say(f"White-box: none, as {plan.why_black_box_only}")
     job_setup.show_images_and_findings(plan.job)
-    usual, most = forecast(plan, max_qps)
+    usual, most = first_forecast(plan, a_pass)
     say(f"Cost: about {_describe_cost(usual)}; at most {_describe_cost(most)}")
 
 
 def _describe_cost(cost: "Cost") -> str:
     gradients = f" and {cost.gradients:,} gradients" if cost.gradients else ""
-    minutes = max(1, round(cost.seconds / 60))
-    duration = f"{minutes} min" if minutes < 120 else f"{minutes / 60:.0f} h"
-    return f"{cost.queries:,} queries{gradients} (roughly {duration})"
+    return f"{cost.queries:,} queries{gradients} (roughly {name_duration(cost.seconds)})"
 
 
 def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
-    from prgf_tf.auditing.figures import curve_rows, describe_control, describe_median
+    from prgf_tf.auditing.figures import curve_table, describe_control, describe_median
     from prgf_tf.cli.terminal import say, show_table, warn
     from prgf_tf.results.saved_run import REPORT
     from prgf_tf.results.statistics import describe
 
     summary = audit.summary
     say(f"Clean accuracy: {describe(summary, 'clean_accuracy')} of {summary['images']} images")
-    show_table(
-        ["epsilon", "robust accuracy (95% interval)", "black-box", "white-box"], curve_rows(summary)
-    )
+    (_, *by_track), rows = curve_table(summary)
+    show_table(["epsilon", "robust accuracy (95% interval)", *by_track], rows)
     say(f"Median smallest epsilon that fooled an image: {describe_median(summary)}")
     if summary["control"] and summary["control"]["passed"]:  # a warning tells of a failure
         say(str(describe_control(summary)))
@@ -120,6 +134,8 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
     for message in summary["warnings"]:
         if message not in map(str, plan.job.findings):
             warn(message)
+    if not summary["finished"]:
+        say(f"The time is up. To go on, give the same command with --output_dir={audit.folder}")
     say(f"Report: {audit.folder}/{REPORT}")
 
 

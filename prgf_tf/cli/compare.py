@@ -36,7 +36,8 @@ def _compare_audits(audits: list["Audit"], as_json: bool) -> None:
 
     outcome = compare_audits(*audits)
     if audits[0].tracks != audits[1].tracks:
-        warn("only one audit has white-box figures, so the black-box ones alone are compared")
+        kind = outcome["attacks_compared"][0].replace("_", "-")
+        warn(f"only one audit has figures for both tracks, so the {kind} ones alone are compared")
     for audit in audits:
         if not audit.summary["reliable"]:
             warn(f"{audit.folder} has warnings that make its accuracy unreliable")

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from rich import box, progress
@@ -12,6 +13,7 @@ from rich.text import Text
 from prgf_tf.errors import printable
 
 _LINES_WITHOUT_TERMINAL = 4
+_STATUS_LINES, _LONGEST_SILENCE = 10, 300  # seconds
 
 
 def say(message: str = "") -> None:
@@ -54,6 +56,31 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[[object], None]]:
                 console.print(bar.get_renderable())
 
         yield advance
+
+
+@contextlib.contextmanager
+def status_bar() -> Iterator[Callable[[float, str], None]]:
+    """Yields a function that takes the share done, and a text. A log file gets a few lines."""
+    console = Console(stderr=True)
+    columns = (
+        progress.BarColumn(bar_width=12),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    live, logged, logged_at = console.is_terminal, -1, 0.0
+    with progress.Progress(
+        *columns, console=console, refresh_per_second=2, disable=not live, transient=True
+    ) as bar:
+        task = bar.add_task("", total=1)
+
+        def show(share: float, text: str) -> None:
+            nonlocal logged, logged_at
+            bar.update(task, completed=share, description=printable(text))
+            line, now = int(share * _STATUS_LINES), time.monotonic()
+            if not live and (line > logged or now - logged_at > _LONGEST_SILENCE):
+                logged, logged_at = max(line, logged), now
+                print(f"{share:4.0%} {printable(text)}", file=sys.stderr, flush=True)
+
+        yield show
 
 
 @contextlib.contextmanager

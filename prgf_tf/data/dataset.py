@@ -21,6 +21,12 @@ class Entry:
     label: int | None = None
     file: Path | None = None  # where the image is a file of its own
 
+    def sample(self, shape: Shape, framing: Framing) -> Sample:
+        try:
+            return Sample(self.name, self.label, framing.fit(self.read(), shape))
+        except InputError as error:
+            return Sample(self.name, self.label, None, str(error))
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -60,14 +66,7 @@ class Dataset:
     def samples(
         self, shape: Shape, framing: Framing, skip: Container[str] = ()
     ) -> Iterator[Sample]:
-        for entry in self.entries:
-            if entry.name in skip:
-                continue
-            try:
-                sample = Sample(entry.name, entry.label, framing.fit(entry.read(), shape))
-            except InputError as error:
-                sample = Sample(entry.name, entry.label, None, str(error))
-            yield sample
+        return (entry.sample(shape, framing) for entry in self.entries if entry.name not in skip)
 
     @cached_property
     def digests(self) -> dict[str, str]:

@@ -81,7 +81,7 @@ class Episode:
         self._sample, self._plan, self._observer = sample, plan, observer
         self._noise = Noise(plan.settings.seed, sample.name, plan.settings.rng)
         self._label = sample.label
-        self._calls = self._queries = self._steps = 0
+        self._calls = self._queries = self._evaluations = self._steps = 0
         self._trace: list[list[float]] | None = [] if plan.settings.trace else None
         self._responded = False
         self._goal: Goal | None = None
@@ -230,6 +230,7 @@ class Episode:
 
     def _logits(self, points: Array) -> Serving[np.ndarray]:
         self._calls += 1
+        self._evaluations += points.shape[0]
         logits = yield Score(points, (self._noise.key, self._calls))
         if not np.isfinite(logits).all():
             raise _InvalidScores("the target returned NaN or infinite scores")
@@ -254,6 +255,7 @@ class Episode:
             image=self._sample.name,
             label=self._label,
             queries=self._queries,
+            evaluations=self._evaluations,
             trace=self._trace,
             details=self._details,
             **outcome,

@@ -10,7 +10,7 @@ from prgf_tf.checks.identity import Witness, witness
 from prgf_tf.checks.suite import run_checks
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.data.class_names import Classes
-from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.sample import Sample
 from prgf_tf.errors import InputError
 from prgf_tf.loading.load import ModelLike, load_model
@@ -27,15 +27,17 @@ class Job:
     findings: list[Finding]
     examination: Examination
     is_checked: bool
-    only: frozenset[str] | None = None  # these images alone are attacked
 
     @property
     def images(self) -> list[str]:
-        return [e.name for e in self.dataset.entries if self.only is None or e.name in self.only]
+        return [entry.name for entry in self.dataset.entries]
 
     def samples(self, skip: Container[str] = ()) -> Iterator[Sample]:
         """The images as the target sees them, before normalisation."""
         return self.dataset.samples(self.plan.shape, self.target.framing, skip)
+
+    def sample(self, entry: Entry) -> Sample:
+        return entry.sample(self.plan.shape, self.target.framing)
 
     def witnesses(self) -> list[Witness]:
         """The target's, then the surrogates'."""

@@ -1,33 +1,25 @@
 """Carries a job out: attacks its images, saves each result, and sums up."""
 
 import contextlib
-import platform
 import time
 from collections.abc import Callable, Generator
-from dataclasses import replace
-from importlib import metadata
 from pathlib import Path
 from typing import Any, Protocol
 
 from threadpoolctl import threadpool_limits
 
-from prgf_tf import __version__
-from prgf_tf.checks.finding import Finding, summary_keys
+from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.identity import model_changed
-from prgf_tf.checks.machine import xla_failed
-from prgf_tf.checks.outcome import check_outcome
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.continuation import go_on
 from prgf_tf.engine.episode import Observer
 from prgf_tf.engine.feeding import Feed, feed_of
 from prgf_tf.engine.job import Job
+from prgf_tf.engine.recording import Recording
 from prgf_tf.engine.scheduler import Scheduler
-from prgf_tf.results.folder import OutputFolder, locked
-from prgf_tf.results.report import render_report
+from prgf_tf.results.folder import locked
 from prgf_tf.results.result import Result
-from prgf_tf.results.saved_run import FORMAT_VERSION, Run, read_run
-from prgf_tf.results.statistics import summarize
+from prgf_tf.results.saved_run import Run
 
 
 class Executor(Protocol):
@@ -67,10 +59,14 @@ class Meter:
         self._counted_from = counted_from + executor.remote_evaluations
         self.earlier: dict[str, Any] = {"total_queries": 0, "seconds": 0.0}
 
+    @property
+    def evaluations(self) -> int:
+        """Of this start."""
+        return self._target.evaluations + self._executor.remote_evaluations - self._counted_from
+
     def totals(self) -> dict[str, Any]:
-        evaluations = self._target.evaluations + self._executor.remote_evaluations
         return {
-            "total_queries": self.earlier["total_queries"] + evaluations - self._counted_from,
+            "total_queries": self.earlier["total_queries"] + self.evaluations,
             "seconds": self.earlier["seconds"] + time.perf_counter() - self._started,
         }
 
@@ -87,87 +83,33 @@ def run_job(
 ) -> Run:
     """`counted_from` is the target's count of evaluations from before this job was planned."""
     executor = executor or LocalExecutor()
-    folder = OutputFolder(output_dir, job.dataset, job.images) if output_dir else None
     meter = Meter(job.target, executor, counted_from)
-
-    def save_totals() -> None:
-        if folder:
-            folder.save_totals(meter.totals())
-
     with locked(output_dir) if output_dir else contextlib.nullcontext():
-        kept: list[Result] = []
-        if folder:
-            if earlier := folder.earlier_run(overwrite):
-                job = go_on(job, earlier)
-            kept = folder.begin(job.identity(), [w.scores for w in job.witnesses()], earlier)
-            meter.earlier = folder.earlier_totals
-        done = {result.image: result for result in kept}
-        for result in kept:
+        recording = Recording(job, output_dir, overwrite)
+        job, meter.earlier = recording.job, recording.totals
+        is_finished = recording.is_summed_up and recording.done.keys() >= set(job.images)
+        if not is_finished:
+            recording.begin()
+        for result in recording.done.values():
             on_result(result)
-        if folder and folder.is_finished:
-            return _with_todays_findings(folder, job)
-        may_change = job.is_checked and not job.target.network.hashes_weights
-        before = job.witnesses()[0] if may_change else None
-        unwanted = {entry.name for entry in job.dataset.entries} - set(job.images)
-        samples = job.samples(skip=unwanted | set(done))
+        if is_finished:
+            return recording.as_it_stands()
+        changes = watch_for_change(job)
+        feed = feed_of(job.samples(skip=set(recording.done)), job.plan)
         try:
-            with contextlib.closing(executor.run(job, feed_of(samples, job.plan))) as stream:
+            with contextlib.closing(executor.run(job, feed)) as stream:
                 for result in stream:
-                    done[result.image] = folder.add(result) if folder else result
-                    save_totals()
+                    recording.add(result, meter.totals())
                     on_result(result)
-            changed = model_changed(before, job.target) if before else []
+            late = changes()
         finally:
-            save_totals()
-        results = [done[entry.name] for entry in job.dataset.entries if entry.name in done]
-        run = Run(results, _summary(job, results, meter.totals(), command, changed), output_dir)
-        if folder:
-            folder.finish(results, run.summary, render_report([run]))
-    return run
+            recording.save_totals(meter.totals())
+        return recording.finish(command, late)
 
 
-def _with_todays_findings(folder: OutputFolder, job: Job) -> Run:
-    """A finished run stands, but a check that it was never given can still speak against it."""
-    run = read_run(folder.path)
-    known = {record["name"] for record in run.summary.get("checks", [])}
-    new = summary_keys([f for f in job.findings if f.undermines and f.name not in known])
-    if new["reliable"]:
-        return run
-    lists = {key: run.summary.get(key, []) + new[key] for key in ("warnings", "checks")}
-    run = replace(run, summary=run.summary | new | lists)
-    folder.finish(run.results, run.summary, render_report([run]))
-    return run
-
-
-def _summary(
-    job: Job,
-    results: list[Result],
-    totals: dict[str, Any],
-    command: str | None,
-    late: list[Finding],
-) -> dict[str, Any]:
-    doubts = [result.warning for result in results if result.attacked]
-    findings = job.findings + check_outcome(doubts, job.findings) + late + xla_failed(job.target)
-    return {
-        "format_version": FORMAT_VERSION,
-        **summarize(results),
-        **totals,
-        **summary_keys(findings),
-        "settings": job.settings(),
-        "command": command,
-        "versions": versions(),
-        "class_names": job.target.card.class_names,
-    }
-
-
-def versions() -> dict[str, str]:
-    import keras
-    import tensorflow as tf
-
-    return {
-        "prgf_tf": __version__,
-        "python": platform.python_version(),
-        "tensorflow": tf.__version__,
-        "keras": keras.__version__,
-        **{name: metadata.version(name) for name in ("numpy", "pillow")},
-    }
+def watch_for_change(job: Job) -> Callable[[], list[Finding]]:
+    """Call what it returns at the end, to learn whether the target has changed since now."""
+    if not job.is_checked or job.target.network.hashes_weights:
+        return list
+    before = job.witnesses()[0]
+    return lambda: model_changed(before, job.target)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK, WhiteBoxSettings
 from prgf_tf.engine.episode import Differentiate, Episode, Serving
 from prgf_tf.graphs import Array
 from prgf_tf.losses import Goal
@@ -15,6 +16,11 @@ _CLEAR_MINORITY = 0.4  # an example at the very boundary would fool a random mod
 
 
 class WhiteBoxEpisode(Episode):
+    @property
+    def _settings(self) -> WhiteBoxSettings:
+        assert isinstance(self._plan.settings, WhiteBoxSettings)
+        return self._plan.settings
+
     def _supervise(self, method: Asking[Any], problem: Problem) -> Serving[tuple[Evaluation, bool]]:
         nearest, distance = problem.start, np.inf
         answer: Any = None
@@ -26,6 +32,7 @@ class WhiteBoxEpisode(Episode):
                 return nearest, nearest is not problem.start
             if isinstance(request, Slope):
                 self._queries += len(request.points)
+                self._evaluations += 0 if self._settings.way.twin else len(request.points)
                 self._calls += 1
                 answer = yield Differentiate(request, (self._noise.key, self._calls))
             elif isinstance(request, Tally):
@@ -61,8 +68,9 @@ class WhiteBoxEpisode(Episode):
         return sum(outcomes) / len(outcomes)
 
     def _is_misclassified(self, goal: Goal, prediction: int, clean: np.ndarray) -> Serving[bool]:
-        """A rejected image may be a control's. A random model may get any right now and then."""
-        if self._plan.traits.answers_at_random or prediction == goal.reject_class:
+        """A control's image may be rejected. A random model may get any right now and then."""
+        is_planted = prediction == goal.reject_class and self._settings.method != WHITE_BOX_ATTACK
+        if self._plan.traits.answers_at_random or is_planted:
             return False
         return (yield from super()._is_misclassified(goal, prediction, clean))
 

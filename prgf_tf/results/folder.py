@@ -67,10 +67,8 @@ class OutputFolder:
 
     _ledger: Ledger
 
-    def __init__(self, path: Path, dataset: Dataset, wanted: list[str]) -> None:
-        self.path, self._wanted = path, set(wanted)
-        self.is_finished = False
-        self.earlier_totals = {"total_queries": 0, "seconds": 0.0}
+    def __init__(self, path: Path, dataset: Dataset) -> None:
+        self.path = path
         self._order = {entry.name: index for index, entry in enumerate(dataset.entries)}
         self._stems = _output_stems(list(self._order))
         self._inputs = {os.path.realpath(file) for file in dataset.files}
@@ -95,24 +93,22 @@ class OutputFolder:
         return None
 
     def begin(
-        self, identity: dict[str, Any], answers: list[np.ndarray], earlier: EarlierRun | None
-    ) -> list[Result]:
-        """Returns the results that are kept. Without `earlier`, what we wrote before is removed."""
+        self,
+        identity: dict[str, Any],
+        answers: list[np.ndarray],
+        earlier: EarlierRun | None,
+        kept: list[Result],
+        totals: dict[str, Any],
+    ) -> None:
+        """Without `earlier`, what we wrote before is removed."""
         self._identity = identity
-        # An error may have been a passing one, so those images get another try.
-        kept = [r for r in earlier.results if r.status != "error"] if earlier else []
-        self.earlier_totals = earlier.totals if earlier else self.earlier_totals
-        is_complete = self._wanted <= {result.image for result in kept}
-        self.is_finished = is_complete and (self.path / SUMMARY).exists()
         with writing_to(self.path):
-            if not self.is_finished:
-                self._make_room(kept, overwrite=earlier is None)
-                if earlier is None or earlier.answers is None:
-                    self._ledger.write(ANSWERS, arrays_bytes(answers))
-                self.save_totals(self.earlier_totals)
-                self._write_results(kept)
+            self._make_room(kept, overwrite=earlier is None)
+            if earlier is None or earlier.answers is None:
+                self._ledger.write(ANSWERS, arrays_bytes(answers))
+            self.save_totals(totals)
+            self._write_results(kept)
         self._gallery = [r.image for r in kept if (self.path / original_name(r.image)).exists()]
-        return kept
 
     def add(self, result: Result) -> Result:
         """Saves the images, then the line that vouches for them. Returns it without its pixels."""

@@ -10,7 +10,7 @@ Status = Literal["success", "failure", "misclassified", "error"]
 
 FRESH_DRAWS = 9
 _OPTIONAL = ("message", "warning", "trace", "output", "holds", "details")
-_PIXELS = ("clean", "adversarial", "png")
+_NOT_SAVED = ("clean", "adversarial", "png", "evaluations")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +31,7 @@ class Result:
     trace: list[list[float]] | None = field(default=None, repr=False)
     output: str | None = None  # NAME of the saved NAME.png and NAME.npy
     details: dict[str, Any] | None = field(default=None, repr=False)  # of a white-box attack
+    evaluations: int = field(default=0, repr=False, compare=False)  # the free ones too
     clean: np.ndarray | None = field(default=None, repr=False, compare=False)
     adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)
     png: bytes | None = field(default=None, repr=False, compare=False)
@@ -40,7 +41,7 @@ class Result:
         return self.status in ("success", "failure")
 
     def as_record(self) -> dict[str, Any]:
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _PIXELS}
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _NOT_SAVED}
         return {k: v for k, v in values.items() if v is not None or k not in _OPTIONAL}
 
     @classmethod

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, audit, load_model
-from prgf_tf.auditing.descent import Stage, descend
+from prgf_tf.auditing.descent import Record, Stage
 from prgf_tf.benchmarks.defences import with_misleading_scores
 from prgf_tf.results.result import Result
 from tests.auditing.linear import IMAGES, LABELS, curve, names
@@ -83,23 +83,18 @@ def test_black_box_results_do_not_depend_on_the_white_box_attacks(target):
 def test_an_image_is_attacked_only_where_the_answer_is_open():
     radii, asked = {"weak": 0.5, "middling": 3, "strong": 9}, []
 
-    def attack(stage, images):
-        asked.extend((name, stage.epsilon, stage.attack) for name in images)
-        status = {True: "success", False: "failure"}
-        return [
-            Result(
-                image=n, label=0, prediction=1, status=status[radii[n] < stage.epsilon], l2=radii[n]
-            )
-            for n in images
-        ]
-
-    rungs = [[Stage("black_box", name, "l2", e) for name in "ab"] for e in (1, 2, 4, 8)]
-    records = descend(rungs, list(radii), attack)
+    ladder, records = [1, 2, 4, 8], {name: Record() for name in radii}
+    rungs = [[Stage("black_box", name, "l2", e) for name in "ab"] for e in ladder]
+    for name, radius in radii.items():
+        while stage := records[name].next_stage(rungs):
+            asked.append((name, stage.epsilon, stage.attack))
+            status = "success" if radius < stage.epsilon else "failure"
+            result = Result(image=name, label=0, prediction=1, status=status, l2=radius)
+            records[name].add(stage, result, ladder)
     assert asked == [
-        *[(name, 8, "a") for name in radii],
-        ("strong", 8, "b"),
-        ("middling", 2, "a"),
-        ("middling", 2, "b"),
+        ("weak", 8, "a"),
+        *[("middling", 8, "a"), ("middling", 2, "a"), ("middling", 2, "b")],
+        *[("strong", 8, "a"), ("strong", 8, "b")],
     ]
     assert [[e.epsilon for e in record.examples] for record in records.values()] == [[1], [4], []]
 

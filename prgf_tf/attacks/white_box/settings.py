@@ -7,6 +7,8 @@ from typing import ClassVar
 from prgf_tf.methods import WHITE_BOX_METHODS, Method
 from prgf_tf.settings import Settings
 
+WHITE_BOX_ATTACK = "scout"  # the other methods are the control's
+
 
 @dataclass(frozen=True, kw_only=True)
 class Way:

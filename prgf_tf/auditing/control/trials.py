@@ -1,6 +1,6 @@
 """Short attacks on a few images, by which the control judges a way to the gradient."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.checks.examination import evenly
 from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions, choose_sizes
-from prgf_tf.engine.feeding import feed_of
+from prgf_tf.engine.feeding import Task, feed_of
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import LocalExecutor
 from prgf_tf.results.result import Result
@@ -34,8 +34,11 @@ class Prediction(NamedTuple):
 
 
 class Trials:
-    def __init__(self, plan: AuditPlan, device: DeviceOptions) -> None:
-        self.plan, self._executor = plan, LocalExecutor(device)
+    def __init__(
+        self, plan: AuditPlan, device: DeviceOptions, heartbeat: Callable[[], None] = lambda: None
+    ) -> None:
+        """`heartbeat` is called between batches, and may raise to end the control."""
+        self.plan, self._executor, self._heartbeat = plan, LocalExecutor(device), heartbeat
         self._distances: dict[Way, float] = {}
         self._gradients: dict[Way, np.ndarray] = {}
         self._agreements: dict[Way, tuple[float, float]] = {}
@@ -56,6 +59,7 @@ class Trials:
         job, decisions = self.plan.job, []
         size = choose_sizes(job.plan, self._executor.device, job.target.network.is_remote).batch
         for start in range(0, len(images), size):
+            self._heartbeat()
             batch, total = np.array(images[start : start + size], np.float32), 0.0
             for draw in range(_DRAWS if job.plan.traits.answers_at_random else 1):
                 job.target.network.reseed([draw])
@@ -66,8 +70,13 @@ class Trials:
         return decisions
 
     def run(self, job: Job, samples: Sequence[Sample]) -> list[Result]:
-        stream = self._executor.run(job, feed_of(samples, job.plan))
-        results = {result.image: result for result in stream}
+        tasks = feed_of(samples, job.plan)
+
+        def feed(room: int) -> Iterable[Task]:
+            self._heartbeat()
+            return tasks(room)
+
+        results = {result.image: result for result in self._executor.run(job, feed)}
         return [results[sample.name] for sample in samples]
 
     def distances(self, way: Way, samples: Sequence[Sample]) -> np.ndarray:

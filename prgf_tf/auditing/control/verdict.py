@@ -75,11 +75,14 @@ def white_box_control(trials: Trials) -> Control:
 def black_box_control(trials: Trials) -> Control:
     standing = planted_samples(trials, trials.plan.ladder[-1])
     attacked = 0
-    for index, stage in enumerate(trials.plan.rungs()[-1]):
-        results = trials.run(trials.plan.job_for(stage, []), standing)
+    for index, stage in enumerate(trials.plan.rungs(BLACK_BOX)[-1]):
+        results = trials.run(trials.plan.job_for(stage), standing)
         attacked = attacked if index else sum(result.attacked for result in results)
         standing = [s for s, r in zip(standing, results, strict=True) if r.status == "failure"]
     return _counted(Control(track=BLACK_BOX, planted=attacked, found=attacked - len(standing)))
+
+
+CONTROLS = {WHITE_BOX: white_box_control, BLACK_BOX: black_box_control}
 
 
 def _counted(control: Control) -> Control:

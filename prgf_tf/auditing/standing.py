@@ -1,0 +1,79 @@
+"""An audit as it stands: a verdict on each image that its leading track covers, and the figures."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from prgf_tf.auditing.control.verdict import Control
+from prgf_tf.auditing.evidence import Judge
+from prgf_tf.auditing.figures import summarize
+from prgf_tf.auditing.findings import audit_findings, judge_control
+from prgf_tf.auditing.options import BLACK_BOX
+from prgf_tf.auditing.outcome import Audit, AuditedImage
+from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.auditing.track import Track
+from prgf_tf.checks.audit import example_rejected, unfinished
+from prgf_tf.checks.finding import Finding, summary_keys
+from prgf_tf.checks.machine import xla_failed
+from prgf_tf.data.dataset import Entry
+from prgf_tf.engine.recording import versions
+from prgf_tf.results.saved_run import FORMAT_VERSION
+
+
+class Standing:
+    def __init__(self, plan: AuditPlan, order: Sequence[Entry], folder: Path | None) -> None:
+        self._order, self._folder = order, folder
+        self._judge = Judge(plan.job, plan.ladder, folder)
+        self._verdicts: dict[str, AuditedImage] = {}
+        self.begin(plan, None, [])
+
+    def begin(self, plan: AuditPlan, control: Control | None, tracks: Sequence[Track]) -> None:
+        """The first of the `tracks` leads."""
+        self._plan, self._control, self._tracks = plan, control, tracks
+        self._judged = {track.name: 0 for track in tracks}
+
+    @property
+    def judged(self) -> int:
+        """It rises whenever the figures change."""
+        return sum(self._judged.values())
+
+    @property
+    def results(self) -> list[AuditedImage]:
+        return [self._verdicts[name] for name in self._plan.job.images if name in self._verdicts]
+
+    def judge(self, must_stop: Callable[[], bool]) -> None:
+        """Catches up with the tracks."""
+        for track in self._tracks:
+            reach = min(track.covered, self._tracks[0].covered)
+            while (place := self._judged[track.name]) < reach and not must_stop():
+                entry, done = self._order[place], [t for t in self._tracks if place < t.covered]
+                verdict = self._judge.verdict(
+                    self._plan.job.sample(entry), {t.name: t.records[entry.name] for t in done}
+                )
+                left = tuple(t.name for t in self._tracks if t not in done)
+                self._verdicts[entry.name] = replace(verdict, place=place, tracks_left=left)
+                self._judged |= {t.name: place + 1 for t in done if self._judged[t.name] == place}
+
+    def audit(self, totals: dict[str, Any], command: str | None, late: list[Finding]) -> Audit:
+        plan, results, asked = self._plan, self.results, len(self._order)
+        records = {track.name: track.records for track in self._tracks}
+        control = self._control and judge_control(plan, self._control, results, records)
+        counts = {t: sum(t not in result.tracks_left for result in results) for t in records}
+        findings = audit_findings(plan, control, results, records) + unfinished(counts, asked)
+        findings += example_rejected(self._judge.rejected) + xla_failed(plan.job.target)
+        trusted = [t for t in plan.tracks if t == BLACK_BOX or (control and control.passed)]
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "finished": min(counts.values(), default=0) == asked,
+            "images_asked_for": asked,
+            **summarize(results, plan.ladder, list(records), trusted),
+            "control": control and control.as_record(),
+            **totals,
+            **summary_keys(findings + late),
+            "settings": plan.settings(),
+            "command": command,
+            "versions": versions(),
+            "class_names": plan.job.target.card.class_names,
+        }
+        return Audit(results, summary, self._folder)

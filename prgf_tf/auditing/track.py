@@ -1,0 +1,135 @@
+"""One track's way through the images. All its stages run at once, and share their batches."""
+
+import contextlib
+import math
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.auditing.clock import Clock
+from prgf_tf.auditing.cost import Workload
+from prgf_tf.auditing.descent import Record, Stage
+from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.checks.finding import Finding
+from prgf_tf.data.dataset import Entry
+from prgf_tf.data.sample import Sample
+from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.engine.feeding import Task
+from prgf_tf.engine.recording import Recording
+from prgf_tf.engine.runner import Executor, Meter
+from prgf_tf.results.result import Result
+
+_FEWEST = 2  # images under way in a process
+_FIRST_LARGE, _FIRST_SMALL, _FIRST_VALUES = 8, 32, 2**17  # they fill the first batches
+_SHARE_OF_TIME_LEFT = 1 / 3
+
+
+class Track:
+    """Making it refuses a folder whose stages are of other models or images."""
+
+    def __init__(
+        self,
+        name: str,
+        plan: AuditPlan,
+        order: Sequence[Entry],
+        folder: Path | None,
+        way: Way | None = None,
+    ) -> None:
+        self.name, self._plan, self._order = name, plan, order
+        self._folder, self._way, self._rungs = folder, way, plan.rungs(name)
+        self.workload = Workload.of(plan, name)
+        self.records: dict[str, Record] = defaultdict(Record)
+        self._recordings: dict[Stage, Recording] = {}
+        for stage in (stage for rung in reversed(self._rungs) for stage in rung):
+            if folder and (folder / stage.folder / RUN_MARKER).exists():
+                self._recording(stage)
+        self._finished: set[str] = set()
+        self._under_way: dict[str, tuple[Sample, Stage]] = {}
+        self._ready: deque[Task] = deque()
+        self._waiting = deque(entry for entry in order if self._next_stage(entry.name))
+
+    @property
+    def covered(self) -> int:
+        """How many images from the start of the order are done. The easy end sooner."""
+        return len(self.workload.covered)
+
+    def begin(self) -> None:
+        """Leaves a stage in the folder, by which a later start knows the models and images."""
+        if not self._recordings:
+            self._recording(self._rungs[-1][0]).begin()
+
+    def run(self, executor: Executor, clock: Clock, heartbeat: Callable[[], None]) -> None:
+        if not self._waiting:
+            return
+        job, load = self._plan.job_for(self._rungs[-1][0], self._way), self.workload
+        meter, started = Meter(job.target, executor, job.target.evaluations), time.perf_counter()
+
+        def feed(room: int) -> Iterator[Task]:
+            load.spent, load.seconds = meter.evaluations, time.perf_counter() - started
+            heartbeat()
+            window = self._window(clock.left, executor.processes)
+            for _ in range(room):
+                if not self._ready and self._waiting and len(self._under_way) < window:
+                    self._take_on(job.sample(self._waiting.popleft()))
+                if not self._ready:
+                    return
+                yield self._ready.popleft()
+
+        with contextlib.closing(executor.run(job, feed)) as results:
+            for result in results:
+                self._add(result)
+
+    def sum_up(self, command: str | None, late: list[Finding]) -> None:
+        for recording in self._recordings.values():
+            if self._folder and recording.done and not recording.is_summed_up:
+                recording.finish(command, late)
+
+    def _window(self, seconds_left: float, processes: int) -> float:
+        """Many images at once fill batches, but a stop loses their work and the figure waits."""
+        first = min(max(_FIRST_VALUES // self._plan.job.plan.dim, _FIRST_LARGE), _FIRST_SMALL)
+        usual = max(first * processes, 2 * len(self._finished))
+        if math.isinf(seconds_left):  # by counts alone, so that `total_queries` repeats
+            return usual
+        each = self.workload.seconds_each
+        affordable = seconds_left / (each * self.workload.an_image) if each else 0
+        return min(usual, max(_FEWEST * processes, _SHARE_OF_TIME_LEFT * affordable))
+
+    def _take_on(self, sample: Sample) -> None:
+        if stage := self._next_stage(sample.name):
+            self._under_way[sample.name] = sample, stage
+            self._ready.append(Task(sample, self._recording(stage).job.plan))
+
+    def _add(self, result: Result) -> None:
+        sample, stage = self._under_way.pop(result.image)
+        recording, each = self._recording(stage), self.workload.seconds_each or 0.0
+        totals = {
+            "total_queries": recording.totals["total_queries"] + result.evaluations,
+            "seconds": recording.totals["seconds"] + each * result.evaluations,
+        }
+        self.records[result.image].add(stage, recording.add(result, totals), self._plan.ladder)
+        self._take_on(sample)
+
+    def _next_stage(self, image: str) -> Stage | None:
+        """The first that has no result from an earlier start. Without one, the image is done."""
+        record, load = self.records[image], self.workload
+        while stage := record.next_stage(self._rungs):
+            kept = self._recordings[stage].done if stage in self._recordings else {}
+            if image not in kept:
+                return stage
+            record.add(stage, kept[image], self._plan.ladder)
+            load.kept += kept[image].queries
+        self._finished.add(image)
+        load.unfinished -= 1
+        while load.unfinished < len(self._order) - self.covered:
+            if (name := self._order[self.covered].name) not in self._finished:
+                break
+            load.covered.append(sum(result.queries for result in self.records[name].results))
+        return None
+
+    def _recording(self, stage: Stage) -> Recording:
+        if stage not in self._recordings:
+            path = self._folder and self._folder / stage.folder
+            self._recordings[stage] = Recording(self._plan.job_for(stage, self._way), path)
+        return self._recordings[stage]

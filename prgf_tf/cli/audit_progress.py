@@ -1,0 +1,55 @@
+"""One bar for a whole audit, with its running figure and the time left."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+
+from prgf_tf.auditing.clock import Clock, name_duration
+from prgf_tf.auditing.cost import seconds_done_and_left
+from prgf_tf.auditing.figures import robust_accuracy
+from prgf_tf.auditing.options import TRACKS, name_epsilon
+from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.auditing.runner import Progress
+from prgf_tf.cli.terminal import say, status_bar
+from prgf_tf.results.statistics import describe
+
+_LONG = 3600  # seconds
+
+
+@contextlib.contextmanager
+def audit_bar(plan: AuditPlan, clock: Clock, a_pass: float) -> Iterator[Callable[[Progress], None]]:
+    needs_advice = math.isinf(clock.limit)
+    with status_bar() as show:
+
+        def watch(progress: Progress) -> None:
+            nonlocal needs_advice
+            done, left = seconds_done_and_left(list(progress.workloads.values()), a_pass)
+            if needs_advice and left > _LONG:
+                needs_advice = False
+                say(_advice(plan, left))
+            share = max(done / max(done + left, 1e-9), clock.elapsed / clock.limit)
+            time_left = name_duration(max(0, min(left, clock.left)))
+            show(share, f"{_state(plan, progress)}; {time_left} left")
+
+        yield watch
+
+
+def _state(plan: AuditPlan, progress: Progress) -> str:
+    if not progress.track:
+        return "control"
+    covered = len(progress.workloads[progress.track].covered)
+    text = f"{progress.track.replace('_', '-')} {covered}/{len(plan.job.images)}"
+    figure = robust_accuracy(progress.results, plan.ladder[-1])
+    if figure["robust_accuracy"] is None:
+        return text
+    epsilon = name_epsilon(plan.ladder[-1], plan.options.norm)
+    return f"{text}; robust at {epsilon}: {describe(figure, 'robust_accuracy')}"
+
+
+def _advice(plan: AuditPlan, seconds: float) -> str:
+    ways = ["--time_limit=10m gives the figures for the images that are done by then"]
+    if len(plan.tracks) == len(TRACKS):
+        ways.append("--noblack_box leaves out the dearer track, which seldom lowers the figure")
+    fewer = "--number_images or --max_queries" if plan.options.black_box else "--number_images"
+    ways.append(f"a lower {fewer} does less work")
+    return f"This may take {name_duration(seconds)}. To shorten it: {'; '.join(ways)}."
