@@ -10,7 +10,7 @@ from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.auditing.plan import AuditPlan
 
 _PASSES_A_GRADIENT = 3
-_USUAL_GRADIENTS = 170  # for an image: scouting at one rung, and the search for its smallest ε
+_USUAL_GRADIENTS, _BRIEF_GRADIENTS = 170, 50  # for a small and for a large image
 _TIMED_VALUES = 2**16  # a batch of 21 small images, or 2 large ones
 _GUESS_WEIGHT = 3  # in images
 _LEAST_LEFT = 0.25  # of the mean cost, for an image that is under way
@@ -43,7 +43,7 @@ class Workload:
         """If each image withstands one ε, and falls at once to the others."""
         images = len(plan.job.images)
         if track == WHITE_BOX:
-            return cls(_USUAL_GRADIENTS, _PASSES_A_GRADIENT, images)
+            return cls(_usual_gradients(plan), _PASSES_A_GRADIENT, images)
         return cls(plan.options.max_queries, 1, images)
 
     @property
@@ -60,6 +60,10 @@ class Workload:
     @property
     def seconds_each(self) -> float | None:
         return self.seconds / self.spent if self.spent else None
+
+
+def _usual_gradients(plan: AuditPlan) -> int:
+    return _BRIEF_GRADIENTS if plan.has_large_images else _USUAL_GRADIENTS
 
 
 def seconds_done_and_left(workloads: Sequence[Workload], a_pass: float) -> tuple[float, float]:
@@ -82,7 +86,7 @@ def first_forecast(plan: AuditPlan, a_pass: float) -> tuple[Cost, Cost]:
     def cost(queries: int, gradients: int) -> Cost:
         return Cost(queries, gradients, a_pass * (queries + _PASSES_A_GRADIENT * gradients))
 
-    usual = _USUAL_GRADIENTS * images * bool(gradients)
+    usual = _usual_gradients(plan) * images * bool(gradients)
     return cost(queries, usual), cost(rungs * queries, rungs * (gradients + usual))
 
 

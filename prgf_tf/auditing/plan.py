@@ -47,6 +47,10 @@ class AuditPlan:
         return white_box + (BLACK_BOX,) * self.options.black_box
 
     @property
+    def has_large_images(self) -> bool:
+        return self.job.plan.preset == "imagenet"
+
+    @property
     def largest_distance(self) -> float:
         """Between any two images."""
         whole = math.sqrt(self.job.plan.dim) if self.options.norm == "l2" else 1.0

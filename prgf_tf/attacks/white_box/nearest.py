@@ -1,67 +1,99 @@
 """An image's smallest ε: ascent in a ball that grows and shrinks to track the boundary."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from prgf_tf.attacks.white_box.rung import Rivals
 from prgf_tf.attacks.white_box.sight import Look, Sight
 from prgf_tf.search.protocol import Asking
 
-_SHORT, _LONG, _CLASSES = 10, 40, 3
-_WORTH_A_TRY = 1.5  # times the nearest rival's estimated distance
+
+class _Pass(NamedTuple):
+    """All but its `steps` fade as it goes."""
+
+    steps: int
+    boldness: float = 1.0  # of the radius's changes; at 1 it first grows until it meets an example
+    reach: float = 1.5  # of a step, in radii
+    softness: float = 0.05  # of ReLU's derivative
+
+
+class _Field(NamedTuple):
+    """The rivals that get a first pass."""
+
+    most: int
+    within: float  # times the nearest one's estimated distance
+
+
+_FIELD, _SHORT, _LONG = _Field(3, 1.5), _Pass(10), _Pass(40, 0.25)
+_BRIEF_FIELD, _BRIEF = _Field(2, 1.15), _Pass(12, softness=0.02)
+_POLISH, _MIDDLING, _MOST_PASSES = _Pass(6, 0.25, 0.3, 0.02), _Pass(20, 0.25, 1.0), 4
+_SETTLED, _FAR_OFF = 0.98, 0.85  # of the distance before a pass
 _MOST_GROWTH, _GROWING_STEPS = 2.0, 20
 _MOST_CHANGE, _LEAST_CHANGE = 0.4, 0.001
 _OVERSHOOT = 0.05  # of the most change, lest a point creep up on the boundary without crossing it
-_SOFTNESS, _REACH = 0.05, 1.5
+
+_Starts = tuple[np.ndarray, np.ndarray, np.ndarray]  # places among the rivals, points and radii
 
 
 def find_nearest(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
     """After an attack at `epsilon`: short searches toward a few rivals, then a long one."""
-    if sight.is_fooled_at(epsilon):
-        everyone = np.arange(len(rivals.classes))
-        radii = np.minimum((yield from _estimates(sight, rivals, everyone)), sight.closest)
-        chosen = np.lexsort((-rivals.closeness, radii))[:_CLASSES]
-        chosen = chosen[radii[chosen] <= _WORTH_A_TRY * radii.min()]
-        points, radii = np.tile(sight.center, (len(chosen), 1)), radii[chosen]
-    else:
-        chosen = rivals.closest(_CLASSES)
-        points, radii = rivals.points[chosen], np.full(len(chosen), epsilon)
-    points, radii = yield from _track(sight, rivals, chosen, points, radii, _SHORT)
-    best = [int(radii.argmin())]
-    yield from _track(sight, rivals, chosen[best], points[best], radii[best], _LONG, 0.25)
+    starts = yield from _starts(sight, rivals, epsilon, _FIELD)
+    best = yield from _track(sight, rivals, starts, _SHORT)
+    yield from _track(sight, rivals, best, _LONG)
+
+
+def find_briefly(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
+    """The same with fewer rivals. It goes on only while it gains, as where the model bends."""
+    starts = yield from _starts(sight, rivals, epsilon, _BRIEF_FIELD)
+    best, pass_ = (yield from _track(sight, rivals, starts, _BRIEF)), _POLISH
+    for _ in range(_MOST_PASSES):
+        before = sight.closest
+        best = yield from _track(sight, rivals, best, pass_)
+        if sight.closest < _FAR_OFF * before:
+            pass_ = _MIDDLING._replace(boldness=1)
+        elif sight.closest < _SETTLED * before and pass_ is _POLISH:
+            pass_ = _MIDDLING
+        else:
+            return
 
 
 def find_roughly(sight: Sight, rivals: Rivals) -> Asking[None]:
     """By the gradient alone, toward the first rival."""
     first = np.array([0])
     radii = np.minimum((yield from _estimates(sight, rivals, first)), sight.settings.rungs[-1])
-    yield from _track(sight, rivals, first, sight.center[None], radii, _SHORT)
+    yield from _track(sight, rivals, (first, sight.center[None], radii), _SHORT)
+
+
+def _starts(sight: Sight, rivals: Rivals, epsilon: float, field: _Field) -> Asking[_Starts]:
+    if not sight.is_fooled_at(epsilon):
+        chosen = rivals.closest(field.most)
+        return chosen, rivals.points[chosen], np.full(len(chosen), epsilon)
+    everyone = np.arange(len(rivals.classes))
+    radii = np.minimum((yield from _estimates(sight, rivals, everyone)), sight.closest)
+    chosen = np.lexsort((-rivals.closeness, radii))[: field.most]
+    chosen = chosen[radii[chosen] <= field.within * radii.min()]
+    return chosen, np.tile(sight.center, (len(chosen), 1)), radii[chosen]
 
 
 def _estimates(sight: Sight, rivals: Rivals, chosen: np.ndarray) -> Asking[np.ndarray]:
     """The distances that a linear model would have."""
     points = np.tile(sight.center, (len(chosen), 1))
     radii = np.full(len(chosen), min(sight.closest, sight.settings.rungs[-1]))
-    look = yield from sight.look(points, rivals.classes[chosen], radii, _SOFTNESS)
+    look = yield from sight.look(points, rivals.classes[chosen], radii, _SHORT.softness)
     estimates = rivals.gaps[chosen] / np.maximum(sight.rates(look), 1e-30)
     return np.maximum(estimates, 1e-3 * radii)
 
 
-def _track(
-    sight: Sight,
-    rivals: Rivals,
-    chosen: np.ndarray,
-    points: np.ndarray,
-    radii: np.ndarray,
-    steps: int,
-    boldness: float = 1.0,
-) -> Asking[tuple[np.ndarray, np.ndarray]]:
-    """Claims the nearest example met. Returns each rival's nearest or last point, and radius."""
+def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Asking[_Starts]:
+    """Claims the nearest example met, and returns it; or else the last point of least radius."""
+    (chosen, points, radii), (steps, boldness, reach, softness) = starts, pass_
     classes, limit = rivals.classes[chosen], sight.problem.ball.epsilon
     met: list[tuple[float, int, np.ndarray]] = []
     step = growing = 0
     while step < steps:
         fading = (1 - step / steps) ** 2
-        look = yield from sight.look(points, classes, radii, _SOFTNESS * fading)
+        look = yield from sight.look(points, classes, radii, softness * fading)
         distances = sight.distances(look.points)
         met += [(distances[i], int(i), look.points[i]) for i in np.flatnonzero(look.is_clear_win)]
         if met or boldness < 1 or growing == _GROWING_STEPS:
@@ -72,15 +104,16 @@ def _track(
         factors = np.minimum(np.where(sight.distances(points) > 0, factors, 1), limit / radii)
         radii = radii * factors
         scaled = (sight.center + factors[:, None] * (points - sight.center)).astype(np.float32)
-        points = sight.step(scaled, look.gradients, _REACH * fading * radii, radii)
+        points = sight.step(scaled, look.gradients, reach * fading * radii, radii)
     met.sort(key=lambda each: each[0])
     for distance, _, point in met:
         if distance >= sight.closest or (yield from sight.claim(point)):
             break
-    radii = np.where(bool(met), np.inf, radii)
-    for distance, row, point in reversed(met):
-        points[row], radii[row] = point, max(distance, 1e-9)
-    return points, radii
+    if met:
+        distance, row, point = met[0]
+        return chosen[[row]], point[None], np.array([max(distance, 1e-9)])
+    last = [int(radii.argmin())]
+    return chosen[last], points[last], radii[last]
 
 
 def _factors(sight: Sight, look: Look, gaps: np.ndarray, most: float) -> np.ndarray:

@@ -4,20 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.nearest import find_nearest
+from prgf_tf.attacks.white_box.nearest import find_briefly, find_nearest
 from prgf_tf.attacks.white_box.rung import Rivals, attack_rung
 from prgf_tf.attacks.white_box.sight import Sight
 from prgf_tf.search.protocol import Asking, Problem, Tally
 
 _RANDOM_STEPS = 20
+_NEAR_MISS = 1.15  # times a rung; a brief search seldom ends further from the nearest example
 
 
 def scout(problem: Problem) -> Asking[dict[str, Any]]:
-    """From the largest ε down, until the image withstands one."""
     sight = Sight(problem)
     leads = yield from clean_leads(sight)
-    searches = "search" not in sight.settings.without
-    promising = {}
+    promising = yield from (_by_distance if sight.way.is_brief else _by_rungs)(sight, leads)
+    details: dict[str, Any] = {"has_seen_slope": sight.has_seen_slope}
+    if problem.plan.traits.answers_at_random:
+        details["survival"] = yield from _survival(sight, leads, promising)
+    return details
+
+
+def _by_rungs(sight: Sight, leads: np.ndarray) -> Asking[dict[float, Rivals]]:
+    """From the largest ε down, until the image withstands one."""
+    searches, promising = "search" not in sight.settings.without, {}
     for epsilon in reversed(sight.settings.rungs):
         if sight.is_fooled_at(epsilon):
             continue
@@ -27,10 +35,19 @@ def scout(problem: Problem) -> Asking[dict[str, Any]]:
             yield from find_nearest(sight, rivals, epsilon)
         if not sight.is_fooled_at(epsilon):
             break
-    details: dict[str, Any] = {"has_seen_slope": sight.has_seen_slope}
-    if problem.plan.traits.answers_at_random:
-        details["survival"] = yield from _survival(sight, leads, promising)
-    return details
+    return promising
+
+
+def _by_distance(sight: Sight, leads: np.ndarray) -> Asking[dict[float, Rivals]]:
+    """Only the largest ε is attacked. The long search is for an image that just misses a rung."""
+    rivals, rungs = Rivals.of(sight, leads), sight.settings.rungs
+    yield from attack_rung(sight, rivals, rungs[-1])
+    if sight.closest > 0:
+        yield from find_briefly(sight, rivals, rungs[-1])
+    is_near = any(not sight.is_fooled_at(e) and sight.closest < _NEAR_MISS * e for e in rungs)
+    if is_near or not np.isfinite(sight.closest):
+        yield from find_nearest(sight, rivals, rungs[-1])
+    return {rungs[-1]: rivals}
 
 
 def clean_leads(sight: Sight) -> Asking[np.ndarray]:

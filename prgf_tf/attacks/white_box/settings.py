@@ -21,6 +21,7 @@ class Way:
     ignores_top: bool = False  # the loss leaves the label's own score out
     draws: int = 1  # gradients that are averaged
     spread: float = 0.0  # of the points that they are taken at, in units of ε
+    is_brief: bool = False  # the gradient is dear and sound, so a short search decides the rungs
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -34,6 +34,13 @@ def choose_way(trials: Trials) -> Choice:
     return choice
 
 
+def may_be_brief(trials: Trials, choice: Choice) -> bool:
+    """A short search can be trusted only where nothing stands between it and a smooth model."""
+    plan = trials.plan
+    is_smooth = not choice.obstacles and trials.agreement(choice.way)[0] >= CLEAR_AGREEMENT
+    return plan.has_large_images and is_smooth and not plan.job.plan.quantize
+
+
 def _source(trials: Trials) -> Choice:
     """The target's rewritten graph, its own gradient, or the twin's."""
     plan, job, choice = trials.plan, trials.plan.job, Choice(Way())

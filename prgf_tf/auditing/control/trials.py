@@ -17,7 +17,7 @@ from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import LocalExecutor
 from prgf_tf.results.result import Result
 
-IMAGES = 6
+_IMAGES, _LARGE_IMAGES = 6, 4
 _LEAST_AGREEMENT, CLEAR_AGREEMENT = 0.7, 0.85
 _LEAST_DELIVERED, _MOST_DELIVERED = 0.1, 2.0
 _STEP_FACTORS = (1, 1 / 4, 4, 16)  # a long step bends, and rounding swallows a short one
@@ -46,12 +46,13 @@ class Trials:
     @cached_property
     def samples(self) -> list[Sample]:
         """Labelled by the target itself. Where there are few images, some come twice."""
-        images = evenly(self.plan.job.examination.images, IMAGES)
+        count = _LARGE_IMAGES if self.plan.has_large_images else _IMAGES
+        images = evenly(self.plan.job.examination.images, count)
         labelled = zip(images, self.decide(images), strict=True)
         usable = [
             each for each in labelled if each[1] not in (None, self.plan.options.reject_class)
         ]
-        chosen = (usable * IMAGES)[:IMAGES]
+        chosen = (usable * count)[:count]
         return [Sample(f"control {i}", label, image) for i, (image, label) in enumerate(chosen)]
 
     def decide(self, images: Sequence[np.ndarray]) -> list[int | None]:

@@ -9,7 +9,7 @@ from scipy.stats import binom
 
 from prgf_tf.attacks.white_box.settings import Way
 from prgf_tf.auditing.control.planting import planted_samples
-from prgf_tf.auditing.control.remedies import choose_way
+from prgf_tf.auditing.control.remedies import choose_way, may_be_brief
 from prgf_tf.auditing.control.trials import Trials
 from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX, name_distance
 from prgf_tf.settings import is_within
@@ -62,6 +62,7 @@ def white_box_control(trials: Trials) -> Control:
     distances = trials.distances(choice.way, planted)
     found = sum(is_within(distance, epsilon) for distance in distances.tolist())
     is_sound, agreement, delivered, step = trials.prediction(choice.way, bool(choice.obstacles))
+    choice = replace(choice, way=replace(choice.way, is_brief=may_be_brief(trials, choice)))
     control = Control(track=WHITE_BOX, planted=len(planted), found=found, **vars(choice))
     control = _counted(replace(control, agreement=agreement, delivered=delivered, step=step))
     if is_sound:
