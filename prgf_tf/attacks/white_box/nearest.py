@@ -16,6 +16,7 @@ class _Pass(NamedTuple):
     boldness: float = 1.0  # of the radius's changes; at 1 it first grows until it meets an example
     reach: float = 1.5  # of a step, in radii
     softness: float = 0.05  # of ReLU's derivative
+    lag: float = np.inf  # a rival that seems further off than the best by this share drops out
 
 
 class _Field(NamedTuple):
@@ -26,7 +27,7 @@ class _Field(NamedTuple):
 
 
 _FIELD, _SHORT, _LONG = _Field(3, 1.5), _Pass(10), _Pass(40, 0.25)
-_BRIEF_FIELD, _BRIEF = _Field(2, 1.15), _Pass(12, softness=0.02)
+_BRIEF_FIELD, _BRIEF = _Field(4, 1.3), _Pass(12, softness=0.02, lag=0.2)
 _POLISH, _MIDDLING, _MOST_PASSES = _Pass(6, 0.25, 0.3, 0.02), _Pass(20, 0.25, 1.0), 4
 _SETTLED, _FAR_OFF = 0.98, 0.85  # of the distance before a pass
 _MOST_GROWTH, _GROWING_STEPS = 2.0, 20
@@ -44,7 +45,7 @@ def find_nearest(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
 
 
 def find_briefly(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
-    """The same with fewer rivals. It goes on only while it gains, as where the model bends."""
+    """Rivals drop out early, and it goes on only while it gains, as where the model bends."""
     starts = yield from _starts(sight, rivals, epsilon, _BRIEF_FIELD)
     best, pass_ = (yield from _track(sight, rivals, starts, _BRIEF)), _POLISH
     for _ in range(_MOST_PASSES):
@@ -87,15 +88,17 @@ def _estimates(sight: Sight, rivals: Rivals, chosen: np.ndarray) -> Asking[np.nd
 
 def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Asking[_Starts]:
     """Claims the nearest example met, and returns it; or else the last point of least radius."""
-    (chosen, points, radii), (steps, boldness, reach, softness) = starts, pass_
-    classes, limit = rivals.classes[chosen], sight.problem.ball.epsilon
+    (chosen, points, radii), (steps, boldness, reach, softness, lag) = starts, pass_
+    limit = sight.problem.ball.epsilon
     met: list[tuple[float, int, np.ndarray]] = []
     step = growing = 0
     while step < steps:
         fading = (1 - step / steps) ** 2
-        look = yield from sight.look(points, classes, radii, softness * fading)
+        look = yield from sight.look(points, rivals.classes[chosen], radii, softness * fading)
         distances = sight.distances(look.points)
-        met += [(distances[i], int(i), look.points[i]) for i in np.flatnonzero(look.is_clear_win)]
+        met += [
+            (distances[i], chosen[i], look.points[i]) for i in np.flatnonzero(look.is_clear_win)
+        ]
         if met or boldness < 1 or growing == _GROWING_STEPS:
             step, most = step + 1, 1 + _LEAST_CHANGE + _MOST_CHANGE * boldness * fading
         else:
@@ -105,24 +108,32 @@ def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Askin
         radii = radii * factors
         scaled = (sight.center + factors[:, None] * (points - sight.center)).astype(np.float32)
         points = sight.step(scaled, look.gradients, reach * fading * radii, radii)
+        if np.isfinite(lag) and distances.all():
+            guesses = distances * _to_boundary(look, rivals.gaps[chosen])
+            stay = ~(guesses > (1 + lag * fading**2) * guesses.min())
+            chosen, points, radii = chosen[stay], points[stay], radii[stay]
     met.sort(key=lambda each: each[0])
     for distance, _, point in met:
         if distance >= sight.closest or (yield from sight.claim(point)):
             break
     if met:
-        distance, row, point = met[0]
-        return chosen[[row]], point[None], np.array([max(distance, 1e-9)])
+        distance, rival, point = met[0]
+        return np.array([rival]), point[None], np.array([max(distance, 1e-9)])
     last = [int(radii.argmin())]
     return chosen[last], points[last], radii[last]
 
 
 def _factors(sight: Sight, look: Look, gaps: np.ndarray, most: float) -> np.ndarray:
-    """What would carry each point just past the boundary, if the lead rose evenly with the radius.
+    """What would carry each point just past the boundary.
 
     The target's decision has the last word, since scores can mislead.
     """
-    leads, wins = look.leads.max(axis=1) - look.slack, look.is_clear_win
-    even = gaps / np.maximum(gaps + leads, 1e-9 * gaps)
-    is_trusted = ((leads > 0) == wins) & (not sight.way.ignores_top)
+    even, wins = _to_boundary(look, gaps), look.is_clear_win
+    is_trusted = ((look.leads.max(axis=1) > look.slack) == wins) & (not sight.way.ignores_top)
     past = 1 + _LEAST_CHANGE + _OVERSHOOT * (most - 1) * ~wins
     return np.where(is_trusted, even * past, np.where(wins, 0, np.inf)).clip(1 / most, most)
+
+
+def _to_boundary(look: Look, gaps: np.ndarray) -> np.ndarray:
+    """The factor on each point's distance, if the lead rose evenly with it."""
+    return gaps / np.maximum(gaps + (look.leads.max(axis=1) - look.slack), 1e-9 * gaps)
