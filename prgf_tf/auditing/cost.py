@@ -2,18 +2,22 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from prgf_tf.auditing.control.trials import control_images
 from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.device import DeviceOptions, choose_sizes
 
 _PASSES_A_GRADIENT = 3
 _USUAL_GRADIENTS, _BRIEF_GRADIENTS = 170, 50  # for a small and for a large image
+_CONTROL_GRADIENTS = 90  # for each of its images
 _TIMED_VALUES = 2**16  # a batch of 21 small images, or 2 large ones
 _GUESS_WEIGHT = 3  # in images
 _LEAST_LEFT = 0.25  # of the mean cost, for an image that is under way
+_LONGEST_BATCH = 0.02  # of a time limit; up to three are under way when it ends
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,12 @@ class Workload:
         if track == WHITE_BOX:
             return cls(_usual_gradients(plan), _PASSES_A_GRADIENT, images)
         return cls(plan.options.max_queries, 1, images)
+
+    @classmethod
+    def of_control(cls, plan: AuditPlan) -> "Workload":
+        """The white-box one, as if it were one image. The other is too short to matter."""
+        evaluations = _CONTROL_GRADIENTS * control_images(plan) * (WHITE_BOX in plan.tracks)
+        return cls(evaluations, _PASSES_A_GRADIENT, 1)
 
     @property
     def an_image(self) -> float:
@@ -86,8 +96,18 @@ def first_forecast(plan: AuditPlan, a_pass: float) -> tuple[Cost, Cost]:
     def cost(queries: int, gradients: int) -> Cost:
         return Cost(queries, gradients, a_pass * (queries + _PASSES_A_GRADIENT * gradients))
 
-    usual = _usual_gradients(plan) * images * bool(gradients)
+    usual = _usual_gradients(plan) * images * bool(gradients) + int(Workload.of_control(plan).guess)
     return cost(queries, usual), cost(rungs * queries, rungs * (gradients + usual))
+
+
+def within_limit(
+    device: DeviceOptions, plan: AuditPlan, a_pass: float, limit: float
+) -> DeviceOptions:
+    """A batch cannot be cut short, so a slow target gets small ones."""
+    usual = choose_sizes(plan.job.plan, device, plan.job.target.network.is_remote).batch
+    if usual * a_pass <= _LONGEST_BATCH * limit:
+        return device
+    return replace(device, batch_size=min(usual, max(2, int(_LONGEST_BATCH * limit / a_pass))))
 
 
 def seconds_a_query(plan: AuditPlan, max_qps: float | None) -> float:

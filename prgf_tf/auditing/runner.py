@@ -1,6 +1,7 @@
 """Carries an audit out: the control, then one track after the other, with a figure at any time."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +11,7 @@ from typing import NamedTuple
 from prgf_tf.auditing.clock import Clock, OutOfTime
 from prgf_tf.auditing.control.trials import Trials
 from prgf_tf.auditing.control.verdict import CONTROLS, Control
-from prgf_tf.auditing.cost import Workload
+from prgf_tf.auditing.cost import Workload, seconds_a_query, within_limit
 from prgf_tf.auditing.folder import AuditFolder
 from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.auditing.order import fair_order
@@ -29,7 +30,7 @@ _SHARE_FOR_WRITING = 0.02  # of the time
 
 class Progress(NamedTuple):
     track: str | None  # that is at work; None during the control
-    workloads: dict[str, Workload]
+    workloads: dict[str, Workload]  # of the control and of each track
     results: list[AuditedImage]
 
 
@@ -42,17 +43,24 @@ def run_audit(
     counted_from: int = 0,
     command: str | None = None,
     clock: Clock | None = None,
+    a_pass: float | None = None,
     watch: Callable[[Progress], None] = lambda progress: None,
 ) -> Audit:
-    """`counted_from` is the target's count of evaluations from before the audit was planned."""
-    executor = executor or LocalExecutor()
+    """`counted_from` is the target's count of evaluations from before the audit was planned.
+
+    `a_pass` is the seconds that a query takes, if the caller has measured them.
+    """
+    executor, clock = executor or LocalExecutor(), clock or Clock()
+    if math.isfinite(clock.limit):
+        a_pass = seconds_a_query(plan, None) if a_pass is None else a_pass
+        executor.device = within_limit(executor.device, plan, a_pass, clock.limit)
     meter = Meter(plan.job.target, executor, counted_from)
     with locked(output_dir) if output_dir else contextlib.nullcontext():
         folder = None
         if output_dir:
             folder = AuditFolder(output_dir, plan.job, plan.identity(), overwrite)
             meter.earlier = folder.earlier_totals
-        return _Sitting(plan, executor, meter, folder, command, clock or Clock(), watch).run()
+        return _Sitting(plan, executor, meter, folder, command, clock, watch).run()
 
 
 class _Sitting:
@@ -77,6 +85,8 @@ class _Sitting:
         self._next_watching = self._next_writing = 0.0
         self._written = -1
         self._controls = folder.controls if folder else {}
+        self._proving = Workload.of_control(plan)
+        self._own_meter = Meter(plan.job.target, executor, plan.job.target.evaluations)
         self._tracks = {BLACK_BOX: Track(BLACK_BOX, plan, self._order, self._path)}
 
     def run(self) -> Audit:
@@ -96,6 +106,7 @@ class _Sitting:
 
     def _attack(self) -> None:
         control = self._prove()
+        self._proving.unfinished = 0
         if control and control.way:
             white_box = Track(WHITE_BOX, self._plan, self._order, self._path, control.way)
             self._tracks[WHITE_BOX] = white_box
@@ -132,7 +143,13 @@ class _Sitting:
         now = time.monotonic()
         if now >= self._next_watching:
             self._next_watching = now + _WATCHING_PAUSE
-            loads = {
+            if self._proving.unfinished:
+                totals = self._own_meter.totals()
+                self._proving.spent, self._proving.seconds = (
+                    totals["total_queries"],
+                    totals["seconds"],
+                )
+            loads = {"control": self._proving} | {
                 name: track.workload
                 if (track := self._tracks.get(name))
                 else Workload.of(self._plan, name)

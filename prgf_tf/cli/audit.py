@@ -54,6 +54,7 @@ def main(arguments: list[str]) -> int:
             executor=executor,
             command=flag.command_line,
             clock=clock,
+            a_pass=a_pass,
             watch=watch,
         )
     _show_outcome(plan, audit)

@@ -81,6 +81,21 @@ def test_each_stop_has_the_exact_figure_of_a_prefix_and_the_last_is_the_unbroken
     assert files[0] == files[1]
 
 
+@pytest.mark.parametrize("limit", [700, 900, 1100])
+def test_a_slow_target_gets_batches_that_keep_the_limit(evaluations, monkeypatch, limit):
+    sizes = []
+
+    def slow(images):
+        sizes.append(len(images))
+        return linear_logits(np.asarray(images))
+
+    monkeypatch.setattr(runner, "seconds_a_query", lambda *_: sizes.clear() or 1.0)
+    options = {"epsilons": [EPSILON / 8], "batch_size": 512, "checks": False}
+    assert not audit(slow, IMAGES, LABELS, **options, time_limit=limit).summary["finished"]
+    assert evaluations() < 1.1 * limit
+    assert max(sizes) <= 0.02 * limit
+
+
 def test_a_limit_that_ends_the_control_leaves_no_figure_and_passes_no_gate(prgf, files, tmp_path):
     flags = "--output_dir=out", "--time_limit=0.001s"
     assert prgf("audit", *files.flags, *flags).status == 0

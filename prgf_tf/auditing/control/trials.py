@@ -33,6 +33,10 @@ class Prediction(NamedTuple):
     step: float
 
 
+def control_images(plan: AuditPlan) -> int:
+    return _LARGE_IMAGES if plan.has_large_images else _IMAGES
+
+
 class Trials:
     def __init__(
         self, plan: AuditPlan, device: DeviceOptions, heartbeat: Callable[[], None] = lambda: None
@@ -46,7 +50,7 @@ class Trials:
     @cached_property
     def samples(self) -> list[Sample]:
         """Labelled by the target itself. Where there are few images, some come twice."""
-        count = _LARGE_IMAGES if self.plan.has_large_images else _IMAGES
+        count = control_images(self.plan)
         images = evenly(self.plan.job.examination.images, count)
         labelled = zip(images, self.decide(images), strict=True)
         usable = [
