@@ -8,15 +8,23 @@ import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
-from prgf_tf.benchmarks import attacks, floor, own_time, white_box
+from prgf_tf.benchmarks import attacks, audits, floor, own_time, stops, white_box
 from prgf_tf.benchmarks.turns import contender
 from prgf_tf.device import DeviceOptions
 from prgf_tf.errors import InputError, RunError
 from tests import contenders
-from tests.helpers import SHARED, needs_shared
+from tests.helpers import (
+    SHARED,
+    linear_model,
+    linear_weights,
+    needs_shared,
+    random_images,
+    smallest_radii,
+)
 
 
 def test_the_benchmark_times_each_way_of_prgf_plus(monkeypatch):
@@ -44,6 +52,27 @@ def test_the_smallest_epsilon_is_level_with_foolboxs(monkeypatch):
     assert -10 < record["% above"] < 2
 
 
+def test_an_audit_is_measured_from_its_start_to_its_report(tmp_path):
+    np.savez(tmp_path / "images.npz", images=random_images(6))
+    request = audits.Request(linear_model(), tmp_path / "images.npz", 4, audits.WHITE_BOX_ALONE)
+    found = audits.measure(request, DeviceOptions())
+    assert (found.audit.summary["images"], found.audit.tracks) == (4, ("white_box",))
+    assert 0 < found.forecasts[0, 0] <= found.forecasts[-1, 0] < found.seconds
+    assert 0.9 * psutil.Process().memory_info().rss / 2**20 < found.peak_megabytes < 2**16
+
+
+def test_a_forecast_is_judged_from_a_tenth_of_the_time_on():
+    forecasts = np.array([[5, 900], [10, 45], [50, 70], [90, 10]])
+    judged = audits.Measured(None, 100, 0, 0, forecasts).judge_forecast()
+    assert list(judged.values()) == pytest.approx([0.5, 0.55, 1.2])
+
+
+def test_the_stopped_audits_are_held_against_the_true_distances():
+    images, weights = random_images(20) / 255, linear_weights()
+    _, radii = stops._labels_and_radii(images, weights)
+    assert radii == pytest.approx(smallest_radii(images, "linf"), rel=1e-5)
+
+
 class FakeContender:
     """Its turns count as 0.2 s, and it finishes only whole batches."""
 
@@ -58,7 +87,7 @@ class FakeContender:
     def images_done(self):
         return round(self._work / self._pace) // self._batch * self._batch
 
-    def call(self, task, in_turn_with=()):
+    def call(self, task, in_turn_with=(), turns_for_one=1):
         if task is floor.Floor.images_done:
             return self.images_done()
         work, slowness_of_turns = task

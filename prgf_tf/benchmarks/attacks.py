@@ -9,7 +9,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-from prgf_tf.benchmarks.floor import Floor, Setting
+from prgf_tf.benchmarks.floor import Floor, Setting, race
 from prgf_tf.benchmarks.pairs import INCEPTION_QUERIES, Pair
 from prgf_tf.benchmarks.plain_loop import PlainLoop
 from prgf_tf.benchmarks.turns import Contender, contender
@@ -98,8 +98,8 @@ def time_attacks(
             guided = ours.call(partial(_Attacker.is_guided, method=method))
             attack = partial(_Attacker.attack, method=method)
             races = [_race(ours, attack, floors if guided else floors[:1]) for _ in range(rounds)]
-            ratios = [race.seconds / race.floor_seconds for race in races]
-            seconds, work = median(race.seconds for race in races), races[-1].work
+            ratios = [each.seconds / each.floor_seconds for each in races]
+            seconds, work = median(each.seconds for each in races), races[-1].work
             ours.call(partial(_Attacker.trace_plain_loop, method=method))
             plain = _race(ours, partial(_Attacker.attack_plainly, method=method), floors[:1])
             yield {
@@ -109,14 +109,14 @@ def time_attacks(
                 "passes": work.passes,
                 "gradients": work.gradients,
                 "our s": seconds,
-                "floor s": median(race.floor_seconds for race in races),
+                "floor s": median(each.floor_seconds for each in races),
                 "ours / floor": median(ratios),
                 "lowest": min(ratios),
                 "highest": max(ratios),
                 "floor's batches": str(chosen[0]),
                 "our ms a pass": 1000 * seconds / work.passes,
                 "plain ms a pass": 1000 * plain.seconds / plain.work.passes,
-                "plain / ours": plain.cost_a_pass / median(race.cost_a_pass for race in races),
+                "plain / ours": plain.cost_a_pass / median(each.cost_a_pass for each in races),
             }
 
 
@@ -137,15 +137,7 @@ def _race(
     attack: Callable[[_Attacker], Work],
     floors: Sequence[Contender[Floor]],
 ) -> _Race:
-    """The floors' pace while the attack runs in turn with them."""
-    before = [(floor.call(Floor.images_done), floor.seconds) for floor in floors]
-    started = ours.seconds
-    work, paces = ours.call(attack, in_turn_with=floors), []
-    for floor, (images, seconds) in zip(floors, before, strict=True):
-        while not (done := floor.call(Floor.images_done) - images):  # after a very short attack
-            floor.take_turn()
-        paces.append((floor.seconds - seconds) / done)
-    return _Race(work, ours.seconds - started, paces)
+    return _Race(*race(ours, attack, floors))
 
 
 def job_on(pair: Pair, settings: Settings) -> Job:

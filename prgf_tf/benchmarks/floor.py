@@ -2,17 +2,21 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
 
 from prgf_tf import device
+from prgf_tf.benchmarks.turns import Contender
 from prgf_tf.classifiers.classifier import Classifier
 
 _TRIAL_SECONDS = 0.3
+
+_Worker = TypeVar("_Worker")
+_Answer = TypeVar("_Answer")
 
 
 class Setting(NamedTuple):
@@ -79,6 +83,23 @@ class Floor:
         function = self._functions[setting.xla]
         function(images)  # the first call of a size compiles
         return lambda: function(images).numpy()
+
+
+def race(
+    ours: Contender[_Worker],
+    task: Callable[[_Worker], _Answer],
+    floors: Sequence[Contender[Floor]],
+    turns_for_one: int = 1,
+) -> tuple[_Answer, float, list[float]]:
+    """The task's answer and seconds, and each floor's seconds an image while they take turns."""
+    before = [(floor.call(Floor.images_done), floor.seconds) for floor in floors]
+    started = ours.seconds
+    answer, paces = ours.call(task, floors, turns_for_one), []
+    for floor, (images, seconds) in zip(floors, before, strict=True):
+        while not (done := floor.call(Floor.images_done) - images):  # after a very short task
+            floor.take_turn()
+        paces.append((floor.seconds - seconds) / done)
+    return answer, ours.seconds - started, paces
 
 
 def _around(engines: Setting) -> list[Setting]:

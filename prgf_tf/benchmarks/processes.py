@@ -30,7 +30,11 @@ def _attack(*flags: str) -> tuple[float, float, dict[str, Any]]:
             raise RunError(f"prgf attack failed: {log.readlines()[-1:]}")
         summary = Path(folder, "summary.json")
         figures = json.loads(summary.read_text()) if summary.exists() else {}
-    return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), figures
+    return seconds, peak_megabytes(usage), figures
+
+
+def peak_megabytes(usage: Any) -> float:
+    return float(usage.ru_maxrss) / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def _close(reference: Path, images: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""A plain chain of Keras layers as PyTorch's own, so that a PyTorch attack meets no overhead."""
+"""A model in PyTorch's own layers, so that a PyTorch attack meets no overhead."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,14 +7,32 @@ import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.errors import RunError
+from prgf_tf.loading.formats.torch_libraries import require
 
 
 def torch_copy(model: Classifier) -> Any:
-    """It takes its channels first, and is checked against the original."""
+    """Of a plain chain of Keras layers."""
     import torch
 
     layers = model.network.keras_model.layers
-    module = torch.nn.Sequential(*(part for layer in layers for part in _parts(layer, torch)))
+    return _chain(model, [part for layer in layers for part in _parts(layer, torch)])
+
+
+def timm_copy(model: Classifier, address: str) -> Any:
+    """timm's own module for an `hf://` address, behind its normalisation."""
+    timm, vision = (
+        require(name, "this case runs timm's model") for name in ("timm", "torchvision")
+    )
+    module = timm.create_model(address.replace("hf://", "hf-hub:"), pretrained=True)
+    declared = module.pretrained_cfg
+    return _chain(model, [vision.transforms.Normalize(declared["mean"], declared["std"]), module])
+
+
+def _chain(model: Classifier, parts: list[Any]) -> Any:
+    """It takes its channels first, and is checked against the original."""
+    import torch
+
+    module = torch.nn.Sequential(*parts)
     images = np.random.default_rng(0).random((4, *model.shape_for((0, 0, 0))), np.float32)
     logits = module.eval().requires_grad_(False)(torch.tensor(images).permute(0, 3, 1, 2))
     if not np.allclose(logits.numpy(), model.logits(images), atol=1e-3):

@@ -32,21 +32,26 @@ class Contender(Generic[_Worker]):
         self.seconds = 0.0  # of all its turns
 
     def call(
-        self, task: Callable[[_Worker], _Answer], in_turn_with: Sequence["Contender[Any]"] = ()
+        self,
+        task: Callable[[_Worker], _Answer],
+        in_turn_with: Sequence["Contender[Any]"] = (),
+        turns_for_one: int = 1,
     ) -> _Answer:
-        """Each of the others runs for a turn after each of this one's."""
-        return self._ask(task, in_turn_with)
+        """Each of the others runs for a turn after so many of this one's."""
+        return self._ask(task, in_turn_with, turns_for_one)
 
     def build(self, make: Callable[[], _Worker]) -> None:
         """Once, before any `call`."""
-        self._ask(make, ())
+        self._ask(make, (), 1)
 
-    def _ask(self, task: Callable[..., Any], in_turn_with: Sequence["Contender[Any]"]) -> Any:
+    def _ask(
+        self, task: Callable[..., Any], in_turn_with: Sequence["Contender[Any]"], turns: int
+    ) -> Any:
         with self._running():
             self._connection.send(task)
         is_answered = False
         while not is_answered:
-            is_answered = self.take_turn()
+            is_answered = any(self.take_turn() for _ in range(turns))
             for other in in_turn_with:
                 other.take_turn()
         with self._running():  # a long answer does not fit the pipe at once

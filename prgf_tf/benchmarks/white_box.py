@@ -13,7 +13,8 @@ from prgf_tf.auditing.control.trials import Trials
 from prgf_tf.auditing.control.verdict import white_box_control
 from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.auditing.plan import AuditPlan
-from prgf_tf.benchmarks.torch_copy import torch_copy
+from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
+from prgf_tf.benchmarks.torch_copy import timm_copy, torch_copy
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.inputs import job_from
 from prgf_tf.engine.runner import LocalExecutor, run_job
@@ -90,7 +91,9 @@ def beside_autoattack(reference: Path, most: int | None, device: DeviceOptions) 
     for row in _RUNGS:
         ours = _Ours(row, reference, most, device)
         rung = ours.attack("search")
-        theirs = _autoattack(ours, row) if row.with_autoattack else None
+        theirs = None
+        if row.with_autoattack:
+            theirs = _autoattack(torch_copy(ours.target), ours.images, ours.labels, row)
         yield {
             "model": row.model,
             "data": row.data,
@@ -106,6 +109,30 @@ def beside_autoattack(reference: Path, most: int | None, device: DeviceOptions) 
             "control's passes": ours.control_cost[0],
             "control's s": ours.control_cost[1],
         }
+
+
+def ladder_beside_autoattack(
+    reference: Path, most: int | None, device: DeviceOptions
+) -> Iterator[Record]:
+    """All of our audit, with its loading and control, beside AutoAttack on the lowest rung."""
+    _library("pyautoattack")
+    request = Request(RESNET_18, reference / "data" / "imagenet", most or 10, WHITE_BOX_ALONE)
+    ours = measure(request, device)
+    rung, settings = ours.audit.summary["curve"][0], request.options.for_checks()
+    row = _Row(RESNET_18, "imagenet", request.number_images, "linf", rung["epsilon"])
+    job, _ = job_from(row.model, request.images, None, row.images, (), settings, False)
+    images, labels = zip(*((each.pixels, each.label) for each in job.samples()), strict=True)
+    theirs = _autoattack(timm_copy(job.target, row.model), np.array(images), np.array(labels), row)
+    yield {
+        "model": row.model,
+        "images": row.images,
+        "lowest rung in 1/255": 255 * row.epsilon,
+        "our robust %": 100 * rung["robust_accuracy"],
+        "AutoAttack's": _robust(theirs, row),
+        "our s, all rungs": ours.seconds,
+        "its s, that rung": theirs.seconds,
+        "its s / ours": theirs.seconds / ours.seconds,
+    }
 
 
 def beside_foolbox(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
@@ -135,9 +162,9 @@ def _robust(outcome: _Outcome, row: _Row) -> float:
     return 100 * float(np.mean([not is_within(each, row.epsilon) for each in outcome.distances]))
 
 
-def _autoattack(ours: _Ours, row: _Row) -> _Outcome:
-    torch, module = require("torch", "AutoAttack is written in PyTorch"), torch_copy(ours.target)
-    images, labels = torch.tensor(ours.images).permute(0, 3, 1, 2), torch.tensor(ours.labels)
+def _autoattack(module: Any, pixels: np.ndarray, classes: np.ndarray, row: _Row) -> _Outcome:
+    torch = require("torch", "AutoAttack is written in PyTorch")
+    images, labels = torch.tensor(pixels).permute(0, 3, 1, 2), torch.tensor(classes)
     gradients = []
 
     def count(_: Any, inputs: Any, logits: Any) -> None:

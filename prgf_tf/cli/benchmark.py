@@ -21,12 +21,17 @@ CASES = (
     "apgd",
     "autoattack",
     "distances",
+    "ladder",
+    "ladder_autoattack",
+    "time_limit",
+    "forecast",
+    "stops",
     "own_time",
     "defences",
     "serving",
     "native",
 )
-_WITHOUT_IMAGES = ("inception", "own_time", "serving", "native")
+_WITHOUT_IMAGES = ("inception", "own_time", "serving", "native", "stops")
 
 
 def main(arguments: list[str]) -> int:
@@ -83,12 +88,14 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
     from prgf_tf.benchmarks import (
         art,
         attacks,
+        audits,
         defences,
         native,
         own_time,
         pairs,
         processes,
         serving,
+        stops,
         white_box,
     )
 
@@ -97,14 +104,20 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return processes.time_start_up(reference)
     if case == "scale":
         return processes.measure_scaling(reference, flag.max_queries)
-    if case == "square":
-        return art.time_square(reference, flag.number_images, device)
-    if case == "apgd":
-        return art.time_apgd(reference, flag.number_images, device)
-    if case == "autoattack":
-        return white_box.beside_autoattack(reference, flag.number_images, device)
-    if case == "distances":
-        return white_box.beside_foolbox(reference, flag.number_images, device)
+    on_reference_images = {
+        "square": art.time_square,
+        "apgd": art.time_apgd,
+        "autoattack": white_box.beside_autoattack,
+        "distances": white_box.beside_foolbox,
+        "ladder": audits.time_ladders,
+        "ladder_autoattack": white_box.ladder_beside_autoattack,
+        "time_limit": audits.time_limited,
+        "forecast": audits.time_forecasts,
+    }
+    if case in on_reference_images:
+        return on_reference_images[case](reference, flag.number_images, device)
+    if case == "stops":
+        return stops.check_stops(flag.rounds, flag.number_images)
     if case == "own_time":
         return own_time.time_methods(flag.number_images, flag.max_queries, device)
     if case == "defences":

@@ -1,0 +1,149 @@
+"""What a whole audit costs, how well it forecasts that, and what it has when its time is up."""
+
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from prgf_tf.auditing.clock import Clock
+from prgf_tf.auditing.cost import seconds_a_query, seconds_done_and_left
+from prgf_tf.auditing.options import WHITE_BOX, AuditOptions
+from prgf_tf.auditing.outcome import Audit
+from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.auditing.runner import Progress, run_audit
+from prgf_tf.benchmarks.floor import Floor, Setting, race
+from prgf_tf.benchmarks.processes import peak_megabytes
+from prgf_tf.benchmarks.turns import contender
+from prgf_tf.device import DeviceOptions, choose_sizes
+from prgf_tf.engine.inputs import job_from
+from prgf_tf.engine.runner import LocalExecutor
+from prgf_tf.loading.load import ModelLike, load_model
+from prgf_tf.settings import Settings
+
+Record = dict[str, Any]
+RESNET_18, RESNET_50 = (f"hf://timm/resnet{depth}.a1_in1k" for depth in (18, 50))
+_VIT = "hf://google/vit-base-patch16-224"
+WHITE_BOX_ALONE = AuditOptions(black_box=False)
+_TURNS_FOR_ONE = 5  # of the floor's, since these runs are long
+_LIMIT = 300  # seconds
+
+
+class Request(NamedTuple):
+    model: ModelLike
+    images: Path
+    number_images: int
+    options: AuditOptions = AuditOptions()
+    surrogates: tuple[str, ...] = ()
+    time_limit: float | None = None
+
+
+class Measured(NamedTuple):
+    audit: Audit
+    seconds: float  # by the clock, from the loading of the model to the report
+    peak_megabytes: float
+    gradients: float  # an image
+    forecasts: np.ndarray  # rows of the seconds gone and those said to be left
+
+    def judge_forecast(self) -> Record:
+        """From a tenth of the real time on."""
+        gone, left = self.forecasts[self.forecasts[:, 0] >= 0.1 * self.seconds].T
+        whole = (gone + left) / self.seconds
+        return {
+            "left at a tenth: said / real": float(left[0] / (self.seconds - gone[0])),
+            "whole, later: lowest": float(whole.min()),
+            "highest": float(whole.max()),
+        }
+
+
+def measure(request: Request, device: DeviceOptions) -> Measured:
+    import resource  # not on Windows
+
+    model, images, count, options, surrogates, time_limit = request
+    clock, forecasts, last = Clock(time_limit), [], {}
+    job, _ = job_from(model, images, None, count, surrogates, options.for_checks(), True)
+    plan = AuditPlan.of(job, options)
+    a_pass = seconds_a_query(plan, None)
+
+    def watch(progress: Progress) -> None:
+        last.update(progress.workloads)
+        forecasts.append((clock.elapsed, seconds_done_and_left([*last.values()], a_pass)[1]))
+
+    with tempfile.TemporaryDirectory() as folder:
+        audit = run_audit(
+            plan,
+            output_dir=Path(folder),
+            executor=LocalExecutor(device),
+            clock=clock,
+            a_pass=a_pass,
+            watch=watch,
+        )
+    gradients = float(np.mean(last[WHITE_BOX].covered or 0))
+    peak = peak_megabytes(resource.getrusage(resource.RUSAGE_SELF))
+    return Measured(audit, clock.elapsed, peak, gradients, np.array(forecasts))
+
+
+def time_ladders(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
+    """Each audit has a new process, for its memory, and takes turns with the bare model."""
+    images = reference / "data" / "imagenet"
+    for model, counts in ((RESNET_50, (10, 100)), (_VIT, (10,))):
+        with contender(partial(_floor, model, device)) as floor:
+            floor.call(Floor.start)
+            for count in sorted({min(count, most or count) for count in counts}):
+                with contender(partial(Request, model, images, count, WHITE_BOX_ALONE)) as ours:
+                    task = partial(measure, device=device)
+                    found, seconds, (a_pass,) = race(ours, task, [floor], _TURNS_FOR_ONE)
+                yield {
+                    "model": model,
+                    "images": count,
+                    "reliable": found.audit.summary["reliable"],
+                    "s": seconds,
+                    "ms a bare pass": 1000 * a_pass,
+                    "bare passes an image": seconds / count / a_pass,
+                    "gradients an image": found.gradients,
+                    "peak MB": found.peak_megabytes,
+                    **found.judge_forecast(),
+                }
+
+
+def _floor(name: str, device: DeviceOptions) -> Floor:
+    model = load_model(name)
+    shape = model.shape_for((0, 0, 3))
+    job, _ = job_from(model, np.zeros((1, *shape)), None, 1, (), Settings(method="rgf"), False)
+    sizes = choose_sizes(job.plan, device)
+    return Floor(model, False, Setting(sizes.batch, sizes.threads, sizes.xla))
+
+
+def time_forecasts(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
+    """Small and large models, robust and not, with one track and two, and with a surrogate."""
+    models, data = reference / "models" / "cifar10", reference / "data"
+    robust, plain, other = (
+        str(models / f"{n}.keras") for n in ("robust_a", "resnet20", "resnet32")
+    )
+    for request in (
+        Request(robust, data / "cifar10", most or 100),
+        Request(plain, data / "cifar10", most or 50, surrogates=(other,)),
+        Request(RESNET_18, data / "imagenet", most or 10, AuditOptions(max_queries=300)),
+        Request(RESNET_50, data / "imagenet", most or 10, WHITE_BOX_ALONE),
+    ):
+        found = measure(request, device)
+        name = str(request.model).rpartition("/")[2]
+        yield {
+            "model": name,
+            "images": request.number_images,
+            "s": found.seconds,
+            **found.judge_forecast(),
+        }
+
+
+def time_limited(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
+    request = Request(RESNET_50, reference / "data" / "imagenet", most or 100, time_limit=_LIMIT)
+    found = measure(request, device)
+    yield {
+        "model": request.model,
+        "limit s": _LIMIT,
+        "time taken / limit": found.seconds / _LIMIT,
+        **{key: found.audit.summary[key] for key in ("images", "reliable")},
+    }
