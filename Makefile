@@ -35,8 +35,8 @@ lint: .venv/.test
 # KerasHub is tried here too, since it cannot be imported with Keras 3.16.0.
 .venv-torch/.installed: pyproject.toml setup.py
 	test -x .venv-torch/bin/pip || $(PYTHON) -m venv .venv-torch
-	.venv-torch/bin/pip install --quiet --editable '.[torch]' pytest hypothesis pyautoattack \
-	  keras-hub 'keras!=3.16.0'
+	.venv-torch/bin/pip install --quiet --no-compile --editable '.[torch]' pytest hypothesis \
+	  pyautoattack keras-hub 'keras!=3.16.0'
 	touch $@
 
 # KServe pins another version of protobuf.

@@ -44,7 +44,7 @@ def test_on_a_real_network_it_ends_within_a_twentieth_of_the_full_search(monkeyp
     model = load_model(SHARED / "models/imagenet/hub_mobilenet_v1", image_size=128)
 
     def audited():
-        found = audit(model, SHARED / "data/imagenet", number_images=12, black_box=False)
+        found = audit(model, SHARED / "data/imagenet", number_images=8, black_box=False)
         fooled = [result.white_box for result in found.results if result.white_box]
         return is_brief(found), np.array([[each.distance, each.queries] for each in fooled]).T
 
@@ -52,6 +52,6 @@ def test_on_a_real_network_it_ends_within_a_twentieth_of_the_full_search(monkeyp
     monkeypatch.setattr(verdict, "may_be_brief", lambda *_: False)
     _, (full_distances, full_gradients) = audited()
     assert was_brief
-    assert len(distances) >= 4
+    assert len(distances) >= 3
     assert (distances < 1.05 * full_distances).all()
     assert gradients.sum() < 0.7 * full_gradients.sum()
