@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from prgf_tf.checks.finding import Finding, check, note
 
 # Accuracy in percent against all attacks, and against black-box ones; docs/audit.md has the runs.
-_ROBUST_MODEL, _ORDINARY_MODEL = (30, 38), (14, 54)
+_ROBUST_MODEL, _ORDINARY_MODEL = (30, 38), (14, 55)
 
 
 @check
