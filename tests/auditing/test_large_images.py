@@ -31,6 +31,17 @@ def test_rungs_just_beside_an_images_distance_are_decided_exactly(norm):
     assert [result.distance for result in found.results] == pytest.approx(radii, rel=0.03, abs=1e-6)
 
 
+@pytest.mark.parametrize("norm", ["l2", "linf"])
+@pytest.mark.parametrize("epsilon", [1e-5, 0.5], ids=["withstood", "fallen"])
+def test_the_nearest_class_never_drops_out(norm, epsilon):
+    images = np.random.default_rng(1).integers(64, 192, (24, *SHAPE), np.uint8)
+    model = linear_model(shape=SHAPE, classes=12)
+    found = audit(model, images, norm=norm, epsilons=[epsilon], black_box=False)
+    assert is_brief(found)
+    distances = [result.distance for result in found.results]
+    np.testing.assert_allclose(distances, smallest_radii(images / 255, norm, WEIGHTS), rtol=0.03)
+
+
 def test_an_obstacle_gets_the_full_attack():
     def rounding(images):
         return (tf.reshape(tf.round(255 * images) / 255, [-1, len(WEIGHTS)]) - 0.5) @ WEIGHTS

@@ -109,7 +109,8 @@ def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Askin
         scaled = (sight.center + factors[:, None] * (points - sight.center)).astype(np.float32)
         points = sight.step(scaled, look.gradients, reach * fading * radii, radii)
         if np.isfinite(lag) and distances.all():
-            guesses = distances * _to_boundary(look, rivals.gaps[chosen])
+            own_leads = look.leads[np.arange(len(chosen)), rivals.classes[chosen]]
+            guesses = distances * _to_boundary(own_leads - look.slack, rivals.gaps[chosen])
             stay = ~(guesses > (1 + lag * fading**2) * guesses.min())
             chosen, points, radii = chosen[stay], points[stay], radii[stay]
     met.sort(key=lambda each: each[0])
@@ -128,12 +129,13 @@ def _factors(sight: Sight, look: Look, gaps: np.ndarray, most: float) -> np.ndar
 
     The target's decision has the last word, since scores can mislead.
     """
-    even, wins = _to_boundary(look, gaps), look.is_clear_win
-    is_trusted = ((look.leads.max(axis=1) > look.slack) == wins) & (not sight.way.ignores_top)
+    leads, wins = look.leads.max(axis=1) - look.slack, look.is_clear_win
+    is_trusted = ((leads > 0) == wins) & (not sight.way.ignores_top)
+    even = _to_boundary(leads, gaps)
     past = 1 + _LEAST_CHANGE + _OVERSHOOT * (most - 1) * ~wins
     return np.where(is_trusted, even * past, np.where(wins, 0, np.inf)).clip(1 / most, most)
 
 
-def _to_boundary(look: Look, gaps: np.ndarray) -> np.ndarray:
+def _to_boundary(leads: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     """The factor on each point's distance, if the lead rose evenly with it."""
-    return gaps / np.maximum(gaps + (look.leads.max(axis=1) - look.slack), 1e-9 * gaps)
+    return gaps / np.maximum(gaps + leads, 1e-9 * gaps)
