@@ -109,8 +109,8 @@ def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Askin
         scaled = (sight.center + factors[:, None] * (points - sight.center)).astype(np.float32)
         points = sight.step(scaled, look.gradients, reach * fading * radii, radii)
         if np.isfinite(lag) and distances.all():
-            own_leads = look.leads[np.arange(len(chosen)), rivals.classes[chosen]]
-            guesses = distances * _to_boundary(own_leads - look.slack, rivals.gaps[chosen])
+            own_leads = look.leads_of(rivals.classes[chosen]) - look.slack
+            guesses = distances * _to_boundary(own_leads, rivals.gaps[chosen])
             stay = ~(guesses > (1 + lag * fading**2) * guesses.min())
             chosen, points, radii = chosen[stay], points[stay], radii[stay]
     met.sort(key=lambda each: each[0])

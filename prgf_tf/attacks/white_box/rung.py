@@ -104,7 +104,7 @@ def _climb(
     """Up the lead of each chosen rival, from its best point so far. Any class that wins ends it."""
     softness, fading, reach, reset = np.tile(np.array(round_.runs).T, len(chosen))
     chosen = chosen.repeat(len(round_.runs))
-    rows, radii = np.arange(len(chosen)), np.full(len(chosen), epsilon)
+    radii = np.full(len(chosen), epsilon)
     classes, points = rivals.classes[chosen], rivals.points[chosen]
     if reset.any():
         anew = sight.rng.random(points.shape, np.float32) < reset[:, None]
@@ -113,7 +113,7 @@ def _climb(
     for step in range(round_.steps if len(chosen) else 0):
         left = 1 - step / round_.steps
         look = yield from sight.look(points, classes, radii, softness * left**fading)
-        closeness = look.leads[rows, classes] / rivals.gaps[chosen]
+        closeness = look.leads_of(classes) / rivals.gaps[chosen]
         for row in np.flatnonzero(closeness > rivals.closeness[chosen]):
             if closeness[row] > rivals.closeness[rival := chosen[row]]:
                 rivals.closeness[rival], rivals.points[rival] = closeness[row], points[row]

@@ -35,6 +35,10 @@ class Look:
     def is_clear_win(self) -> np.ndarray:
         return self.margins > self.slack
 
+    def leads_of(self, rivals: np.ndarray) -> np.ndarray:
+        """At each point, the lead of its own rival class."""
+        return self.leads[np.arange(len(rivals)), rivals]
+
 
 class Sight:
     def __init__(self, problem: Problem) -> None:
