@@ -27,6 +27,14 @@ class Substitutes:
     shortcut: Any  # a flag: go straight from the last thing that looks like the images to them
     width: int  # of the scores
     layer: int | None  # the table to differentiate, instead of the scores
+    with_features: bool = False  # what the last layer reads is followed too, after the scores
+
+
+class Inside(NamedTuple):
+    """A surrogate's pass. Each of the features has a row for each image."""
+
+    logits: Any
+    features: list[Any]
 
 
 class Opened(NamedTuple):
@@ -45,6 +53,7 @@ class Network:
     call: Callable[[Any], "Reply"]
     is_graph: bool  # `call` is TensorFlow operations; otherwise it is given NumPy arrays
     is_remote: bool = False
+    is_headless: bool = False  # its scores are features
     input_shape: tuple[int | None, ...] | None = None  # with the batch axis
     input_dtype: str = "float32"
     gives_logits: bool = False  # known for certain, whatever the card says

@@ -9,6 +9,7 @@ from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.data.text import read_text, readings
 from prgf_tf.errors import InputError
 from prgf_tf.file_formats import format_of
+from prgf_tf.loading.backbones import AUTO, NONE
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 _LARGEST_CARD = 2**20  # bytes
@@ -62,6 +63,8 @@ def _is_card(path: Path) -> bool:
 
 
 def _beside(source: str, folder: Path) -> str:
-    if source in built_in_cards() or (":" in source and not (folder / source).exists()):
+    if source in (*built_in_cards(), AUTO, NONE) or (
+        ":" in source and not (folder / source).exists()
+    ):
         return source
     return str((folder / Path(source).expanduser()).absolute())

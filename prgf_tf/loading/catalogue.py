@@ -5,6 +5,7 @@ from pathlib import Path
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.loading import locations
+from prgf_tf.loading.backbones import AUTO, BACKBONE
 from prgf_tf.loading.card_files import follow_cards
 from prgf_tf.loading.hubs.repositories import repository_of
 from prgf_tf.loading.serving.address import is_serving_address
@@ -12,7 +13,7 @@ from prgf_tf.loading.serving.address import is_serving_address
 
 def locate(model: str, checkpoint_dir: str | None = None) -> tuple[str, bool]:
     """The model's source, and whether it can be used without a download."""
-    card, _ = follow_cards(model, Card())
+    card, _ = follow_cards(BACKBONE if model == AUTO else model, Card())
     source = card.source or ""
     scheme, _, name = source.partition(":")
     if not os.path.exists(source) and (repository := repository_of(source)):

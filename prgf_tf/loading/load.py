@@ -15,6 +15,7 @@ from prgf_tf.classifiers.defences import defend
 from prgf_tf.classifiers.network import Network
 from prgf_tf.errors import InputError
 from prgf_tf.file_formats import format_of
+from prgf_tf.loading.backbones import AUTO, BACKBONE, backbone_side
 from prgf_tf.loading.card_files import built_in_cards, follow_cards
 from prgf_tf.loading.formats.callables import callable_network, import_network
 from prgf_tf.loading.formats.keras_files import load_keras_file
@@ -28,6 +29,7 @@ from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
 from prgf_tf.loading.model_files import CONFIG, ModelFiles
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import is_serving_address, without_secrets
+from prgf_tf.settings import Shape
 
 ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any]
 _MODEL_SUFFIXES = (".keras", ".h5", ".hdf5", ".tflite", ".onnx", ".toml", ".safetensors")
@@ -52,10 +54,25 @@ def load_model(model: ModelLike, *, options: LoadOptions | None = None, **card: 
             return _assemble(name, callable_network(model, overrides), overrides)
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"a {type(model).__name__} is not a model, a path or a function")
+    return _recipe(model, overrides, options or LoadOptions()).load()
+
+
+def load_surrogate(model: ModelLike, shape: Shape, options: LoadOptions) -> Classifier:
+    """For a target that takes images of `shape`. It may be a backbone, with no classes at all."""
+    if not isinstance(model, str | os.PathLike):
+        return load_model(model)
+    if model != AUTO:
+        return replace(_recipe(model, Card(), options), may_be_headless=True).load()
+    backbone = load_model(BACKBONE, options=options, image_size=backbone_side(shape))
+    backbone.is_backbone = True
+    return backbone
+
+
+def _recipe(model: str | os.PathLike[str], overrides: Card, options: LoadOptions) -> "Recipe":
     name = without_secrets(os.fspath(model))
     with _naming(name):
         resolved, folders = follow_cards(os.fspath(model), overrides)
-    return Recipe(name, resolved, (*folders, Path.cwd()), options or LoadOptions()).load()
+    return Recipe(name, resolved, (*folders, Path.cwd()), options)
 
 
 @dataclass(frozen=True)
@@ -66,11 +83,12 @@ class Recipe:
     card: Card
     module_folders: tuple[Path, ...]
     options: LoadOptions
+    may_be_headless: bool = False
 
     def load(self) -> Classifier:
         device.configure()
         with _naming(self.name):
-            network = _load_source(self.card, self.options, list(self.module_folders))
+            network = _load_source(self)
             classifier = _assemble(self.name, network, self.card)
         source = network.defaults.source or self.card.source or ""
         source = os.path.abspath(source) if os.path.exists(source) else source
@@ -92,7 +110,8 @@ def _naming(name: str) -> Iterator[None]:
         raise InputError(text if text.startswith(name) else f"{name}: {text}") from error
 
 
-def _load_source(card: Card, options: LoadOptions, folders: list[Path]) -> Network:
+def _load_source(recipe: Recipe) -> Network:
+    card, options, folders = recipe.card, recipe.options, list(recipe.module_folders)
     source = card.source or ""
     scheme, _, rest = source.partition(":")
     if scheme == "python":
@@ -100,7 +119,9 @@ def _load_source(card: Card, options: LoadOptions, folders: list[Path]) -> Netwo
     if not os.path.exists(source) and (repository := repository_of(source)):
         from prgf_tf.loading.hubs.huggingface import open_repository
 
-        network = load_pretrained(open_repository(repository), card, options)
+        network = load_pretrained(
+            open_repository(repository), card, options, recipe.may_be_headless
+        )
         pinned = replace(repository, revision=network.revision)
         network.defaults = replace(network.defaults, source=str(pinned))
         return network
@@ -116,7 +137,7 @@ def _load_source(card: Card, options: LoadOptions, folders: list[Path]) -> Netwo
         return built_in_network(scheme, rest, card, options)
     path = Path(source).expanduser()
     if files := _pretrained_at(path):
-        return load_pretrained(files, card, options)
+        return load_pretrained(files, card, options, recipe.may_be_headless)
     if os.path.isdir(path):
         return load_saved_model(path, card)
     if os.path.isfile(path):

@@ -50,6 +50,16 @@ def files_card(files: ModelFiles | None, config: Config, card: Card) -> Card:
     return found.over(_config_card(config))
 
 
+def backbone_card(files: ModelFiles, config: Config) -> Card:
+    """Its size and its normalisation. A surrogate is shown the target's image, and not cropped."""
+    settings = _processor_settings(files) or {}
+    size = settings.get("crop_size") or settings.get("size") or config.get("image_size")
+    side = min(filter(None, size.values())) if isinstance(size, dict) else size
+    plain = {key: settings[key] for key in _SHARED if key in settings} | {"do_resize": False}
+    values = _known_processor(plain, "vit") if settings else None
+    return parse_card({"image_size": side}, ORIGIN).over(values or Card())
+
+
 def object_card(processor: Any, config: Config, card: Card) -> Card:
     found = _known_processor(processor.to_dict(), None) or _measured(
         lambda: processor, config, card

@@ -18,12 +18,16 @@ from prgf_tf.loading.formats.keras_presets import is_preset, load_preset
 from prgf_tf.loading.formats.torch_modules import torch_network
 from prgf_tf.loading.formats.weight_files import Tensors, find_weights, read_weights
 from prgf_tf.loading.model_files import CONFIG, Config, ModelFiles
+from prgf_tf.loading.networks.dinov2 import Dinov2
 from prgf_tf.loading.networks.pytorch_layers import NotKnown, Weights
 from prgf_tf.loading.networks.resnet import ResNet, timm_resnet, transformers_resnet
 from prgf_tf.loading.networks.vit import ViT
 from prgf_tf.loading.options import LoadOptions
 
 _CLASSIFIER = re.compile(r"ForImageClassification")
+_BARE_MODELS = ["ResNetModel"], ["ViTModel"], ["Dinov2Model"]
+_UNUSED = re.compile(r"pooler\.|embeddings\.mask_token")
+_USUAL_SIDE = 224
 
 
 @dataclass(frozen=True)
@@ -32,15 +36,19 @@ class _Description:
     declared: Card
     ours: Callable[[], ResNet | ViT]  # raises `NotKnown`
     theirs: Callable[[Tensors], Any]  # a PyTorch module
+    is_headless: bool = False
+    renamed: Callable[[Tensors], Tensors] = dict  # as our networks know them
 
 
-def load_pretrained(files: ModelFiles, card: Card, options: LoadOptions) -> Network:
+def load_pretrained(
+    files: ModelFiles, card: Card, options: LoadOptions, may_be_headless: bool = False
+) -> Network:
     with _reading():
         config = files.read_json(CONFIG)
         if is_preset(config):
             network = load_preset(files, card)
         else:
-            network = _load(files, config, card, options)
+            network = _load(files, _describe(files, config, card, may_be_headless), card, options)
     network.revision = files.revision
     return network
 
@@ -58,9 +66,15 @@ def _reading() -> Iterator[None]:
         ) from error
 
 
-def _load(files: ModelFiles, config: Config, card: Card, options: LoadOptions) -> Network:
-    is_timm = "architecture" in config
-    model = _timm(TimmConfig.of_file(config)) if is_timm else _transformers(files, config, card)
+def _describe(files: ModelFiles, config: Config, card: Card, may_be_headless: bool) -> _Description:
+    if "architecture" in config:
+        return _timm(TimmConfig.of_file(config), may_be_headless)
+    if may_be_headless and config.get("architectures") in _BARE_MODELS:
+        return _bare_transformers(files, config)
+    return _transformers(files, config, card)
+
+
+def _load(files: ModelFiles, model: _Description, card: Card, options: LoadOptions) -> Network:
     try:
         model.ours()
     except NotKnown as unknown:  # said before a download that would be of no use
@@ -68,17 +82,18 @@ def _load(files: ModelFiles, config: Config, card: Card, options: LoadOptions) -
     paths = find_weights(files, options.unsafe_load)
     fingerprint, tensors = files.fingerprint(paths), read_weights(files, paths)
     try:
-        network = _native(model.ours(), Weights(tensors))
+        network = _native(model.ours(), Weights(model.renamed(tensors)))
     except NotKnown as unknown:
         _require_library(model, unknown)
         network = torch_network(model.theirs(tensors), card)
     network.declare(model.declared, expected=True)
     network.fingerprint, network.hashes_weights = fingerprint, True
+    network.is_headless = model.is_headless
     return network
 
 
-def _timm(config: TimmConfig) -> _Description:
-    if not config.classes:
+def _timm(config: TimmConfig, may_be_headless: bool) -> _Description:
+    if not (config.classes or may_be_headless):
         raise InputError(processors.no_classifier(f"a {config.architecture} without a head"))
     return _Description(
         "timm",
@@ -87,6 +102,7 @@ def _timm(config: TimmConfig) -> _Description:
             timm_resnet, config.architecture, config.arguments, config.channels, config.classes
         ),
         partial(torch_libraries.build_timm, config),
+        is_headless=not config.classes,
     )
 
 
@@ -112,6 +128,28 @@ def _transformers(files: ModelFiles, config: Config, card: Card) -> _Description
     return _Description(
         "transformers", declared, ours, partial(torch_libraries.build_transformers, config)
     )
+
+
+def _bare_transformers(files: ModelFiles, config: Config) -> _Description:
+    """A backbone, whose weights are named as within a classifier but for the prefix."""
+    kind, declared = config["model_type"], processors.backbone_card(files, config)
+
+    def ours() -> ResNet | ViT:
+        try:
+            if kind == "dinov2":
+                return Dinov2(config, min(declared.image_size or (_USUAL_SIDE,)))
+            return (ViT if kind == "vit" else transformers_resnet)(config, 0)
+        except NotKnown as unknown:
+            raise InputError(f"as a backbone it cannot have {unknown}") from unknown
+
+    def renamed(tensors: Tensors) -> Tensors:
+        prefix = "resnet" if kind == "resnet" else "vit"
+        return {f"{prefix}.{n}": t for n, t in tensors.items() if not _UNUSED.match(n)}
+
+    def theirs(tensors: Tensors) -> Any:
+        raise InputError(f"its weights are not those of a plain {config['architectures'][0]}")
+
+    return _Description("transformers", declared, ours, theirs, True, renamed)
 
 
 def _require_library(model: _Description, unknown: NotKnown) -> None:

@@ -45,13 +45,20 @@ class Weights:
         self._left = {n: t for n, t in tensors.items() if not n.endswith("num_batches_tracked")}
 
     def take(self, name: str, *shape: int | None) -> np.ndarray:
-        if (tensor := self._left.pop(name, None)) is None:
-            raise NotKnown(f"weights without {name}")
+        tensor = self.take_any(name)
         sizes = zip(shape, tensor.shape, strict=False)
         fits = tensor.ndim == len(shape) and all(wanted in (None, size) for wanted, size in sizes)
         if not fits or tensor.dtype.kind != "f":
             raise NotKnown(f"{name} as {tensor.dtype} of shape {tensor.shape}")
         return tensor
+
+    def take_any(self, name: str) -> np.ndarray:
+        if (tensor := self._left.pop(name, None)) is None:
+            raise NotKnown(f"weights without {name}")
+        return tensor
+
+    def put(self, name: str, tensor: np.ndarray) -> None:
+        self._left[name] = tensor
 
     def require_all_taken(self) -> None:
         if self._left:

@@ -38,7 +38,7 @@ _TRANSFORMERS = {
 @dataclass(frozen=True, kw_only=True)
 class ResNet:
     channels: int
-    classes: int
+    classes: int  # 0 for a backbone alone
     stem_width: int
     widths: Sequence[int]
     depths: Sequence[int]
@@ -59,7 +59,7 @@ class ResNet:
                 stride = 1 if block else 2 if stage else self.first_stride
                 blocks.append(self._block(weights, (stage, block), inputs, width, stride))
                 inputs = width
-        head = weights.dense(self.head, inputs, self.classes)
+        head = weights.dense(self.head, inputs, self.classes) if self.classes else tf.identity
 
         def forward(images: tf.Tensor) -> tf.Tensor:
             # Zeros never win the pool, as nothing is negative after a ReLU.

@@ -38,8 +38,9 @@ class ViT:
             self._embedding(weights),
             *(self._block(weights, index, index == depth - 1) for index in range(depth)),
             self._norm(weights, "vit.layernorm"),
-            weights.dense("classifier", self._width, self._classes),
         ]
+        if self._classes:
+            layers.append(weights.dense("classifier", self._width, self._classes))
 
         def forward(x: tf.Tensor) -> tf.Tensor:
             for layer in layers:
@@ -51,6 +52,9 @@ class ViT:
     def _norm(self, weights: Weights, name: str) -> Layer:
         return weights.layer_norm(name, self._width, self._settings["layer_norm_eps"])
 
+    def _positions(self, weights: Weights) -> np.ndarray:
+        return weights.take("vit.embeddings.position_embeddings", 1, self._tokens, self._width)
+
     def _embedding(self, weights: Weights) -> Layer:
         width, patch, count = self._width, self._settings["patch_size"], self._patches_a_side
         scope = "vit.embeddings.patch_embeddings.projection"
@@ -58,7 +62,7 @@ class ViT:
         project = dense(
             kernel.transpose(2, 3, 1, 0).reshape(-1, width), weights.take(f"{scope}.bias", width)
         )
-        start = weights.take("vit.embeddings.position_embeddings", 1, self._tokens, width).copy()
+        start = self._positions(weights).copy()
         start[:, :1] += weights.take("vit.embeddings.cls_token", 1, 1, width)
         positions = held(start)
 
