@@ -6,6 +6,7 @@ import numpy as np
 
 _SMALLEST_LOSS = 1e-100
 _FAR_BEHIND = 50
+_SHARPNESS = 2.5
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,10 @@ class Goal:
     def margin(self, logits: np.ndarray) -> np.ndarray:
         """Positive once the goal is met."""
         return self.sign * self.leads(logits).max(axis=-1)
+
+    def soft_margin(self, logits: np.ndarray) -> np.ndarray:
+        """A near rival counts too, but not the mass of a thousand far ones."""
+        return self.sign * self.log_odds_against(_SHARPNESS * logits) / _SHARPNESS
 
     def log_odds_against(self, logits: np.ndarray) -> np.ndarray:
         leads = self.leads(logits)

@@ -26,6 +26,10 @@ class Method:
     step_size: Mapping[tuple[str, str], float] = field(default_factory=dict)
     sigma: Mapping[tuple[str, str], float] = field(default_factory=dict)
 
+    @property
+    def takes_surrogate(self) -> bool:
+        return self.needs_surrogate or self.may_use_surrogate
+
 
 def _by_norm(l2: float, linf: float) -> dict[tuple[str, str], float]:
     return _by_preset(imagenet=(l2, linf), cifar10=(l2, linf))
@@ -119,7 +123,10 @@ METHODS: dict[str, Method] = {
         revision=2,
         loss="ce",
         keeps_best=True,
-        parts=("transfer", "views", "memory", "exploration", "spots", "survey", "smooth", "trust"),
+        parts=(
+            *("transfer", "views", "softness", "trust", "rivals", "patchwork", "learning"),
+            *("memory", "exploration", "spots", "survey", "smooth"),
+        ),
     ),
 }
 

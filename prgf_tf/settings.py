@@ -14,6 +14,7 @@ Shape = tuple[int, int, int]
 PRESET_PROBES = {"imagenet": 1e-4, "cifar10": 1e-3}  # RMS change of a pixel
 LARGEST_CIFAR_LIKE_SIDE = 64
 EIGHT_BIT_PROBE = 1 / 255  # RMS change of a pixel: one grey level survives rounding
+SOFTNESS = 0.2  # of the root mean square of a layer
 _SAME_RADIUS = 1e-7  # float32 does not hold k/255 exactly
 
 
@@ -153,6 +154,12 @@ class Plan:
     def dim(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def softness(self) -> float:
+        """Of ReLU's derivative in the surrogates. It gains nothing on small images."""
+        is_used = "softness" in set(self.settings.info.parts) - set(self.settings.without)
+        return SOFTNESS if is_used and is_large(self.shape) else 0.0
+
     def can_reach_epsilon(self, steps: int) -> bool:
         return steps * self.step_size >= 0.999 * self.epsilon
 
@@ -165,8 +172,7 @@ class Plan:
 def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None) -> Plan:
     """Applies the preset (paper, section 6.1), then the method's own values, then the user's."""
     traits = traits or TargetTraits()
-    small = max(shape[:2]) <= LARGEST_CIFAR_LIKE_SIDE
-    preset = settings.preset or ("cifar10" if small else "imagenet")
+    preset = settings.preset or ("imagenet" if is_large(shape) else "cifar10")
     root_dim = math.sqrt(math.prod(shape))
     l2 = settings.norm == "l2"
     if preset == "imagenet":
@@ -203,6 +209,10 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
     )
     _check_feasible(plan)
     return plan
+
+
+def is_large(shape: Shape) -> bool:
+    return max(shape[:2]) > LARGEST_CIFAR_LIKE_SIDE
 
 
 def is_within(distance: float, epsilon: float) -> bool:

@@ -24,6 +24,14 @@ def _gap(true: int, black_box: int) -> str:
 
 
 @check
+def no_backbone(reason: str) -> Finding:
+    return note(
+        "the black-box attacks go without a fitted surrogate, so their figure may be kinder than "
+        f"an attacker with a public model would be. The backbone could not be loaded: {reason}"
+    )
+
+
+@check
 def unfinished(covered: Mapping[str, int], asked_for: int) -> Finding | None:
     """`covered` has each track's number of images."""
     if min(covered.values(), default=0) == asked_for:

@@ -21,7 +21,7 @@ def run_checks(
     """The plan that suits the target, and the findings. Without `probe`, it is taken on trust."""
     wiring.settle_range(examination)
     plan = resolve(settings, examination.shape, _declared_traits(examination.target))
-    about_surrogates = check_surrogates(examination, tuple(surrogates))
+    about_surrogates = check_surrogates(examination, tuple(surrogates), plan.softness)
     findings = wiring.declared_range(examination.model) + scores.top_k(examination.model)
     findings += inputs.images_left_out(examination.dataset) + inputs.narrow_range(examination)
     if probe and len(examination.images) and np.isfinite(examination.scores).all(axis=1).any():

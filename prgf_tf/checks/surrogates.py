@@ -1,6 +1,7 @@
 """Checks that the surrogates can guide an attack on the target."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,17 +19,43 @@ _NO_GRADIENT = "its gradient is zero or not finite; it may round its input or st
 
 
 @remembered
-def check_surrogates(examination: Examination, surrogates: tuple[Classifier, ...]) -> list[Finding]:
+def check_surrogates(
+    examination: Examination, surrogates: tuple[Classifier, ...], softness: float
+) -> list[Finding]:
     """Refuses a surrogate that cannot serve, and warns of one that seems to be set up wrongly."""
     own = [_require_fit(surrogate, examination) for surrogate in surrogates]
     if not surrogates or not len(examination.images):
         return []
+    findings = []
+    for surrogate, its_own in zip(surrogates, own, strict=True):
+        findings += declared_range(surrogate)
+        findings += [replace(each, undermines=False) for each in normalisation(its_own)]
+    # Together, in the graph that the attack will use. A backbone has other classes.
+    backbones = [each for each in surrogates if each.needs_head_for(examination.target)]
+    groups = [[each for each in surrogates if each not in backbones], *([b] for b in backbones)]
+    guiding = []
+    for group in filter(None, groups):
+        gradients, logits, labels = _try_out(group, examination, softness)
+        for index, surrogate in enumerate(group):
+            dropped = surrogate_gradient(surrogate, gradients[:, index])
+            guiding.append(not dropped)
+            known = None if surrogate in backbones else labels
+            findings += dropped or surrogate_accuracy(surrogate, logits[:, index], known)
+    if not any(guiding):
+        raise InputError(f"surrogate {surrogates[0].name} has no gradient: {_NO_GRADIENT}")
+    return findings
+
+
+def _try_out(
+    surrogates: list[Classifier], examination: Examination, softness: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Their gradients and logits for a few images, and the labels of those."""
     chosen = evenly(range(len(examination.images)), _IMAGES)
     points = examination.images[chosen].reshape(len(chosen), -1)
-    weights = np.random.default_rng(0).normal(size=(len(points), examination.target.num_classes))
+    weights = np.random.default_rng(0).normal(size=(len(points), surrogates[0].num_classes))
     smooth = examination.target.card.defence == "jpeg"
     try:
-        differentiate = gradient_graph(surrogates, examination.shape, smooth)
+        differentiate = gradient_graph(surrogates, examination.shape, smooth, softness)
         gradients, logits = differentiate(*vars(Gradient.linear(points, weights)).values())
     except Exception as error:  # a user's function can fail in any way when it is traced
         names = ", ".join(surrogate.name for surrogate in surrogates)
@@ -36,33 +63,18 @@ def check_surrogates(examination: Examination, surrogates: tuple[Classifier, ...
             f"surrogate {names} has no gradient; it must be made of TensorFlow operations "
             f"({brief(error)})"
         ) from error
-    if not np.count_nonzero(gradients):
-        raise InputError(f"surrogate {surrogates[0].name} has no gradient: {_NO_GRADIENT}")
-    labels = None if examination.labels is None else examination.labels[chosen]
-    findings = []
-    for index, surrogate in enumerate(surrogates):
-        findings += declared_range(surrogate)
-        findings += [replace(each, undermines=False) for each in normalisation(own[index])]
-        findings += surrogate_gradient(surrogate, gradients[:, index]) or surrogate_accuracy(
-            surrogate, logits[:, index], labels
-        )
-    return findings
+    return gradients, logits, None if examination.labels is None else examination.labels[chosen]
 
 
 def _require_fit(surrogate: Classifier, examination: Examination) -> Examination:
     """Returns the surrogate's own examination."""
-    shape, classes = surrogate.shape_for(examination.shape), examination.target.num_classes
+    shape = surrogate.shape_for(examination.shape)
     if not surrogate.lacks_gradient:
         surrogate.prepare(shape)
     if reason := surrogate.lacks_gradient:
         raise InputError(
             f"surrogate {surrogate.name} has no gradient: {reason}. A surrogate must be a local "
             "TensorFlow, Keras or PyTorch model with float input and a score for every class"
-        )
-    if surrogate.num_classes != classes:
-        raise InputError(
-            f"surrogate {surrogate.name} has {surrogate.num_classes} classes and the target "
-            f"has {classes}; both must be trained for the same classes"
         )
     own = Examination(surrogate, examination.dataset, shape, _IMAGES)
     settle_range(own)
@@ -74,6 +86,19 @@ def surrogate_gradient(surrogate: Classifier, gradients: np.ndarray) -> Finding 
     if np.count_nonzero(gradients):
         return None
     return note(f"surrogate {surrogate.name} drops out: {_NO_GRADIENT}")
+
+
+@check
+def useless_fit(fit: dict[str, Any] | None) -> Finding | None:
+    """`fit` is as the summary has it."""
+    if not (
+        names := [each["name"] for each in (fit or {}).get("backbones", ()) if each["useless"]]
+    ):
+        return None
+    return note(
+        f"the features of {', '.join(names)} do not predict the target's scores, so only a method "
+        "that has no other way follows its gradient"
+    )
 
 
 @check

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.classifiers.backward.softening import softened
 from prgf_tf.classifiers.batching import call_in_graph, call_on_host, size_in_graph
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.input_form import InputForm
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.network import Inside, Network, Substitutes
 from prgf_tf.classifiers.preprocessing import PREPROCESSING_KEYS, describe, framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.classifiers.replies.score_format import ScoreFormat, floor_impossible
@@ -30,6 +31,7 @@ class Classifier:
         self.revision = 0  # rises whenever graphs that were built on this model may be out of date
         self.recipe: Any = None  # how a worker loads the same model, where one can
         self.inner: Classifier | None = None  # the model behind a defence
+        self.is_backbone = network.is_headless  # a head is fitted, whatever its number of classes
         self._given_card, self._evaluations = card, 0
         self._lock, self._memory = threading.Lock(), Halving()
         self._set_up(network)
@@ -87,6 +89,9 @@ class Classifier:
         """For a model whose top-k lists do not show how many it has."""
         if self.format.is_count_assumed:
             self._format = self.format.assuming(count)
+
+    def needs_head_for(self, target: "Classifier") -> bool:
+        return self.is_backbone or self.num_classes != target.num_classes
 
     @property
     def takes_any_size(self) -> bool:
@@ -198,6 +203,20 @@ class Classifier:
     def symbolic_scores(self, images: tf.Tensor) -> tf.Tensor:
         """The model's own scores, as TensorFlow operations."""
         return self._symbolic_reply(images).scores
+
+    def inside(self, images: tf.Tensor, softness: float, with_features: bool = False) -> Inside:
+        """`symbolic_logits` with ReLU's derivative smoothed, for at least two images."""
+        if not (softness or with_features):
+            return Inside(self.symbolic_logits(images), [])
+        width = self.format.width
+        if self.network.opened:
+            column = tf.fill([tf.shape(images)[0], 1], softness)
+            wanted = Substitutes(column, tf.constant(False), width, None, with_features)
+            followed = self.network.opened(self.form.convert(images, self.card), wanted).followed
+            scores, features = followed[:, :width], [followed[:, width:]]
+        else:
+            scores, features = softened(self.symbolic_scores, images, softness, width)
+        return Inside(self.format.symbolic_logits(scores), features if with_features else [])
 
     def _symbolic_reply(self, images: tf.Tensor) -> Reply:
         inputs = self.form.convert(images, self.card)

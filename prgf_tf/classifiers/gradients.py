@@ -1,13 +1,13 @@
 """Gradients of the surrogates, at the target's image size."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.graphs import MATRIX, Array, graph
+from prgf_tf.graphs import MATRIX, Array, Columns, graph
 from prgf_tf.memory import Halving
 from prgf_tf.settings import Shape
 
@@ -15,18 +15,47 @@ _SMOOTHING_TAPS = 15
 
 
 class GradientGraph:
-    """One graph that answers `Gradient` requests for all of `models`."""
+    """Answers `Gradient` and `Opinion` requests for all of `models`, each kind in one graph."""
 
-    def __init__(self, models: Sequence[Classifier], shape: Shape, smooth: bool = False) -> None:
-        self._models, self._shape, self._smooth = models, shape, smooth
+    def __init__(
+        self, models: Sequence[Classifier], shape: Shape, smooth: bool, softness: float
+    ) -> None:
+        self._models, self._shape, self._smooth, self._softness = models, shape, smooth, softness
         self._memory = Halving()
-        # Concrete, since `tf.gradients` needs a graph even where functions are set to run eagerly.
-        self._graph = graph(*[MATRIX] * 6)(self._differentiate).concrete
+        try:
+            # Concrete, since `tf.gradients` needs a graph even where functions run eagerly.
+            self._graph = graph(*[MATRIX] * 7)(self._differentiate).concrete
+        except Exception:  # a graph that cannot be built again keeps its own derivatives
+            self._softness = 0.0
+            self._graph = graph(*[MATRIX] * 7)(self._differentiate).concrete
+        self._forward = graph(MATRIX)(self._evaluate)
 
     def __call__(self, *request: Array) -> tuple[tf.Tensor, np.ndarray]:
         """Takes the fields of a `Gradient`, and returns those of `Gradients`."""
         gradients, logits = self._memory.run(self._graph, *request)
         return gradients, logits.numpy()
+
+    def opinions(self, points: Array) -> Columns:
+        """The fields of `Opinions`."""
+        return tuple(map(np.asarray, self._memory.run(self._forward.concrete, points)))
+
+    def _passes(self, images: tf.Tensor, softness: float) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
+        """Each model's logits, and its features side by side."""
+        count = tf.shape(images)[0]
+        # Some processors take other kernels for the convolutions' gradients in an odd batch.
+        seen = tf.pad(images, [[0, count % 2], [0, 0], [0, 0], [0, 0]])
+        seen = tf.ensure_shape(seen, images.shape)
+        for model in self._models:
+            with steady_gradients():
+                logits, features = model.inside(
+                    converted(seen, model.shape_for(self._shape)), softness
+                )
+            yield logits[:count], (features[0][:count] if features else tf.zeros([count, 0]))
+
+    def _evaluate(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        passes = self._passes(tf.reshape(points, [-1, *self._shape]), 0.0)
+        logits, features = zip(*passes, strict=True)
+        return _finite(tf.stack(logits, axis=1)), _finite(tf.concat(features, axis=1))
 
     def _differentiate(
         self,
@@ -36,33 +65,31 @@ class GradientGraph:
         pull: tf.Tensor,
         sharpness: tf.Tensor,
         views: tf.Tensor,
+        leaning: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor]:
         images = tf.reshape(points, [-1, *self._shape])
-        count = tf.shape(images)[0]
-        # Some processors take other kernels for the convolutions' gradients in an odd batch.
-        seen = tf.pad(_in_views(images, views), [[0, count % 2], [0, 0], [0, 0], [0, 0]])
-        seen = tf.ensure_shape(seen, images.shape)
         gradients, all_logits = [], []
-        for model in self._models:
-            with steady_gradients():
-                logits = model.symbolic_logits(converted(seen, model.shape_for(self._shape)))[
-                    :count
-                ]
+        for logits, features in self._passes(_in_views(images, views), self._softness):
             shifted = logits + offsets
             shifted -= tf.reduce_max(shifted, axis=1, keepdims=True)
             cotangent = weights + pull * tf.nn.softmax(sharpness * shifted)
-            (gradient,) = tf.gradients(logits, images, cotangent, unconnected_gradients="zero")
+            own, leaning = tf.split(leaning, [tf.shape(features)[1], -1], axis=1)
+            (gradient,) = tf.gradients(
+                [logits, features], images, [cotangent, own], unconnected_gradients="zero"
+            )
             gradient = _blur(gradient) if self._smooth else gradient
             gradients.append(_finite(tf.reshape(gradient, tf.shape(points))))
             all_logits.append(_finite(logits))
         return tf.stack(gradients, axis=1), tf.stack(all_logits, axis=1)
 
 
-def gradient_graph(models: Sequence[Classifier], shape: Shape, smooth: bool) -> GradientGraph:
+def gradient_graph(
+    models: Sequence[Classifier], shape: Shape, smooth: bool, softness: float = 0.0
+) -> GradientGraph:
     """The same graph for the same models, so that a second run traces nothing."""
-    key, revisions = (tuple(models), shape, smooth), [model.revision for model in models]
+    key, revisions = (tuple(models), shape, smooth, softness), [model.revision for model in models]
     if models[0].derived.get(key, (None,))[0] != revisions:
-        models[0].derived[key] = revisions, GradientGraph(models, shape, smooth)
+        models[0].derived[key] = revisions, GradientGraph(models, shape, smooth, softness)
     return models[0].derived[key][1]
 
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from prgf_tf.cli.job_setup import describe_models, show_images_and_findings
 from prgf_tf.cli.terminal import say, show_table, warn
+from prgf_tf.results.fits import describe_fit
 from prgf_tf.results.result import FRESH_DRAWS
 from prgf_tf.results.saved_run import REPORT, Run
 from prgf_tf.results.statistics import accuracies, describe
@@ -63,6 +64,8 @@ def show_outcome(job: "Job", run: Run, is_demo: bool) -> None:
             (f"hold in most of {FRESH_DRAWS} fresh draws", f"{held} of {summary['successes']}")
         )
     show_table(["result", "value (95% interval)"], figures)
+    for sentence in describe_fit(summary.get("fit")):
+        say(sentence)
     for result in [r for r in run.results if r.status == "error"][:_MOST_ROWS]:
         warn(f"{result.image} has status error: {result.message}")
     for message in summary["warnings"]:

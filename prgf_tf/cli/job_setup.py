@@ -52,26 +52,32 @@ def plan_for(
     start_tensorflow()
     from prgf_tf.cli.terminal import download_bars
     from prgf_tf.data.labelling import label_images
-    from prgf_tf.engine.job import classes_of, input_shape, load_surrogates, plan_job
+    from prgf_tf.engine.job import (
+        classes_of,
+        input_shape,
+        load_surrogates,
+        plan_job,
+    )
     from prgf_tf.loading.load import load_model
 
     options, input_dir = flag.build(LoadOptions), Path(flag.input_dir).expanduser()
     with download_bars():
         target = load_model(model, options=options, **card_overrides(flag))
-        input_shape(target, dataset)
+        shape = input_shape(target, dataset)
         labels = Path(flag.labels) if flag.labels else None
         chosen = label_images(
             dataset, input_dir, labels, count, classes_of(target, flag.first_label)
         )
-        surrogates = load_surrogates(target, flag.surrogates or usual_surrogates, settings, options)
+        given = flag.surrogates or usual_surrogates
+        surrogates = load_surrogates(target, given, settings, shape, options)
     return plan_job(target, surrogates, chosen, settings, flag.checks)
 
 
 def describe_models(job: "Job") -> str:
     version = job.target.network.details.get("model_version")
     target = job.target.name + ("" if version is None else f" (version {version})")
-    guides = f", guided by {', '.join(s.name for s in job.surrogates)}" if job.surrogates else ""
-    return target + guides
+    names = [s.name + " as a backbone" * (s in job.fitting.backbones) for s in job.surrogates]
+    return f"{target}, guided by {', '.join(names)}" if names else target
 
 
 def show_images_and_findings(job: "Job") -> None:

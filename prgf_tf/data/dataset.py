@@ -35,13 +35,15 @@ class Dataset:
     files: list[Path] = field(default_factory=list)  # every input file; none may be overwritten
     labels_from: str = "the target's own predictions"
     left_out: list[Entry] = field(default_factory=list)  # not attacked; the checks look at them too
+    others: list[Entry] = field(default_factory=list)  # the same, with or without a label
     label_reading: str = ""  # which of several possible readings was chosen
     skipped: dict[str, list[str]] = field(
         default_factory=dict
     )  # files that are not read, by reason
 
     def first(self, count: int) -> "Dataset":
-        return replace(self, entries=self.entries[:count], left_out=self.entries[count:])
+        rest = self.entries[count:]
+        return replace(self, entries=self.entries[:count], left_out=rest, others=rest + self.others)
 
     def labelled(self, labels: list[int], origin: str, reading: str = "") -> "Dataset":
         entries = [replace(e, label=label) for e, label in zip(self.entries, labels, strict=True)]

@@ -143,7 +143,9 @@ class RayExecutor:
             (self._recipe(m), m.network.fingerprint, None if m.network.hashes_weights else witness)
             for m, witness in zip((job.target, *job.surrogates), job.witnesses(), strict=True)
         ]
-        assignment = Assignment(self._jobs, models, job.plan, self.device)
+        heads = [(job.surrogates.index(model), head) for model, head in job.heads()]
+        # By reference, since heads are large and every call carries the assignment.
+        assignment = self._ray.put(Assignment(self._jobs, models, heads, job.plan, self.device))
         capacity, orphans = choose_sizes(job.plan, self.device).images_at_once, deque[Task]()
         calls: dict[Any, _Seat] = {}
         while True:

@@ -5,7 +5,7 @@ success, so that no method can get these wrong.
 """
 
 import importlib
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
 
@@ -14,6 +14,8 @@ import numpy as np
 from prgf_tf.checks.outcome import NO_STEP, TOO_FEW_STEPS, UNRESPONSIVE
 from prgf_tf.data.pixels import decode_png, encode_png
 from prgf_tf.data.sample import Sample
+from prgf_tf.fitting.head import Head
+from prgf_tf.fitting.tutor import Tutor
 from prgf_tf.graphs import Array
 from prgf_tf.losses import Goal
 from prgf_tf.quantize import NoEightBitImage, round_into_ball
@@ -26,6 +28,7 @@ from prgf_tf.search.protocol import (
     Evaluation,
     Gradient,
     LogitProbe,
+    Opinion,
     Probe,
     Problem,
     Slope,
@@ -65,7 +68,7 @@ class StepReport:
 
 
 _Value = TypeVar("_Value")
-Serving: TypeAlias = Generator[Score | Gradient | Differentiate, Any, _Value]
+Serving: TypeAlias = Generator[Score | Gradient | Opinion | Differentiate, Any, _Value]
 Observer: TypeAlias = Callable[[StepReport], None]
 
 
@@ -75,9 +78,10 @@ class _InvalidScores(Exception):
 
 class Episode:
     def __init__(
-        self, sample: Sample, plan: Plan, surrogates: int, observer: Observer | None = None
+        self, sample: Sample, plan: Plan, heads: Sequence[Head | None], observer: Observer | None
     ) -> None:
-        self._surrogates = surrogates
+        """`heads` has an entry for each surrogate."""
+        self._surrogates, self._heads = len(heads), list(filter(None, heads))
         self._sample, self._plan, self._observer = sample, plan, observer
         self._noise = Noise(plan.settings.seed, sample.name, plan.settings.rng)
         self._label = sample.label
@@ -138,15 +142,15 @@ class Episode:
     ) -> Serving[tuple[Evaluation, bool]]:
         """Answers the method until it ends. Returns the final image, and whether it succeeded."""
         goal, settings = problem.goal, self._plan.settings
-        current = problem.start
+        current, tutor = problem.start, Tutor(self._heads, problem.start)
         answer: Any = None
         while True:
             try:
                 request = method.send(answer)
             except StopIteration:
                 return current, False
-            if isinstance(request, Gradient):
-                answer = yield request
+            if isinstance(request, Gradient | Opinion):
+                answer = yield from tutor.serve(request)
                 continue
             assert isinstance(request, Step | Probe | Candidates)  # no way to the target's gradient
             points = request.point if isinstance(request, Step) else request.points
@@ -161,6 +165,8 @@ class Episode:
 
             if isinstance(request, Step):
                 answer = Evaluation(points, logits[0], float(losses[0]))
+                if "learning" not in settings.without:
+                    tutor.note(answer)
                 met = goal.is_met(answer.logits) and (yield from self._is_no_fluke(goal, points))
                 self._observe(problem, current, answer, request.estimate)
                 if met or not settings.info.keeps_best or answer.loss > current.loss:

@@ -12,7 +12,13 @@ from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import find_images
 from prgf_tf.data.tf_datasets import from_tf_dataset
 from prgf_tf.device import require_eager_tensorflow
-from prgf_tf.engine.job import Job, classes_of, input_shape, load_surrogates, plan_job
+from prgf_tf.engine.job import (
+    Job,
+    classes_of,
+    input_shape,
+    load_surrogates,
+    plan_job,
+)
 from prgf_tf.errors import InputError
 from prgf_tf.loading.load import ModelLike, load_model
 from prgf_tf.loading.options import LoadOptions
@@ -49,9 +55,9 @@ def job_from(
         dataset = dataset_from_arrays(images, values)
     target = load_model(model)
     counted_from = target.evaluations
-    input_shape(target, dataset)
+    shape = input_shape(target, dataset)
     count = most or len(dataset.entries)
     dataset = label_images(dataset, path, label_file, count, classes_of(target, first_label))
     given: Any = surrogates if isinstance(surrogates, list | tuple) else [surrogates]
-    loaded = load_surrogates(target, given, settings, LoadOptions())
+    loaded = load_surrogates(target, given, settings, shape, LoadOptions())
     return plan_job(target, loaded, dataset, settings, checks), counted_from

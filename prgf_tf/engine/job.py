@@ -4,7 +4,7 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from prgf_tf.checks.examination import Examination
+from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.identity import Witness, witness
 from prgf_tf.checks.suite import run_checks
@@ -13,7 +13,10 @@ from prgf_tf.data.class_names import Classes
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.sample import Sample
 from prgf_tf.errors import InputError
-from prgf_tf.loading.load import ModelLike, load_model
+from prgf_tf.fitting.fit import Fitting
+from prgf_tf.fitting.head import Head
+from prgf_tf.loading.backbones import NONE
+from prgf_tf.loading.load import ModelLike, load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Plan, Settings, Shape
 
@@ -27,6 +30,22 @@ class Job:
     findings: list[Finding]
     examination: Examination
     is_checked: bool
+    fitting: Fitting
+
+    @property
+    def _is_fitted(self) -> bool:
+        return any(surrogate in self.fitting.backbones for surrogate in self.surrogates)
+
+    def heads(self) -> list[tuple[Classifier, Head | None]]:
+        """The surrogates that guide the method, each with any head. The first call fits them."""
+        fits = self.fitting.finish() if self._is_fitted else {}
+        useful = [s for s in self.surrogates if s not in fits or not fits[s].is_useless]
+        kept = useful or self.surrogates * self.plan.settings.info.needs_surrogate
+        return [(model, fits[model].head if model in fits else None) for model in kept]
+
+    def fit_record(self) -> dict[str, Any] | None:
+        """As the summary has it, once the heads are fitted."""
+        return self.fitting.as_record() if self._is_fitted else None
 
     @property
     def images(self) -> list[str]:
@@ -73,8 +92,13 @@ class Job:
             del identity[key]
         if self.target.network.fingerprint:
             del identity["model"]
+        # An audit goes on across this revision: it checks each example, whatever has found it.
+        is_softened = bool(self.surrogates and self.plan.softness)
+        is_softened &= not self.plan.settings.is_for_audit
+        if self._is_fitted:
+            identity["fitting_images"] = self.fitting.lessons.images.digests["images"]
         return identity | {
-            "method_revision": self.plan.settings.info.revision,
+            "method_revision": self.plan.settings.info.revision + is_softened,
             "model_weights": _signature(self.target),
             "surrogate_weights": [_signature(surrogate) for surrogate in self.surrogates],
         }
@@ -106,21 +130,25 @@ def classes_of(target: Classifier, first_label: int | None = None) -> Classes:
 
 def choose_surrogates(target: Classifier, given: Sequence[Any], settings: Settings) -> list[Any]:
     """Those given, or else those that the target's card names; none if the method takes none."""
-    if not (settings.info.needs_surrogate or settings.info.may_use_surrogate):
+    if not settings.info.takes_surrogate:
         return []
-    chosen = given or target.card.surrogates
+    chosen = [each for each in given or target.card.surrogates or () if each != NONE]
     if not chosen and settings.info.needs_surrogate:
         raise InputError(
-            f"--method={settings.method} needs --surrogates, a model of your own for the same "
-            "classes. Without one, use --method=prgf_plus or --method=rgf"
+            f"--method={settings.method} needs --surrogates: a model of your own, or `auto` to "
+            "have one fitted. Without any, use --method=prgf_plus or --method=rgf"
         )
-    return list(chosen or ())
+    return chosen
 
 
 def load_surrogates(
-    target: Classifier, given: Sequence[ModelLike], settings: Settings, options: LoadOptions
+    target: Classifier,
+    given: Sequence[ModelLike],
+    settings: Settings,
+    shape: Shape,
+    options: LoadOptions,
 ) -> list[Classifier]:
-    return [load_model(s, options=options) for s in choose_surrogates(target, given, settings)]
+    return [load_surrogate(s, shape, options) for s in choose_surrogates(target, given, settings)]
 
 
 def plan_job(
@@ -133,7 +161,7 @@ def plan_job(
 ) -> Job:
     """Jobs for the same target and images may share an `examination`, and so its evaluations."""
     shape = input_shape(target, dataset)
-    if surrogates and target.format.is_count_assumed:
+    if surrogates and target.format.is_count_assumed and not surrogates[0].is_backbone:
         surrogates[0].prepare(surrogates[0].shape_for(shape))
         target.assume_classes(surrogates[0].num_classes)
     for name in ("target_class", "reject_class"):
@@ -145,4 +173,12 @@ def plan_job(
         raise InputError("--reject_class: the model has only one other class, so it cannot err")
     examination = examination or Examination(target, dataset, shape)
     plan, findings = run_checks(examination, surrogates, settings, checks)
-    return Job(target, surrogates, dataset, plan, findings, examination, checks)
+    fitting = fitting_for(examination, tuple(surrogates))
+    return Job(target, surrogates, dataset, plan, findings, examination, checks, fitting)
+
+
+@remembered
+def fitting_for(examination: Examination, surrogates: tuple[Classifier, ...]) -> Fitting:
+    target = examination.target
+    backbones = [surrogate for surrogate in surrogates if surrogate.needs_head_for(target)]
+    return Fitting(target, backbones, examination.dataset, examination.shape)

@@ -10,6 +10,7 @@ from prgf_tf import __version__
 from prgf_tf.checks.finding import Finding, summary_keys
 from prgf_tf.checks.machine import xla_failed
 from prgf_tf.checks.outcome import check_outcome
+from prgf_tf.checks.surrogates import useless_fit
 from prgf_tf.engine.continuation import go_on
 from prgf_tf.engine.job import Job
 from prgf_tf.results.folder import OutputFolder
@@ -55,11 +56,14 @@ class Recording:
         job = self.job
         results = [self.done[name] for name in job.images if name in self.done]
         doubts = [result.warning for result in results if result.attacked]
-        findings = job.findings + check_outcome(doubts, job.findings)
+        findings = (
+            job.findings + check_outcome(doubts, job.findings) + useless_fit(job.fit_record())
+        )
         summary = {
             "format_version": FORMAT_VERSION,
             **summarize(results),
             **self.totals,
+            "fit": job.fit_record(),
             **summary_keys(findings + late + xla_failed(job.target)),
             "settings": job.settings(),
             "command": command,

@@ -17,6 +17,7 @@ from prgf_tf.engine.feeding import Feed, feed_of
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.recording import Recording
 from prgf_tf.engine.scheduler import Scheduler
+from prgf_tf.fitting.surrogate import with_heads
 from prgf_tf.results.folder import locked
 from prgf_tf.results.result import Result
 from prgf_tf.results.saved_run import Run
@@ -44,7 +45,8 @@ class LocalExecutor:
         self.gradients_taken = 0
 
     def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]:
-        scheduler = Scheduler(job.target, job.surrogates, job.plan, self.device, self._observer)
+        guides = with_heads(job.heads())
+        scheduler = Scheduler(job.target, guides, job.plan, self.device, self._observer)
         # NumPy's threads would fight TensorFlow's, and their number would change its sums.
         with threadpool_limits(1, "blas"):
             yield from scheduler.run(feed)

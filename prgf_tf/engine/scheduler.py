@@ -18,9 +18,10 @@ from prgf_tf.engine.episode import Differentiate, Episode, Observer, Serving
 from prgf_tf.engine.feeding import Feed, Task
 from prgf_tf.engine.lane import Batch, Lane, Ticket
 from prgf_tf.engine.white_box import WhiteBoxEpisode
+from prgf_tf.fitting.surrogate import FittedSurrogate
 from prgf_tf.graphs import Array, Columns
 from prgf_tf.results.result import Result
-from prgf_tf.search.protocol import Gradient, Gradients
+from prgf_tf.search.protocol import Gradient, Gradients, Opinion, Opinions
 from prgf_tf.settings import Plan
 
 _SMALLEST_SHARE = 2  # a single row would be padded
@@ -38,7 +39,7 @@ class Scheduler:
         observer: Observer | None = None,
     ) -> None:
         self._target, self._plan, self._observer = target, plan, observer
-        self._surrogates = len(surrogates)
+        self._heads = [s.head if isinstance(s, FittedSurrogate) else None for s in surrogates]
         self._sizes = sizes = choose_sizes(
             plan, device or DeviceOptions(), target.network.is_remote
         )
@@ -56,10 +57,12 @@ class Scheduler:
             self._lanes.append(self._slopes)
             self._answers[self._slopes] = lambda *answer: answer[:3]
         elif surrogates:
-            differentiate = gradient_graph(surrogates, plan.shape, plan.traits.defence == "jpeg")
-            self._gradients = Lane(differentiate, sizes.gradient_batch)
-            self._lanes.insert(0, self._gradients)
-            self._answers[self._gradients] = Gradients
+            is_jpeg, softness = plan.traits.defence == "jpeg", plan.softness
+            guides = gradient_graph(surrogates, plan.shape, is_jpeg, softness)
+            self._gradients = Lane(guides, sizes.gradient_batch)
+            self._opinions = Lane(guides.opinions, sizes.gradient_batch)
+            self._lanes[:0] = self._gradients, self._opinions
+            self._answers |= {self._gradients: Gradients, self._opinions: Opinions}
         # A graph runs in a thread while the methods prepare the next batch. Users' own functions
         # stay on the calling thread, and so does everything while an observer calls the target.
         overlap = target.network.is_graph and observer is None
@@ -92,7 +95,7 @@ class Scheduler:
 
     def admit(self, task: Task) -> None:
         self._active += 1
-        self._resume(self._episode(*task, self._surrogates, self._observer).run(), None)
+        self._resume(self._episode(*task, self._heads, self._observer).run(), None)
         self._queue_full_batches()
 
     def advance(self) -> list[Result]:
@@ -146,6 +149,9 @@ class Scheduler:
         if isinstance(request, Gradient):
             self.gradients_taken += len(request.weights)
             self._gradients.add(Ticket(episode, tuple(vars(request).values())))
+            return
+        if isinstance(request, Opinion):
+            self._opinions.add(Ticket(episode, (request.points,)))
             return
         if isinstance(request, Differentiate):
             lane, columns = self._slopes, tuple(vars(request.slope).values())

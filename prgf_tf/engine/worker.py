@@ -12,6 +12,8 @@ from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.feeding import Task
 from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.errors import RunError
+from prgf_tf.fitting.head import Head
+from prgf_tf.fitting.surrogate import with_heads
 from prgf_tf.loading.load import Recipe
 from prgf_tf.results.result import Result
 from prgf_tf.settings import Plan
@@ -32,6 +34,7 @@ class Shift:
 class Assignment:
     number: int
     models: list[tuple[Recipe, str, Witness | None]]  # with fingerprints; the target comes first
+    heads: list[tuple[int, Head | None]]  # the surrogates that guide, by their places
     plan: Plan
     device: DeviceOptions
 
@@ -75,5 +78,6 @@ class Worker:
                 witness and not witness.confirms(model)
             ):
                 raise RunError(f"a worker's copy of {model.name} differs from this machine's")
-        self._scheduler = Scheduler(self._target, surrogates, assignment.plan, assignment.device)
+        guides = with_heads([(surrogates[place], head) for place, head in assignment.heads])
+        self._scheduler = Scheduler(self._target, guides, assignment.plan, assignment.device)
         self._number = assignment.number

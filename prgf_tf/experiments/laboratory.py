@@ -16,11 +16,18 @@ from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import RUN_MARKER, find_images
 from prgf_tf.engine.continuation import go_on, with_same_settings
-from prgf_tf.engine.job import Job, choose_surrogates, classes_of, input_shape, plan_job
+from prgf_tf.engine.job import (
+    Job,
+    choose_surrogates,
+    classes_of,
+    input_shape,
+    plan_job,
+)
 from prgf_tf.engine.runner import Executor, run_job
 from prgf_tf.errors import InputError
 from prgf_tf.experiments.cells import short_name
-from prgf_tf.loading.load import load_model
+from prgf_tf.loading.backbones import AUTO
+from prgf_tf.loading.load import load_model, load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.results.earlier_run import EarlierRun
 from prgf_tf.results.saved_run import Run
@@ -40,6 +47,7 @@ class Laboratory:
     command: str
     progress: Callable[[str, int], AbstractContextManager[Callable[[Any], None]]]
     _models: dict[str, Classifier] = field(default_factory=dict)
+    _surrogates: dict[Any, Classifier] = field(default_factory=dict)
     _examinations: dict[str, Examination] = field(default_factory=dict)
     _images: Dataset | None = None
 
@@ -61,7 +69,12 @@ class Laboratory:
             )
             self._examinations[target] = Examination(model, dataset, shape)
         examination = self._examinations[target]
-        used = [self.model(name) for name in choose_surrogates(model, surrogates, settings)]
+        used = []
+        for name in choose_surrogates(model, surrogates, settings):
+            key = name, examination.shape if name == AUTO else None
+            if key not in self._surrogates:
+                self._surrogates[key] = load_surrogate(name, examination.shape, self.options)
+            used.append(self._surrogates[key])
         return plan_job(model, used, examination.dataset, settings, examination=examination)
 
     def run(self, title: str, target: str, surrogates: Sequence[str], settings: Settings) -> Run:

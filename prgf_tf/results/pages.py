@@ -11,6 +11,7 @@ import jinja2
 import numpy as np
 
 from prgf_tf.data.pixels import decode_png, to_pil
+from prgf_tf.results.fits import describe_fit
 from prgf_tf.results.saved_run import original_name
 from prgf_tf.results.statistics import describe
 
@@ -29,7 +30,11 @@ def _templates() -> jinja2.Environment:
 
 
 def render_page(template: str, **values: Any) -> str:
-    return _templates().get_template(template).render(describe=describe, **values)
+    return (
+        _templates()
+        .get_template(template)
+        .render(describe=describe, describe_fit=describe_fit, **values)
+    )
 
 
 def class_name(summary: dict[str, Any], results: Iterable[Any], label: int | None) -> str | None:

@@ -6,7 +6,7 @@ Images are flattened, and travel as matrices with one image a row.
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -75,7 +75,9 @@ class Gradient:
     `weights · z + pull * logsumexp(sharpness * (z + offsets)) / sharpness`.
 
     A row of `views` is the box (top, left, bottom, right) that the surrogates are shown instead of
-    the whole point, (0, 0, 1, 1). A row of zeros shows the point as it is.
+    the whole point, (0, 0, 1, 1). A row of zeros shows the point as it is. `leaning` weighs the
+    features of fitted surrogates; the engine fills it in. A method gives one number instead: 0,
+    or the seed of a guess at what the fit has left open.
     """
 
     points: Array
@@ -84,13 +86,14 @@ class Gradient:
     pull: np.ndarray
     sharpness: np.ndarray
     views: np.ndarray
+    leaning: np.ndarray
 
     @classmethod
     def linear(cls, points: Array, weights: np.ndarray) -> "Gradient":
         """The gradient of `weights · z`."""
         weights = np.atleast_2d(weights).astype(np.float32)
         ones = np.ones((len(weights), 1), np.float32)
-        return cls(points, weights, np.zeros_like(weights), 0 * ones, ones, np.tile(0 * ones, 4))
+        return cls(points, weights, 0 * weights, 0 * ones, ones, np.tile(0 * ones, 4), 0 * ones)
 
     @classmethod
     def of_goal(
@@ -101,10 +104,9 @@ class Gradient:
         offsets[:, goal.anchor] = -1e9
         weights = np.zeros_like(offsets)
         weights[:, goal.anchor] = -goal.sign
-        ones = np.ones((len(weights), 1), np.float32)
-        return cls(
-            points, weights, offsets, goal.sign * ones, sharpness * ones, np.tile(0 * ones, 4)
-        )
+        plain = cls.linear(points, weights)
+        ones = plain.sharpness
+        return replace(plain, offsets=offsets, pull=goal.sign * ones, sharpness=sharpness * ones)
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,21 @@ class Gradients:
 
     values: Array  # [point, surrogate, pixel]
     logits: np.ndarray  # [point, surrogate, class]
+
+
+@dataclass(frozen=True)
+class Opinion:
+    """Asks each surrogate for its logits at `points`. It costs no query."""
+
+    points: Array
+
+
+@dataclass(frozen=True)
+class Opinions:
+    """The answer to `Opinion`."""
+
+    logits: np.ndarray  # [point, surrogate, class]
+    features: np.ndarray  # [point, feature], of all fitted surrogates side by side
 
 
 @dataclass(frozen=True)
@@ -160,5 +177,5 @@ class Tally:
 
 
 _Value = TypeVar("_Value")
-Request: TypeAlias = Probe | Candidates | Step | Gradient | Slope | Claim | Tally
+Request: TypeAlias = Probe | Candidates | Step | Gradient | Opinion | Slope | Claim | Tally
 Asking: TypeAlias = Generator[Request, Any, _Value]

@@ -73,7 +73,6 @@ def rounding_model():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: linear_model(classes=4), "has 4 classes and the target has 5"),
         (lambda: linear_logits, "no gradient"),
         (rounding_model, "no gradient"),
         (lambda: (), "needs --surrogates"),

@@ -17,6 +17,7 @@ from prgf_tf.engine.runner import run_job
 from prgf_tf.loading.export import export
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Settings
+from tests.fitting.models import network, pictures
 from tests.helpers import ATTACK, random_images, read_results, records, run_process
 from tests.loading.exports import onnx_file, tflite_file
 from tests.loading.serving.servers import serving
@@ -28,6 +29,17 @@ def executor():
 
     with RayExecutor(2) as cluster:
         yield cluster
+
+
+def test_workers_get_the_head_that_was_fitted(executor, tmp_path):
+    network(5, head_seed=1).save(tmp_path / "target.keras")
+    network().save(tmp_path / "backbone.keras")
+    models = load_model(tmp_path / "target.keras"), [load_model(tmp_path / "backbone.keras")]
+    settings = Settings(method="prgf_plus", norm="linf", max_queries=10)
+    job = plan_job(*models, dataset_from_arrays(pictures(8)), settings)
+    spread, single = run_job(job, executor=executor), run_job(job)
+    assert [r.queries for r in spread.results] == [r.queries for r in single.results]
+    assert spread.summary["successes"] >= 4
 
 
 def test_killing_a_worker_loses_and_duplicates_nothing(executor, files, tmp_path):

@@ -10,6 +10,7 @@ from typing import Any
 import tensorflow as tf
 
 from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
+from prgf_tf.classifiers.backward.softening import CEILINGS, soft_relu
 from prgf_tf.classifiers.network import Opened, Substitutes
 
 _OF_SHAPE_ALONE = {"Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike"}
@@ -17,7 +18,6 @@ _STOPS = {"StopGradient", "PreventGradient"}
 _STEPS = {"Round", "Rint", "Floor", "Ceil", "FloorDiv", "Sign"}
 _SINGULAR = {"Sqrt", "Rsqrt", "Log", "Pow", "RealDiv", "Exp"}  # 0 times infinity on the way back
 _ADDITIONS = {"BiasAdd", "Add", "AddV2"}
-_CEILINGS = {"Relu": None, "Relu6": 6.0}
 
 
 def rewritten(
@@ -76,8 +76,8 @@ class _Rewriter:
             self.gaps.add(operation.type if operation.type in _STOPS else "custom_gradient")
         if operation.type in _STOPS:
             return [tf.identity(inputs[0])]
-        if operation.type in _CEILINGS:
-            return [_soft_relu(inputs[0], _CEILINGS[operation.type], self._wanted.softness)]
+        if operation.type in CEILINGS:
+            return [soft_relu(inputs[0], CEILINGS[operation.type], self._wanted.softness)]
         if operation.type in _SINGULAR:
             inputs = [_finite_back(t) if t.ref() in self._connected else t for t in inputs]
         return operation.build(inputs)
@@ -119,23 +119,6 @@ def _has_gradient(output: tf.Tensor, inputs: Tensors) -> bool:
         return any(each is not None for each in tf.gradients(output, inputs, stop_gradients=inputs))
     except LookupError:
         return False
-
-
-def _soft_relu(values: tf.Tensor, ceiling: float | None, softness: tf.Tensor) -> tf.Tensor:
-    """The derivative rises from 0 to 1 over `softness` times the root mean square of an image."""
-
-    @tf.custom_gradient
-    def relu(inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
-        def pull_back(upstream: tf.Tensor) -> tf.Tensor:
-            rows = tf.reshape(tf.cast(inputs, tf.float32), [tf.shape(softness)[0], -1])
-            width = softness * tf.sqrt(tf.reduce_mean(tf.square(rows), axis=1, keepdims=True))
-            inside = rows if ceiling is None else tf.minimum(rows, ceiling - rows)
-            gate = tf.sigmoid(inside * (1 / (width + 1e-30)))
-            return upstream * tf.cast(tf.reshape(gate, tf.shape(inputs)), upstream.dtype)
-
-        return (tf.nn.relu if ceiling is None else tf.nn.relu6)(inputs), pull_back
-
-    return relu(values)
 
 
 @tf.custom_gradient

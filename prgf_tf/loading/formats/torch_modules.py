@@ -124,11 +124,13 @@ class _Bridge:
             softness, shortcut = self._to_device(options[0]).float(), bool(options[1])
             rewriter = Rewriter(images, softness, shortcut, wanted.width)
             scores = self._forward(given, rewriter)[1]
+            tables = rewriter.tables or [scores]
+            followed = scores if wanted.layer is None else tables[wanted.layer]
+            if wanted.with_features:
+                parts = [scores.reshape(len(batch), -1), *rewriter.before_head]
+                followed = self._torch.cat([part.float() for part in parts], dim=1)
         gaps.update(rewriter.gaps)
-        tables = rewriter.tables or [scores]
-        return _Record(
-            images, scores if wanted.layer is None else tables[wanted.layer], scores, tables
-        )
+        return _Record(images, followed, scores, tables)
 
     def _gradient(
         self, record: Callable[..., _Record], ticket: np.int64, upstream: np.ndarray, *given: Any

@@ -24,6 +24,7 @@ class Rewriter(TorchFunctionMode):
         self._images, self._softness, self._shortcut = images, softness, shortcut
         self._width = width
         self.tables: list[torch.Tensor] = []
+        self.before_head: list[torch.Tensor] = []  # what the last dense layer has read
         self.gaps: set[str] = set()
 
     def __torch_function__(
@@ -50,6 +51,8 @@ class Rewriter(TorchFunctionMode):
             if name in _EXITS:
                 return function(first.detach(), *args[1:], **kwargs)
             return first.view_as(first)
+        if name == "linear" and first.shape[:-1] == self._images.shape[:1]:
+            self.before_head = [first.clone()]
         limits = args[1:3] or (kwargs.get("min_val"), kwargs.get("max_val"))
         if plain in ("relu", "relu6") or (plain == "hardtanh" and limits == (0, 6)):
             ceiling = None if plain == "relu" else 6.0

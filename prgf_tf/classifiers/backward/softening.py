@@ -1,0 +1,76 @@
+"""A surrogate's pass with ReLU's derivative smoothed, and the features behind its scores.
+
+Which units are on at one point is a model's own affair. The mean over nearby points holds far
+better for another model, and the smoothed derivative gives it in a single pass.
+"""
+
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
+
+CEILINGS = {"Relu": None, "Relu6": 6.0}
+_PRODUCTS = {"MatMul", "BatchMatMulV2", "BatchMatMulV3", "Conv2D"}
+
+
+def softened(
+    scores_of: Callable[[tf.Tensor], tf.Tensor], images: tf.Tensor, softness: float, width: int
+) -> tuple[tf.Tensor, Tensors]:
+    """The `width` scores, and such features as can be seen: a row for each image."""
+    builder = _Builder(images, softness, width)
+    return inlined(scores_of, images, builder), builder.features()
+
+
+class _Builder:
+    def __init__(self, images: tf.Tensor, softness: float, width: int) -> None:
+        self._rows, self._width = tf.shape(images)[0], width
+        self._softness = tf.fill([self._rows, 1], softness) if softness else None
+        self._dependent = {images.ref()}
+        self._before_head: Tensors = []
+        self._last_maps: dict[int, tf.Tensor] = {}  # by their height
+
+    def __call__(self, operation: Operation, inputs: Tensors) -> Tensors:
+        if not any(each.ref() in self._dependent for each in inputs):
+            return operation.build(inputs)
+        is_relu = operation.type in CEILINGS
+        if is_relu and self._softness is not None:
+            outputs = [soft_relu(inputs[0], CEILINGS[operation.type], self._softness)]
+        else:
+            outputs = operation.build(inputs)
+        self._dependent.update(each.ref() for each in outputs if each.dtype.is_floating)
+        if is_relu and inputs[0].shape.rank == 4 and (inputs[0].shape[1] or 0) > 1:
+            self._last_maps[inputs[0].shape[1]] = outputs[0]
+        if operation.type in _PRODUCTS and _last_size(outputs[0]) == self._width:
+            self._before_head = inputs[:1]
+        return outputs
+
+    def features(self) -> Tensors:
+        """What the last layer reads, and the stage before the last, which is less specialised."""
+        earlier = [self._last_maps[height] for height in sorted(self._last_maps)[1:2]]
+        return [
+            tf.reduce_mean(tf.reshape(tf.cast(each, tf.float32), [self._rows, -1, channels]), 1)
+            for each in self._before_head + earlier
+            if (channels := _last_size(each))
+        ]
+
+
+def _last_size(values: tf.Tensor) -> int | None:
+    return values.shape[-1] if values.shape.rank else None
+
+
+def soft_relu(values: tf.Tensor, ceiling: float | None, softness: tf.Tensor) -> tf.Tensor:
+    """The derivative rises from 0 to 1 over `softness` times the root mean square of an image."""
+
+    @tf.custom_gradient
+    def relu(inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+        def pull_back(upstream: tf.Tensor) -> tf.Tensor:
+            rows = tf.reshape(tf.cast(inputs, tf.float32), [tf.shape(softness)[0], -1])
+            width = softness * tf.sqrt(tf.reduce_mean(tf.square(rows), axis=1, keepdims=True))
+            inside = rows if ceiling is None else tf.minimum(rows, ceiling - rows)
+            gate = tf.sigmoid(inside * (1 / (width + 1e-30)))
+            return upstream * tf.cast(tf.reshape(gate, tf.shape(inputs)), upstream.dtype)
+
+        return (tf.nn.relu if ceiling is None else tf.nn.relu6)(inputs), pull_back
+
+    return relu(values)

@@ -1,0 +1,1 @@
+"""A surrogate made for a target: a backbone, and a head fitted to the target's scores."""
