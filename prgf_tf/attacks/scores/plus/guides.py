@@ -4,13 +4,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
-from prgf_tf.search.protocol import Asking, Gradient, Problem
+from prgf_tf.attacks.scores.plus.sphere import Sphere, unit
+from prgf_tf.search.protocol import Asking, Gradient, Opinion, Problem
 
 _SHIFT = 0.04  # of the image's side
 _ZOOM = 0.12
 _NOISE, _MOST_NOISE = 0.7, 0.035  # of a typical pixel's perturbation at 32x32; and of white
-LEADING_CLASSES = 10
+_LEADING_CLASSES = 10
+_SOFTNESS = 1.5  # classes a logit or two behind the rival still count
+_MOMENTUM = 0.3
 _FULL_AGREEMENT = 0.6
 _FORGETTING = 0.9
 
@@ -22,8 +26,9 @@ class Guides:
         # Views take their noise from random places in this, which is faster than drawing anew.
         self._noise = self._rng.random(2 * problem.plan.dim, np.float32) - 0.5
         noise = _NOISE * pixel_radius * (min(self._shape[:2]) / 32) ** 0.6
+        noise *= not problem.plan.softness  # it does the work of the noise, and better
         self._noise *= 12**0.5 * min(noise, _MOST_NOISE)
-        self._leading = np.argsort(-problem.start.logits)[: problem.goal.top_k][:LEADING_CLASSES]
+        self._leading = np.argsort(-problem.start.logits)[: problem.goal.top_k][:_LEADING_CLASSES]
         self._clean_logits, self._mirrors = np.zeros(0), [1]
         self._agreement, self._evidence = np.ones(1), 1.0
 
@@ -46,6 +51,34 @@ class Guides:
     def trust(self) -> np.ndarray:
         """From 0 to 1 for each surrogate."""
         return (self._agreement / self._evidence / _FULL_AGREEMENT).clip(0, 1)
+
+    def margin_weights(self, logits: np.ndarray) -> np.ndarray:
+        """The margin as a linear function of the logits, near these."""
+        goal = self._problem.goal
+        weights = softmax(_SOFTNESS * goal.leads(logits))
+        weights[goal.anchor] = -1
+        return goal.sign * weights
+
+    def random_weights(self, logits: np.ndarray) -> np.ndarray:
+        is_leading = np.argsort(np.argsort(-logits)) < _LEADING_CLASSES
+        sizes = abs(self.margin_weights(logits)) + 0.1 * is_leading
+        return self._rng.standard_normal(len(logits)) * sizes
+
+    def ascend(
+        self,
+        sphere: Sphere,
+        position: np.ndarray,
+        request: Callable[[np.ndarray], Gradient],
+        steps: int,
+        length: float,
+    ) -> Asking[np.ndarray]:
+        """Attacks the surrogates alone, with momentum and ever shorter steps."""
+        momentum = np.zeros_like(position)
+        for step in range(steps):
+            gradients = yield from self.gradients(sphere.image(position), 1, request)
+            momentum = _MOMENTUM * momentum + unit(gradients[0].sum(axis=0))
+            position = sphere.move(position, momentum, length * (1 - 0.7 * step / steps))
+        return position
 
     def gradients(
         self, image: np.ndarray, count: int, request: Callable[[np.ndarray], Gradient]
@@ -97,9 +130,7 @@ class Guides:
             self._evidence = _FORGETTING * self._evidence + 1
 
     def _logits(self, images: np.ndarray) -> Asking[np.ndarray]:
-        return (
-            yield Gradient.linear(images, np.zeros((len(images), self._problem.classes)))
-        ).logits
+        return (yield Opinion(images)).logits
 
     def _centred(self, change: np.ndarray) -> np.ndarray:
         leading = change[..., self._leading]

@@ -9,9 +9,11 @@ from prgf_tf.attacks.scores.plus.aim import Stance
 from prgf_tf.attacks.scores.plus.gratings import Gratings
 from prgf_tf.attacks.scores.plus.guided import GuidedSearch
 from prgf_tf.attacks.scores.plus.guides import Guides
+from prgf_tf.attacks.scores.plus.patchwork import Patchwork
 from prgf_tf.attacks.scores.plus.survey import Survey
 from prgf_tf.attacks.scores.plus.walk import Walk
 from prgf_tf.search.protocol import Asking, Problem
+from prgf_tf.settings import is_large
 
 _PATIENCE = {"gratings": 60, "survey": 250}  # queries
 _STALL = {"gratings": 0.05, "survey": 0.03}  # of what has been gained, and of what is missing
@@ -23,8 +25,13 @@ def prgf_plus(problem: Problem) -> Asking[None]:
         yield from _Search(Walk(problem, queries=0), None).run()
     guided = GuidedSearch(problem)
     yield from guided.run()
-    walk, guides, reached = Walk(problem, guided.queries), guided.guides, guided.current
+    guides, reached, queries = guided.guides, guided.current, guided.queries
+    patchwork = Patchwork(problem, guides, guided.position, reached)
+    is_promising = is_large(problem.plan.shape) and not guided.is_hopeless
     del guided  # its memory is many images large
+    if is_promising and "patchwork" not in problem.plan.settings.without:
+        yield from patchwork.run()
+    walk, reached = Walk(problem, queries + patchwork.queries), patchwork.current
     walk.stand_at(np.reshape(reached.point, walk.clean.shape) - walk.clean, reached.logits)
     yield from _Search(walk, guides).run()
 
