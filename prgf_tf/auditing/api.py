@@ -7,6 +7,7 @@ from pathlib import Path
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from prgf_tf.auditing.backbones import with_usual_backbones
 from prgf_tf.auditing.clock import Clock, Duration
 from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.auditing.outcome import Audit
@@ -61,9 +62,11 @@ def audit(
     job, counted_from = job_from(
         model, images, labels, number_images, surrogates, options.for_checks(), checks, first_label
     )
+    folder = Path(output_dir) if output_dir else None
+    job = with_usual_backbones(job, options, surrogates, None if overwrite else folder)
     found = run_audit(
         AuditPlan.of(job, options, None if twin is None else load_model(twin)),
-        output_dir=Path(output_dir) if output_dir else None,
+        output_dir=folder,
         overwrite=overwrite,
         executor=executor,
         counted_from=counted_from,

@@ -25,6 +25,7 @@ from prgf_tf.errors import RunError
 from prgf_tf.results.folder import locked
 
 _WATCHING_PAUSE, _WRITING_PAUSE = 0.25, 1.0  # seconds
+_FIT = "fit"  # its record is kept beside the controls
 _SHARE_FOR_WRITING = 0.02  # of the time
 
 
@@ -119,6 +120,8 @@ class _Sitting:
         for track in tracks:
             track.begin()
             self._at_work = track.name
+            if track.name == BLACK_BOX and track.workload.unfinished:
+                self._fit()
             track.run(self._executor, self._clock, self._heartbeat)
 
     def _prove(self) -> Control | None:
@@ -133,10 +136,17 @@ class _Sitting:
     def _control(self, track: str) -> Control:
         """A stopped audit keeps it, since a random model might not give the same again."""
         if track not in self._controls:
+            if track == BLACK_BOX:
+                self._fit()
             trials = Trials(self._plan, self._executor.device, self._heartbeat)
             self._controls[track] = CONTROLS[track](trials).as_record()
             self._save_totals()
         return Control.from_record(self._controls[track])
+
+    def _fit(self) -> None:
+        """Not before the black-box attacks need it, and within the time limit."""
+        self._plan.job.fitting.finish(self._heartbeat)
+        self._controls[_FIT] = self._plan.job.fit_record()
 
     def _heartbeat(self) -> None:
         self._standing.judge(lambda: self._clock.left <= 0)
@@ -166,7 +176,9 @@ class _Sitting:
 
     def _write(self, late: list[Finding], is_last: bool = False) -> Audit:
         self._written = self._standing.judged
-        audit = self._standing.audit(self._meter.totals(), self._command, late)
+        audit = self._standing.audit(
+            self._meter.totals(), self._controls.get(_FIT), self._command, late
+        )
         if not self._folder:
             return audit
         self._save_totals()

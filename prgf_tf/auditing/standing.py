@@ -16,6 +16,7 @@ from prgf_tf.auditing.track import Track
 from prgf_tf.checks.audit import example_rejected, unfinished
 from prgf_tf.checks.finding import Finding, summary_keys
 from prgf_tf.checks.machine import xla_failed
+from prgf_tf.checks.surrogates import useless_fit
 from prgf_tf.data.dataset import Entry
 from prgf_tf.engine.recording import versions
 from prgf_tf.results.saved_run import FORMAT_VERSION
@@ -55,13 +56,21 @@ class Standing:
                 self._verdicts[entry.name] = replace(verdict, place=place, tracks_left=left)
                 self._judged |= {t.name: place + 1 for t in done if self._judged[t.name] == place}
 
-    def audit(self, totals: dict[str, Any], command: str | None, late: list[Finding]) -> Audit:
+    def audit(
+        self,
+        totals: dict[str, Any],
+        fit: dict[str, Any] | None,
+        command: str | None,
+        late: list[Finding],
+    ) -> Audit:
         plan, results, asked = self._plan, self.results, len(self._order)
         records = {track.name: track.records for track in self._tracks}
         control = self._control and judge_control(plan, self._control, results, records)
         counts = {t: sum(t not in result.tracks_left for result in results) for t in records}
         findings = audit_findings(plan, control, results, records) + unfinished(counts, asked)
-        findings += example_rejected(self._judge.rejected) + xla_failed(plan.job.target)
+        findings += (
+            example_rejected(self._judge.rejected) + xla_failed(plan.job.target) + useless_fit(fit)
+        )
         trusted = [t for t in plan.tracks if t == BLACK_BOX or (control and control.passed)]
         summary = {
             "format_version": FORMAT_VERSION,
@@ -69,6 +78,7 @@ class Standing:
             "images_asked_for": asked,
             **summarize(results, plan.ladder, list(records), trusted),
             "control": control and control.as_record(),
+            "fit": fit,
             **totals,
             **summary_keys(findings + late),
             "settings": plan.settings(),

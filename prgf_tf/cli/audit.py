@@ -1,5 +1,6 @@
 """`prgf audit`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from prgf_tf.auditing.clock import Clock, name_duration
@@ -30,6 +31,7 @@ def main(arguments: list[str]) -> int:
         raise InputError(f"--min_robust_accuracy={lowest:g}: expected a share from 0 to 1")
 
     job = job_setup.plan_from_flags(flag, options.for_checks())
+    from prgf_tf.auditing.backbones import with_usual_backbones
     from prgf_tf.auditing.cost import seconds_a_query
     from prgf_tf.auditing.plan import AuditPlan
     from prgf_tf.auditing.runner import run_audit
@@ -38,6 +40,10 @@ def main(arguments: list[str]) -> int:
     from prgf_tf.loading.load import load_model
 
     with download_bars():
+        earlier = Path(flag.output_dir).expanduser() if flag.output_dir else None
+        job = with_usual_backbones(
+            job, options, flag.surrogates, None if flag.overwrite else earlier
+        )
         twin = load_model(flag.twin, options=flag.build(LoadOptions)) if flag.twin else None
     plan = AuditPlan.of(job, options, twin)
     a_pass = seconds_a_query(plan, flag.max_qps)
@@ -120,6 +126,7 @@ def _describe_cost(cost: "Cost") -> str:
 def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
     from prgf_tf.auditing.figures import curve_table, describe_control, describe_median
     from prgf_tf.cli.terminal import say, show_table, warn
+    from prgf_tf.results.fits import describe_fit
     from prgf_tf.results.saved_run import REPORT
     from prgf_tf.results.statistics import describe
 
@@ -130,6 +137,8 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
     say(f"Median smallest epsilon that fooled an image: {describe_median(summary)}")
     if summary["control"] and summary["control"]["passed"]:  # a warning tells of a failure
         say(str(describe_control(summary)))
+    for sentence in describe_fit(summary.get("fit")):
+        say(sentence)
     for result in [result for result in audit.results if result.error][:_MOST_ERRORS]:
         warn(f"{result.image} has an error: {result.error}")
     for message in summary["warnings"]:
