@@ -25,7 +25,7 @@ from prgf_tf.settings import Settings
 
 Record = dict[str, Any]
 RESNET_18, RESNET_50 = (f"hf://timm/resnet{depth}.a1_in1k" for depth in (18, 50))
-_VIT = "hf://google/vit-base-patch16-224"
+VIT = "hf://google/vit-base-patch16-224"
 WHITE_BOX_ALONE = AuditOptions(black_box=False)
 _TURNS_FOR_ONE = 5  # of the floor's, since these runs are long
 _LIMIT = 300  # seconds
@@ -88,7 +88,7 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
 def time_ladders(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
     """Each audit has a new process, for its memory, and takes turns with the bare model."""
     images = reference / "data" / "imagenet"
-    for model, counts in ((RESNET_50, (10, 100)), (_VIT, (10,))):
+    for model, counts in ((RESNET_50, (10, 100)), (VIT, (10,))):
         with contender(partial(_floor, model, device)) as floor:
             floor.call(Floor.start)
             for count in sorted({min(count, most or count) for count in counts}):

@@ -30,6 +30,7 @@ CASES = (
     "defences",
     "serving",
     "native",
+    *("fitted", "fitted_paper", "small_ball", "transformer", "targeted"),
 )
 _WITHOUT_IMAGES = ("inception", "own_time", "serving", "native", "stops")
 
@@ -43,6 +44,7 @@ def main(arguments: list[str]) -> int:
         "The benchmark models and images (docs/reference.md); PRGF_REFERENCE_DIR sets the default.",
     )
     flag.whole("rounds", 5, "How often a timing is repeated beside its yardstick.", 1)
+    flag.whole("seeds", 3, "How many seeds the cases that count queries take, from 0.", 1)
     flag.whole("number_images", None, "Fewer images than the pairs have, for a quick look.", 1)
     flag.whole("max_queries", 1000, "The budget for each image.", 51)
     flag.text("output", None, "A JSON file for the figures.")
@@ -93,6 +95,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         native,
         own_time,
         pairs,
+        priors,
         processes,
         serving,
         stops,
@@ -116,6 +119,8 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
     }
     if case in on_reference_images:
         return on_reference_images[case](reference, flag.number_images, device)
+    if trial := priors.TRIALS.get(case):
+        return priors.run_trial(trial, reference, flag.number_images, flag.seeds, device)
     if case == "stops":
         return stops.check_stops(flag.rounds, flag.number_images)
     if case == "own_time":
