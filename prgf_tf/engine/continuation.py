@@ -19,7 +19,7 @@ from prgf_tf.results.earlier_run import EarlierRun
 from prgf_tf.results.result import Result
 from prgf_tf.settings import resolve
 
-_CONTENT_KEYS = ("images", "labels", "model_weights", "surrogate_weights")
+_CONTENT_KEYS = ("images", "fitting_images", "labels", "model_weights", "surrogate_weights")
 _SAME_PATH = 0.9  # cosine of two perturbations; last bits keep a path closer than this
 
 
