@@ -1,1 +1,1 @@
-"""What an attack knows before it queries: the gradients of one surrogate, or of several."""
+"""What an attack knows before it queries: surrogates' gradients, and likely patterns."""

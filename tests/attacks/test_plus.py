@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from prgf_tf import attack, load_model
 from prgf_tf.attacks.scores.plus.belief import Belief
-from prgf_tf.attacks.scores.plus.grid import Grid
 from prgf_tf.attacks.scores.plus.span import MEMORY, SpanBelief
-from prgf_tf.attacks.scores.plus.sphere import unit
 from prgf_tf.engine.diagnostics import cosine
 from prgf_tf.methods import METHODS
+from prgf_tf.priors.grid import Grid
+from prgf_tf.search.sphere import unit
 from tests.fitting.models import network, pictures
 from tests.helpers import (
     SHAPE,

@@ -7,9 +7,9 @@ frequency and colour, times the share that no query has measured yet. Both level
 import math
 
 import numpy as np
-from scipy import ndimage
 
-from prgf_tf.attacks.scores.plus.grid import Grid
+from prgf_tf.priors.grid import Grid
+from prgf_tf.priors.waves import salience_of
 
 _CORNER_FREQUENCY, _FALL_OFF = 0.35, 1.5
 _COLOUR_LEVELS = (1.0, 0.22, 0.13)
@@ -23,7 +23,7 @@ _EVERYWHERE = slice(None)
 class Belief:
     def __init__(self, grid: Grid, image: np.ndarray, classes: int, smooth: bool = True) -> None:
         self._grid = grid
-        self.salience = _salience(grid.shrink(image, grid.whole))
+        self.salience = salience_of(grid.shrink(image, grid.whole))
         by_block = self.salience.reshape(grid.rows.blocks, grid.rows.side, grid.columns.blocks, -1)
         self._block_levels = np.log(np.square(by_block).mean(axis=(1, 3))).ravel()
         self._atom_levels = _usual_spectrum(grid) * np.float32(smooth)
@@ -139,19 +139,6 @@ class Belief:
         self._measured[row] = 0
         if self._hint is not None:
             self._hint[row] = 0
-
-
-def _salience(picture: np.ndarray) -> np.ndarray:
-    """Classifiers look at edges, and at the middle of the picture."""
-    slopes = [ndimage.sobel(plane, axis) for plane in picture for axis in (0, 1)]
-    edges = ndimage.gaussian_filter(
-        np.sqrt(np.square(slopes).sum(axis=0)), np.divide(picture.shape[1:], 24)
-    )
-    down, across = (
-        np.sin(np.pi * ((np.arange(n) + 0.5) / n + 1 / 16) / 1.125) for n in edges.shape
-    )
-    salience = np.sqrt(0.3 + edges / (edges.mean() + 1e-12)) * np.outer(down, across)
-    return (salience / salience.mean()).astype(np.float32)
 
 
 def _usual_spectrum(grid: Grid) -> np.ndarray:

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from prgf_tf.attacks.scores.plus.grid import Window
 from prgf_tf.attacks.scores.plus.walk import Walk
-from prgf_tf.attacks.scores.plus.waves import LONG, MEDIUM, SHORT, Band, Waves
 from prgf_tf.attacks.scores.square import L2Search
+from prgf_tf.priors.grid import Window
+from prgf_tf.priors.waves import LONG, MEDIUM, SHORT, Band, Waves
 from prgf_tf.search.protocol import Asking
 
 _FIRST_SHARE, _SHARE_TIME, _SHARE_DECAY = 0.45, 15, 0.5  # of the image, in a window

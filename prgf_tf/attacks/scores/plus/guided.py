@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 
-from prgf_tf.attacks.scores.plus.guides import Guides
 from prgf_tf.attacks.scores.plus.span import SpanBelief
-from prgf_tf.attacks.scores.plus.sphere import Sphere, unit
+from prgf_tf.priors.guides import Guides
 from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem, Step
+from prgf_tf.search.sphere import Sphere, unit
 from prgf_tf.settings import is_large
 
 _TRANSFER_ROUNDS, _TRANSFER_STEPS = 8, 16

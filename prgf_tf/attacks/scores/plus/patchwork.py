@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from prgf_tf.attacks.scores.plus.grid import Window
-from prgf_tf.attacks.scores.plus.guides import Guides
-from prgf_tf.attacks.scores.plus.sphere import Sphere
+from prgf_tf.priors.grid import Window
+from prgf_tf.priors.guides import Guides
 from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem, Step
+from prgf_tf.search.sphere import Sphere
 
 _STEPS, _LENGTH = 3, 0.5
 _CAPRICE = 1.5  # of the random classes in an idea, against the margin

@@ -8,10 +8,10 @@ import numpy as np
 from prgf_tf.attacks.scores.plus.aim import Stance
 from prgf_tf.attacks.scores.plus.gratings import Gratings
 from prgf_tf.attacks.scores.plus.guided import GuidedSearch
-from prgf_tf.attacks.scores.plus.guides import Guides
 from prgf_tf.attacks.scores.plus.patchwork import Patchwork
 from prgf_tf.attacks.scores.plus.survey import Survey
 from prgf_tf.attacks.scores.plus.walk import Walk
+from prgf_tf.priors.guides import Guides
 from prgf_tf.search.protocol import Asking, Problem
 from prgf_tf.settings import is_large
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from prgf_tf.attacks.scores.plus.sphere import Sphere, unit
 from prgf_tf.search.protocol import Asking, Gradient, Opinion, Problem
+from prgf_tf.search.sphere import Sphere, unit
 
 _SHIFT = 0.04  # of the image's side
 _ZOOM = 0.12

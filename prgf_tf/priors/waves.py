@@ -3,14 +3,28 @@
 import math
 
 import numpy as np
+from scipy import ndimage
 
-from prgf_tf.attacks.scores.plus.grid import Grid
+from prgf_tf.priors.grid import Grid
 
 LONG, MEDIUM, SHORT = range(3)
 _FREQUENCIES = ((0.03, 0.25), (0.25, 0.7), (0.7, 1.2))  # 1 is the highest that the grid holds
 _PREFERENCE, _FORGETTING, _PRIOR_TRIES = 1.5, 0.99, 3
 
 Band = tuple[int, bool]  # the length, and whether it is in colour
+
+
+def salience_of(picture: np.ndarray) -> np.ndarray:
+    """Classifiers look at edges, and at the middle of the picture."""
+    slopes = [ndimage.sobel(plane, axis) for plane in picture for axis in (0, 1)]
+    edges = ndimage.gaussian_filter(
+        np.sqrt(np.square(slopes).sum(axis=0)), np.divide(picture.shape[1:], 24)
+    )
+    down, across = (
+        np.sin(np.pi * ((np.arange(n) + 0.5) / n + 1 / 16) / 1.125) for n in edges.shape
+    )
+    salience = np.sqrt(0.3 + edges / (edges.mean() + 1e-12)) * np.outer(down, across)
+    return (salience / salience.mean()).astype(np.float32)
 
 
 class Waves:
