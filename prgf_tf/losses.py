@@ -51,6 +51,11 @@ class Goal:
     def is_met(self, logits: np.ndarray) -> np.ndarray:
         return (logits.argmax(axis=-1) == self.anchor) == (self.target_class is not None)
 
+    def is_met_by(self, classes: np.ndarray | int) -> np.ndarray:
+        if self.target_class is not None:
+            return np.equal(classes, self.target_class)
+        return np.not_equal(classes, self.label) & np.not_equal(classes, self.guards[-1])
+
     def loss(self, logits: np.ndarray) -> np.ndarray:
         """Cross-entropy, or the CW margin, over the last axis. Negated for a targeted attack."""
         if self.loss_name == "cw":

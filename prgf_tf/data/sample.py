@@ -11,3 +11,4 @@ class Sample:
     label: int | None  # None: the target's own prediction
     pixels: np.ndarray | None  # float32 in [0, 1], height by width by channels
     error: str | None = None  # why there are no pixels
+    examples: tuple[tuple[int, np.ndarray], ...] = ()  # other images, by the target's class

@@ -20,32 +20,32 @@ _FORGETTING = 0.9
 
 
 class Guides:
-    def __init__(self, problem: Problem, pixel_radius: float) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._problem, self._rng, self._shape = problem, problem.noise.host, problem.plan.shape
         self._uses_views = "views" not in problem.plan.settings.without
         # Views take their noise from random places in this, which is faster than drawing anew.
         self._noise = self._rng.random(2 * problem.plan.dim, np.float32) - 0.5
-        noise = _NOISE * pixel_radius * (min(self._shape[:2]) / 32) ** 0.6
+        noise = _NOISE * Sphere(problem.ball).pixel_radius * (min(self._shape[:2]) / 32) ** 0.6
         noise *= not problem.plan.softness  # it does the work of the noise, and better
         self._noise *= 12**0.5 * min(noise, _MOST_NOISE)
         self._leading = np.argsort(-problem.start.logits)[: problem.goal.top_k][:_LEADING_CLASSES]
-        self._clean_logits, self._mirrors = np.zeros(0), [1]
+        self.clean_logits, self._mirrors = np.zeros(0), [1]
         self._agreement, self._evidence = np.ones(1), 1.0
 
     def introduce(self) -> Asking[None]:
         """Shows the surrogates the clean image. Mirrors are ruled out if they change its class."""
         clean = self._problem.ball.center
         mirrored = clean.reshape(self._shape)[:, ::-1].ravel()
-        self._clean_logits, in_mirror = yield from self._logits(np.stack([clean, mirrored]))
+        self.clean_logits, in_mirror = yield from self._logits(np.stack([clean, mirrored]))
         classes = in_mirror.argmax(axis=1)
         if (
-            (classes == self._clean_logits.argmax(axis=1)) | (classes == self._problem.goal.label)
+            (classes == self.clean_logits.argmax(axis=1)) | (classes == self._problem.goal.label)
         ).any():
             self._mirrors = [-1, 1]
 
     @property
     def count(self) -> int:
-        return len(self._clean_logits)
+        return len(self.clean_logits)
 
     @property
     def trust(self) -> np.ndarray:
@@ -121,7 +121,7 @@ class Guides:
         """A useful surrogate's logits move as the target's did between the clean image and this."""
         if "trust" in self._problem.plan.settings.without:
             return
-        theirs = self._centred((yield from self._logits(image[None]))[0] - self._clean_logits)
+        theirs = self._centred((yield from self._logits(image[None]))[0] - self.clean_logits)
         actual = self._centred(target_logits - self._problem.start.logits)
         if actual.any():
             lengths = np.linalg.norm(theirs, axis=1) * np.linalg.norm(actual)

@@ -5,7 +5,7 @@ closes it on success, or when a request does not fit in the budget; if it return
 Images are flattened, and travel as matrices with one image a row.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, TypeVar
 
@@ -65,6 +65,13 @@ class Step:
 
     point: Array
     estimate: Estimate | None = None
+
+
+@dataclass(frozen=True)
+class Decide:
+    """Asks for the target's classes at `points`. One that lies in the ball can end the attack."""
+
+    points: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -142,6 +149,7 @@ class Problem:
     start: Evaluation
     noise: Noise
     surrogates: int
+    examples: Sequence[np.ndarray] = ()  # other images that meet the goal, for attacks on labels
 
     @property
     def classes(self) -> int:
@@ -177,5 +185,5 @@ class Tally:
 
 
 _Value = TypeVar("_Value")
-Request: TypeAlias = Probe | Candidates | Step | Gradient | Opinion | Slope | Claim | Tally
+Request: TypeAlias = Probe | Candidates | Step | Decide | Gradient | Opinion | Slope | Claim | Tally
 Asking: TypeAlias = Generator[Request, Any, _Value]

@@ -29,7 +29,7 @@ class GuidedSearch:
         self._problem, self._goal, self._rng = problem, problem.goal, problem.noise.host
         self._without, self._is_large = problem.plan.settings.without, is_large(problem.plan.shape)
         self._sphere = Sphere(problem.ball)
-        self.guides = Guides(problem, self._sphere.pixel_radius)
+        self.guides = Guides(problem)
         self._belief = SpanBelief(problem.plan.dim, problem.start.logits, self._rng)
         self.position = np.zeros_like(problem.ball.center)
         self.current = problem.start

@@ -1,0 +1,48 @@
+"""Random directions of the kinds that classifiers respond to."""
+
+import numpy as np
+from scipy import fft
+
+from prgf_tf.priors.grid import grid_for
+from prgf_tf.priors.waves import LONG, Waves, salience_of
+from prgf_tf.search.protocol import Problem
+from prgf_tf.search.sphere import unit
+
+_COLOUR_LEVELS = 1.0, 0.22, 0.13
+_FINE, _SMOOTH = (0.35, 1.5), (0.2, 2.0)  # the corner frequency, and the fall-off beyond it
+_IGNORED_BELOW, _LEAST_SHARE = 0.25, 0.2  # an ordinary model hardly sees the longest waves
+
+
+class Patterns:
+    """Ordinary models respond most to fine ones, and robust models to smooth ones."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._grid = grid = grid_for(problem.plan.shape)
+        clean, self._rng = problem.ball.center.reshape(problem.plan.shape), problem.noise.host
+        self._salience = salience_of(grid.shrink(clean, grid.whole))
+        self._waves = Waves(grid, self._salience, self._rng)
+        down, across = (np.arange(cells) / cells for cells in grid.shape[1:])
+        frequency = np.hypot(down[:, None], across)
+        colours = np.sqrt(_COLOUR_LEVELS[: grid.channels])[:, None, None]
+        fine, smooth = (
+            colours * (1 + (frequency / corner) ** 2) ** (-fall_off / 2)
+            for corner, fall_off in (_FINE, _SMOOTH)
+        )
+        fine *= np.minimum(1, frequency / _IGNORED_BELOW + _LEAST_SHARE)
+        self._amplitudes = {False: fine.astype(np.float32), True: smooth.astype(np.float32)}
+
+    def noise(self, is_smooth: bool) -> np.ndarray:
+        grid = self._grid
+        spectrum = self._amplitudes[is_smooth] * self._rng.standard_normal(grid.shape, np.float32)
+        planes = fft.idctn(spectrum, axes=(1, 2), norm="ortho").reshape(grid.channels, -1)
+        return self._flat((grid.colours.T @ planes).reshape(grid.shape) * self._salience)
+
+    def any(self, turn: int) -> tuple[np.ndarray, bool]:
+        """Each kind in its turn, and whether it is a smooth one."""
+        if turn % 2:
+            band = self._waves.choose()
+            return self._flat(self._waves.draw(band)), band[0] == LONG
+        return self.noise(turn % 4 == 2), turn % 4 == 2
+
+    def _flat(self, picture: np.ndarray) -> np.ndarray:
+        return unit(self._grid.enlarge(picture, self._grid.whole).ravel().astype(np.float32))
