@@ -159,7 +159,7 @@ _RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "channels": ("1 or 3", lambda v: _require(_whole(v) in (1, 3), v)),
     "channel_order": _choice("rgb", "bgr"),
     "layout": _choice("channels_last", "channels_first"),
-    "outputs": _choice("logits", "probabilities"),
+    "outputs": _choice("logits", "probabilities", "labels"),
     "num_classes": ("a whole number from 2", lambda v: _whole(v, 2)),
     "label_offset": ("a whole number", _whole),
     "class_names": ("a list of names, or a file", lambda v: tuple(map(_text, _several(v)))),

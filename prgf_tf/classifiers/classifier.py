@@ -15,7 +15,7 @@ from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.network import Inside, Network, Substitutes
 from prgf_tf.classifiers.preprocessing import PREPROCESSING_KEYS, describe, framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.classifiers.replies.score_format import ScoreFormat, floor_impossible
+from prgf_tf.classifiers.replies.score_format import ScoreFormat, floor_impossible, is_class_number
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.graphs import Array, Columns
@@ -113,7 +113,8 @@ class Classifier:
         if self.inner:
             return f"it is behind the {self.card.defence} defence"
         if self._format and self._format.top_k:
-            return "it returns a list of its best classes"
+            is_label = self._format.listed == 1
+            return "it returns " + ("a label" if is_label else "a list of its best classes")
         return "it takes 8-bit input" if self.takes_bytes else None
 
     def describe_declared(self, with_framing: bool = True) -> str | None:
@@ -153,7 +154,8 @@ class Classifier:
         if top > 1 and not (states_range(self.card) or self.takes_bytes):
             self._use_range((0.0, top))
             replies = [self._reply(images.astype(np.float32), False, InputError)]
-        if replies[0].classes is not None:
+        may_be_label = is_class_number(replies[0], self.network, self.card)
+        if replies[0].classes is not None or may_be_label or self.card.outputs == "labels":
             pairs = varied_images(shape).reshape(-1, 2, *shape)
             replies += [self._reply(pair, False, InputError) for pair in pairs]
             if len({reply.scores.shape[1] for reply in replies}) > 1:
@@ -185,7 +187,7 @@ class Classifier:
                 f"{self.name} returned {scores.shape[1]} scores an image, "
                 f"after {expected.width} at first"
             )
-        if expected.probabilities and (reply.scores < -1e-6).any():
+        if expected.probabilities and expected.listed != 1 and (reply.scores < -1e-6).any():
             raise RunError(
                 f"{self.name} seemed to return probabilities, but some are negative; "
                 'set `outputs = "logits"` in a card'

@@ -84,7 +84,8 @@ class Binding:
     def reply(self, outputs: Any) -> Reply:
         if not self.signature.outputs:
             return pick_reply(outputs, self.output_name)
-        return Reply(*(outputs[name] for name in self.wanted_outputs))
+        columns = (outputs[name] for name in self.wanted_outputs)
+        return Reply.of_labels(*columns) if self.output.is_label else Reply(*columns)
 
 
 def bind(signatures: Mapping[str, Signature], card: Card, guess_output: bool) -> Binding:

@@ -13,6 +13,7 @@ from prgf_tf.errors import InputError
 
 _USUAL_NAMES = ("logits", "probabilities", "probs", "predictions", "scores", "default")
 _CLASS_LIKE = re.compile(r"(classes|labels|indices|ids)$", re.IGNORECASE)
+_LABEL_LIKE = re.compile(r"class|label|pred", re.IGNORECASE)
 ONLY_OUTPUT = ""
 IMAGENET_WITH_BACKGROUND = 1001
 
@@ -22,6 +23,21 @@ class Reply(NamedTuple):
 
     scores: Any
     classes: Any = None
+
+    @classmethod
+    def of_labels(cls, labels: Any) -> "Reply":
+        """A decision is a list of the best class alone. Yes or no is a saturated sigmoid."""
+        if tf.is_tensor(labels):
+            is_flag = labels.dtype == tf.bool
+            return (
+                cls(tf.cast(labels, "float32"))
+                if is_flag
+                else cls(tf.ones(tf.shape(labels)), labels)
+            )
+        labels = np.asarray(labels)
+        return (
+            cls(labels.astype("f")) if labels.dtype == bool else cls(np.ones(labels.shape), labels)
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Reply"]) -> "Reply":
@@ -53,6 +69,11 @@ class TensorInfo:
             return False
         return "float" in self.dtype or quantized
 
+    @property
+    def is_label(self) -> bool:
+        """One whole number, name or flag for each image."""
+        return not self.may_be_scores and all(size == 1 for size in (self.shape or ())[1:])
+
     def __str__(self) -> str:
         sizes = "..." if self.shape is None else ", ".join(str(s or "any") for s in self.shape)
         return f"{self.dtype} [{sizes}]"
@@ -63,15 +84,20 @@ def listed(tensors: Mapping[str, TensorInfo]) -> str:
 
 
 def choose_output(outputs: Mapping[str, TensorInfo], wanted: str | None, guess: bool = True) -> str:
-    """The name of the output with one score a class. With `guess`, a usual name breaks a tie."""
+    """The name of the output with one score a class, or else with the label.
+
+    With `guess`, a usual name breaks a tie."""
     if wanted is not None and wanted not in outputs:
         raise InputError(f"there is no output `{wanted}`; the outputs are {listed(outputs)}")
     fitting = [n for n, info in outputs.items() if info.may_be_scores and wanted in (None, n)]
     if not fitting:
-        raise InputError(
-            f"it returns only {listed(outputs)}. These attacks need the classes' scores, "
-            "and a label alone is not enough"
-        )
+        labels = [n for n, info in outputs.items() if info.is_label and wanted in (None, n)]
+        if not labels:
+            raise InputError(
+                f"it returns only {listed(outputs)}, and neither the classes' scores nor one class "
+                "for each image"
+            )
+        return min(labels, key=lambda n: ("int" not in outputs[n].dtype, not _LABEL_LIKE.search(n)))
     if guess and (usual := [name for name in _USUAL_NAMES if name in fitting]):
         return usual[0]
     likely = [n for n in fitting if "float" in outputs[n].dtype and not _CLASS_LIKE.search(n)]
@@ -85,6 +111,8 @@ def choose_output(outputs: Mapping[str, TensorInfo], wanted: str | None, guess: 
 
 def choose_classes(outputs: Mapping[str, TensorInfo], scores: str) -> str | None:
     """The output that may say which class each score is for, as in a top-k list."""
+    if outputs[scores].is_label:
+        return None
     shape = outputs[scores].shape
 
     def fits(name: str, info: TensorInfo) -> bool:
@@ -105,7 +133,8 @@ def named_outputs(outputs: Any) -> Mapping[str, Any]:
         return outputs
     if not isinstance(outputs, list | tuple):
         return {ONLY_OUTPUT: outputs}
-    if all(len(getattr(output, "shape", ())) > 1 for output in outputs):
+    are_columns = len({getattr(output, "dtype", None) for output in outputs}) > 1
+    if all(len(getattr(output, "shape", ())) > 1 - are_columns for output in outputs):
         return {str(index): output for index, output in enumerate(outputs)}
     columns: Mapping[str, Any] | None = columns_of(outputs)
     return columns or {ONLY_OUTPUT: outputs}
@@ -116,8 +145,11 @@ def pick_reply(outputs: Any, wanted: str | None) -> Reply:
     wanted = None if ONLY_OUTPUT in named else wanted
     infos = {name or "scores": TensorInfo.of(value) for name, value in named.items()}
     values = dict(zip(infos, named.values(), strict=True))
-    if len(infos) == 1 and len(next(iter(infos.values())).shape or ()) == 2 and wanted is None:
+    first = next(iter(infos.values()), None)
+    if len(infos) == 1 and first and len(first.shape or ()) == 2 and not (wanted or first.is_label):
         return Reply(*values.values())  # a row an image is scores, even of whole numbers
     scores = choose_output(infos, wanted)
+    if infos[scores].is_label:
+        return Reply.of_labels(values[scores])
     classes = choose_classes(infos, scores)
     return Reply(values[scores], None if classes is None else values[classes])

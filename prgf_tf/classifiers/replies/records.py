@@ -32,6 +32,8 @@ def _fields(record: Any) -> Mapping[str, Any]:
         return record
     if not isinstance(record, list | tuple) or not record:
         return {}
+    if isinstance(record[0], str) and _is_class_and_score(record):
+        record = [record]
     if isinstance(record[0], Mapping):
         return {name: [entry[name] for entry in record] for name in record[0]}
     if isinstance(record[0], list | tuple) and _is_class_and_score(record[0]):

@@ -23,14 +23,23 @@ class ScoreFormat:
     label_offset: int
     step: float | None  # what the scores are rounded to, if they are
     top_k: TopK | None = None
+    is_numbered: bool = False  # its one number is a class
 
     @classmethod
     def detect(cls, reply: Reply, network: Network, card: Card) -> "ScoreFormat":
+        is_numbered = is_class_number(reply, network, card) and reply.scores.max() > 1
+        is_numbered = bool(reply.classes is None and (is_numbered or card.outputs == "labels"))
+        if is_numbered and reply.scores.shape[1] > 1:
+            raise InputError('`outputs` is "labels", but it returns several numbers an image')
+        if is_numbered:
+            reply = Reply.of_labels(reply.scores)
         top_k = TopK.detect(reply, card)
         width = top_k.width if top_k else reply.scores.shape[1]
         scores = reply.scores[np.isfinite(reply.scores).all(axis=1)]
         step = network.score_step or _decimal_step(scores)
         kind = "logits" if network.gives_logits else card.outputs
+        if top_k and top_k.length == 1:
+            kind, step, scores = "probabilities", None, scores[:0]
         if kind == "probabilities" and scores.size and scores.min() < 0:
             raise InputError('`outputs` is "probabilities", but some scores are negative')
         probabilities = kind == "probabilities" if kind else _are_probabilities(scores, width, step)
@@ -39,7 +48,7 @@ class ScoreFormat:
             offset = int(width == IMAGENET_WITH_BACKGROUND)
         if offset and width - offset < 2:
             raise InputError(f"`label_offset` is {offset}, but there are only {width} scores")
-        found = cls(width, probabilities, offset, step, top_k)
+        found = cls(width, probabilities, offset, step, top_k, is_numbered)
         if card.num_classes not in (None, width, found.classes):
             raise InputError(f"`num_classes` is {card.num_classes}, but it returns {width} scores")
         return found
@@ -64,6 +73,8 @@ class ScoreFormat:
 
     def rows(self, reply: Reply) -> np.ndarray:
         """The scores in class order."""
+        if self.is_numbered:
+            reply = Reply(0 * reply.scores, np.nan_to_num(reply.scores))
         return self.top_k.spread(reply, self.probabilities) if self.top_k else reply.scores
 
     def to_logits(self, scores: Any, ops: Any = np) -> Any:
@@ -84,6 +95,13 @@ class ScoreFormat:
         lowest = tf.reduce_min(tf.where(scores == -np.inf, np.inf, scores), axis=1, keepdims=True)
         scores = tf.where(scores == -np.inf, tf.stop_gradient(lowest) - _IMPOSSIBLE, scores)
         return self.to_logits(scores, tf.experimental.numpy)
+
+
+def is_class_number(reply: Reply, network: Network, card: Card) -> bool:
+    """Whether it may be: JSON and many models give a class as a float."""
+    scores = reply.scores
+    is_open = not (card.outputs or network.gives_logits or network.score_step)
+    return is_open and scores.shape[1] == 1 and scores.min() >= 0 and not (scores % 1).any()
 
 
 def floor_impossible(scores: np.ndarray) -> np.ndarray:

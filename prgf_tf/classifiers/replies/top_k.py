@@ -30,15 +30,12 @@ class TopK:
         if reply.classes is None:
             return None
         texts, length = _as_text(reply.classes), reply.scores.shape[1]
-        if length == 1 and not _is_binary(reply.scores.ravel(), texts.ravel()):
-            raise InputError(
-                "it returns only its best class and that one's score. These attacks need at least "
-                "the best two; for a model with two classes, return the second's score alone"
-            )
+        if length == 1 and _is_binary(reply.scores.ravel(), texts.ravel()):
+            return None
         seen = np.unique(texts).tolist()
         names = card.class_names and card.class_names[is_heading(card.class_names[0]) :]
         is_reordered = names and sorted(texts[0]) == sorted(names) and tuple(texts[0]) != names
-        if length == 1 or not (is_reordered or _is_a_list(reply.scores, texts)):
+        if not (length == 1 or is_reordered or _is_a_list(reply.scores, texts)):
             return None
         is_text = reply.classes.dtype.kind in "OSU"  # a model's integers are never names
         if not all(map(_NUMBERED.fullmatch, seen)) or (is_text and set(seen) <= set(names or ())):
@@ -48,7 +45,7 @@ class TopK:
             offset = (card.label_offset or 0) * (stated != IMAGENET_WITH_BACKGROUND)
             return cls(length, stated + offset, False, _by_number)
         highest = max(map(_by_number, seen))
-        is_whole = highest + 1 == length and _add_up_or_are_logits(reply.scores)
+        is_whole = 1 < highest + 1 == length and _add_up_or_are_logits(reply.scores)
         width = length if is_whole else 10 ** len(str(highest))
         if highest + 1 == IMAGENET_WITH_BACKGROUND:
             width = IMAGENET_WITH_BACKGROUND
@@ -66,6 +63,8 @@ class TopK:
                 f"it listed class {numbers.max()}, but was taken to have {self.width} classes; "
                 "give their number as `num_classes` in a card"
             )
+        if self.length == 1:  # a score with no other to compare it with says nothing certain
+            scores = 1 + 0 * scores
         lowest = 0.0 if probabilities else _below(scores.min(axis=1, keepdims=True))
         rows = np.zeros((len(scores), self.width)) + lowest
         # Two of ImageNet's classes share a name, and the higher score then stands for both.
@@ -76,6 +75,8 @@ class TopK:
 
     def raise_unlisted(self, logits: np.ndarray) -> np.ndarray:
         """To the last listed one, so that a class's logit does not leap as it enters the list."""
+        if self.length == 1:
+            return logits
         last = np.partition(logits, -self.length, axis=1)[:, -self.length, None]
         return np.maximum(logits, _below(last))
 
@@ -146,6 +147,6 @@ def _known_classes(seen: list[str]) -> Classes:
         if all(map((classes := Classes(len(names()))).knows, seen)):
             return classes
     raise InputError(
-        f"it lists its best classes by name, such as {seen[0]!r}; give all of them, in the order "
+        f"it gives its classes by name, such as {seen[0]!r}; give all of them, in the order "
         "of the labels, as `class_names` in a card"
     )

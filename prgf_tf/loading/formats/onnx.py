@@ -33,7 +33,8 @@ def load_onnx(path: Path, card: Card) -> Network:
         session = _open(path, edited)
 
     def call(batch: np.ndarray) -> Reply:
-        return Reply(*session.run(binding.wanted_outputs, binding.inputs(batch, len(batch))))
+        outputs = session.run(binding.wanted_outputs, binding.inputs(batch, len(batch)))
+        return binding.reply(dict(zip(binding.wanted_outputs, outputs, strict=True)))
 
     with path.open("rb") as file:
         fingerprint = hashlib.file_digest(file, "sha256").hexdigest()

@@ -87,8 +87,9 @@ class _Model:
             tensor = self._inputs[name]
             self._interpreter.set_tensor(tensor["index"], _quantised(value, tensor))
         self._interpreter.invoke()
-        wanted = (self._outputs[name] for name in self.binding.wanted_outputs)
-        return Reply(*(_real(self._interpreter.get_tensor(t["index"]), t) for t in wanted))
+        wanted = {name: self._outputs[name] for name in self.binding.wanted_outputs}
+        read = self._interpreter.get_tensor
+        return self.binding.reply({name: _real(read(t["index"]), t) for name, t in wanted.items()})
 
 
 def _signature(interpreter: Any) -> tuple[str, dict[int, str]]:

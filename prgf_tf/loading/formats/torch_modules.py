@@ -157,10 +157,10 @@ class _Bridge:
         tensors = {n: v for n, v in named_outputs(outputs).items() if self._torch.is_tensor(v)}
         arrays = {name: _to_host(tensor) for name, tensor in tensors.items()}
         reply = pick_reply(arrays, self._output_name)
-        scores = next(tensors[name] for name in arrays if arrays[name] is reply.scores)
+        scores = next((tensors[name] for name in arrays if arrays[name] is reply.scores), None)
         if self.is_activated is None:
             self.is_activated = reply.classes is None and last.gives(scores, len(images))
-        if self.is_activated:
+        if self.is_activated and scores is not None:
             scores = last.logits.reshape(scores.shape)
             reply = Reply(_to_host(scores))
         return reply, scores

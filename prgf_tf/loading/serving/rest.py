@@ -1,7 +1,6 @@
 """TF Serving's REST API, and servers that copy its `:predict` without the metadata."""
 
 import base64
-import contextlib
 import re
 from typing import Any
 
@@ -126,10 +125,17 @@ def _by_name(found: Any, binding: Binding) -> Any:
         is_named = bool(found) and isinstance(found[0], dict)
         wanted = binding.wanted_outputs
         found = {n: [row[n] for row in found] for n in wanted} if is_named else {wanted[0]: found}
-    with contextlib.suppress(KeyError, TypeError):  # outputs named *_bytes come encoded
-        rows = found[binding.classes_name]
-        found[binding.classes_name] = [[base64.b64decode(c["b64"]) for c in row] for row in rows]
-    return found
+    texts = (
+        name for name in binding.wanted_outputs if binding.signature.outputs[name].dtype == "string"
+    )
+    return found | {name: _decoded(found[name]) for name in texts}
+
+
+def _decoded(texts: Any) -> Any:
+    """Outputs named *_bytes come encoded."""
+    if isinstance(texts, list):
+        return list(map(_decoded, texts))
+    return base64.b64decode(texts["b64"]) if isinstance(texts, dict) else texts
 
 
 def _signature(described: dict[str, Any]) -> Signature:
