@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class Method:
     may_use_surrogate: bool = False
     takes_dataprior: bool = False
     is_white_box: bool = False
+    sees_labels: bool = False  # and no scores
     norms: tuple[str, ...] = ("l2", "linf")
     loss: str | None = None  # the loss of the method's own paper, where it is not the preset's
     keeps_best: bool = False  # it rejects steps that do not raise the loss
@@ -51,6 +53,11 @@ def _prgf(title: str, entry_point: str, fewest_queries: Callable[[int], int]) ->
         takes_dataprior=True,
         fewest_queries=fewest_queries,
     )
+
+
+def _on_labels(title: str, name: str, **traits: Any) -> Method:
+    entry_point = f"labels.{name}:{name}"
+    return Method(title, entry_point, sees_labels=True, probes=False, takes_steps=False, **traits)
 
 
 METHODS: dict[str, Method] = {
@@ -128,7 +135,16 @@ METHODS: dict[str, Method] = {
             *("memory", "exploration", "spots", "survey", "smooth"),
         ),
     ),
+    "rays": _on_labels("RayS", "rays", norms=("linf",)),
+    "hopskipjump": _on_labels("HopSkipJump", "hopskipjump"),
+    "prgf_label": _on_labels(
+        "prgf_label",
+        "prgf_label",
+        may_use_surrogate=True,
+        parts=("transfer", "views", "softness", "guidance"),
+    ),
 }
+LABEL_METHODS = tuple(name for name, method in METHODS.items() if method.sees_labels)
 
 
 def _white_box(title: str, entry_point: str, *parts: str) -> Method:

@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from typing import Any, ClassVar
 
 from prgf_tf.errors import InputError
-from prgf_tf.methods import AUTHORS_NAMES, METHODS, Method
+from prgf_tf.methods import AUTHORS_NAMES, LABEL_METHODS, METHODS, Method
 
 Shape = tuple[int, int, int]
 
@@ -47,6 +47,7 @@ class Settings:
     trace: bool = False
     without: Sequence[str] = ()
     reject_class: int | None = None
+    labels_only: bool = False
 
     methods: ClassVar[Mapping[str, Method]] = METHODS
     is_for_audit: ClassVar[bool] = False  # only a success that lasts counts, and leaves an image
@@ -82,9 +83,20 @@ class Settings:
     def info(self) -> Method:
         return self.methods[self.method]
 
+    def require_no_scores(self, reason: str) -> None:
+        """An audit chooses its attacks by the target."""
+        if not (self.info.sees_labels or self.is_for_audit):
+            raise InputError(
+                f"{reason}, and --method={self.method} needs them. The methods for labels alone "
+                f"are {', '.join(LABEL_METHODS)}; prgf_label is the strongest"
+            )
+
     def _check_against_method(self) -> None:
         if self.norm not in self.info.norms:
-            raise InputError(f"--norm={self.norm}: {self.method} is defined for l2 only")
+            norm = self.info.norms[0]
+            raise InputError(f"--norm={self.norm}: {self.method} is defined for {norm} only")
+        if self.labels_only:
+            self.require_no_scores("--labels_only hides the scores")
         if unknown := set(self.without) - set(self.info.parts):
             parts = ", ".join(self.info.parts) or "none"
             raise InputError(f"--without={min(unknown)}: the parts of {self.method} are: {parts}")
@@ -129,6 +141,7 @@ class TargetTraits:
     defence: str | None = None
     noisy: bool = False  # it answers differently to the same input, by draws that we do not control
     probe: float | None = None  # the RMS change of a pixel that its rounding does not drown
+    labels_only: bool = False  # the attacker gets its decision, and no score
     top_k: int | None = None  # it has scores for only so many of its classes
 
     @property

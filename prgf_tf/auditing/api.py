@@ -41,6 +41,7 @@ def audit(
     twin: ModelLike | None = None,
     black_box: bool = True,
     time_limit: Duration | None = None,
+    labels_only: bool = False,
 ) -> Audit:
     """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
 
@@ -57,6 +58,7 @@ def audit(
         quantize=quantize,
         seed=seed,
         reject_class=reject_class,
+        labels_only=labels_only,
     )
     executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
     job, counted_from = job_from(

@@ -32,5 +32,5 @@ def with_usual_backbones(job: Job, options: AuditOptions, given: Any, folder: Pa
 
 
 def _began_without(folder: Path) -> bool:
-    markers = folder.glob(f"{BLACK_BOX}/*/prgf_plus/{RUN_MARKER}")
+    markers = folder.glob(f"{BLACK_BOX}/*/prgf_*/{RUN_MARKER}")
     return any(not EarlierRun.read(m.parent).identity.get("surrogate_weights") for m in markers)

@@ -7,6 +7,7 @@ from pathlib import PurePosixPath
 
 from prgf_tf.auditing.options import name_epsilon
 from prgf_tf.auditing.outcome import Example
+from prgf_tf.checks.outcome import UNRESPONSIVE
 from prgf_tf.results.result import Result
 from prgf_tf.settings import is_within
 
@@ -17,6 +18,10 @@ class Stage:
     attack: str
     norm: str
     epsilon: float
+    is_last_resort: bool = False
+
+    def is_due_after(self, failures: Sequence[Result]) -> bool:
+        return not self.is_last_resort or all(each.warning == UNRESPONSIVE for each in failures)
 
     @property
     def folder(self) -> PurePosixPath:
@@ -52,7 +57,9 @@ class Record:
             if self.is_fooled_at(rung[0].epsilon):
                 continue
             if all(result.attacked for result in self.results):
-                return next((stage for stage in rung if stage not in self.stages), None)
+                failures = [self.stages[stage] for stage in rung if stage in self.stages]
+                waiting = (stage for stage in rung if stage not in self.stages)
+                return next((stage for stage in waiting if stage.is_due_after(failures)), None)
         return None
 
 

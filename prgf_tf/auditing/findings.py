@@ -8,7 +8,13 @@ from prgf_tf.auditing.descent import Record
 from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.auditing.outcome import AuditedImage
 from prgf_tf.auditing.plan import AuditPlan
-from prgf_tf.checks.audit import black_box_only, control_failed, masked_gradient, obstacle
+from prgf_tf.checks.audit import (
+    black_box_only,
+    control_failed,
+    labels_bound,
+    masked_gradient,
+    obstacle,
+)
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.outcome import check_outcome
 
@@ -60,7 +66,9 @@ def audit_findings(
     plan: AuditPlan, control: Control | None, results: Sequence[AuditedImage], records: Records
 ) -> list[Finding]:
     correct = [result for result in results if result.status == "correct"]
-    findings = plan.job.findings + black_box_only(plan.why_black_box_only)
+    labels_only = plan.job.plan.traits.labels_only
+    findings = plan.job.findings + black_box_only(plan.why_black_box_only, labels_only)
+    findings += labels_bound(labels_only and BLACK_BOX in plan.tracks)
     doubts = [_doubt(result, records) for result in correct]
     findings += check_outcome(doubts, findings) if results else []
     if control is None:

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from prgf_tf.errors import InputError
+from prgf_tf.methods import METHODS
 from prgf_tf.settings import Plan, Settings, is_within
 
 # Each ends at the radius that robust models are usually trained for.
@@ -16,7 +17,8 @@ _LADDERS = {
     ("cifar10", "l2"): (0.05, 0.1, 0.25, 0.5),
     ("imagenet", "l2"): (0.1, 0.25, 0.5, 1.0, 3.0),
 }
-_SQUARES_SHARE = 0.1  # of the black-box budget
+_SECOND_SHARE = 0.1  # of the black-box budget
+LAST_RESORT = "prgf_label"  # for an image whose scores do not respond
 BLACK_BOX, WHITE_BOX = TRACKS = "black_box", "white_box"
 
 
@@ -39,6 +41,7 @@ class AuditOptions:
     quantize: bool = False
     seed: int = 0
     reject_class: int | None = None
+    labels_only: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "norm", self.stage("square", None, self.max_queries).norm)
@@ -54,12 +57,15 @@ class AuditOptions:
         )
 
     def for_every_stage(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("norm", "quantize", "seed", "reject_class")}
+        keys = "norm", "quantize", "seed", "reject_class", "labels_only"
+        return {key: getattr(self, key) for key in keys}
 
-    def budgets(self) -> dict[str, int]:
+    def budgets(self, labels_only: bool = False) -> dict[str, int]:
         """The black-box attacks in their order, each with its queries for an image and ε."""
-        square = int(_SQUARES_SHARE * self.max_queries)
-        return {"prgf_plus": self.max_queries - square} | ({"square": square} if square else {})
+        first, second = ("prgf_label", "rays") if labels_only else ("prgf_plus", "square")
+        # HopSkipJump would not finish its first step.
+        rest = int(_SECOND_SHARE * self.max_queries) * (self.norm in METHODS[second].norms)
+        return {first: self.max_queries - rest} | ({second: rest} if rest else {})
 
     def for_checks(self) -> StageSettings:
         largest = self.epsilons[-1] if self.epsilons else None

@@ -8,7 +8,7 @@ from typing import Any
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
 from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK, Way, WhiteBoxSettings
 from prgf_tf.auditing.descent import Stage
-from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX, AuditOptions
+from prgf_tf.auditing.options import BLACK_BOX, LAST_RESORT, WHITE_BOX, AuditOptions
 from prgf_tf.classifiers.backward.slopes import why_no_gradient
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.engine.job import Job
@@ -58,19 +58,25 @@ class AuditPlan:
 
     def budgets(self, track: str) -> dict[str, int]:
         """The track's attacks in their order, each with its most queries for an image and ε."""
-        return self.options.budgets() if track == BLACK_BOX else {WHITE_BOX_ATTACK: MOST_GRADIENTS}
+        if track == WHITE_BOX:
+            return {WHITE_BOX_ATTACK: MOST_GRADIENTS}
+        return self.options.budgets(self.job.plan.traits.labels_only)
 
     def rungs(self, track: str) -> list[list[Stage]]:
         """The stages for each ε, rising. One white-box stage serves the whole ladder."""
         ladder = self.ladder if track == BLACK_BOX else [math.inf]
         attacks, norm = self.budgets(track), self.options.norm
-        return [[Stage(track, attack, norm, epsilon) for attack in attacks] for epsilon in ladder]
+        spare = [LAST_RESORT] * (track == BLACK_BOX and LAST_RESORT not in attacks)
+        return [
+            [Stage(track, attack, norm, epsilon, attack in spare) for attack in (*attacks, *spare)]
+            for epsilon in ladder
+        ]
 
     def job_for(self, stage: Stage, way: Way | None = None) -> Job:
         """A white-box stage needs the `way`."""
         if way:
             return self.white_box_job(stage.attack, way, self.ladder)
-        budget = self.budgets(BLACK_BOX)[stage.attack]
+        budget = self.budgets(BLACK_BOX).get(stage.attack, self.options.max_queries)
         settings = self.options.stage(stage.attack, stage.epsilon, budget)
         surrogates = self.job.surrogates if settings.info.may_use_surrogate else []
         return self._job_with(settings, surrogates)
@@ -104,6 +110,7 @@ class AuditPlan:
             # The black-box track can be added to a folder at any time.
             **{key: value for key, value in asdict(self.options).items() if key != BLACK_BOX},
             "epsilons": self.ladder,
+            "labels_only": self.options.labels_only or None,  # as earlier releases lack it
             "white_box": WHITE_BOX in self.tracks and is_asked_for,
             "twin": self.twin and (self.twin.network.fingerprint or self.twin.name),
             "quantize": self.job.plan.quantize,
@@ -118,6 +125,7 @@ class AuditPlan:
             **self.identity(),
             **{track: track in self.tracks for track in (WHITE_BOX, BLACK_BOX)},
             "twin": self.twin and self.twin.name,
+            "labels_only": self.job.plan.traits.labels_only,
             "attacks": {track: self.budgets(track) for track in self.tracks},
         }
 

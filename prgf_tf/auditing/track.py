@@ -99,7 +99,7 @@ class Track:
     def _take_on(self, sample: Sample) -> None:
         if stage := self._next_stage(sample.name):
             self._under_way[sample.name] = sample, stage
-            self._ready.append(Task(sample, self._recording(stage).job.plan))
+            self._ready.append(self._recording(stage).job.task(sample))
 
     def _add(self, result: Result) -> None:
         sample, stage = self._under_way.pop(result.image)

@@ -1,5 +1,6 @@
 """Our attacks beside the Adversarial Robustness Toolbox's. Both get the same frozen graph."""
 
+import contextlib
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,12 +14,16 @@ from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.benchmarks.attacks import Record, job_on, time_job
 from prgf_tf.benchmarks.pairs import Pair, load_pair
+from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.job import Job
+from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.errors import InputError
-from prgf_tf.settings import Settings
+from prgf_tf.results.statistics import cost
+from prgf_tf.settings import Settings, is_within
 
 _SQUARE_ITERATIONS, _APGD_ITERATIONS = 200, 100
+_LABEL_IMAGES, _LABEL_QUERIES = 50, 1000
 
 
 def time_square(
@@ -49,6 +54,65 @@ def time_square(
         "ART s": their_seconds,
         "ART passes": pair.target.evaluations - before,
         "ART / ours": their_seconds / ours.seconds,
+    }
+
+
+def time_hopskipjump(
+    reference: Path, number_images: int | None, device: DeviceOptions
+) -> Iterator[Record]:
+    """Each side ends an image at its first example in the ball, or when the budget is spent."""
+    attacks, estimators = _art()
+    pair = load_pair("close", reference, number_images or _LABEL_IMAGES)
+    job = job_on(pair, Settings(method="hopskipjump", max_queries=_LABEL_QUERIES))
+    started = time.perf_counter()
+    results = [r for r in run_job(job, executor=LocalExecutor(device)).results if r.attacked]
+    ours = [(cost(r, _LABEL_QUERIES), r.fooled_at or np.inf) for r in results]
+    yield _label_record("ours", job, ours, time.perf_counter() - started)
+
+    np.random.seed(0)
+    started, theirs, attacked = time.perf_counter(), [], {result.image for result in results}
+    for sample in (each for each in job.samples() if each.name in attacked):
+        referee = _Referee(job, sample)
+        classifier = estimators.BlackBoxClassifier(
+            referee, job.plan.shape, pair.target.num_classes, clip_values=(0, 1)
+        )
+        with contextlib.suppress(_Over):
+            attacks.HopSkipJump(classifier, verbose=False).generate(np.array([sample.pixels]))
+        theirs.append((referee.queries, referee.nearest))
+    yield _label_record("ART", job, theirs, time.perf_counter() - started)
+
+
+class _Over(Exception):
+    pass
+
+
+class _Referee:
+    """The target's decisions, counted as our engine counts them: the clean image is free."""
+
+    def __init__(self, job: Job, sample: Sample) -> None:
+        self._job, self._sample, self.queries, self.nearest = job, sample, 0, np.inf
+
+    def __call__(self, batch: np.ndarray) -> np.ndarray:
+        classes = self._job.target.logits(batch).argmax(axis=1)
+        distances = np.linalg.norm((batch - self._sample.pixels).reshape(len(batch), -1), axis=1)
+        for decision, distance in zip(classes, distances.tolist(), strict=True):
+            self.queries += distance > 0
+            if decision != self._sample.label:
+                self.nearest = min(self.nearest, distance)
+            if self.queries >= _LABEL_QUERIES or self.nearest <= self._job.plan.epsilon:
+                raise _Over
+        return np.eye(self._job.target.num_classes)[classes]
+
+
+def _label_record(side: str, job: Job, outcomes: list[tuple[int, float]], seconds: float) -> Record:
+    queries, distances = np.transpose(outcomes)
+    return {
+        "side": side,
+        "attacked": len(outcomes),
+        "fooled": sum(is_within(distance, job.plan.epsilon) for distance in distances.tolist()),
+        "cost": float(queries.mean()),
+        "median": float(np.median(queries)),
+        "s": seconds,
     }
 
 
@@ -120,7 +184,5 @@ def _art() -> tuple[ModuleType, ModuleType]:
         from art.attacks import evasion
         from art.estimators import classification
     except ImportError as error:
-        raise InputError(
-            "the square and apgd cases need ART: pip install '.[benchmark]'"
-        ) from error
+        raise InputError("this case needs ART: pip install '.[benchmark]'") from error
     return evasion, classification

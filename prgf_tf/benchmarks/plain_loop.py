@@ -8,7 +8,7 @@ from prgf_tf.benchmarks.pairs import Pair
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.feeding import feed_of
+from prgf_tf.engine.feeding import Task, feed_of
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.scheduler import Scheduler
 
@@ -39,7 +39,7 @@ class PlainLoop:
         for sample in replace(job, dataset=chosen).samples():
             list(
                 Scheduler(self._target, surrogates, plan, whole_requests).run(
-                    feed_of([sample], plan)
+                    feed_of(iter([Task(sample, plan)]))
                 )
             )
 

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from prgf_tf.benchmarks.audits import RESNET_18, RESNET_50, VIT
 from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.feeding import Task
+from prgf_tf.engine.feeding import Task, feed_of
 from prgf_tf.engine.inputs import job_from
 from prgf_tf.engine.job import Job, plan_job
 from prgf_tf.engine.runner import LocalExecutor
@@ -71,7 +70,7 @@ def run_trial(
 
 def _measure(job: Job, is_targeted: bool, executor: LocalExecutor) -> dict[str, Any]:
     tasks, started = _tasks(job, is_targeted), time.perf_counter()
-    results = [r for r in executor.run(job, lambda room: islice(tasks, room)) if r.attacked]
+    results = [r for r in executor.run(job, feed_of(tasks)) if r.attacked]
     costs = [cost(result, job.plan.settings.max_queries) for result in results]
     return {
         "attacked": len(results),

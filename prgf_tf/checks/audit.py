@@ -4,23 +4,33 @@ from collections.abc import Mapping, Sequence
 
 from prgf_tf.checks.finding import Finding, check, note
 
-# Accuracy in percent against all attacks, and against black-box ones; docs/audit.md has the runs.
-_ROBUST_MODEL, _ORDINARY_MODEL = (30, 38), (14, 55)
+# Accuracy in percent of a robust and an ordinary model; docs/audit.md has the runs.
+_TRUE, _BY_SCORES, _BY_LABELS = (30, 14), (38, 55), (0, 0)
 
 
 @check
-def black_box_only(reason: str | None) -> Finding | None:
+def black_box_only(reason: str | None, labels_only: bool) -> Finding | None:
     if reason is None:
         return None
-    return note(
-        f"no white-box attack ran, as {reason}, so the true robust accuracy may be lower. On a "
-        f"robust CIFAR-10 model at 8/255 it was {_gap(*_ROBUST_MODEL)}, and on an ordinary one at "
-        f"1/255 {_gap(*_ORDINARY_MODEL)}"
+    said = f"no white-box attack ran, as {reason}, so the true robust accuracy may be lower"
+    return note(said if labels_only else f"{said}. {_gaps(_BY_SCORES)}")
+
+
+@check
+def labels_bound(is_so: bool) -> Finding | None:
+    said = "the black-box attacker saw labels only, so its figures are a loose upper bound"
+    return note(f"{said} on the true robust accuracy. {_gaps(_BY_LABELS)}") if is_so else None
+
+
+def _gaps(black_box: tuple[int, int]) -> str:
+    robust, ordinary = (
+        f"{bound - true} points lower ({true}% against {bound}%)"
+        for true, bound in zip(_TRUE, black_box, strict=True)
     )
-
-
-def _gap(true: int, black_box: int) -> str:
-    return f"{black_box - true} points lower ({true}% against {black_box}%)"
+    return (
+        f"On a robust CIFAR-10 model at 8/255 it was {robust}, and on an ordinary one at 1/255 "
+        f"{ordinary}"
+    )
 
 
 @check

@@ -6,6 +6,7 @@ from prgf_tf.checks.finding import Finding, check
 
 # A result's `warning`: why its failure says nothing about robustness.
 UNRESPONSIVE = "the target's scores do not respond to any change of this image"
+NEVER_FOOLED = "the target's decision did not change at any distance, so the attack had no start"
 NO_STEP = "the attack did not complete one step within --max_queries"
 TOO_FEW_STEPS = "the steps that fitted in --max_queries could not reach epsilon"
 
@@ -21,7 +22,7 @@ def nothing_attacked(doubts: Doubts) -> Finding | None:
 
 @check
 def unresponsive_images(doubts: Doubts) -> Finding | None:
-    return _counted(doubts, UNRESPONSIVE)
+    return _counted(doubts, UNRESPONSIVE) or _counted(doubts, NEVER_FOOLED)
 
 
 @check

@@ -10,7 +10,7 @@ from prgf_tf.errors import RunError
 
 @check
 def top_k(model: Classifier) -> Finding | None:
-    if not (listed := model.format.listed):
+    if (listed := model.format.listed) in (None, 1):
         return None
     assumed = f"; it is taken to have {model.num_classes} classes (`num_classes` in a card)"
     return note(
@@ -19,15 +19,29 @@ def top_k(model: Classifier) -> Finding | None:
     )
 
 
+def why_no_scores(examination: Examination, probe: bool) -> str | None:
+    if examination.model.format.listed == 1:
+        return "the target answers with its best class alone, and no scores to compare"
+    if not probe or len(values := np.unique(scores := examination.all_scores)) != 2:
+        return None
+    is_yes_or_no = scores.shape[1] == 1 and values.tolist() == [0, 1]
+    if is_yes_or_no or (scores.shape[1] > 1 and ((scores == values[1]).sum(axis=1) == 1).all()):
+        return (
+            "the target's replies are one-hot, so they hold no scores (unless a wrong input range "
+            "saturates its softmax)"
+        )
+    return None
+
+
+@check
+def labels_only(reason: str | None) -> Finding | None:
+    return note(f"{reason}: the attacker sees labels only") if reason else None
+
+
 @check
 def decisions_only(examination: Examination) -> Finding | None:
     scores = examination.all_scores
     values = np.unique(scores)
-    if len(values) == 2 and ((scores == values[1]).sum(axis=1) == 1).all() and scores.shape[1] > 1:
-        return Finding(
-            "the target's scores are one-hot, so they do not respond to probes. Likely causes: it "
-            "returns its decision instead of scores, or a wrong input range saturates its softmax"
-        )
     are_whole = len(values) > 1 and values[0] >= 0 and not (values % 1).any()
     if are_whole and scores.shape[1] != 2 and np.diff(np.sort(scores)).all():
         return Finding(

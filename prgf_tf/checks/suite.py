@@ -20,12 +20,19 @@ def run_checks(
 ) -> tuple[Plan, list[Finding]]:
     """The plan that suits the target, and the findings. Without `probe`, it is taken on trust."""
     wiring.settle_range(examination)
-    plan = resolve(settings, examination.shape, _declared_traits(examination.target))
+    can_probe = (
+        probe and len(examination.images) > 0 and np.isfinite(examination.scores).all(axis=1).any()
+    )
+    if no_scores := scores.why_no_scores(examination, bool(can_probe)):
+        settings.require_no_scores(no_scores)
+    traits = _declared_traits(examination.target, bool(no_scores) or settings.labels_only)
+    plan = resolve(settings, examination.shape, traits)
     about_surrogates = check_surrogates(examination, tuple(surrogates), plan.softness)
     findings = wiring.declared_range(examination.model) + scores.top_k(examination.model)
     findings += inputs.images_left_out(examination.dataset) + inputs.narrow_range(examination)
-    if probe and len(examination.images) and np.isfinite(examination.scores).all(axis=1).any():
-        findings += _check_meaning(examination)
+    findings += scores.labels_only(no_scores)
+    if can_probe:
+        findings += (_check_decisions if no_scores else _check_meaning)(examination)
         if not plan.traits.defence:
             plan, more = _check_response(examination, plan, findings)
             findings += more
@@ -36,14 +43,25 @@ def run_checks(
     return plan, findings + about_surrogates + about_settings + machine.gpu_repeatability()
 
 
-def _declared_traits(target: Classifier) -> TargetTraits:
+def _declared_traits(target: Classifier, labels_only: bool) -> TargetTraits:
     """What the model's form and card say, without probing it."""
     model = target.inner or target
     return TargetTraits(
         eight_bit=model.rounds_input,
-        top_k=model.format.listed,
+        labels_only=labels_only,
+        top_k=None if labels_only else model.format.listed,
         randomised=target.card.defence == "random",
         defence=target.card.defence,
+    )
+
+
+@remembered
+def _check_decisions(examination: Examination) -> list[Finding]:
+    """Without scores, only the accuracy can show that a model is wired wrongly."""
+    return (
+        wiring.input_range(examination, by_scores=False)
+        or wiring.clean_accuracy(examination)
+        or wiring.one_class(examination)
     )
 
 
@@ -67,7 +85,11 @@ def _check_response(
 ) -> tuple[Plan, list[Finding]]:
     if any(finding.name in ("batch_dependence", "decisions_only") for finding in earlier):
         return plan, []
-    if findings := response.random_answers(examination):
+    findings = response.random_answers(examination)
+    if plan.settings.info.sees_labels or plan.traits.labels_only:
+        traits = replace(plan.traits, noisy=bool(findings))
+        return resolve(plan.settings, plan.shape, traits), findings
+    if findings:
         traits = replace(plan.traits, noisy=True)
     else:
         found = response.coarseness(examination, PRESET_PROBES[plan.preset], plan.loss)

@@ -31,9 +31,9 @@ def declared_range(model: Classifier) -> Finding | None:
 
 
 @check
-def input_range(examination: Examination) -> Finding | None:
+def input_range(examination: Examination, by_scores: bool = True) -> Finding | None:
     cause = _better_reading(examination)
-    if not (cause or examination.model.takes_bytes or _is_accurate(examination)):
+    if by_scores and not (cause or examination.model.takes_bytes or _is_accurate(examination)):
         cause = (
             scale.contradicts_model(examination)
             or scale.too_small(examination)

@@ -9,7 +9,7 @@ from prgf_tf.settings import Settings
 def attack_flags() -> FlagSet:
     flag = FlagSet(
         "attack",
-        "Attacks an image classifier through its scores. With no --model and no images, runs a "
+        "Attacks an image classifier by queries. With no --model and no images, runs a "
         "demo.\nExit status: 0 done, 1 the run or an image failed, 2 wrong input, 3 --fail_above.",
     )
     usual = Settings()
@@ -26,6 +26,7 @@ def attack_flags() -> FlagSet:
     flag.whole("max_queries", usual.max_queries, "The budget for each image.")
     flag.whole("target_class", None, "The class to reach, for a targeted attack.")
     flag_sets.define_rejection(flag)
+    flag_sets.define_labels_only(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
     flag.text("combine", usual.combine, "projection or average, for several surrogates.")
     flag.switch("dataprior", "Draws probes on a coarse grid (the data-dependent prior).")
@@ -33,7 +34,7 @@ def attack_flags() -> FlagSet:
     flag.number("gamma", float(usual.gamma), "A^2 D/d for --dataprior, or `estimate`.", "estimate")
     flag.number("fixed_const", usual.fixed_const, "Lambda or mu of the methods that fix them.")
     flag.whole("samples_per_draw", usual.samples_per_draw, "Probes for one gradient estimate (q).")
-    flag.several("without", "Parts of prgf_plus to switch off, for an ablation.")
+    flag.several("without", "Parts of prgf_plus or prgf_label to switch off, for an ablation.")
     flag.whole("seed", usual.seed, "The seed of every image's random stream.")
     flag.text("rng", usual.rng, "tf, or numpy for the authors' random stream.")
 

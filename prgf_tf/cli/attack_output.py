@@ -21,9 +21,10 @@ def show_plan(job: "Job") -> None:
     say(f"{settings.info.title} against {describe_models(job)}")
     is_search = settings.info.keeps_best  # it has no probes, and mostly chooses its own steps
     lengths = "" if is_search else f"step {plan.step_size:.4g}, sigma {plan.sigma:.4g}, "
+    seen = "labels only" if settings.info.sees_labels else f"{lengths}loss {plan.loss}"
     say(
-        f"Preset {plan.preset}: {settings.norm}, epsilon {plan.epsilon:.4g}, {lengths}"
-        f"loss {plan.loss}, at most {settings.max_queries} queries an image"
+        f"Preset {plan.preset}: {settings.norm}, epsilon {plan.epsilon:.4g}, "
+        f"{seen}, at most {settings.max_queries} queries an image"
     )
     show_images_and_findings(job)
 
@@ -59,6 +60,8 @@ def show_outcome(job: "Job", run: Run, is_demo: bool) -> None:
         ("median queries", describe(summary, "median_queries")),
         ("adversarial as PNG", f"{summary['png_successes']} of {summary['successes']}"),
     ]
+    if nearest := summary.get("median_fooled_at"):
+        figures.append(("median distance at which it was fooled", f"{nearest:.3g}"))
     if (held := summary.get("held_successes")) is not None:
         figures.append(
             (f"hold in most of {FRESH_DRAWS} fresh draws", f"{held} of {summary['successes']}")

@@ -88,6 +88,7 @@ def _flags() -> FlagSet:
     )
     flag.text("twin", None, "A smooth model like the target, whose gradient can stand in for it.")
     flag_sets.define_rejection(flag)
+    flag_sets.define_labels_only(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
     flag.whole("seed", usual.seed, "The seed of every image's random stream.")
     flag.number(

@@ -18,6 +18,7 @@ CASES = (
     "imagenet",
     "inception",
     "square",
+    "hopskipjump",
     "apgd",
     "autoattack",
     "distances",
@@ -109,6 +110,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return processes.measure_scaling(reference, flag.max_queries)
     on_reference_images = {
         "square": art.time_square,
+        "hopskipjump": art.time_hopskipjump,
         "apgd": art.time_apgd,
         "autoattack": white_box.beside_autoattack,
         "distances": white_box.beside_foolbox,

@@ -83,10 +83,11 @@ class FlagSet:
     def given(self, name: str) -> bool:
         return bool(self._values[name].present)
 
-    def build(self, options: type[_Options]) -> _Options:
+    def build(self, options: type[_Options], **more: Any) -> _Options:
         """A dataclass, from the flags that are named like its fields."""
         names = [field.name for field in fields(options)]  # type: ignore[arg-type]
-        return options(**{name: getattr(self, name) for name in names if name in self._values})
+        given = {name: getattr(self, name) for name in names if name in self._values}
+        return options(**given | more)
 
     def parse(self, arguments: list[str]) -> list[str]:
         """Returns what is not a flag. `--help` prints and exits."""
@@ -156,6 +157,10 @@ def define_labels(flag: FlagSet) -> None:
 
 def define_rejection(flag: FlagSet) -> None:
     flag.whole("reject_class", None, "The class by which the model abstains; it is no success.")
+
+
+def define_labels_only(flag: FlagSet) -> None:
+    flag.switch("labels_only", "Hides the target's scores: the attacker sees its best class alone.")
 
 
 def define_running(flag: FlagSet) -> None:

@@ -1,12 +1,18 @@
 """`prgf rank`."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from prgf_tf.cli.experiment_flags import define_experiment, open_laboratory
-from prgf_tf.cli.flag_sets import FlagSet
+from prgf_tf.cli.flag_sets import FlagSet, define_labels_only
 from prgf_tf.errors import InputError
+from prgf_tf.methods import LABEL_METHODS, METHODS
 from prgf_tf.settings import Settings
+
+
+def _usual_methods(norm: str, labels_only: bool) -> list[str]:
+    if not labels_only:
+        return ["prgf_plus", "gfcs", "square", "prgf_ga"]
+    return [name for name in LABEL_METHODS if norm != "l2" or norm in METHODS[name].norms]
 
 
 def main(arguments: list[str]) -> int:
@@ -20,23 +26,26 @@ def main(arguments: list[str]) -> int:
     flag.text("input_dir", "images", "The images.")
     flag.whole("number_images", 1000, "How many images to take, in sorted order.", 1)
     flag.several(
-        "methods", "By default prgf_plus,gfcs,square,prgf_ga. prgf_plus-PART lacks a part."
+        "methods",
+        "By default prgf_plus,gfcs,square,prgf_ga, or those for --labels_only. "
+        "prgf_plus-PART lacks a part.",
     )
     flag.several("norms", "l2, linf or both. By default l2.")
     flag.number("epsilon", None, "The radius of the ball. By default the preset's.")
     flag.whole("target_class", None, "The class to reach, for a targeted attack.")
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
+    define_labels_only(flag)
     flag.whole("seeds", 3, "How many seeds to average over, from 0.", 1)
     define_experiment(flag, "outputs/rank", 1000)
     flag.parse(arguments)
     if not flag.model:
         raise InputError("--model is needed")
     variants = {
-        (norm, name): replace(
-            flag.build(Settings), norm=norm, method=name.split("-")[0], without=name.split("-")[1:]
+        (norm, name): flag.build(
+            Settings, norm=norm, method=name.split("-")[0], without=name.split("-")[1:]
         )
         for norm in flag.norms or ["l2"]
-        for name in flag.methods or ["prgf_plus", "gfcs", "square", "prgf_ga"]
+        for name in flag.methods or _usual_methods(norm, flag.labels_only)
     }
 
     from prgf_tf.cli.terminal import say, show_table, warn

@@ -146,7 +146,7 @@ def _saved_images(earlier: EarlierRun) -> Iterator[tuple[Result, np.ndarray]]:
 
 
 def _comes_out_again(job: Job, result: Result, image: np.ndarray) -> bool:
-    feed = feed_of(job.samples(skip=set(job.images) - {result.image}), job.plan)
+    feed = feed_of(map(job.task, job.samples(skip=set(job.images) - {result.image})))
     (again,) = Scheduler(job.target, job.surrogates, job.plan).run(feed)
     if again.status != result.status or again.adversarial is None or again.clean is None:
         return False

@@ -127,12 +127,16 @@ class Episode:
             self._noise,
             self._surrogates,
         )
+        problem = self._as_told(problem)
         module, function = settings.info.entry_point.split(":")
         method = getattr(importlib.import_module(f"prgf_tf.attacks.{module}"), function)
         final, succeeded = yield from self._supervise(method(problem), problem)
         if settings.is_for_audit and not succeeded:
             return self._result(status="failure", prediction=self._label, warning=self._doubt())
         return (yield from self._conclude(problem, final, succeeded))
+
+    def _as_told(self, problem: Problem) -> Problem:
+        return problem
 
     def _is_misclassified(self, goal: Goal, prediction: int, clean: np.ndarray) -> Serving[bool]:
         return prediction != self._label and (yield from self._is_no_fluke(goal, clean))

@@ -1,6 +1,6 @@
 """How work reaches the engine. It asks whenever it has done a batch, so a caller can steer it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple, TypeAlias
 
@@ -19,6 +19,5 @@ class Task(NamedTuple):
 Feed: TypeAlias = Callable[[int], Iterable[Task]]
 
 
-def feed_of(samples: Iterable[Sample], plan: Plan) -> Feed:
-    tasks = (Task(sample, plan) for sample in samples)
+def feed_of(tasks: Iterator[Task]) -> Feed:
     return lambda room: islice(tasks, room)

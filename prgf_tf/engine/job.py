@@ -1,7 +1,7 @@
 """Models, images and settings that have been checked against each other."""
 
 from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from prgf_tf.checks.examination import Examination, remembered
@@ -12,6 +12,8 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.data.class_names import Classes
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.sample import Sample
+from prgf_tf.engine.examples import examples_for
+from prgf_tf.engine.feeding import Task
 from prgf_tf.errors import InputError
 from prgf_tf.fitting.fit import Fitting
 from prgf_tf.fitting.head import Head
@@ -57,6 +59,12 @@ class Job:
 
     def sample(self, entry: Entry) -> Sample:
         return entry.sample(self.plan.shape, self.target.framing)
+
+    def task(self, sample: Sample) -> Task:
+        settings = self.plan.settings
+        if settings.info.sees_labels:
+            sample = replace(sample, examples=examples_for(self.examination, settings.target_class))
+        return Task(sample, self.plan)
 
     def witnesses(self) -> list[Witness]:
         """The target's, then the surrogates'."""
@@ -173,12 +181,15 @@ def plan_job(
         raise InputError("--reject_class: the model has only one other class, so it cannot err")
     examination = examination or Examination(target, dataset, shape)
     plan, findings = run_checks(examination, surrogates, settings, checks)
-    fitting = fitting_for(examination, tuple(surrogates))
+    sees_labels = settings.info.sees_labels or plan.traits.labels_only
+    fitting = fitting_for(examination, tuple(surrogates), sees_labels)
     return Job(target, surrogates, dataset, plan, findings, examination, checks, fitting)
 
 
 @remembered
-def fitting_for(examination: Examination, surrogates: tuple[Classifier, ...]) -> Fitting:
+def fitting_for(
+    examination: Examination, surrogates: tuple[Classifier, ...], sees_labels: bool
+) -> Fitting:
     target = examination.target
     backbones = [surrogate for surrogate in surrogates if surrogate.needs_head_for(target)]
-    return Fitting(target, backbones, examination.dataset, examination.shape)
+    return Fitting(target, backbones, examination.dataset, examination.shape, sees_labels)

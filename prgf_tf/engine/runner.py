@@ -97,7 +97,7 @@ def run_job(
         if is_finished:
             return recording.as_it_stands()
         changes = watch_for_change(job)
-        feed = feed_of(job.samples(skip=set(recording.done)), job.plan)
+        feed = feed_of(map(job.task, job.samples(skip=set(recording.done))))
         try:
             with contextlib.closing(executor.run(job, feed)) as stream:
                 for result in stream:

@@ -16,6 +16,7 @@ from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.device import DeviceOptions, choose_sizes
 from prgf_tf.engine.episode import Differentiate, Episode, Observer, Serving
 from prgf_tf.engine.feeding import Feed, Task
+from prgf_tf.engine.labels import LabelEpisode
 from prgf_tf.engine.lane import Batch, Lane, Ticket
 from prgf_tf.engine.white_box import WhiteBoxEpisode
 from prgf_tf.fitting.surrogate import FittedSurrogate
@@ -46,9 +47,8 @@ class Scheduler:
         self._scores = self._target_lane(self._score, sizes.batch, sizes.xla)
         self._lanes = [self._scores]
         self._answers: dict[Lane, Callable[..., Any]] = {self._scores: lambda logits: logits}
-        self._episode = Episode
         if isinstance(plan.settings, WhiteBoxSettings):  # no other method gets at this gradient
-            way, self._episode = plan.settings.way, WhiteBoxEpisode
+            way = plan.settings.way
             model = surrogates[0] if way.twin else target
             slopes = slope_graph(model, plan.shape, way.rewritten, way.layer)
             self._slopes = self._target_lane(
@@ -95,7 +95,10 @@ class Scheduler:
 
     def admit(self, task: Task) -> None:
         self._active += 1
-        self._resume(self._episode(*task, self._heads, self._observer).run(), None)
+        method = task.plan.settings.info
+        kind = LabelEpisode if method.sees_labels else Episode
+        kind = WhiteBoxEpisode if method.is_white_box else kind
+        self._resume(kind(*task, self._heads, self._observer).run(), None)
         self._queue_full_batches()
 
     def advance(self) -> list[Result]:

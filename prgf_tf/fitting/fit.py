@@ -20,6 +20,7 @@ _BATCH = 4
 _LOOKS = 24, 48, 96  # rows, after which a plain case is settled
 _SAME_CLASSES = 0.4  # of the decisions that chance would not make alike
 _USELESS = 0.05  # of the variance
+_CONFIDENCE = 5.0  # the lead that a decision is taken to have
 _DEEPEST = 25.0  # below the best class; a smaller probability has mostly underflowed
 
 
@@ -49,12 +50,17 @@ class Fitting:
     """It asks the target nothing until a surrogate is needed."""
 
     def __init__(
-        self, target: Classifier, backbones: Sequence[Classifier], dataset: Dataset, shape: Shape
+        self,
+        target: Classifier,
+        backbones: Sequence[Classifier],
+        dataset: Dataset,
+        shape: Shape,
+        sees_labels: bool,
     ) -> None:
         self._target, self.backbones, self._shape = target, backbones, shape
         self.lessons = Lessons(dataset, shape, target.framing)
         self.fits: dict[Classifier, Fit] = {}
-        self.evaluations = 0
+        self.evaluations, self._sees_labels = 0, sees_labels
 
     def finish(self, heartbeat: Callable[[], None] = lambda: None) -> dict[Classifier, Fit]:
         """`heartbeat` is called between batches, and may raise."""
@@ -84,6 +90,8 @@ class Fitting:
         pairs = (images[start : start + 2] for start in range(0, len(images), 2))
         logits = np.concatenate([self._target.logits(pair) for pair in pairs])
         self.evaluations += self._target.evaluations - before
+        if self._sees_labels:
+            return _CONFIDENCE * (logits == logits.max(axis=1, keepdims=True)) + 0 * logits
         if (self._target.inner or self._target).format.probabilities:
             return np.maximum(logits, logits.max(axis=1, keepdims=True) - _DEEPEST)
         return logits

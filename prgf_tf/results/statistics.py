@@ -75,7 +75,13 @@ def summarize(results: Sequence[Result]) -> dict[str, Any]:
         "median_queries_interval": bootstrap_interval(queries, np.median),
         "png_successes": sum(result.png_adversarial for result in successes),
         "held_successes": sum(redrawn) if redrawn else None,
+        "median_fooled_at": _median_fooled_at([result for result in results if result.attacked]),
     }
+
+
+def _median_fooled_at(attacked: Sequence[Result]) -> float | None:
+    median = float(np.median([r.fooled_at or math.inf for r in attacked] or [math.inf]))
+    return median if math.isfinite(median) else None
 
 
 def describe(summary: dict[str, Any], key: str, interval: bool = True) -> str:

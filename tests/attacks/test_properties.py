@@ -10,13 +10,19 @@ from PIL import Image
 from scipy import stats
 
 from prgf_tf import attack, evaluate, load_model
-from prgf_tf.methods import METHODS
+from prgf_tf.methods import LABEL_METHODS, METHODS
 from prgf_tf.search import noise
 from tests.helpers import Counted, linear_logits, linear_model, random_images, records, softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 every_method = pytest.mark.parametrize("method", METHODS)
 ORDER, EPSILON = {"l2": 2, "linf": np.inf}, {"l2": 1.0, "linf": 0.1}
+
+
+def ball(method, epsilon):
+    """About as large in the other norm, for a method that lacks ℓ2."""
+    is_l2 = "l2" in METHODS[method].norms
+    return {"epsilon": epsilon} if is_l2 else {"norm": "linf", "epsilon": epsilon / 10}
 
 
 @every_method
@@ -32,7 +38,7 @@ ORDER, EPSILON = {"l2": 2, "linf": np.inf}, {"l2": 1.0, "linf": 0.1}
 def test_counting_budget_and_ball(
     method, surrogate, seed, budget, norm, target_class, loss, quantize
 ):
-    norm = norm if norm in METHODS[method].norms else "l2"
+    norm = norm if norm in METHODS[method].norms else METHODS[method].norms[0]
     counted, image = Counted(), random_images(1, seed)
     model = load_model(counted, image_size=8)
     assert model.num_classes == 5
@@ -96,7 +102,7 @@ def test_saved_successes_are_real_and_need_no_target_gradient(
         output_dir=tmp_path,
         surrogates=surrogate,
         method=method,
-        epsilon=2,
+        **ball(method, 2),
     )
     assert run.summary["success_rate"] == 1
     for result in run.results:
@@ -109,7 +115,7 @@ def test_saved_successes_are_real_and_need_no_target_gradient(
 
 @every_method
 def test_results_do_not_depend_on_batching(method, target, surrogate):
-    options = {"surrogates": surrogate, "method": method, "max_queries": 120, "epsilon": 0.4}
+    options = {"surrogates": surrogate, "method": method, "max_queries": 120, **ball(method, 0.4)}
     images = random_images(5)
     together = attack(target, images, trace=True, **options)
     in_pieces = attack(target, images[:3], trace=True, batch_size=7, **options)
@@ -121,9 +127,14 @@ def test_a_constant_target_ends_at_the_budget_with_a_warning(method, surrogate):
     def constant(batch):
         return np.tile([0.3, 1.7, 0.2, -1.0, 0.1], (len(batch), 1))
 
-    with pytest.warns(UserWarning, match="do not respond"):
+    with pytest.warns(UserWarning, match="do not respond|did not change"):
         run = attack(
-            constant, random_images(1), surrogates=surrogate, method=method, max_queries=300
+            constant,
+            random_images(1),
+            surrogates=surrogate,
+            method=method,
+            max_queries=300,
+            **ball(method, 1),
         )
     (result,) = run.results
     assert result.status == "failure"
@@ -131,7 +142,7 @@ def test_a_constant_target_ends_at_the_budget_with_a_warning(method, surrogate):
     assert not run.summary["reliable"]
 
 
-@every_method
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in LABEL_METHODS])
 def test_nan_scores_are_an_error_for_that_image_alone(method, surrogate):
     images = np.stack([random_images(1)[0], np.full((8, 8, 3), 10, np.uint8)])
 
@@ -140,7 +151,9 @@ def test_nan_scores_are_an_error_for_that_image_alone(method, surrogate):
         logits[(batch.mean(axis=(1, 2, 3)) < 0.2) & (np.ptp(batch, axis=(1, 2, 3)) > 0)] = np.nan
         return logits
 
-    run = attack(fails_near_the_dark_image, images, surrogates=surrogate, method=method, epsilon=2)
+    run = attack(
+        fails_near_the_dark_image, images, surrogates=surrogate, method=method, **ball(method, 2)
+    )
     assert [result.status for result in run.results] == ["success", "error"]
     assert run.summary["attacked"] == 1
 

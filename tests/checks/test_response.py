@@ -81,7 +81,6 @@ def ten(batch):
         (lambda x: np.sort(ten(x))[:, -3:], "sorted_scores"),
         (lambda x: 1 / (1 + np.exp(-ten(x))), "multi_label"),
         (linear_model(activation="sigmoid"), "multi_label"),
-        (lambda x: ten(x).argmax(axis=1)[:, None].astype("f"), "decisions_only"),
         (lambda x: np.argsort(-ten(x))[:, :5], "decisions_only"),
     ],
 )

@@ -49,7 +49,8 @@ def test_a_sound_model_gets_no_warning():
 
 
 def test_one_hot_scores():
-    assert "one-hot" in warnings_of(lambda x: np.eye(5)[linear_logits(x).argmax(axis=1)])
+    with pytest.raises(InputError, match="one-hot.*wrong input range"):
+        warnings_of(lambda x: np.eye(5)[linear_logits(x).argmax(axis=1)])
 
 
 def test_a_target_that_answers_differently():

@@ -109,8 +109,6 @@ def test_what_a_list_rules_out(target):
     found = audit(model, BATCH, epsilons=[0.05], max_queries=100).summary
     assert found["curve"][0]["white_box_accuracy"] is None
     assert found["curve"][0]["robust_accuracy"] == 0
-    with pytest.raises(InputError, match="only its best class"):
-        load_model(lambda x: best(x, 1, probabilities=True)).logits(BATCH)
 
 
 def test_a_sorted_list_of_all_classes_rules_nothing_out():

@@ -75,7 +75,7 @@ class Trials:
         return decisions
 
     def run(self, job: Job, samples: Sequence[Sample]) -> list[Result]:
-        tasks = feed_of(samples, job.plan)
+        tasks = feed_of(map(job.task, samples))
 
         def feed(room: int) -> Iterable[Task]:
             self._heartbeat()

@@ -12,6 +12,7 @@ from prgf_tf.auditing.control.planting import planted_samples
 from prgf_tf.auditing.control.remedies import choose_way, may_be_brief
 from prgf_tf.auditing.control.trials import Trials
 from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX, name_distance
+from prgf_tf.results.result import Result
 from prgf_tf.settings import is_within
 
 _LEAST_FOUND = {WHITE_BOX: 0.75, BLACK_BOX: 0.5}  # of the planted examples
@@ -76,8 +77,12 @@ def white_box_control(trials: Trials) -> Control:
 def black_box_control(trials: Trials) -> Control:
     standing = planted_samples(trials, trials.plan.ladder[-1])
     attacked = 0
+    failures: list[Result] = []
     for index, stage in enumerate(trials.plan.rungs(BLACK_BOX)[-1]):
+        if not stage.is_due_after(failures):
+            continue
         results = trials.run(trials.plan.job_for(stage), standing)
+        failures = [result for result in results if result.status == "failure"]
         attacked = attacked if index else sum(result.attacked for result in results)
         standing = [s for s, r in zip(standing, results, strict=True) if r.status == "failure"]
     return _counted(Control(track=BLACK_BOX, planted=attacked, found=attacked - len(standing)))

@@ -67,8 +67,20 @@ class Best(Plain):
         )
 
 
+class Name(Plain):
+    def predict(self, payload, headers=None):
+        names = NAMES[logits_of(get_predict_input(payload)).argmax(axis=1)]
+        if isinstance(payload, dict):
+            return {"predictions": names.tolist()}
+        output = kserve.InferOutput("label", list(names.shape), "BYTES")
+        output.set_data_from_numpy(names, payload.use_binary_outputs)
+        return kserve.InferResponse(
+            "0", self.name, [output], use_binary_outputs=payload.use_binary_outputs
+        )
+
+
 repository, app = kserve.ModelRepository(), fastapi.FastAPI()
-for model in (Plain(), Described(), Best()):
+for model in (Plain(), Described(), Best(), Name()):
     repository.update(model)
 for register in (register_v1_endpoints, register_v2_endpoints):
     register(app, DataPlane(repository), None)

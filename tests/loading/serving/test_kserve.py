@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from prgf_tf import InputError, attack, load_model
+from prgf_tf import InputError, attack, audit, load_model
 from tests.helpers import linear_logits, linear_weights, random_images, read_results, records
 
 pytestmark = [
@@ -49,6 +49,19 @@ def test_the_best_two_by_name(kserve, protocol):
     assert records(attack(served, IMAGES, method="rgf")) == records(
         attack(local, IMAGES, method="rgf")
     )
+
+
+@pytest.mark.parametrize("protocol", ["v1", "v2"])
+def test_an_audit_by_names_alone_equals_the_local_one(kserve, protocol):
+    served = load_model(f"{kserve}/{protocol}/models/name", image_size=8, class_names=list("abcde"))
+    options = {"epsilons": [0.02, 0.1], "max_queries": 200, "white_box": False}
+    theirs, ours = (
+        audit(served, IMAGES, **options),
+        audit(local, IMAGES, labels_only=True, **options),
+    )
+    assert theirs.results == ours.results
+    assert theirs.summary["reliable"]
+    assert theirs.summary["curve"][-1]["robust_accuracy"] < 0.5
 
 
 @pytest.mark.parametrize("protocol", ["v1", "v2"])

@@ -189,15 +189,13 @@ def test_ambiguous_or_useless_outputs(protocol, target, tmp_path):
         tmp_path,
         target,
         both=lambda z: {"logits": z, "probabilities": tf.nn.softmax(z)},
-        label=lambda z: {"label": tf.argmax(z, 1)},
-        top=lambda z: dict(zip(("scores", "classes"), tf.math.top_k(z, 1), strict=True)),
+        table=lambda z: {"table": tf.argsort(z)},
     )
     with serving(protocol, None, tmp_path) as server:
         for signature, message in (
-            (None, "both, label, top.*--signature"),
+            (None, "both, table.*--signature"),
+            ("table", "neither the classes' scores nor one class"),
             ("both", "logits.*probabilities.*--output_name"),
-            ("label", "a label alone is not enough"),
-            ("top", "only its best class"),
         ):
             with pytest.raises(InputError, match=message):
                 load_model(server.address, signature=signature).logits(BATCH)
