@@ -23,10 +23,13 @@ _PROBE, _LONGEST_PROBE = 4.5, 0.7  # in turns; of the ray
 _FOOLED_SHARE, _RADIUS_RATE = 0.4, 0.4  # that the radius is steered to; in turns
 _HASTE, _MOST_HASTE = 0.3, 4.0  # for each answer in a row that is the same
 _LOST = 25  # answers in a row that do not fool
-_NEAR, _CHECK_EVERY = 1.25, 8
+_NEAR, _CHECK_EVERY = 1.4, 8
 _SHARPENING = 1.003  # of an ℓ∞ ray that began as the way to another image
 _GUIDED_AGE = 30
-_FIRST_GUIDED, _LEAST_GUIDED, _MOST_GUIDED, _AGREEMENT_RATE = 0.6, 0.05, 0.9, 0.04
+_FINE, _SMOOTH, _GUIDED = range(3)  # kinds of probe
+_HEAD_START, _FURTHEST_BEHIND, _AGREEMENT_RATE = 0.7, 3.0, 0.3  # in their log-odds
+_FAR = 0.05  # the change of a pixel; a robust model's first boundary lies beyond it
+_FULL_CORNER = 20.0  # a gain
 _CAPRICE = 2.0  # of the random classes in a guided probe
 
 
@@ -48,21 +51,27 @@ class _Walk:
         self._age = _GUIDED_AGE if guides else _FIRST_AGE
         self._usual = _FOOLED_SHARE  # of the recent probes
         self._streak = 0  # positive while the target is fooled
-        self._guided_share = _FIRST_GUIDED if guides else 0.0
+        self._log_odds = np.zeros(3 if guides else 2)
+        is_robust = ray.is_smooth or np.std(ray.point - self._problem.ball.center) > _FAR
+        self._log_odds[_SMOOTH if is_robust else _FINE] = _HEAD_START * (1 + 2 * is_robust)
+        self._log_odds[_GUIDED:] = self._log_odds.max() + _HEAD_START
 
     def run(self) -> Asking[None]:
         for query in itertools.count(1):
             yield from self._step()
             if query % _CHECK_EVERY == 0 and self._ray.radius < _NEAR * self._problem.ball.radius:
-                yield from self._ray.at(0).tried()
+                yield from replace(self._ray.at(0), gain=_FULL_CORNER).tried()
             if self._streak <= -_LOST:  # no radius helps where the ray has left a small class
                 self._ray, self._streak, self._age = self._last_found, 0, 2 * self._age
 
     def _step(self) -> Asking[None]:
         ray, self._age = self._ray, self._age + 1
         turn = max(_TURN / math.sqrt(self._age), _LEAST_TURN * (self._age < 10**4))
-        is_guided = self._problem.noise.host.random() < self._guided_share
-        probe = (yield from self._prior()) if is_guided else self._patterns.noise(ray.is_smooth)
+        kind = (self._log_odds + self._problem.noise.host.gumbel(size=len(self._log_odds))).argmax()
+        if kind == _GUIDED:
+            probe = yield from self._prior()
+        else:
+            probe = self._patterns.noise(kind == _SMOOTH)
         probe = unit(probe - (probe @ ray.direction) * ray.direction)
         beside = unit(ray.direction + min(_PROBE * turn, _LONGEST_PROBE) * probe)
         found = yield from replace(ray, direction=beside).tried()
@@ -71,9 +80,9 @@ class _Walk:
         self._usual += 0.1 * surprise
         self._last_found = found or self._last_found
         self._streak = max(self._streak, 0) + 1 if found else min(self._streak, 0) - 1
-        if self._guides:  # the kind of probe that fools more often gets more of the queries
-            share = self._guided_share + _AGREEMENT_RATE * surprise * (1 if is_guided else -1)
-            self._guided_share = min(max(share, _LEAST_GUIDED), _MOST_GUIDED)
+        # The kind of probe that fools more often gets more of the queries.
+        self._log_odds[kind] += _AGREEMENT_RATE * surprise
+        self._log_odds = np.maximum(self._log_odds - self._log_odds.max(), -_FURTHEST_BEHIND)
         haste = min(1 + _HASTE * (abs(self._streak) - 1), _MOST_HASTE)
         inward = _RADIUS_RATE * turn * haste * (bool(found) - _FOOLED_SHARE)
         self._ray = replace(
