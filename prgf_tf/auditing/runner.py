@@ -165,7 +165,10 @@ class _Sitting:
                 else Workload.of(self._plan, name)
                 for name in self._plan.tracks
             }
-            self._watch(Progress(self._at_work, loads, self._standing.results))
+            results = self._standing.results
+            if BLACK_BOX in loads and WHITE_BOX in loads:
+                loads[BLACK_BOX].expecting(self._plan, results)
+            self._watch(Progress(self._at_work, loads, results))
         if self._folder and now >= self._next_writing:
             if self._written < self._standing.judged:
                 self._write([])

@@ -65,9 +65,11 @@ class Track:
             return
         job, load = self._plan.job_for(self._rungs[-1][0], self._way), self.workload
         meter, started = Meter(job.target, executor, job.target.evaluations), time.perf_counter()
+        waiting = len(self._waiting)
 
         def feed(room: int) -> Iterator[Task]:
             load.spent, load.seconds = meter.evaluations, time.perf_counter() - started
+            load.begun = waiting - len(self._waiting)
             heartbeat()
             window = self._window(clock.left, executor.processes)
             for _ in range(room):

@@ -30,20 +30,24 @@ def check_surrogates(
     for surrogate, its_own in zip(surrogates, own, strict=True):
         findings += declared_range(surrogate)
         findings += [replace(each, undermines=False) for each in normalisation(its_own)]
-    # Together, in the graph that the attack will use. A backbone has other classes.
-    backbones = [each for each in surrogates if each.needs_head_for(examination.target)]
-    groups = [[each for each in surrogates if each not in backbones], *([b] for b in backbones)]
     guiding = []
-    for group in filter(None, groups):
+    for group in alike_groups(surrogates, examination.target):
         gradients, logits, labels = _try_out(group, examination, softness)
         for index, surrogate in enumerate(group):
             dropped = surrogate_gradient(surrogate, gradients[:, index])
             guiding.append(not dropped)
-            known = None if surrogate in backbones else labels
+            known = None if surrogate.needs_head_for(examination.target) else labels
             findings += dropped or surrogate_accuracy(surrogate, logits[:, index], known)
     if not any(guiding):
         raise InputError(f"surrogate {surrogates[0].name} has no gradient: {_NO_GRADIENT}")
     return findings
+
+
+def alike_groups(surrogates: tuple[Classifier, ...], target: Classifier) -> list[list[Classifier]]:
+    """Those with the target's classes share the graph that the attack will use."""
+    backbones = [each for each in surrogates if each.needs_head_for(target)]
+    others = [each for each in surrogates if each not in backbones]
+    return [group for group in (others, *([each] for each in backbones)) if group]
 
 
 def _try_out(

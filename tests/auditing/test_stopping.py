@@ -11,7 +11,7 @@ import pytest
 from prgf_tf import InputError, audit, load_model
 from prgf_tf.auditing import runner
 from prgf_tf.auditing.clock import Clock
-from prgf_tf.auditing.cost import Workload
+from prgf_tf.auditing.cost import Workload, seconds_done_and_left
 from prgf_tf.auditing.figures import reasons_to_block
 from prgf_tf.auditing.order import fair_order
 from prgf_tf.auditing.outcome import read_audit
@@ -215,3 +215,13 @@ def test_times_are_read(limit, seconds):
 def test_other_times_are_refused(limit):
     with pytest.raises(InputError, match="--time_limit"):
         Clock(limit)
+
+
+def test_a_tracks_first_slow_queries_do_not_upset_the_forecast():
+    def left(spent, seconds):
+        load = Workload(1000, 1, 50, spent=spent, seconds=seconds, begun=32)
+        return seconds_done_and_left([load], a_pass=0.001)[1]
+
+    assert left(0, 0) == pytest.approx(50)
+    assert left(32, 5) == pytest.approx(50, rel=0.05)  # the surrogates took those five seconds
+    assert left(25_000, 100) == pytest.approx(100)  # by now the slower pace is the true one
