@@ -43,7 +43,7 @@ class Workload:
     """One track's, in evaluations of the target."""
 
     guess: float  # for an image
-    passes: int  # that one evaluation is worth
+    passes: float  # that one evaluation is worth
     unfinished: int  # images
     covered: list[int] = field(default_factory=list)  # each image's cost, without the early easy
     kept: int = 0  # spent before this start

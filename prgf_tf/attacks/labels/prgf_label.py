@@ -52,8 +52,11 @@ class _Walk:
         self._usual = _FOOLED_SHARE  # of the recent probes
         self._streak = 0  # positive while the target is fooled
         self._log_odds = np.zeros(3 if guides else 2)
-        is_robust = ray.is_smooth or np.std(ray.point - self._problem.ball.center) > _FAR
-        self._log_odds[_SMOOTH if is_robust else _FINE] = _HEAD_START * (1 + 2 * is_robust)
+        # In ℓ2 an ordinary model's first boundary may be far too, and smooth probes then cost much.
+        ball = self._problem.ball
+        is_robust = not ball.is_l2 and (ray.is_smooth or np.std(ray.point - ball.center) > _FAR)
+        favourite = _SMOOTH if is_robust or ray.is_smooth else _FINE
+        self._log_odds[favourite] = _HEAD_START * (1 + 2 * is_robust)
         self._log_odds[_GUIDED:] = self._log_odds.max() + _HEAD_START
 
     def run(self) -> Asking[None]:
