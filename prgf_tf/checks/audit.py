@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from prgf_tf.checks.finding import Finding, check, note
 
-# Accuracy in percent of a robust and an ordinary model; docs/audit.md has the runs.
-_TRUE, _BY_SCORES, _BY_LABELS = (30, 14), (38, 55), (0, 0)
+# Accuracy in percent of a robust and an ordinary model; docs/audit.md and labels.md have the runs.
+_TRUE, _BY_SCORES, _BY_LABELS = (30, 14), (38, 55), (48, 82)
 
 
 @check
