@@ -30,9 +30,13 @@ def server(protocol, target, tmp_path):
         yield backend
 
 
+def settings_of(method):
+    return {"method": method, "norm": METHODS[method].norms[0], "max_queries": 110}
+
+
 def assert_same_results(served, local, surrogate, images, methods):
     for method in methods:
-        options = {"surrogates": surrogate, "method": method, "max_queries": 110, "trace": True}
+        options = {"surrogates": surrogate, "trace": True, **settings_of(method)}
         assert records(attack(served, images, **options)) == records(
             attack(local, images, **options)
         )
@@ -65,7 +69,7 @@ def test_a_real_server():
             served.logits(images / 255), local.logits(images / 255), atol=1e-4
         )
         for method in METHODS:  # another build of TensorFlow may differ in the last bits
-            run = attack(served, images, surrogates=surrogate, method=method, max_queries=110)
+            run = attack(served, images, surrogates=surrogate, **settings_of(method))
             predictions = local.logits([r.adversarial for r in run.results]).argmax(axis=1)
             assert predictions.tolist() == [result.prediction for result in run.results]
         with pytest.raises(InputError, match="not found"):
