@@ -23,6 +23,7 @@ _PASSES_A_GRADIENT = 2.3
 _USUAL_GRADIENTS, _BRIEF_GRADIENTS = 170, 50  # for a small and for a large image
 _CONTROL_GRADIENTS = 90  # for each of its images
 _GUIDE_GRADIENTS = 100  # of the surrogates, for an image and a rung
+_FIRST_ROUND = 20  # the same where a large image falls, which is mostly at the first query
 _REACH = 0.8  # of the rungs at which the white-box attack fools an image, the black-box ones do
 _TRUST = 1.5  # in a pace, for the share of the work on the images begun that it rests on
 _TIMED_VALUES = 2**16  # a batch of 21 small images, or 2 large ones
@@ -75,7 +76,8 @@ class Workload:
         job = plan.job
         a_gradient = _seconds_a_gradient(job.examination, tuple(job.surrogates), job.plan.softness)
         self.guess = attacked * plan.options.max_queries
-        self.guidance = attacked * usual * _GUIDE_GRADIENTS * a_gradient
+        a_success = _FIRST_ROUND if plan.has_large_images else _GUIDE_GRADIENTS
+        self.guidance = attacked * (_GUIDE_GRADIENTS + (usual - 1) * a_success) * a_gradient
         return self
 
     @classmethod

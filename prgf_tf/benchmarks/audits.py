@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from prgf_tf.auditing.backbones import with_usual_backbones
 from prgf_tf.auditing.clock import Clock
 from prgf_tf.auditing.cost import seconds_a_query, seconds_done_and_left
 from prgf_tf.auditing.options import WHITE_BOX, AuditOptions
@@ -64,7 +65,7 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
     model, images, count, options, surrogates, time_limit = request
     clock, forecasts, last = Clock(time_limit), [], {}
     job, _ = job_from(model, images, None, count, surrogates, options.for_checks(), True)
-    plan = AuditPlan.of(job, options)
+    plan = AuditPlan.of(with_usual_backbones(job, options, surrogates, None), options)
     a_pass = seconds_a_query(plan, None)
 
     def watch(progress: Progress) -> None:
