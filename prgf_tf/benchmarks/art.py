@@ -13,9 +13,10 @@ from prgf_tf.attacks.white_box.settings import Way
 from prgf_tf.auditing.options import AuditOptions
 from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.benchmarks.attacks import Record, job_on, time_job
+from prgf_tf.benchmarks.floor import Floor, Setting
 from prgf_tf.benchmarks.pairs import Pair, load_pair
 from prgf_tf.data.sample import Sample
-from prgf_tf.device import DeviceOptions
+from prgf_tf.device import DeviceOptions, choose_sizes
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.errors import InputError
@@ -67,7 +68,9 @@ def time_hopskipjump(
     started = time.perf_counter()
     results = [r for r in run_job(job, executor=LocalExecutor(device)).results if r.attacked]
     ours = [(cost(r, _LABEL_QUERIES), r.fooled_at or np.inf) for r in results]
-    yield _label_record("ours", job, ours, time.perf_counter() - started)
+    seconds, sizes = time.perf_counter() - started, choose_sizes(job.plan, device)
+    a_pass = Floor(pair.target, False, Setting(sizes.batch, sizes.threads, sizes.xla)).a_pass()
+    yield _label_record("ours", job, ours, seconds, a_pass)
 
     np.random.seed(0)
     started, theirs, attacked = time.perf_counter(), [], {result.image for result in results}
@@ -79,7 +82,7 @@ def time_hopskipjump(
         with contextlib.suppress(_Over):
             attacks.HopSkipJump(classifier, verbose=False).generate(np.array([sample.pixels]))
         theirs.append((referee.queries, referee.nearest))
-    yield _label_record("ART", job, theirs, time.perf_counter() - started)
+    yield _label_record("ART", job, theirs, time.perf_counter() - started, a_pass)
 
 
 class _Over(Exception):
@@ -104,7 +107,9 @@ class _Referee:
         return np.eye(self._job.target.num_classes)[classes]
 
 
-def _label_record(side: str, job: Job, outcomes: list[tuple[int, float]], seconds: float) -> Record:
+def _label_record(
+    side: str, job: Job, outcomes: list[tuple[int, float]], seconds: float, a_pass: float
+) -> Record:
     queries, distances = np.transpose(outcomes)
     return {
         "side": side,
@@ -113,6 +118,7 @@ def _label_record(side: str, job: Job, outcomes: list[tuple[int, float]], second
         "cost": float(queries.mean()),
         "median": float(np.median(queries)),
         "s": seconds,
+        "s of the bare model": float(queries.sum() * a_pass),
     }
 
 
