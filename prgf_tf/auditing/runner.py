@@ -20,6 +20,7 @@ from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.auditing.standing import Standing
 from prgf_tf.auditing.track import Track
 from prgf_tf.checks.finding import Finding
+from prgf_tf.checks.machine import xla_failed
 from prgf_tf.engine.runner import Executor, LocalExecutor, Meter, watch_for_change
 from prgf_tf.errors import RunError
 from prgf_tf.results.folder import locked
@@ -96,7 +97,7 @@ class _Sitting:
             with contextlib.suppress(OutOfTime):
                 self._attack()
             self._standing.judge(lambda: self._clock.elapsed > self._clock.limit)
-            late = changes()
+            late = changes() + xla_failed(self._executor.xla_failure)
             for track in self._tracks.values():
                 track.sum_up(self._command, late)
         except (KeyboardInterrupt, RunError):

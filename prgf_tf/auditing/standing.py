@@ -15,7 +15,6 @@ from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.auditing.track import Track
 from prgf_tf.checks.audit import example_rejected, unfinished
 from prgf_tf.checks.finding import Finding, summary_keys
-from prgf_tf.checks.machine import xla_failed
 from prgf_tf.checks.surrogates import useless_fit
 from prgf_tf.data.dataset import Entry
 from prgf_tf.engine.recording import versions
@@ -68,9 +67,7 @@ class Standing:
         control = self._control and judge_control(plan, self._control, results, records)
         counts = {t: sum(t not in result.tracks_left for result in results) for t in records}
         findings = audit_findings(plan, control, results, records) + unfinished(counts, asked)
-        findings += (
-            example_rejected(self._judge.rejected) + xla_failed(plan.job.target) + useless_fit(fit)
-        )
+        findings += example_rejected(self._judge.rejected) + useless_fit(fit)
         trusted = [t for t in plan.tracks if t == BLACK_BOX or (control and control.passed)]
         summary = {
             "format_version": FORMAT_VERSION,

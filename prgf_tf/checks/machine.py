@@ -2,7 +2,6 @@
 
 from prgf_tf import device
 from prgf_tf.checks.finding import Finding, check, note
-from prgf_tf.classifiers.classifier import Classifier
 
 
 @check
@@ -17,7 +16,5 @@ def gpu_repeatability() -> Finding | None:
 
 
 @check
-def xla_failed(target: Classifier) -> Finding | None:
-    if not target.forward.xla_failure:
-        return None
-    return note(f"XLA failed, so the target runs without it ({target.forward.xla_failure})")
+def xla_failed(reason: str | None) -> Finding | None:
+    return note(f"XLA failed, so the target runs without it ({reason})") if reason else None

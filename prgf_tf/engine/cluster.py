@@ -59,6 +59,7 @@ class RayExecutor:
         self._patience, self._tell = patience, tell
         self._seats: list[_Seat] = []
         self._jobs = self.remote_evaluations = 0
+        self.xla_failure: str | None = None
 
     def __enter__(self) -> "RayExecutor":
         self._owns_ray = not self._ray.is_initialized()
@@ -138,7 +139,7 @@ class RayExecutor:
         return self._ray.get(calls, timeout=self._patience)
 
     def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]:
-        self._jobs += 1
+        self._jobs, self.xla_failure = self._jobs + 1, None
         models = [
             (self._recipe(m), m.network.fingerprint, None if m.network.hashes_weights else witness)
             for m, witness in zip((job.target, *job.surrogates), job.witnesses(), strict=True)
@@ -160,11 +161,9 @@ class RayExecutor:
             if not calls:
                 return
             (call,), _ = self._ray.wait(list(calls))
-            yield from self._collect(call, calls.pop(call), orphans, job.target)
+            yield from self._collect(call, calls.pop(call), orphans)
 
-    def _collect(
-        self, call: Any, seat: _Seat, orphans: deque[Task], target: Classifier
-    ) -> list[Result]:
+    def _collect(self, call: Any, seat: _Seat, orphans: deque[Task]) -> list[Result]:
         try:
             shift = self._ray.get(call)
         except self._ray.exceptions.RayTaskError as error:
@@ -184,7 +183,7 @@ class RayExecutor:
             self._await([seat])
             return []
         self.remote_evaluations += shift.evaluations
-        target.forward.xla_failure = target.forward.xla_failure or shift.xla_failure
+        self.xla_failure = self.xla_failure or shift.xla_failure
         for result in shift.results:
             del seat.holding[result.image]
             seat.deaths = 0

@@ -8,7 +8,6 @@ from typing import Any
 
 from prgf_tf import __version__
 from prgf_tf.checks.finding import Finding, summary_keys
-from prgf_tf.checks.machine import xla_failed
 from prgf_tf.checks.outcome import check_outcome
 from prgf_tf.checks.surrogates import useless_fit
 from prgf_tf.engine.continuation import go_on
@@ -64,7 +63,7 @@ class Recording:
             **summarize(results),
             **self.totals,
             "fit": job.fit_record(),
-            **summary_keys(findings + late + xla_failed(job.target)),
+            **summary_keys(findings + late),
             "settings": job.settings(),
             "command": command,
             "versions": versions(),

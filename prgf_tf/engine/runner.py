@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.identity import model_changed
+from prgf_tf.checks.machine import xla_failed
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.episode import Observer
@@ -28,6 +29,7 @@ class Executor(Protocol):
 
     remote_evaluations: int  # evaluations of the target by other processes
     device: DeviceOptions
+    xla_failure: str | None  # in its last run
 
     @property
     def processes(self) -> int: ...
@@ -43,14 +45,18 @@ class LocalExecutor:
     ) -> None:
         self.device, self._observer = device or DeviceOptions(), observer
         self.gradients_taken = 0
+        self.xla_failure: str | None = None
 
     def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]:
         guides = with_heads(job.heads())
         scheduler = Scheduler(job.target, guides, job.plan, self.device, self._observer)
         # NumPy's threads would fight TensorFlow's, and their number would change its sums.
-        with threadpool_limits(1, "blas"):
-            yield from scheduler.run(feed)
-        self.gradients_taken += scheduler.gradients_taken
+        try:
+            with threadpool_limits(1, "blas"):
+                yield from scheduler.run(feed)
+        finally:
+            self.gradients_taken += scheduler.gradients_taken
+            self.xla_failure = scheduler.xla_failure
 
 
 class Meter:
@@ -103,7 +109,7 @@ def run_job(
                 for result in stream:
                     recording.add(result, meter.totals())
                     on_result(result)
-            late = changes()
+            late = changes() + xla_failed(executor.xla_failure)
         finally:
             recording.save_totals(meter.totals())
         return recording.finish(command, late)

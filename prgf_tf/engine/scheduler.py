@@ -81,6 +81,10 @@ class Scheduler:
     def is_busy(self) -> bool:
         return self._active > 0 or bool(self._finished)
 
+    @property
+    def xla_failure(self) -> str | None:
+        return self._target.forward.xla_failure if self._sizes.xla else None
+
     def run(self, feed: Feed) -> Iterator[Result]:
         """Yields each result as soon as it is known, so not in the order of the tasks."""
         try:

@@ -63,7 +63,7 @@ class Worker:
         while self._scheduler.is_busy and time.monotonic() < deadline:
             results += self._scheduler.advance()
         previous, self._reported = self._reported, self._target.evaluations
-        return Shift(results, self._reported - previous, self._target.forward.xla_failure)
+        return Shift(results, self._reported - previous, self._scheduler.xla_failure)
 
     def _begin(self, assignment: Assignment) -> None:
         if self._number >= 0:

@@ -111,6 +111,7 @@ def test_any_failure_of_xla_is_survived_and_told(error, monkeypatch):
     assert records(plain) == records(compiled)
     assert (plain.summary["warnings"], compiled.summary["reliable"]) == ([], True)
     assert "libdevice not found" in compiled.summary["warnings"][0]
+    assert run_job(job, executor=LocalExecutor(DeviceOptions(xla=False))).summary["warnings"] == []
 
 
 def test_a_run_on_a_gpu_says_that_it_may_not_repeat(target, monkeypatch):

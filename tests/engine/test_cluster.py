@@ -108,6 +108,7 @@ def test_a_workers_failure_of_xla_reaches_the_summary(executor, target, tmp_path
     finally:
         executor.device = DeviceOptions()
     assert (summary["successes"], summary["checks"][-1]["name"]) == (2, "xla_failed")
+    assert "xla_failed" not in str(run_job(job, executor=executor).summary["warnings"])
 
 
 def test_workers_that_wait_for_a_gpu_are_named_and_given_up(executor, prgf, files, monkeypatch):
