@@ -80,18 +80,11 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
     settings = plan.settings
     if key == "method_revision" and earlier.get("method") == settings.method:
         return f"it is of an earlier {settings.method}, which searched in another way"
-    has_own_step = (plan.preset, settings.norm) in settings.info.step_size
     is_alike = (earlier.get("method"), earlier.get("epsilon")) == (settings.method, plan.epsilon)
-    if key == "step_size" and has_own_step and is_alike and not settings.step_size:
+    if key == "step_size" and is_alike and not settings.step_size:
         return (
-            f"its step was {old:.4g}, and the default of {settings.method} is {value:.4g}; "
-            f"--step_size={old} goes on with it"
-        )
-    is_derived = settings.epsilon and not settings.step_size
-    if key == "step_size" and is_derived and earlier.get("epsilon") == plan.epsilon:
-        return (
-            f"its step was {old}; without --step_size the step now keeps the preset's ratio to "
-            f"--epsilon, which gives {value:.4g}"
+            f"its step was {old:.4g}, and the default of {settings.method}, which keeps the "
+            f"preset's ratio to --epsilon, is {value:.4g}; --step_size={old} goes on with it"
         )
     if key == "sigma" and plan.traits.probe:
         return f"its probes had sigma {old:.4g}, which this target drowns; now it is {value:.4g}"
@@ -99,12 +92,10 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
         models = [job.target] if key == "model_weights" else job.surrogates
         before, now = ([each] if key == "model_weights" else each for each in (old, value))
         for model, (weights, card), (new_weights, _) in zip(models, before, now, strict=False):
-            is_inferred = (model.inner or model).range_is_inferred
-            if is_inferred and weights == new_weights and "input_range" not in card:
-                return f"{model.name} was given [0, 1], and now gets the range that it rescales"
-            is_declared = (model.inner or model).network.is_declared
-            if is_declared and weights == new_weights and "input_range" not in card:
-                return f"{model.name} now gets the preprocessing that it declares"
+            inner, was_assumed = model.inner or model, "input_range" not in card
+            says_so = inner.range_is_inferred or inner.network.is_declared
+            if says_so and was_assumed and weights == new_weights:
+                return f"{model.name} now gets the range that it rescales or declares, not [0, 1]"
     return None
 
 
