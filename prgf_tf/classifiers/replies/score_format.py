@@ -33,8 +33,7 @@ class ScoreFormat:
             raise InputError('`outputs` is "labels", but it returns several numbers an image')
         if is_numbered:
             reply = Reply.of_labels(reply.scores)
-        top_k = TopK.detect(reply, card)
-        width = top_k.width if top_k else reply.scores.shape[1]
+        top_k, width = TopK.detect(reply, card)
         scores = reply.scores[np.isfinite(reply.scores).all(axis=1)]
         step = network.score_step or _decimal_step(scores)
         kind = "logits" if network.gives_logits else card.outputs
@@ -67,15 +66,15 @@ class ScoreFormat:
         return bool(self.top_k and self.top_k.is_width_assumed)
 
     def assuming(self, classes: int) -> "ScoreFormat":
-        assert self.top_k
-        width = classes + self.label_offset
-        return replace(self, width=width, top_k=replace(self.top_k, width=width))
+        return replace(self, width=classes + self.label_offset)
 
     def rows(self, reply: Reply) -> np.ndarray:
         """The scores in class order."""
         if self.is_numbered:
             reply = Reply(0 * reply.scores, np.nan_to_num(reply.scores))
-        return self.top_k.spread(reply, self.probabilities) if self.top_k else reply.scores
+        return (
+            self.top_k.spread(reply, self.width, self.probabilities) if self.top_k else reply.scores
+        )
 
     def to_logits(self, scores: Any, ops: Any = np) -> Any:
         """One logit a class. `ops` is `np`, or `tf.experimental.numpy` inside a graph."""

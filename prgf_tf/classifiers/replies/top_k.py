@@ -20,53 +20,56 @@ _NUMBERED = re.compile(r"(?:label_|class_)?(\d{1,6})(?:\.0)?", re.IGNORECASE)
 @dataclass(frozen=True)
 class TopK:
     length: int
-    width: int  # all classes, with any that `label_offset` drops
     is_width_assumed: bool
     number_of: Callable[[str], int]
 
     @classmethod
-    def detect(cls, reply: Reply, card: Card) -> "TopK | None":
-        """None where the scores are in class order, whatever stands beside them."""
+    def detect(cls, reply: Reply, card: Card) -> "tuple[TopK | None, int]":
+        """Also the number of all classes, with any that `label_offset` drops.
+
+        None where the scores are in class order, whatever stands beside them.
+        """
+        length = reply.scores.shape[1]
         if reply.classes is None:
-            return None
-        texts, length = _as_text(reply.classes), reply.scores.shape[1]
+            return None, length
+        texts = _as_text(reply.classes)
         if length == 1 and _is_binary(reply.scores.ravel(), texts.ravel()):
-            return None
+            return None, length
         seen = np.unique(texts).tolist()
         names = card.class_names and card.class_names[is_heading(card.class_names[0]) :]
         is_reordered = names and sorted(texts[0]) == sorted(names) and tuple(texts[0]) != names
         if not (length == 1 or is_reordered or _is_a_list(reply.scores, texts)):
-            return None
+            return None, length
         is_text = reply.classes.dtype.kind in "OSU"  # a model's integers are never names
         if not all(map(_NUMBERED.fullmatch, seen)) or (is_text and set(seen) <= set(names or ())):
             known = Classes(len(names), names, card.class_ids) if names else _known_classes(seen)
-            return cls(length, known.count, False, _by_name(known))
+            return cls(length, False, _by_name(known)), known.count
         if stated := card.num_classes or len(names or ()):
             offset = (card.label_offset or 0) * (stated != IMAGENET_WITH_BACKGROUND)
-            return cls(length, stated + offset, False, _by_number)
+            return cls(length, False, _by_number), stated + offset
         highest = max(map(_by_number, seen))
         is_whole = 1 < highest + 1 == length and _add_up_or_are_logits(reply.scores)
         width = length if is_whole else 10 ** len(str(highest))
         if highest + 1 == IMAGENET_WITH_BACKGROUND:
             width = IMAGENET_WITH_BACKGROUND
-        return cls(length, width, not is_whole, _by_number)
+        return cls(length, not is_whole, _by_number), width
 
-    def spread(self, reply: Reply, probabilities: bool) -> np.ndarray:
+    def spread(self, reply: Reply, width: int, probabilities: bool) -> np.ndarray:
         """One score a class, with a low one for those that are not listed."""
         scores = reply.scores
         if reply.classes is None or scores.shape[1] != self.length:
             raise InputError(f"it listed {scores.shape[1]} classes, after {self.length} at first")
         listed, places = np.unique(reply.classes, return_inverse=True)
         numbers = np.array([self.number_of(text) for text in _as_text(listed).tolist()])
-        if numbers.max() >= self.width:
+        if numbers.max() >= width:
             raise InputError(
-                f"it listed class {numbers.max()}, but was taken to have {self.width} classes; "
+                f"it listed class {numbers.max()}, but was taken to have {width} classes; "
                 "give their number as `num_classes` in a card"
             )
         if self.length == 1:  # a score with no other to compare it with says nothing certain
             scores = 1 + 0 * scores
         lowest = 0.0 if probabilities else _below(scores.min(axis=1, keepdims=True))
-        rows = np.zeros((len(scores), self.width)) + lowest
+        rows = np.zeros((len(scores), width)) + lowest
         # Two of ImageNet's classes share a name, and the higher score then stands for both.
         columns = numbers[places].reshape(scores.shape)
         with np.errstate(invalid="ignore"):  # NaN scores are reported image by image, later
