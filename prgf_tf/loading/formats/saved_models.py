@@ -1,6 +1,7 @@
 """SavedModel folders, TF1 or TF2, with a signature or a callable."""
 
 import hashlib
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -65,24 +66,23 @@ def _load(folder: str) -> Any:
     raise InputError(f"TensorFlow cannot load it: {brief(errors[0])}") from errors[0]
 
 
-def _recorded_defaults(folder: str, signature: str) -> dict[str, np.ndarray]:
-    """Loading drops them, so they are read from the file."""
+def _recorded_defaults(folder: str) -> dict[str, dict[str, np.ndarray]]:
+    """By signature. Loading drops them, so they are read from the file."""
     if not tf.io.gfile.exists(path := f"{folder}/saved_model.pb"):
         return {}
     with tf.io.gfile.GFile(path, "rb") as file:
         graphs = saved_model_pb2.SavedModel.FromString(file.read()).meta_graphs
-    found = (g.signature_def[signature] for g in graphs if signature in g.signature_def)
-    return next(map(defaults_of, found), {})
+    return {n: defaults_of(each) for g in reversed(graphs) for n, each in g.signature_def.items()}
 
 
 def _from_signature(loaded: Any, folder: str, card: Card) -> Network:
     def infos(tensors: Any) -> dict[str, TensorInfo]:
         return {name: TensorInfo.of(tensor) for name, tensor in tensors.items()}
 
-    signatures = {}
+    signatures, recorded = {}, cache(partial(_recorded_defaults, folder))
     for name, function in loaded.signatures.items():
         inputs = infos(function.structured_input_signature[1])
-        defaults = _recorded_defaults(folder, name) if len(inputs) > 1 else {}
+        defaults = recorded().get(name, {}) if len(inputs) > 1 else {}
         signatures[name] = Signature(inputs, infos(function.structured_outputs), defaults)
     binding = bind(signatures, card, guess_output=True)
     function = loaded.signatures[binding.name]
