@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from prgf_tf.data.streams import is_stream
 from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.inputs import PathLike, is_path, job_from
+from prgf_tf.engine.inputs import Images, PathLike, is_path, job_from
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.errors import InputError
@@ -21,7 +21,7 @@ from prgf_tf.settings import Settings
 
 def attack(
     model: ModelLike,
-    images: ArrayLike | tf.data.Dataset,
+    images: Images,
     labels: ArrayLike | None = None,
     *,
     surrogates: ModelLike | Sequence[ModelLike] = (),
@@ -33,9 +33,9 @@ def attack(
 ) -> Run:
     """Attacks `images` (uint8, or floats in [0, 1]); each result holds its `adversarial` array.
 
-    A `tf.data.Dataset` may bring its labels. Without any, the model's own predictions are the
-    labels. `overrides` are fields of `Settings`, such as `method="prgf_ga"`. What the checks find
-    is raised as a `UserWarning`.
+    A `tf.data.Dataset`, PyTorch's `Dataset` or `DataLoader`, or a list of pairs may bring its
+    labels. Without any, the model's own predictions are the labels. `overrides` are fields of
+    `Settings`, such as `method="prgf_ga"`. What the checks find is raised as a `UserWarning`.
     """
     chosen = replace(settings or Settings(), **overrides)
     if is_path(images):
@@ -48,7 +48,7 @@ def attack(
 
 def evaluate(
     model: ModelLike,
-    input_dir: PathLike | tf.data.Dataset,
+    input_dir: PathLike | Images,
     labels: PathLike | None = None,
     *,
     output_dir: PathLike | None = None,
@@ -63,8 +63,11 @@ def evaluate(
 ) -> Run:
     """What `prgf attack` does. With `output_dir`, images go there instead of into the results."""
     chosen = replace(settings or Settings(), **overrides)
-    if not (is_path(input_dir) or isinstance(input_dir, tf.data.Dataset)):
-        raise InputError("`input_dir` must be a path or a tf.data.Dataset; `attack` takes arrays")
+    if not (is_path(input_dir) or is_stream(input_dir)):
+        raise InputError(
+            "`input_dir` must be a path, or a tf.data.Dataset or one of PyTorch; "
+            "`attack` takes arrays"
+        )
     job, counted_from = job_from(
         model, input_dir, labels or None, number_images, surrogates, chosen, checks, first_label
     )

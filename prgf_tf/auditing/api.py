@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from prgf_tf.auditing.backbones import with_usual_backbones
@@ -14,14 +13,14 @@ from prgf_tf.auditing.outcome import Audit
 from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.auditing.runner import run_audit
 from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.inputs import PathLike, job_from
+from prgf_tf.engine.inputs import Images, PathLike, job_from
 from prgf_tf.engine.runner import LocalExecutor
 from prgf_tf.loading.load import ModelLike, load_model
 
 
 def audit(
     model: ModelLike,
-    images: PathLike | ArrayLike | tf.data.Dataset,
+    images: PathLike | Images,
     labels: PathLike | ArrayLike | None = None,
     *,
     surrogates: ModelLike | Sequence[ModelLike] = (),

@@ -10,7 +10,8 @@ from prgf_tf.checks.finding import Finding, check
 from prgf_tf.checks.readings import Reading, normalised
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import FirstLayers
-from prgf_tf.classifiers.preprocessing import IMAGENET_MEAN, IMAGENET_STD, states_range
+from prgf_tf.classifiers.preprocessing import states_range
+from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 
 _FEW = 8
 _BETTER_FIT = 0.5  # of the misfit

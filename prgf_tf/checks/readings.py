@@ -6,13 +6,8 @@ import numpy as np
 
 from prgf_tf.checks.examination import Examination
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.preprocessing import (
-    IMAGENET_MEAN,
-    IMAGENET_STD,
-    from_model_values,
-    span_of,
-    to_model_values,
-)
+from prgf_tf.classifiers.preprocessing import from_model_values, span_of, to_model_values
+from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 
 _CAFFE_MEAN = (103.939, 116.779, 123.68)
 

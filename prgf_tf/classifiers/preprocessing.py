@@ -9,7 +9,6 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.data.framing import KERAS_INTERPOLATIONS, Framing
 from prgf_tf.errors import InputError
 
-IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _FRAMING_KEYS = ("resize", "crop_fraction", "interpolation", "resize_like")
 PREPROCESSING_KEYS = (
     "image_size",

@@ -1,8 +1,9 @@
 """Images in arrays: in memory, or in `.npy` and `.npz` files."""
 
+import contextlib
 import math
 import mmap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.data.dataset import Dataset, Entry
+from prgf_tf.data.normalised import refuse_normalised
 from prgf_tf.data.pixels import MAX_PIXELS
 from prgf_tf.data.ranges import check_range, holds_bytes
 from prgf_tf.errors import InputError, brief
@@ -18,21 +20,35 @@ from prgf_tf.file_formats import format_of
 CHANNELS = (1, 3, 4)
 
 
+def to_numpy(values: Any) -> np.ndarray:
+    """A copy. A PyTorch tensor may be on any device, of any precision, and have a gradient."""
+    if isinstance(values, list | tuple) and any(hasattr(each, "detach") for each in values):
+        return np.array([to_numpy(each) for each in values])
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        values = (values.float() if values.is_floating_point() else values).numpy()
+    elif getattr(values, "mode", None) in ("P", "PA", "LA", "CMYK", "YCbCr"):  # a PIL image
+        values = values.convert("RGB")
+    return np.array(values)
+
+
 def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images") -> Dataset:
     """`images` is one image, a stack of images, or a list of them."""
     if not isinstance(images, Sequence):
         if not (hasattr(images, "__array__") or hasattr(images, "__array_interface__")):
             raise InputError(
-                f"{origin}: expected an array, a list of images or a tf.data.Dataset, "
-                f"not this {type(images).__name__}"
+                f"{origin}: expected an array, a list of images, or a dataset of TensorFlow or "
+                f"PyTorch, not this {type(images).__name__}"
             )
-        images = images if isinstance(images, np.ndarray) else np.asarray(images)
-        if is_one_image(images.shape):
+        is_torchs = hasattr(images, "detach")  # which has the channels first
+        images = images if isinstance(images, np.ndarray) else to_numpy(images)
+        if is_one_image(images.shape) or (is_torchs and images.shape[:-2] in ((1,), (3,))):
             images = images[None]
         if images.ndim not in (3, 4):
             raise InputError(f"{origin}: an array of shape {images.shape} does not hold images")
     if not len(images):
         raise InputError(f"{origin}: there are no images")
+    refuse_normalised(_readable(images), origin)
     entries = [Entry(f"{i:05d}", partial(_image_at, images, i)) for i in range(len(images))]
     dataset = Dataset(entries, origin)
     if labels is None:
@@ -40,12 +56,19 @@ def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images")
     return dataset.labelled(labels_from_array(labels, len(entries), origin), origin)
 
 
+def _readable(images: Any) -> Iterator[np.ndarray]:
+    """Any other gets its error when its turn comes."""
+    for index in range(len(images)):
+        with contextlib.suppress(ValueError):
+            yield to_numpy(images[index])
+
+
 def is_one_image(shape: tuple[int, ...]) -> bool:
     return len(shape) == 2 or (len(shape) == 3 and shape[2] in CHANNELS)
 
 
 def _image_at(images: Any, index: int) -> np.ndarray:
-    image = np.array(images[index])
+    image = to_numpy(images[index])
     is_mapped = isinstance(images, np.memmap) and images.mode == "r"
     if is_mapped and isinstance(images.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
         images.base.madvise(mmap.MADV_DONTNEED)  # or every page read would stay in memory
@@ -71,7 +94,7 @@ def as_image(array: np.ndarray) -> np.ndarray:
 
 def labels_from_array(labels: Any, count: int, origin: str) -> list[int]:
     """Class numbers from a vector, a column, or one-hot rows."""
-    array = np.atleast_1d(np.asarray(labels))
+    array = np.atleast_1d(to_numpy(labels))
     if len(array) != count:
         raise InputError(f"{origin}: there are {len(array)} labels for {count} images")
     array = array.reshape(count, -1)

@@ -3,14 +3,12 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import tensorflow as tf
+from typing import Any, TypeAlias
 
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import find_images
-from prgf_tf.data.tf_datasets import from_tf_dataset
+from prgf_tf.data.streams import from_stream, is_stream
 from prgf_tf.device import require_eager_tensorflow
 from prgf_tf.engine.job import (
     Job,
@@ -25,6 +23,7 @@ from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Settings
 
 PathLike = str | os.PathLike[str]
+Images: TypeAlias = Any  # arrays, tensors, pairs, or a dataset of TensorFlow or PyTorch
 
 
 def is_path(value: object) -> bool:
@@ -48,9 +47,9 @@ def job_from(
         if values is not None:
             raise InputError("`labels` must be a file where the images are given as a path")
         dataset = find_images(path)
-    elif isinstance(images, tf.data.Dataset):
+    elif is_stream(images):
         require_eager_tensorflow()
-        dataset = from_tf_dataset(images, values, most=most)
+        dataset = from_stream(images, values, most=most)
     else:
         dataset = dataset_from_arrays(images, values)
     target = load_model(model)

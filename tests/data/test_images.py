@@ -104,7 +104,28 @@ def test_arrays(tmp_path, array):
 
 def test_normalised_arrays_are_not_taken_for_images(tmp_path):
     np.save(tmp_path / "x.npy", IMAGES / 127.5 - 1)
-    assert "values run from -1 to 1" in samples(tmp_path / "x.npy")[0].error
+    with pytest.raises(InputError, match=r"from -1 to 1.*mean=\[0.5\], std=\[0.5\]"):
+        samples(tmp_path / "x.npy")
+    np.save(tmp_path / "x.npy", np.concatenate([IMAGES / 255, IMAGES[:1] / 127.5 - 1]))
+    assert [bool(sample.error) for sample in samples(tmp_path / "x.npy")] == [False] * 5 + [True]
+
+
+@pytest.mark.parametrize("layout", [(0, 1, 2, 3), (0, 3, 1, 2)])
+@pytest.mark.parametrize(
+    ("mean", "std", "brightest"),
+    [
+        ([0.485, 0.456, 0.406], [0.229, 0.224, 0.225], 180),
+        ([0.4914, 0.4822, 0.4465], [0.247, 0.2435, 0.2616], 255),
+        ([0.4914, 0.4822, 0.4465], [0.2023, 0.1994, 0.201], 255),
+        ([0.3, 0.6, 0.45], [0.15, 0.25, 0.35], 255),
+    ],
+)
+def test_the_normalisation_of_normalised_images_is_told(mean, std, brightest, layout, tmp_path):
+    images = np.random.default_rng(0).integers(brightest + 1, size=(40, 12, 12, 3)) / 255
+    np.save(tmp_path / "x.npy", ((images - mean) / std).astype("f").transpose(layout))
+    with pytest.raises(InputError) as raised:
+        samples(tmp_path / "x.npy")
+    assert f"load_model(model, mean={mean}, std={std})" in str(raised.value)
 
 
 @pytest.mark.parametrize("name", ["test_batch", "test_batch.bin", "test_batch.mat"])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from prgf_tf.classifiers.card import Card, parse_card
-from prgf_tf.classifiers.preprocessing import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.data.class_names import WORDNET_ID
+from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.errors import InputError
 from prgf_tf.loading.model_files import Config
 

@@ -5,7 +5,7 @@ import tensorflow as tf
 from PIL import Image
 
 from prgf_tf import InputError, attack, evaluate
-from tests.helpers import linear_logits, random_images
+from tests.helpers import linear_logits, random_images, records
 
 IMAGES = random_images(5)
 LABELS = linear_logits(IMAGES / 255).argmax(axis=1)
@@ -40,6 +40,21 @@ def test_keras_own_loader_shuffled_and_resized(target, tmp_path):
     assert attack(target, dimmed, **QUICK).summary["attacked"] == 5
 
 
+@pytest.mark.parametrize(
+    "given",
+    [
+        lambda: list(zip(IMAGES, LABELS, strict=True)),
+        lambda: zip(map(Image.fromarray, IMAGES), LABELS, strict=True),
+        lambda: [{"image": x, "label": y} for x, y in zip(IMAGES, LABELS, strict=True)],
+        lambda: [(IMAGES[:2], LABELS[:2]), (IMAGES[2:], LABELS[2:])],
+        lambda: (IMAGES, LABELS),
+    ],
+)
+def test_pairs_give_what_arrays_do(target, given):
+    expected = attack(target, IMAGES, LABELS, **QUICK)
+    assert records(attack(target, given(), **QUICK)) == records(expected)
+
+
 def test_evaluate_takes_the_first_images_of_an_endless_dataset(target):
     run = evaluate(target, slices((IMAGES, LABELS)).repeat().batch(4), number_images=6, **QUICK)
     assert [result.label for result in run.results] == [*LABELS, LABELS[0]]
@@ -54,7 +69,8 @@ def test_evaluate_takes_the_first_images_of_an_endless_dataset(target):
         (slices({"a": IMAGES, "b": LABELS}), "has the keys a, b"),
         (slices(IMAGES).take(0), "no images"),
         (slices(["absent.png"]).map(tf.io.read_file), "absent.png"),
-        (iter(IMAGES), "iterator"),
+        ({"a": 1}, "not this dict"),
+        ((1 / 0 for _ in IMAGES), "generator cannot be read: ZeroDivisionError"),
     ],
 )
 def test_what_cannot_serve_is_refused_with_the_cause(target, dataset, message):
