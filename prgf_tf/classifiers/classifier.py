@@ -240,10 +240,10 @@ class Classifier:
         except (PrgfError, tf.errors.ResourceExhaustedError, MemoryError):
             raise
         except Exception as error:
-            who = "it" if error_type is InputError else self.name
+            who, doubt = ("it", self.form.doubt) if error_type is InputError else (self.name, "")
             raise error_type(
                 f"{who} failed on images of shape {tuple(images.shape)}: "
-                f"{type(error).__name__}: {brief(error)}"
+                f"{type(error).__name__}: {brief(error)}{doubt}"
             ) from error
         scores = floor_impossible(np.asarray(scores, np.float64))
         return scores, *([] if classes is None else [np.asarray(classes)])

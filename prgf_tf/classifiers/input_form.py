@@ -2,12 +2,19 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.preprocessing import to_model_values
+from prgf_tf.classifiers.preprocessing import states_range, to_model_values
 from prgf_tf.errors import InputError
+
+_DOUBT = (
+    '. Its shape does not show the channels: a card can set `layout = "channels_first"` or '
+    '"channels_last", and `channels`'
+)
+_MOST_CLIPPED = 0.25  # of the range; a quantised input saturates a little
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +26,7 @@ class InputForm:
     takes_any_size: bool
     channels_first: bool
     lacks_channel_axis: bool
+    doubt: str  # what to say if the model refuses its first images
 
     @classmethod
     def of(cls, network: Network, card: Card) -> "InputForm":
@@ -32,7 +40,7 @@ class InputForm:
             raise InputError(f"`image_size` is {card.image_size}, but the model takes {own_size}")
         if channels not in (None, 1, 3):
             raise InputError(f"its input has shape {shape}: not 1 or 3 channels")
-        return cls(
+        form = cls(
             dtype=network.input_dtype,
             fixed_batch=batch,
             image_size=own_size or card.image_size,
@@ -40,19 +48,44 @@ class InputForm:
             takes_any_size=own_size is None and shape is not None,
             channels_first=channels_first,
             lacks_channel_axis=shape is not None and len(shape) == 3,
+            doubt=_DOUBT if shape and channels is None else "",
         )
+        if form.is_bytes and {len(card.mean or [0]), len(card.std or [0])} <= {1, 3}:
+            form._require_room(card)
+        return form
 
     @property
     def is_bytes(self) -> bool:
-        return self.dtype in ("uint8", "int32", "int64")
+        return self.dtype.startswith(("int", "uint"))
+
+    def _whole_range(self, card: Card) -> Card:
+        is_signed = self.dtype == "int8" and not (card.mean or card.std)
+        return replace(
+            card, input_range=card.input_range or ((-128, 127) if is_signed else (0, 255))
+        )
+
+    def _require_room(self, card: Card) -> None:
+        ends = to_model_values(np.array([[0.0] * 3, [1.0] * 3]), self._whole_range(card))
+        low, high, limits = ends.min(), ends.max(), np.iinfo(self.dtype)
+        if max(limits.min - low, high - limits.max) > _MOST_CLIPPED * (high - low):
+            raise InputError(
+                f"its input is {self.dtype}, which cannot hold the values from {low:g} to {high:g} "
+                "that `input_range`, `mean` and `std` give; leave them out, or fit them to it"
+            )
+
+    def takes_as_is(self, card: Card) -> bool:
+        is_plain = self.dtype == "float32" and not (self.channels_first or self.lacks_channel_axis)
+        return is_plain and not states_range(card) and card.channel_order != "bgr"
 
     def convert(self, images: tf.Tensor, card: Card) -> tf.Tensor:
         """From images in [0, 1] to what the model is called with."""
-        if self.is_bytes and not card.input_range:
-            card = replace(card, input_range=(0, 255))
-        images = to_model_values(images, card)
         if self.is_bytes:
-            images = tf.round(tf.clip_by_value(images, 0, 255))
+            card = self._whole_range(card)
+            limits = np.iinfo(self.dtype)
+            images = to_model_values(tf.clip_by_value(images, 0, 1), card)
+            images = tf.round(tf.clip_by_value(images, float(limits.min), float(limits.max)))
+        else:
+            images = to_model_values(images, card)
         if self.lacks_channel_axis:
             images = images[..., 0]
         elif self.channels_first:
