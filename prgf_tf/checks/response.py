@@ -7,6 +7,7 @@ import numpy as np
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding, check, note
 from prgf_tf.checks.scale import variation
+from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.losses import Goal
 from prgf_tf.settings import EIGHT_BIT_PROBE, TargetTraits
 
@@ -67,6 +68,16 @@ def batch_dependence(examination: Examination) -> Finding | None:
         f"an image's scores depend on the rest of its batch (a logit moves by {moved:.2g}), so no "
         "two queries can be compared. Likely causes: batch normalisation left in training mode, "
         "or preprocessing or a softmax that runs over the whole batch"
+    )
+
+
+@check
+def runs_alone(model: Classifier) -> Finding | None:
+    if not model.runs_alone:
+        return None
+    return note(
+        "an image's scores depend on the rest of its batch, as after dynamic quantisation, so "
+        "each image is evaluated alone, and every success holds for it alone"
     )
 
 

@@ -76,18 +76,12 @@ def padded_to(size: int, inputs: np.ndarray) -> np.ndarray:
     return np.concatenate([inputs, np.zeros((missing, *inputs.shape[1:]), inputs.dtype)])
 
 
-def call_on_host(call: Call, inputs: np.ndarray, fixed_batch: int | None) -> Reply:
+def call_on_host(call: Call, inputs: np.ndarray, fixed_batch: int | None, alone: bool) -> Reply:
+    """An image that must be `alone` fills a fixed batch with copies of itself."""
+    if alone:
+        size = fixed_batch or 1
+        return Reply.joined([call(x[None].repeat(size, 0)).as_rows(size).first(1) for x in inputs])
     size = fixed_batch or len(inputs)
     padded = padded_to(size, inputs)
     parts = (padded[start : start + size] for start in range(0, len(padded), size))
-    return Reply.joined([_as_rows(call(part), size) for part in parts]).first(len(inputs))
-
-
-def _as_rows(reply: Reply, count: int) -> Reply:
-    scores = np.asarray(reply.scores, np.float64)
-    if count == 1 and scores.ndim < 2:  # squeezed
-        scores = scores.reshape(1, -1)
-    if scores.shape[:1] != (count,) or sum(size != 1 for size in scores.shape[1:]) > 1:
-        raise ValueError(f"it returned shape {scores.shape}, not one row of scores an image")
-    classes = None if reply.classes is None else np.reshape(reply.classes, (count, -1))
-    return Reply(scores.reshape(count, -1), classes)
+    return Reply.joined([call(part).as_rows(size) for part in parts]).first(len(inputs))

@@ -10,6 +10,7 @@ import tensorflow as tf
 from prgf_tf.classifiers.backward.softening import softened
 from prgf_tf.classifiers.batching import call_in_graph, call_on_host, size_in_graph
 from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.company import LAST_BITS, SUBTLE, effect_of_company
 from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.network import Inside, Network, Substitutes
@@ -41,7 +42,7 @@ class Classifier:
         self.form = InputForm.of(network, self.card)
         self.image_size, self.channels = self.form.image_size, self.form.channels
         self.framing = framing_of(self.card)
-        self.range_is_inferred = False
+        self.range_is_inferred, self.runs_alone = False, network.mixes_batch
         self._format: ScoreFormat | None = None
         self._forget_graphs()
 
@@ -140,6 +141,7 @@ class Classifier:
                 if len(getattr(self.card, key) or [0]) not in (1, shape[2]):
                     raise InputError(f"`{key}` needs one number for each of {shape[2]} channels")
             found = ScoreFormat.detect(self._first_reply(shape), self.network, self.card)
+            self.runs_alone = self.runs_alone or self._mixes_batch(shape)
             is_stated = bool(self._given_card.class_names)
             self.card = self.card.fitted(found.classes, found.label_offset, is_stated)
         except InputError as error:
@@ -161,6 +163,12 @@ class Classifier:
             if len({reply.scores.shape[1] for reply in replies}) > 1:
                 raise InputError("its lists of classes differ in length; return the same number")
         return Reply.joined(replies)
+
+    def _mixes_batch(self, shape: Shape) -> bool:
+        if self.network.is_graph or self.form.fixed_batch == 1 or self.inner:
+            return False
+        effect = effect_of_company(lambda pair: self._reply(pair, False, InputError), shape)
+        return effect > LAST_BITS and (effect < SUBTLE or self.network.is_whole_model)
 
     def logits(self, images: Array, xla: bool = False) -> np.ndarray:
         """float64 logits for a batch of height by width by channels images in [0, 1]."""
@@ -233,10 +241,10 @@ class Classifier:
                 scores, classes = self.forward(images, xla)
                 self.count_graph_call(int(images.shape[0]))
             else:
-                inputs = self.form.convert(tf.convert_to_tensor(images), self.card)
-                # A server's client only reads; a user's function may write, and so gets a copy.
-                batch = np.asarray(inputs) if self.network.is_remote else inputs.numpy()
-                scores, classes = call_on_host(self._counted_call, batch, self.form.fixed_batch)
+                batch = self._on_host(images)
+                scores, classes = call_on_host(
+                    self._counted_call, batch, self.form.fixed_batch, self.runs_alone
+                )
         except (PrgfError, tf.errors.ResourceExhaustedError, MemoryError):
             raise
         except Exception as error:
@@ -247,6 +255,13 @@ class Classifier:
             ) from error
         scores = floor_impossible(np.asarray(scores, np.float64))
         return scores, *([] if classes is None else [np.asarray(classes)])
+
+    def _on_host(self, images: Array) -> np.ndarray:
+        if not self.form.takes_as_is(self.card):
+            images = self.form.convert(tf.convert_to_tensor(images), self.card)
+        batch = np.asarray(images, None if tf.is_tensor(images) else np.float32)
+        # A server's client only reads; a user's function may write, and so gets a copy.
+        return batch if self.network.is_remote else batch.copy()
 
     def count_graph_call(self, images: int) -> None:
         """For a graph that is built on `symbolic_scores`, which pads its batch."""

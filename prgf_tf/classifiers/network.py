@@ -54,6 +54,8 @@ class Network:
     is_graph: bool  # `call` is TensorFlow operations; otherwise it is given NumPy arrays
     is_remote: bool = False
     is_headless: bool = False  # its scores are features
+    is_whole_model: bool = False  # no code of the user's stands around it that could be miswired
+    mixes_batch: bool = False  # it is known that an image's scores depend on the others
     input_shape: tuple[int | None, ...] | None = None  # with the batch axis
     input_dtype: str = "float32"
     gives_logits: bool = False  # known for certain, whatever the card says

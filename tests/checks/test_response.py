@@ -35,7 +35,8 @@ DROWNING = {
 def test_drowned_probes_are_lengthened_until_the_attack_works(kind):
     summary = attack(DROWNING[kind], IMAGES, **FINE).summary
     assert (summary["success_rate"], summary["reliable"]) == (1, True)
-    assert [check["name"] for check in summary["checks"]] == ["linear_response"]
+    alone = ["runs_alone"] * ("batch" in kind)
+    assert [check["name"] for check in summary["checks"]] == [*alone, "linear_response"]
     assert summary["settings"]["sigma"] > 5 * 1e-4 * 192**0.5
 
 

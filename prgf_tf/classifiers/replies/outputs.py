@@ -44,6 +44,21 @@ class Reply(NamedTuple):
         columns = zip(*parts, strict=True)
         return cls(*(None if column[0] is None else np.concatenate(column) for column in columns))
 
+    def as_rows(self, count: int) -> "Reply":
+        """A table with a row for each of `count` images. Raises `ValueError` where it is none."""
+        scores = np.asarray(self.scores)
+        if count == 1 and scores.size == max(scores.shape, default=1):  # it may lack a batch axis
+            scores = scores.reshape(1, -1)
+        has_count = scores.shape[:1] == (count,) and scores.size
+        if not has_count or sum(size != 1 for size in scores.shape[1:]) > 1:
+            raise ValueError(
+                f"the reply has the wrong {'shape' if has_count else 'count'}: {scores.shape} is "
+                f"not one row of scores for each of {count} images"
+            )
+        is_listed = self.classes is not None and np.size(self.classes) == scores.size
+        classes = np.reshape(self.classes, (count, -1)) if is_listed else None
+        return Reply(scores.reshape(count, -1), classes)
+
     def first(self, count: int) -> "Reply":
         return Reply(*(None if table is None else table[:count] for table in self))
 

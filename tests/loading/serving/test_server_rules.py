@@ -134,7 +134,7 @@ def test_a_fixed_batch_is_filled_and_a_stopped_server_is_named(protocol, tmp_pat
     with serving(protocol, None, tmp_path) as server:
         model = load_model(server.address, options=LoadOptions(retries=0))
         assert_logits(model)
-        assert model.evaluations == server.images == 3 + 9
+        assert model.evaluations == server.images == 3 * 3 + 9
     with pytest.raises(RunError, match=r"^the server at 127.0.0.1:\d+ is unavailable"):
         model.logits(BATCH)
 
