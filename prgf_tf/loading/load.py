@@ -126,7 +126,7 @@ def _load_source(recipe: Recipe) -> Network:
         network.defaults = replace(network.defaults, source=str(pinned))
         return network
     if is_serving_address(source):
-        from prgf_tf.loading.serving.client import serving_network
+        from prgf_tf.loading.serving.served_models import serving_network
 
         return serving_network(source, card, options)
     if is_handle(source):

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ class Signature:
     inputs: Mapping[str, TensorInfo]
     outputs: Mapping[str, TensorInfo]  # empty where a server does not declare them
     defaults: Mapping[str, np.ndarray] = field(default_factory=dict)
+    optional: frozenset[str] = frozenset()  # inputs that may be left out
+    is_batched: bool = False  # known for certain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +39,7 @@ class Binding:
     output_name: str | None
     classes_name: str | None
     other_inputs: Mapping[str, np.ndarray]
+    takes_one_image: bool  # without a batch axis
 
     @property
     def input(self) -> TensorInfo:
@@ -58,10 +61,8 @@ class Binding:
 
     @property
     def image_shape(self) -> tuple[int | None, ...] | None:
-        if not self.takes_encoded:
-            return self.input.shape
-        batch = self.input.shape[0] if self.input.shape else (1 if self.input.shape == () else None)
-        return batch, None, None, None
+        shape = (1, *(self.input.shape or ())) if self.takes_one_image else self.input.shape
+        return (shape[0] if shape else None, None, None, None) if self.takes_encoded else shape
 
     @property
     def image_dtype(self) -> str:
@@ -75,7 +76,7 @@ class Binding:
             name: repeat(value, count, axis=0) if self._is_per_image(name) else value
             for name, value in self.other_inputs.items()
         }
-        return {self.input_name: images, **others}
+        return {self.input_name: images[0] if self.takes_one_image else images, **others}
 
     def _is_per_image(self, name: str) -> bool:
         shape = self.signature.inputs[name].shape
@@ -96,20 +97,27 @@ def bind(signatures: Mapping[str, Signature], card: Card, guess_output: bool) ->
         if wanted not in inputs:
             raise InputError(f"there is no input `{wanted}`; the inputs are {listed(inputs)}")
     values = {**signature.defaults, **given}
-    input_name = card.input_name or _choose_input(name, inputs, values)
-    if missing := {n: info for n, info in inputs.items() if n not in (input_name, *values)}:
+    input_name = card.input_name or _choose_input(name, signature, values)
+    settled = input_name, *values, *signature.optional
+    if missing := {n: info for n, info in inputs.items() if n not in settled}:
         raise InputError(
-            f"signature `{name}` needs a value for {listed(missing)} too, and records no default. "
+            f"{_called(name)} needs a value for {listed(missing)} too, and records no default. "
             f"Give it in a card: other_inputs = {{ {json.dumps(min(missing))} = VALUE }}"
         )
+    takes_one_image = not signature.is_batched and _is_one_image(inputs[input_name], outputs)
+    if takes_one_image or (inputs[input_name].shape or ())[:1] == (1,):
+        outputs = {n: replace(info, shape=_as_one_row(info.shape)) for n, info in outputs.items()}
     scores = choose_output(outputs, card.output_name, guess_output) if outputs else None
     return Binding(
         name=name,
-        signature=signature,
+        signature=replace(signature, outputs=outputs),
+        takes_one_image=takes_one_image,
         input_name=input_name,
         output_name=scores or card.output_name,
         classes_name=scores and choose_classes(outputs, scores),
-        other_inputs={n: _fitted(n, values[n], inputs[n]) for n in inputs if n != input_name},
+        other_inputs={
+            n: _fitted(n, values[n], inputs[n]) for n in inputs if n != input_name and n in values
+        },
     )
 
 
@@ -117,12 +125,35 @@ def defaults_of(signature_def: Any) -> dict[str, np.ndarray]:
     return {name: tf.make_ndarray(tensor) for name, tensor in signature_def.defaults.items()}
 
 
-def _choose_input(name: str, inputs: Mapping[str, TensorInfo], values: Mapping[str, Any]) -> str:
-    open_ones = [each for each in inputs if each not in values] or list(inputs)
-    fitting = [each for each in open_ones if len(inputs[each].shape or ()) >= 3] or open_ones
+def _is_one_image(image: TensorInfo, outputs: Mapping[str, TensorInfo]) -> bool:
+    """A first size of 1 may stand for a batch axis, whatever it is."""
+    shape, rows = image.shape, [info.shape or () for info in outputs.values()]
+    if shape is None or len(shape) > 3 or shape[:1] == (1,):
+        return False
+    if not shape or (rows and all(len(r) == 1 and r[0] not in (None, shape[0]) for r in rows)):
+        return True
+    is_batch = shape[0] and any(len(row) > 1 and row[0] == shape[0] for row in rows)
+    return len(shape) == 3 and (shape[0] == 3 or shape[2] in (1, 3)) and not is_batch
+
+
+def _as_one_row(shape: tuple[int | None, ...] | None) -> tuple[int | None, ...] | None:
+    return shape if shape is None or (len(shape) > 1 and shape[0] in (1, None)) else (1, *shape)
+
+
+def _called(signature: str) -> str:
+    return f"signature `{signature}`" if signature else "it"
+
+
+def _choose_input(name: str, signature: Signature, values: Mapping[str, Any]) -> str:
+    inputs = signature.inputs
+    fitting = [each for each in inputs if each not in values] or list(inputs)
+    pixels = {each for each, info in inputs.items() if len(info.shape or ()) >= 3}
+    files = {each for each, info in inputs.items() if info.dtype == "string"}
+    for likely in (pixels | files, inputs.keys() - signature.optional, pixels):
+        fitting = [each for each in fitting if each in likely] or fitting
     if len(fitting) > 1:
         raise InputError(
-            f"signature `{name}` has several inputs: {listed(inputs)}. Choose the image with "
+            f"{_called(name)} has several inputs: {listed(inputs)}. Choose the image with "
             "--input_name, or `input_name` in a card"
         )
     return fitting[0]

@@ -91,7 +91,6 @@ def _from_signature(loaded: Any, folder: str, card: Card) -> Network:
         count = tf.shape(batch)[0]
         if binding.takes_encoded:
             batch = tf.map_fn(tf.io.encode_png, batch, fn_output_signature=tf.string)
-            batch = batch[0] if binding.input.shape == () else batch
         inputs = binding.inputs(batch, count, tf.repeat)
         return binding.reply(function(**tf.nest.map_structure(tf.convert_to_tensor, inputs)))
 

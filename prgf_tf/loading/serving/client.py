@@ -1,4 +1,4 @@
-"""A served model as a `Network`: splitting, pacing and retrying its requests."""
+"""Splitting, pacing and retrying the requests to a served model."""
 
 import random
 import re
@@ -6,26 +6,26 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.errors import InputError, ModelGone, RunError, brief
 from prgf_tf.loading.options import LoadOptions
-from prgf_tf.loading.serving.address import Address, parse_address
-from prgf_tf.loading.serving.http import Http
+from prgf_tf.loading.serving.address import Address, Version
 from prgf_tf.loading.serving.open_inference import OpenInferenceTransport
-from prgf_tf.loading.serving.rest import RestTransport
+from prgf_tf.loading.serving.protocols import connect
 from prgf_tf.loading.serving.transport import (
     Fault,
     Images,
     NotFound,
     PassingFault,
+    Served,
     TooLarge,
     Transport,
     read_token,
@@ -34,98 +34,108 @@ from prgf_tf.loading.signatures import bind
 
 _FIRST_WAIT, _LONGEST_WAIT, _LONGEST_ASKED_WAIT = 0.05, 5.0, 60.0
 _SMALLEST_SPLIT = 16  # images; smaller requests cost the server more than concurrency gains
+_QUICKEST_BYTES = 2**21  # of pixels; a server can work on one request while the next arrives
 
 _Value = TypeVar("_Value")
 
 
-def serving_network(source: str, card: Card, options: LoadOptions) -> Network:
-    address = parse_address(source)
-    client = Client(address, card, options)
-    binding, shape = client.binding, client.binding.image_shape
-    pinned = f"{address.scheme}://{address.host}{address.path(client.version)}"
-    return Network(
-        call=client.predict,
-        is_graph=False,
-        is_remote=True,
-        input_shape=shape and (None, *shape[1:]),  # the client fills fixed batches itself
-        input_dtype=binding.image_dtype,
-        lacks_gradient="it is served",
-        fingerprint=pinned,
-        details={
-            "model_version": client.version,
-            "signature": binding.name,
-            "input_name": binding.input_name,
-            "output_name": binding.output_name,
-        },
-        defaults=Card(source=pinned),
-        repeated=lambda: client.repeated,
-    )
-
-
-def _connect(address: Address, card: Card, options: LoadOptions, token: str | None) -> Transport:
-    if not address.is_grpc:
-        protocol = OpenInferenceTransport if address.is_open_inference else RestTransport
-        return protocol(address, Http(address, options, token), card)
-    try:
-        from prgf_tf.loading.serving.grpc_api import GrpcTransport
-    except ImportError as error:
-        raise InputError("gRPC needs the serving extra: pip install '.[serving]'") from error
-    return GrpcTransport(address, options, token)
+class _Unavailable(Fault):
+    """A passing fault that has not passed."""
 
 
 class Client:
     def __init__(self, address: Address, card: Card, options: LoadOptions) -> None:
-        self._host, self._options = address.host, options
+        self._address, self._card, self._options = address, card, options
         self._token = read_token(options)
-        self._transport = _connect(address, card, options, self._token)
         self._threads = ThreadPoolExecutor(options.concurrency)
         self._lock, self._abandoned = threading.Lock(), threading.Event()
         self._next_slot = 0.0
-        # A quarter of a second's worth, so that a limit on the rate is not met in bursts.
-        self._most_images = max(1, int(options.max_qps / 4)) if options.max_qps else 1 << 30
         self.repeated = 0  # images that were sent again, or as padding
         try:
-            version, signatures = self._retrying(self._transport.describe, 0)
+            self._transport, served = self._retrying(lambda: self._connect(address), 0)
         except (Fault, InputError) as fault:
+            if (other := self._successor(address.version)) is not None:
+                reason = f"it has version {other}, and no version {address.version}"
+                raise InputError(f"{reason} ({self._told(fault)})") from None
+            if isinstance(fault, _Unavailable):
+                raise self._failure(fault, None) from None
             raise InputError(self._told(fault)) from None
-        self.version = address.version if version is None else version
-        self.binding = bind(signatures, card, guess_output=False)
+        self.version = address.version if served.version is None else served.version
+        self.binding = bind(served.signatures, card, guess_output=False)
+        self.has_class_names = self.binding.output_name in served.labelled
         self._fixed_batch = (self.binding.image_shape or [None])[0]
+        # A quarter of a second's worth, so that a limit on the rate is not met in bursts.
+        paced = max(1, int(options.max_qps / 4)) if options.max_qps else 1 << 30
+        self._most_images = min(paced, served.batch_limit or paced)
 
     def predict(self, batch: np.ndarray) -> Reply:
-        padded = np.ascontiguousarray(padded_to(self._fixed_batch or 1, batch))
-        self._count_again(len(padded) - len(batch))
-        images: Images = padded
-        if self.binding.takes_encoded:
-            images = [encode_png(image) for image in padded]
+        images = self._as_sent(batch)
         size = self._fixed_batch or self._request_size(images)
         self._abandoned.clear()
         parts = (images[start : start + size] for start in range(0, len(images), size))
         try:
-            return _joined(list(self._threads.map(self._send, parts))).first(len(batch))
+            try:
+                return _joined(list(self._threads.map(self._send, parts))).first(len(batch))
+            finally:
+                self._abandoned.set()  # after an error or Ctrl-C, the other requests stop waiting
         except Fault as fault:
-            raise self._failure(fault) from None
-        finally:
-            self._abandoned.set()  # after an error or Ctrl-C, the other requests stop waiting
+            raise self._failure(fault, self.version) from None
 
-    def _failure(self, fault: Fault) -> RunError:
-        if not (isinstance(fault, NotFound) and self.version is not None):
-            return RunError(f"the server at {self._host} failed: {self._told(fault)}")
-        return ModelGone(
-            f"the server at {self._host} no longer has version {self.version}; by default it "
-            "unloads a version when a newer one arrives. Finished results are kept. To finish "
-            f"them, serve that version again and end the address with /versions/{self.version}. "
-            "To attack the newest, choose another --output_dir, or add --overwrite"
-        )
+    def class_names(self, image: np.ndarray) -> list[str]:
+        """Empty where the server does not tell them: the scores mean the same without."""
+        transport, images = self._transport, self._as_sent(image)
+        assert isinstance(transport, OpenInferenceTransport)
+        self._count_again(1)
+        try:
+            return self._retrying(
+                lambda: transport.class_names(self.version, self.binding, images), len(images)
+            )
+        except Fault:
+            return []
+
+    def _connect(self, address: Address) -> tuple[Transport, Served]:
+        return connect(address, self._card, self._options, self._token)
+
+    def _as_sent(self, batch: np.ndarray) -> Images:
+        padded = np.ascontiguousarray(padded_to(self._fixed_batch or 1, batch))
+        self._count_again(len(padded) - len(batch))
+        return [encode_png(image) for image in padded] if self.binding.takes_encoded else padded
+
+    def _failure(self, fault: Fault, version: Version | None) -> RunError:
+        server = f"the server at {self._address.host}"
+        is_missing = isinstance(fault, NotFound) and version is not None
+        if is_missing or self._successor(version) is not None:
+            return ModelGone(
+                f"{server} no longer has version {version}; by default it unloads a version when "
+                "a newer one arrives. Finished results are kept. To finish them, serve that "
+                f"version again and end the address with /versions/{version}. To attack the "
+                "newest, choose another --output_dir, or add --overwrite"
+            )
+        what = "is" if isinstance(fault, _Unavailable) else "failed:"
+        return RunError(f"{server} {what} {self._told(fault)}")
+
+    def _successor(self, version: Version | None) -> Version | None:
+        """The version that answers instead. Servers refuse a missing one in different ways."""
+
+        def answering(wanted: Version | None) -> Version | None:
+            try:
+                return self._connect(replace(self._address, version=wanted))[1].version
+            except (Fault, InputError):
+                return None
+
+        if version is None or (newest := answering(None)) in (None, version):
+            return None
+        return newest if answering(version) is None else None
 
     def _request_size(self, images: Images) -> int:
         if isinstance(images, list):
-            bytes_an_image = max(map(len, images)) * 4 // 3 + 16
+            plain = max(map(len, images))
+            on_the_wire = plain * 4 // 3 + 16
         else:
-            bytes_an_image = images[0].size * self._transport.bytes_a_value
-        fitting = int(self._options.max_request_mb * 1e6 // bytes_an_image)
+            plain, on_the_wire = images[0].nbytes, images[0].size * self._transport.bytes_a_value
+        fitting = int(self._options.max_request_mb * 1e6 // on_the_wire)
         shared_out = max(_SMALLEST_SPLIT, -(-len(images) // self._options.concurrency))
-        return max(1, min(fitting, shared_out, self._most_images))
+        return max(1, min(fitting, shared_out, _QUICKEST_BYTES // plain, self._most_images))
 
     def _send(self, images: Images) -> Reply:
         count = len(images)
@@ -134,7 +144,7 @@ class Client:
                 reply = self._retrying(
                     lambda: self._transport.predict(self.version, self.binding, images), count
                 )
-                return self._as_rows(reply, count)
+                return self._checked(reply, count)
             except TooLarge as fault:
                 if not self._can_split(count):
                     raise
@@ -154,20 +164,17 @@ class Client:
         with self._lock:
             self.repeated += images
 
-    def _as_rows(self, reply: Reply, count: int) -> Reply:
-        scores, classes = reply
-        if self.binding.input.shape == ():
-            scores = scores.reshape(1, -1)
-        if scores.shape[:1] != (count,) or not scores.size:
-            raise Fault(f"the reply has the wrong count: shape {scores.shape} for {count} images")
+    def _checked(self, reply: Reply, count: int) -> Reply:
+        try:
+            rows = reply.as_rows(count)
+        except ValueError as error:
+            raise Fault(str(error)) from None
         declared = (self.binding.output.shape or ())[1:]
-        as_declared = (
-            not declared or None in declared or scores[0].size == np.prod(np.array(declared))
-        )
-        if sum(size != 1 for size in scores.shape[1:]) > 1 or not as_declared:
-            raise Fault(f"the reply has the wrong shape: {scores.shape}, not {self.binding.output}")
-        is_listed = classes is not None and classes.size == scores.size
-        return Reply(scores.reshape(count, -1), classes.reshape(count, -1) if is_listed else None)
+        is_fixed = declared and None not in declared and rows.classes is None
+        if is_fixed and rows.scores.shape[1] != np.prod(np.array(declared)):
+            shape = reply.scores.shape
+            raise Fault(f"the reply has the wrong shape: {shape}, not {self.binding.output}")
+        return rows
 
     def _retrying(self, request: Callable[[], _Value], images: int) -> _Value:
         attempt = 0
@@ -179,10 +186,7 @@ class Client:
                 if isinstance(fault, TooLarge) and self._can_split(images):
                     raise
                 if attempt == self._options.retries:
-                    raise RunError(
-                        f"the server at {self._host} is unavailable after {attempt + 1} tries: "
-                        f"{self._told(fault)}"
-                    ) from None
+                    raise _Unavailable(f"unavailable after {attempt + 1} tries: {fault}") from None
                 wait = min(_FIRST_WAIT * 2**attempt, _LONGEST_WAIT) * random.uniform(0.7, 1.3)
                 self._wait(max(wait, min(fault.retry_after, _LONGEST_ASKED_WAIT)))
             attempt += 1

@@ -1,6 +1,7 @@
 """One server over HTTP: connections, TLS, the token, and what each failure means."""
 
 import contextlib
+import http.client
 import json
 import ssl
 from typing import Any
@@ -21,6 +22,8 @@ from prgf_tf.loading.serving.transport import (
 
 _PASSING_STATUSES = (408, 429, 503, 504)
 _CONNECT_SECONDS = 5.0
+
+Body = list[Any]  # bytes or views of them, which are sent in turn and not joined
 
 
 class Rejected(Fault):
@@ -47,9 +50,11 @@ class Http:
         )
 
     def request(
-        self, path: str, body: bytes | None = None, headers: dict[str, str] | None = None
+        self, path: str, body: Body | None = None, headers: dict[str, str] | None = None
     ) -> urllib3.BaseHTTPResponse:
         method, headers = "POST" if body else "GET", self._headers | (headers or {})
+        if body:
+            headers["Content-Length"] = str(sum(map(len, body)))
         try:
             reply = self._pool.urlopen(method, path, body, headers, redirect=False)
         except (urllib3.exceptions.HTTPError, OSError) as error:
@@ -59,7 +64,7 @@ class Http:
         return reply
 
     def json(self, path: str, body: bytes | None = None) -> Any:
-        return parse_json(self.request(path, body).data)
+        return parse_json(self.request(path, [body] if body else None).data)
 
 
 def parse_json(text: bytes) -> Any:
@@ -77,6 +82,10 @@ def _connection_fault(error: Exception) -> Fault:
         return Fault(f"TLS failed: {cause}")
     if isinstance(error, urllib3.exceptions.NewConnectionError):
         return PassingFault("cannot connect")
+    if any(
+        isinstance(each, http.client.BadStatusLine) and str(each)[:1] == "\0" for each in error.args
+    ):
+        return Fault("its port speaks gRPC and not HTTP; give grpc://HOST:PORT/NAME")
     timed_out = isinstance(error, urllib3.exceptions.TimeoutError)
     return PassingFault("it timed out (see --timeout)" if timed_out else "the connection dropped")
 

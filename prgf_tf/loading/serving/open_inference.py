@@ -1,139 +1,157 @@
-"""The Open Inference Protocol over REST, as KServe, Triton and MLServer speak it."""
+"""The Open Inference Protocol, as KServe, Triton, MLServer and OpenVINO's server speak it."""
 
-import base64
+import contextlib
+import re
 import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import orjson
+import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
-from prgf_tf.errors import PrgfError
+from prgf_tf.errors import InputError, PrgfError
 from prgf_tf.loading.serving.address import Address, Version
-from prgf_tf.loading.serving.http import Http, Rejected, parse_json
-from prgf_tf.loading.serving.transport import Fault, Images, scores_as_sent, undeclared
+from prgf_tf.loading.serving.inference_tensors import Tensors, Wire, dtype_of
+from prgf_tf.loading.serving.transport import Fault, Images, Served, scores_as_sent, undeclared
 from prgf_tf.loading.signatures import Binding, Signature
 
-_HEADER_LENGTH = "Inference-Header-Content-Length"
-_DTYPES = {"FP16": "float16", "FP32": "float32", "FP64": "float64", "BYTES": "string"}
-_DATATYPES = {dtype: datatype for datatype, dtype in _DTYPES.items()} | {"object": "BYTES"}
+Infos = Mapping[str, TensorInfo]
+_MALFORMED = (AttributeError, KeyError, IndexError, TypeError, ValueError, struct.error)
+# As Triton's classification extension lists a class: score, number, and any name.
+_RANKED = re.compile(r"(-?(?:[\d.]+(?:e[-+]?\d+)?|nan|inf)):(\d+)(?::(.*))?", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class _Config:
+    """What Triton's configuration adds to the metadata. Other servers have none."""
+
+    batch_limit: int = 0
+    optional: frozenset[str] = frozenset()
+    labelled: frozenset[str] = frozenset()
 
 
 class OpenInferenceTransport:
-    def __init__(self, address: Address, http: Http, card: Card) -> None:
-        self._address, self._http, self._card = address, http, card
-        # Servers do not reliably say whether they take binary tensors, so the first request tries.
-        self._takes_binary: bool | None = None
-        self._lacks_batch_axis = False
-        self.bytes_a_value = 14
+    def __init__(self, address: Address, wire: Wire, card: Card) -> None:
+        self._address, self._wire, self._card = address, wire, card
+        self._declared: Infos = {}
 
-    def describe(self) -> tuple[Version | None, dict[str, Signature]]:
-        reply = self._http.json(self._address.path(self._address.version))
-        try:
-            inputs, outputs = (_tensors(reply.get(key) or []) for key in ("inputs", "outputs"))
-            versions = [int(v) for v in reply.get("versions") or [] if str(v).isdecimal()]
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
-            raise Fault("the reply is not the Open Inference Protocol's metadata") from error
-        self._lacks_batch_axis = len(inputs) == 1 and _is_one_image(*inputs.values())
-        if self._lacks_batch_axis:
-            inputs, outputs = (
-                {name: TensorInfo(t.dtype, (1, *(t.shape or ()))) for name, t in tensors.items()}
-                for tensors in (inputs, outputs)
-            )
-        inputs = inputs or undeclared(self._card, "the server's metadata lists no input")
+    @property
+    def bytes_a_value(self) -> int:
+        return self._wire.bytes_a_value
+
+    def describe(self) -> Served:
+        if self._address.label and self._address.is_grpc:
+            self._wire.metadata(None)  # it may be another service
+            raise InputError("the Open Inference Protocol has no /labels/; give /versions/N")
         version = self._address.version
-        return max(versions, default=None) if version is None else version, {
-            "": Signature(inputs, outputs)
-        }
+        reply = self._wire.metadata(version)
+        try:
+            self._declared, outputs = (_infos(reply.get(k) or []) for k in ("inputs", "outputs"))
+            versions = [int(v) for v in reply.get("versions") or [] if str(v).isdecimal()]
+        except _MALFORMED as error:
+            raise Fault("the reply is not the Open Inference Protocol's metadata") from error
+        version = max(versions, default=None) if version is None else version
+        config = self._config(version)
+        inputs = {name: _as_taken(info) for name, info in self._declared.items()}
+        if len(outputs) == 1:
+            outputs = {name: _as_ranking(info, inputs) for name, info in outputs.items()}
+        inputs = inputs or undeclared(self._card, "the server's metadata lists no input")
+        signature = Signature(
+            inputs, outputs, {}, config.optional, is_batched=bool(config.batch_limit)
+        )
+        return Served(version, {"": signature}, config.batch_limit or None, config.labelled)
 
     def predict(self, version: Version | None, binding: Binding, images: Images) -> Reply:
-        path = f"{self._address.path(version)}/infer"
-        batch = np.array(images, object) if isinstance(images, list) else images
-        if binding.takes_encoded and len(binding.input.shape or ()) == 2:
-            batch = batch[:, None]
-        inputs = binding.inputs(batch[0] if self._lacks_batch_axis else batch, len(images))
-        is_binary = self._takes_binary is not False
-        try:
-            reply = self._http.request(path, *_request(inputs, is_binary))
-        except Rejected:
-            if self._takes_binary is not None:
-                raise
-            reply, is_binary = self._http.request(path, *_request(inputs, False)), False
-        self._takes_binary, self.bytes_a_value = is_binary, 4 if is_binary else 14
-        try:
-            outputs = _outputs(reply.data, int(reply.headers.get(_HEADER_LENGTH, len(reply.data))))
-            if self._lacks_batch_axis:
-                outputs = {name: value[None] for name, value in outputs.items()}
+        with _reading():
+            outputs = self._infer(version, binding, images)
+            if binding.takes_one_image:
+                outputs = {name: value.reshape(1, -1) for name, value in outputs.items()}
+            scores = outputs.get(binding.output_name or "", next(iter(outputs.values())))
+            if ranked := _ranking(scores, len(images)):
+                return scores_as_sent(Reply(*ranked[:2]), binding)
             return scores_as_sent(binding.reply(outputs), binding)
-        except PrgfError:
-            raise
-        except (AttributeError, KeyError, TypeError, ValueError, struct.error) as error:
-            raise Fault(f"the reply has the wrong shape: {error!r}") from error
+
+    def class_names(self, version: Version | None, binding: Binding, image: Images) -> list[str]:
+        """The label file, which Triton shows only in a list of the best classes."""
+        with _reading():
+            (listed,) = self._infer(version, binding, image, best=2**20).values()
+            ranked = _ranking(listed, len(image))
+        return ranked[2][0, ranked[1][0].argsort()].tolist() if ranked else []
+
+    def _infer(
+        self, version: Version | None, binding: Binding, images: Images, best: int = 0
+    ) -> Tensors:
+        inputs, name = binding.inputs(images, len(images)), binding.input_name
+        if isinstance(images, list):
+            inputs[name] = _files(images, self._declared[name])
+        wanted = binding.wanted_outputs
+        return self._wire.infer(version, inputs, wanted[:1] if best else wanted, best)
+
+    def _config(self, version: Version | None) -> _Config:
+        try:
+            config = self._wire.config(version)
+            return _Config(
+                int(config.get("max_batch_size", 0)),
+                frozenset(t["name"] for t in config.get("input", []) if t.get("optional")),
+                frozenset(t["name"] for t in config.get("output", []) if t.get("label_filename")),
+            )
+        except (Fault, *_MALFORMED):
+            return _Config()
 
 
-def _tensors(described: list[dict[str, Any]]) -> dict[str, TensorInfo]:
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except PrgfError:
+        raise
+    except (*_MALFORMED, StopIteration) as error:
+        raise Fault(f"the reply has the wrong shape: {error!r}") from error
+
+
+def _infos(described: list[dict[str, Any]]) -> Infos:
     return {
         tensor["name"]: TensorInfo(
-            _dtype(tensor), tuple(size if size >= 0 else None for size in map(int, tensor["shape"]))
+            dtype_of(tensor["datatype"]),
+            tuple(size if size >= 0 else None for size in map(int, tensor.get("shape", []))),
         )
         for tensor in described
     }
 
 
-def _dtype(tensor: dict[str, Any]) -> str:
-    return _DTYPES.get(tensor["datatype"], tensor["datatype"].lower())
+def _as_taken(info: TensorInfo) -> TensorInfo:
+    """DALI's decoders take a file's bytes as a row of numbers."""
+    shape = info.shape or ()
+    is_file = info.dtype == "uint8" and len(shape) < 3 and shape[-1:] == (None,)
+    return TensorInfo("string", shape[:-1]) if is_file else info
 
 
-def _is_one_image(tensor: TensorInfo) -> bool:
-    """As Triton describes a model that takes no batches."""
-    shape = tensor.shape or ()
-    return len(shape) == 3 and None not in shape and (shape[0] == 3 or shape[2] in (1, 3))
+def _files(files: list[bytes], declared: TensorInfo) -> np.ndarray:
+    rank = len(declared.shape or ())
+    if declared.dtype == "string":
+        return np.array(files, object).reshape([len(files), *[1] * rank][:rank])
+    longest = max(map(len, files))  # a decoder stops at a PNG's last chunk
+    rows = np.array([np.frombuffer(file.ljust(longest, b"\0"), np.uint8) for file in files])
+    return rows if rank > 1 else rows[0]
 
 
-def _request(inputs: dict[str, np.ndarray], is_binary: bool) -> tuple[bytes, dict[str, str]]:
-    tensors, contents = [], []
-    for name, value in inputs.items():
-        datatype = _DATATYPES.get(value.dtype.name, value.dtype.name.upper())
-        tensor: dict[str, Any] = {"name": name, "shape": value.shape, "datatype": datatype}
-        if is_binary:
-            contents.append(_to_bytes(value))
-            tensor["parameters"] = {"binary_data_size": len(contents[-1])}
-        elif datatype == "BYTES":
-            tensor["data"] = [base64.b64encode(each).decode() for each in value.flat]
-        else:
-            tensor["data"] = value.ravel()
-        tensors.append(tensor)
-    if not is_binary:
-        return orjson.dumps({"inputs": tensors}, option=orjson.OPT_SERIALIZE_NUMPY), {}
-    header = orjson.dumps({"inputs": tensors, "parameters": {"binary_data_output": True}})
-    headers = {_HEADER_LENGTH: str(len(header)), "Content-Type": "application/octet-stream"}
-    return b"".join([header, *contents]), headers
+def _as_ranking(info: TensorInfo, inputs: Infos) -> TensorInfo:
+    """Several strings for an image can only be a list of its best classes."""
+    batches = {(None,), (1,), *((each.shape or ())[:1] for each in inputs.values())}
+    is_one_each = info.is_label and (info.shape or (1,))[:1] in batches
+    return replace(info, dtype="float32") if info.dtype == "string" and not is_one_each else info
 
 
-def _to_bytes(value: np.ndarray) -> bytes:
-    if value.dtype != object:
-        return value.tobytes()
-    return b"".join(struct.pack("<I", len(each)) + each for each in value.flat)
-
-
-def _outputs(body: bytes, header_length: int) -> dict[str, np.ndarray]:
-    outputs, position = {}, header_length
-    for tensor in parse_json(body[:header_length])["outputs"]:
-        dtype = _dtype(tensor)
-        if (size := (tensor.get("parameters") or {}).get("binary_data_size")) is None:
-            values = np.array(tensor["data"], object if dtype == "string" else dtype)
-        else:
-            content, position = body[position : position + size], position + size
-            values = _strings(content) if dtype == "string" else np.frombuffer(content, dtype)
-        outputs[tensor["name"]] = values.reshape(tensor["shape"])
-    return outputs
-
-
-def _strings(content: bytes) -> np.ndarray:
-    strings, position = [], 0
-    while position < len(content):
-        (length,) = struct.unpack_from("<I", content, position)
-        position += 4 + length
-        strings.append(content[position - length : position])
-    return np.array(strings, object)
+def _ranking(output: np.ndarray, images: int) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Scores, classes and names."""
+    if output.dtype != object or not output.size:
+        return None
+    texts = (tf.compat.as_bytes(each).decode(errors="replace") for each in output.flat)
+    matches = [match.groups("") for text in texts if (match := _RANKED.fullmatch(text))]
+    if len(matches) < output.size:
+        return None
+    scores, classes, names = np.array(matches).T.reshape(3, images, -1)
+    return scores.astype(float), classes.astype(int), names

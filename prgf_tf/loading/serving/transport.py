@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
@@ -47,11 +49,22 @@ class NotFound(Fault):
     """The server has no such model, version or route."""
 
 
-class Transport(Protocol):
-    bytes_a_value: int  # an upper bound for one float on the wire
+@dataclass(frozen=True)
+class Served:
+    """What a server says of the version that answers."""
 
-    def describe(self) -> tuple[Version | None, dict[str, Signature]]:
-        """The version that answers, and its signatures."""
+    version: Version | None
+    signatures: Mapping[str, Signature]
+    batch_limit: int | None = None
+    labelled: frozenset[str] = frozenset()  # the outputs whose class names it can tell
+
+
+class Transport(Protocol):
+    @property
+    def bytes_a_value(self) -> int:
+        """An upper bound for one float on the wire."""
+
+    def describe(self) -> Served: ...
 
     def predict(self, version: Version | None, binding: Binding, images: Images) -> Reply: ...
 

@@ -1,9 +1,12 @@
-"""What Triton and MLServer do that KServe does not, and faults, on a server of our own."""
+"""The Open Inference Protocol's faults and other servers' ways, on servers of our own."""
 
 import json
+import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+import grpc
 import numpy as np
 import pytest
 
@@ -78,11 +81,25 @@ def test_retries_and_the_token_are_shared(server, monkeypatch):
         load_model(server.address)
     model = load_model(f"{server.address}/versions/v1.0", options=LoadOptions(token_env="TOKEN"))
     np.testing.assert_allclose(model.logits(BATCH[:2]), linear_logits(BATCH[:2]), atol=1e-5)
-    assert server.requests == [("/v2/models/m/versions/v1.0/infer", True)] * 4
-    assert model.evaluations == 8
+    assert server.requests == [("/v2/models/m/versions/v1.0/infer", True)] * 6
+    assert model.evaluations == 12
 
 
 def test_a_short_tensor_is_an_error(server):
     server.lost = 1
     with pytest.raises(RunError, match="wrong shape"):
         load_model(server.address).logits(BATCH)
+
+
+@pytest.mark.parametrize("has_extra", [True, False])
+def test_a_grpc_port_without_either_service_is_named(has_extra, monkeypatch):
+    if not has_extra:
+        monkeypatch.setitem(sys.modules, "prgf_tf.loading.serving.tf_serving_grpc", None)
+    server = grpc.server(ThreadPoolExecutor(1))
+    port = server.add_insecure_port("127.0.0.1:0")
+    server.start()
+    try:
+        with pytest.raises(InputError, match="/v2/models/m" if has_extra else r"\[serving\]"):
+            load_model(f"grpc://127.0.0.1:{port}/m")
+    finally:
+        server.stop(0)

@@ -18,6 +18,7 @@ from prgf_tf.loading.serving.transport import (
     Fault,
     Images,
     NotFound,
+    Served,
     dtype_name,
     scores_as_sent,
     undeclared,
@@ -35,20 +36,21 @@ class RestTransport:
         self._address, self._http, self._card = address, http, card
         self._rows_were_refused = False
 
-    def describe(self) -> tuple[Version | None, dict[str, Signature]]:
+    def describe(self) -> Served:
         path = self._address.path(self._address.version)
         try:
             reply = self._http.json(f"{path}/metadata")
         except NotFound as fault:
             self._require_model(path, fault)
             inputs = undeclared(self._card, f"the server gives no metadata ({fault})")
-            return None, {self._card.signature or "": Signature(inputs, {})}
+            return Served(None, {self._card.signature or "": Signature(inputs, {})})
         try:
             version = reply.get("model_spec", {}).get("version")
             signatures = reply["metadata"]["signature_def"]["signature_def"]
-            return int(version) if version else None, {
-                name: _signature(described) for name, described in signatures.items()
-            }
+            return Served(
+                int(version) if version else None,
+                {name: _signature(described) for name, described in signatures.items()},
+            )
         except (AttributeError, KeyError, TypeError, ValueError, json_format.Error) as error:
             raise Fault("the reply is not TF Serving's metadata") from error
 
@@ -99,7 +101,7 @@ def _needs_columns(binding: Binding) -> bool:
     batches = (None, *(binding.input.shape or ())[:1])
     shapes = [info.shape for info in (binding.input, *binding.signature.outputs.values())]
     lacks_axis = any(s == () or (s and s[0] not in batches) for s in shapes)
-    return lacks_axis or bool(binding.other_inputs)
+    return lacks_axis or binding.takes_one_image or bool(binding.other_inputs)
 
 
 def _request(binding: Binding, images: Images, in_rows: bool) -> bytes:
@@ -107,7 +109,7 @@ def _request(binding: Binding, images: Images, in_rows: bool) -> bytes:
     if in_rows:
         request["instances"] = images
     else:
-        inputs = binding.inputs(images[0] if binding.input.shape == () else images, len(images))
+        inputs = binding.inputs(images, len(images))
         request["inputs"] = inputs if binding.other_inputs else inputs[binding.input_name]
     return orjson.dumps(request, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
 

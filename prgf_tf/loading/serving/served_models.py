@@ -1,0 +1,43 @@
+"""A served model as a `Network`."""
+
+import tensorflow as tf
+
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.input_form import InputForm
+from prgf_tf.classifiers.network import Network
+from prgf_tf.loading.declared.label_files import classes_in
+from prgf_tf.loading.options import LoadOptions
+from prgf_tf.loading.serving.address import parse_address
+from prgf_tf.loading.serving.client import Client
+
+_USUAL_SIZE = (224, 224)
+
+
+def serving_network(source: str, card: Card, options: LoadOptions) -> Network:
+    address = parse_address(source)
+    client = Client(address, card, options)
+    binding, shape = client.binding, client.binding.image_shape
+    pinned = f"{address.scheme}://{address.host}{address.path(client.version)}"
+    network = Network(
+        call=client.predict,
+        is_graph=False,
+        is_remote=True,
+        input_shape=shape and (None, *shape[1:]),  # the client fills fixed batches itself
+        input_dtype=binding.image_dtype,
+        lacks_gradient="it is served",
+        fingerprint=pinned,
+        details={
+            "model_version": client.version,
+            "signature": binding.name,
+            "input_name": binding.input_name,
+            "output_name": binding.output_name,
+        },
+        defaults=Card(source=pinned),
+        repeated=lambda: client.repeated,
+    )
+    if client.has_class_names and not card.class_names:
+        form = InputForm.of(network, card)
+        blank = tf.zeros([1, *(form.image_size or _USUAL_SIZE), form.channels or 3])
+        names = client.class_names(form.convert(blank, card).numpy())
+        network.declare(classes_in("\n".join(names).encode()))
+    return network
