@@ -30,7 +30,8 @@ def run_checks(
     about_surrogates = check_surrogates(examination, tuple(surrogates), plan.softness)
     findings = wiring.declared_range(examination.model) + scores.top_k(examination.model)
     findings += inputs.images_left_out(examination.dataset) + inputs.narrow_range(examination)
-    findings += scores.labels_only(no_scores)
+    findings += scores.labels_only(no_scores) + response.runs_alone(examination.model)
+    findings += wiring.ambiguous_range(examination, bool(can_probe))
     if can_probe:
         findings += (_check_decisions if no_scores else _check_meaning)(examination)
         if not plan.traits.defence:

@@ -6,8 +6,10 @@ from scipy import stats
 from prgf_tf.checks import scale
 from prgf_tf.checks.examination import IMAGES_CHECKED, Examination, remembered
 from prgf_tf.checks.finding import Finding, check, note
-from prgf_tf.checks.readings import other_readings
+from prgf_tf.checks.readings import Reading, other_readings
+from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.preprocessing import range_keys
 
 _CLOSER_LOOK = 96  # images, where 24 suggest a better reading and cannot prove it
 
@@ -28,6 +30,31 @@ def declared_range(model: Classifier) -> Finding | None:
         f"{model.name} begins by scaling values from 0 to {model.network.declared_top:g}, so it "
         "is given those; `input_range` in a card overrides this"
     )
+
+
+@check
+def ambiguous_range(examination: Examination, can_probe: bool) -> Finding | None:
+    """Labels may show that the chosen one is the best."""
+    model = examination.model
+    if not (others := model.network.other_ranges):
+        return None
+    is_best = can_probe and examination.labels is not None and _beats(examination, others)
+    choices = " or ".join(f"`{range_keys(card)}`" for card in others)
+    return Finding(
+        f"the calibration of {model.name} leaves its input range open. It is given "
+        f"`{range_keys(model.card)}`{', which gets the most images right,' if is_best else ''} "
+        f"but may want {choices}. Put the right one in a card",
+        undermines=not is_best,
+    )
+
+
+@remembered
+def _beats(examination: Examination, others: tuple[Card, ...]) -> bool:
+    answers = (Reading("", card).logits(examination, examination.images) for card in others)
+    right = [
+        (each.argmax(axis=1) == examination.labels).sum() for each in answers if each is not None
+    ]
+    return bool(_right(examination).sum() > max(right, default=0))
 
 
 @check

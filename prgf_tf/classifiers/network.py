@@ -69,6 +69,7 @@ class Network:
     details: dict[str, Any] = field(default_factory=dict)  # recorded in the summary
     defaults: Card = field(default_factory=Card)
     is_declared: bool = False  # `defaults` has the preprocessing that the model carries
+    other_ranges: tuple[Card, ...] = ()  # which fit what the file says as well as `defaults`
     lacks_processor: bool = False  # it is of a kind that comes with one
     revision: str | None = None  # the commit of the repository that it came from
     resources: Any = None  # what a SavedModel must track to hold `call`

@@ -60,6 +60,16 @@ def states_range(card: Card) -> bool:
     return bool(card.input_range or card.mean or card.std)
 
 
+def range_keys(card: Card) -> str:
+    """As a card has them."""
+    keys = {"input_range": card.input_range or (0, 1), "mean": card.mean, "std": card.std}
+    return ", ".join(
+        f"{key} = [{', '.join(f'{value:.4g}' for value in values)}]"
+        for key, values in keys.items()
+        if values
+    )
+
+
 def describe(card: Card, with_framing: bool) -> str:
     """What is done to an image, in order, for a reader."""
 

@@ -13,7 +13,7 @@ from tests.helpers import linear_weights
 
 
 def tflite_file(
-    path, low=0, high=1, dtype=None, activation=tf.identity, batch=1, gain=1, classes=5
+    path, low=0, high=1, dtype=None, activation=tf.identity, batch=1, gain=1, classes=5, bits=8
 ):
     """It takes values from `low` to `high`, which may differ by channel.
 
@@ -23,7 +23,7 @@ def tflite_file(
     spans, lows = (np.resize(each, (192, 1)).astype("f") for each in (high - low, low))
     bias = -((lows / spans + 0.5) * weights).sum(axis=0)
 
-    @tf.function(input_signature=[tf.TensorSpec([batch, 8, 8, 3])])
+    @tf.function(input_signature=[tf.TensorSpec([8, 8, 3] if batch == 0 else [batch, 8, 8, 3])])
     def model(images):
         return activation(tf.reshape(images, [-1, 192]) @ (weights / spans) + bias)
 
@@ -36,6 +36,9 @@ def tflite_file(
         converter.representative_dataset = lambda: (
             [(low + x * (high - low)).astype("f")] for x in images
         )
+        if bits == 16:
+            kinds = tf.lite.OpsSet.EXPERIMENTAL_TFLITE_BUILTINS_ACTIVATIONS_INT16_WEIGHTS_INT8
+            converter.target_spec.supported_ops = [kinds]
         converter.inference_input_type = converter.inference_output_type = dtype
     path.write_bytes(converter.convert())
     return path

@@ -1,6 +1,8 @@
 """LiteRT and ONNX files."""
 
+import re
 import sys
+import zipfile
 
 import keras
 import numpy as np
@@ -9,7 +11,7 @@ import tensorflow as tf
 
 from prgf_tf import InputError, attack, evaluate, load_model
 from tests import helpers
-from tests.helpers import SHARED, linear_logits, needs_shared, random_images
+from tests.helpers import SHARED, checked, failed, linear_logits, needs_shared, random_images
 from tests.loading.exports import add_metadata, onnx_file, tflite_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -25,6 +27,10 @@ def assert_is_linear(model, tolerance=1e-4, gain=1):
 def test_float_files_under_any_name(batch, tmp_path):
     assert_is_linear(load_model(tflite_file(tmp_path / "a.onnx", batch=batch)))
     assert_is_linear(load_model(onnx_file(tmp_path / "b.keras", batch or "N", external=not batch)))
+
+
+def test_a_litert_input_without_a_batch_axis(tmp_path):
+    assert_is_linear(load_model(tflite_file(tmp_path / "m.tflite", batch=0)))
 
 
 @pytest.mark.parametrize(
@@ -56,12 +62,42 @@ def test_a_file_that_takes_bytes_gets_them_whatever_its_metadata_says(tmp_path):
     assert_is_linear(load_model(path), 0.25)
 
 
-def test_imagenets_normalisation_is_known_by_its_calibration_and_any_other_is_named(tmp_path):
+@pytest.mark.parametrize("bits", [8, 16])
+def test_imagenets_normalisation_is_known_by_its_calibration(bits, tmp_path):
     mean, std = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
-    path = tflite_file(tmp_path / "m.tflite", -mean / std, (1 - mean) / std, tf.int8)
+    path = tflite_file(tmp_path / "m.tflite", -mean / std, (1 - mean) / std, tf.float32, bits=bits)
     assert_is_linear(load_model(path), 0.25)
-    with pytest.warns(UserWarning, match="from -4.99 to 7.01.*`input_range`"):
-        load_model(tflite_file(path, -5, 7, tf.int8))
+    assert "ambiguous_range" not in checked(path, BATCH)
+
+
+def test_an_unusual_calibration_is_used_and_the_other_readings_are_named(tmp_path):
+    path = tflite_file(tmp_path / "m.tflite", 0, 180, tf.int8)
+    assert_is_linear(load_model(path), 0.25)
+    message = failed(checked(path, BATCH))["ambiguous_range"]
+    assert re.search(r"given `input_range = \[0, 180\]`.*`input_range = \[0, 255\]`", message)
+
+
+@pytest.mark.parametrize("dtype", [tf.int16, tf.float32])
+def test_16_bits_show_the_largest_value_and_labels_settle_its_sign(dtype, tmp_path):
+    path, labels = tmp_path / "m.tflite", linear_logits(BATCH).argmax(axis=1)
+    assert_is_linear(load_model(tflite_file(path, 0, 255, dtype, bits=16)), 0.25)
+    assert "ambiguous_range" not in checked(path, BATCH)
+    tflite_file(path, 0, 1, dtype, bits=16)
+    assert (
+        "[0, 1]` but may want `input_range = [-1, 1]`"
+        in failed(checked(path, BATCH))["ambiguous_range"]
+    )
+    assert not checked(path, BATCH, labels)["ambiguous_range"]["undermines"]
+    tflite_file(path, -1, 1, dtype, bits=16)
+    assert checked(path, BATCH, labels)["ambiguous_range"]["undermines"]
+    assert_is_linear(told := load_model(path, input_range=(-1, 1)), 0.25)
+    assert "ambiguous_range" not in checked(told, BATCH)
+
+
+def test_a_label_file_is_found_without_metadata(tmp_path):
+    with zipfile.ZipFile(path := tflite_file(tmp_path / "m.tflite"), "a") as archive:
+        archive.writestr("labels.txt", "\n".join("abcde"))
+    assert load_model(path).card.class_names == tuple("abcde")
 
 
 @pytest.mark.parametrize(

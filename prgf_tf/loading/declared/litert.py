@@ -3,18 +3,17 @@
 import contextlib
 import io
 import struct
-import tempfile
-import warnings
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from prgf_tf.classifiers.card import Card, parse_card
-from prgf_tf.classifiers.preprocessing import IMAGENET_MEAN, IMAGENET_STD, to_model_values
-from prgf_tf.errors import InputError, InputWarning, brief
+from prgf_tf.classifiers.preprocessing import to_model_values
+from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
+from prgf_tf.errors import InputError, brief
+from prgf_tf.loading.declared.label_files import classes_in
 
 _ORIGIN = "its metadata"
 _USUAL = [Card(input_range=each) for each in ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))]
@@ -26,37 +25,50 @@ _OPTIONS_TYPE, _OPTIONS, _MEAN, _STD, _FILE_NAME, _FILE_TYPE = 0, 1, 0, 1, 0, 2
 _NORMALISATION, _AXIS_LABELS = 1, 2
 
 
-def declared_values(content: bytes, image: int) -> Card:
-    """For the input tensor numbered `image`."""
+def declared_values(content: bytes, image: int) -> list[Card]:
+    """What may be meant for the input tensor numbered `image`, the likeliest first."""
     model, schema = _parsed(content)
     graph, kinds = model.Subgraphs(0), schema.TensorType
     stated = _normalisation(model, graph.InputsAsNumpy().tolist().index(image))
-    kind = graph.Tensors(image).Type()
-    if stated and kind != kinds.UINT8:
-        return stated
-    if not (
-        calibration := _calibration(graph.Tensors(_quantised_form(model, schema, image)), kinds)
-    ):
-        return Card()
+    if stated and graph.Tensors(image).Type() != kinds.UINT8:
+        return [stated]
+    quantised = graph.Tensors(_quantised_form(model, schema, image))
+    if not (calibration := _calibration(quantised, kinds)):
+        return [Card()]
     low, high, step = calibration
+    if quantised.Type() == kinds.INT16:
+        return _reaching(high)
     for card in filter(None, (stated, *_USUAL, _IMAGENETS)):
-        values = to_model_values(np.array([[0.0] * 3, [1.0] * 3]), card)
-        gap = np.abs(values - [[low], [high]]).max()
-        if gap <= 1.5 * step:  # each grey level then has a code of its own
-            return Card(input_range=(low, high))
-        slack = (_SLACK / 3 if card is _IMAGENETS else _SLACK) * np.ptp(values)  # a bolder guess
-        if max(abs(values.min() - low), abs(values.max() - high)) <= slack:
-            return card
+        values = _ends(card)
+        if np.abs(values - [[low], [high]]).max() <= 1.5 * step:
+            return [Card(input_range=(low, high))]  # each grey level then has a code of its own
+        if max(abs(values.min() - low), abs(values.max() - high)) <= _slack(card):
+            return [card]
+    own = Card(input_range=(low, high))
     if stated:  # programs that read the metadata give such a file its bytes as they are
-        return Card(input_range=(low, high))
-    if low < -_SLACK or high > 1 + _SLACK:
-        warnings.warn(
-            f"the LiteRT model was calibrated for values from {low:.3g} to {high:.3g}, which is no "
-            "usual range, and is given [0, 1]. Set `input_range`, or `mean` and `std`, in a card",
-            InputWarning,
-            stacklevel=2,
-        )
-    return Card()
+        return [own]
+    if low >= -_SLACK and high <= 1 + _SLACK:
+        return [Card()]
+    wider = (c for c in (*_USUAL, _IMAGENETS) if _ends(c).min() <= low and high <= _ends(c).max())
+    return [own, *sorted(wider, key=lambda card: np.ptp(_ends(card)))[:1], _USUAL[0]]
+
+
+def _reaching(largest: float) -> list[Card]:
+    """16 bits lie evenly around zero, so they show only the largest value, and not its sign."""
+    cards = (*_USUAL, _IMAGENETS)
+    fitting = [c for c in cards if abs(np.abs(_ends(c)).max() - largest) <= _slack(c)]
+    if not fitting and largest < 1:  # dim images
+        return _USUAL[:2]
+    return fitting or [Card(input_range=(low, largest)) for low in (-largest, 0.0)]
+
+
+def _ends(card: Card) -> np.ndarray:
+    """Black and white, by channel."""
+    return to_model_values(np.array([[0.0] * 3, [1.0] * 3]), card)
+
+
+def _slack(card: Card) -> float:
+    return (_SLACK / 3 if card is _IMAGENETS else _SLACK) * np.ptp(_ends(card))  # a bolder guess
 
 
 def _normalisation(model: Any, place: int) -> Card | None:
@@ -82,14 +94,12 @@ def declared_classes(content: bytes, scores: int) -> Card:
             else []
         )
         names = [file.vector(_FILE_NAME, "u1").tobytes().decode() for file in files]
-    # The scores mean the same without names, so a list that cannot be read is only left out.
     with (
-        contextlib.suppress(IndexError, KeyError, zipfile.BadZipFile, InputError),
+        contextlib.suppress(IndexError, KeyError, zipfile.BadZipFile),
         zipfile.ZipFile(io.BytesIO(content)) as archive,
-        tempfile.TemporaryDirectory() as folder,
     ):
-        (path := Path(folder, "labels.txt")).write_bytes(archive.read(names[0]))
-        return parse_card({"class_names": path}, _ORIGIN)
+        names += [name for name in archive.namelist() if "label" in name.lower()]
+        return classes_in(archive.read(names[0]))
     return Card()
 
 
@@ -101,20 +111,24 @@ def _parsed(content: bytes) -> tuple[Any, Any]:
 
 def _quantised_form(model: Any, schema: Any, tensor: int) -> int:
     """A file with a float32 input begins by quantising it, and that step holds the range."""
-    graph = model.Subgraphs(0)
+    graph, kinds = model.Subgraphs(0), schema.BuiltinOperator
     if graph.Tensors(tensor).Type() != schema.TensorType.FLOAT32:
         return tensor
     for operator in map(graph.Operators, range(graph.OperatorsLength())):
         code = model.OperatorCodes(operator.OpcodeIndex())
         kind = max(code.BuiltinCode(), code.DeprecatedBuiltinCode())
-        if kind == schema.BuiltinOperator.QUANTIZE and operator.Inputs(0) == tensor:
+        if not operator.InputsLength() or operator.Inputs(0) != tensor:
+            continue
+        if kind == kinds.QUANTIZE:
             return operator.Outputs(0)
+        if kind in (kinds.TRANSPOSE, kinds.RESHAPE, kinds.PAD):
+            tensor = operator.Outputs(0)
     return tensor
 
 
 def _calibration(tensor: Any, kinds: Any) -> tuple[float, float, float] | None:
-    """The lowest and highest value of an 8-bit tensor, and its step."""
-    dtype = {kinds.UINT8: np.uint8, kinds.INT8: np.int8}.get(tensor.Type())
+    """The lowest and highest value of a quantised tensor, and its step."""
+    dtype = {kinds.UINT8: "u1", kinds.INT8: "i1", kinds.INT16: "i2"}.get(tensor.Type())
     quantisation = tensor.Quantization()
     if not (dtype and quantisation and quantisation.ScaleLength() == 1 and quantisation.Scale(0)):
         return None

@@ -28,19 +28,21 @@ def load_tflite(path: Path, card: Card) -> Network:
     content = path.read_bytes()
     model = _Model(content, card)
     declared = Card() if card.class_names else declared_classes(content, model.scores["index"])
-    if not states_range(card):
-        declared = declared_values(content, model.image["index"]).over(declared)
+    values, *others = (
+        [Card()] if states_range(card) else declared_values(content, model.image["index"])
+    )
     if without_activation := _without_activation(content, model.scores):
         model = _Model(without_activation, replace(card, output_name=None))
     image, scores = model.image, model.scores
     if image["dtype"] == np.uint8 and card.input_range == (0, 255) and not (card.mean or card.std):
         image["quantization"] = 0.0, 0  # the card speaks of the bytes themselves
     is_quantised, step = bool(image["quantization"][0]), scores["quantization"][0]
-    shape = model.binding.input.shape or (None,)
+    shape = model.binding.image_shape or (None,)
+    batch = 1 if model.binding.takes_one_image else int(image["shape"][0])
     network = Network(
         call=model.predict,
         is_graph=False,
-        input_shape=(int(image["shape"][0]), *shape[1:]),
+        input_shape=(batch, *shape[1:]),
         input_dtype="float32" if is_quantised else model.binding.input.dtype,
         gives_logits=bool(without_activation),
         lacks_gradient="it is a LiteRT model",
@@ -48,8 +50,10 @@ def load_tflite(path: Path, card: Card) -> Network:
         score_step=step or None,
         fingerprint=hashlib.sha256(content).hexdigest(),
         hashes_weights=True,
+        is_whole_model=True,
+        other_ranges=tuple(others),
     )
-    network.declare(declared)
+    network.declare(values.over(declared))
     return network
 
 
@@ -79,11 +83,12 @@ class _Model:
         self._shape = tuple(self.image["shape"])
 
     def predict(self, images: np.ndarray) -> Reply:
-        if images.shape != self._shape:
-            self._shape = images.shape
+        inputs = self.binding.inputs(images, len(images))
+        if (shape := inputs[self.binding.input_name].shape) != self._shape:
+            self._shape = shape
             self._interpreter.resize_tensor_input(self.image["index"], self._shape)
             self._interpreter.allocate_tensors()
-        for name, value in self.binding.inputs(images, len(images)).items():
+        for name, value in inputs.items():
             tensor = self._inputs[name]
             self._interpreter.set_tensor(tensor["index"], _quantised(value, tensor))
         self._interpreter.invoke()
