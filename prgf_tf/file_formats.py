@@ -1,5 +1,6 @@
 """What a file is, by its content. A name can be wrong, or chosen to deceive."""
 
+import hashlib
 import os
 import tarfile
 import zipfile
@@ -32,6 +33,11 @@ def format_of(path: Path) -> FileFormat:
         return _zip_format(path) or _tar_format(path) or ("hdf5" if _is_hdf5(path) else "unknown")
     except OSError as error:
         raise InputError(f"{path}: {brief(error)}") from error
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _is_hdf5(path: Path) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 
 from prgf_tf.data.text import read_text
 from prgf_tf.errors import InputError
+from prgf_tf.file_formats import file_digest
 
 CONFIG = "config.json"
 Config = dict[str, Any]
@@ -40,8 +41,7 @@ class ModelFiles:
         """Of these and the configuration. The hub's cache names weights by their hash."""
         whole = hashlib.sha256(self.fetch(CONFIG).read_bytes())
         for path in weights:
-            with path.open("rb") as file:
-                found = hashlib.file_digest(file, "sha256").hexdigest()
+            found = file_digest(path)
             named = path.readlink().name if self.revision and path.is_symlink() else found
             if len(named) == len(found) and named != found:
                 raise self.damaged(path, "its checksum is not the hub's")

@@ -1,6 +1,8 @@
 """ONNX files, through ONNX Runtime."""
 
-import hashlib
+import mmap
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +12,14 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.errors import InputError, brief
-from prgf_tf.loading.signatures import Binding, Signature, bind
+from prgf_tf.file_formats import file_digest
+from prgf_tf.loading.formats.onnx_edits import read_graph, skip_activation, unzip_maps
+from prgf_tf.loading.signatures import Signature, bind
 
 _SECOND_FIELDS = b"\x12\x1a\x22\x28\x32\x3a\x42"
 _DTYPES = {"float": "float32", "double": "float64"}
-_KEEP_VALUES = ("Identity", "Reshape", "Squeeze", "Flatten")
+_CHANNELS = re.compile(r"chan|colou?r|depth|(^|_)(n?ch?|rgb)$")
+_SIDE = re.compile(r"height|width|rows|cols|(^|_)[hw]$")
 # Others, such as Azure's, may send the images elsewhere. TF32 would drown the probes.
 _PROVIDERS = {"CUDAExecutionProvider": {"use_tf32": 0}, "CPUExecutionProvider": {}}
 
@@ -25,49 +30,64 @@ def is_onnx(head: bytes) -> bool:
 
 
 def load_onnx(path: Path, card: Card) -> Network:
-    session = _open(path)
-    signature = Signature(_infos(session.get_inputs()), _infos(session.get_outputs()))
+    session, model = _open(path), read_graph(path)
+    outputs, maps = _infos(session.get_outputs()), unzip_maps(model) if model else {}
+    if not model and any("map(" in output.type for output in session.get_outputs()):
+        raise InputError("its maps of classes need the onnx extra: pip install '.[onnx]'")
+    outputs |= {name: TensorInfo("float32", (None, len(keys))) for name, keys in maps.items()}
+    inputs = {tensor.name: tensor for tensor in session.get_inputs()}
+    optional = frozenset(name for name in inputs if inputs[name].type.startswith("optional"))
+    signature = Signature(_infos(inputs.values()), outputs, optional=optional)
     binding = bind({card.signature or "": signature}, card, guess_output=True)
-    edited = None if binding.classes_name else _without_activation(path, binding)
-    if edited:
-        session = _open(path, edited)
+    is_binary = set((binding.output.shape or (None, None))[1:]) <= {1}
+    scores = binding.wanted_outputs[0]
+    gives_logits = (
+        bool(model) and not binding.classes_name and skip_activation(model, scores, is_binary)
+    )
+    if maps or gives_logits:
+        session = _open(path, model.SerializeToString())
+    order, names = _classes(maps.get(scores, []), card)
 
     def call(batch: np.ndarray) -> Reply:
-        outputs = session.run(binding.wanted_outputs, binding.inputs(batch, len(batch)))
-        return binding.reply(dict(zip(binding.wanted_outputs, outputs, strict=True)))
+        values = session.run(binding.wanted_outputs, binding.inputs(batch, len(batch)))
+        values[0] = values[0][..., order] if order else values[0]
+        return binding.reply(dict(zip(binding.wanted_outputs, values, strict=True)))
 
-    with path.open("rb") as file:
-        fingerprint = hashlib.file_digest(file, "sha256").hexdigest()
-    return Network(
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        is_dynamic = content.find(b"DynamicQuantize") >= 0  # its scale is that of the whole batch
+    network = Network(
         call=call,
         is_graph=False,
-        input_shape=binding.input.shape or None,
+        input_shape=binding.image_shape,
         input_dtype=binding.input.dtype,
-        gives_logits=bool(edited),
+        is_whole_model=True,
+        mixes_batch=is_dynamic,
+        gives_logits=gives_logits,
         lacks_gradient="it is an ONNX model",
-        fingerprint=fingerprint,  # not of the weights, which may be in other files
+        fingerprint=file_digest(path),  # not of the weights, which may be in other files
+        defaults=Card(layout=_layout(inputs[binding.input_name].shape)),
     )
+    network.declare(Card(class_names=names))
+    return network
 
 
-def _without_activation(path: Path, binding: Binding) -> bytes | None:
-    """The file without a final softmax or single sigmoid, whose output can saturate to 0 and 1."""
-    try:
-        import onnx
-    except ImportError:  # ONNX Runtime alone still runs it
+def _classes(keys: list[Any], card: Card) -> tuple[list[int] | None, tuple[str, ...] | None]:
+    """The order in which to read a map's scores, and their names."""
+    for wanted in (list(range(len(keys))), list(card.class_names or ())):
+        if set(keys) == set(wanted):
+            return [keys.index(key) for key in wanted] or None, None
+    return None, tuple(map(str, keys))
+
+
+def _layout(axes: list[Any]) -> str | None:
+    """By the axes' names, where the sizes leave it open."""
+    if len(axes) < 3 or axes[-3] in (1, 3) or axes[-1] in (1, 3):
         return None
-    model, name = onnx.load(path, "protobuf", load_external_data=False), binding.output_name
-    is_binary = set((binding.output.shape or (None, None))[1:]) <= {1}
-    for node in reversed(model.graph.node):
-        if name not in node.output:
-            continue
-        is_over_batch = any(each.name == "axis" and each.i == 0 for each in node.attribute)
-        if node.op_type == ("Sigmoid" if is_binary else "Softmax") and not is_over_batch:
-            node.op_type = "Identity"
-            del node.attribute[:]
-            return model.SerializeToString()
-        if node.op_type not in _KEEP_VALUES:
-            break
-        name = node.input[0]
+    first, middle, last = (str(axis).lower() for axis in axes[-3:])
+    if _CHANNELS.search(first) or _CHANNELS.search(last):
+        return "channels_first" if _CHANNELS.search(first) else "channels_last"
+    if _SIDE.search(middle) and bool(_SIDE.search(first)) != bool(_SIDE.search(last)):
+        return "channels_last" if _SIDE.search(first) else "channels_first"
     return None
 
 
@@ -91,10 +111,14 @@ def _open(path: Path, edited: bytes | None = None) -> Any:
         raise InputError(f"ONNX Runtime cannot load it: {brief(error)}") from error
 
 
-def _infos(tensors: list[Any]) -> dict[str, TensorInfo]:
+def _infos(tensors: Iterable[Any]) -> dict[str, TensorInfo]:
     def info(tensor: Any) -> TensorInfo:
-        dtype = tensor.type[len("tensor(") : -1] if tensor.type.startswith("tensor") else "object"
+        dtype = (
+            match[1]
+            if (match := re.match(r"(?:optional\()?tensor\((\w+)", tensor.type))
+            else "object"
+        )
         shape = tuple(n if isinstance(n, int) and n > 0 else None for n in tensor.shape)
-        return TensorInfo(_DTYPES.get(dtype, dtype), shape)
+        return TensorInfo(_DTYPES.get(dtype, dtype), shape or None)  # no sizes may be any rank
 
     return {tensor.name: info(tensor) for tensor in tensors}
