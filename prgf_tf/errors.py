@@ -5,7 +5,11 @@ import re
 # What TensorFlow and Keras wrap around a cause: colours, stack frames, graph nodes and arguments.
 _CLUTTER = re.compile(
     r"\x1b\[[\d;]*m"
+    r"|Graph execution error:|\{\{function_node [^\n}]*\}\}"
+    r"|\d+ (successful operations|derived errors ignored|root error\(s\) found)\."
+    r"|(?s:\nTraceback \(most recent call last\):\n\n  File .*?(?=\[\[|\Z))"
     r'|^\s*File "[^\n]*", line \d+[^\n]*(\n {4,}[^\s][^\n]*)*'
+    r"|\n\nAt:(\n  [^\n]*\(\d+\): [^\n]*)+"  # as Triton's Python backend lists frames
     r"|Detected at node [^\n]*|\[\[[^\n]*\]\]|\[Op:\w+\]"
     r"|^\s*(Call a|A)rguments received by [^\n]*(\n\s*• [^\n]*)*",
     re.MULTILINE,
@@ -48,6 +52,9 @@ def brief(error: BaseException, limit: int = 300) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     text = " ".join(_CLUTTER.sub(" ", str(error)).split()) or type(error).__name__
+    if asserted := re.fullmatch(r"assertion failed: \[([ -~]*)\]", text):  # escaped as in C
+        unescaped = asserted[1].encode().decode("unicode_escape", "replace")
+        text = " ".join(unescaped.encode("latin-1", "replace").decode(errors="replace").split())
     if error.__cause__ and (root := brief(causes(error)[-1], limit))[:40] not in text:
         text += f" (caused by: {root})"
     return text if len(text) <= limit else f"{text[: limit // 3]} ... {text[-2 * limit // 3 :]}"

@@ -11,7 +11,7 @@ from prgf_tf.checks.normalisation import normalisation
 from prgf_tf.checks.wiring import declared_range, settle_range
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.errors import InputError, brief
+from prgf_tf.errors import InputError, RunError, brief
 from prgf_tf.search.protocol import Gradient
 
 _IMAGES = 8
@@ -61,6 +61,8 @@ def _try_out(
     try:
         differentiate = gradient_graph(surrogates, examination.shape, smooth, softness)
         gradients, logits = differentiate(*vars(Gradient.linear(points, weights)).values())
+    except RunError as error:
+        raise InputError(f"{error}; so it has no gradient") from error
     except Exception as error:  # a user's function can fail in any way when it is traced
         names = ", ".join(surrogate.name for surrogate in surrogates)
         raise InputError(

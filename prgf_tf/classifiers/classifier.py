@@ -34,7 +34,7 @@ class Classifier:
         self.inner: Classifier | None = None  # the model behind a defence
         self.is_backbone = network.is_headless  # a head is fitted, whatever its number of classes
         self._given_card, self._evaluations = card, 0
-        self._lock, self._memory = threading.Lock(), Halving()
+        self._lock, self._memory = threading.Lock(), Halving(name)
         self._set_up(network)
 
     def _set_up(self, network: Network) -> None:

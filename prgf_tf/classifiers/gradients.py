@@ -21,7 +21,7 @@ class GradientGraph:
         self, models: Sequence[Classifier], shape: Shape, smooth: bool, softness: float
     ) -> None:
         self._models, self._shape, self._smooth, self._softness = models, shape, smooth, softness
-        self._memory = Halving()
+        self._memory = Halving(f"surrogate {', '.join(model.name for model in models)}")
         try:
             # Concrete, since `tf.gradients` needs a graph even where functions run eagerly.
             self._graph = graph(*[MATRIX] * 7)(self._differentiate).concrete

@@ -13,7 +13,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import differentiable_defence
 from prgf_tf.classifiers.gradients import converted
 from prgf_tf.classifiers.network import Opened, Substitutes
-from prgf_tf.errors import RunError, brief
+from prgf_tf.errors import brief
 from prgf_tf.graphs import FLAG, MATRIX, Columns, graph, rows_of, stack
 from prgf_tf.memory import Halving
 from prgf_tf.settings import Shape
@@ -28,7 +28,7 @@ class SlopeGraph:
         model.prepare(model.shape_for(shape))
         self._outer, self._model = model, model.inner or model
         self._shape, self._is_rewritten, self._layer = shape, is_rewritten, layer
-        self._memory, self._has_run = Halving(), False
+        self._memory, self._has_run = Halving(f"the gradient of {model.name}"), False
         self.gaps: set[str] = set()
         self._graph = graph(MATRIX, _MASK, _MASK, MATRIX, FLAG)(self._differentiate).concrete
 
@@ -50,12 +50,7 @@ class SlopeGraph:
         padded = tuple(padded_to(fixed or 2, column) for column in request)
         size = fixed or len(padded[0])
         parts = (rows_of(padded, at, at + size) for at in range(0, len(padded[0]), size))
-        try:
-            answers = [self._graph(*map(tf.constant, (*part, shortcut))) for part in parts]
-        except tf.errors.ResourceExhaustedError:
-            raise
-        except tf.errors.OpError as error:
-            raise RunError(f"the gradient of {self._model.name} failed: {brief(error)}") from error
+        answers = [self._graph(*map(tf.constant, (*part, shortcut))) for part in parts]
         self._outer.count_graph_call(len(padded[0]))
         return rows_of(stack([tuple(map(np.asarray, each)) for each in answers]), 0, rows)
 
@@ -129,5 +124,6 @@ def why_no_gradient(
             slope_graph(model, shape, is_rewritten).try_out()
             return None
         except Exception as error:  # a user's function can fail in any way when it is traced
-            cause = f" ({brief(error, 120)})" if inner.network.is_graph else ""
-    return f"has no gradient in TensorFlow{cause}"
+            is_traced = inner.network.is_graph or inner.network.opened
+            cause = f" ({brief(error, 160)})" if is_traced else ""
+    return f"has no gradient{'' if inner.network.opened else ' in TensorFlow'}{cause}"
