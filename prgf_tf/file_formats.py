@@ -10,7 +10,7 @@ from typing import Literal
 
 from prgf_tf.errors import InputError, brief
 
-FileFormat = Literal["hdf5", "keras", "npy", "npz", "tar", "matlab", "pickle", "unknown"]
+FileFormat = Literal["hdf5", "keras", "npy", "npz", "pt2", "tar", "matlab", "pickle", "unknown"]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BEGINNINGS: dict[bytes, FileFormat] = {
@@ -68,4 +68,8 @@ def _zip_format(path: Path) -> FileFormat | None:
         return None
     if "config.json" in names:
         return "keras"
+    if any(
+        name.endswith(("/archive_format", "serialized_exported_program.json")) for name in names
+    ):
+        return "pt2"
     return "npz" if any(name.endswith(".npy") for name in names) else None

@@ -219,7 +219,7 @@ class Classifier:
         if not (softness or with_features):
             return Inside(self.symbolic_logits(images), [])
         width = self.format.width
-        if self.network.opened:
+        if self.network.opened and not self.form.fixed_batch:
             column = tf.fill([tf.shape(images)[0], 1], softness)
             wanted = Substitutes(column, tf.constant(False), width, None, with_features)
             followed = self.network.opened(self.form.convert(images, self.card), wanted).followed

@@ -14,7 +14,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import defend
 from prgf_tf.classifiers.network import Network
 from prgf_tf.errors import InputError
-from prgf_tf.file_formats import format_of
+from prgf_tf.file_formats import file_digest, format_of
 from prgf_tf.loading.backbones import AUTO, BACKBONE, backbone_side
 from prgf_tf.loading.card_files import built_in_cards, follow_cards
 from prgf_tf.loading.formats.callables import callable_network, import_network
@@ -23,6 +23,7 @@ from prgf_tf.loading.formats.onnx import is_onnx, load_onnx
 from prgf_tf.loading.formats.pretrained import load_pretrained
 from prgf_tf.loading.formats.saved_models import is_saved_model, load_saved_model, versions_in
 from prgf_tf.loading.formats.tflite import is_tflite, load_tflite
+from prgf_tf.loading.formats.torch_programs import load_program
 from prgf_tf.loading.formats.user_modules import custom_objects
 from prgf_tf.loading.hubs.repositories import is_bare_name, repository_of
 from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
@@ -32,7 +33,7 @@ from prgf_tf.loading.serving.address import is_serving_address, without_secrets
 from prgf_tf.settings import Shape
 
 ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any]
-_MODEL_SUFFIXES = (".keras", ".h5", ".hdf5", ".tflite", ".onnx", ".toml", ".safetensors")
+_MODEL_SUFFIXES = (".keras", ".h5", ".hdf5", ".tflite", ".onnx", ".pt2", ".toml", ".safetensors")
 
 
 def load_model(model: ModelLike, *, options: LoadOptions | None = None, **card: Any) -> Classifier:
@@ -183,14 +184,18 @@ def _load_file(path: Path, card: Card, options: LoadOptions, folders: list[Path]
         head = file.read(8)
     if kind != "hdf5" and (is_tflite(head) or is_onnx(head)):  # either may end in an archive
         kind = "tflite" if is_tflite(head) else "onnx"
-    elif kind not in ("keras", "hdf5"):
+    elif kind not in ("keras", "hdf5", "pt2"):
         kind = path.suffix.lower().removeprefix(".")
     if kind in ("keras", "hdf5", "h5"):
         modules = [*(card.custom_objects or ()), *(options.custom_objects or ())]
         return load_keras_file(path, card, options, custom_objects(modules, folders))
     if kind in ("tflite", "onnx"):
         return (load_tflite if kind == "tflite" else load_onnx)(path, card)
+    if kind == "pt2":
+        network = callable_network(load_program(path, options.unsafe_load), card)
+        network.fingerprint, network.hashes_weights = file_digest(path), True
+        return network
     raise InputError(
-        "expected a .keras, .h5, .tflite, .onnx or .toml file; give any other model, a PyTorch "
-        "module too, as python:MODULE:CALLABLE"
+        "expected a .keras, .h5, .tflite, .onnx, .pt2 or .toml file; give any other model, a "
+        "PyTorch module too, as python:MODULE:CALLABLE"
     )

@@ -9,18 +9,11 @@ from prgf_tf import InputError, attack, audit, load_model
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.loading.export import export
 from prgf_tf.search.protocol import Gradient
-from tests.helpers import linear_logits, linear_weights, random_images, smallest_radii
+from tests.helpers import linear_logits, linear_weights, smallest_radii
+from tests.pytorch.modules import BATCH, linear_module
 
 torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-BATCH = (random_images(6) / 255).astype("f")
-
-
-def linear_module():
-    weights, layer = linear_weights(), torch.nn.Conv2d(3, 5, 8)
-    layer.weight.data = torch.tensor(weights.reshape(8, 8, 3, 5).transpose(3, 2, 0, 1).copy())
-    layer.bias.data = torch.tensor(-0.5 * weights.sum(axis=0))
-    return torch.nn.Sequential(layer, torch.nn.Dropout(), torch.nn.Flatten()).eval()
 
 
 @pytest.mark.parametrize("precision", ["float", "double"])

@@ -12,13 +12,14 @@ from prgf_tf.errors import InputError, brief
 from prgf_tf.loading.declared.objects import declared_by_module, is_pipeline
 from prgf_tf.loading.formats.keras_models import is_keras_model, live_keras_network
 from prgf_tf.loading.formats.torch_modules import is_torch_module, torch_network
+from prgf_tf.loading.formats.torch_programs import module_of
 from prgf_tf.loading.formats.user_modules import import_module
 
 
 def callable_network(function: Any, card: Card) -> Network:
     if is_keras_model(function):
         return live_keras_network(function, card)
-    module, processor = function, None
+    module, processor = module_of(function), None
     if is_pipeline(function):
         module, processor = function.model, function.image_processor
     if is_torch_module(module):

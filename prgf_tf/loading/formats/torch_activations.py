@@ -17,7 +17,8 @@ class LastActivation(TorchFunctionMode):
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if getattr(function, "__name__", "") in ("softmax", "sigmoid") and args:
+        name = getattr(function, "__name__", "").partition(".")[0].lstrip("_")
+        if name in ("softmax", "sigmoid") and args:
             self.logits = args[0]
         return function(*args, **(kwargs or {}))
 

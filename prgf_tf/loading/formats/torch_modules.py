@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,12 @@ import tensorflow as tf
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network, Opened, Substitutes
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
-from prgf_tf.errors import InputError
+from prgf_tf.errors import brief
+from prgf_tf.loading.formats.torch_programs import (
+    call_module,
+    declared_input,
+    require_evaluation_mode,
+)
 from prgf_tf.loading.formats.torch_watching import watch_first_layers
 
 _MOST_RECORDS = 4  # more than there are batches in flight; a pass that is dropped is run again
@@ -36,7 +41,8 @@ def is_torch_module(candidate: object) -> bool:
 
 def torch_network(module: Any, card: Card) -> Network:
     bridge = _Bridge(module, card.output_name)
-    bridge.require_evaluation_mode()
+    require_evaluation_mode(module)
+    declared = declared_input(module)
 
     def call(batch: Any) -> Reply:
         if tf.is_tensor(batch):
@@ -45,11 +51,16 @@ def torch_network(module: Any, card: Card) -> Network:
         network.gives_logits = bool(bridge.is_activated)
         return reply
 
+    shape = declared.shape if declared else None
+    is_last = shape and len(shape) == 4 and shape[1] not in (1, 3) and shape[3] in (1, 3)
     network = Network(
         call=call,
         is_graph=False,
-        defaults=Card(layout="channels_first"),
-        renewed=bridge.require_evaluation_mode,
+        input_shape=shape,
+        input_dtype="float32" if not declared or "float" in declared.dtype else declared.dtype,
+        is_whole_model=True,
+        defaults=Card(layout="channels_last" if is_last else "channels_first"),
+        renewed=partial(require_evaluation_mode, module),
         watch=partial(watch_first_layers, module),
         opened=bridge.symbolic,
     )
@@ -62,15 +73,6 @@ class _Bridge:
         self._records: dict[int, _Record] = {}
         self._lock, self._tickets = threading.Lock(), itertools.count()
         self.is_activated: bool | None = None  # it ends in a softmax or a single sigmoid
-
-    def require_evaluation_mode(self) -> None:
-        for name, part in self._module.named_modules():
-            if getattr(part, "training", False):
-                raise InputError(
-                    f"the PyTorch module{f' (its part `{name}`)' if name else ''} is in training "
-                    "mode, where dropout and batch normalisation make its answers meaningless; "
-                    "call .eval() on it"
-                )
 
     def reply(self, batch: np.ndarray) -> Reply:
         with self._torch.no_grad():
@@ -85,11 +87,13 @@ class _Bridge:
         @tf.custom_gradient
         def run(images: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., tf.Tensor]]:
             given, types = [images, *options], [tf.int64, *[tf.float32] * 3]
-            ticket, *outputs = tf.numpy_function(partial(self._begin, record), given, types)
+            ticket, *outputs = _in_graph(partial(self._begin, record), given, types)
 
             def pull_back(upstream: tf.Tensor, *_: tf.Tensor) -> tf.Tensor:
                 finish = partial(self._gradient, record)
-                gradient = tf.numpy_function(finish, [ticket, upstream, *given], tf.float32)
+                (gradient,) = _in_graph(
+                    lambda *a: [finish(*a)], [ticket, upstream, *given], [tf.float32]
+                )
                 return tf.ensure_shape(gradient, images.shape)
 
             ranks = zip(outputs, (2, 2, 3), strict=True)
@@ -140,7 +144,7 @@ class _Bridge:
         images, scores, *_ = kept or record(*given)
         if not scores.requires_grad:
             return np.zeros_like(given[0])
-        with self._torch.enable_grad():
+        with self._torch.enable_grad(), self._memory():
             weights = self._to_device(upstream).to(scores).reshape(scores.shape)
             (gradient,) = self._torch.autograd.grad(scores, images, weights, allow_unused=True)
         return np.zeros_like(given[0]) if gradient is None else gradient.float().cpu().numpy()
@@ -150,11 +154,16 @@ class _Bridge:
         from prgf_tf.loading.formats.torch_activations import LastActivation
 
         last, nothing = LastActivation(), contextlib.nullcontext()
-        with mode or nothing, nothing if self.is_activated is False else last:
-            outputs = self._module(images)
+        with mode or nothing, nothing if self.is_activated is False else last, self._memory():
+            outputs = call_module(self._module, images)
         if isinstance(outputs, tuple | list):
             outputs = {str(index): output for index, output in enumerate(outputs)}
-        tensors = {n: v for n, v in named_outputs(outputs).items() if self._torch.is_tensor(v)}
+        tensors = {
+            name: self._torch.as_tensor(value) if isinstance(value, np.ndarray) else value
+            for name, value in named_outputs(outputs).items()
+            if self._torch.is_tensor(value)
+            or (isinstance(value, np.ndarray) and value.dtype.kind in "fiub")
+        }
         arrays = {name: _to_host(tensor) for name, tensor in tensors.items()}
         reply = pick_reply(arrays, self._output_name)
         scores = next((tensors[name] for name in arrays if arrays[name] is reply.scores), None)
@@ -165,11 +174,38 @@ class _Bridge:
             reply = Reply(_to_host(scores))
         return reply, scores
 
+    @contextlib.contextmanager
+    def _memory(self) -> Iterator[None]:
+        """So that the batch is halved, as for TensorFlow's models."""
+        try:
+            yield
+        except self._torch.OutOfMemoryError as error:
+            raise MemoryError from error
+
     def _to_device(self, array: np.ndarray) -> Any:
         held = itertools.chain(self._module.parameters(), self._module.buffers())
         like = next((tensor for tensor in held if tensor.is_floating_point()), None)
         tensor = self._torch.tensor(array)
-        return tensor if like is None else tensor.to(like.device, like.dtype)
+        if like is None:
+            return tensor
+        return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
+
+
+def _in_graph(function: Callable[..., list[Any]], given: list[Any], types: list[Any]) -> list[Any]:
+    """An error comes out as an assertion, since TensorFlow would print a callback's traceback."""
+
+    def guarded(*arrays: np.ndarray) -> list[Any]:
+        try:
+            return ["", *function(*arrays)]
+        except MemoryError:
+            raise
+        except Exception as error:
+            nothing = (np.zeros((), kind.as_numpy_dtype) for kind in types)
+            return [f"{type(error).__name__}: {brief(error)}", *nothing]
+
+    problem, *outputs = tf.numpy_function(guarded, given, [tf.string, *types])
+    with tf.control_dependencies([tf.raw_ops.Assert(condition=problem == "", data=[problem])]):
+        return [tf.identity(output) for output in outputs]
 
 
 def _to_host(tensor: Any) -> np.ndarray:

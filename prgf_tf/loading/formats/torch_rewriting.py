@@ -95,7 +95,7 @@ class Rewriter(TorchFunctionMode):
 
 def _name(function: Callable[..., Any]) -> str:
     """A property, such as `data`, is reached through its getter."""
-    name = getattr(function, "__name__", "")
+    name = getattr(function, "__name__", "").partition(".")[0]  # an exported one has an overload
     is_data = getattr(getattr(function, "__self__", None), "__name__", "") == "data"
     return "data" if name == "__get__" and is_data else name
 
