@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test quick kserve torch lint
+.PHONY: demo test quick kserve triton torch lint
 
 demo: .venv/.demo
 	.venv/bin/python scripts/attack.py --norm=l2 --method=prgf_ga
@@ -16,6 +16,10 @@ quick: .venv/.test
 kserve: .venv/.test .venv-kserve/.installed
 	PRGF_KSERVE_PYTHON=$(CURDIR)/.venv-kserve/bin/python \
 	  .venv/bin/python -m pytest -q tests/loading/serving/test_kserve.py
+
+triton: .venv/.test .venv-triton/.installed
+	PRGF_TRITON_PYTHON=$(CURDIR)/.venv-triton/bin/python \
+	  .venv/bin/python -m pytest -q tests/loading/serving/test_triton.py
 
 torch: .venv-torch/.installed
 	.venv-torch/bin/python -m pytest -q tests/pytorch
@@ -43,4 +47,10 @@ lint: .venv/.test
 .venv-kserve/.installed:
 	$(PYTHON) -m venv .venv-kserve
 	.venv-kserve/bin/pip install --quiet 'kserve>=0.21,<0.22'
+	touch $@
+
+# The wheel holds the server. With NumPy 2, the outputs of its Python backend are empty.
+.venv-triton/.installed:
+	$(PYTHON) -m venv .venv-triton
+	.venv-triton/bin/pip install --quiet nvidia-pytriton==0.7.0 'numpy<2' pillow
 	touch $@

@@ -14,9 +14,9 @@ import requests
 from prgf_tf.errors import InputError
 from prgf_tf.loading.load import load_model
 
-_SHAPE, _CLASSES, _BATCH = (224, 224, 3), 1000, 50
-_SECONDS = 3.0
-_SCORES = np.random.default_rng(0).normal(size=_CLASSES).astype(np.float32)
+SHAPE, CLASSES, BATCH = (224, 224, 3), 1000, 50
+SECONDS = 3.0
+_SCORES = np.random.default_rng(0).normal(size=CLASSES).astype(np.float32)
 
 
 def time_clients() -> Iterator[dict[str, Any]]:
@@ -41,7 +41,7 @@ def time_clients() -> Iterator[dict[str, Any]]:
             "REST": load_model(url).logits,
             "gRPC": load_model(f"grpc://127.0.0.1:{grpc_port}/sink").logits,
         }
-        timings = {name: _time(client) for name, client in clients.items()}
+        timings = {name: time_client(client) for name, client in clients.items()}
     finally:
         server.kill()
     for name, (rate, cpu) in timings.items():
@@ -53,11 +53,11 @@ def time_clients() -> Iterator[dict[str, Any]]:
         }
 
 
-def _time(client: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
-    images = np.random.default_rng(0).random((_BATCH, *_SHAPE), np.float32)
+def time_client(client: Callable[[np.ndarray], np.ndarray]) -> tuple[float, float]:
+    images = np.random.default_rng(0).random((BATCH, *SHAPE), np.float32)
     client(images[:2])
     started, cpu_started, queries = time.perf_counter(), time.process_time(), 0
-    while (elapsed := time.perf_counter() - started) < _SECONDS:
+    while (elapsed := time.perf_counter() - started) < SECONDS:
         queries += len(client(images))
     return queries / elapsed, (time.process_time() - cpu_started) / queries
 
@@ -72,7 +72,7 @@ def _serve(pipe: Any) -> None:
 
     signatures = metadata_pb2.SignatureDefMap()
     signature = signatures.signature_def["serving_default"]
-    for tensor, dims in ((signature.inputs["x"], _SHAPE), (signature.outputs["y"], [_CLASSES])):
+    for tensor, dims in ((signature.inputs["x"], SHAPE), (signature.outputs["y"], [CLASSES])):
         tensor.dtype = tf.float32.as_datatype_enum
         tensor.tensor_shape.CopyFrom(tf.TensorShape([None, *dims]).as_proto())
     metadata = metadata_pb2.GetModelMetadataResponse()

@@ -30,10 +30,11 @@ CASES = (
     "own_time",
     "defences",
     "serving",
+    "triton",
     "native",
     *("fitted", "fitted_paper", "small_ball", "transformer", "targeted"),
 )
-_WITHOUT_IMAGES = ("inception", "own_time", "serving", "native", "stops")
+_WITHOUT_IMAGES = ("inception", "own_time", "serving", "triton", "native", "stops")
 
 
 def main(arguments: list[str]) -> int:
@@ -100,6 +101,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         processes,
         serving,
         stops,
+        triton,
         white_box,
     )
 
@@ -131,6 +133,8 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return defences.attack_defences(reference, flag.number_images)
     if case == "serving":
         return serving.time_clients()
+    if case == "triton":
+        return triton.time_triton(flag.rounds)
     if case == "native":
         return native.time_native(flag.rounds)
     load = partial(pairs.load_pair, case, reference, flag.number_images)
