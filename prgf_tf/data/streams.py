@@ -26,7 +26,7 @@ def is_stream(source: Any) -> bool:
         return True
     if not isinstance(source, Sequence) or isinstance(source, str) or not len(source):
         return False
-    return _is_one_batch(source) or isinstance(source[0], Mapping) or _is_pair(source[0])
+    return _rank(source[0]) == 4 or isinstance(source[0], Mapping) or _is_pair(source[0])
 
 
 def from_stream(source: Any, labels: Any = None, most: int | None = None) -> Dataset:
@@ -55,7 +55,9 @@ def from_stream(source: Any, labels: Any = None, most: int | None = None) -> Dat
         cause = f"{type(error).__name__}: {brief(error)}"
         raise InputError(f"{origin} cannot be read: {cause}") from error
     if labels is None and own_labels:
-        labels = own_labels[:most]
+        labels = own_labels
+    if labels is not None and most is not None and len(images) >= most:
+        labels = np.atleast_1d(to_numpy(labels))[:most]
     return dataset_from_arrays(_in_unit_range(images[:most], origin), labels, origin)
 
 
@@ -64,17 +66,21 @@ def _is_torchs(source: Any, *names: str) -> bool:
     return bool(data) and isinstance(source, tuple(getattr(data, name) for name in names))
 
 
+def _rank(values: Any) -> int:
+    return len(getattr(values, "shape", ()))
+
+
 def _is_pair(element: Any) -> bool:
     """An image or a batch, and its label. A row of pixels as a list is none."""
     if not (isinstance(element, tuple | list) and element):
         return False
-    return len(getattr(element[0], "shape", ())) > 1 or hasattr(element[0], "getbands")
+    return _rank(element[0]) > 1 or hasattr(element[0], "getbands")
 
 
 def _is_one_batch(source: Any) -> bool:
     if not (isinstance(source, tuple | list) and len(source) == 2):
         return False
-    return len(getattr(source[0], "shape", ())) == 4 > len(getattr(source[1], "shape", ()))
+    return _rank(source[0]) == 4 > _rank(source[1])
 
 
 def _elements(source: Any) -> Iterable[Any]:

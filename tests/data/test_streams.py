@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 from PIL import Image
 
-from prgf_tf import InputError, attack, evaluate
+from prgf_tf import InputError, attack, audit, evaluate
 from tests.helpers import linear_logits, random_images, records
 
 IMAGES = random_images(5)
@@ -53,6 +53,11 @@ def test_keras_own_loader_shuffled_and_resized(target, tmp_path):
 def test_pairs_give_what_arrays_do(target, given):
     expected = attack(target, IMAGES, LABELS, **QUICK)
     assert records(attack(target, given(), **QUICK)) == records(expected)
+
+
+def test_a_list_of_batches_is_cut_together_with_its_labels(target):
+    found = audit(target, [IMAGES[:2], IMAGES[2:]], LABELS, number_images=3, black_box=False)
+    assert [result.label for result in found.results] == [*LABELS[:3]]
 
 
 def test_evaluate_takes_the_first_images_of_an_endless_dataset(target):
