@@ -123,3 +123,6 @@ def test_a_dynamically_quantised_module_answers_for_each_image_alone():
     module = torch.ao.quantization.quantize_dynamic(torch.nn.Sequential(*layers)).eval()
     expected = [module(x[None].contiguous())[0].numpy() for x in X]
     np.testing.assert_array_equal(load_model(module).logits(BATCH), expected)
+    summary = audit(module, X, epsilons=[0.1], max_queries=200).summary
+    assert summary["reliable"]
+    assert "it is quantised" in str(summary["warnings"])

@@ -59,12 +59,19 @@ def torch_network(module: Any, card: Card) -> Network:
         input_shape=shape,
         input_dtype="float32" if not declared or "float" in declared.dtype else declared.dtype,
         is_whole_model=True,
+        lacks_gradient="it is quantised" if _is_quantised(module) else None,
         defaults=Card(layout="channels_last" if is_last else "channels_first"),
         renewed=partial(require_evaluation_mode, module),
         watch=partial(watch_first_layers, module),
         opened=bridge.symbolic,
     )
     return network
+
+
+def _is_quantised(module: Any) -> bool:
+    return any(
+        type(part).__module__.startswith("torch.ao.nn.quantized") for part in module.modules()
+    )
 
 
 class _Bridge:
