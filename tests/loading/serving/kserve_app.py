@@ -1,17 +1,24 @@
 """Real KServe on loopback, run by its own interpreter: `python kserve_app.py WEIGHTS.npy`.
 
-`ModelServer` binds to every interface, so its routes go on an app of our own. Prints the port.
+`ModelServer` binds to every interface, so its routes go on an app of our own. Prints the ports.
 """
 
+import asyncio
 import socket
 import sys
 
 import fastapi
+import grpc
 import kserve
 import numpy as np
 import uvicorn
 from kserve import errors
 from kserve.protocol.dataplane import DataPlane
+from kserve.protocol.grpc.grpc_predict_v2_pb2_grpc import (
+    add_GRPCInferenceServiceServicer_to_server as add_servicer,
+)
+from kserve.protocol.grpc.interceptors import ExceptionToStatusInterceptor
+from kserve.protocol.grpc.servicer import InferenceServicer
 from kserve.protocol.rest.v1_endpoints import register_v1_endpoints
 from kserve.protocol.rest.v2_endpoints import register_v2_endpoints
 from kserve.utils.utils import get_predict_input, get_predict_response
@@ -88,5 +95,15 @@ app.add_exception_handler(errors.InvalidInput, errors.invalid_input_handler)
 app.add_exception_handler(errors.ModelNotFound, errors.model_not_found_handler)
 listener = socket.create_server(("127.0.0.1", 0))
 listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-print(f"port {listener.getsockname()[1]}", flush=True)
-uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False)).run([listener])
+
+
+async def serve():
+    rpc = grpc.aio.server(interceptors=[ExceptionToStatusInterceptor()])
+    add_servicer(InferenceServicer(DataPlane(repository), None), rpc)
+    grpc_port = rpc.add_insecure_port("127.0.0.1:0")
+    await rpc.start()
+    print(f"ports {listener.getsockname()[1]} {grpc_port}", flush=True)
+    await uvicorn.Server(uvicorn.Config(app, log_config=None, access_log=False)).serve([listener])
+
+
+asyncio.run(serve())

@@ -23,8 +23,11 @@ def kserve(tmp_path_factory):
     command = os.environ["PRGF_KSERVE_PYTHON"], Path(__file__).with_name("kserve_app.py"), weights
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
-            port = next(line for line in process.stdout if line.startswith("port ")).split()[1]
-            yield f"http://127.0.0.1:{port}"
+            _, http, grpc = next(
+                line for line in process.stdout if line.startswith("ports ")
+            ).split()
+            over_http = {name: f"http://127.0.0.1:{http}/{name}/models" for name in ("v1", "v2")}
+            yield over_http | {"grpc": f"grpc://127.0.0.1:{grpc}"}
         finally:
             process.kill()
 
@@ -33,27 +36,29 @@ def local(images):
     return linear_logits(images).astype("f")
 
 
-@pytest.mark.parametrize("path", ["v1/models/plain", "v2/models/plain", "v2/models/described"])
+@pytest.mark.parametrize(
+    ("protocol", "name"), [("v1", "plain"), ("v2", "plain"), ("v2", "described"), ("grpc", "plain")]
+)
 @pytest.mark.parametrize("method", ["prgf_ga", "prgf_plus", "square"])
-def test_results_equal_the_local_run(kserve, surrogate, path, method):
-    served = load_model(f"{kserve}/{path}", image_size=None if "described" in path else 8)
+def test_results_equal_the_local_run(kserve, surrogate, protocol, name, method):
+    served = load_model(f"{kserve[protocol]}/{name}", image_size=None if name == "described" else 8)
     options = {"surrogates": surrogate, "method": method, "epsilon": 0.4, "max_queries": 200}
     theirs, ours = (attack(model, IMAGES, trace=True, **options) for model in (served, local))
     assert records(theirs) == records(ours)
     assert theirs.summary["reliable"] and theirs.summary["successes"]
 
 
-@pytest.mark.parametrize("protocol", ["v1", "v2"])
+@pytest.mark.parametrize("protocol", ["v1", "v2", "grpc"])
 def test_the_best_two_by_name(kserve, protocol):
-    served = load_model(f"{kserve}/{protocol}/models/best", image_size=8, class_names=list("abcde"))
+    served = load_model(f"{kserve[protocol]}/best", image_size=8, class_names=list("abcde"))
     assert records(attack(served, IMAGES, method="rgf")) == records(
         attack(local, IMAGES, method="rgf")
     )
 
 
-@pytest.mark.parametrize("protocol", ["v1", "v2"])
+@pytest.mark.parametrize("protocol", ["v1", "v2", "grpc"])
 def test_an_audit_by_names_alone_equals_the_local_one(kserve, protocol):
-    served = load_model(f"{kserve}/{protocol}/models/name", image_size=8, class_names=list("abcde"))
+    served = load_model(f"{kserve[protocol]}/name", image_size=8, class_names=list("abcde"))
     options = {"epsilons": [0.02, 0.1], "max_queries": 200, "white_box": False}
     theirs, ours = (
         audit(served, IMAGES, **options),
@@ -64,12 +69,12 @@ def test_an_audit_by_names_alone_equals_the_local_one(kserve, protocol):
     assert theirs.summary["curve"][-1]["robust_accuracy"] < 0.5
 
 
-@pytest.mark.parametrize("protocol", ["v1", "v2"])
+@pytest.mark.parametrize("protocol", ["v1", "v2", "grpc"])
 def test_the_command_and_its_errors(kserve, protocol, prgf, files, tmp_path):
-    command = "attack", *files.flags, f"--model={kserve}/{protocol}/models/plain"
+    command = "attack", *files.flags, f"--model={kserve[protocol]}/plain"
     refused = prgf(*command)
     assert (refused.status, "--image_size" in refused.err) == (2, True)
     assert prgf(*command, "--image_size=8", "--output_dir=out").status == 0
     assert {result["status"] for result in read_results(tmp_path / "out")} == {"success"}
     with pytest.raises(InputError, match="absent does not exist"):
-        load_model(f"{kserve}/{protocol}/models/absent", image_size=8)
+        load_model(f"{kserve[protocol]}/absent", image_size=8)
