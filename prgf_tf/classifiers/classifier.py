@@ -257,9 +257,10 @@ class Classifier:
         return scores, *([] if classes is None else [np.asarray(classes)])
 
     def _on_host(self, images: Array) -> np.ndarray:
-        if not self.form.takes_as_is(self.card):
-            images = self.form.convert(tf.convert_to_tensor(images), self.card)
-        batch = np.asarray(images, None if tf.is_tensor(images) else np.float32)
+        if self.form.takes_as_is(self.card):
+            batch = np.asarray(images, np.float32)
+        else:
+            batch = np.asarray(self.form.convert(tf.convert_to_tensor(images), self.card))
         # A server's client only reads; a user's function may write, and so gets a copy.
         return batch if self.network.is_remote else batch.copy()
 

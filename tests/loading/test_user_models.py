@@ -223,3 +223,11 @@ def test_models_that_differ_without_their_weights_have_other_fingerprints(tmp_pa
     ]
     models = [*files, "python:two_models:first", "python:two_models:second"]
     assert len({load_model(model).network.fingerprint for model in models}) == 4
+
+
+@pytest.mark.parametrize("dtype", [tf.float16, tf.float32, tf.float64])
+def test_a_function_gets_float32_whatever_tensor_it_is_asked_about(dtype):
+    seen = set()
+    model = load_model(lambda batch: seen.add(batch.dtype.name) or linear_logits(batch))
+    model.logits(tf.zeros([2, 8, 8, 3], dtype))
+    assert seen == {"float32"}
