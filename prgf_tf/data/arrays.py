@@ -21,7 +21,7 @@ CHANNELS = (1, 3, 4)
 
 
 def to_numpy(values: Any) -> np.ndarray:
-    """A copy. A PyTorch tensor may be on any device, of any precision, and have a gradient."""
+    """A PyTorch tensor may be on any device, of any precision, and have a gradient."""
     if isinstance(values, list | tuple) and any(hasattr(each, "detach") for each in values):
         return np.array([to_numpy(each) for each in values])
     if hasattr(values, "detach"):
@@ -29,7 +29,7 @@ def to_numpy(values: Any) -> np.ndarray:
         values = (values.float() if values.is_floating_point() else values).numpy()
     elif getattr(values, "mode", None) in ("P", "PA", "LA", "CMYK", "YCbCr"):  # a PIL image
         values = values.convert("RGB")
-    return np.array(values)
+    return np.asarray(values)
 
 
 def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images") -> Dataset:
@@ -68,7 +68,7 @@ def is_one_image(shape: tuple[int, ...]) -> bool:
 
 
 def _image_at(images: Any, index: int) -> np.ndarray:
-    image = to_numpy(images[index])
+    image = np.array(to_numpy(images[index]))
     is_mapped = isinstance(images, np.memmap) and images.mode == "r"
     if is_mapped and isinstance(images.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
         images.base.madvise(mmap.MADV_DONTNEED)  # or every page read would stay in memory

@@ -42,8 +42,8 @@ def from_stream(source: Any, labels: Any = None, most: int | None = None) -> Dat
     try:
         for element in _elements(source):
             batch, batch_labels = _as_batch(*_split(element, origin), origin)
-            images += batch
-            own_labels += list(batch_labels)
+            images += map(np.array, batch)  # a source may use its buffer again
+            own_labels += list(np.array(batch_labels))
             size += sum(image.nbytes for image in batch)
             if most is not None and len(images) >= most:
                 break
