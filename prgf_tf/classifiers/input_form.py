@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.preprocessing import states_range, to_model_values
+from prgf_tf.classifiers.preprocessing import ends_of, states_range, to_model_values
 from prgf_tf.errors import InputError
 
 _DOUBT = (
@@ -65,7 +65,7 @@ class InputForm:
         )
 
     def _require_room(self, card: Card) -> None:
-        ends = to_model_values(np.array([[0.0] * 3, [1.0] * 3]), self._whole_range(card))
+        ends = ends_of(self._whole_range(card))
         low, high, limits = ends.min(), ends.max(), np.iinfo(self.dtype)
         if max(limits.min - low, high - limits.max) > _MOST_CLIPPED * (high - low):
             raise InputError(

@@ -50,6 +50,11 @@ def framing_of(card: Card) -> Framing:
     return framing
 
 
+def ends_of(card: Card) -> np.ndarray:
+    """Black and white as the model gets them, by channel."""
+    return to_model_values(np.array([[0.0] * 3, [1.0] * 3]), card)
+
+
 def span_of(card: Card) -> float:
     """How far apart black and white are for the model."""
     low, high = card.input_range or (0, 1)
@@ -63,19 +68,15 @@ def states_range(card: Card) -> bool:
 def range_keys(card: Card) -> str:
     """As a card has them."""
     keys = {"input_range": card.input_range or (0, 1), "mean": card.mean, "std": card.std}
-    return ", ".join(
-        f"{key} = [{', '.join(f'{value:.4g}' for value in values)}]"
-        for key, values in keys.items()
-        if values
-    )
+    return ", ".join(f"{key} = [{_numbers(values)}]" for key, values in keys.items() if values)
+
+
+def _numbers(values: tuple[float, ...]) -> str:
+    return ", ".join(f"{value:.4g}" for value in values)
 
 
 def describe(card: Card, with_framing: bool) -> str:
     """What is done to an image, in order, for a reader."""
-
-    def numbers(values: tuple[float, ...]) -> str:
-        return ", ".join(f"{value:.4g}" for value in values)
-
     steps, framing = [], framing_of(card)
     if card.image_size:
         how = {"stretch": "stretched", "crop": "cropped", "pad": "padded"}[framing.resize]
@@ -84,8 +85,10 @@ def describe(card: Card, with_framing: bool) -> str:
         steps.append(f"{how} to {size} ({framing.interpolation}{middle})" if with_framing else size)
     order = "BGR " if card.channel_order == "bgr" else ""
     doubt = "" if states_range(card) else " (assumed)"
-    steps.append(f"{order}range [{numbers(card.input_range or (0, 1))}]{doubt}")
-    steps += [f"{key} ({numbers(each)})" for key in ("mean", "std") if (each := getattr(card, key))]
+    steps.append(f"{order}range [{_numbers(card.input_range or (0, 1))}]{doubt}")
+    steps += [
+        f"{key} ({_numbers(each)})" for key in ("mean", "std") if (each := getattr(card, key))
+    ]
     if card.class_names:
         steps.append(f"{len(card.class_names)} class names")
     return ", ".join(steps)

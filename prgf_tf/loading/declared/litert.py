@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.classifiers.card import Card, parse_card
-from prgf_tf.classifiers.preprocessing import to_model_values
+from prgf_tf.classifiers.preprocessing import ends_of
 from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.errors import InputError, brief
 from prgf_tf.loading.declared.label_files import classes_in
@@ -39,7 +39,7 @@ def declared_values(content: bytes, image: int) -> list[Card]:
     if quantised.Type() == kinds.INT16:
         return _reaching(high)
     for card in filter(None, (stated, *_USUAL, _IMAGENETS)):
-        values = _ends(card)
+        values = ends_of(card)
         if np.abs(values - [[low], [high]]).max() <= 1.5 * step:
             return [Card(input_range=(low, high))]  # each grey level then has a code of its own
         if max(abs(values.min() - low), abs(values.max() - high)) <= _slack(card):
@@ -49,26 +49,23 @@ def declared_values(content: bytes, image: int) -> list[Card]:
         return [own]
     if low >= -_SLACK and high <= 1 + _SLACK:
         return [Card()]
-    wider = (c for c in (*_USUAL, _IMAGENETS) if _ends(c).min() <= low and high <= _ends(c).max())
-    return [own, *sorted(wider, key=lambda card: np.ptp(_ends(card)))[:1], _USUAL[0]]
+    wider = (
+        c for c in (*_USUAL, _IMAGENETS) if ends_of(c).min() <= low and high <= ends_of(c).max()
+    )
+    return [own, *sorted(wider, key=lambda card: np.ptp(ends_of(card)))[:1], _USUAL[0]]
 
 
 def _reaching(largest: float) -> list[Card]:
     """16 bits lie evenly around zero, so they show only the largest value, and not its sign."""
     cards = (*_USUAL, _IMAGENETS)
-    fitting = [c for c in cards if abs(np.abs(_ends(c)).max() - largest) <= _slack(c)]
+    fitting = [c for c in cards if abs(np.abs(ends_of(c)).max() - largest) <= _slack(c)]
     if not fitting and largest < 1:  # dim images
         return _USUAL[:2]
     return fitting or [Card(input_range=(low, largest)) for low in (-largest, 0.0)]
 
 
-def _ends(card: Card) -> np.ndarray:
-    """Black and white, by channel."""
-    return to_model_values(np.array([[0.0] * 3, [1.0] * 3]), card)
-
-
 def _slack(card: Card) -> float:
-    return (_SLACK / 3 if card is _IMAGENETS else _SLACK) * np.ptp(_ends(card))  # a bolder guess
+    return (_SLACK / 3 if card is _IMAGENETS else _SLACK) * np.ptp(ends_of(card))  # a bolder guess
 
 
 def _normalisation(model: Any, place: int) -> Card | None:

@@ -1,7 +1,6 @@
 """Keras files, archives and HDF5 alike, loaded without running code that they hold."""
 
 import contextlib
-import hashlib
 import json
 import re
 import shutil
@@ -18,7 +17,7 @@ import keras
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.errors import InputError, brief, causes
-from prgf_tf.file_formats import format_of
+from prgf_tf.file_formats import file_digest, format_of
 from prgf_tf.loading.formats.keras_models import keras_network
 from prgf_tf.loading.formats.keras_presets import import_keras_hub
 from prgf_tf.loading.hubs.tf_hub import hub_layer
@@ -55,8 +54,8 @@ def load_keras_file(path: Path, card: Card, options: LoadOptions, own: dict[str,
             model = _load_with_keras_2(named, parts, safe_mode, own, [])
         else:
             model = _load(named, parts, safe_mode, own)
-    with path.open("rb") as file:  # two files may differ in a layer's settings alone
-        network = keras_network(model, card, hashlib.file_digest(file, "sha256").hexdigest())
+    # Two files may differ in a layer's settings alone.
+    network = keras_network(model, card, file_digest(path))
     network.hashes_weights = not own  # those are outside the file
     return network
 

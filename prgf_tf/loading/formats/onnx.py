@@ -1,5 +1,6 @@
 """ONNX files, through ONNX Runtime."""
 
+import hashlib
 import mmap
 import re
 from collections.abc import Iterable
@@ -12,7 +13,6 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.errors import InputError, brief
-from prgf_tf.file_formats import file_digest
 from prgf_tf.loading.formats.onnx_edits import read_graph, skip_activation, unzip_maps
 from prgf_tf.loading.signatures import Signature, bind
 
@@ -54,6 +54,7 @@ def load_onnx(path: Path, card: Card) -> Network:
         return binding.reply(dict(zip(binding.wanted_outputs, values, strict=True)))
 
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        fingerprint = hashlib.sha256(content).hexdigest()
         is_dynamic = content.find(b"DynamicQuantize") >= 0  # its scale is that of the whole batch
     network = Network(
         call=call,
@@ -64,7 +65,7 @@ def load_onnx(path: Path, card: Card) -> Network:
         mixes_batch=is_dynamic,
         gives_logits=gives_logits,
         lacks_gradient="it is an ONNX model",
-        fingerprint=file_digest(path),  # not of the weights, which may be in other files
+        fingerprint=fingerprint,  # not of the weights, which may be in other files
         defaults=Card(layout=_layout(inputs[binding.input_name].shape)),
     )
     network.declare(Card(class_names=names))

@@ -15,6 +15,7 @@ from typing import Any
 
 from prgf_tf.classifiers.replies.outputs import TensorInfo
 from prgf_tf.errors import InputError, brief, causes
+from prgf_tf.loading.formats.torch_libraries import require
 
 _PICKLED_OBJECT = re.compile(r"(opaque|custom)_obj")
 _WEIGHTS_ONLY = "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
@@ -29,10 +30,7 @@ def module_of(candidate: Any) -> Any:
 
 
 def load_program(path: Path, unsafe_load: bool) -> Any:
-    try:
-        import torch
-    except ImportError as error:
-        raise InputError("it needs the torch extra: pip install '.[torch]'") from error
+    torch = require("torch", "it is a PyTorch program")
     logged: list[BaseException] = []
     try:
         with zipfile.ZipFile(path) as archive:
