@@ -15,6 +15,7 @@ PRESET_PROBES = {"imagenet": 1e-4, "cifar10": 1e-3}  # RMS change of a pixel
 LARGEST_CIFAR_LIKE_SIDE = 64
 EIGHT_BIT_PROBE = 1 / 255  # RMS change of a pixel: one grey level survives rounding
 SOFTNESS = 0.2  # of the root mean square of a layer
+BRANCH_SHARE = 0.6  # of a softened gradient, that a residual branch lets through
 _SAME_RADIUS = 1e-7  # float32 does not hold k/255 exactly
 
 

@@ -214,14 +214,16 @@ class Classifier:
         """The model's own scores, as TensorFlow operations."""
         return self._symbolic_reply(images).scores
 
-    def inside(self, images: tf.Tensor, softness: float, with_features: bool = False) -> Inside:
-        """`symbolic_logits` with ReLU's derivative smoothed, for at least two images."""
-        if not (softness or with_features):
+    def inside(
+        self, images: tf.Tensor, softness: tf.Tensor | None = None, with_features: bool = False
+    ) -> Inside:
+        """`symbolic_logits` for at least two images. `softness` has a row for each."""
+        if softness is None and not with_features:
             return Inside(self.symbolic_logits(images), [])
         width = self.format.width
         if self.network.opened and not self.form.fixed_batch:
-            column = tf.fill([tf.shape(images)[0], 1], softness)
-            wanted = Substitutes(column, tf.constant(False), width, None, with_features)
+            column = tf.zeros([tf.shape(images)[0], 1]) if softness is None else softness
+            wanted = Substitutes(column, tf.constant(False), width, None, with_features, True)
             followed = self.network.opened(self.form.convert(images, self.card), wanted).followed
             scores, features = followed[:, :width], [followed[:, width:]]
         else:

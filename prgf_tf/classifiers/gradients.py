@@ -39,12 +39,16 @@ class GradientGraph:
         """The fields of `Opinions`."""
         return tuple(map(np.asarray, self._memory.run(self._forward.concrete, points)))
 
-    def _passes(self, images: tf.Tensor, softness: float) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
+    def _passes(
+        self, images: tf.Tensor, softness: tf.Tensor | None = None
+    ) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
         """Each model's logits, and its features side by side."""
         count = tf.shape(images)[0]
         # Some processors take other kernels for the convolutions' gradients in an odd batch.
         seen = tf.pad(images, [[0, count % 2], [0, 0], [0, 0], [0, 0]])
         seen = tf.ensure_shape(seen, images.shape)
+        if softness is not None:
+            softness = tf.pad(softness, [[0, count % 2]])[:, None]
         for model in self._models:
             with steady_gradients():
                 logits, features = model.inside(
@@ -53,7 +57,7 @@ class GradientGraph:
             yield logits[:count], (features[0][:count] if features else tf.zeros([count, 0]))
 
     def _evaluate(self, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        passes = self._passes(tf.reshape(points, [-1, *self._shape]), 0.0)
+        passes = self._passes(tf.reshape(points, [-1, *self._shape]))
         logits, features = zip(*passes, strict=True)
         return _finite(tf.stack(logits, axis=1)), _finite(tf.concat(features, axis=1))
 
@@ -69,7 +73,9 @@ class GradientGraph:
     ) -> tuple[tf.Tensor, tf.Tensor]:
         images = tf.reshape(points, [-1, *self._shape])
         gradients, all_logits = [], []
-        for logits, features in self._passes(_in_views(images, views), self._softness):
+        has_view = tf.reduce_any(views != 0, axis=1)
+        softness = tf.where(has_view, self._softness, 0.0) if self._softness else None
+        for logits, features in self._passes(_in_views(images, views, has_view), softness):
             shifted = logits + offsets
             shifted -= tf.reduce_max(shifted, axis=1, keepdims=True)
             cotangent = weights + pull * tf.nn.softmax(sharpness * shifted)
@@ -93,9 +99,8 @@ def gradient_graph(
     return models[0].derived[key][1]
 
 
-def _in_views(images: tf.Tensor, boxes: tf.Tensor) -> tf.Tensor:
+def _in_views(images: tf.Tensor, boxes: tf.Tensor, has_view: tf.Tensor) -> tf.Tensor:
     """Row by row, so that an image's result does not depend on what shares its batch."""
-    has_view = tf.reduce_any(boxes != 0, axis=1)
 
     def crop() -> tf.Tensor:
         rows = tf.range(tf.shape(images)[0])

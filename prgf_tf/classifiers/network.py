@@ -28,6 +28,7 @@ class Substitutes:
     width: int  # of the scores
     layer: int | None  # the table to differentiate, instead of the scores
     with_features: bool = False  # what the last layer reads is followed too, after the scores
+    damps_branches: bool = False  # of residual blocks, in the rows that have any softness
 
 
 class Inside(NamedTuple):

@@ -106,7 +106,7 @@ class Job:
         if self._is_fitted:
             identity["fitting_images"] = self.fitting.lessons.images.digests["images"]
         return identity | {
-            "method_revision": self.plan.settings.info.revision + is_softened,
+            "method_revision": self.plan.settings.info.revision + 2 * is_softened,
             "model_weights": _signature(self.target),
             "surrogate_weights": [_signature(surrogate) for surrogate in self.surrogates],
         }

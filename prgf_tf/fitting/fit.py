@@ -103,7 +103,7 @@ class _Pupil:
     def __init__(self, backbone: Classifier, shape: Shape) -> None:
         def read(images: tf.Tensor) -> list[tf.Tensor]:
             seen = converted(images, backbone.shape_for(shape))
-            logits, features = backbone.inside(seen, 0.0, with_features=True)
+            logits, features = backbone.inside(seen, with_features=True)
             return [logits, *features]
 
         self.backbone, self._shape = backbone, shape

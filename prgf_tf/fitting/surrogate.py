@@ -17,16 +17,20 @@ class FittedSurrogate(Classifier):
     def __init__(self, backbone: Classifier, head: Head) -> None:
         self.head, self._backbone, self._apply = head, backbone, dense(head.weights, head.bias)
         network = Network(
-            call=lambda images: Reply(self.inside(images, 0.0).logits),
+            call=lambda images: Reply(self.inside(images).logits),
             is_graph=True,
             gives_logits=True,
         )
         card = Card(image_size=backbone.image_size, channels=backbone.channels, label_offset=0)
         super().__init__(backbone.name, network, card)
 
-    def inside(self, images: tf.Tensor, softness: float, with_features: bool = False) -> Inside:
+    def inside(
+        self, images: tf.Tensor, softness: tf.Tensor | None = None, with_features: bool = False
+    ) -> Inside:
         """Its derivative is smoothed for every method, and its features are always given."""
-        logits, others = self._backbone.inside(images, softness or SOFTNESS, with_features=True)
+        if softness is None:
+            softness = tf.fill([tf.shape(images)[0], 1], SOFTNESS)
+        logits, others = self._backbone.inside(images, softness, with_features=True)
         features = tf.concat([logits, *others], axis=1)
         return Inside(self._apply(features), [features])
 

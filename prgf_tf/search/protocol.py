@@ -82,9 +82,9 @@ class Gradient:
     `weights · z + pull * logsumexp(sharpness * (z + offsets)) / sharpness`.
 
     A row of `views` is the box (top, left, bottom, right) that the surrogates are shown instead of
-    the whole point, (0, 0, 1, 1). A row of zeros shows the point as it is. `leaning` weighs the
-    features of fitted surrogates; the engine fills it in. A method gives one number instead: 0,
-    or the seed of a guess at what the fit has left open.
+    the whole point, (0, 0, 1, 1). A row of zeros shows the point as it is, and is without the
+    plan's softness. `leaning` weighs the features of fitted surrogates; the engine fills it in. A
+    method gives one number instead: 0, or the seed of a guess at what the fit has left open.
     """
 
     points: Array

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from prgf_tf import load_model
 from prgf_tf.classifiers.backward.slopes import slope_graph
+from tests.classifiers.residual import assert_branch_is_damped
 from tests.helpers import SHAPE, linear_logits, linear_model, linear_weights, random_images
 
 IMAGES = random_images(3).astype("f") / 255
@@ -60,6 +61,16 @@ def test_relu_is_exact_on_the_way_there_and_smooth_on_the_way_back(activation, c
     widths = 0.5 * np.sqrt(np.mean(inputs**2, axis=1))
     gates = 1 / (1 + np.exp(-np.minimum(inputs, ceiling - inputs)[:, 1] / widths))
     np.testing.assert_allclose(gradients, np.outer(gates, linear_weights()[:, 1]), atol=1e-4)
+
+
+@pytest.mark.parametrize("is_swapped", [False, True])
+def test_a_surrogates_residual_branch_counts_for_less_in_a_view(is_swapped):
+    images = keras.Input(SHAPE)
+    skip = linear_model()(images)
+    dense = keras.layers.Dense(5)
+    terms = [skip, dense(skip)]
+    model = load_model(keras.Model(images, keras.layers.Add()(terms[:: -1 if is_swapped else 1])))
+    assert_branch_is_damped(model, dense.get_weights()[0])
 
 
 @pytest.mark.parametrize("rows", [1, 4, 6, 16])

@@ -1,11 +1,14 @@
 """PyTorch modules that decide as the linear model does, and hide it."""
 
+import operator
+
 import numpy as np
 import pytest
 
 from prgf_tf import audit, load_model
 from prgf_tf.classifiers.backward.slopes import slope_graph
 from tests.auditing.linear import EPSILON, EXACT, IMAGES, LABELS, curve
+from tests.classifiers.residual import assert_branch_is_damped
 from tests.helpers import SHAPE, linear_logits, linear_weights
 
 torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")
@@ -86,3 +89,14 @@ def test_relu_is_exact_on_the_way_there_and_smooth_on_the_way_back(relu):
     inside = np.minimum(inputs, ceiling - inputs)[:, 1]
     gates = [inside[0] > 0, 1 / (1 + np.exp(-inside[1] / (0.5 * np.sqrt(np.mean(inputs[1] ** 2)))))]
     np.testing.assert_allclose(gradients, np.outer(gates, linear_weights()[:, 1]), atol=1e-4)
+
+
+@pytest.mark.parametrize("add", [operator.add, operator.iadd, lambda a, b: torch.add(b, a)])
+def test_a_surrogates_residual_branch_counts_for_less_in_a_view(add):
+    kernel = torch.tensor(linear_weights(1, (5,)))
+
+    def block(net, images):
+        skip = net(images)
+        return add(skip @ kernel, skip)
+
+    assert_branch_is_damped(load_model(Module(block), image_size=8), kernel.numpy())

@@ -133,7 +133,7 @@ class _Bridge:
                 scores = self._forward(given)[1]
                 return _Record(images, scores, scores, [scores])
             softness, shortcut = self._to_device(options[0]).float(), bool(options[1])
-            rewriter = Rewriter(images, softness, shortcut, wanted.width)
+            rewriter = Rewriter(images, softness, shortcut, wanted.width, wanted.damps_branches)
             scores = self._forward(given, rewriter)[1]
             tables = rewriter.tables or [scores]
             followed = scores if wanted.layer is None else tables[wanted.layer]

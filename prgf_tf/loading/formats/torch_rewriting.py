@@ -5,24 +5,29 @@ module, and so PyTorch.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch.overrides import TorchFunctionMode
 
+from prgf_tf.settings import BRANCH_SHARE
+
 _STEPS = {"round", "floor", "ceil", "trunc", "fix", "sign", "sgn"}
 _SINGULAR = {"sqrt", "rsqrt", "log", "pow", "__pow__"}  # 0 times infinity on the way back
 _EXITS = {"numpy", "__array__", "tolist"}
+_PRODUCTS = {"conv2d", "linear", "matmul", "__matmul__"}
+_SUMS = {"add", "add_", "__add__", "__iadd__"}
 _ALIKE = 0.5  # correlation with the images, of a tensor that was made from them
 
 
 class Rewriter(TorchFunctionMode):
     def __init__(
-        self, images: torch.Tensor, softness: torch.Tensor, shortcut: bool, width: int
+        self, images: torch.Tensor, softness: torch.Tensor, shortcut: bool, width: int, damps: bool
     ) -> None:
         super().__init__()
         self._images, self._softness, self._shortcut = images, softness, shortcut
-        self._width = width
+        self._width, self._damps = width, damps
         self.tables: list[torch.Tensor] = []
         self.before_head: list[torch.Tensor] = []  # what the last dense layer has read
         self.gaps: set[str] = set()
@@ -40,8 +45,20 @@ class Rewriter(TorchFunctionMode):
             if any(map(_is_dependent, _flat(args))):
                 if not is_recorded:
                     self.gaps.add("inference_mode" if is_inference else "no_grad")
-                return self._noted(self._substitute(name, function, args, kwargs))
+                depth = self._depth_after(name, list(filter(_is_dependent, _flat(args))))
+                result = self._substitute(name, function, args, kwargs)
+                for each in filter(_is_dependent, _flat([result])):
+                    each.prgf_depth = depth
+                return self._noted(result)
         return function(*args, **kwargs)
+
+    def _depth_after(self, name: str, inputs: list[torch.Tensor]) -> int:
+        """The most products on a way from the images. A sum's deeper term is a residual branch."""
+        depths = [getattr(each, "prgf_depth", 0) for each in inputs]
+        if self._damps and name in _SUMS and len(set(depths)) == 2:
+            shares = torch.where(self._softness > 0, BRANCH_SHARE, 1.0)
+            inputs[depths.index(max(depths))].register_hook(partial(_scaled, shares))
+        return max(depths) + (name in _PRODUCTS)
 
     def _substitute(self, name: str, function: Any, args: Any, kwargs: Any) -> Any:
         first, plain = args[0], name.removesuffix("_")
@@ -111,6 +128,11 @@ def _flat(args: Any) -> list[Any]:
 
 def _is_dependent(values: Any) -> bool:
     return torch.is_tensor(values) and values.grad_fn is not None
+
+
+def _scaled(shares: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+    count = len(shares) if values.numel() % len(shares) == 0 else 1
+    return (shares[:count].to(values) * values.reshape(count, -1)).reshape(values.shape)
 
 
 def _bridged(values: torch.Tensor, source: torch.Tensor, whole_axes: int) -> torch.Tensor:
