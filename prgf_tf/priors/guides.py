@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
+from prgf_tf.priors.views import Views
 from prgf_tf.search.protocol import Asking, Gradient, Opinion, Problem
 from prgf_tf.search.sphere import Sphere, unit
 
-_SHIFT = 0.04  # of the image's side
-_ZOOM = 0.12
-_NOISE, _MOST_NOISE = 0.7, 0.035  # of a typical pixel's perturbation at 32x32; and of white
 _LEADING_CLASSES = 10
 _SOFTNESS = 1.5  # classes a logit or two behind the rival still count
 _MOMENTUM = 0.3
@@ -22,14 +20,9 @@ _FORGETTING = 0.9
 class Guides:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._rng, self._shape = problem, problem.noise.host, problem.plan.shape
-        self._uses_views = "views" not in problem.plan.settings.without
-        # Views take their noise from random places in this, which is faster than drawing anew.
-        self._noise = self._rng.random(2 * problem.plan.dim, np.float32) - 0.5
-        noise = _NOISE * Sphere(problem.ball).pixel_radius * (min(self._shape[:2]) / 32) ** 0.6
-        noise *= not problem.plan.softness  # it does the work of the noise, and better
-        self._noise *= 12**0.5 * min(noise, _MOST_NOISE)
+        self._views, self.uses_views = Views(problem), "views" not in problem.plan.settings.without
         self._leading = np.argsort(-problem.start.logits)[: problem.goal.top_k][:_LEADING_CLASSES]
-        self.clean_logits, self._mirrors = np.zeros(0), [1]
+        self.clean_logits = np.zeros(0)
         self._agreement, self._evidence = np.ones(1), 1.0
 
     def introduce(self) -> Asking[None]:
@@ -38,10 +31,11 @@ class Guides:
         mirrored = clean.reshape(self._shape)[:, ::-1].ravel()
         self.clean_logits, in_mirror = yield from self._logits(np.stack([clean, mirrored]))
         classes = in_mirror.argmax(axis=1)
-        if (
-            (classes == self.clean_logits.argmax(axis=1)) | (classes == self._problem.goal.label)
-        ).any():
-            self._mirrors = [-1, 1]
+        holds = (classes == self.clean_logits.argmax(axis=1)) | (
+            classes == self._problem.goal.label
+        )
+        if holds.any():
+            self._views.mirrors = [-1, 1]
 
     @property
     def count(self) -> int:
@@ -83,11 +77,9 @@ class Guides:
     def gradients(
         self, image: np.ndarray, count: int, request: Callable[[np.ndarray], Gradient]
     ) -> Asking[np.ndarray]:
-        """[view, surrogate, pixel]; the most trusted surrogate's have unit length.
-
-        What survives a shift, a zoom, a mirror and noise is more likely to hold for the target too.
-        """
+        """[view, surrogate, pixel]; the most trusted surrogate's have unit length."""
         gradients = yield from self._on_views(image, count, request)
+        gradients = self._views.kept(gradients) if self.uses_views else gradients
         lengths = np.sqrt(np.vecdot(gradients, gradients))
         weights = (self.trust + 0.05) / (self.trust.max() + 0.05)
         return gradients * (weights / np.maximum(lengths, 1e-30)).astype(np.float32)[..., None]
@@ -101,21 +93,10 @@ class Guides:
     def _on_views(
         self, image: np.ndarray, count: int, request: Callable[[np.ndarray], Gradient]
     ) -> Asking[np.ndarray]:
-        if not self._uses_views:
+        if not self.uses_views:
             return np.asarray((yield request(np.tile(image, (count, 1)))).values)
-        points = np.empty((count, len(image)), np.float32)
-        for point, start in zip(points, self._rng.integers(len(image), size=count), strict=True):
-            np.add(image, self._noise[start : start + len(image)], out=point)
-        return np.asarray((yield replace(request(points), views=self._views(count))).values)
-
-    def _views(self, count: int) -> np.ndarray:
-        """Boxes, as `Gradient.views` has them."""
-        sizes = np.maximum(np.array(self._shape[:2]) - 1, 1)
-        reach = round(_SHIFT * min(self._shape[:2]))
-        middles = 0.5 + self._rng.integers(-reach, reach + 1, (count, 2)) / sizes
-        halves = 0.5 * np.exp(_ZOOM * self._rng.uniform(-1, 1, (count, 2)))
-        halves[:, 1] *= self._rng.choice(self._mirrors, count)
-        return np.hstack([middles - halves, middles + halves]).astype(np.float32)
+        points, boxes = self._views.draw(image, count)
+        return np.asarray((yield replace(request(points), views=boxes)).values)
 
     def judge(self, image: np.ndarray, target_logits: np.ndarray) -> Asking[None]:
         """A useful surrogate's logits move as the target's did between the clean image and this."""
