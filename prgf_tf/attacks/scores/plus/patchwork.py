@@ -1,26 +1,32 @@
 """Trying the surrogates' ideas one window at a time, for large images.
 
 A classifier pools over the picture, so windows add up nearly on their own. One idea, at the price
-of a few gradients, then serves many queries, and each window keeps what suits it.
+of a few gradients, then serves several queries. The search stands at the mix of all that it has
+tried which best explains the answers, so a try that fails is worth as much as one that succeeds.
 """
 
 import itertools
-from collections import deque
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from prgf_tf.attacks.scores.plus.span import MEMORY, Memory
 from prgf_tf.priors.grid import Window
 from prgf_tf.priors.guides import Guides
 from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem, Step
-from prgf_tf.search.sphere import Sphere
+from prgf_tf.search.sphere import Sphere, unit
 
-_STEPS, _LENGTH = 3, 0.5
-_CAPRICE = 1.5  # of the random classes in an idea, against the margin
-_CUTS = 0.39, 0.61  # of a side; the middle matters most
-_JITTER = 0.06
-_IDEAS, _PACE = 3, 0.03  # it ends when so many have gained less than this share of what is missing
+_VIEWS = 3
+_CAPRICE = 1.0  # of the random classes in an idea, against the margin
+_CUT = 0.42, 0.58  # of a side
+_TRY = 0.13
+_PACE = 0.05  # it ends when a round has gained less than this share of what is missing
+
+_SPREAD = 0.2  # of the slope along a patch, against that along the perturbation
+_OWN_SPREAD = 0.3  # of the latter
+_BEND, _BEND_RANGE = 0.2, 0.5  # what is not linear, against a patch's slope; and how far it holds
 
 
 class Patchwork:
@@ -32,44 +38,75 @@ class Patchwork:
         self._position, self.current, self.queries = position, current, 0
 
     def run(self) -> Asking[None]:
-        margins = deque([self._margin], _IDEAS + 1)
-        while len(margins) <= _IDEAS or margins[-1] - margins[0] > -_PACE * margins[-1]:
-            change = ((yield from self._idea()) - self._position).reshape(self._shape)
-            for window in self._windows():
-                if not (yield from self._try(change, window)):
-                    yield from self._try(-change, window)
-            margins.append(self._margin)
+        for number in itertools.count(1):
+            before = self._margin
+            yield from self._round(_SPREAD / math.sqrt(number))
+            if self._margin - before <= -_PACE * self._margin:
+                return
 
     @property
     def _margin(self) -> float:
         return float(self._problem.goal.margin(self.current.logits))
 
+    def _round(self, spread: float) -> Asking[None]:
+        """As many tries as the memory holds, from the best position so far."""
+        value, origin = self._problem.goal.soft_margin, np.asarray(self.current.point)[0]
+        mix = start = unit(self._position)
+        memory = Memory(len(start), self.current.logits)
+        for _ in range((MEMORY - 1) // 4):
+            idea = (yield from self._idea()).reshape(self._shape)
+            for window in self._windows():
+                patch = np.zeros_like(idea)
+                patch[window] = idea[window]
+                patch = unit(patch.ravel())
+                position = unit(unit(mix) + _TRY * patch)
+                evaluation = yield Step(self._sphere.image(position)[None])
+                self.queries += 1
+                if value(evaluation.logits) >= value(self.current.logits):
+                    self._position, self.current = position, evaluation
+                memory.add_gradients(patch[None])
+                offset = (np.asarray(evaluation.point)[0] - origin) / self._sphere.radius
+                memory.add_query(offset, evaluation.logits, move_here=False)
+                mix = likeliest_gradient(memory, value(memory.logits), start, spread)
+
     def _idea(self) -> Asking[np.ndarray]:
         weights = self._guides.margin_weights(self.current.logits)
         random = self._guides.random_weights(self.current.logits)
         weights += _CAPRICE * np.linalg.norm(weights) / np.linalg.norm(random) * random
-        whim = self._rng.integers(1, 2**24, (1, 1)).astype(np.float32)
+        count = _VIEWS if self._guides.uses_views else 1
+        rows = np.tile(weights, (count, 1))
+        whim = np.full((count, 1), self._rng.integers(1, 2**24), np.float32)
 
         def request(points: np.ndarray) -> Gradient:
-            return replace(Gradient.linear(points, weights), leaning=whim)
+            return replace(Gradient.linear(points, rows), leaning=whim)
 
-        return self._guides.ascend(self._sphere, self._position, request, _STEPS, _LENGTH)
+        image = self._sphere.image(self._position)
+        return (yield from self._guides.gradients(image, count, request)).sum(axis=(0, 1))
 
     def _windows(self) -> Iterator[Window]:
-        def parts(size: int) -> list[slice]:
-            cuts = np.rint(size * (_CUTS + self._rng.uniform(-_JITTER, _JITTER, len(_CUTS))))
-            return [slice(*ends) for ends in itertools.pairwise([0, *cuts.astype(int), size])]
+        def halves(size: int) -> list[slice]:
+            cut = round(size * self._rng.uniform(*_CUT))
+            return [slice(cut), slice(cut, None)]
 
-        return itertools.product(parts(self._shape[0]), parts(self._shape[1]))
+        return itertools.product(halves(self._shape[0]), halves(self._shape[1]))
 
-    def _try(self, change: np.ndarray, window: Window) -> Asking[bool]:
-        """A tie moves, so that a plateau can be crossed."""
-        position = self._position.copy()
-        position.reshape(self._shape)[window] += change[window]
-        position /= np.linalg.norm(position) + 1e-30
-        evaluation = yield Step(self._sphere.image(position)[None])
-        self.queries += 1
-        value = self._problem.goal.soft_margin
-        if moved := bool(value(evaluation.logits) >= value(self.current.logits)):
-            self._position, self.current = position, evaluation
-        return moved
+
+def likeliest_gradient(
+    memory: Memory, values: np.ndarray, prior: np.ndarray, spread: float
+) -> np.ndarray:
+    """The posterior mean of the gradient of `values`, in units where `prior` was expected."""
+    rises, along_span = values[1:] - values[0], memory.along_span[1:]
+    if not rises.any():
+        return prior
+    along_prior, squares = memory.offsets[1:] @ prior, memory.gram.diagonal()
+    near = np.exp((2 * memory.gram - squares - squares[:, None]) / (2 * _BEND_RANGE**2))
+    bend = near[1:, 1:] - near[1:, :1] - near[:1, 1:] + 1
+    covariance = spread**2 * (along_span @ along_span.T + _BEND**2 * bend)
+    covariance += _OWN_SPREAD**2 * np.outer(along_prior, along_prior) + 1e-6 * np.eye(len(rises))
+    of_rises, of_prior = np.linalg.solve(covariance, np.transpose([rises, along_prior])).T
+    # The unit of the rises is the one that makes them likeliest, which is a quadratic's root.
+    square, cross = rises @ of_rises, rises @ of_prior
+    factor = (cross + math.sqrt(cross**2 + 4 * square * len(rises))) / (2 * square)
+    surprises = factor * of_rises - of_prior
+    in_span = (spread**2 * surprises @ along_span).astype(np.float32)
+    return float(1 + _OWN_SPREAD**2 * surprises @ along_prior) * prior + in_span @ memory.span

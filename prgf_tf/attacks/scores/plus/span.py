@@ -10,17 +10,15 @@ _SPAN_VARIANCE = 15.0
 _BEND_VARIANCE = 0.4
 
 
-class SpanBelief:
+class Memory:
     """Offsets are perturbations in units of the radius. Inner products are kept up to date as
     rows come in, so that a step costs a few passes over the memory and one small solve."""
 
-    def __init__(self, dim: int, clean_logits: np.ndarray, rng: np.random.Generator) -> None:
-        self._rng = rng
+    def __init__(self, dim: int, first_logits: np.ndarray) -> None:
         self._offsets, self._span = np.zeros((2, MEMORY, dim), np.float32)
         self._gram, self._along_span = np.zeros((2, MEMORY, MEMORY))
-        self._logits = np.tile(clean_logits, (MEMORY, 1))
-        self._clean_logits = clean_logits
-        self._queries, self._gradients = 1, 0  # the first query is the clean image
+        self._logits = np.tile(first_logits, (MEMORY, 1))
+        self._queries, self._gradients = 1, 0  # the first query is at the origin
         self._here = 0
 
     def add_query(self, offset: np.ndarray, logits: np.ndarray, move_here: bool) -> None:
@@ -42,6 +40,32 @@ class SpanBelief:
             self._span[row] = gradient
             self._along_span[: self._queries, row] = self._offsets[: self._queries] @ gradient
 
+    @property
+    def offsets(self) -> np.ndarray:
+        return self._offsets[: self._queries]
+
+    @property
+    def logits(self) -> np.ndarray:
+        return self._logits[: self._queries]
+
+    @property
+    def span(self) -> np.ndarray:
+        return self._span[: self._gradients]
+
+    @property
+    def gram(self) -> np.ndarray:
+        return self._gram[: self._queries, : self._queries]
+
+    @property
+    def along_span(self) -> np.ndarray:
+        return self._along_span[: self._queries, : self._gradients]
+
+
+class SpanBelief(Memory):
+    def __init__(self, dim: int, clean_logits: np.ndarray, rng: np.random.Generator) -> None:
+        super().__init__(dim, clean_logits)
+        self._clean_logits, self._rng = clean_logits, rng
+
     def infer(
         self, weights: np.ndarray, prior: np.ndarray, trust: float, condition: bool
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -49,8 +73,8 @@ class SpanBelief:
 
         `prior` is the surrogates' unit gradient.
         """
-        count, spanned = min(self._queries, MEMORY), min(self._gradients, MEMORY)
-        offsets, span = self._offsets[:count], self._span[:spanned]
+        offsets, span = self.offsets, self.span
+        count, spanned = len(offsets), len(span)
         span_variance = (trust + 0.02) * _SPAN_VARIANCE / spanned
         mean = _MEAN * trust * prior
         draw = (span_variance**0.5 * self._rng.standard_normal(spanned, np.float32)) @ span
@@ -60,13 +84,13 @@ class SpanBelief:
         secants = np.eye(count)  # turns values at the queries into differences from here
         secants[:, self._here] -= 1
         along_prior = secants @ (offsets @ prior)
-        along_span = secants @ self._along_span[:count, :spanned]
+        along_span = secants @ self.along_span
         covariance = (
             trust**2 * np.outer(along_prior, along_prior)
             + span_variance * along_span @ along_span.T
-            + _nonlinearity(secants @ self._gram[:count, :count] @ secants.T)
+            + _nonlinearity(secants @ self.gram @ secants.T)
         )
-        rises = secants @ self._logits[:count] @ weights
+        rises = secants @ self.logits @ weights
         gained = abs((self._logits[self._here] - self._clean_logits) @ weights)
         scale = max(gained, math.sqrt(np.square(rises).mean()), 1e-30) / 2
         surprises = [rises / scale - _MEAN * trust * along_prior, -secants @ (offsets @ draw)]
