@@ -131,7 +131,7 @@ METHODS: dict[str, Method] = {
         loss="ce",
         keeps_best=True,
         parts=(
-            *("transfer", "views", "softness", "trust", "rivals", "patchwork", "learning"),
+            *("transfer", "views", "trust", "softness", "twin", "rivals", "patchwork", "learning"),
             *("memory", "exploration", "spots", "survey", "smooth"),
         ),
     ),

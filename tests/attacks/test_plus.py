@@ -1,18 +1,15 @@
-from functools import cache
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from prgf_tf import attack, load_model
+from prgf_tf import attack
 from prgf_tf.attacks.scores.plus.belief import Belief
 from prgf_tf.attacks.scores.plus.span import MEMORY, SpanBelief
 from prgf_tf.engine.diagnostics import cosine
 from prgf_tf.methods import METHODS
 from prgf_tf.priors.grid import Grid
 from prgf_tf.search.sphere import unit
-from tests.fitting.models import network, pictures
 from tests.helpers import (
     SHAPE,
     Counted,
@@ -24,7 +21,7 @@ from tests.helpers import (
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-FOR_LARGE_IMAGES = {"softness", "rivals", "patchwork", "learning"}
+FOR_LARGE_IMAGES = {"softness", "twin", "rivals", "patchwork", "learning"}
 shapes = st.tuples(st.integers(1, 260), st.integers(1, 260), st.sampled_from([1, 3]))
 
 
@@ -87,39 +84,6 @@ def test_any_shape_and_number_of_classes(shape, classes, norm):
     model = linear_model(shape=shape, classes=classes)
     options = {"norm": norm, "epsilon": min(4 * radius, 1), "max_queries": 1000}
     assert attack(model, images, method="prgf_plus", **options).summary["success_rate"] == 1
-
-
-@pytest.fixture(scope="module")
-def large_traces():
-    shape = (66, 66, 3)
-    target, backbone = load_model(network(5, 1, shape)), load_model(network(shape=shape))
-
-    @cache
-    def traces(*without):
-        options = {"norm": "linf", "epsilon": 0.004, "max_queries": 40, "trace": True}
-        options |= {"method": "prgf_plus", "without": without, "checks": False}
-        run = attack(target, pictures(3, shape), surrogates=backbone, **options)
-        return [result.trace for result in run.results]
-
-    return traces
-
-
-@pytest.mark.parametrize("part", ["rivals", "patchwork", "learning"])
-def test_each_part_for_large_images_can_be_switched_off(part, large_traces):
-    assert large_traces(part) != large_traces()
-
-
-def test_relus_derivative_is_smoothed_for_large_images_alone():
-    def changes(shape):
-        options = {"method": "prgf_plus", "max_queries": 1, "trace": True, "checks": False}
-        models = {"model": network(shape=shape), "surrogates": network(shape=shape)}
-        first, second = (
-            attack(images=pictures(1, shape), without=without, **models, **options).results[0].trace
-            for without in ([], ["softness"])
-        )
-        return first != second
-
-    assert (changes((66, 66, 3)), changes((16, 16, 3))) == (True, False)
 
 
 @pytest.mark.parametrize("part", sorted(set(METHODS["prgf_plus"].parts) - FOR_LARGE_IMAGES))

@@ -13,7 +13,7 @@ from prgf_tf.settings import is_large
 _TRANSFER_ROUNDS, _TRANSFER_STEPS = 8, 16
 _FIRST_ROUNDS_STEP, _LATER_ROUNDS_STEP = 0.6, 0.24
 _LARGE_STEPS = 12, 6  # in the first round and in later ones; more gain too little for their time
-_RIVALS, _RIVAL_STEPS = 8, 6
+_RIVALS, _RIVAL_STEPS = 16, 6
 _VIEWS = 3
 _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 0.35, 0.12, 0.5
 _GROWTH, _SHRINKAGE = 1.05, 0.92
@@ -41,47 +41,69 @@ class GuidedSearch:
         yield from self.guides.introduce()
         if "transfer" not in self._without:
             yield from self._transfer()
-        # On large images a climb's four gradients a query pay only toward a given class.
-        if self._goal.sign < 0 or not self._is_large:
+        if not self._is_large:  # on a large one, four gradients a query take too long
             yield from self._climb()
-        elif not (self.is_hopeless or "rivals" in self._without):
+            return
+        if self.guides.uses_views and "twin" not in self._without:
+            yield from self._try_as_twin()
+        if self._goal.sign > 0 and not (self.is_hopeless or "rivals" in self._without):
             yield from self._try_rivals()
 
     def _transfer(self) -> Asking[None]:
         """Attacks the surrogates, aiming at the classes that the target now ranks highest."""
-
-        def margin(points: np.ndarray) -> Gradient:
-            if self.queries:  # the class that is easiest for the surrogates has not transferred
-                return Gradient.linear(points, self.guides.margin_weights(self.current.logits))
-            offsets = self._goal.listed(self.current.logits)
-            return Gradient.of_goal(points, self._goal, offsets, sharpness=1.0)
-
         # Several surrogates average out what a single one needs more views for.
         steps = max(6, round(_TRANSFER_STEPS / self.guides.count**0.5))
         for _ in range(_TRANSFER_ROUNDS):
             length = _LATER_ROUNDS_STEP if self.queries else _FIRST_ROUNDS_STEP
             count = _LARGE_STEPS[bool(self.queries)] if self._is_large else steps
             position = yield from self.guides.ascend(
-                self._sphere, self.position, margin, count, length
+                self._sphere, self.position, self._aim, count, length
             )
             yield from self._query(position)
             if not self._pays(*_TRANSFER_PACE):
                 return
 
+    def _aim(self, points: np.ndarray) -> Gradient:
+        if self.queries:  # the class that is easiest for the surrogates has not transferred
+            return Gradient.linear(points, self.guides.margin_weights(self.current.logits))
+        offsets = self._goal.listed(self.current.logits)
+        return Gradient.of_goal(points, self._goal, offsets, sharpness=1.0)
+
+    def _try_as_twin(self) -> Asking[None]:
+        """Views blur the gradient of a surrogate that is all but the target, and then they go."""
+        self.guides.uses_views = False
+        position = yield from self.guides.ascend(
+            self._sphere, 0 * self.position, self._aim, _LARGE_STEPS[0], _FIRST_ROUNDS_STEP
+        )
+        evaluation = yield Step(self._sphere.image(position)[None])
+        self.queries += 1
+        self.guides.uses_views = self._value(evaluation) <= self._value(self.current)
+        if not self.guides.uses_views:
+            self._go_on_from([(position, evaluation)])
+            yield from self._transfer()
+
     def _try_rivals(self) -> Asking[None]:
-        """Which class transfers best shows in no logit, so each of the nearest gets an attempt."""
-        start, reached = self._problem.start, (self.position, self.current)
-        ranked = np.argsort(-self._goal.leads(start.logits), kind="stable")
-        listed = ranked[: min(_RIVALS, (self._goal.top_k or len(ranked)) - 1)]
-        attempts = []
-        for rival in listed[listed != self._goal.rival(self.current.logits)]:
+        """Which class transfers best shows in no logit, so each likely one gets an attempt.
+
+        Two in three have come nearest in the target's answers, and the third is the surrogates'.
+        """
+        goal, reached, attempts = self._goal, (self.position, self.current), []
+        nearest = np.maximum(goal.leads(self._problem.start.logits), goal.leads(reached[1].logits))
+        is_untried = np.ones(self._problem.classes, bool)
+        is_untried[[*goal.guards, goal.rival(self.current.logits)]] = False
+        for turn in range(min(_RIVALS, is_untried.sum(), goal.top_k or _RIVALS)):
+            ranks = self.guides.clean_logits.mean(axis=0) if turn % 3 == 1 else nearest
+            rival = int(np.where(is_untried, ranks, -np.inf).argmax())
+            is_untried[rival] = False
             weights = np.zeros(self._problem.classes)
-            weights[[rival, self._goal.anchor]] = 1, -1
+            weights[[rival, goal.anchor]] = 1, -1
             request = partial(Gradient.linear, weights=weights)
             position = yield from self.guides.ascend(
                 self._sphere, 0 * self.position, request, _RIVAL_STEPS, _FIRST_ROUNDS_STEP
             )
-            attempts.append((position, (yield Step(self._sphere.image(position)[None]))))
+            evaluation = yield Step(self._sphere.image(position)[None])
+            attempts.append((position, evaluation))
+            nearest = np.maximum(nearest, goal.leads(evaluation.logits))
             self.queries += 1
         if attempts:
             self._go_on_from(attempts)
