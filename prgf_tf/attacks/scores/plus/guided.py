@@ -1,5 +1,6 @@
 """The search along the surrogates' gradients: transfer attacks, then steps within their span."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,6 +23,8 @@ _LOW_TRUST = 0.35
 # A stage ends when so many queries have gained less than this share of what is missing.
 _TRANSFER_PACE, _PACE = (3, 0.05), (25, 0.15)
 _HOPELESS = 0.05  # the same share, for all queries so far
+
+_Attempt = tuple[np.ndarray, Evaluation]  # a position, and the target's answer there
 
 
 class GuidedSearch:
@@ -72,11 +75,7 @@ class GuidedSearch:
     def _try_as_twin(self) -> Asking[None]:
         """Views blur the gradient of a surrogate that is all but the target, and then they go."""
         self.guides.uses_views = False
-        position = yield from self.guides.ascend(
-            self._sphere, 0 * self.position, self._aim, _LARGE_STEPS[0], _FIRST_ROUNDS_STEP
-        )
-        evaluation = yield Step(self._sphere.image(position)[None])
-        self.queries += 1
+        position, evaluation = yield from self._attempt(self._aim, _LARGE_STEPS[0])
         self.guides.uses_views = self._value(evaluation) <= self._value(self.current)
         if not self.guides.uses_views:
             self._go_on_from([(position, evaluation)])
@@ -98,19 +97,23 @@ class GuidedSearch:
             weights = np.zeros(self._problem.classes)
             weights[[rival, goal.anchor]] = 1, -1
             request = partial(Gradient.linear, weights=weights)
-            position = yield from self.guides.ascend(
-                self._sphere, 0 * self.position, request, _RIVAL_STEPS, _FIRST_ROUNDS_STEP
-            )
-            evaluation = yield Step(self._sphere.image(position)[None])
+            position, evaluation = yield from self._attempt(request, _RIVAL_STEPS)
             attempts.append((position, evaluation))
             nearest = np.maximum(nearest, goal.leads(evaluation.logits))
-            self.queries += 1
         if attempts:
             self._go_on_from(attempts)
             yield from self._transfer()
             self._go_on_from([reached, (self.position, self.current)])
 
-    def _go_on_from(self, attempts: list[tuple[np.ndarray, Evaluation]]) -> None:
+    def _attempt(self, request: Callable[[np.ndarray], Gradient], steps: int) -> Asking[_Attempt]:
+        """A transfer attack from the clean image, for one query."""
+        position = yield from self.guides.ascend(
+            self._sphere, 0 * self.position, request, steps, _FIRST_ROUNDS_STEP
+        )
+        self.queries += 1
+        return position, (yield Step(self._sphere.image(position)[None]))
+
+    def _go_on_from(self, attempts: list[_Attempt]) -> None:
         self.position, self.current = max(attempts, key=lambda each: self._value(each[1]))
         self._margins[1:] = [float(self._goal.margin(self.current.logits))]
 
@@ -164,7 +167,8 @@ class GuidedSearch:
         evaluation = yield Step(self._sphere.image(position)[None])
         image = np.asarray(evaluation.point)[0]
         moved = self._value(evaluation) >= self._value(self.current)
-        self._belief.add_query(self._sphere.offset(image), evaluation.logits, moved)
+        if not self._is_large:
+            self._belief.add_query(self._sphere.offset(image), evaluation.logits, moved)
         if moved:
             self.position, self.current = position, evaluation
         self.queries += 1

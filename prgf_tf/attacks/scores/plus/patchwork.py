@@ -20,7 +20,7 @@ from prgf_tf.search.sphere import Sphere, unit
 
 _VIEWS = 3
 _CAPRICE = 1.0  # of the random classes in an idea, against the margin
-_CUT = 0.42, 0.58  # of a side
+_WINDOWS, _CUT = 4, (0.42, 0.58)  # each side is cut once, at such a share of it
 _TRY = 0.13
 _PACE = 0.05  # it ends when a round has gained less than this share of what is missing
 
@@ -53,7 +53,7 @@ class Patchwork:
         value, origin = self._problem.goal.soft_margin, np.asarray(self.current.point)[0]
         mix = start = unit(self._position)
         memory = Memory(len(start), self.current.logits)
-        for _ in range((MEMORY - 1) // 4):
+        for _ in range((MEMORY - 1) // _WINDOWS):
             idea = (yield from self._idea()).reshape(self._shape)
             for window in self._windows():
                 patch = np.zeros_like(idea)
