@@ -100,3 +100,14 @@ def test_a_surrogates_residual_branch_counts_for_less_in_a_view(add):
         return add(skip @ kernel, skip)
 
     assert_branch_is_damped(load_model(Module(block), image_size=8), kernel.numpy())
+
+
+def test_a_term_that_is_spread_over_the_other_is_no_residual_branch():
+    column = torch.tensor(linear_weights(1, (5,)))[:, :1]
+
+    def block(net, images):
+        skip = net(images)
+        return skip + skip @ column
+
+    model = load_model(Module(block), image_size=8)
+    assert_branch_is_damped(model, column.numpy().repeat(5, axis=1), by=1)

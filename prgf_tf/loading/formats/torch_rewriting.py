@@ -55,7 +55,8 @@ class Rewriter(TorchFunctionMode):
     def _depth_after(self, name: str, inputs: list[torch.Tensor]) -> int:
         """The most products on a way from the images. A sum's deeper term is a residual branch."""
         depths = [getattr(each, "prgf_depth", 0) for each in inputs]
-        if self._damps and name in _SUMS and len(set(depths)) == 2:
+        is_residual = name in _SUMS and len(set(depths)) == 2
+        if self._damps and is_residual and inputs[0].shape == inputs[1].shape:
             shares = torch.where(self._softness > 0, BRANCH_SHARE, 1.0)
             inputs[depths.index(max(depths))].register_hook(partial(_scaled, shares))
         return max(depths) + (name in _PRODUCTS)
@@ -130,9 +131,14 @@ def _is_dependent(values: Any) -> bool:
     return torch.is_tensor(values) and values.grad_fn is not None
 
 
+def _by_image(values: torch.Tensor, images: int) -> torch.Tensor:
+    """A row for each image, or a single one where the values do not divide among them."""
+    return values.reshape(images if values.numel() % images == 0 else 1, -1)
+
+
 def _scaled(shares: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
-    count = len(shares) if values.numel() % len(shares) == 0 else 1
-    return (shares[:count].to(values) * values.reshape(count, -1)).reshape(values.shape)
+    rows = _by_image(values, len(shares))
+    return (shares[: len(rows)].to(values) * rows).reshape(values.shape)
 
 
 def _bridged(values: torch.Tensor, source: torch.Tensor, whole_axes: int) -> torch.Tensor:
@@ -153,9 +159,8 @@ class _SoftRelu(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, inputs: Any, softness: Any, ceiling: float | None) -> Any:
-        count = len(softness) if inputs.numel() % len(softness) == 0 else 1
-        rows = inputs.reshape(count, -1).float()
-        width = softness[:count] * rows.square().mean(1, keepdim=True).sqrt()
+        rows = _by_image(inputs, len(softness)).float()
+        width = softness[: len(rows)] * rows.square().mean(1, keepdim=True).sqrt()
         inside = rows if ceiling is None else torch.minimum(rows, ceiling - rows)
         context.gate = (inside / (width + 1e-30)).sigmoid_().reshape(inputs.shape).to(inputs)
         return inputs.clamp(0, ceiling)
