@@ -22,6 +22,8 @@ from prgf_tf.loading.load import ModelLike, load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Plan, Settings, Shape
 
+_SOFTENING_REVISION = 2  # rises where a softened gradient comes to give other results
+
 
 @dataclass(frozen=True)
 class Job:
@@ -101,12 +103,13 @@ class Job:
         if self.target.network.fingerprint:
             del identity["model"]
         # An audit goes on across this revision: it checks each example, whatever has found it.
-        is_softened = bool(self.surrogates and self.plan.softness)
+        is_softened = bool(self.surrogates and self.plan.softness) or self._is_fitted
         is_softened &= not self.plan.settings.is_for_audit
         if self._is_fitted:
             identity["fitting_images"] = self.fitting.lessons.images.digests["images"]
+        revision = self.plan.settings.info.revision + _SOFTENING_REVISION * is_softened
         return identity | {
-            "method_revision": self.plan.settings.info.revision + 2 * is_softened,
+            "method_revision": revision,
             "model_weights": _signature(self.target),
             "surrogate_weights": [_signature(surrogate) for surrogate in self.surrogates],
         }

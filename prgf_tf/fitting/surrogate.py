@@ -27,7 +27,7 @@ class FittedSurrogate(Classifier):
     def inside(
         self, images: tf.Tensor, softness: tf.Tensor | None = None, with_features: bool = False
     ) -> Inside:
-        """Its derivative is smoothed for every method, and its features are always given."""
+        """Its derivative is smoothed unless `softness` says otherwise. It always gives features."""
         if softness is None:
             softness = tf.fill([tf.shape(images)[0], 1], SOFTNESS)
         logits, others = self._backbone.inside(images, softness, with_features=True)

@@ -9,6 +9,7 @@ from PIL import Image
 
 from prgf_tf import Settings, attack, audit, evaluate, load_model
 from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.engine.diagnostics import cosine
 from prgf_tf.engine.inputs import job_from
 from prgf_tf.fitting.surrogate import with_heads
@@ -111,6 +112,17 @@ def test_results_depend_on_neither_batches_nor_stops(backbone, five, tmp_path):
     np.save(images, np.concatenate([IMAGES[:8], IMAGES[:8]]))
     with pytest.raises(Exception, match="other fitting images"):
         evaluate(five, images, output_dir=tmp_path / "run", **options)
+
+
+def test_a_run_with_an_earlier_fitted_gradient_does_not_go_on(backbone, five, tmp_path):
+    options = {"surrogates": backbone, "max_queries": 20, "output_dir": tmp_path / "run"}
+    np.save(images := tmp_path / "images.npy", IMAGES[:4])
+    evaluate(five, images, method="prgf_ga", **options)
+    manifest = json.loads((marker := tmp_path / "run" / RUN_MARKER).read_text())
+    manifest["identity"]["method_revision"] = 1
+    marker.write_text(json.dumps(manifest))
+    with pytest.raises(Exception, match="an earlier prgf_ga"):
+        evaluate(five, images, method="prgf_ga", **options)
 
 
 def test_the_backbones_own_classes_are_recognised(auto):
