@@ -18,6 +18,7 @@ class Method:
     sees_labels: bool = False  # and no scores
     norms: tuple[str, ...] = ("l2", "linf")
     loss: str | None = None  # the loss of the method's own paper, where it is not the preset's
+    targeted_loss: str | None = None  # where its authors take another for a targeted attack
     keeps_best: bool = False  # it rejects steps that do not raise the loss
     probes: bool = True  # it takes finite differences of length σ
     takes_steps: bool = True  # of the plan's step size
@@ -107,6 +108,7 @@ METHODS: dict[str, Method] = {
         "Square",
         "scores.square:square",
         loss="cw",
+        targeted_loss="ce",
         keeps_best=True,
         probes=False,
         takes_steps=False,
@@ -118,6 +120,7 @@ METHODS: dict[str, Method] = {
         fewest_queries=lambda q: 1,
         needs_surrogate=True,
         loss="cw",
+        targeted_loss="ce",
         keeps_best=True,
         step_size=_by_norm(1 / 3, 1 / 3),
     ),

@@ -200,6 +200,9 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
     pixel_sigma = PRESET_PROBES[preset]
 
     method, key = settings.info, (preset, settings.norm)
+    loss = method.loss or loss
+    if settings.target_class is not None:
+        loss = method.targeted_loss or loss
     if key in method.step_size:
         step_size = method.step_size[key] * epsilon
     if key in method.sigma:
@@ -217,7 +220,7 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
         epsilon=epsilon,
         step_size=settings.step_size or step_size,
         sigma=settings.sigma or (traits.probe or pixel_sigma) * root_dim,
-        loss=settings.loss or method.loss or loss,
+        loss=settings.loss or loss,
         # What an 8-bit target sees is the rounded image, so that is what must lie in the ball.
         quantize=settings.quantize or traits.eight_bit,
     )

@@ -15,7 +15,7 @@ from prgf_tf.engine.inputs import job_from
 from prgf_tf.engine.job import Job, plan_job
 from prgf_tf.engine.runner import LocalExecutor
 from prgf_tf.results.statistics import cost
-from prgf_tf.settings import Settings
+from prgf_tf.settings import Settings, resolve
 
 _SIX_CLASSES = "models/imagenet/six_classes"
 _SMALL_BALL = Settings(norm="linf", epsilon=2 / 255)
@@ -84,7 +84,10 @@ def _measure(job: Job, is_targeted: bool, executor: LocalExecutor) -> dict[str, 
 
 def _tasks(job: Job, is_targeted: bool) -> Iterator[Task]:
     """A targeted trial draws another class for each image."""
-    rng, classes = np.random.default_rng(job.plan.settings.seed), job.target.num_classes
+    plan, classes = job.plan, job.target.num_classes
+    rng = np.random.default_rng(plan.settings.seed)
     for sample in job.samples():
         aim = int((sample.label or 0) + rng.integers(1, classes)) % classes if is_targeted else None
-        yield Task(sample, replace(job.plan, settings=replace(job.plan.settings, target_class=aim)))
+        yield Task(
+            sample, resolve(replace(plan.settings, target_class=aim), plan.shape, plan.traits)
+        )

@@ -86,6 +86,8 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
             f"its step was {old:.4g}, and the default of {settings.method}, which keeps the "
             f"preset's ratio to --epsilon, is {value:.4g}; --step_size={old} goes on with it"
         )
+    if key == "loss" and is_alike and not settings.loss:
+        return f"its loss was {old}, and the default is {value}; --loss={old} goes on with it"
     if key == "sigma" and plan.traits.probe:
         return f"its probes had sigma {old:.4g}, which this target drowns; now it is {value:.4g}"
     if key.endswith("_weights"):

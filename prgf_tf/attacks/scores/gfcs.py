@@ -5,29 +5,38 @@ Its paper is about ℓ2. For ℓ∞, the same search steps along the sign of eac
 
 import numpy as np
 
+from prgf_tf.losses import Goal
 from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem, Step
 
 
 def gfcs(problem: Problem) -> Asking[None]:
-    rng, goal = problem.noise.host, problem.goal
+    rng = problem.noise.host
     point, current = problem.ball.center, problem.start
     while True:
-        margin = np.zeros(problem.classes)
-        margin[[goal.rival(current.logits), goal.anchor]] = goal.sign, -goal.sign
-        gradients = yield from _gradients(point, margin)
+        gradients = yield from _gradients(_of_loss(problem.goal, point, current.logits))
         moved = None
         for gradient in rng.permutation(gradients):
             if moved := (yield from _try_both_ways(problem, point, current, gradient)):
                 break
         while not moved:
-            gradients = yield from _gradients(point, rng.uniform(-1, 1, problem.classes))
+            weights = rng.uniform(-1, 1, problem.classes)
+            gradients = yield from _gradients(Gradient.linear(point[None], weights))
             direction = gradients[rng.integers(len(gradients))]
             moved = yield from _try_both_ways(problem, point, current, direction)
         point, current = moved
 
 
-def _gradients(point: np.ndarray, weights: np.ndarray) -> Asking[np.ndarray]:
-    return np.asarray((yield Gradient.linear(point[None], weights)).values)[0]
+def _of_loss(goal: Goal, point: np.ndarray, logits: np.ndarray) -> Gradient:
+    """The surrogate's own cross-entropy toward a class, or its margin to the target's rival."""
+    weights = np.zeros(len(logits))
+    if goal.target_class is not None and goal.loss_name == "ce":
+        return Gradient.of_goal(point[None], goal, weights, sharpness=1.0)
+    weights[[goal.rival(logits), goal.anchor]] = goal.sign, -goal.sign
+    return Gradient.linear(point[None], weights)
+
+
+def _gradients(request: Gradient) -> Asking[np.ndarray]:
+    return np.asarray((yield request).values)[0]
 
 
 def _try_both_ways(
