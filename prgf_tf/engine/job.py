@@ -22,7 +22,7 @@ from prgf_tf.loading.load import ModelLike, load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Plan, Settings, Shape
 
-_SOFTENING_REVISION = 2  # rises where a softened gradient comes to give other results
+_SOFTENING_REVISION = 3  # rises where softened gradients, or their views, give other results
 
 
 @dataclass(frozen=True)

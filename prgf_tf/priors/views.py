@@ -18,6 +18,8 @@ _NOISE, _MOST_NOISE = 0.7, 0.035  # of a typical pixel's perturbation at 32x32; 
 _STRONG = 8 / 255  # a typical pixel's perturbation; zoom and blur grow up to it
 _WIDEST_ZOOM, _WIDEST_BLUR = 0.5, 1 / 224  # the second is of the side
 _REACH = 0.6  # of the perturbation; on the target it does less than on a surrogate
+# Any damage is enough to leave a class, but one of many is reached only by its fine detail.
+_TARGETED_REACH, _TARGETED_BLUR = 0.9, 0.5 / 224
 _REGION = 0.1  # of the side
 
 
@@ -33,13 +35,15 @@ class Views:
         self._noise *= 12**0.5 * min(noise, _MOST_NOISE)
         strength = min(pixel_radius / _STRONG, 1) * self._is_large
         self._zoom = max(_ZOOM, strength * _WIDEST_ZOOM)
-        self._blur = strength * _WIDEST_BLUR * self._side
+        is_targeted = problem.plan.settings.target_class is not None
+        self._blur = strength * (_TARGETED_BLUR if is_targeted else _WIDEST_BLUR) * self._side
+        self._reach = _TARGETED_REACH if is_targeted else _REACH
         self.mirrors = [1]
 
     def draw(self, image: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and boxes, as `Gradient` has them."""
         if self._is_large:
-            image = self._ball.center + _REACH * (image - self._ball.center)
+            image = self._ball.center + self._reach * (image - self._ball.center)
         points = np.empty((count, len(image)), np.float32)
         for point, start in zip(points, self._rng.integers(len(image), size=count), strict=True):
             np.add(image, self._noise[start : start + len(image)], out=point)

@@ -79,8 +79,8 @@ def test_patches_recover_a_linear_gradient_whatever_its_size(scale):
     assert cosine(mix, gradient) > 0.95
 
 
-def views(norm, epsilon, shape=LARGE):
-    plan = resolve(Settings(method="prgf_plus", norm=norm, epsilon=epsilon), shape)
+def views(norm, epsilon, shape=LARGE, **options):
+    plan = resolve(Settings(method="prgf_plus", norm=norm, epsilon=epsilon, **options), shape)
     ball = Ball(np.full(plan.dim, 0.5, "f"), norm, epsilon)
     return Views(Problem(plan, ball, None, None, Noise(0, "image", plan.settings.rng), 1))
 
@@ -94,14 +94,25 @@ def test_regions_get_the_same_size_where_each_has_its_own_budget(norm, ratio):
     assert not views(norm, 0.004).kept(0 * gradient.reshape(1, 1, -1)).any()
 
 
-def test_a_stronger_perturbation_is_coarser():
+@pytest.mark.parametrize(("target_class", "share"), [(None, 0.6), (0, 0.9)])
+def test_a_view_shows_a_share_of_the_perturbation(target_class, share):
+    image = np.full(np.prod(LARGE), 0.51, "f")
+    points, _ = views("linf", 0.01, target_class=target_class).draw(image, 2)
+    np.testing.assert_allclose(points, 0.5 + share * 0.01, atol=1e-6)
+
+
+# White noise under a Gaussian of one pixel has exp(-1/4). Half a pixel has taps of 1 and exp(-2).
+@pytest.mark.parametrize(
+    ("target_class", "most"), [(None, np.exp(-0.25)), (0, 2 / (np.exp(2) + 2 * np.exp(-2)))]
+)
+def test_a_stronger_perturbation_is_coarser(target_class, most):
     shape = (224, 224, 1)
     gradient = np.random.default_rng(0).standard_normal((1, 1, 224**2), "f")
 
     def likeness_of_neighbours(levels):
-        kept = views("linf", levels / 255, shape).kept(gradient).ravel()
+        seen = views("linf", levels / 255, shape, target_class=target_class)
+        kept = seen.kept(gradient).ravel()
         return np.corrcoef(kept[1:], kept[:-1])[0, 1]
 
-    # White noise under a Gaussian of one pixel has exp(-1/4).
     found = [likeness_of_neighbours(levels) for levels in (1, 8, 32)]
-    np.testing.assert_allclose(found, [0, np.exp(-0.25), np.exp(-0.25)], atol=0.03)
+    np.testing.assert_allclose(found, [0, most, most], atol=0.03)
