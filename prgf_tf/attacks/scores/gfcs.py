@@ -5,7 +5,7 @@ Its paper is about ℓ2. For ℓ∞, the same search steps along the sign of eac
 
 import numpy as np
 
-from prgf_tf.losses import Goal
+from prgf_tf.priors.transfer import loss_gradient
 from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem, Step
 
 
@@ -13,7 +13,7 @@ def gfcs(problem: Problem) -> Asking[None]:
     rng = problem.noise.host
     point, current = problem.ball.center, problem.start
     while True:
-        gradients = yield from _gradients(_of_loss(problem.goal, point, current.logits))
+        gradients = yield from _gradients(_of_loss(problem, point, current.logits))
         moved = None
         for gradient in rng.permutation(gradients):
             if moved := (yield from _try_both_ways(problem, point, current, gradient)):
@@ -26,11 +26,12 @@ def gfcs(problem: Problem) -> Asking[None]:
         point, current = moved
 
 
-def _of_loss(goal: Goal, point: np.ndarray, logits: np.ndarray) -> Gradient:
+def _of_loss(problem: Problem, point: np.ndarray, logits: np.ndarray) -> Gradient:
     """The surrogate's own cross-entropy toward a class, or its margin to the target's rival."""
-    weights = np.zeros(len(logits))
+    goal = problem.goal
     if goal.target_class is not None and goal.loss_name == "ce":
-        return Gradient.of_goal(point[None], goal, weights, sharpness=1.0)
+        return loss_gradient(problem, point[None])
+    weights = np.zeros(len(logits))
     weights[[goal.rival(logits), goal.anchor]] = goal.sign, -goal.sign
     return Gradient.linear(point[None], weights)
 
