@@ -7,8 +7,8 @@ import numpy as np
 
 from prgf_tf.attacks.scores.plus.aim import Stance
 from prgf_tf.attacks.scores.plus.gratings import Gratings
-from prgf_tf.attacks.scores.plus.guided import GuidedSearch
-from prgf_tf.attacks.scores.plus.patchwork import Patchwork
+from prgf_tf.attacks.scores.plus.large_images import LargeImageSearch
+from prgf_tf.attacks.scores.plus.small_images import SmallImageSearch
 from prgf_tf.attacks.scores.plus.survey import Survey
 from prgf_tf.attacks.scores.plus.walk import Walk
 from prgf_tf.priors.guides import Guides
@@ -23,15 +23,10 @@ _USEFUL_HINT, _HINT_LIFE = 0.25, 25  # its correlation with the answers; queries
 def prgf_plus(problem: Problem) -> Asking[None]:
     if not problem.surrogates:
         yield from _Search(Walk(problem, queries=0), None).run()
-    guided = GuidedSearch(problem)
+    guided = (LargeImageSearch if is_large(problem.plan.shape) else SmallImageSearch)(problem)
     yield from guided.run()
-    guides, reached, queries = guided.guides, guided.current, guided.queries
-    patchwork = Patchwork(problem, guides, guided.position, reached)
-    is_promising = is_large(problem.plan.shape) and not guided.is_hopeless
+    guides, reached, walk = guided.guides, guided.current, Walk(problem, guided.queries)
     del guided  # its memory is many images large
-    if is_promising and "patchwork" not in problem.plan.settings.without:
-        yield from patchwork.run()
-    walk, reached = Walk(problem, queries + patchwork.queries), patchwork.current
     walk.stand_at(np.reshape(reached.point, walk.clean.shape) - walk.clean, reached.logits)
     yield from _Search(walk, guides).run()
 
