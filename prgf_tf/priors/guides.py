@@ -53,6 +53,11 @@ class Guides:
         weights[goal.anchor] = -1
         return goal.sign * weights
 
+    def extrapolated(self, logits: np.ndarray) -> np.ndarray:
+        """A rival that has risen on the target is one that the surrogates can raise further."""
+        problem = self._problem
+        return 2 * logits - problem.start.logits if problem.goal.sign > 0 else logits
+
     def random_weights(self, logits: np.ndarray) -> np.ndarray:
         is_leading = np.argsort(np.argsort(-logits)) < _LEADING_CLASSES
         sizes = abs(self.margin_weights(logits)) + 0.1 * is_leading

@@ -40,6 +40,10 @@ class GuidedSearch(ABC):
     @abstractmethod
     def _value(self, evaluation: Evaluation) -> float: ...
 
+    def _outlook(self, logits: np.ndarray) -> np.ndarray:
+        """The logits by which classes are chosen."""
+        return logits
+
     def _transfer(self) -> Asking[None]:
         for _ in range(_TRANSFER_ROUNDS):
             length = _LATER_ROUNDS_STEP if self.queries else FIRST_ROUNDS_STEP
@@ -53,7 +57,8 @@ class GuidedSearch(ABC):
     def _aim(self, points: np.ndarray) -> Gradient:
         """At the classes that the target now ranks highest."""
         if self.queries:  # the class that is easiest for the surrogates has not transferred
-            return Gradient.linear(points, self.guides.margin_weights(self.current.logits))
+            outlook = self._outlook(self.current.logits)
+            return Gradient.linear(points, self.guides.margin_weights(outlook))
         offsets = self._goal.listed(self.current.logits)
         return Gradient.of_goal(points, self._goal, offsets, sharpness=1.0)
 

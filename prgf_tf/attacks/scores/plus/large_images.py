@@ -22,6 +22,9 @@ class LargeImageSearch(GuidedSearch):
     def _value(self, evaluation: Evaluation) -> float:
         return float(self._goal.soft_margin(evaluation.logits))
 
+    def _outlook(self, logits: np.ndarray) -> np.ndarray:
+        return self.guides.extrapolated(logits)
+
     def _after_transfer(self) -> Asking[None]:
         if self.guides.uses_views and "twin" not in self._without:
             yield from self._try_as_twin()
@@ -47,19 +50,19 @@ class LargeImageSearch(GuidedSearch):
         Two in three have come nearest in the target's answers, and the third is the surrogates'.
         """
         goal, reached, attempts = self._goal, (self._position, self.current), []
-        nearest = np.maximum(goal.leads(self._problem.start.logits), goal.leads(reached[1].logits))
-        is_untried = np.ones(self._problem.classes, bool)
+        nearest = goal.leads(self._problem.start.logits)
+        latest, is_untried = self.current, np.ones(self._problem.classes, bool)
         is_untried[[*goal.guards, goal.rival(self.current.logits)]] = False
         for turn in range(min(_RIVALS, is_untried.sum(), goal.top_k or _RIVALS)):
+            nearest = np.maximum(nearest, goal.leads(self._outlook(latest.logits)))
             ranks = self.guides.clean_logits.mean(axis=0) if turn % 3 == 1 else nearest
             rival = int(np.where(is_untried, ranks, -np.inf).argmax())
             is_untried[rival] = False
             weights = np.zeros(self._problem.classes)
             weights[[rival, goal.anchor]] = 1, -1
             request = partial(Gradient.linear, weights=weights)
-            position, evaluation = yield from self._attempt(request, _LATER_STEPS)
-            attempts.append((position, evaluation))
-            nearest = np.maximum(nearest, goal.leads(evaluation.logits))
+            position, latest = yield from self._attempt(request, _LATER_STEPS)
+            attempts.append((position, latest))
         if attempts:
             self._go_on_from(attempts)
             yield from self._transfer()
