@@ -12,19 +12,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from prgf_tf.attacks.scores.plus.span import MEMORY, Memory
+from prgf_tf.attacks.scores.plus.span import Memory
 from prgf_tf.priors.grid import Window
 from prgf_tf.priors.guides import Guides
 from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem, Step
 from prgf_tf.search.sphere import Sphere, unit
 
 _VIEWS = 3
-_CAPRICE = 1.0  # of the random classes in an idea, against the margin
-_WINDOWS, _CUT = 4, (0.42, 0.58)  # each side is cut once, at such a share of it
-_TRY = 0.13
-_PACE = 0.05  # it ends when a round has gained less than this share of what is missing
+_RIVALS, _CAPRICE = 10, 3.0  # an idea weighs so many at random, this much more than the margin
+_CUT = 0.42, 0.58  # each side is cut once, at such a share of it
+_TRY = 0.07
+_IDEAS = 5  # in a round; the slopes that it has measured do not hold much further
+_PACE = 0.05  # it ends when two rounds have gained less than this share of what is missing
 
-_SPREAD = 0.2  # of the slope along a patch, against that along the perturbation
+_SPREAD = 0.12  # of the slope along a patch, against that along the perturbation
 _OWN_SPREAD = 0.3  # of the latter
 _BEND, _BEND_RANGE = 0.2, 0.5  # what is not linear, against a patch's slope; and how far it holds
 
@@ -38,22 +39,21 @@ class Patchwork:
         self._position, self.current, self.queries = position, current, 0
 
     def run(self) -> Asking[None]:
-        for number in itertools.count(1):
-            before = self._margin
-            yield from self._round(_SPREAD / math.sqrt(number))
-            if self._margin - before <= -_PACE * self._margin:
-                return
+        margins = [self._margin]
+        while len(margins) < 3 or margins[-1] - margins[-3] > -_PACE * margins[-1]:
+            yield from self._round(_SPREAD / math.sqrt(len(margins)))
+            margins.append(self._margin)
 
     @property
     def _margin(self) -> float:
         return float(self._problem.goal.margin(self.current.logits))
 
     def _round(self, spread: float) -> Asking[None]:
-        """As many tries as the memory holds, from the best position so far."""
+        """From the best position so far."""
         value, origin = self._problem.goal.soft_margin, np.asarray(self.current.point)[0]
         mix = start = unit(self._position)
         memory = Memory(len(start), self.current.logits)
-        for _ in range((MEMORY - 1) // _WINDOWS):
+        for _ in range(_IDEAS):
             idea = (yield from self._idea()).reshape(self._shape)
             for window in self._windows():
                 patch = np.zeros_like(idea)
@@ -71,8 +71,10 @@ class Patchwork:
 
     def _idea(self) -> Asking[np.ndarray]:
         weights = self._guides.margin_weights(self.current.logits)
-        random = self._guides.random_weights(self.current.logits)
-        weights += _CAPRICE * np.linalg.norm(weights) / np.linalg.norm(random) * random
+        leads = self._problem.goal.leads(self._guides.extrapolated(self.current.logits))
+        rivals = np.argsort(-leads)[: min(_RIVALS, len(leads) - 1)]
+        random = unit(self._rng.standard_normal(len(rivals)))
+        weights[rivals] += _CAPRICE * np.linalg.norm(weights) * random
         count = _VIEWS if self._guides.uses_views else 1
         rows = np.tile(weights, (count, 1))
         whim = np.full((count, 1), self._rng.integers(1, 2**24), np.float32)
