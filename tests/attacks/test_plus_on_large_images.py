@@ -64,6 +64,22 @@ def test_a_surrogate_that_is_all_but_the_target_comes_near_the_closed_form(norm)
     assert attack(target, images, without=["twin"], **options).summary["success_rate"] < 1
 
 
+def test_transfer_turns_to_a_far_class_that_has_risen():
+    # Class 1 is near but never moves. The surrogate's way to it raises class 2, 11 at most.
+    astray, true = np.linalg.qr(np.random.default_rng(0).normal(size=(np.prod(LARGE), 2)))[0].T
+
+    def model(to_class_1):
+        built = linear_model(shape=LARGE, classes=3)
+        weights = 11 * np.transpose([0 * true, to_class_1, true])
+        built.set_weights([weights, [0, -1, -10] - 0.5 * weights.sum(axis=0)])
+        return built
+
+    options = {"epsilon": 1, "max_queries": 4, "without": ["views", "rivals"], **PLUS}
+    surrogate, grey = model(0.8 * astray + 0.6 * true), np.full((1, *LARGE), 0.5, "f")
+    (result,) = attack(model(0 * true), grey, surrogates=surrogate, **options).results
+    assert (result.status, result.prediction) == ("success", 2)
+
+
 @pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
 def test_patches_recover_a_linear_gradient_whatever_its_size(scale):
     rng = np.random.default_rng(0)
