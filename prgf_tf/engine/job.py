@@ -14,6 +14,7 @@ from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.examples import examples_for
 from prgf_tf.engine.feeding import Task
+from prgf_tf.engine.revisions import method_revision
 from prgf_tf.errors import InputError
 from prgf_tf.fitting.fit import Fitting
 from prgf_tf.fitting.head import Head
@@ -21,8 +22,6 @@ from prgf_tf.loading.backbones import NONE
 from prgf_tf.loading.load import ModelLike, load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Plan, Settings, Shape
-
-_SOFTENING_REVISION = 3  # rises where softened gradients, or their views, give other results
 
 
 @dataclass(frozen=True)
@@ -102,14 +101,10 @@ class Job:
             del identity[key]
         if self.target.network.fingerprint:
             del identity["model"]
-        # An audit goes on across this revision: it checks each example, whatever has found it.
-        is_softened = bool(self.surrogates and self.plan.softness) or self._is_fitted
-        is_softened &= not self.plan.settings.is_for_audit
         if self._is_fitted:
             identity["fitting_images"] = self.fitting.lessons.images.digests["images"]
-        revision = self.plan.settings.info.revision + _SOFTENING_REVISION * is_softened
         return identity | {
-            "method_revision": revision,
+            "method_revision": method_revision(self.plan, bool(self.surrogates), self._is_fitted),
             "model_weights": _signature(self.target),
             "surrogate_weights": [_signature(surrogate) for surrogate in self.surrogates],
         }
