@@ -1,6 +1,6 @@
 """How work reaches the engine. It asks whenever it has done a batch, so a caller can steer it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import NamedTuple, TypeAlias
 
@@ -19,5 +19,6 @@ class Task(NamedTuple):
 Feed: TypeAlias = Callable[[int], Iterable[Task]]
 
 
-def feed_of(tasks: Iterator[Task]) -> Feed:
-    return lambda room: islice(tasks, room)
+def feed_of(tasks: Iterable[Task]) -> Feed:
+    waiting = iter(tasks)
+    return lambda room: islice(waiting, room)
