@@ -12,18 +12,21 @@ import numpy as np
 import psutil
 import pytest
 
-from prgf_tf.benchmarks import attacks, audits, floor, own_time, stops, white_box
+from prgf_tf.benchmarks import attacks, audits, floor, own_time, priors, stops, white_box
 from prgf_tf.benchmarks.turns import contender
 from prgf_tf.device import DeviceOptions
 from prgf_tf.errors import InputError, RunError
+from prgf_tf.settings import Settings
 from tests import contenders
 from tests.helpers import (
     SHARED,
+    linear_logits,
     linear_model,
     linear_weights,
     needs_shared,
     random_images,
     smallest_radii,
+    write_images,
 )
 
 
@@ -41,6 +44,19 @@ def test_the_benchmark_sets_each_attack_beside_the_floor():
     assert [record["gradients"] > 0 for record in records] == [False, True, True, False]
     assert all(0 < r["lowest"] <= r["ours / floor"] <= r["highest"] for r in records)
     assert not multiprocessing.active_children()
+
+
+def test_a_trial_attacks_its_own_images_once_and_says_how_far_they_are_from_falling(tmp_path):
+    write_images(tmp_path / "data" / "imagenet")
+    (folder := tmp_path / "models" / "imagenet").mkdir(parents=True)
+    linear_model().save(folder / "linear.keras")
+    methods, settings = ("prgf_plus", "prgf_plus-transfer"), Settings(epsilon=1e-6, max_queries=1)
+    trial = priors.Trial("linear.keras", ["linear.keras"], range(2, 5), settings, methods)
+    whole, lacking = priors.run_trial(trial, tmp_path, None, 1, DeviceOptions())
+    ranked = np.sort(linear_logits(random_images(6)[2:5] / 255))
+    assert (whole["attacked"], whole["fooled"]) == (3, 0)
+    assert whole["logits short"] == pytest.approx(np.mean(ranked[:, -1] - ranked[:, -2]), 1e-3)
+    assert lacking["gradients an image"] < whole["gradients an image"]
 
 
 @needs_shared

@@ -1,5 +1,6 @@
 """What a fitted surrogate and the search for large images are worth, in queries and in time."""
 
+import itertools
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,33 +15,50 @@ from prgf_tf.engine.feeding import Task, feed_of
 from prgf_tf.engine.inputs import job_from
 from prgf_tf.engine.job import Job, plan_job
 from prgf_tf.engine.runner import LocalExecutor
+from prgf_tf.loading.backbones import AUTO
+from prgf_tf.losses import Goal
+from prgf_tf.results.result import Result
 from prgf_tf.results.statistics import cost
 from prgf_tf.settings import Settings, resolve
 
-_SIX_CLASSES = "models/imagenet/six_classes"
-_SMALL_BALL = Settings(norm="linf", epsilon=2 / 255)
+_SIX_CLASSES, _ITS_BACKBONE = "six_classes.keras", "mobilenet_v2.keras"
+_SMALL_BALL = Settings(norm="linf", epsilon=2 / 255, max_queries=100)
+_PLUS = "prgf_plus"
 
 
 class Trial(NamedTuple):
     model: str
-    surrogate: str
-    images: int
+    surrogates: list[str]
+    images: range
     settings: Settings
-    methods: tuple[str, ...]
+    methods: tuple[str, ...] = (_PLUS,)  # METHOD-PART lacks a part
     is_targeted: bool = False
 
 
+def _ablation(model: str, surrogate: str, settings: Settings, *parts: str) -> Trial:
+    methods = _PLUS, *(f"{_PLUS}-{part}" for part in parts)
+    return Trial(model, [surrogate], range(50, 70), settings, methods)
+
+
 TRIALS = {
-    "fitted": Trial(
-        _SIX_CLASSES, "auto", 20, replace(_SMALL_BALL, max_queries=200), ("prgf_plus",)
+    "fitted": Trial(_SIX_CLASSES, [AUTO], range(20), replace(_SMALL_BALL, max_queries=200)),
+    "fitted_paper": Trial(
+        _SIX_CLASSES, [AUTO], range(20), Settings(max_queries=1000), ("prgf_ga", "rgf")
     ),
-    "fitted_paper": Trial(_SIX_CLASSES, "auto", 20, Settings(max_queries=1000), ("prgf_ga", "rgf")),
-    "small_ball": Trial(
-        RESNET_50, RESNET_18, 12, replace(_SMALL_BALL, max_queries=100), ("prgf_plus",)
-    ),
-    "transformer": Trial(VIT, "auto", 20, Settings(max_queries=200), ("prgf_plus", "square")),
+    "small_ball": Trial(RESNET_50, [RESNET_18], range(12), _SMALL_BALL),
+    "two_surrogates": Trial(RESNET_50, [RESNET_18, "efficientnet-lite0"], range(12), _SMALL_BALL),
+    "transformer": Trial(VIT, [AUTO], range(20), Settings(max_queries=200), (_PLUS, "square")),
     "targeted": Trial(
-        RESNET_50, RESNET_18, 20, Settings(max_queries=1000), ("prgf_plus", "gfcs"), True
+        RESNET_50, [RESNET_18], range(20), Settings(max_queries=1000), (_PLUS, "gfcs"), True
+    ),
+    "parts": _ablation(
+        RESNET_50, RESNET_18, _SMALL_BALL, "views", "softness", "rivals", "patchwork"
+    ),
+    "parts_fitted": _ablation(
+        _SIX_CLASSES, AUTO, _SMALL_BALL, "views", "rivals", "patchwork", "learning"
+    ),
+    "parts_twin": _ablation(
+        _SIX_CLASSES, _ITS_BACKBONE, replace(_SMALL_BALL, epsilon=0.5 / 255), "twin"
     ),
 }
 
@@ -48,45 +66,57 @@ TRIALS = {
 def run_trial(
     trial: Trial, reference: Path, most: int | None, seeds: int, device: DeviceOptions
 ) -> Iterator[dict[str, Any]]:
-    model, labels = trial.model, None
-    if model == _SIX_CLASSES:
-        model, labels = f"{reference / model}.keras", f"{reference / model}.labels"
+    folder, images = reference / "models" / "imagenet", trial.images[:most]
+    model, *surrogates = (
+        str(folder / name) if name.endswith(".keras") else name
+        for name in (trial.model, *trial.surrogates)
+    )
+    labels = Path(model).with_suffix(".labels") if trial.model == _SIX_CLASSES else None
     first = replace(trial.settings, method=trial.methods[0])
-    images, count = reference / "data" / "imagenet", most or trial.images
-    guided, _ = job_from(model, images, labels, count, [trial.surrogate], first, False)
+    guided, _ = job_from(
+        model, reference / "data" / "imagenet", labels, images.stop, surrogates, first, False
+    )
     started = time.perf_counter()
     guided.heads()
     fit = {"fit: queries": guided.fitting.evaluations, "s": time.perf_counter() - started}
-    for method in trial.methods:
-        for seed in range(seeds):
-            settings = replace(trial.settings, method=method, seed=seed)
-            surrogates = guided.surrogates if settings.info.takes_surrogate else []
-            job = plan_job(
-                guided.target, surrogates, guided.dataset, settings, False, guided.examination
-            )
-            measured = _measure(job, trial.is_targeted, LocalExecutor(device))
-            yield {"method": method, "seed": seed, **measured, **fit}
+    for name, seed in itertools.product(trial.methods, range(seeds)):
+        method, *parts = name.split("-")
+        settings = replace(trial.settings, method=method, without=parts, seed=seed)
+        guides = guided.surrogates if settings.info.takes_surrogate else []
+        job = plan_job(guided.target, guides, guided.dataset, settings, False, guided.examination)
+        tasks = list(_tasks(job, images.start, trial.is_targeted))
+        yield {"method": name, "seed": seed, **_measure(job, tasks, LocalExecutor(device)), **fit}
 
 
-def _measure(job: Job, is_targeted: bool, executor: LocalExecutor) -> dict[str, Any]:
-    tasks, started = _tasks(job, is_targeted), time.perf_counter()
+def _measure(job: Job, tasks: list[Task], executor: LocalExecutor) -> dict[str, Any]:
+    started = time.perf_counter()
     results = [r for r in executor.run(job, feed_of(tasks)) if r.attacked]
+    seconds = time.perf_counter() - started
     costs = [cost(result, job.plan.settings.max_queries) for result in results]
+    aims = {task.sample.name: task.plan.settings.target_class for task in tasks}
     return {
         "attacked": len(results),
         "fooled": sum(result.status == "success" for result in results),
         "cost": float(np.mean(costs)),
         "median": float(np.median(costs)),
+        "logits short": float(np.mean([_shortfall(job, r, aims[r.image]) for r in results])),
         "gradients an image": executor.gradients_taken / len(results),
-        "s an image": (time.perf_counter() - started) / len(results),
+        "s an image": seconds / len(results),
     }
 
 
-def _tasks(job: Job, is_targeted: bool) -> Iterator[Task]:
+def _shortfall(job: Job, result: Result, aim: int | None) -> float:
+    """The margin that is still missing. It tells attacks apart that fool the same images."""
+    assert result.adversarial is not None and result.label is not None
+    (logits,) = job.target.logits(result.adversarial[None])
+    return max(0.0, -float(Goal(result.label, aim, "cw").margin(logits)))
+
+
+def _tasks(job: Job, skipped: int, is_targeted: bool) -> Iterator[Task]:
     """A targeted trial draws another class for each image."""
     plan, classes = job.plan, job.target.num_classes
     rng = np.random.default_rng(plan.settings.seed)
-    for sample in job.samples():
+    for sample in job.samples(skip=job.images[:skipped]):
         aim = int((sample.label or 0) + rng.integers(1, classes)) % classes if is_targeted else None
         yield Task(
             sample, resolve(replace(plan.settings, target_class=aim), plan.shape, plan.traits)

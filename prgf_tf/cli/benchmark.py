@@ -32,7 +32,8 @@ CASES = (
     "serving",
     "triton",
     "native",
-    *("fitted", "fitted_paper", "small_ball", "transformer", "targeted"),
+    *("fitted", "fitted_paper", "small_ball", "two_surrogates", "transformer", "targeted"),
+    *("parts", "parts_fitted", "parts_twin"),
 )
 _WITHOUT_IMAGES = ("inception", "own_time", "serving", "triton", "native", "stops")
 
