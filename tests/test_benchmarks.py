@@ -57,6 +57,7 @@ def test_a_trial_attacks_its_own_images_once_and_says_how_far_they_are_from_fall
     assert (whole["attacked"], whole["fooled"]) == (3, 0)
     assert whole["logits short"] == pytest.approx(np.mean(ranked[:, -1] - ranked[:, -2]), 1e-3)
     assert lacking["gradients an image"] < whole["gradients an image"]
+    assert next(priors.run_trial(trial, tmp_path, 4, 1, DeviceOptions()))["attacked"] == 4
 
 
 @needs_shared

@@ -66,7 +66,8 @@ TRIALS = {
 def run_trial(
     trial: Trial, reference: Path, most: int | None, seeds: int, device: DeviceOptions
 ) -> Iterator[dict[str, Any]]:
-    folder, images = reference / "models" / "imagenet", trial.images[:most]
+    folder, skipped = reference / "models" / "imagenet", trial.images.start
+    count = skipped + (most or len(trial.images))
     model, *surrogates = (
         str(folder / name) if name.endswith(".keras") else name
         for name in (trial.model, *trial.surrogates)
@@ -74,7 +75,7 @@ def run_trial(
     labels = Path(model).with_suffix(".labels") if trial.model == _SIX_CLASSES else None
     first = replace(trial.settings, method=trial.methods[0])
     guided, _ = job_from(
-        model, reference / "data" / "imagenet", labels, images.stop, surrogates, first, False
+        model, reference / "data" / "imagenet", labels, count, surrogates, first, False
     )
     started = time.perf_counter()
     guided.heads()
@@ -84,7 +85,7 @@ def run_trial(
         settings = replace(trial.settings, method=method, without=parts, seed=seed)
         guides = guided.surrogates if settings.info.takes_surrogate else []
         job = plan_job(guided.target, guides, guided.dataset, settings, False, guided.examination)
-        tasks = list(_tasks(job, images.start, trial.is_targeted))
+        tasks = list(_tasks(job, skipped, trial.is_targeted))
         yield {"method": name, "seed": seed, **_measure(job, tasks, LocalExecutor(device)), **fit}
 
 
