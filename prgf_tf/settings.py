@@ -13,6 +13,7 @@ Shape = tuple[int, int, int]
 
 PRESET_PROBES = {"imagenet": 1e-4, "cifar10": 1e-3}  # RMS change of a pixel
 LARGEST_CIFAR_LIKE_SIDE = 64
+LONGEST_SIDE = 4096  # of a stated image size
 EIGHT_BIT_PROBE = 1 / 255  # RMS change of a pixel: one grey level survives rounding
 SOFTNESS = 0.2  # of the root mean square of a layer
 BRANCH_SHARE = 0.6  # of a softened gradient, that a residual branch lets through

@@ -4,6 +4,7 @@ import difflib
 import json
 import math
 import os
+import textwrap
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, fields, replace
 from pathlib import Path
@@ -13,6 +14,9 @@ from prgf_tf.data.class_lists import ClassList, is_heading, read_class_list
 from prgf_tf.data.class_names import KNOWN_CLASSES
 from prgf_tf.data.framing import INTERPOLATIONS, LIBRARIES, RESIZES
 from prgf_tf.errors import InputError
+from prgf_tf.settings import LONGEST_SIDE
+
+_MOST_CLASSES = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +90,9 @@ def parse_card(values: dict[str, Any], origin: str, folder: Path = Path()) -> Ca
         expected, parse = _RULES.get(key, ("text", _text))
         try:
             parsed[key] = parse(value)
-        except (TypeError, ValueError):
-            raise InputError(f"{origin}: `{key}` is {value!r}; expected {expected}") from None
+        except (TypeError, ValueError, OverflowError):
+            shown = textwrap.shorten(repr(value), 200, placeholder=" ...")
+            raise InputError(f"{origin}: `{key}` is {shown}; expected {expected}") from None
     return Card(**parsed)
 
 
@@ -116,8 +121,8 @@ def _numbers(value: Any) -> tuple[float, ...]:
     return _require(len(numbers) in (1, 2, 3) and all(map(math.isfinite, numbers)), numbers)
 
 
-def _whole(value: Any, lowest: int = 0) -> int:
-    return _require(type(value) is int and value >= lowest, value)
+def _whole(value: Any, lowest: int = 0, highest: int = _MOST_CLASSES) -> int:
+    return _require(type(value) is int and lowest <= value <= highest, value)
 
 
 def _range(value: Any) -> tuple[float, float]:
@@ -127,7 +132,7 @@ def _range(value: Any) -> tuple[float, float]:
 
 def _size(value: Any) -> tuple[int, int]:
     height, width = value if isinstance(value, list | tuple) else (value, value)
-    return _whole(height, 1), _whole(width, 1)
+    return _whole(height, 1, LONGEST_SIDE), _whole(width, 1, LONGEST_SIDE)
 
 
 def _fraction(value: Any) -> float:
@@ -151,7 +156,7 @@ _RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "input_range": ("[low, high]", _range),
     "mean": ("one number, or one a channel", _numbers),
     "std": ("positive numbers", lambda v: _require(min(_numbers(v)) > 0, _numbers(v))),
-    "image_size": ("a side, or [height, width]", _size),
+    "image_size": (f"a side of up to {LONGEST_SIDE:,} pixels, or [height, width]", _size),
     "resize": _choice(*RESIZES),
     "crop_fraction": ("a number from 0.1 to 2", _fraction),
     "interpolation": _choice(*INTERPOLATIONS),
@@ -160,7 +165,7 @@ _RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "channel_order": _choice("rgb", "bgr"),
     "layout": _choice("channels_last", "channels_first"),
     "outputs": _choice("logits", "probabilities", "labels"),
-    "num_classes": ("a whole number from 2", lambda v: _whole(v, 2)),
+    "num_classes": (f"a whole number from 2 to {_MOST_CLASSES:,}", lambda v: _whole(v, 2)),
     "label_offset": ("a whole number", _whole),
     "class_names": ("a list of names, or a file", lambda v: tuple(map(_text, _several(v)))),
     "class_ids": ("a list of WordNet ids", lambda v: tuple(map(_text, _several(v)))),

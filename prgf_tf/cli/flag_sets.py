@@ -196,7 +196,7 @@ def define_serving(flag: FlagSet) -> None:
     flag.text("token_file", None, "The file that holds a bearer token.")
     flag.text("ca_cert", None, "A PEM file of the authority that signed the server's certificate.")
     flag.number("max_qps", None, "The most images a second sent to a server, by all workers.")
-    flag.number("timeout", usual.timeout, "Seconds to wait for a reply.")
+    flag.number("timeout", usual.timeout, "Seconds to wait for a whole reply.")
     flag.whole("retries", usual.retries, "How often a request is repeated after a passing fault.")
     flag.number("max_request_mb", usual.max_request_mb, "The size that requests are split to.")
     flag.whole("concurrency", usual.concurrency, "Requests in flight at once.")

@@ -11,7 +11,7 @@ from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.device import DeviceOptions
 from prgf_tf.errors import InputError, ModelGone, RunError
 from prgf_tf.loading.options import LoadOptions
-from prgf_tf.settings import Settings
+from prgf_tf.settings import LONGEST_SIDE, Settings
 
 if TYPE_CHECKING:
     from prgf_tf.data.dataset import Dataset
@@ -25,6 +25,8 @@ def check_flags(flag: FlagSet) -> None:
     flag.build(DeviceOptions)
     if flag.labels and not Path(flag.labels).is_file():
         raise InputError(f"--labels: {flag.labels} is not a file")
+    if (flag.image_size or 0) > LONGEST_SIDE:
+        raise InputError(f"--image_size={flag.image_size}: the limit is {LONGEST_SIDE:,} pixels")
     for name in ("model", "input_dir", "output_dir"):
         if getattr(flag, name) == "":
             raise InputError(f"--{name} is empty")

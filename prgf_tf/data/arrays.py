@@ -18,6 +18,7 @@ from prgf_tf.errors import InputError, brief
 from prgf_tf.file_formats import format_of
 
 CHANNELS = (1, 3, 4)
+MOST_IMAGES, _MOST_TRIED = 2_000_000, 100
 
 
 def to_numpy(values: Any) -> np.ndarray:
@@ -45,9 +46,13 @@ def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images")
         if is_one_image(images.shape) or (is_torchs and images.shape[:-2] in ((1,), (3,))):
             images = images[None]
         if images.ndim not in (3, 4):
-            raise InputError(f"{origin}: an array of shape {images.shape} does not hold images")
+            volumes = "; volumes and videos are not supported" * (images.ndim == 5)
+            raise InputError(
+                f"{origin}: an array of shape {images.shape} does not hold images" + volumes
+            )
     if not len(images):
         raise InputError(f"{origin}: there are no images")
+    refuse_too_many(len(images), origin)
     refuse_normalised(_readable(images), origin)
     entries = [Entry(f"{i:05d}", partial(_image_at, images, i)) for i in range(len(images))]
     dataset = Dataset(entries, origin)
@@ -56,9 +61,14 @@ def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images")
     return dataset.labelled(labels_from_array(labels, len(entries), origin), origin)
 
 
+def refuse_too_many(count: int, origin: str) -> None:
+    if count > MOST_IMAGES:
+        raise InputError(f"{origin}: it has {count:,} images, and the limit is {MOST_IMAGES:,}")
+
+
 def _readable(images: Any) -> Iterator[np.ndarray]:
     """Any other gets its error when its turn comes."""
-    for index in range(len(images)):
+    for index in range(min(len(images), _MOST_TRIED)):
         with contextlib.suppress(ValueError):
             yield to_numpy(images[index])
 

@@ -5,13 +5,14 @@ import contextlib
 import csv
 import json
 import re
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from prgf_tf.data.class_names import WORDNET_ID
-from prgf_tf.data.text import read_text
-from prgf_tf.errors import InputError
+from prgf_tf.data.text import readings
+from prgf_tf.errors import InputError, InputWarning
 
 _NUMBER_FIRST = re.compile(r"""["']?(?P<number>\d+)["']?(?:\s*[:;,|\t]\s*|\.?\s+)(?P<name>.+)""")
 _NUMBER_LAST = re.compile(r"(?P<name>.+?)(?:\s*[:;,|=\t]\s*|\s+)(?P<number>\d+)")
@@ -26,7 +27,7 @@ class ClassList:
 
 
 def read_class_list(path: Path) -> ClassList:
-    text = read_text(path).strip()
+    text = _likeliest_text(path).strip()
     try:
         structure = _structure(text)
         entries = _from_lines(text) if structure is None else _from_structure(structure)
@@ -43,6 +44,20 @@ def read_class_list(path: Path) -> ClassList:
     return ClassList(tuple(entries))
 
 
+def _likeliest_text(path: Path) -> str:
+    """Nothing here can confirm a code page, so the user is told which was taken."""
+    encoding, text = next(iter(readings(path).items()))
+    if not encoding.startswith("utf"):
+        example = next((word for word in text.split() if not word.isascii()), "")
+        warnings.warn(
+            f"{path} is not UTF-8, and is read as {encoding}. If {example!r} is wrong, save it "
+            "as UTF-8",
+            InputWarning,
+            stacklevel=2,
+        )
+    return text
+
+
 def is_heading(name: str) -> bool:
     return bool(name and _HEADING.fullmatch(name))
 
@@ -52,7 +67,7 @@ def _structure(text: str) -> Any:
     if not text.startswith(("{", "[")):
         return None
     for parse in (json.loads, ast.literal_eval):
-        with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError):
+        with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             return parse(text)
     if text.startswith("{") or re.match(r"""\[\s*["'\[{]""", text):
         raise ValueError("it begins like JSON, but is not valid JSON")

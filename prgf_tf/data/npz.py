@@ -1,8 +1,6 @@
 """`.npz` files. An image is unpacked when it is needed, and never onto the disk."""
 
-import functools
 import math
-import threading
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -12,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.data.arrays import dataset_from_arrays, is_one_image
+from prgf_tf.data.arrays import dataset_from_arrays, is_one_image, refuse_too_many
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.pixels import MAX_PIXELS
+from prgf_tf.data.zip_members import ZipMember
 from prgf_tf.errors import InputError, brief
 
 _KEYS = {"images": "labels", "x_test": "y_test", "x": "y", "data": "targets", "arr_0": "arr_1"}
 _DAMAGE = (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error, RuntimeError)
-_KEPT_IMAGES = 32  # going back in a compressed stream means unpacking it from its start
+_LARGEST_WHOLE = 2**32  # bytes
 
 
 def open_npz(path: Path) -> Dataset:
@@ -37,6 +36,7 @@ def open_npz(path: Path) -> Dataset:
     labels = next((key for key in keys if key in members), None)
     stack = _Member(archive, members[images])
     is_streamed = len(stack.shape) in (3, 4) and not (stack.by_column or is_one_image(stack.shape))
+    refuse_too_many(len(stack) if is_streamed else 1, str(path))
     values = _Member(archive, members[labels]).whole() if labels else None
     dataset = dataset_from_arrays(stack if is_streamed else stack.whole(), values, str(path))
     return replace(dataset, label_reading=f"array `{labels}`, for `{images}`" if labels else "")
@@ -44,44 +44,51 @@ def open_npz(path: Path) -> Dataset:
 
 class _Member(Sequence[Any]):
     def __init__(self, archive: zipfile.ZipFile, name: str) -> None:
-        self._name, self._lock = f"{archive.filename}: {name}", threading.Lock()
+        self._name = f"{archive.filename}: {name}"
         try:
-            self._stream = archive.open(name)
-            is_first = np.lib.format.read_magic(self._stream) == (1, 0)
-            read = (
-                np.lib.format.read_array_header_1_0
-                if is_first
-                else np.lib.format.read_array_header_2_0
-            )
-            self.shape, self.by_column, self._dtype = read(self._stream)
+            with archive.open(name) as stream:
+                is_first = np.lib.format.read_magic(stream) == (1, 0)
+                read = (
+                    np.lib.format.read_array_header_1_0
+                    if is_first
+                    else np.lib.format.read_array_header_2_0
+                )
+                self.shape, self.by_column, self._dtype = read(stream)
+                self._start = stream.tell()
             if self._dtype.hasobject:
                 raise ValueError("it holds Python objects")
+            self._content = ZipMember(archive, name)
         except _DAMAGE as error:
             raise InputError(f"{self._name} is not a plain NumPy array: {brief(error)}") from error
-        self._start = self._stream.tell()
-        self._row = functools.lru_cache(_KEPT_IMAGES)(self._read_row)
+        self._size = math.prod(self.shape) * self._dtype.itemsize
+        if not 0 <= self._size <= self._content.size - self._start:
+            raise InputError(
+                f"{self._name} is damaged: it declares the shape {self.shape}, and holds only "
+                f"{self._content.size:,} bytes"
+            )
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Any:
-        return self._row(index)
-
-    def whole(self) -> np.ndarray:
-        values = self._read(0, math.prod(self.shape))
-        return values.reshape(self.shape, order="F" if self.by_column else "C")
-
-    def _read_row(self, index: int) -> np.ndarray:
         if (size := math.prod(self.shape[1:])) > 4 * MAX_PIXELS:
             raise InputError(f"it has more than {MAX_PIXELS:,} pixels")
         return self._read(index * size, size).reshape(self.shape[1:])
 
+    def whole(self) -> np.ndarray:
+        if self._size > _LARGEST_WHOLE:
+            raise InputError(
+                f"{self._name}: an array of shape {self.shape} in this order must be read at once, "
+                f"and the limit for that is {_LARGEST_WHOLE >> 30} GB"
+            )
+        values = self._read(0, math.prod(self.shape))
+        return values.reshape(self.shape, order="F" if self.by_column else "C")
+
     def _read(self, first: int, count: int) -> np.ndarray:
         size = count * self._dtype.itemsize
         try:
-            with self._lock:
-                self._stream.seek(self._start + first * self._dtype.itemsize)
-                return np.frombuffer(self._stream.read(size), self._dtype, count)
+            data = self._content.read(self._start + first * self._dtype.itemsize, size)
+            return np.frombuffer(data, self._dtype, count)
         except MemoryError:
             raise InputError(f"{self._name}: not enough memory for {size / 1e9:.1f} GB") from None
         except _DAMAGE as error:

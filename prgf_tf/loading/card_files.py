@@ -6,13 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from prgf_tf.classifiers.card import Card, parse_card
-from prgf_tf.data.text import read_text, readings
+from prgf_tf.data.text import read_text
 from prgf_tf.errors import InputError
 from prgf_tf.file_formats import format_of
 from prgf_tf.loading.backbones import AUTO, NONE
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-_LARGEST_CARD = 2**20  # bytes
 
 
 def built_in_cards() -> dict[str, Path]:
@@ -22,10 +21,13 @@ def built_in_cards() -> dict[str, Path]:
 
 
 def read_card(path: Path) -> Card:
+    text = read_text(path)
     try:
-        values = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        values = tomllib.loads(text)
+    except ValueError as error:
         raise InputError(f"{path}: not valid TOML: {error}") from error
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: its values are nested too deeply") from None
     card = parse_card(values, str(path), path.parent)
     if card.source is None:
         raise InputError(f"{path}: `source` is missing; it names the model")
@@ -56,9 +58,8 @@ def _is_card(path: Path) -> bool:
     if path.suffix.lower() == ".toml":
         return True
     try:
-        is_small = os.path.isfile(path) and path.stat().st_size < _LARGEST_CARD
-        return is_small and "source" in tomllib.loads(next(iter(readings(path).values())))
-    except ValueError:
+        return os.path.isfile(path) and "source" in tomllib.loads(read_text(path))
+    except (ValueError, RecursionError):
         return False
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from prgf_tf.data.text import read_text
+from prgf_tf.data.text import read_bytes
 from prgf_tf.errors import InputError
 from prgf_tf.file_formats import file_digest
 
@@ -28,10 +28,10 @@ class ModelFiles:
         return cls(folder, {p.name for p in folder.iterdir() if p.is_file()}, folder.joinpath)
 
     def read_json(self, name: str) -> Config:
-        path = self.fetch(name)
+        data = read_bytes(path := self.fetch(name))
         try:
-            content = json.loads(read_text(path))
-        except (json.JSONDecodeError, RecursionError) as error:
+            content = json.loads(data)
+        except (ValueError, RecursionError) as error:
             raise self.damaged(path, f"not valid JSON: {error}") from error
         if not isinstance(content, dict):
             raise self.damaged(path, "not a JSON object")

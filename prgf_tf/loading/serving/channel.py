@@ -8,6 +8,7 @@ from google.protobuf.message import DecodeError
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address
 from prgf_tf.loading.serving.transport import (
+    LARGEST_REPLY,
     Fault,
     NotFound,
     PassingFault,
@@ -24,7 +25,7 @@ _PASSING_CODES = (
 )
 _OPTIONS = [
     ("grpc.max_send_message_length", -1),
-    ("grpc.max_receive_message_length", 2**30),
+    ("grpc.max_receive_message_length", LARGEST_REPLY),
     ("grpc.enable_http_proxy", 0),
     ("grpc.enable_retries", 0),  # retries are counted, so they are ours to make
     ("grpc.initial_reconnect_backoff_ms", 100),

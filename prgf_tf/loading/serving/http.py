@@ -2,9 +2,12 @@
 
 import contextlib
 import http.client
+import io
 import json
+import socket
 import ssl
-from typing import Any
+import time
+from typing import Any, NamedTuple
 
 import urllib3
 
@@ -12,6 +15,7 @@ from prgf_tf.errors import InputError, brief
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address
 from prgf_tf.loading.serving.transport import (
+    LARGEST_REPLY,
     Fault,
     NotFound,
     PassingFault,
@@ -22,12 +26,46 @@ from prgf_tf.loading.serving.transport import (
 
 _PASSING_STATUSES = (408, 429, 503, 504)
 _CONNECT_SECONDS = 5.0
+_QUOTED = 2**16  # bytes of a reply that an error is made from
 
 Body = list[Any]  # bytes or views of them, which are sent in turn and not joined
 
 
 class Rejected(Fault):
     """The server has read the request, and may take it in another form."""
+
+
+class Response(NamedTuple):
+    status: int
+    headers: urllib3.HTTPHeaderDict
+    data: bytes
+
+
+class _BeforeDeadline(io.RawIOBase):
+    """A socket's time-out is for each read, and a reply that drips would never meet it."""
+
+    def __init__(self, connection: socket.socket, stream: Any) -> None:
+        self._connection, self._stream = connection, stream
+        self._deadline = time.monotonic() + (connection.gettimeout() or 0)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if (left := self._deadline - time.monotonic()) <= 0:
+            raise TimeoutError
+        self._connection.settimeout(left)
+        return self._stream.readinto(buffer)
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
+
+class _TimedResponse(http.client.HTTPResponse):
+    def __init__(self, connection: socket.socket, *more: Any, **options: Any) -> None:
+        super().__init__(connection, *more, **options)
+        self.fp = io.BufferedReader(_BeforeDeadline(connection, self.fp.detach()))
 
 
 class Http:
@@ -48,15 +86,21 @@ class Http:
             ),
             **({"ssl_context": context} if address.uses_tls else {}),
         )
+        bases, timed = (self._pool.ConnectionCls,), {"response_class": _TimedResponse}
+        self._pool.ConnectionCls = type("TimedConnection", bases, timed)
 
     def request(
         self, path: str, body: Body | None = None, headers: dict[str, str] | None = None
-    ) -> urllib3.BaseHTTPResponse:
+    ) -> Response:
         method, headers = "POST" if body else "GET", self._headers | (headers or {})
         if body:
             headers["Content-Length"] = str(sum(map(len, body)))
         try:
-            reply = self._pool.urlopen(method, path, body, headers, redirect=False)
+            reply = _whole(
+                self._pool.urlopen(
+                    method, path, body, headers, redirect=False, preload_content=False
+                )
+            )
         except (urllib3.exceptions.HTTPError, OSError) as error:
             raise _connection_fault(error) from error
         if reply.status != 200:
@@ -67,11 +111,24 @@ class Http:
         return parse_json(self.request(path, [body] if body else None).data)
 
 
+def _whole(reply: urllib3.BaseHTTPResponse) -> Response:
+    parts, size = [], 0
+    for part in reply.stream(2**20):
+        parts.append(part)
+        if (size := size + len(part)) > LARGEST_REPLY:
+            reply.close()
+            raise Fault(
+                f"its reply is larger than {LARGEST_REPLY >> 20} MB, the limit. If that is no "
+                "fault, lower --batch_size"
+            )
+    return Response(reply.status, reply.headers, b"".join(parts))
+
+
 def parse_json(text: bytes) -> Any:
     try:
         return json.loads(text)  # unlike orjson, it reads a bare NaN
-    except ValueError:
-        raise Fault(f"the reply is not JSON: {text.decode(errors='replace')}") from None
+    except (ValueError, RecursionError):
+        raise Fault(f"the reply is not JSON: {text[:_QUOTED].decode(errors='replace')}") from None
 
 
 def _connection_fault(error: Exception) -> Fault:
@@ -90,9 +147,9 @@ def _connection_fault(error: Exception) -> Fault:
     return PassingFault("it timed out (see --timeout)" if timed_out else "the connection dropped")
 
 
-def _status_fault(reply: urllib3.BaseHTTPResponse) -> Fault:
-    text = reply.data.decode(errors="replace")
-    with contextlib.suppress(ValueError, KeyError, TypeError):
+def _status_fault(reply: Response) -> Fault:
+    text = reply.data[:_QUOTED].decode(errors="replace")
+    with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
         text = json.loads(text)["error"]
     message = f"HTTP {reply.status}: {text}"
     if reply.status == 413:

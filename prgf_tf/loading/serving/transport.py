@@ -18,6 +18,7 @@ from prgf_tf.loading.serving.address import Version
 from prgf_tf.loading.signatures import Binding, Signature
 
 Images = np.ndarray | list[bytes]
+LARGEST_REPLY = 2**28  # bytes; 512 rows of 21,000 scores take half of that as JSON
 _TOO_LARGE = re.compile(
     r"larger than max|too large|exceeds (the )?max|batch.size must be <=", re.IGNORECASE
 )
