@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from prgf_tf.auditing.backbones import with_usual_backbones
 from prgf_tf.auditing.clock import Clock, Duration
 from prgf_tf.auditing.options import AuditOptions
-from prgf_tf.auditing.outcome import Audit
+from prgf_tf.auditing.outcome import Audit, usual_sample
 from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.auditing.runner import run_audit
 from prgf_tf.device import DeviceOptions
@@ -41,13 +41,17 @@ def audit(
     black_box: bool = True,
     time_limit: Duration | None = None,
     labels_only: bool = False,
+    sample: str | None = None,
 ) -> Audit:
     """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
 
     Without `output_dir`, each example holds its `adversarial` array. What the checks find is raised
-    as a `UserWarning`. `time_limit` is seconds, a `timedelta`, or text such as "10m".
+    as a `UserWarning`. `time_limit` is seconds, a `timedelta`, or text such as "10m". `sample` is
+    "random" or "first"; a folder that was begun keeps its own.
     """
     clock = Clock(time_limit)
+    folder = Path(output_dir) if output_dir else None
+    earlier = None if overwrite else folder
     options = AuditOptions(
         norm=norm,
         epsilons=epsilons,
@@ -58,13 +62,21 @@ def audit(
         seed=seed,
         reject_class=reject_class,
         labels_only=labels_only,
+        sample=usual_sample(earlier) if sample is None else sample,
     )
     executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
     job, counted_from = job_from(
-        model, images, labels, number_images, surrogates, options.for_checks(), checks, first_label
+        model,
+        images,
+        labels,
+        number_images,
+        surrogates,
+        options.for_checks(),
+        checks,
+        first_label,
+        options.sample_seed,
     )
-    folder = Path(output_dir) if output_dir else None
-    job = with_usual_backbones(job, options, surrogates, None if overwrite else folder)
+    job = with_usual_backbones(job, options, surrogates, earlier)
     found = run_audit(
         AuditPlan.of(job, options, None if twin is None else load_model(twin)),
         output_dir=folder,

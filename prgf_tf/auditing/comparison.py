@@ -10,6 +10,7 @@ from prgf_tf.auditing.options import name_distance, name_epsilon
 from prgf_tf.auditing.outcome import Audit, AuditedImage
 from prgf_tf.errors import InputError
 from prgf_tf.results.comparison import differing_settings, paired_rates
+from prgf_tf.results.pairing import paired, why_unpaired
 
 Pairs = list[tuple[AuditedImage, AuditedImage]]
 
@@ -19,13 +20,13 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
 
     Robust accuracy is against the attacks that both had, or one would look better for lacking some.
     """
-    theirs = {result.image: result for result in second.readable}
-    pairs = [(a, theirs[a.image]) for a in first.readable if a.image in theirs]
+    pairs = paired(first.readable, second.readable)
     tracks = [t for t in first.tracks if t in second.tracks and _covered(pairs, t)]
     if pairs and not tracks:
         raise InputError(f"{first.folder} and {second.folder} have no kind of attack in common")
     if not (pairs := [pair for pair in pairs if _shared(pair, tracks)]):
-        raise InputError(f"{first.folder} and {second.folder} have no image in common")
+        why = why_unpaired(first.readable, second.readable)
+        raise InputError(f"{first.folder} and {second.folder} have no image in common{why}")
     settings = first.summary["settings"], second.summary["settings"]
     their_rungs = {name_epsilon(e, settings[1]["norm"]) for e in settings[1]["epsilons"]}
     ladder = [

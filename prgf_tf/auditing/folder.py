@@ -74,7 +74,10 @@ class AuditFolder:
     def _go_on(self, earlier: EarlierRun) -> None:
         """The models and images are compared by the stages, before anything changes."""
         for key, value in self._identity.items():
-            if (old := earlier.identity.get(key)) != value:
+            is_whole_input = key == "sample" and self._job.dataset.size == len(self._job.images)
+            if (
+                old := ({"sample": "first"} | earlier.identity).get(key)
+            ) != value and not is_whole_input:
                 raise DifferentRun(self.path, f"{key} was {old} and is now {value}")
         self.earlier_totals = earlier.totals
         if self._stages():  # otherwise nothing shows that they were of this model

@@ -19,6 +19,7 @@ _LADDERS = {
 }
 _SECOND_SHARE = 0.1  # of the black-box budget
 LAST_RESORT = "prgf_label"  # for an image whose scores do not respond
+SAMPLES = "random", "first"
 BLACK_BOX, WHITE_BOX = TRACKS = "black_box", "white_box"
 
 
@@ -42,14 +43,21 @@ class AuditOptions:
     seed: int = 0
     reject_class: int | None = None
     labels_only: bool = False
+    sample: str = "random"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "norm", self.stage("square", None, self.max_queries).norm)
+        if self.sample not in SAMPLES:
+            raise InputError(f"--sample={self.sample}: expected {' or '.join(SAMPLES)}")
         if not (self.white_box or self.black_box):
             raise InputError("--noblack_box and --nowhite_box together leave no attack")
         if self.epsilons is not None:
             object.__setattr__(self, "epsilons", _rising(self.epsilons, self.norm))
             self._usable(self.epsilons, self.quantize)
+
+    @property
+    def sample_seed(self) -> int | None:
+        return self.seed if self.sample == "random" else None
 
     def stage(self, method: str, epsilon: float | None, budget: int) -> StageSettings:
         return StageSettings(

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from prgf_tf.auditing.options import TRACKS
+from prgf_tf.auditing.options import TRACKS, AuditOptions
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.errors import InputError, brief
 from prgf_tf.results.recognition import json_object
@@ -48,6 +48,7 @@ class AuditedImage:
     expected: dict[str, Any] | None = None
     place: int = 0  # in the order in which the audit takes the images
     tracks_left: tuple[str, ...] = ()  # those that have yet to reach it
+    digest: str | None = field(default=None, compare=False)  # of the clean image
 
     @property
     def distance(self) -> float | None:
@@ -163,3 +164,10 @@ def read_audits(folders: list[Path]) -> list[Audit] | None:
     if len({audit.summary["settings"]["norm"] for audit in audits}) > 1:
         raise InputError("the audits are in different norms, so their epsilons cannot be compared")
     return audits
+
+
+def usual_sample(folder: Path | None) -> str:
+    """A folder that was begun keeps its images. Before there was a choice, they were the first."""
+    if not (folder and (folder / RUN_MARKER).is_file() and holds_audit(folder)):
+        return AuditOptions.sample
+    return read_json(folder / RUN_MARKER)["identity"].get("sample", "first")

@@ -14,13 +14,13 @@ from prgf_tf.auditing.control.verdict import CONTROLS, Control
 from prgf_tf.auditing.cost import Workload, seconds_a_query, within_limit
 from prgf_tf.auditing.folder import AuditFolder
 from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
-from prgf_tf.auditing.order import fair_order
 from prgf_tf.auditing.outcome import Audit, AuditedImage
 from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.auditing.standing import Standing
 from prgf_tf.auditing.track import Track
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.machine import xla_failed
+from prgf_tf.data.order import fair_order
 from prgf_tf.engine.runner import Executor, LocalExecutor, Meter, watch_for_change
 from prgf_tf.errors import RunError
 from prgf_tf.results.folder import locked

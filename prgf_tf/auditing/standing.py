@@ -48,11 +48,12 @@ class Standing:
             reach = min(track.covered, self._tracks[0].covered)
             while (place := self._judged[track.name]) < reach and not must_stop():
                 entry, done = self._order[place], [t for t in self._tracks if place < t.covered]
-                verdict = self._judge.verdict(
-                    self._plan.job.sample(entry), {t.name: t.records[entry.name] for t in done}
-                )
+                sample = self._plan.job.sample(entry)
+                verdict = self._judge.verdict(sample, {t.name: t.records[entry.name] for t in done})
                 left = tuple(t.name for t in self._tracks if t not in done)
-                self._verdicts[entry.name] = replace(verdict, place=place, tracks_left=left)
+                self._verdicts[entry.name] = replace(
+                    verdict, place=place, tracks_left=left, digest=sample.digest
+                )
                 self._judged |= {t.name: place + 1 for t in done if self._judged[t.name] == place}
 
     def audit(
@@ -73,6 +74,7 @@ class Standing:
             "format_version": FORMAT_VERSION,
             "finished": min(counts.values(), default=0) == asked,
             "images_asked_for": asked,
+            "images_in_input": plan.job.dataset.size,
             **summarize(results, plan.ladder, list(records), trusted),
             "control": control and control.as_record(),
             "fit": fit,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prgf_tf.checks import inputs, machine, reach, response, scores, wiring
+from prgf_tf.checks import coverage, inputs, machine, reach, response, scores, wiring
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.linearity import linear_response, measure_linearity
@@ -30,6 +30,8 @@ def run_checks(
     about_surrogates = check_surrogates(examination, tuple(surrogates), plan.softness)
     findings = wiring.declared_range(examination.model) + scores.top_k(examination.model)
     findings += inputs.images_left_out(examination.dataset) + inputs.narrow_range(examination)
+    findings += coverage.classes_left_out(examination.dataset, examination.target.num_classes)
+    findings += coverage.partly_labelled(examination.dataset)
     findings += scores.labels_only(no_scores) + response.runs_alone(examination.model)
     findings += wiring.ambiguous_range(examination, bool(can_probe))
     if can_probe:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from prgf_tf.auditing.clock import Clock, name_duration
-from prgf_tf.auditing.options import AuditOptions, name_epsilon
+from prgf_tf.auditing.options import SAMPLES, AuditOptions, name_epsilon
 from prgf_tf.cli import flag_sets, job_setup
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor
@@ -22,15 +22,18 @@ _MOST_ERRORS = 20
 def main(arguments: list[str]) -> int:
     flag = _flags()
     flag.parse(arguments)
-    options, lowest = flag.build(AuditOptions), flag.min_robust_accuracy
-    clock = Clock(flag.time_limit)
+    clock, lowest = Clock(flag.time_limit), flag.min_robust_accuracy
+    from prgf_tf.auditing.outcome import usual_sample
+
+    earlier = Path(flag.output_dir).expanduser() if flag.output_dir and not flag.overwrite else None
+    options = flag.build(AuditOptions, sample=flag.sample or usual_sample(earlier))
     job_setup.check_flags(flag)
     if not flag.model:
         raise InputError("--model is needed: prgf audit --model=model.keras --input_dir=images")
     if lowest is not None and not 0 <= lowest <= 1:
         raise InputError(f"--min_robust_accuracy={lowest:g}: expected a share from 0 to 1")
 
-    job = job_setup.plan_from_flags(flag, options.for_checks())
+    job = job_setup.plan_from_flags(flag, options.for_checks(), options.sample_seed)
     from prgf_tf.auditing.backbones import with_usual_backbones
     from prgf_tf.auditing.cost import seconds_a_query
     from prgf_tf.auditing.plan import AuditPlan
@@ -40,10 +43,7 @@ def main(arguments: list[str]) -> int:
     from prgf_tf.loading.load import load_model
 
     with download_bars():
-        earlier = Path(flag.output_dir).expanduser() if flag.output_dir else None
-        job = with_usual_backbones(
-            job, options, flag.surrogates, None if flag.overwrite else earlier
-        )
+        job = with_usual_backbones(job, options, flag.surrogates, earlier)
         twin = load_model(flag.twin, options=flag.build(LoadOptions)) if flag.twin else None
     plan = AuditPlan.of(job, options, twin)
     a_pass = seconds_a_query(plan, flag.max_qps)
@@ -75,6 +75,13 @@ def _flags() -> FlagSet:
     )
     usual = AuditOptions()
     flag_sets.define_inputs(flag, None)
+    flag.choice(
+        "sample",
+        None,
+        list(SAMPLES),
+        "Which images of a larger input: `random` (the default), from all of it with the classes "
+        "in proportion, or the `first` in sorted order. A folder that was begun keeps its own.",
+    )
     flag.text("norm", usual.norm, "linf (also linfty), or l2.")
     flag.numbers("epsilons", "The ladder, such as 2/255,8/255. By the norm and the image size.")
     flag.whole("max_queries", usual.max_queries, "The black-box budget for each image and epsilon.")

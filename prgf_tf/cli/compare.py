@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.errors import InputError
@@ -35,6 +35,7 @@ def _compare_audits(audits: list["Audit"], as_json: bool) -> None:
     from prgf_tf.cli.terminal import say, show_table, warn
 
     outcome = compare_audits(*audits)
+    _warn_of_pairing(audits[0].readable, audits[1].readable)
     if audits[0].tracks != audits[1].tracks:
         kind = outcome["attacks_compared"][0].replace("_", "-")
         warn(f"only one audit has figures for both tracks, so the {kind} ones alone are compared")
@@ -57,6 +58,14 @@ def _compare_audits(audits: list["Audit"], as_json: bool) -> None:
     _show_settings(outcome["settings_that_differ"])
 
 
+def _warn_of_pairing(first: list[Any], second: list[Any]) -> None:
+    from prgf_tf.cli.terminal import warn
+    from prgf_tf.results.pairing import doubts_about_pairing
+
+    for doubt in doubts_about_pairing(first, second):
+        warn(doubt)
+
+
 def _show_settings(differences: dict[str, list[object]]) -> None:
     from prgf_tf.cli.terminal import show_table
 
@@ -71,6 +80,7 @@ def _compare_runs(folders: list[str], as_json: bool) -> None:
 
     runs = [read_run(Path(folder)) for folder in folders]
     outcome = compare(*runs)
+    _warn_of_pairing(runs[0].results, runs[1].results)
     if _THREAT_MODEL & set(outcome["settings_that_differ"]):
         warn("the runs have different threat models")
     for run in runs:

@@ -145,7 +145,7 @@ def define_inputs(flag: FlagSet, usual_model: str | None) -> None:
     )
     flag.text("input_dir", "images", "A folder of images, a .npy or .npz file, or CIFAR-10.")
     define_labels(flag)
-    flag.whole("number_images", 1000, "How many images to take, in sorted order.", 1)
+    flag.whole("number_images", 1000, "How many images to take.", 1)
     flag.text("output_dir", None, "Where results go; a stopped run goes on. Else under outputs/.")
     flag.switch("overwrite", "Replaces the run that --output_dir holds.")
 

@@ -32,14 +32,16 @@ def check_flags(flag: FlagSet) -> None:
             raise InputError(f"--{name} is empty")
 
 
-def plan_from_flags(flag: FlagSet, settings: Settings) -> "Job":
+def plan_from_flags(flag: FlagSet, settings: Settings, seed: int | None = None) -> "Job":
+    """With a `seed`, the images are a fair sample rather than the first."""
     from prgf_tf.cli.terminal import say
     from prgf_tf.data.sources import find_images
 
     dataset = find_images(Path(flag.input_dir).expanduser())
-    job = plan_for(flag, settings, flag.model, dataset, flag.number_images)
+    job = plan_for(flag, settings, flag.model, dataset, flag.number_images, seed=seed)
     if (taken := len(job.images)) < len(dataset.entries):
-        say(f"Taking the first {taken} of {len(dataset.entries)} images (--number_images).")
+        which = "the first" if seed is None else "a random sample of"
+        say(f"Taking {which} {taken} of {len(dataset.entries)} images (--number_images).")
     return job
 
 
@@ -50,6 +52,7 @@ def plan_for(
     dataset: "Dataset",
     count: int,
     usual_surrogates: Sequence[str] = (),
+    seed: int | None = None,
 ) -> "Job":
     start_tensorflow()
     from prgf_tf.cli.terminal import download_bars
@@ -68,7 +71,7 @@ def plan_for(
         shape = input_shape(target, dataset)
         labels = Path(flag.labels) if flag.labels else None
         chosen = label_images(
-            dataset, input_dir, labels, count, classes_of(target, flag.first_label)
+            dataset, input_dir, labels, count, classes_of(target, flag.first_label), seed
         )
         given = flag.surrogates or usual_surrogates
         surrogates = load_surrogates(target, given, settings, shape, options)

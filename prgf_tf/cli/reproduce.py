@@ -187,6 +187,8 @@ def _run_table(flag: FlagSet, laboratory: "Laboratory", experiment: _Experiment)
     show_table(tables.HEADERS, tables.rows(finished))
     for line in findings.tally(judged):
         say(line)
+    for message in dict.fromkeys(w for _, run in finished for w in run.summary["warnings"]):
+        warn(message)
     say(f"Written: {stem}.md, .csv and .tex")
     say(f"Each finding, with its interval: {findings_stem}.md, .csv and .tex")
     return finished

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from prgf_tf.data.framing import Framing
+from prgf_tf.data.pixels import content_digest
 from prgf_tf.data.sample import Sample
 from prgf_tf.errors import InputError
 from prgf_tf.settings import Shape
@@ -20,10 +21,14 @@ class Entry:
     read: Callable[[], np.ndarray]  # uint8 or [0, 1]; raises InputError with the reason
     label: int | None = None
     file: Path | None = None  # where the image is a file of its own
+    is_held: bool = True  # of a long stream, only the labels of most images are
 
     def sample(self, shape: Shape, framing: Framing) -> Sample:
         try:
-            return Sample(self.name, self.label, framing.fit(self.read(), shape))
+            pixels = self.read()
+            return Sample(
+                self.name, self.label, framing.fit(pixels, shape), digest=content_digest(pixels)
+            )
         except InputError as error:
             return Sample(self.name, self.label, None, str(error))
 
@@ -40,6 +45,10 @@ class Dataset:
     skipped: dict[str, list[str]] = field(
         default_factory=dict
     )  # files that are not read, by reason
+    size: int = 0  # of the whole input, as far as it was read
+    has_unread_rest: bool = False
+    unlabelled: int = 0  # of the input's images, where others have a label
+    is_sampled: bool = False  # from all of the input, rather than cut from its start
 
     def first(self, count: int) -> "Dataset":
         rest = self.entries[count:]
@@ -54,7 +63,7 @@ class Dataset:
     def native_shape(self) -> Shape:
         """The size of the first readable image, in colour if any of the first few is."""
         shapes, reasons = [], []
-        for entry in self.entries:
+        for entry in (entry for entry in self.entries if entry.is_held):
             try:
                 shapes.append(entry.read().shape)
             except InputError as error:

@@ -10,11 +10,12 @@ from prgf_tf.data.tables import NameIndex, Table, best_table, cell_at, clean
 from prgf_tf.data.text import readings
 from prgf_tf.errors import InputError
 
+MISSING = -1
 _IMAGENET_VALIDATION = re.compile(r"ILSVRC2012_val_(\d{8})\.\w+$")
 
 
 def read_labels(path: Path, names: Sequence[str], needed: int, classes: Classes) -> Labels:
-    """The labels of the first `needed` of the images called `names`, or of all if it has all."""
+    """Of the images called `names`. The first `needed` must have one; others may be `MISSING`."""
     errors = []
     for encoding, text in readings(path).items():  # the right code page spells known names
         try:
@@ -67,10 +68,10 @@ def _read(path: Path, text: str, names: Sequence[str], needed: int, classes: Cla
             f" (line {strays[0][0]}, {' '.join(strays[0][1])!r}, names no image)" if strays else ""
         )
         raise InputError(f"{path}: the label of {missing[0]}{more} is missing{hint}")
-    count = len(names) if len(found) == len(names) else needed
     heading = cell_at(table.headings, table.name_column)
     images = f"images in column {f'`{heading}`' if heading else table.name_column + 1}"
-    return Labels([found[image][0] for image in range(count)], f"{labels.reading}; {images}")
+    values = [found.get(image, (MISSING,))[0] for image in range(len(names))]
+    return Labels(values, f"{labels.reading}; {images}")
 
 
 def _check_whole_column(table: Table, labels: Labels, classes: Classes) -> None:

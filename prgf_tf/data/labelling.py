@@ -8,36 +8,62 @@ from prgf_tf.data.class_folders import folders_of, from_class_folders
 from prgf_tf.data.class_lists import read_class_list
 from prgf_tf.data.class_names import Classes, LabelError
 from prgf_tf.data.dataset import Dataset
-from prgf_tf.data.label_files import names_images, read_labels
+from prgf_tf.data.label_files import MISSING, names_images, read_labels
+from prgf_tf.data.order import fair_sample
 from prgf_tf.data.sources import LABEL_FILES
 from prgf_tf.errors import InputError
 from prgf_tf.file_formats import format_of
 
 
 def label_images(
-    dataset: Dataset, path: Path | None, labels: Path | None, count: int, classes: Classes
+    dataset: Dataset,
+    path: Path | None,
+    labels: Path | None,
+    count: int,
+    classes: Classes,
+    seed: int | None = None,
 ) -> Dataset:
-    """The first `count` images of `dataset`, which came from `path`, with their labels."""
+    """`count` images of `dataset`, which came from `path`, with their labels.
+
+    They are the first, or with a `seed` a fair sample.
+    """
+
+    def chosen(labelled: Dataset) -> Dataset:
+        return labelled.first(count) if seed is None else fair_sample(labelled, count, seed)
+
     names = [entry.name for entry in dataset.entries]
+    dataset = replace(dataset, size=dataset.size or len(names))
     if labels is None and path and path.is_dir() and dataset.entries[0].label is None:
         beside = {file.name.lower(): file for file in path.iterdir() if file.is_file()}
         labels = next((beside[name] for name in LABEL_FILES if name in beside), None)
     if labels is None:
-        has_folders = any("/" in name for name in names)
-        found = from_class_folders(dataset, classes) if has_folders else dataset
-        return found.first(count) if has_folders else _from_numbers(found.first(count), classes)
+        if any("/" in name for name in names):
+            return chosen(from_class_folders(dataset, classes))
+        return _from_numbers(chosen(dataset), classes)
     if format_of(labels) == "npy":
         values = arrays.labels_from_array(arrays.map_npy(labels), len(names), str(labels))
-        chosen = _from_numbers(dataset.labelled(values, str(labels)).first(count), classes)
+        found = _from_numbers(chosen(dataset.labelled(values, str(labels))), classes)
     elif listed := _listed_classes(labels, dataset, classes):
-        chosen = from_class_folders(dataset, listed).first(count)
+        found = chosen(from_class_folders(dataset, listed))
         if not classes.is_named:
-            chosen = replace(chosen, label_reading=f"numbered as {labels} lists them")
+            found = replace(found, label_reading=f"numbered as {labels} lists them")
     else:
         read = read_labels(labels, names, min(count, len(names)), classes)
-        chosen = dataset.first(len(read.values)).labelled(read.values, str(labels), read.reading)
-        chosen = chosen.first(count)
-    return replace(chosen, files=[*chosen.files, labels])
+        if MISSING in read.values and seed is None:  # the checks of a released run saw no others
+            read = replace(read, values=read.values[:count] + [MISSING] * (len(names) - count))
+        found = chosen(_with_a_label(dataset, read.values, str(labels), read.reading))
+    return replace(found, files=[*found.files, labels])
+
+
+def _with_a_label(dataset: Dataset, values: list[int], origin: str, reading: str) -> Dataset:
+    pairs = list(zip(dataset.entries, values, strict=True))
+    dataset = replace(
+        dataset,
+        entries=[entry for entry, value in pairs if value != MISSING],
+        others=[entry for entry, value in pairs if value == MISSING and entry.is_held],
+        unlabelled=values.count(MISSING),
+    )
+    return dataset.labelled([value for value in values if value != MISSING], origin, reading)
 
 
 def _listed_classes(file: Path, dataset: Dataset, classes: Classes) -> Classes | None:

@@ -1,5 +1,6 @@
 """Decoding and encoding single images."""
 
+import hashlib
 import io
 import warnings
 from functools import cache
@@ -80,6 +81,14 @@ def _to_array(image: Image.Image, file_format: str | None) -> np.ndarray:
 
 def to_bytes(pixels: np.ndarray) -> np.ndarray:
     return pixels if pixels.dtype == np.uint8 else np.rint(pixels.clip(0, 1) * 255).astype(np.uint8)
+
+
+def content_digest(pixels: np.ndarray) -> str:
+    """The same for the same picture, whatever its name, format or type."""
+    levels = to_bytes(pixels)
+    if (levels[..., 0] == levels[..., -1]).all() and (levels == levels[..., :1]).all():
+        levels = levels[..., :1]
+    return hashlib.sha256(repr(levels.shape).encode() + levels.tobytes()).hexdigest()[:16]
 
 
 def to_pil(pixels: np.ndarray) -> Image.Image:

@@ -12,3 +12,4 @@ class Sample:
     pixels: np.ndarray | None  # float32 in [0, 1], height by width by channels
     error: str | None = None  # why there are no pixels
     examples: tuple[tuple[int, np.ndarray], ...] = ()  # other images, by the target's class
+    digest: str | None = None  # of the image as it was read

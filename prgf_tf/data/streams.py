@@ -3,19 +3,30 @@
 That is a `tf.data.Dataset`, PyTorch's `Dataset` or `DataLoader`, or a list or iterator of pairs.
 """
 
+import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.data.arrays import CHANNELS, dataset_from_arrays, to_numpy
-from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.arrays import (
+    CHANNELS,
+    MOST_IMAGES,
+    dataset_from_arrays,
+    labels_from_array,
+    to_numpy,
+)
+from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.normalised import refuse_normalised
+from prgf_tf.data.reservoir import Reservoir
 from prgf_tf.errors import InputError, PrgfError, brief
 
-_MOST_BYTES, _MOST_IMAGES = 2**32, 10**6
+_MOST_BYTES, _MOST_HELD = 2**32, 10**6
+_MOST_WITHOUT_LENGTH = 100_000  # images that are read for a sample, since it may never end
 _IMAGE_KEYS = ("pixel_values", "image", "images", "img", "x")
 _LABEL_KEYS = ("label", "labels", "target", "y")
 
@@ -29,36 +40,81 @@ def is_stream(source: Any) -> bool:
     return _rank(source[0]) == 4 or isinstance(source[0], Mapping) or _is_pair(source[0])
 
 
-def from_stream(source: Any, labels: Any = None, most: int | None = None) -> Dataset:
-    """Reads `source` once, since a second pass may shuffle it. `labels` replace its own."""
+def from_stream(
+    source: Any, labels: Any = None, most: int | None = None, seed: int | None = None
+) -> Dataset:
+    """Reads `source` once, since a second pass may shuffle it. `labels` replace its own.
+
+    It holds the first `most` images or, with a `seed`, enough for a fair sample of so many.
+    """
     is_tensorflows = isinstance(source, tf.data.Dataset)
     origin = f"the {'tf.data.Dataset' if is_tensorflows else type(source).__name__}"
     fewer = "`dataset.take(N)`" if is_tensorflows else "fewer images"
-    if is_tensorflows and most is None and source.cardinality() == tf.data.INFINITE_CARDINALITY:
+    is_endless = is_tensorflows and source.cardinality() == tf.data.INFINITE_CARDINALITY
+    if is_endless and most is None:
         raise InputError(f"{origin} repeats for ever; give {fewer}")
-    images: list[np.ndarray] = []
+    reservoir = Reservoir(most, seed) if most and seed is not None else None
+    furthest = most or MOST_IMAGES
+    if reservoir:
+        furthest = max(furthest, MOST_IMAGES if _length(source) else _MOST_WITHOUT_LENGTH)
+    held: dict[int, np.ndarray] = {}
     own_labels: list[Any] = []
-    size = 0
+    count, size, has_rest, first = 0, 0, False, None
+    for image, label in _pairs(source, origin):
+        first = first if count else image
+        if most and is_endless and count >= most and np.array_equal(image, first):
+            break
+        if has_rest := count == furthest:
+            break
+        own_labels += [] if label is None else [label]
+        if reservoir:
+            reservoir.offer(count, image, None if label is None else label.tobytes())
+        else:
+            held[count] = image
+        count += 1
+        size += image.nbytes * (count < (most or math.inf))
+        if size > _MOST_BYTES or (not most and count > _MOST_HELD):
+            raise InputError(f"{origin} is too large to hold; give {fewer}")
+    held = reservoir.images if reservoir else held
+    dataset = dataset_from_arrays(_in_unit_range([*held.values()], origin), None, origin)
+    reads = {place: entry.read for place, entry in zip(held, dataset.entries, strict=True)}
+    entries = [Entry(f"{i:05d}", reads.get(i, _not_held), is_held=i in held) for i in range(count)]
+    dataset = replace(dataset, entries=entries, has_unread_rest=has_rest)
+    if (labels := (own_labels or None) if labels is None else labels) is None:
+        return dataset
+    if most and count >= most:
+        labels = np.atleast_1d(to_numpy(labels))[:count]
+        dataset = replace(dataset, entries=entries[: max(most, len(labels))], size=count)
+    return dataset.labelled(labels_from_array(labels, len(dataset.entries), origin), origin)
+
+
+def _not_held() -> np.ndarray:
+    raise InputError("it was not kept")
+
+
+def _length(source: Any) -> int | None:
+    try:
+        return len(source)
+    except TypeError:
+        return None
+
+
+def _pairs(source: Any, origin: str) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+    """Copies, since a source may use its buffer again."""
     try:
         for element in _elements(source):
-            batch, batch_labels = _as_batch(*_split(element, origin), origin)
-            images += map(np.array, batch)  # a source may use its buffer again
-            own_labels += list(np.array(batch_labels))
-            size += sum(image.nbytes for image in batch)
-            if most is not None and len(images) >= most:
-                break
-            if size > _MOST_BYTES or len(images) > _MOST_IMAGES:
-                raise InputError(f"{origin} is too large to hold; give {fewer}")
+            images, labels = _as_batch(*_split(element, origin), origin)
+            if len(labels) not in (0, len(images)):
+                raise InputError(
+                    f"{origin}: there are {len(labels)} labels for {len(images)} images"
+                )
+            for index, image in enumerate(images):
+                yield np.array(image), np.array(labels[index]) if len(labels) else None
     except PrgfError:
         raise
     except Exception as error:  # the user's own code runs here
         cause = f"{type(error).__name__}: {brief(error)}"
         raise InputError(f"{origin} cannot be read: {cause}") from error
-    if labels is None and own_labels:
-        labels = own_labels
-    if labels is not None and most is not None and len(images) >= most:
-        labels = np.atleast_1d(to_numpy(labels))[:most]
-    return dataset_from_arrays(_in_unit_range(images[:most], origin), labels, origin)
 
 
 def _is_torchs(source: Any, *names: str) -> bool:
@@ -88,6 +144,8 @@ def _elements(source: Any) -> Iterable[Any]:
         return source.as_numpy_iterator()
     if _is_torchs(source, "Dataset") and not _is_torchs(source, "IterableDataset"):
         return (source[index] for index in range(len(source)))
+    if isinstance(source, Iterator):  # Keras's begin again after their length
+        return islice(source, _length(source))
     return [source] if _is_one_batch(source) else source
 
 

@@ -268,5 +268,6 @@ class Episode:
             evaluations=self._evaluations,
             trace=self._trace,
             details=self._details,
+            digest=self._sample.digest,
             **outcome,
         )

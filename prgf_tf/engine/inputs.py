@@ -39,8 +39,12 @@ def job_from(
     settings: Settings,
     checks: bool,
     first_label: int | None = None,
+    seed: int | None = None,
 ) -> tuple[Job, int]:
-    """Also the target's count of evaluations from before. Images and labels are paths or data."""
+    """Also the target's count of evaluations from before. Images and labels are paths or data.
+
+    It takes the first `most` images, or with a `seed` a fair sample.
+    """
     path = Path(images) if is_path(images) else None
     label_file, values = (Path(labels), None) if is_path(labels) else (None, labels)
     if path:
@@ -49,14 +53,15 @@ def job_from(
         dataset = find_images(path)
     elif is_stream(images):
         require_eager_tensorflow()
-        dataset = from_stream(images, values, most=most)
+        dataset = from_stream(images, values, most, seed)
     else:
         dataset = dataset_from_arrays(images, values)
     target = load_model(model)
     counted_from = target.evaluations
     shape = input_shape(target, dataset)
     count = most or len(dataset.entries)
-    dataset = label_images(dataset, path, label_file, count, classes_of(target, first_label))
+    classes = classes_of(target, first_label)
+    dataset = label_images(dataset, path, label_file, count, classes, seed)
     given: Any = surrogates if isinstance(surrogates, list | tuple) else [surrogates]
     loaded = load_surrogates(target, given, settings, shape, LoadOptions())
     return plan_job(target, loaded, dataset, settings, checks), counted_from

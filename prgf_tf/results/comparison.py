@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.errors import InputError
+from prgf_tf.results.pairing import paired, why_unpaired
 from prgf_tf.results.result import Result
 from prgf_tf.results.saved_run import Run
 from prgf_tf.results.statistics import bootstrap_interval, cost, wilson_interval
 
 
 def _in_both(first: Run, second: Run) -> list[tuple[Result, Result]]:
-    theirs = {result.image: result for result in second.results}
-    return [(a, theirs[a.image]) for a in first.results if a.image in theirs]
+    return paired(first.results, second.results)
 
 
 def attacked_by_both(first: Run, second: Run) -> list[tuple[Result, Result]]:
@@ -23,7 +23,8 @@ def compare(first: Run, second: Run) -> dict[str, Any]:
     """Differences are the second run less the first, over the images that both attacked."""
     shared, pairs = _in_both(first, second), attacked_by_both(first, second)
     if not pairs:
-        raise InputError(f"{first.folder} and {second.folder} attacked no image in common")
+        why = why_unpaired(first.results, second.results)
+        raise InputError(f"{first.folder} and {second.folder} attacked no image in common{why}")
     settings = first.summary["settings"], second.summary["settings"]
     budget = min(each["max_queries"] for each in settings)
     won = np.array([[r.status == "success" and r.queries <= budget for r in p] for p in pairs])

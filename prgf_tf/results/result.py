@@ -9,7 +9,7 @@ import numpy as np
 Status = Literal["success", "failure", "misclassified", "error"]
 
 FRESH_DRAWS = 9
-_OPTIONAL = ("message", "warning", "trace", "output", "holds", "details", "fooled_at")
+_OPTIONAL = ("message", "warning", "trace", "output", "holds", "details", "fooled_at", "digest")
 _NOT_SAVED = ("clean", "adversarial", "png", "evaluations")
 
 
@@ -31,6 +31,7 @@ class Result:
     warning: str | None = None  # why a failure says nothing about robustness
     trace: list[list[float]] | None = field(default=None, repr=False)
     output: str | None = None  # NAME of the saved NAME.png and NAME.npy
+    digest: str | None = field(default=None, repr=False, compare=False)  # of the clean image
     details: dict[str, Any] | None = field(default=None, repr=False)  # of a white-box attack
     evaluations: int = field(default=0, repr=False, compare=False)  # the free ones too
     clean: np.ndarray | None = field(default=None, repr=False, compare=False)

@@ -13,11 +13,11 @@ from prgf_tf.auditing import runner
 from prgf_tf.auditing.clock import Clock
 from prgf_tf.auditing.cost import Workload, seconds_done_and_left
 from prgf_tf.auditing.figures import reasons_to_block
-from prgf_tf.auditing.order import fair_order
 from prgf_tf.auditing.outcome import read_audit
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.cli import audit_progress
 from prgf_tf.data.dataset import Entry
+from prgf_tf.data.order import fair_order
 from prgf_tf.results.folder import OutputFolder
 from prgf_tf.results.statistics import wilson_interval
 from tests.auditing.linear import EPSILON, curve, names

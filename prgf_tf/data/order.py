@@ -1,11 +1,12 @@
-"""The order in which an audit takes its images. Any beginning of it is a fair sample of them."""
+"""The order in which an audit takes its images, and its sample. Any beginning of it is fair."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from prgf_tf.data.dataset import Entry
+from prgf_tf.data.dataset import Dataset, Entry
 
 _Grouping = Callable[[Entry], Hashable]
 
@@ -29,3 +30,17 @@ def _interleaved(
         places = (np.arange(len(group)) + rng.random()) / len(group)
         placed += zip(places.tolist(), _interleaved(group, groupings[1:], rng), strict=True)
     return [entry for _, entry in sorted(placed, key=lambda pair: pair[0])]
+
+
+def fair_sample(dataset: Dataset, count: int, seed: int) -> Dataset:
+    """`count` images from all over `dataset`, with the classes in proportion, in their order."""
+    order = fair_order(dataset.entries, seed)
+    wanted = Counter(entry.label for entry in order[:count])
+    chosen, spare = [], []
+    for entry in (entry for entry in order if entry.is_held):
+        wanted[entry.label] -= 1
+        (chosen if wanted[entry.label] >= 0 else spare).append(entry.name)
+    names = {*chosen, *spare[: count - len(chosen)]}
+    held = (entry for entry in dataset.entries if entry.is_held)
+    entries = sorted(held, key=lambda entry: entry.name not in names)
+    return replace(dataset, entries=entries, is_sampled=True).first(count)
