@@ -14,7 +14,7 @@ from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 
 _FEW = 8
-_BETTER_FIT = 0.5  # of the misfit
+BETTER_FIT = 0.5  # of the misfit
 _SMALLEST_PHOTOGRAPH = 128  # pixels a side; models for smaller images are mostly trained anew
 _IMAGENET_CLASSES = 1000
 _ADVICE = (
@@ -45,12 +45,12 @@ def _evidence(examination: Examination) -> tuple[str, bool] | None:
     chosen = evenly(range(len(examination.images)), _FEW)
     readings = Reading("", Card()), *normalised(examination)
     (given, plain), (_, centred), (logits, standard) = (
-        _try(examination, reading, examination.images[chosen]) for reading in readings
+        try_reading(examination, reading, examination.images[chosen]) for reading in readings
     )
     if given is None or logits is None:
         return None
     if plain.misfit is not None and centred.misfit is not None and standard.misfit is not None:
-        if min(centred.misfit, standard.misfit) > _BETTER_FIT * plain.misfit:
+        if min(centred.misfit, standard.misfit) > BETTER_FIT * plain.misfit:
             return None
         better = "input_range = [-1, 1]" if centred.misfit < standard.misfit else "ImageNet's"
         return f"its first batch normalisation was trained on other values; {better} fits", True
@@ -71,7 +71,7 @@ def _evidence(examination: Examination) -> tuple[str, bool] | None:
     return (f"that gets {gain} more of {len(chosen)} images right", False) if gain > 1 else None
 
 
-def _try(
+def try_reading(
     examination: Examination, reading: Reading, images: np.ndarray
 ) -> tuple[np.ndarray | None, FirstLayers]:
     if not (watch := examination.model.network.watch):

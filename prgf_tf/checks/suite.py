@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from prgf_tf.checks import coverage, inputs, machine, reach, response, scores, wiring
+from prgf_tf.checks import coverage, inputs, machine, reach, response, scores, timm_objects, wiring
+from prgf_tf.checks.embeddings import embeddings, refuse_embeddings
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.linearity import linear_response, measure_linearity
@@ -23,6 +24,9 @@ def run_checks(
     can_probe = (
         probe and len(examination.images) > 0 and np.isfinite(examination.scores).all(axis=1).any()
     )
+    if can_probe:
+        refuse_embeddings(examination)
+        timm_objects.settle_normalisation(examination)
     if no_scores := scores.why_no_scores(examination, bool(can_probe)):
         settings.require_no_scores(no_scores)
     traits = _declared_traits(examination.target, bool(no_scores) or settings.labels_only)
@@ -75,7 +79,9 @@ def _check_meaning(examination: Examination) -> list[Finding]:
     kind = scores.decisions_only(examination)
     if not kind and (found := scores.sorted_scores(examination) or scores.multi_label(examination)):
         return found
-    values = normalisation(examination)
+    values = normalisation(examination) + embeddings(examination)
+    values += timm_objects.declared_normalisation(examination)
+    values += timm_objects.declared_size(examination)
     if not any(finding.undermines for finding in values):
         values += wiring.input_range(examination)
     if any(finding.undermines for finding in values) or kind:

@@ -64,6 +64,21 @@ class Classifier:
     def drop_inferred_range(self) -> None:
         self._use_range(None)
 
+    def drop_declared_normalisation(self) -> None:
+        self.card = replace(self.card, mean=None, std=None)
+        if self.recipe:
+            plain = replace(self.recipe.card, mean=(0.0,), std=(1.0,))
+            self.recipe = replace(self.recipe, card=plain)
+        self._forget_graphs()
+
+    @property
+    def has_stated_range(self) -> bool:
+        return states_range(self._given_card)
+
+    @property
+    def has_stated_size(self) -> bool:
+        return self._given_card.image_size is not None
+
     def _use_range(self, inferred: tuple[float, float] | None) -> None:
         self.card, self.range_is_inferred = replace(self.card, input_range=inferred), bool(inferred)
         self._forget_graphs()
@@ -223,7 +238,9 @@ class Classifier:
         width = self.format.width
         if self.network.opened and not self.form.fixed_batch:
             column = tf.zeros([tf.shape(images)[0], 1]) if softness is None else softness
-            wanted = Substitutes(column, tf.constant(False), width, None, with_features, True)
+            wanted = Substitutes(
+                column, tf.constant(False), width, None, with_features, True, 0 * column
+            )
             followed = self.network.opened(self.form.convert(images, self.card), wanted).followed
             scores, features = followed[:, :width], [followed[:, width:]]
         else:

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.other_tasks import VOLUMES
 from prgf_tf.classifiers.preprocessing import ends_of, states_range, to_model_values
 from prgf_tf.errors import InputError
 
@@ -97,5 +98,6 @@ def _image_dims(shape: tuple[int | None, ...] | None) -> tuple[int | None, ...]:
     if shape is None:
         return (None,) * 4
     if len(shape) not in (3, 4):
-        raise InputError(f"its input has shape {shape}, which is not a batch of images")
+        volumes = f". {VOLUMES}" * (len(shape) == 5)
+        raise InputError(f"its input has shape {shape}, which is not a batch of images{volumes}")
     return shape if len(shape) == 4 else (*shape, 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from prgf_tf.classifiers.card import Card
@@ -19,6 +20,14 @@ class FirstLayers:
     misfit: float | None = None  # of the values at its first batch normalisation, to its training
 
 
+class Lineage(Enum):
+    """How far a timm object is from the network whose preprocessing it declares."""
+
+    AS_PUBLISHED = auto()  # in its layers; it may still have been trained anew
+    NEW_HEAD = auto()
+    REBUILT = auto()  # the published weights would not fit it
+
+
 @dataclass(frozen=True)
 class Substitutes:
     """How a model is to be differentiated, where its own gradient would not do."""
@@ -29,6 +38,7 @@ class Substitutes:
     layer: int | None  # the table to differentiate, instead of the scores
     with_features: bool = False  # what the last layer reads is followed too, after the scores
     damps_branches: bool = False  # of residual blocks, in the rows that have any softness
+    holds_gates: Any = None  # a column like `softness`, positive where they are to stay as they are
 
 
 class Inside(NamedTuple):
@@ -38,13 +48,25 @@ class Inside(NamedTuple):
     features: list[Any]
 
 
+@dataclass
+class Obstacles:
+    """The names of operations that stand in a gradient's way. It is complete once that has run."""
+
+    gaps: set[str] = field(
+        default_factory=set
+    )  # they cut the model's own gradient, and are bridged
+    unseen: set[str] = field(default_factory=set)  # by them a decision acts without any gradient
+    has_decisions: bool = False  # among the gaps, a few for each image, such as a vote
+    has_steps: bool = False  # or a great many, as in rounding
+
+
 class Opened(NamedTuple):
     """A pass through a model with `Substitutes`."""
 
     scores: Any
     followed: Any  # the scores, or the table that was asked for; it alone has a gradient
     tables: Any  # whatever has the shape of the scores on the way to them: [image, layer, score]
-    gaps: set[str]  # what cuts the model's own gradient; complete once it has run
+    obstacles: Obstacles
 
 
 @dataclass(kw_only=True)
@@ -71,6 +93,9 @@ class Network:
     defaults: Card = field(default_factory=Card)
     is_declared: bool = False  # `defaults` has the preprocessing that the model carries
     other_ranges: tuple[Card, ...] = ()  # which fit what the file says as well as `defaults`
+    lineage: Lineage | None = None
+    has_own_size: bool = False  # a timm object's layers are built for the size that it declares
+    output_name: str | None = None
     lacks_processor: bool = False  # it is of a kind that comes with one
     revision: str | None = None  # the commit of the repository that it came from
     resources: Any = None  # what a SavedModel must track to hold `call`
@@ -80,6 +105,8 @@ class Network:
     repeated: Callable[[], int] = lambda: 0  # images sent again after a fault
     watch: Callable[[], AbstractContextManager[FirstLayers]] | None = None  # PyTorch's next call
     opened: Callable[[Any, Substitutes], Opened] | None = None  # where `call` hides its operations
+    # Its scores as TensorFlow operations, once they have proved the same on the batches given.
+    translate: Callable[[Sequence[Any]], Callable[[Any], Any]] | None = None
 
     def declare(self, card: Card, expected: bool = False) -> None:
         """Takes on what the model says of its input and classes."""

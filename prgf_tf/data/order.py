@@ -36,7 +36,8 @@ def fair_sample(dataset: Dataset, count: int, seed: int) -> Dataset:
     """`count` images from all over `dataset`, with the classes in proportion, in their order."""
     order = fair_order(dataset.entries, seed)
     wanted = Counter(entry.label for entry in order[:count])
-    chosen, spare = [], []
+    chosen: list[str] = []
+    spare: list[str] = []
     for entry in (entry for entry in order if entry.is_held):
         wanted[entry.label] -= 1
         (chosen if wanted[entry.label] >= 0 else spare).append(entry.name)

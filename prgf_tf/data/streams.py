@@ -59,7 +59,7 @@ def from_stream(
         furthest = max(furthest, MOST_IMAGES if _length(source) else _MOST_WITHOUT_LENGTH)
     held: dict[int, np.ndarray] = {}
     own_labels: list[Any] = []
-    count, size, has_rest, first = 0, 0, False, None
+    count, size, has_rest, first = 0, 0, False, np.empty(0)
     for image, label in _pairs(source, origin):
         first = first if count else image
         if most and is_endless and count >= most and np.array_equal(image, first):
@@ -175,6 +175,10 @@ def _as_batch(images: Any, labels: Any, origin: str) -> tuple[list[np.ndarray], 
         return [to_numpy(image) for image in images], [] if labels is None else labels
     is_torchs = hasattr(images, "detach")
     images = to_numpy(images)
+    if images.ndim == 5:
+        raise InputError(
+            f"{origin} gives batches of {images.shape}; volumes and videos are not supported"
+        )
     if images.ndim not in (2, 3, 4) or images.dtype.kind not in "fiub":
         raise InputError(
             f"{origin} gives {images.dtype} of shape {images.shape}; map it to decoded images"

@@ -27,7 +27,7 @@ from prgf_tf.loading.formats.torch_programs import load_program
 from prgf_tf.loading.formats.user_modules import custom_objects
 from prgf_tf.loading.hubs.repositories import is_bare_name, repository_of
 from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
-from prgf_tf.loading.model_files import CONFIG, ModelFiles
+from prgf_tf.loading.model_files import ADAPTER, CONFIG, ModelFiles, refuse_adapter
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import is_serving_address, without_secrets
 from prgf_tf.settings import Shape
@@ -153,7 +153,8 @@ def _load_source(recipe: Recipe) -> Network:
 def _pretrained_at(path: Path) -> ModelFiles | None:
     """`path` is the model's folder, its configuration, or the weights to take."""
     is_weights = path.suffix == ".safetensors" and os.path.isfile(path)
-    folder = path.parent if is_weights or path.name == CONFIG else path
+    folder = path.parent if is_weights or path.name in (CONFIG, ADAPTER) else path
+    refuse_adapter([ADAPTER] if os.path.isfile(folder / ADAPTER) else [])
     if not os.path.isfile(folder / CONFIG):
         if os.path.isdir(folder) and any(folder.glob("*.safetensors")):
             raise InputError(f"its weights need the model's {CONFIG} beside them")
@@ -162,7 +163,7 @@ def _pretrained_at(path: Path) -> ModelFiles | None:
         return None
     files = ModelFiles.in_folder(folder)
     if is_weights:
-        files.names = {name for name in files.names if ".safetensors" not in name} | {path.name}
+        files.keep_weights(path.name)
     return files
 
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +11,18 @@ from prgf_tf.data.text import read_bytes
 from prgf_tf.errors import InputError
 from prgf_tf.file_formats import file_digest
 
-CONFIG = "config.json"
+CONFIG, ADAPTER = "config.json", "adapter_config.json"
+WEIGHT_SUFFIXES = ".safetensors", ".bin", ".pth", ".pt", ".ckpt"
 Config = dict[str, Any]
+
+
+def refuse_adapter(names: Container[str]) -> None:
+    if ADAPTER in names:
+        raise InputError(
+            f"it has a PEFT adapter, such as LoRA ({ADAPTER}), without which it is another model. "
+            "Save the result of the PEFT model's merge_and_unload() to a folder of its own, or "
+            "give the loaded model as python:MODULE:CALLABLE"
+        )
 
 
 @dataclass
@@ -26,6 +36,13 @@ class ModelFiles:
     @classmethod
     def in_folder(cls, folder: Path) -> "ModelFiles":
         return cls(folder, {p.name for p in folder.iterdir() if p.is_file()}, folder.joinpath)
+
+    def keep_weights(self, name: str) -> None:
+        """The user has named that file, so no other weights are meant."""
+        if name not in self.names:
+            raise self.missing(name)
+        others = (n for n in self.names if not any(kind in n for kind in WEIGHT_SUFFIXES))
+        self.names = {*others, name}
 
     def read_json(self, name: str) -> Config:
         data = read_bytes(path := self.fetch(name))

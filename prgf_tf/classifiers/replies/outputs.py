@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.classifiers.other_tasks import DETECTION, refuse_boxes
 from prgf_tf.classifiers.replies.records import columns_of
 from prgf_tf.errors import InputError
 
@@ -102,15 +103,17 @@ def choose_output(outputs: Mapping[str, TensorInfo], wanted: str | None, guess: 
     """The name of the output with one score a class, or else with the label.
 
     With `guess`, a usual name breaks a tie."""
+    refuse_boxes({name: info for name, info in outputs.items() if wanted is None})
     if wanted is not None and wanted not in outputs:
         raise InputError(f"there is no output `{wanted}`; the outputs are {listed(outputs)}")
     fitting = [n for n, info in outputs.items() if info.may_be_scores and wanted in (None, n)]
     if not fitting:
         labels = [n for n, info in outputs.items() if info.is_label and wanted in (None, n)]
         if not labels:
+            has_maps = any(len(info.shape or ()) > 2 for info in outputs.values())
             raise InputError(
                 f"it returns only {listed(outputs)}, and neither the classes' scores nor one class "
-                "for each image"
+                "for each image" + f". {DETECTION}, and nor are maps of features" * has_maps
             )
         return min(labels, key=lambda n: ("int" not in outputs[n].dtype, not _LABEL_LIKE.search(n)))
     if guess and (usual := [name for name in _USUAL_NAMES if name in fitting]):
@@ -156,6 +159,7 @@ def named_outputs(outputs: Any) -> Mapping[str, Any]:
 
 
 def pick_reply(outputs: Any, wanted: str | None) -> Reply:
+    refuse_boxes(None if wanted else outputs)
     named = named_outputs(outputs)
     wanted = None if ONLY_OUTPUT in named else wanted
     infos = {name or "scores": TensorInfo.of(value) for name, value in named.items()}

@@ -13,6 +13,7 @@ from prgf_tf.classifiers.replies.top_k import TopK
 from prgf_tf.errors import InputError
 
 SMALLEST_PROBABILITY = 1e-38
+_SMALLEST_IN_GRAPH = 1.2e-38  # a graph flushes smaller ones to zero
 _IMPOSSIBLE = 100.0
 
 
@@ -83,6 +84,7 @@ class ScoreFormat:
             scores = ops.concatenate([other, scores], axis=1)
         if self.probabilities:
             floor = 0.25 * self.step if self.step else SMALLEST_PROBABILITY
+            floor = floor if ops is np else max(floor, _SMALLEST_IN_GRAPH)
             scores = ops.log(ops.maximum(scores, np.float32(floor)))
         if self.top_k:
             scores = self.top_k.raise_unlisted(scores)

@@ -36,10 +36,6 @@ _INCIDENTAL = {
 _CONVNEXT_STRETCHES_FROM = 384
 
 
-def no_classifier(what: str) -> str:
-    return f"it is {what}, and no image classifier. Give a model that has a score for each class"
-
-
 def files_card(files: ModelFiles | None, config: Config, card: Card) -> Card:
     if not files or (settings := _processor_settings(files)) is None:
         return _config_card(config)

@@ -15,6 +15,14 @@ _RESIZES = {"center": "crop", "squash": "stretch", "border": "pad"}
 _IMAGENET_CLASSES = 1000
 
 
+def built_size(module: Any) -> list[int] | None:
+    """The size of image that a timm object's layers were made for, if they were for any."""
+    for part in module.modules():
+        if size := getattr(part, "img_size", None):
+            return [size, size] if isinstance(size, int) else list(size)
+    return None
+
+
 @dataclass(frozen=True)
 class TimmConfig:
     architecture: str
@@ -44,8 +52,7 @@ class TimmConfig:
         pretrained = dict(module.pretrained_cfg)
         channels, *size = pretrained.get("input_size") or (3, 224, 224)
         first = next((part for part in module.modules() if hasattr(part, "in_channels")), None)
-        if pretrained.get("fixed_input_size"):
-            size = getattr(getattr(module, "patch_embed", None), "img_size", None) or size
+        size = built_size(module) or size
         is_grey = first is not None and first.in_channels == 1
         pretrained["input_size"] = 1 if is_grey else channels, *size
         pretrained["num_classes"] = getattr(module, "num_classes", pretrained.get("num_classes"))

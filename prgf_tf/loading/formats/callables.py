@@ -9,7 +9,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import pick_reply
 from prgf_tf.errors import InputError, brief
-from prgf_tf.loading.declared.objects import declared_by_module, is_pipeline
+from prgf_tf.loading.declared.objects import declared_by_module, is_pipeline, note_lineage
 from prgf_tf.loading.formats.keras_models import is_keras_model, live_keras_network
 from prgf_tf.loading.formats.torch_modules import is_torch_module, torch_network
 from prgf_tf.loading.formats.torch_programs import module_of
@@ -26,6 +26,7 @@ def callable_network(function: Any, card: Card) -> Network:
         network = torch_network(module, card)
         if declared := declared_by_module(module, card, processor):
             network.declare(declared, expected=True)
+            note_lineage(module, network)
         return network
     return Network(call=lambda batch: pick_reply(function(batch), card.output_name), is_graph=False)
 

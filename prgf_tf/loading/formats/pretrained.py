@@ -9,6 +9,7 @@ from typing import Any
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.other_tasks import no_classifier
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.errors import InputError, PrgfError, brief
 from prgf_tf.loading.declared import processors
@@ -94,7 +95,7 @@ def _load(files: ModelFiles, model: _Description, card: Card, options: LoadOptio
 
 def _timm(config: TimmConfig, may_be_headless: bool) -> _Description:
     if not (config.classes or may_be_headless):
-        raise InputError(processors.no_classifier(f"a {config.architecture} without a head"))
+        raise InputError(no_classifier(f"a {config.architecture} without a head"))
     return _Description(
         "timm",
         config.card(),
@@ -115,7 +116,7 @@ def _transformers(files: ModelFiles, config: Config, card: Card) -> _Description
             "load the model yourself, and give it as python:MODULE:CALLABLE"
         )
     if (names := config.get("architectures")) and not any(map(_CLASSIFIER.search, names)):
-        raise InputError(processors.no_classifier(f"a {names[0]}"))
+        raise InputError(no_classifier(f"a {names[0]}"))
 
     def ours() -> ResNet | ViT:
         if kind not in ("resnet", "vit"):

@@ -99,6 +99,7 @@ def _from_signature(loaded: Any, folder: str, card: Card) -> Network:
         is_graph=True,
         input_shape=binding.image_shape,
         input_dtype=binding.image_dtype,
+        output_name=binding.output_name,
     )
 
 

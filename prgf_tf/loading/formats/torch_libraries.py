@@ -9,16 +9,18 @@ import importlib
 import importlib.util
 import inspect
 import re
+import warnings
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.errors import InputError, InputWarning, brief
 from prgf_tf.loading.declared.timm_config import TimmConfig
 from prgf_tf.loading.model_files import Config
 
+_OF_PRETRAINING = re.compile(r"(^|\.)(pooler\.dense\.|mask_token$|logit_scale$|logit_bias$)")
 _INSTALL = "pip install '.[torch]'"
 # These name code or files to load.
 _LOADS_MORE = re.compile(r"_implementation|^auto_map$|^transformers_weights$|^custom_pipelines$")
@@ -82,7 +84,23 @@ def build_transformers(config: Config, tensors: dict[str, np.ndarray]) -> Any:
             f"its weights lack {min(missing)}, which would be left random. It is no trained image "
             "classifier, or its files do not belong together"
         )
+    _refuse_unused(
+        [k for k in report["unexpected_keys"] if k not in tensors or tensors[k].dtype.kind == "f"]
+    )
     return module.eval().requires_grad_(False)
+
+
+def _refuse_unused(names: list[str]) -> None:
+    """Pretraining leaves some behind that no classifier has ever read."""
+    if others := [name for name in names if not _OF_PRETRAINING.search(name)]:
+        raise InputError(
+            f"no layer uses {len(others)} of its weights, such as {min(others)}, so it would be "
+            f"another model than the one that was saved. Load it with its own class, and give that "
+            "as python:MODULE:CALLABLE"
+        )
+    if names:
+        message = f"{len(names)} weights from pretraining, such as {min(names)}, are not used"
+        warnings.warn(message, InputWarning, stacklevel=2)
 
 
 def build_processor(settings: Config, model_type: str | None) -> Any:

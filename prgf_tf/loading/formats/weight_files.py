@@ -8,12 +8,12 @@ from safetensors.numpy import load_file
 
 from prgf_tf.errors import InputError, brief
 from prgf_tf.loading.formats.torch_libraries import require
-from prgf_tf.loading.model_files import ModelFiles
+from prgf_tf.loading.model_files import WEIGHT_SUFFIXES, ModelFiles
 
 Tensors = dict[str, np.ndarray]
 _USUAL = ("model.safetensors", "model.safetensors.index.json")
 _USUAL_PICKLED = ("pytorch_model.bin", "pytorch_model.bin.index.json")
-_PICKLED = (".bin", ".pth", ".pt", ".ckpt")
+_PICKLED = WEIGHT_SUFFIXES[1:]
 
 
 def find_weights(files: ModelFiles, may_unpickle: bool) -> list[Path]:

@@ -9,13 +9,26 @@ from huggingface_hub import constants, errors
 
 from prgf_tf.errors import InputError, brief, causes
 from prgf_tf.loading.hubs.repositories import Repository
-from prgf_tf.loading.model_files import CONFIG, ModelFiles
+from prgf_tf.loading.model_files import CONFIG, ModelFiles, refuse_adapter
 
 _LOG_IN = "log in with `hf auth login` or set HF_TOKEN"
 
 
 def open_repository(repository: Repository) -> ModelFiles:
+    files = _open_folder(repository)
+    refuse_adapter(files.names)
+    if repository.weights:
+        files.keep_weights(repository.weights)
+    return files
+
+
+def _open_folder(repository: Repository) -> ModelFiles:
     """Only the configuration is downloaded at once. Where the hub fails, the cache serves."""
+    prefix = repository.prefix
+
+    def commit_of(config: Path) -> str:
+        return config.parents[prefix.count("/")].name
+
     try:
         with _explaining(repository):
             found = hub.HfApi().model_info(
@@ -25,27 +38,31 @@ def open_repository(repository: Repository) -> ModelFiles:
         if not (config := cached_config(repository)):
             raise
         files = ModelFiles.in_folder(config.parent)
-        files.revision, files.why_incomplete = config.parent.name, str(error)
+        files.revision, files.why_incomplete = commit_of(config), str(error)
         return files
 
     def download(name: str, revision: str | None) -> Path:
         with _explaining(repository, name):
-            return Path(hub.hf_hub_download(repository.name, name, revision=revision))
+            return Path(hub.hf_hub_download(repository.name, prefix + name, revision=revision))
 
-    names = {file.rfilename for file in found.siblings or ()}
+    listed = (file.rfilename for file in found.siblings or ())
+    names = {name.removeprefix(prefix) for name in listed if name.startswith(prefix)}
+    refuse_adapter(names)
     if CONFIG not in names:
         raise InputError(
-            f"the repository has no {CONFIG}, so it is no timm, transformers or KerasHub model. "
-            "Download the model's file, and give its path"
+            f"the repository has no {prefix}{CONFIG}, so it is no timm, transformers or KerasHub "
+            "model. Download the model's file, and give its path"
         )
     # By the name given, so that the cache can resolve it offline; the rest by that very commit.
-    folder = download(CONFIG, repository.revision).parent
-    return ModelFiles(folder, names, lambda name: download(name, folder.name), folder.name)
+    commit = commit_of(config := download(CONFIG, repository.revision))
+    return ModelFiles(config.parent, names, lambda name: download(name, commit), commit)
 
 
 def cached_config(repository: Repository) -> Path | None:
     with contextlib.suppress(errors.HFValidationError):
-        path = hub.try_to_load_from_cache(repository.name, CONFIG, revision=repository.revision)
+        path = hub.try_to_load_from_cache(
+            repository.name, repository.prefix + CONFIG, revision=repository.revision
+        )
         return Path(path) if isinstance(path, str) else None
     return None
 

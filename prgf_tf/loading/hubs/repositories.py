@@ -5,13 +5,18 @@ from dataclasses import dataclass
 from urllib.parse import unquote
 
 from prgf_tf.errors import InputError
+from prgf_tf.loading.model_files import WEIGHT_SUFFIXES
 
 _NAME = r"\w[\w.-]*/\w[\w.-]*"
-_SHORT = re.compile(rf"(?:hf://|hf[-_]hub:)(?P<name>{_NAME})/?(?:@(?P<revision>\S+))?")
+_DESCRIPTIONS = ".json", ".md"  # such a file stands for its folder
+_SHORT = re.compile(
+    rf"(?:hf://|hf[-_]hub:)(?P<name>{_NAME})(?:/(?P<path>[^@]*))?(?:@(?P<revision>\S+))?"
+)
 # An address with /resolve/ is that of one file, and may be an archive for `tf_hub`.
 _PAGE = re.compile(
     rf"(?:https?://)?(?:www\.)?(?:huggingface|hf)\.co/(?P<name>{_NAME})"
-    r"(?:(?:@|/(?:tree|blob|commit)/)(?P<revision>[^/?#]+)[^?#]*)?/?(?:[?#].*)?"
+    r"(?:(?:@|/(?:tree|blob|commit)/)(?P<revision>(?:refs/[^/]+/)?[^/?#]+)"
+    r"(?:/(?P<path>[^?#]*))?)?/?(?:[?#].*)?"
 )
 
 
@@ -19,19 +24,38 @@ _PAGE = re.compile(
 class Repository:
     name: str
     revision: str | None = None
+    path: str = ""  # of a subfolder, or of a file of weights
+
+    @property
+    def weights(self) -> str | None:
+        name = self.path.rpartition("/")[2]
+        return name if name.endswith(WEIGHT_SUFFIXES) else None
+
+    @property
+    def prefix(self) -> str:
+        """Of the model's files within the repository."""
+        folder = self.path.rpartition("/")[0] if self.weights else self.path
+        return f"{folder}/" if folder else ""
 
     def __str__(self) -> str:
-        return f"hf://{self.name}" + (f"@{self.revision}" if self.revision else "")
+        return f"hf://{self.name}/{self.path}".rstrip("/") + (
+            f"@{self.revision}" if self.revision else ""
+        )
 
 
 def repository_of(source: str) -> Repository | None:
     """None where `source` is not meant for Hugging Face."""
     if found := _SHORT.fullmatch(source) or _PAGE.fullmatch(source):
-        return Repository(found["name"], found["revision"] and unquote(found["revision"]))
+        path = unquote(found["path"] or "").strip("/")
+        if ".." in path.split("/"):
+            raise InputError(f"{path} leads out of the repository")
+        if path.endswith(_DESCRIPTIONS):
+            path = path.rpartition("/")[0]
+        return Repository(found["name"], found["revision"] and unquote(found["revision"]), path)
     if source.startswith("hf://"):
-        raise InputError("expected hf://OWNER/NAME, or hf://OWNER/NAME@REVISION")
+        raise InputError("expected hf://OWNER/NAME, or hf://OWNER/NAME/SUBFOLDER@REVISION")
     return None
 
 
 def is_bare_name(text: str) -> bool:
-    return bool(_SHORT.fullmatch(f"hf://{text}"))
+    return bool(re.fullmatch(rf"{_NAME}/?(@\S+)?", text))

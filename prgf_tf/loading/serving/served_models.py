@@ -24,6 +24,7 @@ def serving_network(source: str, card: Card, options: LoadOptions) -> Network:
         is_remote=True,
         input_shape=shape and (None, *shape[1:]),  # the client fills fixed batches itself
         input_dtype=binding.image_dtype,
+        output_name=binding.output_name,
         lacks_gradient="it is served",
         fingerprint=pinned,
         details={

@@ -1,0 +1,100 @@
+"""A timm object declares how its architecture's published weights were trained.
+
+It cannot tell whether it still has them, or was trained anew with other values or another size.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import log_softmax
+
+from prgf_tf.checks.examination import Examination, remembered
+from prgf_tf.checks.finding import Finding, check
+from prgf_tf.checks.normalisation import BETTER_FIT, try_reading
+from prgf_tf.checks.readings import Reading
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.network import Lineage
+from prgf_tf.classifiers.preprocessing import range_keys
+from prgf_tf.errors import InputError
+
+_PLAIN = Card(input_range=(0, 1))
+_MORE_RIGHT, _LOWER_LOSS = 2, 0.5  # images, and a share of the other reading's loss
+_ENLARGED = 2  # times the images' own side
+
+
+def settle_normalisation(examination: Examination) -> None:
+    """No published weights fit a network with other layers, so it needs evidence to keep theirs."""
+    model = examination.model
+    is_open = model.network.lineage == Lineage.REBUILT and not model.has_stated_range
+    if (
+        is_open
+        and model.card.mean
+        and len(examination.images)
+        and _wants_plain(examination) is not False
+    ):
+        model.drop_declared_normalisation()
+        examination.forget()
+
+
+@check
+def declared_normalisation(examination: Examination) -> Finding | None:
+    model, lineage = examination.model, examination.model.network.lineage
+    if not lineage or model.has_stated_range or not model.network.defaults.mean:
+        return None
+    wants_plain, is_plain = _wants_plain(examination), not model.card.mean
+    if wants_plain == is_plain or (wants_plain is None and lineage == Lineage.AS_PUBLISHED):
+        return None
+    declared = range_keys(model.network.defaults)
+    reason = (
+        "Plain [0, 1] fits its batch normalisation or your labels far better"
+        if wants_plain
+        else "Its layers have been changed, and without labels nothing tells how it was trained"
+    )
+    return Finding(
+        f"{model.name} declares the normalisation of timm's published weights, and is given "
+        f"{'plain [0, 1]' if is_plain else 'that'}. {reason}. Say which it takes, in a card or to "
+        f"load_model: `input_range = [0, 1]`, or `{declared}`"
+    )
+
+
+@check
+def declared_size(examination: Examination) -> Finding | None:
+    model, side = examination.model, min(examination.shape[:2])
+    if model.network.lineage not in (Lineage.NEW_HEAD, Lineage.REBUILT) or model.has_stated_size:
+        return None
+    try:
+        own = max(examination.dataset.native_shape()[:2])
+    except InputError:
+        return None
+    if model.network.has_own_size or side < _ENLARGED * own:
+        return None
+    labels = examination.labels
+    is_accurate = labels is not None and np.mean(examination.logits.argmax(axis=1) == labels) > 0.8
+    return Finding(
+        f"{model.name} is not as timm published it, yet images of {own} pixels are enlarged "
+        f"to the {side} of the published weights. Give the size that it was trained on as "
+        "`image_size`",
+        undermines=not is_accurate,
+    )
+
+
+@remembered
+def _wants_plain(examination: Examination) -> bool | None:
+    """None where nothing tells."""
+    declared = replace(examination.model.network.defaults, class_names=None)
+    (plain, plain_layers), (normal, normal_layers) = (
+        try_reading(examination, Reading("", card), examination.images)
+        for card in (_PLAIN, declared)
+    )
+    if plain is None or normal is None:
+        return None
+    if plain_layers.misfit is not None and normal_layers.misfit is not None:
+        return plain_layers.misfit < BETTER_FIT * normal_layers.misfit
+    if (labels := examination.labels) is None:
+        return None
+    right = [int((each.argmax(axis=1) == labels).sum()) for each in (plain, normal)]
+    loss = [
+        -log_softmax(each, 1)[np.arange(len(labels)), labels].mean() for each in (plain, normal)
+    ]
+    gain = right[0] - right[1]
+    return gain >= _MORE_RIGHT or bool(gain >= 0 and loss[0] < _LOWER_LOSS * loss[1])
