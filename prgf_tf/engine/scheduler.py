@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,10 +51,12 @@ class Scheduler:
             model = surrogates[0] if way.twin else target
             slopes = slope_graph(model, plan.shape, way.rewritten, way.layer)
             self._slopes = self._target_lane(
-                partial(slopes, shortcut=way.shortcut), sizes.gradient_batch, few_sizes=True
+                lambda *request: slopes(*request, shortcut=way.shortcut)[:3],
+                sizes.gradient_batch,
+                few_sizes=True,
             )
             self._lanes.append(self._slopes)
-            self._answers[self._slopes] = lambda *answer: answer[:3]
+            self._answers[self._slopes] = lambda *answer: answer
         elif surrogates:
             is_jpeg, softness = plan.traits.defence == "jpeg", plan.softness
             guides = gradient_graph(surrogates, plan.shape, is_jpeg, softness)

@@ -167,7 +167,7 @@ class Slope:
     points: np.ndarray
     rising: np.ndarray  # a mask of classes
     falling: np.ndarray
-    softness: np.ndarray  # of ReLU's derivative
+    softness: np.ndarray  # of ReLU's derivative; a negative one also holds the model's gates
 
 
 @dataclass(frozen=True)

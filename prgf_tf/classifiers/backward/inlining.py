@@ -45,16 +45,22 @@ class Operation:
             yield inner
             yield from inner.within()
 
-    def build(self, inputs: Sequence[tf.Tensor]) -> Tensors:
+    def build_anew(self, inputs: Sequence[tf.Tensor], dtype: tf.DType | None = None) -> Tensors:
+        """For inputs of other shapes than it was traced with, or of another `dtype`."""
         attrs = {k: v for k, v in self.node.attr.items() if self.bodies or k not in _LEFT_BEHIND}
+        if dtype:
+            attrs["T"] = tf.compat.v1.AttrValue(type=dtype.as_datatype_enum)
         graph = tf.compat.v1.get_default_graph()
-        outputs = graph.create_op(self.type, list(inputs), attrs=attrs).outputs
+        return list(graph.create_op(self.type, list(inputs), attrs=attrs).outputs)
+
+    def build(self, inputs: Sequence[tf.Tensor]) -> Tensors:
+        outputs = self.build_anew(inputs)
         if "_output_shapes" in self.node.attr:
             shapes = self.node.attr["_output_shapes"].list.shape
             for output, shape in zip(outputs, shapes, strict=False):
                 if output.dtype not in (tf.resource, tf.variant):
                     output.set_shape(tf.TensorShape(shape))
-        return list(outputs)
+        return outputs
 
 
 Builder = Callable[[Operation, Tensors], Tensors]

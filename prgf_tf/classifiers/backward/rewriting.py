@@ -9,14 +9,17 @@ from typing import Any
 
 import tensorflow as tf
 
+from prgf_tf.classifiers.backward.decisions import Decisions
+from prgf_tf.classifiers.backward.graph_decisions import GraphArrays, described
 from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
-from prgf_tf.classifiers.backward.softening import CEILINGS, soft_relu
-from prgf_tf.classifiers.network import Opened, Substitutes
+from prgf_tf.classifiers.backward.softening import CEILINGS, PRODUCTS, soft_relu
+from prgf_tf.classifiers.network import Obstacles, Opened, Substitutes
 
 _OF_SHAPE_ALONE = {"Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike"}
 _STOPS = {"StopGradient", "PreventGradient"}
 _STEPS = {"Round", "Rint", "Floor", "Ceil", "FloorDiv", "Sign"}
 _SINGULAR = {"Sqrt", "Rsqrt", "Log", "Pow", "RealDiv", "Exp"}  # 0 times infinity on the way back
+_DECIDING = {"ArgMax", "ArgMin", "If", "StatelessIf", "Case", "StatelessCase"}
 _ADDITIONS = {"BiasAdd", "Add", "AddV2"}
 
 
@@ -29,7 +32,13 @@ def rewritten(
         _fitted(table, tf.shape(images)[0], wanted.width) for table in rewriter.tables or [scores]
     ]
     followed = scores if wanted.layer is None else tables[wanted.layer]
-    return Opened(scores, followed, tf.stack(tables, axis=1), rewriter.gaps)
+    decisions = rewriter.decisions
+    unseen = decisions.unseen_in(scores if wanted.layer is None else rewriter.tables[wanted.layer])
+    has_steps = rewriter.has_steps or decisions.has_minor
+    obstacles = Obstacles(
+        rewriter.gaps | decisions.bridged, set(unseen), decisions.has_major, has_steps
+    )
+    return Opened(scores, followed, tf.stack(tables, axis=1), obstacles)
 
 
 def _fitted(table: tf.Tensor, rows: tf.Tensor, width: int) -> tf.Tensor:
@@ -47,6 +56,9 @@ class _Rewriter:
         self._differentiable: dict[Any, bool] = {}
         self.tables: Tensors = []
         self.gaps: set[str] = set()
+        self.has_steps = False
+        arrays = GraphArrays(images, self._connected)
+        self.decisions = Decisions(arrays, wanted.softness, wanted.holds_gates, wanted.width)
 
     def __call__(self, operation: Operation, inputs: Tensors) -> Tensors:
         dependent = [each for each in inputs if each.ref() in self._source]
@@ -58,17 +70,21 @@ class _Rewriter:
             # Read before its bias, a product takes a kernel that rounds by the batch's size.
             self.tables = [table for table in self.tables if table is not source]
         outputs = self._build(operation, inputs)
-        is_gap = not connected or self._cuts(operation, inputs, outputs)
+        bridged = self.decisions.follow(described(operation, inputs), inputs, outputs)
+        is_gap = not bridged and (not connected or self._cuts(operation, inputs, outputs))
+        built, outputs = bridged or outputs, list(bridged or outputs)
         for index, output in enumerate(outputs):
             if output.dtype.is_floating:
                 if is_gap:
                     self.gaps.add(operation.type)
+                    self.has_steps |= bool(output.shape) and not self.decisions.are_few(output)
                     output = _bridged(output, source, self._rows)
                 outputs[index] = output = self._noted(output)
             self._source[output.ref()] = output if output.dtype.is_floating else source
             carries = output.dtype.is_complex or output.dtype == tf.variant
             if output.dtype.is_floating or (carries and not is_gap):
                 self._connected.add(output.ref())
+        self.decisions.pass_on(built, outputs, *_decisions_within(operation))
         return outputs
 
     def _build(self, operation: Operation, inputs: Tensors) -> Tensors:
@@ -78,6 +94,8 @@ class _Rewriter:
             return [tf.identity(inputs[0])]
         if operation.type in CEILINGS:
             return [soft_relu(inputs[0], CEILINGS[operation.type], self._wanted.softness)]
+        if operation.type in ("Sigmoid", "Softmax"):
+            inputs = [self.decisions.gated(inputs[0], operation.type == "Softmax")]
         if operation.type in _SINGULAR:
             inputs = [_finite_back(t) if t.ref() in self._connected else t for t in inputs]
         return operation.build(inputs)
@@ -101,10 +119,17 @@ class _Rewriter:
             self.tables.append(values)
         for axes in ([0, 1, 2, 3], [0, 3, 1, 2]):
             if tuple(values.shape[1:]) == tuple(self._images.shape[axis] for axis in axes[1:]):
+                self.has_steps |= any("PyFunc" in gap for gap in self.gaps)
                 images = tf.transpose(self._images, axes)
                 pixels = [axes.index(1), axes.index(2)]
                 return _with_shortcut(values, images, pixels, self._wanted.shortcut)
         return values
+
+
+def _decisions_within(loop: Operation) -> set[str]:
+    """Nothing in a loop is replaced. One without a layer is preprocessing, and has its checks."""
+    inner = {each.type for each in loop.within()}
+    return inner & _DECIDING if inner & PRODUCTS else set()
 
 
 def _is_step(operation: Operation) -> bool:

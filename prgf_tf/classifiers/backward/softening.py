@@ -13,7 +13,7 @@ from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
 from prgf_tf.settings import BRANCH_SHARE
 
 CEILINGS = {"Relu": None, "Relu6": 6.0}
-_PRODUCTS = {"MatMul", "BatchMatMulV2", "BatchMatMulV3", "Conv2D"}
+PRODUCTS = {"MatMul", "BatchMatMulV2", "BatchMatMulV3", "Conv2D"}
 _SUMS = {"Add", "AddV2"}
 
 
@@ -48,11 +48,11 @@ class _Builder:
             outputs = [soft_relu(inputs[0], CEILINGS[operation.type], self._softness)]
         else:
             outputs = operation.build(inputs)
-        depth = max(depths) + (operation.type in _PRODUCTS)
+        depth = max(depths) + (operation.type in PRODUCTS)
         self._depths |= {each.ref(): depth for each in outputs if each.dtype.is_floating}
         if is_relu and inputs[0].shape.rank == 4 and (inputs[0].shape[1] or 0) > 1:
             self._last_maps[inputs[0].shape[1]] = outputs[0]
-        if operation.type in _PRODUCTS and _last_size(outputs[0]) == self._width:
+        if operation.type in PRODUCTS and _last_size(outputs[0]) == self._width:
             self._before_head = inputs[:1]
         return outputs
 

@@ -12,9 +12,10 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import Network, Opened, Substitutes
+from prgf_tf.classifiers.network import Network, Obstacles, Opened, Substitutes
+from prgf_tf.classifiers.other_tasks import VOLUMES, refuse_boxes
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
-from prgf_tf.errors import brief
+from prgf_tf.errors import InputError, brief
 from prgf_tf.loading.formats.torch_programs import (
     call_module,
     declared_input,
@@ -47,7 +48,14 @@ def torch_network(module: Any, card: Card) -> Network:
     def call(batch: Any) -> Reply:
         if tf.is_tensor(batch):
             return Reply(bridge.symbolic(batch).scores)
-        reply = bridge.reply(batch)
+        try:
+            reply = bridge.reply(batch)
+        except (RuntimeError, ValueError) as error:
+            if any(type(part).__name__ == "Conv3d" for part in module.modules()):
+                raise InputError(
+                    f"it has 3D convolutions, and refuses an image. {VOLUMES}"
+                ) from error
+            raise
         network.gives_logits = bool(bridge.is_activated)
         return reply
 
@@ -87,9 +95,9 @@ class _Bridge:
 
     def symbolic(self, batch: tf.Tensor, wanted: Substitutes | None = None) -> Opened:
         """The forward pass keeps its autograd record for the backward one, under a ticket."""
-        gaps: set[str] = set()
-        options = [wanted.softness, wanted.shortcut] if wanted else []
-        record = partial(self._recorded, wanted, gaps)
+        obstacles = Obstacles()
+        options = [wanted.softness, wanted.holds_gates, wanted.shortcut] if wanted else []
+        record = partial(self._recorded, wanted, obstacles)
 
         @tf.custom_gradient
         def run(images: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., tf.Tensor]]:
@@ -107,7 +115,7 @@ class _Bridge:
             return [tf.ensure_shape(output, [None] * rank) for output, rank in ranks], pull_back
 
         followed, scores, tables = run(batch)
-        return Opened(scores if wanted else followed, followed, tables, gaps)
+        return Opened(scores if wanted else followed, followed, tables, obstacles)
 
     def _begin(self, record: Callable[..., _Record], *given: np.ndarray) -> list[Any]:
         made = record(*given)
@@ -122,7 +130,11 @@ class _Bridge:
         return [np.int64(ticket), followed, scores, np.stack(tables, axis=1)]
 
     def _recorded(
-        self, wanted: Substitutes | None, gaps: set[str], batch: np.ndarray, *options: np.ndarray
+        self,
+        wanted: Substitutes | None,
+        obstacles: Obstacles,
+        batch: np.ndarray,
+        *options: np.ndarray,
     ) -> _Record:
         from prgf_tf.loading.formats.torch_rewriting import Rewriter
 
@@ -132,15 +144,17 @@ class _Bridge:
             if not wanted:
                 scores = self._forward(given)[1]
                 return _Record(images, scores, scores, [scores])
-            softness, shortcut = self._to_device(options[0]).float(), bool(options[1])
-            rewriter = Rewriter(images, softness, shortcut, wanted.width, wanted.damps_branches)
+            softness, holds = (self._to_device(column).float() for column in options[:2])
+            rewriter = Rewriter(
+                images, softness, holds, bool(options[2]), wanted.width, wanted.damps_branches
+            )
             scores = self._forward(given, rewriter)[1]
             tables = rewriter.tables or [scores]
-            followed = scores if wanted.layer is None else tables[wanted.layer]
+            followed = scores if wanted.layer is None else tables[: wanted.layer + 1][-1]
             if wanted.with_features:
                 parts = [scores.reshape(len(batch), -1), *rewriter.before_head]
                 followed = self._torch.cat([part.float() for part in parts], dim=1)
-        gaps.update(rewriter.gaps)
+        rewriter.report(followed, obstacles)
         return _Record(images, followed, scores, tables)
 
     def _gradient(
@@ -163,6 +177,7 @@ class _Bridge:
         last, nothing = LastActivation(), contextlib.nullcontext()
         with mode or nothing, nothing if self.is_activated is False else last, self._memory():
             outputs = call_module(self._module, images)
+        refuse_boxes(None if self._output_name else outputs)
         if isinstance(outputs, tuple | list):
             outputs = {str(index): output for index, output in enumerate(outputs)}
         tensors = {

@@ -11,11 +11,15 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
+from prgf_tf.classifiers.backward.decisions import Decisions
+from prgf_tf.classifiers.network import Obstacles
+from prgf_tf.loading.formats.torch_decisions import TorchArrays, described, may_decide, tensors_in
 from prgf_tf.settings import BRANCH_SHARE
 
 _STEPS = {"round", "floor", "ceil", "trunc", "fix", "sign", "sgn"}
 _SINGULAR = {"sqrt", "rsqrt", "log", "pow", "__pow__"}  # 0 times infinity on the way back
 _EXITS = {"numpy", "__array__", "tolist"}
+_TO_PYTHON = {*_EXITS, "item", "__bool__", "__int__", "__index__", "__float__", "is_nonzero"}
 _PRODUCTS = {"conv2d", "linear", "matmul", "__matmul__"}
 _SUMS = {"add", "add_", "__add__", "__iadd__"}
 _ALIKE = 0.5  # correlation with the images, of a tensor that was made from them
@@ -23,7 +27,13 @@ _ALIKE = 0.5  # correlation with the images, of a tensor that was made from them
 
 class Rewriter(TorchFunctionMode):
     def __init__(
-        self, images: torch.Tensor, softness: torch.Tensor, shortcut: bool, width: int, damps: bool
+        self,
+        images: torch.Tensor,
+        softness: torch.Tensor,
+        holds_gates: torch.Tensor,
+        shortcut: bool,
+        width: int,
+        damps: bool,
     ) -> None:
         super().__init__()
         self._images, self._softness, self._shortcut = images, softness, shortcut
@@ -31,6 +41,15 @@ class Rewriter(TorchFunctionMode):
         self.tables: list[torch.Tensor] = []
         self.before_head: list[torch.Tensor] = []  # what the last dense layer has read
         self.gaps: set[str] = set()
+        self._has_steps = False
+        self._decisions = Decisions(TorchArrays(len(images)), softness, holds_gates, width)
+        self._in_python: set[str] = set()  # by these, a decision has left the tensors
+
+    def report(self, followed: torch.Tensor, obstacles: Obstacles) -> None:
+        obstacles.gaps |= self.gaps | self._decisions.bridged
+        obstacles.unseen |= self._in_python | self._decisions.unseen_in(followed)
+        obstacles.has_decisions |= self._decisions.has_major
+        obstacles.has_steps |= self._has_steps or self._decisions.has_minor
 
     def __torch_function__(
         self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -42,15 +61,53 @@ class Rewriter(TorchFunctionMode):
         with torch.inference_mode(False), torch.enable_grad():
             kept = int(name in _EXITS or name == "__get__" or _changes_its_argument(name))
             args = (*args[:kept], *map(self._rejoined, args[kept:]))
-            if any(map(_is_dependent, _flat(args))):
+            inputs = tensors_in((args, kwargs))
+            dependent = list(filter(_is_dependent, _flat(args)))
+            decided = list(filter(self._decisions.is_decision, inputs))
+            if dependent or decided:
                 if not is_recorded:
                     self.gaps.add("inference_mode" if is_inference else "no_grad")
-                depth = self._depth_after(name, list(filter(_is_dependent, _flat(args))))
-                result = self._substitute(name, function, args, kwargs)
-                for each in filter(_is_dependent, _flat([result])):
-                    each.prgf_depth = depth
+                depth = self._depth_after(name, dependent) if dependent else _depth_of(decided)
+                if decided or may_decide(name):
+                    result = self._decide(name, function, args, kwargs, depth)
+                else:
+                    result = self._substitute(name, function, args, kwargs)
+                    self._pass_on(name, inputs, result)
+                for each in _flat([result]):
+                    if _is_dependent(each) or self._decisions.is_decision(each):
+                        each.prgf_depth = depth
                 return self._noted(result)
-        return function(*args, **kwargs)
+        result = function(*args, **kwargs)
+        self._pass_on(name, inputs, result)
+        return result
+
+    def _pass_on(self, name: str, inputs: list[torch.Tensor], result: Any) -> None:
+        self._decisions.pass_on(inputs, inputs[:1] if result is None else tensors_in(result))
+        if name in _TO_PYTHON:
+            self._in_python |= self._decisions.unseen_in(inputs[0])
+
+    def _decide(self, name: str, function: Any, args: Any, kwargs: Any, depth: int) -> Any:
+        inputs = tensors_in((args, kwargs))
+        if name in _TO_PYTHON:
+            is_range_check = inputs[0].numel() == 1 and not depth
+            if self._decisions.is_major(inputs[0]) and not is_range_check:
+                self._in_python.add("Python's own code")
+            return function(*args, **kwargs)
+        first, in_place = inputs[0], _changes_its_argument(name)
+        if in_place and not self._decisions.is_decision(first):
+            inputs[0] = first.clone()
+            self._decisions.pass_on([first], inputs[:1])
+        result = function(*args, **kwargs)
+        outputs = [first] if in_place else tensors_in(result)
+        operation = described(name, function, args, kwargs, in_place)
+        bridged = outputs and self._decisions.follow(operation, inputs, outputs)
+        if not bridged or bridged[0] is outputs[0]:
+            return result
+        if not in_place:
+            return bridged[0]
+        first.copy_(bridged[0])
+        self._decisions.pass_on(bridged, [first])
+        return result
 
     def _depth_after(self, name: str, inputs: list[torch.Tensor]) -> int:
         """The most products on a way from the images. A sum's deeper term is a residual branch."""
@@ -77,8 +134,11 @@ class Rewriter(TorchFunctionMode):
             result = _SoftRelu.apply(first.clone() if in_place else first, self._softness, ceiling)
         elif plain in _STEPS or name == "floor_divide" or kwargs.get("rounding_mode"):
             self.gaps.add(plain)
+            self._has_steps |= not self._decisions.are_few(first)
             result = _bridged(function(first.detach().clone(), *args[1:], **kwargs), first, 1)
         else:
+            if name in ("sigmoid", "softmax"):
+                first = self._decisions.gated(first, name == "softmax")
             if name in _SINGULAR and _is_dependent(first):
                 first = first.view_as(first)
                 first.register_hook(lambda back: back.nan_to_num(0, 0, 0))
@@ -98,12 +158,15 @@ class Rewriter(TorchFunctionMode):
         if not torch.corrcoef(pair.float())[0, 1].abs() > _ALIKE:
             return values
         self.gaps.add("a cast or a copy")
+        self._has_steps = True
         return _bridged(values, self._images, 2)
 
     def _noted(self, values: Any) -> Any:
         """Keeps what looks like scores."""
-        if _is_dependent(values) and values.shape[:1] == self._images.shape[:1]:
-            self.tables += [values.clone()] if values[0].numel() == self._width else []
+        has_rows = _is_dependent(values) and values.shape[:1] == self._images.shape[:1]
+        if has_rows and values[0].numel() == self._width:
+            self.tables.append(values.clone())
+            self._decisions.pass_on([values], self.tables[-1:])
         return values
 
     def _is_like_images(self, values: Any) -> bool:
@@ -114,17 +177,23 @@ class Rewriter(TorchFunctionMode):
 def _name(function: Callable[..., Any]) -> str:
     """A property, such as `data`, is reached through its getter."""
     name = getattr(function, "__name__", "").partition(".")[0]  # an exported one has an overload
-    is_data = getattr(getattr(function, "__self__", None), "__name__", "") == "data"
-    return "data" if name == "__get__" and is_data else name
+    owner = getattr(getattr(function, "__self__", None), "__name__", "")
+    return owner if name == "__get__" and owner in ("data", "T") else name
 
 
 def _changes_its_argument(name: str) -> bool:
     is_operator = name.startswith("__")
+    if name in (*_TO_PYTHON, "__invert__", "__iter__"):
+        return False
     return name.startswith(("__i", "__set")) if is_operator else name.endswith("_")
 
 
 def _flat(args: Any) -> list[Any]:
     return [each for arg in args for each in (arg if isinstance(arg, list | tuple) else [arg])]
+
+
+def _depth_of(decisions: list[torch.Tensor]) -> int:
+    return max(getattr(each, "prgf_depth", 0) for each in decisions)
 
 
 def _is_dependent(values: Any) -> bool:
