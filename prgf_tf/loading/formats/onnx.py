@@ -3,21 +3,24 @@
 import hashlib
 import mmap
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.errors import InputError, brief
 from prgf_tf.loading.formats.onnx_edits import read_graph, skip_activation, unzip_maps
-from prgf_tf.loading.signatures import Signature, bind
+from prgf_tf.loading.signatures import Binding, Signature, bind
 
 _SECOND_FIELDS = b"\x12\x1a\x22\x28\x32\x3a\x42"
 _DTYPES = {"float": "float32", "double": "float64"}
+_HALVES = 10, 16  # ONNX's numbers for float16 and bfloat16
+_LAST_BITS, _ROUNDING = 1e-3, 0.2  # of the largest score
 _CHANNELS = re.compile(r"chan|colou?r|depth|(^|_)(n?ch?|rgb)$")
 _SIDE = re.compile(r"height|width|rows|cols|(^|_)[hw]$")
 # Others, such as Azure's, may send the images elsewhere. TF32 would drown the probes.
@@ -53,6 +56,15 @@ def load_onnx(path: Path, card: Card) -> Network:
         values[0] = values[0][..., order] if order else values[0]
         return binding.reply(dict(zip(binding.wanted_outputs, values, strict=True)))
 
+    def translate(batches: Sequence[np.ndarray]) -> Callable[[tf.Tensor], tf.Tensor]:
+        translation = _translated(path, model, binding, batches, session)
+
+        def scores_of(batch: tf.Tensor) -> tf.Tensor:
+            values = translation(binding.inputs(batch, tf.shape(batch)[0], tf.repeat))
+            return tf.gather(values, order, axis=-1) if order else values
+
+        return scores_of
+
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         fingerprint = hashlib.sha256(content).hexdigest()
         is_dynamic = content.find(b"DynamicQuantize") >= 0  # its scale is that of the whole batch
@@ -65,11 +77,37 @@ def load_onnx(path: Path, card: Card) -> Network:
         mixes_batch=is_dynamic,
         gives_logits=gives_logits,
         lacks_gradient="it is an ONNX model",
+        translate=translate,
+        output_name=scores,
         fingerprint=fingerprint,  # not of the weights, which may be in other files
         defaults=Card(layout=_layout(inputs[binding.input_name].shape)),
     )
     network.declare(Card(class_names=names))
     return network
+
+
+def _translated(
+    path: Path, model: Any, binding: Binding, batches: Sequence[np.ndarray], session: Any
+) -> Callable[[Any], tf.Tensor]:
+    if not model:
+        raise InputError("an ONNX file's gradient needs the onnx extra: pip install '.[onnx]'")
+    from onnx.external_data_helper import load_external_data_for_model
+
+    from prgf_tf.loading.translation.graph import Translation
+
+    load_external_data_for_model(model, str(path.parent))
+    output = binding.wanted_outputs[0]
+    translation = Translation(model, output, binding.input_name)
+    trials = [binding.inputs(batch, len(batch)) for batch in batches]
+    ours = np.concatenate([each.ravel() for each in translation.try_on(trials)])
+    theirs = np.concatenate([session.run([output], feeds)[0].ravel() for feeds in trials])
+    is_exact = translation.is_exact and all(
+        t.data_type not in _HALVES for t in model.graph.initializer
+    )
+    allowed = (_LAST_BITS if is_exact else _ROUNDING) * np.abs(theirs).max()
+    if ours.shape != theirs.shape or not np.abs(ours - theirs).max() <= allowed:
+        raise InputError("its translation to TensorFlow gives other scores than ONNX Runtime")
+    return translation
 
 
 def _classes(keys: list[Any], card: Card) -> tuple[list[int] | None, tuple[str, ...] | None]:

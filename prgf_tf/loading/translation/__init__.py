@@ -1,0 +1,1 @@
+"""An ONNX graph as TensorFlow operations, for its gradient. ONNX Runtime gives all verdicts."""
