@@ -165,6 +165,7 @@ def _white_box(title: str, entry_point: str, *parts: str) -> Method:
 # Only an audit runs these. They are no `--method`, since they see more than the scores.
 WHITE_BOX_METHODS = {
     "scout": _white_box("Scout and focus", "scout:scout", "search"),
+    "pgd": _white_box("PGD", "pgd:pgd"),
     **{
         name: _white_box(name, f"trials:{name}")
         for name in ("trial", "glance", "prediction", "own_step")

@@ -63,6 +63,8 @@ def _differences(job: Job, earlier: dict[str, Any]) -> Iterator[str]:
     earlier = {"method_revision": 1, "reject_class": None, **earlier}
     # Traits that were not measured then are no difference.
     earlier["traits"] = today["traits"] | earlier.get("traits", {}) | {"probe": plan.traits.probe}
+    if "way" in earlier and "way" in today:  # the white-box attack ends by itself
+        earlier |= {"way": today["way"] | earlier["way"], "max_queries": today["max_queries"]}
     if not plan.settings.info.takes_steps:
         earlier["step_size"] = plan.step_size
     for key, value in today.items():

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.rung import Rivals
-from prgf_tf.attacks.white_box.sight import Look, Sight
+from prgf_tf.attacks.white_box.rivals import Rivals
+from prgf_tf.attacks.white_box.sight import ANY_CLASS, Look, Sight, unit
 from prgf_tf.search.protocol import Asking
 
 
@@ -27,10 +27,14 @@ class _Field(NamedTuple):
 
 
 _FIELD, _SHORT, _LONG = _Field(3, 1.5), _Pass(10), _Pass(40, 0.25)
-_BRIEF_FIELD, _BRIEF = _Field(4, 1.3), _Pass(12, softness=0.02, lag=0.2)
+_BRIEF_FIELD, _BRIEF = _Field(4, 1.3), _Pass(12, lag=0.2)
 _POLISH, _MIDDLING, _MOST_PASSES = _Pass(6, 0.25, 0.3, 0.02), _Pass(20, 0.25, 1.0), 4
 _SETTLED, _FAR_OFF = 0.98, 0.85  # of the distance before a pass
+_NEAR_MISS = 1.1  # times a rung; the short passes seldom end further from the nearest example
 _MOST_GROWTH, _GROWING_STEPS = 2.0, 20
+_FIRST_RADIUS = 0.5  # of the linear distance, which is too long where the scores are saturated
+_MOMENTUM, _LEAST_DELIVERED = 0.7, 0.25
+_LESS_TRUST, _LEAST_TRUST, _SLOW_GROWTH = 0.6, 0.2, 1.2
 _MOST_CHANGE, _LEAST_CHANGE = 0.4, 0.001
 _OVERSHOOT = 0.05  # of the most change, lest a point creep up on the boundary without crossing it
 
@@ -42,6 +46,14 @@ def find_nearest(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
     starts = yield from _starts(sight, rivals, epsilon, _FIELD)
     best = yield from _track(sight, rivals, starts, _SHORT)
     yield from _track(sight, rivals, best, _LONG)
+
+
+def find_from_clean(sight: Sight, rivals: Rivals) -> Asking[None]:
+    """After an attack has stalled. A ball that begins small keeps the steps short."""
+    best = yield from _track(
+        sight, rivals, (yield from _clean_starts(sight, rivals, _FIELD)), _SHORT
+    )
+    yield from _track(sight, rivals, best, _MIDDLING)
 
 
 def find_briefly(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
@@ -56,46 +68,62 @@ def find_briefly(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
         elif sight.closest < _SETTLED * before and pass_ is _POLISH:
             pass_ = _MIDDLING
         else:
-            return
+            break
+    rungs = sight.settings.rungs
+    if any(not sight.is_fooled_at(e) and sight.closest < _NEAR_MISS * e for e in rungs):
+        yield from _track(sight, rivals, best, _LONG)
 
 
 def find_roughly(sight: Sight, rivals: Rivals) -> Asking[None]:
-    """By the gradient alone, toward the first rival."""
-    first = np.array([0])
-    radii = np.minimum((yield from _estimates(sight, rivals, first)), sight.settings.rungs[-1])
-    yield from _track(sight, rivals, (first, sight.center[None], radii), _SHORT)
+    """By the gradient alone, toward a single rival."""
+    radii = np.minimum((yield from linear_distances(sight, rivals)), sight.settings.rungs[-1])
+    yield from _track(sight, rivals, (np.array([0]), sight.center[None], radii), _SHORT)
+
+
+def linear_distances(sight: Sight, rivals: Rivals) -> Asking[np.ndarray]:
+    """The distances that a linear model would have."""
+    radii = np.full(len(rivals.classes), min(sight.closest, sight.settings.rungs[-1]))
+    if rivals.at_clean is None:
+        points = np.tile(sight.center, (len(radii), 1))
+        rivals.at_clean = yield from sight.look(points, rivals.classes, radii, _SHORT.softness)
+    return np.maximum(rivals.gaps / np.maximum(sight.rates(rivals.at_clean), 1e-30), 1e-3 * radii)
 
 
 def _starts(sight: Sight, rivals: Rivals, epsilon: float, field: _Field) -> Asking[_Starts]:
-    if not sight.is_fooled_at(epsilon):
-        chosen = rivals.closest(field.most)
-        return chosen, rivals.points[chosen], np.full(len(chosen), epsilon)
-    everyone = np.arange(len(rivals.classes))
-    radii = np.minimum((yield from _estimates(sight, rivals, everyone)), sight.closest)
-    chosen = np.lexsort((-rivals.closeness, radii))[: field.most]
-    chosen = chosen[radii[chosen] <= field.within * radii.min()]
-    return chosen, np.tile(sight.center, (len(chosen), 1)), radii[chosen]
+    if sight.is_fooled_at(epsilon):
+        return (yield from _clean_starts(sight, rivals, field))
+    chosen = rivals.closest(field.most)
+    return chosen, rivals.points[chosen], np.full(len(chosen), epsilon)
 
 
-def _estimates(sight: Sight, rivals: Rivals, chosen: np.ndarray) -> Asking[np.ndarray]:
-    """The distances that a linear model would have."""
-    points = np.tile(sight.center, (len(chosen), 1))
-    radii = np.full(len(chosen), min(sight.closest, sight.settings.rungs[-1]))
-    look = yield from sight.look(points, rivals.classes[chosen], radii, _SHORT.softness)
-    estimates = rivals.gaps[chosen] / np.maximum(sight.rates(look), 1e-30)
-    return np.maximum(estimates, 1e-3 * radii)
+def _clean_starts(sight: Sight, rivals: Rivals, field: _Field) -> Asking[_Starts]:
+    limit = min(sight.closest, sight.settings.rungs[-1])
+    radii = np.minimum((yield from linear_distances(sight, rivals)), limit)
+    is_any = rivals.classes == ANY_CLASS
+    chosen = np.lexsort((-rivals.closeness, radii, ~is_any))[: field.most]
+    chosen = chosen[is_any[chosen] | (radii[chosen] <= field.within * radii[~is_any].min())]
+    return chosen, np.tile(sight.center, (len(chosen), 1)), _FIRST_RADIUS * radii[chosen]
 
 
 def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Asking[_Starts]:
-    """Claims the nearest example met, and returns it; or else the last point of least radius."""
+    """Claims the nearest example met, and returns it; or else the last point of least radius.
+
+    A step that brings far less than its gradient promised was too long. The next is shorter, and
+    the radius is not blamed for it, or the two would drive each other up.
+    """
     (chosen, points, radii), (steps, boldness, reach, softness, lag) = starts, pass_
     limit = sight.problem.ball.epsilon
     met: list[tuple[float, int, np.ndarray]] = []
     step = growing = 0
+    directions, trust = np.zeros_like(points), np.ones(len(chosen))
+    hoped = np.full(len(chosen), -np.inf)
     while step < steps:
-        fading = (1 - step / steps) ** 2
-        look = yield from sight.look(points, rivals.classes[chosen], radii, softness * fading)
-        distances = sight.distances(look.points)
+        fading, classes, gaps = (1 - step / steps) ** 2, rivals.classes[chosen], rivals.gaps[chosen]
+        if rivals.at_clean and not (step or growing or sight.distances(points).any()):
+            look = rivals.at_clean.rows(chosen)
+        else:
+            look = yield from sight.look(points, classes, radii, softness * fading)
+        distances, leads = sight.distances(look.points), look.leads_of(classes)
         met += [
             (distances[i], chosen[i], look.points[i]) for i in np.flatnonzero(look.is_clear_win)
         ]
@@ -103,16 +131,24 @@ def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Askin
             step, most = step + 1, 1 + _LEAST_CHANGE + _MOST_CHANGE * boldness * fading
         else:
             growing, most = growing + 1, _MOST_GROWTH
-        factors = _factors(sight, look, rivals.gaps[chosen], most)
+        factors = _factors(sight, look, gaps, most)
+        was_too_long = (leads < hoped) & (trust > _LEAST_TRUST)
+        trust = np.where(was_too_long, _LESS_TRUST * trust, trust)
+        factors = np.where(was_too_long & (not met), np.minimum(factors, _SLOW_GROWTH), factors)
         factors = np.minimum(np.where(sight.distances(points) > 0, factors, 1), limit / radii)
         radii = radii * factors
         scaled = (sight.center + factors[:, None] * (points - sight.center)).astype(np.float32)
-        points = sight.step(scaled, look.gradients, reach * fading * radii, radii)
+        directions = _MOMENTUM * directions + unit(look.gradients)
+        points = sight.step(scaled, directions, reach * np.minimum(fading, trust) * radii, radii)
+        promised = np.einsum("ij,ij->i", look.gradients, points - look.points)
+        hoped = np.where(promised > 0, leads + _LEAST_DELIVERED * promised, -np.inf)
         if np.isfinite(lag) and distances.all():
-            own_leads = look.leads_of(rivals.classes[chosen]) - look.slack
-            guesses = distances * _to_boundary(own_leads, rivals.gaps[chosen])
+            guesses = distances * _to_boundary(leads - look.slack, gaps)
             stay = ~(guesses > (1 + lag * fading**2) * guesses.min())
-            chosen, points, radii = chosen[stay], points[stay], radii[stay]
+            stay |= (classes == ANY_CLASS) & (step < steps / 2)  # it gains late
+            chosen, points, radii, directions, trust, hoped = (
+                each[stay] for each in (chosen, points, radii, directions, trust, hoped)
+            )
     met.sort(key=lambda each: each[0])
     for distance, _, point in met:
         if distance >= sight.closest or (yield from sight.claim(point)):

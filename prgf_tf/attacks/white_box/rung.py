@@ -4,19 +4,20 @@ Most images either fall at once or are far from it, so the steps go to the few i
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.sight import Sight
+from prgf_tf.attacks.white_box.nearest import find_from_clean
+from prgf_tf.attacks.white_box.rivals import MOST_RIVALS, Rivals
+from prgf_tf.attacks.white_box.sight import Sight, unit
 from prgf_tf.search.protocol import Asking
 
 
 class _Run(NamedTuple):
     """With f the share of its steps that is left, a step is `reach` ε f²."""
 
-    softness: float  # of ReLU's derivative, times f to the power of `fading`
+    softness: float  # of ReLU's derivative, times f to the power of `fading`; as in a `Slope`
     fading: float = 2.0
     reach: float = 2.0
     reset: float = 0.0  # the share of the best point's values that start at random
@@ -28,9 +29,11 @@ class _Round(NamedTuple):
     closeness: float
     steps: int
     runs: Sequence[_Run]
+    momentum: float = 0.0
+    is_from_clean: bool = False
 
 
-RIVALS, _FOCUSED_RIVALS = 9, 3
+_FOCUSED_RIVALS = 3
 _SCOUTING = _Round(-np.inf, 5, [_Run(0.3, reach=1.5)])
 # A smoothed run ends in much the same place from any start, so it is the runs that must differ.
 _FIRST_ROUNDS = (
@@ -46,43 +49,55 @@ _LAST_ROUNDS = (
     _Round(-0.02, 150, [_Run(0, reset=1), _Run(0.05, reach=1)]),
     _Round(-0.005, 300, [_Run(0, reach=0.5), _Run(0.1, 3, reset=1)]),
 )
-MOST_GRADIENTS = RIVALS * _SCOUTING.steps + _FOCUSED_RIVALS * (
+# Short steps from the clean image do not leap over a ridge, or through a gate.
+_CAREFUL = _Round(-np.inf, 30, [_Run(0.06, reach=0.4)], momentum=0.7, is_from_clean=True)
+_HOLDING_GATES = _CAREFUL._replace(steps=60, runs=[_Run(-0.06, 1, 0.2)], momentum=0.3)
+_STALLED = 0.2  # of the promised progress
+MOST_GRADIENTS = MOST_RIVALS * (
+    _SCOUTING.steps + _CAREFUL.steps + _HOLDING_GATES.steps
+) + _FOCUSED_RIVALS * (
     sum(each.steps * len(each.runs) for each in (*_FIRST_ROUNDS, *_LAST_ROUNDS))
     + _LATER_ROUNDS * _LATER_RUNS * _LATER_STEPS
 )
 
 
-@dataclass
-class Rivals:
-    """The classes that score highest on the clean image, and how near each has come."""
-
-    classes: np.ndarray
-    gaps: np.ndarray  # how far behind each is on the clean image
-    closeness: np.ndarray  # its best lead over its gap: -1 is no progress, and 0 the boundary
-    points: np.ndarray  # where that was
-
-    @classmethod
-    def of(cls, sight: Sight, leads: np.ndarray) -> "Rivals":
-        count = min(RIVALS, int(np.isfinite(leads).sum()))
-        classes = np.argsort(-leads, kind="stable")[:count]
-        gaps = np.maximum(-leads[classes], 1e-30)
-        return cls(classes, gaps, np.full(count, -np.inf), np.tile(sight.center, (count, 1)))
-
-    def closest(self, count: int, closeness: float = -np.inf) -> np.ndarray:
-        order = np.argsort(-self.closeness, kind="stable")[:count]
-        return order[self.closeness[order] >= closeness]
-
-
-def attack_rung(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[bool]:
-    everyone = np.arange(len(rivals.classes))
-    for chosen in (everyone[:1], everyone[1:]):  # the nearest alone is usually enough
-        if (yield from _climb(sight, rivals, chosen, epsilon, _SCOUTING)):
+def attack_rung(
+    sight: Sight, rivals: Rivals, epsilon: float, is_brief: bool = False
+) -> Asking[bool]:
+    """A brief one is for an ε so near the boundary that every later round would be due."""
+    if (yield from _scout(sight, rivals, epsilon)):
+        return True
+    careful = [_CAREFUL] * is_brief
+    if sight.way.has_decisions or _has_stalled(rivals, epsilon):
+        yield from find_from_clean(sight, rivals)
+        if sight.is_fooled_at(epsilon):
             return True
-    for each in _rounds(sight):
+        careful = [_CAREFUL, _HOLDING_GATES]
+    likely = np.arange(len(rivals.classes))
+    if sight.way.is_brief:
+        likely = np.unique([0, *rivals.closest(1), (rivals.rates / rivals.gaps).argmax()])
+    for each in careful:
+        if (yield from _climb(sight, rivals, likely, epsilon, each)):
+            return True
+    for each in _FIRST_ROUNDS[:1] if is_brief else _rounds(sight):
         chosen = rivals.closest(_FOCUSED_RIVALS, each.closeness)
         if len(chosen) and (yield from _climb(sight, rivals, chosen, epsilon, each)):
             return True
     return False
+
+
+def _scout(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[bool]:
+    everyone = np.arange(len(rivals.classes))
+    for chosen in (everyone[:1], everyone[1:]):  # the first alone is usually enough
+        if (yield from _climb(sight, rivals, chosen, epsilon, _SCOUTING)):
+            return True
+    return False
+
+
+def _has_stalled(rivals: Rivals, epsilon: float) -> bool:
+    """The leads have risen far less than their slopes promised (after Pintor et al. 2022)."""
+    promised = (epsilon * rivals.rates / rivals.gaps).max()
+    return bool(1 + rivals.closeness.max() <= _STALLED * promised)
 
 
 def _rounds(sight: Sight) -> Iterator[_Round]:
@@ -106,6 +121,9 @@ def _climb(
     chosen = chosen.repeat(len(round_.runs))
     radii = np.full(len(chosen), epsilon)
     classes, points = rivals.classes[chosen], rivals.points[chosen]
+    if round_.is_from_clean:
+        points = np.tile(sight.center, (len(chosen), 1))
+    directions = np.zeros_like(points)
     if reset.any():
         anew = sight.rng.random(points.shape, np.float32) < reset[:, None]
         points = np.where(anew, sight.center + sight.offsets(radii), points)
@@ -113,11 +131,18 @@ def _climb(
     for step in range(round_.steps if len(chosen) else 0):
         left = 1 - step / round_.steps
         look = yield from sight.look(points, classes, radii, softness * left**fading)
+        if round_ is _SCOUTING and not step:
+            rivals.rates[chosen] = sight.rates(look)
         closeness = look.leads_of(classes) / rivals.gaps[chosen]
         for row in np.flatnonzero(closeness > rivals.closeness[chosen]):
             if closeness[row] > rivals.closeness[rival := chosen[row]]:
                 rivals.closeness[rival], rivals.points[rival] = closeness[row], points[row]
         if look.margins.max() > 0 and (yield from sight.claim(look.points[look.margins.argmax()])):
             return True
-        points = sight.step(points, look.gradients, reach * left**2 * radii, radii)
+        directions = (
+            round_.momentum * directions + unit(look.gradients)
+            if round_.momentum
+            else look.gradients
+        )
+        points = sight.step(points, directions, reach * left**2 * radii, radii)
     return False

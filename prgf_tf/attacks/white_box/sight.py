@@ -1,7 +1,7 @@
 """What a white-box attack sees of one image, by the way that the control has chosen."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from prgf_tf.search.protocol import Asking, Claim, LogitProbe, Problem, Slope
 from prgf_tf.settings import is_within
 from prgf_tf.threat import Ball
 
+ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
 _BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
+_NO_ANSWER = -1e6  # the lead at a point whose scores are not numbers
 _MOST_DRAWS = 0.6  # standard deviations, by which a random model must be fooled on average
 
 
@@ -35,9 +37,13 @@ class Look:
     def is_clear_win(self) -> np.ndarray:
         return self.margins > self.slack
 
+    def rows(self, chosen: np.ndarray) -> "Look":
+        return Look(*(column[chosen] for column in vars(self).values()))
+
     def leads_of(self, rivals: np.ndarray) -> np.ndarray:
         """At each point, the lead of its own rival class."""
-        return self.leads[np.arange(len(rivals)), rivals]
+        own = self.leads[np.arange(len(rivals)), rivals]
+        return np.where(rivals == ANY_CLASS, self.leads.max(axis=1), own)
 
 
 class Sight:
@@ -57,13 +63,14 @@ class Sight:
         if self.problem.plan.quantize:
             points = np.stack([self._rounded(*each) for each in zip(points, radii, strict=True)])
         rising = np.arange(len(self._guards)) == rivals[:, None]
+        rising[rivals == ANY_CLASS] = ~self._guards
         falling = ~(rising | self._guards) if self.way.ignores_top else self._guards & ~rising
         request = rising, falling, np.full(len(points), softness, np.float32)[:, None]
         gradients, followed, logits = yield Slope(points, *request)
         is_random, all_logits = self.problem.plan.traits.answers_at_random, [logits]
         for count in range(2, self.way.draws + 1):  # one by one, since a batch may share its draws
             nearby = points + self.way.spread * self.offsets(radii) if self.way.spread else points
-            answer = yield Slope(nearby, *request)
+            answer = yield Slope(nearby.clip(0, 1), *request)
             gradients = gradients + (answer[0] - gradients) / count
             followed = followed + (answer[1] - followed) / count
             all_logits += [answer[2]] * is_random
@@ -79,7 +86,16 @@ class Sight:
             luck = _MOST_DRAWS * draws.std(axis=0)
             logits, margins = np.mean(all_logits, axis=0), draws.mean(axis=0) - luck
             leads = leads - luck[:, None] * is_own
-        return Look(points, gradients, leads, logits, margins)
+        look = Look(points, gradients, leads, logits, margins)
+        wins_a_tie = (margins == 0) & ~self._guards[logits.argmax(axis=1)]  # as votes may
+        return replace(look, margins=np.where(wins_a_tie, 2 * look.slack, margins))
+
+    def leads_at(self, points: np.ndarray) -> Asking[np.ndarray]:
+        """In the scores that are followed. The target's own cost no gradient."""
+        if not self.way.twin and self.way.layer is None:
+            return self._leads((yield LogitProbe(points)))
+        rivals = np.full(len(points), ANY_CLASS)
+        return (yield from self.look(points, rivals, self.distances(points))).leads
 
     def claim(self, point: np.ndarray) -> Asking[bool]:
         """Whether the target itself confirms the example."""
@@ -99,7 +115,7 @@ class Sight:
         if not self.is_l2:
             moved = points - self.center + lengths * np.sign(gradients)
             return (self.center + moved.clip(-radii, radii)).clip(0, 1)
-        moved = (points + lengths * _unit(self.unblocked(points, gradients))).clip(0, 1)
+        moved = (points + lengths * unit(self.unblocked(points, gradients))).clip(0, 1)
         moved -= self.center
         shrinkage = (1 - 2e-6) * radii / np.maximum(self._norms(moved)[:, None], 1e-30)
         return (self.center + np.minimum(shrinkage, 1).astype(np.float32) * moved).clip(0, 1)
@@ -116,7 +132,7 @@ class Sight:
     def offsets(self, radii: np.ndarray) -> np.ndarray:
         """A random one within each radius."""
         noise = 2 * self.rng.random((len(radii), self.center.size), np.float32) - 1
-        return radii[:, None].astype(np.float32) * (0.99 * _unit(noise) if self.is_l2 else noise)
+        return radii[:, None].astype(np.float32) * (0.99 * unit(noise) if self.is_l2 else noise)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         return self._norms(points - self.center)
@@ -127,6 +143,7 @@ class Sight:
     def _leads(self, logits: np.ndarray) -> np.ndarray:
         label, other = self.problem.goal.guards[0], self.problem.goal.guards[-1]
         leads = logits - np.maximum(logits[:, label], logits[:, other])[:, None]
+        leads[~np.isfinite(leads)] = _NO_ANSWER
         leads[:, label] = leads[:, other] = -np.inf
         return leads
 
@@ -139,7 +156,7 @@ class Sight:
         return 1.001 * float(self.distances(np.rint(255 * self.center[None]) / 255)[0])
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
+def unit(rows: np.ndarray) -> np.ndarray:
     """Also for values so small or large that their squares leave float32."""
     rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.float32(1e-37))
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.float32(1e-30))

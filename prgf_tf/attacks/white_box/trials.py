@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.attacks.white_box.nearest import find_roughly
-from prgf_tf.attacks.white_box.rung import Rivals
+from prgf_tf.attacks.white_box.rivals import Rivals
 from prgf_tf.attacks.white_box.scout import clean_leads
 from prgf_tf.attacks.white_box.sight import Sight
 from prgf_tf.search.protocol import Asking, Problem
@@ -16,7 +16,8 @@ _STEPS, _PARTS = 8, 3
 def trial(problem: Problem) -> Asking[dict[str, Any]]:
     """How near an example the gradient leads to."""
     sight = Sight(problem)
-    yield from find_roughly(sight, Rivals.of(sight, (yield from clean_leads(sight))))
+    leads = yield from clean_leads(sight)
+    yield from find_roughly(sight, Rivals.of(sight, leads, np.array([leads.argmax()])))
     return {}
 
 
