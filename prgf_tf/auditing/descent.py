@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
-from prgf_tf.auditing.options import name_epsilon
+from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK
+from prgf_tf.auditing.options import WHITE_BOX, name_epsilon
 from prgf_tf.auditing.outcome import Example
 from prgf_tf.checks.outcome import UNRESPONSIVE
 from prgf_tf.results.result import Result
@@ -47,6 +48,15 @@ class Record:
         self.stages[stage] = result
         if result.status == "success":
             self.examples.append(_example(stage, result, ladder))
+
+    @property
+    def has_second_opinion(self) -> bool:
+        return any(s.track == WHITE_BOX and s.attack != WHITE_BOX_ATTACK for s in self.stages)
+
+    @property
+    def was_caught(self) -> bool:
+        """Fooled by the second opinion, at an ε that it had withstood."""
+        return self.has_second_opinion and any(e.attack != WHITE_BOX_ATTACK for e in self.examples)
 
     def is_fooled_at(self, epsilon: float) -> bool:
         return bool(self.examples) and self.examples[-1].epsilon <= epsilon

@@ -1,29 +1,36 @@
 """From the attacks' records to a verdict on each image. Its examples are checked again as saved."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from prgf_tf.attacks.white_box.settings import Way
 from prgf_tf.auditing.descent import Record
-from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.auditing.eight_bit import candidates
+from prgf_tf.auditing.folder import AuditFolder
+from prgf_tf.auditing.options import BLACK_BOX, WHITE_BOX, fits_a_file
 from prgf_tf.auditing.outcome import AuditedImage, Example
+from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.data.pixels import to_bytes
 from prgf_tf.data.sample import Sample
-from prgf_tf.engine.job import Job
+from prgf_tf.losses import Goal
 from prgf_tf.results.draws import are_enough
 from prgf_tf.search.noise import Noise
 from prgf_tf.settings import is_within
+from prgf_tf.threat import Ball
 
 _MOSTLY_RIGHT = 0.6  # of the fresh draws; the few that confirmed such an example were luck
 
 
 class Judge:
-    def __init__(self, job: Job, ladder: Sequence[float], folder: Path | None) -> None:
-        self._job, self._ladder, self._folder = job, ladder, folder
-        self._is_random = job.plan.traits.answers_at_random
+    def __init__(self, plan: AuditPlan, folder: AuditFolder | None) -> None:
+        self._plan, self._job, self._ladder, self._folder = plan, plan.job, plan.ladder, folder
+        self.way: Way | None = None  # once the control has chosen it
+        self._eight_bit: dict[str, dict[float, Example]] = defaultdict(dict)  # by image and rung
+        self._is_random = plan.job.plan.traits.answers_at_random
         self._closest: dict[tuple[str, str], Example | None] = {}  # by track and image
         self.rejected: list[str] = []  # images with an example that did not pass
 
@@ -48,6 +55,7 @@ class Judge:
                 error=next((r.message for r in results if r.status == "error"), None),
                 **closest,  # type: ignore[arg-type]
             )
+            found = replace(found, eight_bit=self._in_eight_bits(found, sample))
         if not self._is_random or found.error:
             return found
         expected = self._expected(found, sample.pixels, records.get(WHITE_BOX))
@@ -63,6 +71,43 @@ class Judge:
             passing = (e for e in reversed(record.examples) if self._passes(e, sample, label))
             self._closest[track, sample.name] = next(passing, None)
         return self._closest[track, sample.name]
+
+    def _in_eight_bits(self, found: AuditedImage, sample: Sample) -> tuple[Example, ...]:
+        made = self._eight_bit[found.image]
+        for epsilon in (e for e in self._ladder if fits_a_file(e) and e not in made):
+            sources = [e for e in (found.white_box, found.black_box) if e and e.epsilon <= epsilon]
+            if sources and (example := self._enlarged(sources, sample, found.label, epsilon)):
+                made[epsilon] = example
+        return tuple(made[epsilon] for epsilon in sorted(made))
+
+    def _enlarged(
+        self, sources: list[Example], sample: Sample, label: int | None, epsilon: float
+    ) -> Example | None:
+        settings, shape = self._job.plan.settings, self._job.plan.shape
+        ball = Ball(np.ravel(sample.pixels), settings.norm, epsilon)  # type: ignore[arg-type]
+        goal = Goal(label or 0, None, "cw", None, settings.reject_class)
+        images = [image for image in map(self._pixels, sources) if image is not None]
+        changes = [image.ravel() - ball.center for image in images]
+        self._job.target.network.reseed([Noise(settings.seed, sample.name).key])
+        for point in candidates(self._plan, self.way, goal, ball, changes) if changes else ():
+            image = point.reshape(shape)
+            if not self._is_allowed(image, sample, epsilon):
+                continue
+            if (decision := self._decision(image)) is None or decision in goal.guards:
+                continue
+            if self._is_random and self._share(image, set(goal.guards)) > 1 - _MOSTLY_RIGHT:
+                continue
+            return replace(
+                sources[0],
+                epsilon=epsilon,
+                distance=ball.distance(point),
+                prediction=decision,
+                file=self._folder.add_example(sample.name, epsilon, image)
+                if self._folder
+                else None,
+                adversarial=None if self._folder else image,
+            )
+        return None
 
     def _passes(self, example: Example, sample: Sample, label: int | None) -> bool:
         image = self._pixels(example)
@@ -96,6 +141,10 @@ class Judge:
             if result.details and result.label == found.label:
                 pairs = zip(self._ladder, result.details["survival"], strict=True)
                 expected[WHITE_BOX] = [list(pair) for pair in pairs]
+        caught = white_box and white_box.was_caught and found.white_box
+        if caught and (image := self._pixels(caught)) is not None:
+            share = self._share(image, {found.label, settings.reject_class})
+            expected.setdefault(WHITE_BOX, []).append([caught.epsilon, share])
         return expected
 
     def _share(self, image: np.ndarray, right: set[int | None]) -> float:
@@ -108,7 +157,7 @@ class Judge:
         if self._folder is None:
             return example.adversarial
         try:
-            return np.load(self._folder / f"{example.file}.npy").astype(np.float32)
+            return np.load(self._folder.path / f"{example.file}.npy").astype(np.float32)
         except (OSError, ValueError, EOFError):
             return None
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.stats import binom
 
-from prgf_tf.auditing.options import TRACKS, WHITE_BOX, name_distance, name_epsilon
+from prgf_tf.auditing.options import TRACKS, WHITE_BOX, fits_a_file, name_distance, name_epsilon
 from prgf_tf.auditing.outcome import AuditedImage
 from prgf_tf.results.statistics import describe, share
 
@@ -53,6 +53,7 @@ def _median(correct: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any
 
 def _rung(results: list[AuditedImage], epsilon: float, tracks: Sequence[str]) -> dict[str, Any]:
     rung = {"epsilon": epsilon, **robust_accuracy(results, epsilon)}
+    rung["eight_bit_examples"] = sum(e.epsilon == epsilon for r in results for e in r.eight_bit)
     for track in TRACKS:
         covered = _covered(results, track, tracks)
         standing = sum(result.standing(epsilon, track) for result in covered)
@@ -118,6 +119,10 @@ def describe_control(summary: dict[str, Any]) -> str | None:
         text += " It found {found} of {planted} examples that were known to exist.".format(
             **control
         )
+    if tried := control.get("second_opinions"):
+        text += (
+            f" Independent attacks fooled {control['caught']} of {tried} images that it had left."
+        )
     if control["agreement"] is None:
         return text
     step = name_distance(control["step"], summary["settings"]["norm"])
@@ -127,6 +132,27 @@ def describe_control(summary: dict[str, Any]) -> str | None:
         f"{text} The gradient predicts what steps of {step} do, with a correlation of "
         f"{control['agreement']:.2f}."
     )
+
+
+def describe_files(summary: dict[str, Any]) -> list[str]:
+    """Which rungs have examples that an image file can carry, as sentences."""
+    norm, sentences = summary["settings"]["norm"], []
+    values = math.prod(summary["settings"]["image_shape"]) if norm == "l2" else 1
+    rungs = {name_epsilon(rung["epsilon"], norm): rung for rung in summary["curve"]}
+    saved = [f"{n:,} at {name}" for name, r in rungs.items() if (n := r.get("eight_bit_examples"))]
+    if saved:
+        sentences.append(f"Verified 8-bit examples are under examples/: {', '.join(saved)}.")
+    if fine := [name for name, r in rungs.items() if not fits_a_file(r["epsilon"] / values**0.5)]:
+        effect = (
+            "Rounding may undo an example there"
+            if norm == "l2"
+            else "Only the .npy files hold those examples"
+        )
+        sentences.append(
+            f"An epsilon of {' or '.join(fine)} is less than one grey level a pixel, and so finer "
+            f"than an 8-bit file can carry. {effect}."
+        )
+    return sentences
 
 
 def reasons_to_block(summary: dict[str, Any], lowest: float) -> list[str]:

@@ -17,6 +17,7 @@ from prgf_tf.checks.audit import (
 )
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.outcome import check_outcome
+from prgf_tf.settings import is_within
 
 Records = Mapping[str, Mapping[str, Record]]  # by track and image
 
@@ -25,6 +26,16 @@ _MANY_DRAWS = 0.3  # of a random model's; two estimates of one share differ by l
 _OF_SCORES_ALONE = {
     *("random_answers", "linear_response", "no_response", "decisions_only"),
     *("unresponsive_images", "too_few_steps", "step_reach"),
+}
+_ONLY_BLACK_BOX = (
+    "This weakens only the black-box figures, as the white-box attack passed its control"
+)
+# These say that an attack may be too weak, and not that the model or the images are the wrong ones.
+_OF_STRENGTH = {
+    *_OF_SCORES_ALONE - {"decisions_only"},
+    "control_failed",
+    "masked_gradient",
+    "example_rejected",
 }
 
 
@@ -35,12 +46,22 @@ def judge_control(
     correct = [result for result in results if result.status == "correct" and not result.error]
     if correct and not control.planted and all(result.distance is None for result in correct):
         control = control.failing("no example is known to exist, so no attack could prove itself")
-    if control.track == BLACK_BOX or not control.passed:
+    if control.track == BLACK_BOX or WHITE_BOX not in records:
         return control
+    doubted = [each for r in correct if (each := records[WHITE_BOX][r.image]).has_second_opinion]
+    caught = sum(record.was_caught for record in doubted)
+    control = replace(control, second_opinions=len(doubted), caught=caught)
+    if not control.passed:
+        return control
+    if is_beyond_chance(caught, len(doubted)):
+        control = control.failing(
+            f"independent attacks fooled {caught} of {len(doubted)} images that had withstood it"
+        )
     if missed := _missed([result for result in correct if not result.tracks_left], plan.ladder):
         control = control.failing(f"black-box attacks fooled {len(missed)} images that it missed")
     standing = [result for result in correct if result.withstands(plan.ladder[0])]
-    details = [records[WHITE_BOX][result.image].results[0].details or {} for result in standing]
+    firsts = (records[WHITE_BOX][result.image].results[:1] for result in standing)
+    details = [first.details or {} for each in firsts for first in each]
     if flat := sum(not each.get("has_seen_slope", True) for each in details):
         control = control.failing(f"the gradient is zero all around {flat} of the images")
     unbroken = sum(not (result.white_box or result.beyond_ladder) for result in correct)
@@ -71,21 +92,30 @@ def audit_findings(
     findings += labels_bound(labels_only and BLACK_BOX in plan.tracks)
     doubts = [_doubt(result, records) for result in correct]
     findings += check_outcome(doubts, findings) if results else []
-    if control is None:
-        return findings
-    findings += obstacle(control.obstacles) + control_failed(control.track, control.failures)
-    if control.track == BLACK_BOX:
-        return findings
-    judged = [result for result in correct if not (result.error or result.tracks_left)]
-    findings += masked_gradient(_missed(judged, plan.ladder), len(judged))
-    return [_overruled(finding) for finding in findings] if control.passed else findings
+    if control:
+        findings += obstacle(control.obstacles) + control_failed(control.track, control.failures)
+    if control and control.track == WHITE_BOX:
+        judged = [result for result in correct if not (result.error or result.tracks_left)]
+        findings += masked_gradient(_missed(judged, plan.ladder), len(judged))
+        if control.passed:
+            findings = _overruled(findings, _OF_SCORES_ALONE, _ONLY_BLACK_BOX)
+    if correct and all(_has_fallen(result, plan.ladder[0]) for result in correct):
+        remark = "Here every image has a verified example at each epsilon, so 0% is exact"
+        findings = _overruled(findings, _OF_STRENGTH, remark)
+    return findings
 
 
-def _overruled(finding: Finding) -> Finding:
-    if not (finding.undermines and finding.name in _OF_SCORES_ALONE):
-        return finding
-    remark = "This weakens only the black-box figures, as the white-box attack passed its control"
-    return replace(finding, undermines=False, message=f"{finding.message}. {remark}")
+def _has_fallen(result: AuditedImage, epsilon: float) -> bool:
+    return is_within(result.smallest_epsilon(), epsilon) and not result.standing(epsilon)
+
+
+def _overruled(findings: list[Finding], names: set[str], remark: str) -> list[Finding]:
+    return [
+        replace(each, undermines=False, message=f"{each.message}. {remark}")
+        if each.undermines and each.name in names
+        else each
+        for each in findings
+    ]
 
 
 def _doubt(result: AuditedImage, records: Records) -> str | None:

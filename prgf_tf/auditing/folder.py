@@ -5,7 +5,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from prgf_tf.auditing.options import TRACKS
+import numpy as np
+
+from prgf_tf.auditing.options import TRACKS, name_epsilon
 from prgf_tf.auditing.outcome import IMAGES, SUMMARY, Audit, read_audit
 from prgf_tf.auditing.report import most_fragile, render_audits
 from prgf_tf.data.pixels import encode_png
@@ -15,10 +17,12 @@ from prgf_tf.engine.job import Job
 from prgf_tf.errors import InputError
 from prgf_tf.results.earlier_run import EarlierRun
 from prgf_tf.results.files import json_text, write_atomically, writing_to
-from prgf_tf.results.folder import adopt_report
+from prgf_tf.results.folder import adopt_report, output_stems
 from prgf_tf.results.ownership import Ledger
 from prgf_tf.results.recognition import files_of_run
 from prgf_tf.results.saved_run import FORMAT_VERSION, REPORT, original_name, read_json
+
+_EXAMPLES = "examples"
 
 
 class AuditFolder:
@@ -30,6 +34,7 @@ class AuditFolder:
         self.earlier_totals: dict[str, Any] = {"total_queries": 0, "seconds": 0.0}
         self.controls: dict[str, Any] = {}  # by track; they are saved with the totals
         self._published: Audit | None = None
+        self._stems = output_stems(job.images)
         self._protect_inputs()
         with writing_to(path):
             self._ledger = Ledger(path, files_of_run)
@@ -48,6 +53,14 @@ class AuditFolder:
             write_atomically(
                 self.path / RUN_MARKER, json_text(manifest | {"controls": self.controls})
             )
+
+    def add_example(self, image: str, epsilon: float, pixels: np.ndarray) -> str:
+        """Saves NAME.png, and returns NAME."""
+        rung = name_epsilon(epsilon, self._job.plan.settings.norm).replace("/", "_")
+        name = f"{_EXAMPLES}/{rung}/{self._stems[image]}"
+        with writing_to(self.path):
+            self._ledger.write(f"{name}.png", encode_png(pixels))
+        return name
 
     def publish(self, audit: Audit, is_last: bool) -> Audit:
         """Returns what the folder then holds, which may be an earlier start's figures."""
@@ -101,7 +114,7 @@ class AuditFolder:
             f.relative_to(here) for f in map(Path.resolve, dataset.files) if here in f.parents
         )
         if here == Path(dataset.origin).resolve() or any(
-            file.parts[0] in TRACKS or file.as_posix() in ours for file in inside
+            file.parts[0] in (*TRACKS, _EXAMPLES) or file.as_posix() in ours for file in inside
         ):
             raise InputError(
                 f"--output_dir: results in {self.path} would overwrite or mix with the input "

@@ -84,7 +84,7 @@ class AuditOptions:
         return self._usable(self.epsilons or _LADDERS[plan.preset, self.norm], plan.quantize)
 
     def _usable(self, rungs: Sequence[float], quantize: bool) -> list[float]:
-        usable = [e for e in rungs if not quantize or is_within(1 / 255, e)]
+        usable = [e for e in rungs if not quantize or fits_a_file(e)]
         if self.epsilons and len(usable) < len(rungs):
             raise InputError(
                 f"--epsilons: {name_epsilon(rungs[0], self.norm)} is less than one grey level "
@@ -103,6 +103,10 @@ def _rising(epsilons: Any, norm: str) -> tuple[float, ...]:
         if norm == "linf" and float(epsilon) > 1:
             raise InputError(f"--epsilons: pixels are in [0, 1]; did you mean {epsilon:g}/255?")
     return tuple(sorted({name_epsilon(e, norm): float(e) for e in given}.values()))
+
+
+def fits_a_file(epsilon: float) -> bool:
+    return is_within(1 / 255, epsilon)
 
 
 def name_epsilon(epsilon: float, norm: str) -> str:

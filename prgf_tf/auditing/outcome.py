@@ -32,6 +32,9 @@ class Example:
     file: str | None = None  # NAME of NAME.png and NAME.npy, within the output folder
     adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)
 
+    def as_record(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "adversarial"}
+
 
 @dataclass(frozen=True, kw_only=True)
 class AuditedImage:
@@ -48,6 +51,7 @@ class AuditedImage:
     expected: dict[str, Any] | None = None
     place: int = 0  # in the order in which the audit takes the images
     tracks_left: tuple[str, ...] = ()  # those that have yet to reach it
+    eight_bit: tuple[Example, ...] = ()  # one for each rung that has any, rising; a PNG alone
     digest: str | None = field(default=None, compare=False)  # of the clean image
 
     @property
@@ -85,14 +89,18 @@ class AuditedImage:
         record = {each.name: getattr(self, each.name) for each in fields(self)}
         for name in _EXAMPLES:
             if example := record[name]:
-                record[name] = {k: v for k, v in vars(example).items() if k != "adversarial"}
-        return record | {"distance": self.distance}
+                record[name] = example.as_record()
+        eight_bit = [example.as_record() for example in self.eight_bit]
+        return record | {"eight_bit": eight_bit, "distance": self.distance}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "AuditedImage":
         examples: dict[str, Any] = {
             name: Example(**_known(Example, record[name])) for name in _EXAMPLES if record.get(name)
         }
+        examples["eight_bit"] = tuple(
+            Example(**_known(Example, each)) for each in record.get("eight_bit", ())
+        )
         left: dict[str, Any] = {"tracks_left": tuple(record.get("tracks_left", ()))}
         return cls(**_known(cls, record) | examples | left)
 

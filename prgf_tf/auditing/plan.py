@@ -13,9 +13,10 @@ from prgf_tf.classifiers.backward.slopes import why_no_gradient
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.engine.job import Job
 from prgf_tf.errors import InputError
-from prgf_tf.methods import METHODS
+from prgf_tf.methods import METHODS, WHITE_BOX_METHODS
 from prgf_tf.settings import Settings, resolve
 
+_SECOND_OPINION_QUERIES = {False: 300, True: 60}  # by whether the images are large
 _SETTINGS_KEPT = ("model", "model_version", "surrogates", "input_dir", "labels", "image_shape")
 
 
@@ -72,21 +73,36 @@ class AuditPlan:
             for epsilon in ladder
         ]
 
+    def second_opinions(self) -> list[list[Stage]]:
+        """The stages for each ε, rising, for an image that has withstood the white-box attack."""
+        norm, by_queries = self.options.norm, "square"
+        if self.job.plan.traits.labels_only:
+            by_queries = "rays" if norm in METHODS["rays"].norms else "hopskipjump"
+        return [[Stage(WHITE_BOX, a, norm, e) for a in ("pgd", by_queries)] for e in self.ladder]
+
     def job_for(self, stage: Stage, way: Way | None = None) -> Job:
         """A white-box stage needs the `way`."""
-        if way:
-            return self.white_box_job(stage.attack, way, self.ladder)
+        if way and stage.attack in WHITE_BOX_METHODS:
+            rungs = self.ladder if stage.attack == WHITE_BOX_ATTACK else [stage.epsilon]
+            return self.white_box_job(stage.attack, way, rungs, limit=stage.epsilon)
         budget = self.budgets(BLACK_BOX).get(stage.attack, self.options.max_queries)
+        if way:
+            budget = _SECOND_OPINION_QUERIES[self.has_large_images]
         settings = self.options.stage(stage.attack, stage.epsilon, budget)
         surrogates = self.job.surrogates if settings.info.may_use_surrogate else []
         return self._job_with(settings, surrogates)
 
     def white_box_job(
-        self, method: str, way: Way, rungs: Sequence[float], without: Sequence[str] = ()
+        self,
+        method: str,
+        way: Way,
+        rungs: Sequence[float],
+        without: Sequence[str] = (),
+        limit: float = math.inf,
     ) -> Job:
         settings = WhiteBoxSettings(
             method=method,
-            epsilon=self.largest_distance,
+            epsilon=min(limit, self.largest_distance),
             rungs=tuple(rungs),
             way=way,
             without=without,

@@ -6,7 +6,7 @@ from typing import Any
 
 from prgf_tf.auditing.chart import chart_lines
 from prgf_tf.auditing.comparison import compare_audits, describe_distances, difference_rows
-from prgf_tf.auditing.figures import curve_table, describe_control, describe_median
+from prgf_tf.auditing.figures import curve_table, describe_control, describe_files, describe_median
 from prgf_tf.auditing.options import BLACK_BOX, name_distance, name_epsilon
 from prgf_tf.auditing.outcome import Audit, AuditedImage
 from prgf_tf.errors import InputError
@@ -55,6 +55,7 @@ def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
         "control": describe_control(summary),
         "has_both_tracks": len(audit.tracks) > 1,
         "is_random": any(result.expected for result in audit.results),
+        "files": describe_files(summary),
         "table": curve_table(summary),
         "lines": chart_lines(audit, ladder) if summary["images"] else {},
         "classes": _by_class(audit)[:_CLASSES],
@@ -97,13 +98,24 @@ def _by_class(audit: Audit) -> list[list[object]]:
 
 
 def _picture(audit: Audit, result: AuditedImage) -> dict[str, Any] | None:
-    example = result.closest
-    if not example or not (pictures := triptych(audit.folder, result.image, example.file)):
+    nearest = result.closest
+    example = next(iter(result.eight_bit), nearest)
+    if not (nearest and example) or not (
+        pictures := triptych(audit.folder, result.image, example.file)
+    ):
         return None
-    epsilon = name_distance(example.distance, audit.summary["settings"]["norm"])
+    norm = audit.summary["settings"]["norm"]
+    remark = f"fooled at ε = {name_distance(nearest.distance, norm)} by {nearest.attack}"
+    if result.eight_bit:
+        remark += (
+            f"; shown at {name_epsilon(example.epsilon, norm)}, as saved in {example.file}.png"
+        )
+    elif not audit.summary["settings"].get("quantize"):
+        remark += f"; only {example.file}.npy holds this change, and no 8-bit file does"
+        pictures["kind"] = "Changed, before rounding"
     return pictures | {
         "image": result.image,
-        "remark": f"fooled at ε = {epsilon} by {example.attack}",
+        "remark": remark,
         "before": _class(audit, result.label),
         "after": _class(audit, example.prediction),
     }

@@ -65,6 +65,11 @@ def run_audit(
         return _Sitting(plan, executor, meter, folder, command, clock, watch).run()
 
 
+def _next_time(began: float, pause: float) -> float:
+    """Work that grows with the images comes more seldom, or the whole would grow as the square."""
+    return began + max(pause, (time.monotonic() - began) / _SHARE_FOR_WRITING)
+
+
 class _Sitting:
     """One start of an audit."""
 
@@ -82,7 +87,7 @@ class _Sitting:
         self._command, self._clock, self._watch = command, clock, watch
         self._path = folder.path if folder else None
         self._order = fair_order(plan.job.dataset.entries, plan.options.seed)
-        self._standing = Standing(plan, self._order, self._path)
+        self._standing = Standing(plan, self._order, folder)
         self._at_work: str | None = None
         self._next_watching = self._next_writing = 0.0
         self._written = -1
@@ -129,7 +134,8 @@ class _Sitting:
         plan = self._plan
         if WHITE_BOX in plan.tracks:
             control, reason = self._control(WHITE_BOX), plan.job.target.lacks_gradient
-            if control.passed or plan.twin or not reason or not plan.options.black_box:
+            is_expected = not reason or plan.twin or plan.job.target.network.translate
+            if control.passed or is_expected or not plan.options.black_box:
                 return control
             self._plan = replace(plan, why_black_box_only=f"the target has no gradient ({reason})")
         return self._control(BLACK_BOX) if plan.job.is_checked else None
@@ -153,7 +159,6 @@ class _Sitting:
         self._standing.judge(lambda: self._clock.left <= 0)
         now = time.monotonic()
         if now >= self._next_watching:
-            self._next_watching = now + _WATCHING_PAUSE
             if self._proving.unfinished:
                 totals = self._own_meter.totals()
                 self._proving.spent, self._proving.seconds = (
@@ -170,12 +175,12 @@ class _Sitting:
             if BLACK_BOX in loads and WHITE_BOX in loads:
                 loads[BLACK_BOX].expecting(self._plan, results)
             self._watch(Progress(self._at_work, loads, results))
+            self._next_watching = _next_time(now, _WATCHING_PAUSE)
         if self._folder and now >= self._next_writing:
             if self._written < self._standing.judged:
                 self._write([])
             self._save_totals()
-            spent = time.monotonic() - now
-            self._next_writing = now + max(_WRITING_PAUSE, spent / _SHARE_FOR_WRITING)
+            self._next_writing = _next_time(now, _WRITING_PAUSE)
         self._clock.check()
 
     def _write(self, late: list[Finding], is_last: bool = False) -> Audit:

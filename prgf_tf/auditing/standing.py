@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from prgf_tf.auditing.control.verdict import Control
 from prgf_tf.auditing.evidence import Judge
 from prgf_tf.auditing.figures import summarize
 from prgf_tf.auditing.findings import audit_findings, judge_control
+from prgf_tf.auditing.folder import AuditFolder
 from prgf_tf.auditing.options import BLACK_BOX
 from prgf_tf.auditing.outcome import Audit, AuditedImage
 from prgf_tf.auditing.plan import AuditPlan
@@ -22,15 +22,16 @@ from prgf_tf.results.saved_run import FORMAT_VERSION
 
 
 class Standing:
-    def __init__(self, plan: AuditPlan, order: Sequence[Entry], folder: Path | None) -> None:
-        self._order, self._folder = order, folder
-        self._judge = Judge(plan.job, plan.ladder, folder)
+    def __init__(self, plan: AuditPlan, order: Sequence[Entry], folder: AuditFolder | None) -> None:
+        self._order, self._folder = order, folder.path if folder else None
+        self._judge = Judge(plan, folder)
         self._verdicts: dict[str, AuditedImage] = {}
         self.begin(plan, None, [])
 
     def begin(self, plan: AuditPlan, control: Control | None, tracks: Sequence[Track]) -> None:
         """The first of the `tracks` leads."""
         self._plan, self._control, self._tracks = plan, control, tracks
+        self._judge.way = control.way if control else None
         self._judged = {track.name: 0 for track in tracks}
 
     @property

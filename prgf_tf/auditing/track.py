@@ -12,6 +12,7 @@ from prgf_tf.auditing.clock import Clock
 from prgf_tf.auditing.cost import Workload
 from prgf_tf.auditing.descent import Record, Stage
 from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.auditing.second_opinion import SecondOpinions
 from prgf_tf.checks.finding import Finding
 from prgf_tf.data.dataset import Entry
 from prgf_tf.data.sample import Sample
@@ -24,6 +25,7 @@ from prgf_tf.results.result import Result
 _FEWEST = 2  # images under way in a process
 _FIRST_LARGE, _FIRST_SMALL, _FIRST_VALUES = 8, 32, 2**17  # they fill the first batches
 _SHARE_OF_TIME_LEFT = 1 / 3
+_AHEAD = 4  # times the images that are covered
 
 
 class Track:
@@ -38,17 +40,23 @@ class Track:
         way: Way | None = None,
     ) -> None:
         self.name, self._plan, self._order = name, plan, order
-        self._folder, self._way, self._rungs = folder, way, plan.rungs(name)
+        self._folder, self.way, self._rungs = folder, way, plan.rungs(name)
         self.workload = Workload.of(plan, name)
         self.records: dict[str, Record] = defaultdict(Record)
         self._recordings: dict[Stage, Recording] = {}
-        for stage in (stage for rung in reversed(self._rungs) for stage in rung):
+        self._second_rungs = plan.second_opinions() if way else []
+        self._opinions = SecondOpinions(len(order), plan.has_large_images)
+        for stage in (s for rung in reversed(self._second_rungs + self._rungs) for s in rung):
             if folder and (folder / stage.folder / RUN_MARKER).exists():
                 self._recording(stage)
         self._finished: set[str] = set()
-        self._under_way: dict[str, tuple[Sample, Stage]] = {}
+        self._under_way: dict[str, tuple[int, Sample, Stage]] = {}
         self._ready: deque[Task] = deque()
-        self._waiting = deque(entry for entry in order if self._next_stage(entry.name))
+        # These hold places in the order.
+        self._waiting = deque(i for i, entry in enumerate(order) if self._next_stage(entry.name))
+        self._doubted: deque[int] = deque()
+        self._passed = 0
+        self._catch_up()
 
     @property
     def covered(self) -> int:
@@ -61,9 +69,9 @@ class Track:
             self._recording(self._rungs[-1][0]).begin()
 
     def run(self, executor: Executor, clock: Clock, heartbeat: Callable[[], None]) -> None:
-        if not self._waiting:
+        if not (self._waiting or self._doubted):
             return
-        job, load = self._plan.job_for(self._rungs[-1][0], self._way), self.workload
+        job, load = self._plan.job_for(self._rungs[-1][0], self.way), self.workload
         meter, started = Meter(job.target, executor, job.target.evaluations), time.perf_counter()
         waiting = len(self._waiting)
 
@@ -71,10 +79,15 @@ class Track:
             load.spent, load.seconds = meter.evaluations, time.perf_counter() - started
             load.begun = waiting - len(self._waiting)
             heartbeat()
-            window = self._window(clock.left, executor.processes)
             for _ in range(room):
-                if not self._ready and self._waiting and len(self._under_way) < window:
-                    self._take_on(job.sample(self._waiting.popleft()))
+                if not self._ready and self._doubted:
+                    self._take_on(self._doubted.popleft())
+                if (
+                    not self._ready
+                    and self._waiting
+                    and self._has_room(clock.left, executor.processes)
+                ):
+                    self._take_on(self._waiting.popleft())
                 if not self._ready:
                     return
                 yield self._ready.popleft()
@@ -88,50 +101,71 @@ class Track:
             if self._folder and recording.done and not recording.is_summed_up:
                 recording.finish(command, late)
 
-    def _window(self, seconds_left: float, processes: int) -> float:
-        """Many images at once fill batches, but a stop loses their work and the figure waits."""
-        first = min(max(_FIRST_VALUES // self._plan.job.plan.dim, _FIRST_LARGE), _FIRST_SMALL)
-        usual = max(first * processes, 2 * len(self._finished))
-        if math.isinf(seconds_left):  # by counts alone, so that `total_queries` repeats
-            return usual
-        each = self.workload.seconds_each
-        affordable = seconds_left / (each * self.workload.an_image) if each else 0
-        return min(usual, max(_FEWEST * processes, _SHARE_OF_TIME_LEFT * affordable))
+    def _has_room(self, seconds_left: float, processes: int) -> bool:
+        """Many images at once fill batches, but a stop loses their work and the figure waits.
 
-    def _take_on(self, sample: Sample) -> None:
-        if stage := self._next_stage(sample.name):
-            self._under_way[sample.name] = sample, stage
+        So it never runs far ahead of a hard image, which then has the batches to itself.
+        """
+        first = min(max(_FIRST_VALUES // self._plan.job.plan.dim, _FIRST_LARGE), _FIRST_SMALL)
+        if self._waiting[0] >= _AHEAD * (self.covered + first * processes) and self._under_way:
+            return False
+        window: float = max(first * processes, 2 * len(self._finished))
+        if math.isfinite(seconds_left):  # else by counts alone, so that `total_queries` repeats
+            each = self.workload.seconds_each
+            affordable = seconds_left / (each * self.workload.an_image) if each else 0
+            window = min(window, max(_FEWEST * processes, _SHARE_OF_TIME_LEFT * affordable))
+        return len(self._under_way) < window
+
+    def _take_on(self, place: int, sample: Sample | None = None) -> None:
+        entry = self._order[place]
+        if stage := self._next_stage(entry.name):
+            sample = sample or self._plan.job.sample(entry)
+            self._under_way[entry.name] = place, sample, stage
             self._ready.append(self._recording(stage).job.task(sample))
 
     def _add(self, result: Result) -> None:
-        sample, stage = self._under_way.pop(result.image)
+        place, sample, stage = self._under_way.pop(result.image)
         recording, each = self._recording(stage), self.workload.seconds_each or 0.0
         totals = {
             "total_queries": recording.totals["total_queries"] + result.evaluations,
             "seconds": recording.totals["seconds"] + each * result.evaluations,
         }
         self.records[result.image].add(stage, recording.add(result, totals), self._plan.ladder)
-        self._take_on(sample)
+        self._take_on(place, sample)
+        self._catch_up()
 
     def _next_stage(self, image: str) -> Stage | None:
         """The first that has no result from an earlier start. Without one, the image is done."""
-        record, load = self.records[image], self.workload
-        while stage := record.next_stage(self._rungs):
+        record, is_doubted = self.records[image], image in self._opinions.under_way
+        while stage := record.next_stage(self._second_rungs if is_doubted else self._rungs):
             kept = self._recordings[stage].done if stage in self._recordings else {}
             if image not in kept:
                 return stage
             record.add(stage, kept[image], self._plan.ladder)
-            load.kept += kept[image].queries
-        self._finished.add(image)
-        load.unfinished -= 1
-        while load.unfinished < len(self._order) - self.covered:
-            if (name := self._order[self.covered].name) not in self._finished:
-                break
-            load.covered.append(sum(result.queries for result in self.records[name].results))
+            self.workload.kept += kept[image].queries
+        if is_doubted:
+            self._opinions.finish(image, record.was_caught)
+        else:
+            self._finished.add(image)
+            self.workload.unfinished -= 1
         return None
+
+    def _catch_up(self) -> None:
+        """Goes along the finished images, first for second opinions and then to cover them."""
+        order, opinions = self._order, self._opinions
+        while self._passed < len(order) and (name := order[self._passed].name) in self._finished:
+            if self.records[name].next_stage(self._second_rungs):
+                if opinions.must_wait:
+                    break
+                if opinions.takes(name) and self._next_stage(name):
+                    self._doubted.append(self._passed)
+            self._passed += 1
+        while self.covered < self._passed and order[self.covered].name not in opinions.under_way:
+            results = self.records[order[self.covered].name].results
+            self.workload.covered.append(sum(result.queries for result in results))
 
     def _recording(self, stage: Stage) -> Recording:
         if stage not in self._recordings:
             path = self._folder and self._folder / stage.folder
-            self._recordings[stage] = Recording(self._plan.job_for(stage, self._way), path)
+            self._recordings[stage] = Recording(self._plan.job_for(stage, self.way), path)
         return self._recordings[stage]

@@ -132,7 +132,12 @@ def _describe_cost(cost: "Cost") -> str:
 
 
 def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
-    from prgf_tf.auditing.figures import curve_table, describe_control, describe_median
+    from prgf_tf.auditing.figures import (
+        curve_table,
+        describe_control,
+        describe_files,
+        describe_median,
+    )
     from prgf_tf.cli.terminal import say, show_table, warn
     from prgf_tf.results.fits import describe_fit
     from prgf_tf.results.saved_run import REPORT
@@ -145,7 +150,7 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
     say(f"Median smallest epsilon that fooled an image: {describe_median(summary)}")
     if summary["control"] and summary["control"]["passed"]:  # a warning tells of a failure
         say(str(describe_control(summary)))
-    for sentence in describe_fit(summary.get("fit")):
+    for sentence in describe_fit(summary.get("fit")) + describe_files(summary):
         say(sentence)
     for result in [result for result in audit.results if result.error][:_MOST_ERRORS]:
         warn(f"{result.image} has an error: {result.error}")
@@ -167,5 +172,8 @@ def _exit_status(audit: "Audit", lowest: float | None) -> int:
     reasons = reasons_to_block(audit.summary, lowest)
     status = job_setup.GATE_CLOSED if reasons else int(errors > 0)
     reasons += [f"{errors} of the images ended in an error"] if errors else []
-    say(f"Gate not passed: {'; '.join(reasons)}." if reasons else "Gate passed.")
+    verdict = f"Gate not passed: {'; '.join(reasons)}." if reasons else "Gate passed."
+    if not audit.summary["settings"]["white_box"]:
+        verdict += " The figure rests on queries alone, and the true one may be far lower."
+    say(verdict)
     return status

@@ -70,7 +70,7 @@ class OutputFolder:
     def __init__(self, path: Path, dataset: Dataset) -> None:
         self.path = path
         self._order = {entry.name: index for index, entry in enumerate(dataset.entries)}
-        self._stems = _output_stems(list(self._order))
+        self._stems = output_stems(list(self._order))
         self._inputs = {os.path.realpath(file) for file in dataset.files}
         self._identity: dict[str, Any] = {}
         self._gallery: list[str] = []
@@ -187,7 +187,7 @@ class OutputFolder:
         return os.path.realpath(self.path / name) in self._inputs
 
 
-def _output_stems(names: list[str]) -> dict[str, str]:
+def output_stems(names: list[str]) -> dict[str, str]:
     """Names without their extension, except where two would then share a file."""
     short = {name: str(PurePosixPath(name).with_suffix("")) for name in names}
     uses = Counter(stem.casefold() for stem in short.values())

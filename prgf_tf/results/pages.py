@@ -9,6 +9,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from PIL import Image
 
 from prgf_tf.data.pixels import decode_png, to_pil
 from prgf_tf.results.fits import describe_fit
@@ -54,20 +55,27 @@ def triptych(folder: Path | None, image: str, output: str | None) -> dict[str, A
         return None
     try:
         clean = decode_png((folder / original_name(image)).read_bytes())
-        adversarial = np.load(folder / f"{output}.npy")
+        exact, png = (folder / f"{output}{suffix}" for suffix in (".npy", ".png"))
+        adversarial = np.load(exact) if exact.exists() else decode_png(png.read_bytes())
         change = adversarial - clean
     except (OSError, ValueError, EOFError):
         return None
-    gain = 0.5 / max(float(np.percentile(np.abs(change), 99.5)), 1 / 255)
+    sizes = np.abs(change)
+    gain = 0.5 / (float(np.percentile(sizes, 99.5)) or float(sizes.max()) or 1)
     return {
         "gain": round(gain),
-        "images": [_data_address(pixels) for pixels in (clean, 0.5 + gain * change, adversarial)],
+        "kind": "Adversarial",
+        "images": [
+            _data_address(clean),
+            _data_address(0.5 + gain * change, Image.Resampling.NEAREST),  # a mean would be grey
+            _data_address(adversarial),
+        ],
     }
 
 
-def _data_address(pixels: np.ndarray) -> str:
+def _data_address(pixels: np.ndarray, how: Image.Resampling = Image.Resampling.BICUBIC) -> str:
     image, buffer = to_pil(pixels), io.BytesIO()
     kind = "png" if max(image.size) <= 64 else "jpeg"
-    image.thumbnail((_THUMBNAIL, _THUMBNAIL))
+    image.thumbnail((_THUMBNAIL, _THUMBNAIL), how, reducing_gap=None)
     image.save(buffer, kind, quality=85)
     return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"

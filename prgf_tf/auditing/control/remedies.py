@@ -8,8 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.auditing.control.completeness import unexplained_jumps
 from prgf_tf.auditing.control.trials import CLEAR_AGREEMENT, Trials
-from prgf_tf.classifiers.backward.slopes import SlopeGraph, slope_graph, why_no_gradient
+from prgf_tf.classifiers.backward.slopes import why_no_gradient
 
 _NEARER, _WORTH_AVERAGING, _CLEARLY_NEARER = 0.95, 0.9, 0.8  # of the distance without the remedy
 _SAME_DIRECTION = 0.99
@@ -52,7 +53,7 @@ def _source(trials: Trials) -> Choice:
         candidates.append(_of_target(trials, choice))
     if plan.twin:
         way = replace(choice.way, twin=True)
-        way = replace(way, rewritten=_is_possible(trials, way))
+        way = replace(way, rewritten=trials.is_possible(way))
         candidates.append(choice.mended(way, f"the gradient is that of the twin, {plan.twin.name}"))
     return min(candidates, key=lambda each: trials.distance(each.way))
 
@@ -60,18 +61,22 @@ def _source(trials: Trials) -> Choice:
 def _of_target(trials: Trials, choice: Choice) -> Choice:
     way, target = choice.way, trials.plan.job.target
     own = replace(way, rewritten=False)
-    if not _is_possible(trials, way):
+    if not trials.is_possible(way):
         return replace(choice, way=own)
     if target.card.defence == "jpeg":
         choice = choice.mended(way, "the JPEG defence has no gradient, so the way back skips it")
     trials.gradients(way)  # PyTorch's gaps show only once it has run
-    if not (gaps := ", ".join(sorted(_graph(trials, way).gaps))):
+    obstacles = trials.graph(way).obstacles
+    if not (gaps := ", ".join(sorted(obstacles.gaps))):
         return choice
-    bridged = choice.mended(way, f"the gradient is cut by {gaps}, which a straight line replaces")
-    if not _is_possible(trials, own):
+    bridged = choice.mended(way, f"the gradient is cut by {gaps}, which a smooth function replaces")
+    if (has_own := trials.is_possible(own)) and not _differ(trials, way, own):
+        return choice
+    if obstacles.has_decisions:  # a few images need not show what a gate does for others
+        text = f"a vote, a gate or a search decides (at {gaps}), so a soft one gives the gradient"
+        return choice.mended(replace(way, has_decisions=True), text)
+    if not has_own:
         return bridged
-    if not _differ(trials, way, own):
-        return choice
     if _is_nearer(trials, own, way, _NEARER):
         return replace(choice, way=own)
     return bridged if _is_nearer(trials, way, own, _NEARER) or _is_flat(trials, own) else choice
@@ -84,6 +89,8 @@ def _earlier_scores(trials: Trials, choice: Choice) -> Choice:
     if (layer := _first_that_decides(logits, tables)) is None:
         return choice
     way = replace(choice.way, layer=layer)
+    if choice.way.has_decisions and unexplained_jumps(trials, way):
+        return _votes(trials, choice, tables)  # the first are those of one voter or branch
     if _differ_by_a_bias(tables[:, layer], logits):
         model = trials.plan.source_of(way)
         if (model.inner or model).format.probabilities:  # they may saturate on other images
@@ -94,14 +101,25 @@ def _earlier_scores(trials: Trials, choice: Choice) -> Choice:
     return choice.mended(way, text) if _helps(trials, way, choice.way) else choice
 
 
+def _votes(trials: Trials, choice: Choice, tables: np.ndarray) -> Choice:
+    """The logarithm of no votes has no gradient, so the shares themselves are followed."""
+    model, finite = trials.plan.source_of(choice.way), np.isfinite(tables).all(axis=(0, 2))
+    way = replace(choice.way, layer=int(np.flatnonzero(finite).max(initial=0)))
+    is_logarithm = (model.inner or model).format.probabilities or not finite[-1]
+    return (
+        replace(choice, way=way) if is_logarithm and not unexplained_jumps(trials, way) else choice
+    )
+
+
 def _tables(trials: Trials, way: Way) -> tuple[np.ndarray, np.ndarray]:
     """The logits of the control's images, and all that has their shape within the model."""
     job = trials.plan.job
     pairs = np.array([sample.pixels for sample in trials.samples]).reshape(-1, 2, job.plan.dim)
     classes, softness = np.zeros((2, job.target.num_classes), bool), np.zeros((2, 1), np.float32)
-    answers = [_graph(trials, way)(pair, classes, classes, softness) for pair in pairs]
-    _, _, logits, tables = map(np.concatenate, zip(*answers, strict=True))
-    return logits, tables
+    answers = [trials.graph(way)(pair, classes, classes, softness) for pair in pairs]
+    _, _, logits, tables = zip(*answers, strict=True)
+    in_all = min(each.shape[1] for each in tables)  # a PyTorch module may branch
+    return np.concatenate(logits), np.concatenate([each[:, :in_all] for each in tables])
 
 
 def _first_that_decides(logits: np.ndarray, tables: np.ndarray) -> int | None:
@@ -152,17 +170,6 @@ def _averaged(trials: Trials, choice: Choice) -> Choice:
         elif trials.prediction(best.way, bool(best.obstacles)).is_sound:
             break
     return best
-
-
-def _graph(trials: Trials, way: Way) -> SlopeGraph:
-    return slope_graph(
-        trials.plan.source_of(way), trials.plan.job.plan.shape, way.rewritten, way.layer
-    )
-
-
-def _is_possible(trials: Trials, way: Way) -> bool:
-    plan = trials.plan
-    return not why_no_gradient(plan.source_of(way), plan.job.plan.shape, [way.rewritten])
 
 
 def _is_flat(trials: Trials, way: Way) -> bool:

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.auditing.control.lines import Lines
 from prgf_tf.auditing.plan import AuditPlan
 from prgf_tf.checks.examination import evenly
+from prgf_tf.classifiers.backward.slopes import SlopeGraph, slope_graph, why_no_gradient
 from prgf_tf.data.sample import Sample
 from prgf_tf.device import DeviceOptions, choose_sizes
 from prgf_tf.engine.feeding import Task, feed_of
@@ -43,7 +45,7 @@ class Trials:
     ) -> None:
         """`heartbeat` is called between batches, and may raise to end the control."""
         self.plan, self._executor, self._heartbeat = plan, LocalExecutor(device), heartbeat
-        self._distances: dict[Way, float] = {}
+        self._distances: dict[Way, np.ndarray] = {}
         self._gradients: dict[Way, np.ndarray] = {}
         self._agreements: dict[Way, tuple[float, float]] = {}
 
@@ -58,6 +60,26 @@ class Trials:
         ]
         chosen = (usable * count)[:count]
         return [Sample(f"control {i}", label, image) for i, (image, label) in enumerate(chosen)]
+
+    @cached_property
+    def lines(self) -> Lines:
+        return Lines(self.plan, self.samples, self.decide)
+
+    def graph(self, way: Way) -> SlopeGraph:
+        shape = self.plan.job.plan.shape
+        return slope_graph(self.plan.source_of(way), shape, way.rewritten, way.layer)
+
+    def is_possible(self, way: Way) -> bool:
+        shape = self.plan.job.plan.shape
+        return not why_no_gradient(self.plan.source_of(way), shape, [way.rewritten])
+
+    def followed_logits(self, way: Way, points: np.ndarray) -> np.ndarray:
+        self._heartbeat()
+        job = self.plan.job
+        if way.layer is None:
+            return job.target.logits(points.reshape(-1, *job.plan.shape))
+        classes = np.zeros((len(points), job.target.num_classes), bool)
+        return np.asarray(self.graph(way)(points, classes, classes, 0 * points[:, :1])[1])
 
     def decide(self, images: Sequence[np.ndarray]) -> list[int | None]:
         """The target's classes; None where its scores are not numbers."""
@@ -93,9 +115,11 @@ class Trials:
 
     def distance(self, way: Way) -> float:
         """Their geometric mean. It rests on decisions alone, which no defence can dress up."""
+        return float(np.exp(np.log(np.maximum(self.own_distances(way), 1e-12)).mean()))
+
+    def own_distances(self, way: Way) -> np.ndarray:
         if way not in self._distances:
-            logarithms = np.log(np.maximum(self.distances(way, self.samples), 1e-12))
-            self._distances[way] = float(np.exp(logarithms.mean()))
+            self._distances[way] = self.distances(way, self.samples)
         return self._distances[way]
 
     def gradients(self, way: Way) -> np.ndarray:
@@ -124,7 +148,9 @@ class Trials:
         # Behind rounding or JPEG, a random step brings mostly noise; the gradient's own does not.
         for factor in (1, 4) if stands_in and agreement < _LEAST_AGREEMENT else ():
             length = min(factor * self._usual_step(way), self.plan.largest_distance)
-            if _LEAST_DELIVERED <= (share := self._delivered(way, length)) <= _MOST_DELIVERED:
+            # A decision that flips brings its whole jump, however gentle its stand-in is.
+            most = np.inf if way.has_decisions else _MOST_DELIVERED
+            if _LEAST_DELIVERED <= (share := self._delivered(way, length)) <= most:
                 return Prediction(True, agreement, share, length)
         return Prediction(agreement >= _LEAST_AGREEMENT, agreement, None, step)
 

@@ -8,6 +8,7 @@ from typing import Any
 from scipy.stats import binom
 
 from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.auditing.control.completeness import blind_spots
 from prgf_tf.auditing.control.planting import planted_samples
 from prgf_tf.auditing.control.remedies import choose_way, may_be_brief
 from prgf_tf.auditing.control.trials import Trials
@@ -29,6 +30,8 @@ class Control:
     agreement: float | None = None
     delivered: float | None = None
     step: float | None = None
+    second_opinions: int = 0  # standing images that other attacks were tried on
+    caught: int = 0  # of those
     way: Way | None = None
     obstacles: Sequence[str] = ()
     failures: Sequence[str] = ()
@@ -63,9 +66,13 @@ def white_box_control(trials: Trials) -> Control:
     distances = trials.distances(choice.way, planted)
     found = sum(is_within(distance, epsilon) for distance in distances.tolist())
     is_sound, agreement, delivered, step = trials.prediction(choice.way, bool(choice.obstacles))
-    choice = replace(choice, way=replace(choice.way, is_brief=may_be_brief(trials, choice)))
+    unseen = blind_spots(trials, choice.way)
+    if not unseen and may_be_brief(trials, choice):
+        limit = float(f"{trials.own_distances(choice.way).max():.2g}")
+        choice = replace(choice, way=replace(choice.way, is_brief=True, usual_limit=limit))
     control = Control(track=WHITE_BOX, planted=len(planted), found=found, **vars(choice))
     control = _counted(replace(control, agreement=agreement, delivered=delivered, step=step))
+    control = control.failing(*unseen)
     if is_sound:
         return control
     return control.failing(
