@@ -1,6 +1,7 @@
 """The figures of an audit, each with its 95% interval."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ def summarize(
 ) -> dict[str, Any]:
     """Of the tracks that were `run`, only `tracks` get figures of their own."""
     readable = [result for result in results if result.status != "unreadable"]
+    saved = Counter(example.epsilon for result in readable for example in result.eight_bit)
     return {
         "images": len(readable),
         **{f"{t}_images": len(_covered(readable, t, run)) for t in TRACKS},
@@ -27,6 +29,7 @@ def summarize(
         **share("clean_accuracy", sum(result.clean for result in readable), len(readable)),
         **_median([result for result in readable if result.status == "correct"], tracks),
         "curve": [_rung(readable, epsilon, tracks) for epsilon in ladder],
+        "eight_bit_examples": [saved[epsilon] for epsilon in ladder],
     }
 
 
@@ -53,7 +56,6 @@ def _median(correct: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any
 
 def _rung(results: list[AuditedImage], epsilon: float, tracks: Sequence[str]) -> dict[str, Any]:
     rung = {"epsilon": epsilon, **robust_accuracy(results, epsilon)}
-    rung["eight_bit_examples"] = sum(e.epsilon == epsilon for r in results for e in r.eight_bit)
     for track in TRACKS:
         covered = _covered(results, track, tracks)
         standing = sum(result.standing(epsilon, track) for result in covered)
@@ -139,8 +141,8 @@ def describe_files(summary: dict[str, Any]) -> list[str]:
     norm, sentences = summary["settings"]["norm"], []
     values = math.prod(summary["settings"]["image_shape"]) if norm == "l2" else 1
     rungs = {name_epsilon(rung["epsilon"], norm): rung for rung in summary["curve"]}
-    saved = [f"{n:,} at {name}" for name, r in rungs.items() if (n := r.get("eight_bit_examples"))]
-    if saved:
+    counts = zip(rungs, summary.get("eight_bit_examples", ()), strict=False)
+    if saved := [f"{count:,} at {name}" for name, count in counts if count]:
         sentences.append(f"Verified 8-bit examples are under examples/: {', '.join(saved)}.")
     if fine := [name for name, r in rungs.items() if not fits_a_file(r["epsilon"] / values**0.5)]:
         effect = (

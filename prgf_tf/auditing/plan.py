@@ -78,7 +78,9 @@ class AuditPlan:
         norm, by_queries = self.options.norm, "square"
         if self.job.plan.traits.labels_only:
             by_queries = "rays" if norm in METHODS["rays"].norms else "hopskipjump"
-        return [[Stage(WHITE_BOX, a, norm, e) for a in ("pgd", by_queries)] for e in self.ladder]
+        # A random model's noise drowns so few queries, and a lucky draw would pass for a catch.
+        attacks = ["pgd", *[by_queries] * (not self.job.plan.traits.answers_at_random)]
+        return [[Stage(WHITE_BOX, a, norm, e) for a in attacks] for e in self.ladder]
 
     def job_for(self, stage: Stage, way: Way | None = None) -> Job:
         """A white-box stage needs the `way`."""

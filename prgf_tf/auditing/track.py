@@ -79,15 +79,10 @@ class Track:
             load.spent, load.seconds = meter.evaluations, time.perf_counter() - started
             load.begun = waiting - len(self._waiting)
             heartbeat()
+            window = self._window(clock.left, executor.processes)
             for _ in range(room):
-                if not self._ready and self._doubted:
-                    self._take_on(self._doubted.popleft())
-                if (
-                    not self._ready
-                    and self._waiting
-                    and self._has_room(clock.left, executor.processes)
-                ):
-                    self._take_on(self._waiting.popleft())
+                if not self._ready and len(self._under_way) < window:
+                    self._take_on_next(executor.processes)
                 if not self._ready:
                     return
                 yield self._ready.popleft()
@@ -101,20 +96,26 @@ class Track:
             if self._folder and recording.done and not recording.is_summed_up:
                 recording.finish(command, late)
 
-    def _has_room(self, seconds_left: float, processes: int) -> bool:
-        """Many images at once fill batches, but a stop loses their work and the figure waits.
+    @property
+    def _first_window(self) -> int:
+        return min(max(_FIRST_VALUES // self._plan.job.plan.dim, _FIRST_LARGE), _FIRST_SMALL)
 
-        So it never runs far ahead of a hard image, which then has the batches to itself.
-        """
-        first = min(max(_FIRST_VALUES // self._plan.job.plan.dim, _FIRST_LARGE), _FIRST_SMALL)
-        if self._waiting[0] >= _AHEAD * (self.covered + first * processes) and self._under_way:
-            return False
-        window: float = max(first * processes, 2 * len(self._finished))
-        if math.isfinite(seconds_left):  # else by counts alone, so that `total_queries` repeats
-            each = self.workload.seconds_each
-            affordable = seconds_left / (each * self.workload.an_image) if each else 0
-            window = min(window, max(_FEWEST * processes, _SHARE_OF_TIME_LEFT * affordable))
-        return len(self._under_way) < window
+    def _window(self, seconds_left: float, processes: int) -> float:
+        """Many images at once fill batches, but a stop loses their work and the figure waits."""
+        usual = max(self._first_window * processes, 2 * len(self._finished))
+        if math.isinf(seconds_left):  # by counts alone, so that `total_queries` repeats
+            return usual
+        each = self.workload.seconds_each
+        affordable = seconds_left / (each * self.workload.an_image) if each else 0
+        return min(usual, max(_FEWEST * processes, _SHARE_OF_TIME_LEFT * affordable))
+
+    def _take_on_next(self, processes: int) -> None:
+        """It never runs far ahead of a hard image, which then has the batches to itself."""
+        furthest = _AHEAD * (self.covered + self._first_window * processes)
+        if self._doubted:
+            self._take_on(self._doubted.popleft())
+        elif self._waiting and (self._waiting[0] < furthest or not self._under_way):
+            self._take_on(self._waiting.popleft())
 
     def _take_on(self, place: int, sample: Sample | None = None) -> None:
         entry = self._order[place]

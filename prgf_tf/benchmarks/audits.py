@@ -64,7 +64,17 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
 
     model, images, count, options, surrogates, time_limit = request
     clock, forecasts, last = Clock(time_limit), [], {}
-    job, _ = job_from(model, images, None, count, surrogates, options.for_checks(), True)
+    job, _ = job_from(
+        model,
+        images,
+        None,
+        count,
+        surrogates,
+        options.for_checks(),
+        True,
+        None,
+        options.sample_seed,
+    )
     plan = AuditPlan.of(with_usual_backbones(job, options, surrogates, None), options)
     a_pass = seconds_a_query(plan, None)
 
@@ -87,26 +97,31 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
 
 
 def time_ladders(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
-    """Each audit has a new process, for its memory, and takes turns with the bare model."""
-    images = reference / "data" / "imagenet"
     for model, counts in ((RESNET_50, (10, 100)), (VIT, (10,))):
-        with contender(partial(_floor, model, device)) as floor:
-            floor.call(Floor.start)
-            for count in sorted({min(count, most or count) for count in counts}):
-                with contender(partial(Request, model, images, count, WHITE_BOX_ALONE)) as ours:
-                    task = partial(measure, device=device)
-                    found, seconds, (a_pass,) = race(ours, task, [floor], _TURNS_FOR_ONE)
-                yield {
-                    "model": model,
-                    "images": count,
-                    "reliable": found.audit.summary["reliable"],
-                    "s": seconds,
-                    "ms a bare pass": 1000 * a_pass,
-                    "bare passes an image": seconds / count / a_pass,
-                    "gradients an image": found.gradients,
-                    "peak MB": found.peak_megabytes,
-                    **found.judge_forecast(),
-                }
+        for count in sorted({min(count, most or count) for count in counts}):
+            yield time_ladder(model, reference / "data" / "imagenet", count, device)[1]
+
+
+def time_ladder(
+    model: str, images: Path, count: int, device: DeviceOptions
+) -> tuple[Audit, Record]:
+    """The audit has a new process, for its memory, and takes turns with the bare model."""
+    with contender(partial(_floor, model, device)) as floor:
+        floor.call(Floor.start)
+        with contender(partial(Request, model, images, count, WHITE_BOX_ALONE)) as ours:
+            task = partial(measure, device=device)
+            found, seconds, (a_pass,) = race(ours, task, [floor], _TURNS_FOR_ONE)
+    return found.audit, {
+        "model": model,
+        "images": count,
+        "reliable": found.audit.summary["reliable"],
+        "s": seconds,
+        "ms a bare pass": 1000 * a_pass,
+        "bare passes an image": seconds / count / a_pass,
+        "gradients an image": found.gradients,
+        "peak MB": found.peak_megabytes,
+        **found.judge_forecast(),
+    }
 
 
 def _floor(name: str, device: DeviceOptions) -> Floor:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -116,7 +117,12 @@ def ladder_beside_autoattack(
 ) -> Iterator[Record]:
     """All of our audit, with its loading and control, beside AutoAttack on the lowest rung."""
     _library("pyautoattack")
-    request = Request(RESNET_18, reference / "data" / "imagenet", most or 10, WHITE_BOX_ALONE)
+    request = Request(
+        RESNET_18,
+        reference / "data" / "imagenet",
+        most or 10,
+        replace(WHITE_BOX_ALONE, sample="first"),
+    )
     ours = measure(request, device)
     rung, settings = ours.audit.summary["curve"][0], request.options.for_checks()
     row = _Row(RESNET_18, "imagenet", request.number_images, "linf", rung["epsilon"])

@@ -48,12 +48,13 @@ def declared_normalisation(examination: Examination) -> Finding | None:
     reason = (
         "Plain [0, 1] fits its batch normalisation or your labels far better"
         if wants_plain
-        else "Its layers have been changed, and without labels nothing tells how it was trained"
+        else "Its layers have been changed, and nothing tells how it was trained"
     )
     return Finding(
         f"{model.name} declares the normalisation of timm's published weights, and is given "
         f"{'plain [0, 1]' if is_plain else 'that'}. {reason}. Say which it takes, in a card or to "
-        f"load_model: `input_range = [0, 1]`, or `{declared}`"
+        f"load_model: `input_range = [0, 1]`, or `{declared}`",
+        undermines=bool(wants_plain) or is_plain or examination.labels is None,
     )
 
 
@@ -97,4 +98,7 @@ def _wants_plain(examination: Examination) -> bool | None:
         -log_softmax(each, 1)[np.arange(len(labels)), labels].mean() for each in (plain, normal)
     ]
     gain = right[0] - right[1]
-    return gain >= _MORE_RIGHT or bool(gain >= 0 and loss[0] < _LOWER_LOSS * loss[1])
+    if abs(gain) >= _MORE_RIGHT:
+        return gain > 0
+    # Larger values make a network surer, rightly or not, so a lower loss tells only for plain ones.
+    return True if gain >= 0 and loss[0] < _LOWER_LOSS * loss[1] else None

@@ -23,6 +23,8 @@ CASES = (
     "autoattack",
     "distances",
     "ladder",
+    "tightness",
+    "many_images",
     "ladder_autoattack",
     "time_limit",
     "forecast",
@@ -35,7 +37,7 @@ CASES = (
     *("fitted", "fitted_paper", "small_ball", "two_surrogates", "transformer", "targeted"),
     *("parts", "parts_fitted", "parts_twin"),
 )
-_WITHOUT_IMAGES = ("inception", "own_time", "serving", "triton", "native", "stops")
+_WITHOUT_IMAGES = ("inception", "own_time", "serving", "triton", "native", "stops", "many_images")
 
 
 def main(arguments: list[str]) -> int:
@@ -95,6 +97,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         attacks,
         audits,
         defences,
+        many_images,
         native,
         own_time,
         pairs,
@@ -102,6 +105,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         processes,
         serving,
         stops,
+        tightness,
         triton,
         white_box,
     )
@@ -118,6 +122,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         "autoattack": white_box.beside_autoattack,
         "distances": white_box.beside_foolbox,
         "ladder": audits.time_ladders,
+        "tightness": tightness.check_tightness,
         "ladder_autoattack": white_box.ladder_beside_autoattack,
         "time_limit": audits.time_limited,
         "forecast": audits.time_forecasts,
@@ -128,6 +133,8 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return priors.run_trial(trial, reference, flag.number_images, flag.seeds, device)
     if case == "stops":
         return stops.check_stops(flag.rounds, flag.number_images)
+    if case == "many_images":
+        return many_images.time_many_images(flag.number_images, device)
     if case == "own_time":
         return own_time.time_methods(flag.number_images, flag.max_queries, device)
     if case == "defences":

@@ -23,7 +23,9 @@ class Reservoir:
             self._highest, drawn
         )
         if label in self._of_class or len(self._of_class) < self._room:
-            self._of_class[label] = max(drawn, self._of_class.get(label, (-1.0,)))
+            self._of_class[label] = max(
+                drawn, self._of_class.get(label, drawn), key=lambda each: each[0]
+            )
 
     @property
     def images(self) -> dict[int, np.ndarray]:

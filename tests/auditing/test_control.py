@@ -71,8 +71,9 @@ def test_a_failed_control_passes_no_gate_and_is_in_the_report(prgf, files, tmp_p
 
 def test_a_gradient_that_is_zero_around_one_image_alone_fails():
     def flat_near_one(images):
-        is_near = tf.reduce_max(tf.abs(tf.reshape(images, [-1, 192]) - FLAT[1]), 1) < 0.1
-        return tf.where(is_near[:, None], linear(FLAT[1]), linear(images))
+        distances = tf.reduce_max(tf.abs(tf.reshape(images, [-1, 192]) - FLAT[1]), 1)
+        share = tf.clip_by_value(50 * (distances[:, None] - 0.1), 0, 1)
+        return share * linear(images) + (1 - share) * linear(FLAT[1])
 
     found = audit(flat_near_one, IMAGES, LABELS, epsilons=[EPSILON], max_queries=20)
     assert not found.summary["reliable"]

@@ -57,7 +57,8 @@ def test_pairs_give_what_arrays_do(target, given):
 
 def test_a_list_of_batches_is_cut_together_with_its_labels(target):
     found = audit(target, [IMAGES[:2], IMAGES[2:]], LABELS, number_images=3, black_box=False)
-    assert [result.label for result in found.results] == [*LABELS[:3]]
+    assert [r.label for r in found.results] == [LABELS[int(r.image)] for r in found.results]
+    assert (len(found.results), found.summary["images_in_input"]) == (3, 5)
 
 
 def test_evaluate_takes_the_first_images_of_an_endless_dataset(target):

@@ -13,7 +13,7 @@ from prgf_tf.attacks.white_box.sight import Sight
 from prgf_tf.search.protocol import Asking, Problem, Tally
 
 _RANDOM_STEPS = 20
-_ABOVE_LINEAR, _ABOVE_OTHERS = 2.5, 2.0
+_ABOVE_LINEAR, _ABOVE_OTHERS = 2.5, 4.0
 _CHALLENGE, _MOST_CHALLENGES = 0.85, 4  # of a suspect distance
 
 _Anew = Callable[[], Rivals]  # for an attack of its own

@@ -87,7 +87,9 @@ class Sight:
             logits, margins = np.mean(all_logits, axis=0), draws.mean(axis=0) - luck
             leads = leads - luck[:, None] * is_own
         look = Look(points, gradients, leads, logits, margins)
-        wins_a_tie = (margins == 0) & ~self._guards[logits.argmax(axis=1)]  # as votes may
+        if not self.way.has_decisions:
+            return look
+        wins_a_tie = (margins == 0) & ~self._guards[logits.argmax(axis=1)]  # of votes
         return replace(look, margins=np.where(wins_a_tie, 2 * look.slack, margins))
 
     def leads_at(self, points: np.ndarray) -> Asking[np.ndarray]:

@@ -146,7 +146,7 @@ class Trials:
         """`stands_in` for a gradient that is not the model's own."""
         agreement, step = self.agreement(way)
         # Behind rounding or JPEG, a random step brings mostly noise; the gradient's own does not.
-        for factor in (1, 4) if stands_in and agreement < _LEAST_AGREEMENT else ():
+        for factor in _STEP_FACTORS[:3] if stands_in and agreement < _LEAST_AGREEMENT else ():
             length = min(factor * self._usual_step(way), self.plan.largest_distance)
             # A decision that flips brings its whole jump, however gentle its stand-in is.
             most = np.inf if way.has_decisions else _MOST_DELIVERED

@@ -1,20 +1,15 @@
 """What a timm or transformers model declares, where it is handed over as an object."""
 
-import os
 import sys
-from pathlib import Path
 from typing import Any
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Lineage, Network
 from prgf_tf.classifiers.other_tasks import no_classifier
 from prgf_tf.classifiers.preprocessing import states_range
-from prgf_tf.data.text import read_bytes
 from prgf_tf.errors import InputError
 from prgf_tf.loading.declared import processors
 from prgf_tf.loading.declared.timm_config import TimmConfig, built_size
-from prgf_tf.loading.hubs.repositories import Repository, is_bare_name
-from prgf_tf.loading.model_files import ModelFiles
 
 
 def is_pipeline(candidate: object) -> bool:
@@ -40,7 +35,9 @@ def declared_by_module(module: Any, card: Card, processor: Any = None) -> Card |
         return TimmConfig.of_file(settings).card()
     if processor is not None:
         return processors.object_card(processor, settings, card)
-    return processors.files_card(_origin(module.config), settings, card)
+    from prgf_tf.loading.declared.origins import origin_of  # it imports huggingface_hub
+
+    return processors.files_card(origin_of(module), settings, card)
 
 
 def note_lineage(module: Any, network: Network) -> None:
@@ -73,26 +70,3 @@ def _is_timm(module: Any) -> bool:
 
 def _is_of(candidate: object, package: str) -> bool:
     return any(base.__module__.startswith(package) for base in type(candidate).__mro__)
-
-
-def _origin(settings: Any) -> ModelFiles | None:
-    """A transformers model does not hold its processor, but knows where it was loaded from.
-
-    Only a repository that the user has downloaded from is asked for it. The object does not know
-    its subfolder, so one with another processor leaves the matter open.
-    """
-    from prgf_tf.loading.hubs.huggingface import cached_config, open_repository
-
-    name, commit = settings.name_or_path, getattr(settings, "_commit_hash", None)
-    if os.path.isdir(name):
-        folder = Path(name)
-    elif is_bare_name(name) and (config := cached_config(Repository(name, commit))):
-        folder = config.parent
-    else:
-        return None
-    found = (*folder.glob(processors.FILE), *folder.glob(f"*/{processors.FILE}"))
-    if len({read_bytes(path) for path in found}) > 1:
-        return None
-    if os.path.isdir(name) or (folder / processors.FILE).is_file():
-        return ModelFiles.in_folder(folder)
-    return open_repository(Repository(name, folder.name))

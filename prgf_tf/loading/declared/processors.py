@@ -37,7 +37,7 @@ _CONVNEXT_STRETCHES_FROM = 384
 
 
 def files_card(files: ModelFiles | None, config: Config, card: Card) -> Card:
-    if not files or (settings := _processor_settings(files)) is None:
+    if not files or (settings := processor_settings(files)) is None:
         return _config_card(config)
     kind = config.get("model_type")
     found = _known_processor(settings, kind) or _measured(
@@ -48,7 +48,7 @@ def files_card(files: ModelFiles | None, config: Config, card: Card) -> Card:
 
 def backbone_card(files: ModelFiles, config: Config) -> Card:
     """Its size and its normalisation. A surrogate is shown the target's image, and not cropped."""
-    settings = _processor_settings(files) or {}
+    settings = processor_settings(files) or {}
     size = settings.get("crop_size") or settings.get("size") or config.get("image_size")
     side = min(filter(None, size.values())) if isinstance(size, dict) else size
     plain = {key: settings[key] for key in _SHARED if key in settings} | {"do_resize": False}
@@ -89,7 +89,7 @@ def _config_card(config: Config) -> Card:
     return parse_card(keys, "its configuration")
 
 
-def _processor_settings(files: ModelFiles) -> Config | None:
+def processor_settings(files: ModelFiles) -> Config | None:
     if "processor_config.json" in files.names and (
         nested := files.read_json("processor_config.json").get("image_processor")
     ):
