@@ -131,8 +131,8 @@ def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Askin
             step, most = step + 1, 1 + _LEAST_CHANGE + _MOST_CHANGE * boldness * fading
         else:
             growing, most = growing + 1, _MOST_GROWTH
-        factors = _factors(sight, look, gaps, most)
-        was_too_long = (leads < hoped) & (trust > _LEAST_TRUST)
+        factors = _factors(sight, look, rivals, chosen, most)
+        was_too_long = (leads < hoped) & (trust > _LEAST_TRUST) & (not sight.way.has_steps)
         trust = np.where(was_too_long, _LESS_TRUST * trust, trust)
         factors = np.where(was_too_long & (not met), np.minimum(factors, _SLOW_GROWTH), factors)
         factors = np.minimum(np.where(sight.distances(points) > 0, factors, 1), limit / radii)
@@ -160,14 +160,18 @@ def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Askin
     return chosen[last], points[last], radii[last]
 
 
-def _factors(sight: Sight, look: Look, gaps: np.ndarray, most: float) -> np.ndarray:
+def _factors(
+    sight: Sight, look: Look, rivals: Rivals, chosen: np.ndarray, most: float
+) -> np.ndarray:
     """What would carry each point just past the boundary.
 
     The target's decision has the last word, since scores can mislead.
     """
     leads, wins = look.leads.max(axis=1) - look.slack, look.is_clear_win
     is_trusted = ((leads > 0) == wins) & (not sight.way.ignores_top)
-    even = _to_boundary(leads, gaps)
+    own = look.leads_of(rivals.classes[chosen]) - look.slack
+    even = _to_boundary(own, rivals.gaps[chosen])
+    even = np.where(leads > own, np.minimum(even, _to_boundary(leads, rivals.gaps.min())), even)
     past = 1 + _LEAST_CHANGE + _OVERSHOOT * (most - 1) * ~wins
     return np.where(is_trusted, even * past, np.where(wins, 0, np.inf)).clip(1 / most, most)
 

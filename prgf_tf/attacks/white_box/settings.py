@@ -22,6 +22,7 @@ class Way:
     draws: int = 1  # gradients that are averaged
     spread: float = 0.0  # of the points that they are taken at, in units of ε
     is_brief: bool = False  # the gradient is dear and sound, so a short search decides the rungs
+    has_steps: bool = False  # as in rounding, so a shorter step is no surer than a long one
     has_decisions: bool = False  # so its scores may be flat until a vote or a gate flips
     usual_limit: float | None = None  # the largest distance among the control's images
 

@@ -14,6 +14,7 @@ from prgf_tf.threat import Ball
 
 ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
 _BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
+_TYPICAL_CLASSES = 10  # their logits give the scale where the leading one is near zero
 _NO_ANSWER = -1e6  # the lead at a point whose scores are not numbers
 _MOST_DRAWS = 0.6  # standard deviations, by which a random model must be fooled on average
 
@@ -31,7 +32,8 @@ class Look:
     @property
     def slack(self) -> np.ndarray:
         """The margin of a clear win."""
-        return _BEYOND_LAST_BITS * np.abs(self.logits.max(axis=1))
+        typical = np.abs(self.logits[:, :_TYPICAL_CLASSES]).mean(axis=1).clip(0, 1)
+        return _BEYOND_LAST_BITS * np.maximum(np.abs(self.logits.max(axis=1)), typical)
 
     @property
     def is_clear_win(self) -> np.ndarray:

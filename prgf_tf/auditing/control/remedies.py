@@ -64,12 +64,16 @@ def _of_target(trials: Trials, choice: Choice) -> Choice:
     if not trials.is_possible(way):
         return replace(choice, way=own)
     if target.card.defence == "jpeg":
+        way = replace(way, has_steps=True)
         choice = choice.mended(way, "the JPEG defence has no gradient, so the way back skips it")
     trials.gradients(way)  # PyTorch's gaps show only once it has run
     obstacles = trials.graph(way).obstacles
     if not (gaps := ", ".join(sorted(obstacles.gaps))):
         return choice
-    bridged = choice.mended(way, f"the gradient is cut by {gaps}, which a smooth function replaces")
+    stepwise = replace(way, has_steps=way.has_steps or obstacles.has_steps)
+    bridged = choice.mended(
+        stepwise, f"the gradient is cut by {gaps}, which a smooth function replaces"
+    )
     if (has_own := trials.is_possible(own)) and not _differ(trials, way, own):
         return choice
     if obstacles.has_decisions:  # a few images need not show what a gate does for others
