@@ -3,10 +3,11 @@
 import contextlib
 import time
 from collections.abc import Callable, Generator
+from functools import cache
 from pathlib import Path
 from typing import Any, Protocol
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.identity import model_changed
@@ -37,6 +38,12 @@ class Executor(Protocol):
     def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]: ...
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them reads the whole map of the process, and a control makes many short runs."""
+    return ThreadpoolController()
+
+
 class LocalExecutor:
     remote_evaluations, processes = 0, 1
 
@@ -52,7 +59,7 @@ class LocalExecutor:
         scheduler = Scheduler(job.target, guides, job.plan, self.device, self._observer)
         # NumPy's threads would fight TensorFlow's, and their number would change its sums.
         try:
-            with threadpool_limits(1, "blas"):
+            with _thread_pools().limit(limits=1, user_api="blas"):
                 yield from scheduler.run(feed)
         finally:
             self.gradients_taken += scheduler.gradients_taken

@@ -67,6 +67,14 @@ def test_a_decision_outside_the_graph_shows_at_the_boundary():
     deciders.assert_doubted(model, "something else decides")
 
 
+def test_a_gate_in_numpy_is_doubted():
+    def routed(x):
+        is_open = tf.numpy_function(lambda score: score > 0, [x @ GATE], tf.bool)
+        return tf.where(tf.reshape(is_open, [-1, 1]), x @ WEIGHTS, x @ DECOY)
+
+    deciders.assert_doubted(on_pixels(routed), "no gradient can follow")
+
+
 def test_a_gate_within_a_loop_is_doubted():
     def one(row):
         row = row[None]

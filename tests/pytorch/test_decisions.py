@@ -73,6 +73,7 @@ BRIDGED = {
 }
 DOUBTED = {
     "mask": masked,
+    "item": lambda x: torch.stack([r @ (WEIGHTS if (r @ GATE).item() > 0 else DECOY) for r in x]),
     "if": lambda x: torch.stack([row @ (WEIGHTS if row @ GATE > 0 else DECOY) for row in x]),
 }
 

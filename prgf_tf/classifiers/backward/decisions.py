@@ -94,6 +94,9 @@ class Decisions:
     def are_few(self, values: Tensor) -> bool:
         return self._arrays.size_an_image(values) <= self._few
 
+    def may_route(self, values: Tensor) -> bool:
+        return self._arrays.size_an_image(values) <= _MOST_ROUTES
+
     def unseen_in(self, values: Tensor) -> frozenset[str]:
         """The operations by which a decision reaches `values` without a gradient."""
         return self._unseen.get(self._arrays.key(values), frozenset())
@@ -110,7 +113,7 @@ class Decisions:
         gates are held, it leads away from their thresholds instead.
         """
         arrays = self._arrays
-        if arrays.size_an_image(scores) > _MOST_ROUTES:
+        if not self.may_route(scores):
             return scores
         rows = leads = arrays.by_image(scores)
         if compete:

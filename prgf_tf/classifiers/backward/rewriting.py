@@ -84,7 +84,10 @@ class _Rewriter:
             carries = output.dtype.is_complex or output.dtype == tf.variant
             if output.dtype.is_floating or (carries and not is_gap):
                 self._connected.add(output.ref())
-        self.decisions.pass_on(built, outputs, *_decisions_within(operation))
+        hidden = _decisions_within(operation)
+        if "PyFunc" in operation.type and any(map(self.decisions.may_route, connected)):
+            hidden |= {"Python's own code" for each in outputs if not each.dtype.is_floating}
+        self.decisions.pass_on(built, outputs, *hidden)
         return outputs
 
     def _build(self, operation: Operation, inputs: Tensors) -> Tensors:

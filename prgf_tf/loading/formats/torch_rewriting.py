@@ -20,6 +20,7 @@ _STEPS = {"round", "floor", "ceil", "trunc", "fix", "sign", "sgn"}
 _SINGULAR = {"sqrt", "rsqrt", "log", "pow", "__pow__"}  # 0 times infinity on the way back
 _EXITS = {"numpy", "__array__", "tolist"}
 _TO_PYTHON = {*_EXITS, "item", "__bool__", "__int__", "__index__", "__float__", "is_nonzero"}
+_PYTHON = "Python's own code"
 _PRODUCTS = {"conv2d", "linear", "matmul", "__matmul__"}
 _SUMS = {"add", "add_", "__add__", "__iadd__"}
 _ALIKE = 0.5  # correlation with the images, of a tensor that was made from them
@@ -85,13 +86,15 @@ class Rewriter(TorchFunctionMode):
         self._decisions.pass_on(inputs, inputs[:1] if result is None else tensors_in(result))
         if name in _TO_PYTHON:
             self._in_python |= self._decisions.unseen_in(inputs[0])
+            if _depth_of(inputs) and self._decisions.may_route(inputs[0]):  # a detector's score
+                self._in_python.add(_PYTHON)
 
     def _decide(self, name: str, function: Any, args: Any, kwargs: Any, depth: int) -> Any:
         inputs = tensors_in((args, kwargs))
         if name in _TO_PYTHON:
             is_range_check = inputs[0].numel() == 1 and not depth
             if self._decisions.is_major(inputs[0]) and not is_range_check:
-                self._in_python.add("Python's own code")
+                self._in_python.add(_PYTHON)
             return function(*args, **kwargs)
         first, in_place = inputs[0], _changes_its_argument(name)
         if in_place and not self._decisions.is_decision(first):
@@ -192,8 +195,8 @@ def _flat(args: Any) -> list[Any]:
     return [each for arg in args for each in (arg if isinstance(arg, list | tuple) else [arg])]
 
 
-def _depth_of(decisions: list[torch.Tensor]) -> int:
-    return max(getattr(each, "prgf_depth", 0) for each in decisions)
+def _depth_of(tensors: list[torch.Tensor]) -> int:
+    return max(getattr(each, "prgf_depth", 0) for each in tensors)
 
 
 def _is_dependent(values: Any) -> bool:
