@@ -136,7 +136,7 @@ class Trials:
         """The correlation of predicted and real changes for random steps, and their size."""
         if way not in self._agreements:
             usual, best = self._usual_step(way), (-1.0, 0.0)
-            for step in (factor * usual for factor in _STEP_FACTORS):
+            for step in self._steps(usual, _STEP_FACTORS):
                 if best[0] < CLEAR_AGREEMENT and step <= self.plan.largest_distance:
                     best = max(best, (self._correlation(way, step), step))
             self._agreements[way] = best
@@ -146,13 +146,20 @@ class Trials:
         """`stands_in` for a gradient that is not the model's own."""
         agreement, step = self.agreement(way)
         # Behind rounding or JPEG, a random step brings mostly noise; the gradient's own does not.
-        for factor in _STEP_FACTORS[:3] if stands_in and agreement < _LEAST_AGREEMENT else ():
-            length = min(factor * self._usual_step(way), self.plan.largest_distance)
+        lengths = self._steps(self._usual_step(way), _STEP_FACTORS[:3])
+        for length in lengths if stands_in and agreement < _LEAST_AGREEMENT else ():
+            length = min(length, self.plan.largest_distance)
             # A decision that flips brings its whole jump, however gentle its stand-in is.
             most = np.inf if way.has_decisions else _MOST_DELIVERED
             if _LEAST_DELIVERED <= (share := self._delivered(way, length)) <= most:
                 return Prediction(True, agreement, share, length)
         return Prediction(agreement >= _LEAST_AGREEMENT, agreement, None, step)
+
+    def _steps(self, usual: float, factors: Sequence[float]) -> list[float]:
+        """A random model may be fooled at once, and its noise drowns a step as short as that."""
+        steps, epsilon = [factor * usual for factor in factors], self.plan.ladder[-1]
+        is_drowned = self.plan.job.plan.traits.answers_at_random and max(steps) < epsilon
+        return steps + [epsilon] * is_drowned
 
     def _delivered(self, way: Way, step: float) -> float:
         results = self.run(self.plan.white_box_job("own_step", way, [step]), self.samples)
