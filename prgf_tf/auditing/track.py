@@ -40,7 +40,7 @@ class Track:
         way: Way | None = None,
     ) -> None:
         self.name, self._plan, self._order = name, plan, order
-        self._folder, self.way, self._rungs = folder, way, plan.rungs(name)
+        self._folder, self._way, self._rungs = folder, way, plan.rungs(name)
         self.workload = Workload.of(plan, name)
         self.records: dict[str, Record] = defaultdict(Record)
         self._recordings: dict[Stage, Recording] = {}
@@ -71,7 +71,7 @@ class Track:
     def run(self, executor: Executor, clock: Clock, heartbeat: Callable[[], None]) -> None:
         if not (self._waiting or self._doubted):
             return
-        job, load = self._plan.job_for(self._rungs[-1][0], self.way), self.workload
+        job, load = self._plan.job_for(self._rungs[-1][0], self._way), self.workload
         meter, started = Meter(job.target, executor, job.target.evaluations), time.perf_counter()
         waiting = len(self._waiting)
 
@@ -168,5 +168,5 @@ class Track:
     def _recording(self, stage: Stage) -> Recording:
         if stage not in self._recordings:
             path = self._folder and self._folder / stage.folder
-            self._recordings[stage] = Recording(self._plan.job_for(stage, self.way), path)
+            self._recordings[stage] = Recording(self._plan.job_for(stage, self._way), path)
         return self._recordings[stage]
