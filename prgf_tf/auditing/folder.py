@@ -114,7 +114,7 @@ class AuditFolder:
             f.relative_to(here) for f in map(Path.resolve, dataset.files) if here in f.parents
         )
         if here == Path(dataset.origin).resolve() or any(
-            file.parts[0] in (*TRACKS, _EXAMPLES) or file.as_posix() in ours for file in inside
+            file.parts[0] in TRACKS or file.as_posix() in ours for file in inside
         ):
             raise InputError(
                 f"--output_dir: results in {self.path} would overwrite or mix with the input "

@@ -54,8 +54,11 @@ def _is_rebuilt(module: Any) -> bool:
     timm, torch = sys.modules.get("timm"), sys.modules["torch"]
     if not (timm and timm.is_model(name := str(module.pretrained_cfg.get("architecture")))):
         return False
-    with torch.device("meta"):
-        published = dict(timm.create_model(name).named_parameters())
+    try:
+        with torch.device("meta"):
+            published = dict(timm.create_model(name).named_parameters())
+    except (RuntimeError, NotImplementedError):  # a few compute with values as they are built
+        return False
     fits = [w.shape == published[n].shape for n, w in module.named_parameters() if n in published]
     return 2 * sum(fits) < len(fits)
 
