@@ -11,7 +11,7 @@ test: .venv/.test
 # For use while editing: no trained model, second process or server.
 quick: .venv/.test
 	.venv/bin/python -m pytest -q tests/data tests/priors tests/engine/test_batching.py \
-	  tests/results/test_reporting.py tests/test_settings.py tests/test_theory.py tests/test_threat.py
+	  tests/reports/test_reporting.py tests/test_settings.py tests/test_theory.py tests/test_threat.py
 
 kserve: .venv/.test .venv-kserve/.installed
 	PRGF_KSERVE_PYTHON=$(CURDIR)/.venv-kserve/bin/python \

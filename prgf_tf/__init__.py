@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from prgf_tf.api import attack, evaluate
-    from prgf_tf.auditing.api import audit
-    from prgf_tf.auditing.outcome import Audit
+    from prgf_tf.audits.api import audit
+    from prgf_tf.audits.outcome import Audit
     from prgf_tf.classifiers.classifier import Classifier
-    from prgf_tf.errors import InputError, PrgfError, RunError
+    from prgf_tf.core.errors import InputError, PrgfError, RunError
     from prgf_tf.loading.load import load_model
     from prgf_tf.loading.options import LoadOptions
-    from prgf_tf.results.result import Result
-    from prgf_tf.results.saved_run import Run
+    from prgf_tf.reports.result import Result
+    from prgf_tf.reports.saved_run import Run
     from prgf_tf.settings import Settings
 
 # With TensorFlow's other kernels, an image's last bits depend on what shares its batch. It chooses
@@ -43,14 +43,14 @@ __all__ = [
 # Imported on first use, so that `--help` does not wait for TensorFlow.
 _HOMES = {
     "api": ("attack", "evaluate"),
-    "auditing.api": ("audit",),
-    "auditing.outcome": ("Audit",),
+    "audits.api": ("audit",),
+    "audits.outcome": ("Audit",),
     "classifiers.classifier": ("Classifier",),
     "loading.load": ("load_model",),
     "loading.options": ("LoadOptions",),
-    "errors": ("InputError", "PrgfError", "RunError"),
-    "results.result": ("Result",),
-    "results.saved_run": ("Run",),
+    "core.errors": ("InputError", "PrgfError", "RunError"),
+    "reports.result": ("Result",),
+    "reports.saved_run": ("Run",),
     "settings": ("Settings",),
 }
 

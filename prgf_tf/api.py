@@ -8,14 +8,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.streams import is_stream
-from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.inputs import Images, PathLike, is_path, job_from
-from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import LocalExecutor, run_job
-from prgf_tf.errors import InputError
 from prgf_tf.loading.load import ModelLike
-from prgf_tf.results.saved_run import Run
+from prgf_tf.reports.saved_run import Run
+from prgf_tf.runs.inputs import Images, PathLike, is_path, job_from
+from prgf_tf.runs.job import Job
 from prgf_tf.settings import Settings
 
 

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from numbers import Integral, Real
 from typing import Any, ClassVar
 
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.methods import AUTHORS_NAMES, LABEL_METHODS, METHODS, Method
 
 Shape = tuple[int, int, int]

@@ -14,8 +14,8 @@ import pytest
 
 from prgf_tf.benchmarks import attacks, audits, floor, own_time, priors, stops, white_box
 from prgf_tf.benchmarks.turns import contender
-from prgf_tf.device import DeviceOptions
-from prgf_tf.errors import InputError, RunError
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.settings import Settings
 from tests import contenders
 from tests.helpers import (

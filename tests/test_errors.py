@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, attack
-from prgf_tf.errors import brief
+from prgf_tf.core.errors import brief
 from tests.helpers import linear_model, random_images, run_process
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
-from prgf_tf import graphs
+from prgf_tf.core import graphs
 
 
 @pytest.fixture(params=[True, False], ids=["as on a CPU", "as on a GPU"], autouse=True)

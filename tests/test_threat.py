@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from prgf_tf.losses import Goal
-from prgf_tf.quantize import NoEightBitImage, round_into_ball
-from prgf_tf.threat import Ball
+from prgf_tf.core.ball import Ball
+from prgf_tf.core.objective import Goal
+from prgf_tf.core.quantize import NoEightBitImage, round_into_ball
 
 ORDER = {"l2": 2, "linf": np.inf}
 

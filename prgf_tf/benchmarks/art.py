@@ -10,17 +10,17 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.attacks.white_box.settings import Way
-from prgf_tf.auditing.options import AuditOptions
-from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.audits.options import AuditOptions
+from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.benchmarks.attacks import Record, job_on, time_job
 from prgf_tf.benchmarks.floor import Floor, Setting
 from prgf_tf.benchmarks.pairs import Pair, load_pair
+from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.sample import Sample
-from prgf_tf.device import DeviceOptions, choose_sizes
-from prgf_tf.engine.job import Job
 from prgf_tf.engine.runner import LocalExecutor, run_job
-from prgf_tf.errors import InputError
-from prgf_tf.results.statistics import cost
+from prgf_tf.reports.statistics import cost
+from prgf_tf.runs.job import Job
 from prgf_tf.settings import Settings, is_within
 
 _SQUARE_ITERATIONS, _APGD_ITERATIONS = 200, 100

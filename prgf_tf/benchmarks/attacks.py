@@ -13,9 +13,9 @@ from prgf_tf.benchmarks.floor import Floor, Setting, race
 from prgf_tf.benchmarks.pairs import INCEPTION_QUERIES, Pair
 from prgf_tf.benchmarks.plain_loop import PlainLoop
 from prgf_tf.benchmarks.turns import Contender, contender
-from prgf_tf.device import DeviceOptions, Sizes, choose_sizes
-from prgf_tf.engine.job import Job, choose_surrogates, plan_job
+from prgf_tf.classifiers.device import DeviceOptions, Sizes, choose_sizes
 from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.runs.job import Job, choose_surrogates, plan_job
 from prgf_tf.settings import Settings
 
 Record = dict[str, Any]

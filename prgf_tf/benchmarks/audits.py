@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prgf_tf.auditing.backbones import with_usual_backbones
-from prgf_tf.auditing.clock import Clock
-from prgf_tf.auditing.cost import seconds_a_query, seconds_done_and_left
-from prgf_tf.auditing.options import WHITE_BOX, AuditOptions
-from prgf_tf.auditing.outcome import Audit
-from prgf_tf.auditing.plan import AuditPlan
-from prgf_tf.auditing.runner import Progress, run_audit
+from prgf_tf.audits.backbones import with_usual_backbones
+from prgf_tf.audits.clock import Clock
+from prgf_tf.audits.cost import seconds_a_query, seconds_done_and_left
+from prgf_tf.audits.options import WHITE_BOX, AuditOptions
+from prgf_tf.audits.outcome import Audit
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.runner import Progress, run_audit
 from prgf_tf.benchmarks.floor import Floor, Setting, race
 from prgf_tf.benchmarks.processes import peak_megabytes
 from prgf_tf.benchmarks.turns import contender
-from prgf_tf.device import DeviceOptions, choose_sizes
-from prgf_tf.engine.inputs import job_from
+from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.engine.runner import LocalExecutor
 from prgf_tf.loading.load import ModelLike, load_model
+from prgf_tf.runs.inputs import job_from
 from prgf_tf.settings import Settings
 
 Record = dict[str, Any]

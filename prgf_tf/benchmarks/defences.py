@@ -8,9 +8,9 @@ import numpy as np
 
 from prgf_tf.benchmarks.pairs import load_pair
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.engine.job import plan_job
 from prgf_tf.engine.runner import run_job
 from prgf_tf.loading.load import load_model
+from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 
 _IMAGES, _QUERIES, _SEEDS = 40, 500, 3

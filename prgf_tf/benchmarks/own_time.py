@@ -8,11 +8,11 @@ import keras
 import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.job import plan_job
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.loading.load import load_model
+from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 
 _SIZES = {32: (32, 300), 299: (4, 200)}  # by side: images, and queries for each

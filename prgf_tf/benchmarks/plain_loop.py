@@ -6,11 +6,11 @@ import tensorflow as tf
 
 from prgf_tf.benchmarks.pairs import Pair
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.device import DeviceOptions
 from prgf_tf.engine.feeding import Task, feed_of
-from prgf_tf.engine.job import Job
 from prgf_tf.engine.scheduler import Scheduler
+from prgf_tf.runs.job import Job
 
 _STRIDE = 4  # the loop is slow, and its time a query does not depend on the count of images
 

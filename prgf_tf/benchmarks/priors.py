@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prgf_tf.benchmarks.audits import RESNET_18, RESNET_50, VIT
-from prgf_tf.device import DeviceOptions
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.core.objective import Goal
 from prgf_tf.engine.feeding import Task, feed_of
-from prgf_tf.engine.inputs import job_from
-from prgf_tf.engine.job import Job, plan_job
 from prgf_tf.engine.runner import LocalExecutor
 from prgf_tf.loading.backbones import AUTO
-from prgf_tf.losses import Goal
-from prgf_tf.results.result import Result
-from prgf_tf.results.statistics import cost
+from prgf_tf.reports.result import Result
+from prgf_tf.reports.statistics import cost
+from prgf_tf.runs.inputs import job_from
+from prgf_tf.runs.job import Job, plan_job
 from prgf_tf.settings import Settings, resolve
 
 _SIX_CLASSES, _ITS_BACKBONE = "six_classes.keras", "mobilenet_v2.keras"

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from prgf_tf.benchmarks.pairs import cifar_models
-from prgf_tf.errors import RunError
+from prgf_tf.core.errors import RunError
 
 _PACKAGE_PARENT = str(Path(__file__).resolve().parents[2])
 

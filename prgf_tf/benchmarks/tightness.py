@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.auditing.outcome import AuditedImage
+from prgf_tf.audits.outcome import AuditedImage
 from prgf_tf.benchmarks.audits import RESNET_18, RESNET_50, time_ladder
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.sources import find_images
-from prgf_tf.device import DeviceOptions
 from prgf_tf.loading.load import load_model
 
 _SHARE = 0.8  # of the audit's distance

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.errors import RunError
+from prgf_tf.core.errors import RunError
 from prgf_tf.loading.formats.torch_libraries import require
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import urllib3
 
-from prgf_tf.errors import InputError, RunError
+from prgf_tf.core.errors import InputError, RunError
 
 VARIABLE = "PRGF_TRITON_PYTHON"
 _START_SECONDS = 240

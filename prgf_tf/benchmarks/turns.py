@@ -16,7 +16,7 @@ from typing import Any, Generic, TypeVar
 
 import psutil
 
-from prgf_tf.errors import PrgfError, RunError, brief
+from prgf_tf.core.errors import PrgfError, RunError, brief
 
 _TURN_SECONDS = 0.2  # shorter than a slow spell, and far longer than it takes to refill the caches
 

@@ -10,17 +10,17 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK
-from prgf_tf.auditing.control.trials import Trials
-from prgf_tf.auditing.control.verdict import white_box_control
-from prgf_tf.auditing.options import AuditOptions
-from prgf_tf.auditing.plan import AuditPlan
+from prgf_tf.audits.control.trials import Trials
+from prgf_tf.audits.control.verdict import white_box_control
+from prgf_tf.audits.options import AuditOptions
+from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
 from prgf_tf.benchmarks.torch_copy import timm_copy, torch_copy
-from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.inputs import job_from
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.engine.runner import LocalExecutor, run_job
-from prgf_tf.errors import InputError, RunError
 from prgf_tf.loading.formats.torch_libraries import require
+from prgf_tf.runs.inputs import job_from
 from prgf_tf.settings import is_within
 
 Record = dict[str, Any]

@@ -7,7 +7,7 @@ import numpy as np
 from prgf_tf.checks.examination import Examination
 from prgf_tf.checks.finding import Finding, check
 from prgf_tf.classifiers.other_tasks import EMBEDDINGS
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 _NAMED_SO = re.compile(r"embed|feature|pooler|hidden", re.IGNORECASE)
 _NARROWEST, _USUAL_WIDTHS = 8, 128  # embeddings are mostly a multiple of the second

@@ -1,7 +1,7 @@
 """What the device does to a run."""
 
-from prgf_tf import device
 from prgf_tf.checks.finding import Finding, check, note
+from prgf_tf.classifiers import device
 
 
 @check

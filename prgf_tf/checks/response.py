@@ -8,7 +8,7 @@ from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding, check, note
 from prgf_tf.checks.scale import variation
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.losses import Goal
+from prgf_tf.core.objective import Goal
 from prgf_tf.settings import EIGHT_BIT_PROBE, TargetTraits
 
 _PROBES = 6

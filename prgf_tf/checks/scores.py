@@ -5,7 +5,7 @@ import numpy as np
 from prgf_tf.checks.examination import Examination
 from prgf_tf.checks.finding import Finding, check, note
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.errors import RunError
+from prgf_tf.core.errors import RunError
 
 
 @check

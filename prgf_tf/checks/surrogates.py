@@ -11,8 +11,8 @@ from prgf_tf.checks.normalisation import normalisation
 from prgf_tf.checks.wiring import declared_range, settle_range
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.errors import InputError, RunError, brief
-from prgf_tf.search.protocol import Gradient
+from prgf_tf.core.errors import InputError, RunError, brief
+from prgf_tf.core.requests import Gradient
 
 _IMAGES = 8
 _NO_GRADIENT = "its gradient is zero or not finite; it may round its input or stop gradients"

@@ -15,7 +15,7 @@ from prgf_tf.checks.readings import Reading
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Lineage
 from prgf_tf.classifiers.preprocessing import range_keys
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 _PLAIN = Card(input_range=(0, 1))
 _MORE_RIGHT, _LOWER_LOSS = 2, 0.5  # images, and a share of the other reading's loss

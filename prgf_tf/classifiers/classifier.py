@@ -8,19 +8,19 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.backward.softening import softened
+from prgf_tf.classifiers.batch_dependence import LAST_BITS, SUBTLE, effect_of_company
 from prgf_tf.classifiers.batching import call_in_graph, call_on_host, size_in_graph
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.company import LAST_BITS, SUBTLE, effect_of_company
 from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.input_form import InputForm
+from prgf_tf.classifiers.memory import Halving
 from prgf_tf.classifiers.network import Inside, Network, Substitutes
 from prgf_tf.classifiers.preprocessing import PREPROCESSING_KEYS, describe, framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.classifiers.replies.score_format import ScoreFormat, floor_impossible, is_class_number
 from prgf_tf.classifiers.replies.top_k import varied_images
-from prgf_tf.errors import InputError, PrgfError, RunError, brief
-from prgf_tf.graphs import Array, Columns
-from prgf_tf.memory import Halving
+from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
+from prgf_tf.core.graphs import Array, Columns
 from prgf_tf.settings import Shape
 
 

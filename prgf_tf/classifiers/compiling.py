@@ -6,8 +6,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from prgf_tf.errors import brief
-from prgf_tf.graphs import Array
+from prgf_tf.core.errors import brief
+from prgf_tf.core.graphs import Array
 
 
 class ForwardGraph:

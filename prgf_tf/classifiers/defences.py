@@ -10,7 +10,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.graphs import Array
+from prgf_tf.core.graphs import Array
 
 JPEG_QUALITY = 75
 RANDOM_DRAWS = 10

@@ -7,8 +7,8 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.graphs import MATRIX, Array, Columns, graph
-from prgf_tf.memory import Halving
+from prgf_tf.classifiers.memory import Halving
+from prgf_tf.core.graphs import MATRIX, Array, Columns, graph
 from prgf_tf.settings import Shape
 
 _SMOOTHING_TAPS = 15

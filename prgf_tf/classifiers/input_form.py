@@ -9,7 +9,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.other_tasks import VOLUMES
 from prgf_tf.classifiers.preprocessing import ends_of, states_range, to_model_values
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 _DOUBT = (
     '. Its shape does not show the channels: a card can set `layout = "channels_first"` or '

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 ADVICE = "Give a model that has a score for each class"
 EMBEDDINGS = (

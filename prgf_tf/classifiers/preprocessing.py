@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.classifiers.card import Card
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.framing import KERAS_INTERPOLATIONS, Framing
-from prgf_tf.errors import InputError
 
 _FRAMING_KEYS = ("resize", "crop_fraction", "interpolation", "resize_like")
 PREPROCESSING_KEYS = (

@@ -8,13 +8,13 @@ from prgf_tf.cli import job_setup
 from prgf_tf.cli.attack_flags import attack_flags
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor, uses_ray
-from prgf_tf.errors import InputError
-from prgf_tf.results.gate import reasons_to_block
+from prgf_tf.core.errors import InputError
+from prgf_tf.reports.gate import reasons_to_block
 from prgf_tf.settings import Settings
 
 if TYPE_CHECKING:
-    from prgf_tf.engine.job import Job
-    from prgf_tf.results.saved_run import Run
+    from prgf_tf.reports.saved_run import Run
+    from prgf_tf.runs.job import Job
 
 
 def main(arguments: list[str]) -> int:

@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING
 
 from prgf_tf.cli.job_setup import describe_models, show_images_and_findings
 from prgf_tf.cli.terminal import say, show_table, warn
-from prgf_tf.results.fits import describe_fit
-from prgf_tf.results.result import FRESH_DRAWS
-from prgf_tf.results.saved_run import REPORT, Run
-from prgf_tf.results.statistics import accuracies, describe
+from prgf_tf.reports.fits import describe_fit
+from prgf_tf.reports.result import FRESH_DRAWS
+from prgf_tf.reports.saved_run import REPORT, Run
+from prgf_tf.reports.statistics import accuracies, describe
 
 if TYPE_CHECKING:
     from prgf_tf.engine.episode import Observer, StepReport
-    from prgf_tf.engine.job import Job
+    from prgf_tf.runs.job import Job
 
 _MOST_ROWS = 20
 
@@ -87,7 +87,7 @@ def show_outcome(job: "Job", run: Run, is_demo: bool) -> None:
 
 
 def step_printer(job: "Job", show_true: bool, show_loss: bool) -> "Observer | None":
-    from prgf_tf.engine import diagnostics
+    from prgf_tf.runs import diagnostics
 
     def observe(report: "StepReport") -> None:
         parts = [f"{report.image} step {report.step}: queries {report.queries}"]

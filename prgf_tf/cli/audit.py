@@ -3,18 +3,18 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from prgf_tf.auditing.clock import Clock, name_duration
-from prgf_tf.auditing.options import SAMPLES, AuditOptions, name_epsilon
+from prgf_tf.audits.clock import Clock, name_duration
+from prgf_tf.audits.options import SAMPLES, AuditOptions, name_epsilon
 from prgf_tf.cli import flag_sets, job_setup
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.options import LoadOptions
 
 if TYPE_CHECKING:
-    from prgf_tf.auditing.cost import Cost
-    from prgf_tf.auditing.outcome import Audit
-    from prgf_tf.auditing.plan import AuditPlan
+    from prgf_tf.audits.cost import Cost
+    from prgf_tf.audits.outcome import Audit
+    from prgf_tf.audits.plan import AuditPlan
 
 _MOST_ERRORS = 20
 
@@ -23,7 +23,7 @@ def main(arguments: list[str]) -> int:
     flag = _flags()
     flag.parse(arguments)
     clock, lowest = Clock(flag.time_limit), flag.min_robust_accuracy
-    from prgf_tf.auditing.outcome import usual_sample
+    from prgf_tf.audits.outcome import usual_sample
 
     earlier = Path(flag.output_dir).expanduser() if flag.output_dir and not flag.overwrite else None
     options = flag.build(AuditOptions, sample=flag.sample or usual_sample(earlier))
@@ -34,10 +34,10 @@ def main(arguments: list[str]) -> int:
         raise InputError(f"--min_robust_accuracy={lowest:g}: expected a share from 0 to 1")
 
     job = job_setup.plan_from_flags(flag, options.for_checks(), options.sample_seed)
-    from prgf_tf.auditing.backbones import with_usual_backbones
-    from prgf_tf.auditing.cost import seconds_a_query
-    from prgf_tf.auditing.plan import AuditPlan
-    from prgf_tf.auditing.runner import run_audit
+    from prgf_tf.audits.backbones import with_usual_backbones
+    from prgf_tf.audits.cost import seconds_a_query
+    from prgf_tf.audits.plan import AuditPlan
+    from prgf_tf.audits.runner import run_audit
     from prgf_tf.cli.audit_progress import audit_bar
     from prgf_tf.cli.terminal import download_bars
     from prgf_tf.loading.load import load_model
@@ -109,7 +109,7 @@ def _flags() -> FlagSet:
 
 
 def _show_plan(plan: "AuditPlan", a_pass: float) -> None:
-    from prgf_tf.auditing.cost import first_forecast
+    from prgf_tf.audits.cost import first_forecast
     from prgf_tf.cli.terminal import say
 
     norm = plan.options.norm
@@ -132,16 +132,16 @@ def _describe_cost(cost: "Cost") -> str:
 
 
 def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
-    from prgf_tf.auditing.figures import (
+    from prgf_tf.audits.figures import (
         curve_table,
         describe_control,
         describe_files,
         describe_median,
     )
     from prgf_tf.cli.terminal import say, show_table, warn
-    from prgf_tf.results.fits import describe_fit
-    from prgf_tf.results.saved_run import REPORT
-    from prgf_tf.results.statistics import describe
+    from prgf_tf.reports.fits import describe_fit
+    from prgf_tf.reports.saved_run import REPORT
+    from prgf_tf.reports.statistics import describe
 
     summary = audit.summary
     say(f"Clean accuracy: {describe(summary, 'clean_accuracy')} of {summary['images']} images")
@@ -163,7 +163,7 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
 
 
 def _exit_status(audit: "Audit", lowest: float | None) -> int:
-    from prgf_tf.auditing.figures import reasons_to_block
+    from prgf_tf.audits.figures import reasons_to_block
     from prgf_tf.cli.terminal import say
 
     errors = audit.summary["errors"]

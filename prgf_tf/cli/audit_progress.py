@@ -4,14 +4,14 @@ import contextlib
 import math
 from collections.abc import Callable, Iterator
 
-from prgf_tf.auditing.clock import Clock, name_duration
-from prgf_tf.auditing.cost import seconds_done_and_left
-from prgf_tf.auditing.figures import robust_accuracy
-from prgf_tf.auditing.options import TRACKS, name_epsilon
-from prgf_tf.auditing.plan import AuditPlan
-from prgf_tf.auditing.runner import Progress
+from prgf_tf.audits.clock import Clock, name_duration
+from prgf_tf.audits.cost import seconds_done_and_left
+from prgf_tf.audits.figures import robust_accuracy
+from prgf_tf.audits.options import TRACKS, name_epsilon
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.runner import Progress
 from prgf_tf.cli.terminal import say, status_bar
-from prgf_tf.results.statistics import describe
+from prgf_tf.reports.statistics import describe
 
 _LONG = 3600  # seconds
 

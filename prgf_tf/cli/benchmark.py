@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.cli.flag_sets import FlagSet, define_device
 from prgf_tf.cli.startup import start_tensorflow
-from prgf_tf.device import DeviceOptions
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 CASES = (
     "startup",
@@ -64,14 +64,14 @@ def main(arguments: list[str]) -> int:
             f"--cases={','.join(_WITHOUT_IMAGES)} need none"
         )
 
-    from prgf_tf.results.ownership import refuse_foreign_file
+    from prgf_tf.runs.ownership import refuse_foreign_file
 
     if flag.output:
         refuse_foreign_file(Path(flag.output), "--output", _holds_figures)
 
     start_tensorflow()
     from prgf_tf.cli.terminal import say, show_table
-    from prgf_tf.results.files import json_text, write_atomically
+    from prgf_tf.runs.files import json_text, write_atomically
 
     figures = {}
     for case in cases:
@@ -85,7 +85,7 @@ def main(arguments: list[str]) -> int:
 
 
 def _holds_figures(content: bytes) -> bool:
-    from prgf_tf.results.recognition import json_object
+    from prgf_tf.runs.recognition import json_object
 
     figures = json_object(content)
     return bool(figures) and set(figures) <= set(CASES)

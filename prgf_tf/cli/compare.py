@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from prgf_tf.cli.flag_sets import FlagSet
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 if TYPE_CHECKING:
-    from prgf_tf.auditing.outcome import Audit
+    from prgf_tf.audits.outcome import Audit
 
 _MOST_ROWS = 30
 _THREAT_MODEL = {"norm", "epsilon", "target_class"}
@@ -21,7 +21,7 @@ def main(arguments: list[str]) -> int:
     if len(folders) != 2:
         raise InputError("name two output folders: prgf compare RUN_A RUN_B")
 
-    from prgf_tf.auditing.outcome import read_audits
+    from prgf_tf.audits.outcome import read_audits
 
     if audits := read_audits([Path(folder) for folder in folders]):
         _compare_audits(audits, flag.json)
@@ -31,7 +31,7 @@ def main(arguments: list[str]) -> int:
 
 
 def _compare_audits(audits: list["Audit"], as_json: bool) -> None:
-    from prgf_tf.auditing.comparison import compare_audits, describe_distances, difference_rows
+    from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
     from prgf_tf.cli.terminal import say, show_table, warn
 
     outcome = compare_audits(*audits)
@@ -60,7 +60,7 @@ def _compare_audits(audits: list["Audit"], as_json: bool) -> None:
 
 def _warn_of_pairing(first: list[Any], second: list[Any]) -> None:
     from prgf_tf.cli.terminal import warn
-    from prgf_tf.results.pairing import doubts_about_pairing
+    from prgf_tf.reports.pairing import doubts_about_pairing
 
     for doubt in doubts_about_pairing(first, second):
         warn(doubt)
@@ -75,8 +75,8 @@ def _show_settings(differences: dict[str, list[object]]) -> None:
 
 def _compare_runs(folders: list[str], as_json: bool) -> None:
     from prgf_tf.cli.terminal import say, show_table, warn
-    from prgf_tf.results.comparison import compare
-    from prgf_tf.results.saved_run import read_run
+    from prgf_tf.reports.comparison import compare
+    from prgf_tf.reports.saved_run import read_run
 
     runs = [read_run(Path(folder)) for folder in folders]
     outcome = compare(*runs)

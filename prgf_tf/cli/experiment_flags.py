@@ -11,7 +11,7 @@ from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import Settings
 
 if TYPE_CHECKING:
-    from prgf_tf.experiments.laboratory import Laboratory
+    from prgf_tf.paper.laboratory import Laboratory
 
 
 def define_experiment(flag: flag_sets.FlagSet, output_dir: str, max_queries: int) -> None:
@@ -33,7 +33,7 @@ def open_laboratory(
     options = flag.build(LoadOptions)
     start_tensorflow()
     from prgf_tf.cli.terminal import download_bars, progress_bar
-    from prgf_tf.experiments.laboratory import Laboratory
+    from prgf_tf.paper.laboratory import Laboratory
 
     with open_executor(flag) as executor, download_bars():
         yield Laboratory(

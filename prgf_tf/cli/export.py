@@ -4,7 +4,7 @@ from pathlib import Path
 
 from prgf_tf.cli import flag_sets
 from prgf_tf.cli.startup import start_tensorflow
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.options import LoadOptions
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from absl import flags
 
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import without_secrets
 

@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.cli.flag_sets import FlagSet, card_overrides
 from prgf_tf.cli.startup import start_tensorflow
-from prgf_tf.device import DeviceOptions
-from prgf_tf.errors import InputError, ModelGone, RunError
+from prgf_tf.core.errors import InputError, ModelGone, RunError
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.settings import LONGEST_SIDE, Settings
 
 if TYPE_CHECKING:
     from prgf_tf.data.dataset import Dataset
-    from prgf_tf.engine.job import Job
+    from prgf_tf.runs.job import Job
 
 GATE_CLOSED = 3
 
@@ -57,13 +57,13 @@ def plan_for(
     start_tensorflow()
     from prgf_tf.cli.terminal import download_bars
     from prgf_tf.data.labelling import label_images
-    from prgf_tf.engine.job import (
+    from prgf_tf.loading.load import load_model
+    from prgf_tf.runs.job import (
         classes_of,
         input_shape,
         load_surrogates,
         plan_job,
     )
-    from prgf_tf.loading.load import load_model
 
     options, input_dir = flag.build(LoadOptions), Path(flag.input_dir).expanduser()
     with download_bars():

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from prgf_tf import __version__
-from prgf_tf.errors import InputError, InputWarning, PrgfError, brief, printable
+from prgf_tf.core.errors import InputError, InputWarning, PrgfError, brief, printable
 
 COMMANDS = {
     "audit": "say how robust a model is: accuracy under several attacks",

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from prgf_tf.cli.experiment_flags import define_experiment, open_laboratory
 from prgf_tf.cli.flag_sets import FlagSet, define_labels_only
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.methods import LABEL_METHODS, METHODS
 from prgf_tf.settings import Settings
 
@@ -49,8 +49,8 @@ def main(arguments: list[str]) -> int:
     }
 
     from prgf_tf.cli.terminal import say, show_table, warn
-    from prgf_tf.experiments import ranking
-    from prgf_tf.experiments.outputs import check_room
+    from prgf_tf.paper import ranking
+    from prgf_tf.paper.outputs import check_room
 
     check_room(Path(flag.output_dir), ["ranking.md", "ranking.csv", "curves.png", "curves.csv"])
     with open_laboratory(flag, Path(flag.input_dir), flag.number_images) as laboratory:

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from prgf_tf.cli.flag_sets import FlagSet
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 
 def main(arguments: list[str]) -> int:
@@ -13,14 +13,14 @@ def main(arguments: list[str]) -> int:
     if not folders:
         raise InputError("name at least one output folder: prgf report RUN...")
 
-    from prgf_tf.auditing.outcome import read_audits
-    from prgf_tf.auditing.report import render_audits
+    from prgf_tf.audits.outcome import read_audits
+    from prgf_tf.audits.report import render_audits
     from prgf_tf.cli.terminal import say
-    from prgf_tf.results.files import write_atomically
-    from prgf_tf.results.ownership import refuse_foreign_file
-    from prgf_tf.results.recognition import is_report
-    from prgf_tf.results.report import render_report
-    from prgf_tf.results.saved_run import REPORT, read_run
+    from prgf_tf.reports.report import render_report
+    from prgf_tf.reports.saved_run import REPORT, read_run
+    from prgf_tf.runs.files import write_atomically
+    from prgf_tf.runs.ownership import refuse_foreign_file
+    from prgf_tf.runs.recognition import is_report
 
     page = Path(flag.output or (folders[0] / REPORT if len(folders) == 1 else REPORT))
     audits = read_audits(folders)

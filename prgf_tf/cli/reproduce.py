@@ -8,15 +8,15 @@ from prgf_tf.cli.experiment_flags import define_experiment, open_laboratory
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.cli.terminal import say, show_table, warn
-from prgf_tf.errors import InputError
-from prgf_tf.experiments import cells
-from prgf_tf.experiments.cells import Cell, short_name
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.catalogue import locate
+from prgf_tf.paper import cells
+from prgf_tf.paper.cells import Cell, short_name
 from prgf_tf.settings import Settings, has_room_for_subspace
 
 if TYPE_CHECKING:
-    from prgf_tf.experiments.laboratory import Laboratory
-    from prgf_tf.experiments.tables import Finished
+    from prgf_tf.paper.laboratory import Laboratory
+    from prgf_tf.paper.tables import Finished
 
 _FIGURES = {"1": "loss", "2": "cosine", "3": "norm", "4": "queries"}
 
@@ -71,7 +71,7 @@ def main(arguments: list[str]) -> int:
         missing := _missing(flag, experiment, downloads=False)
     ):
         raise InputError("; ".join(missing))
-    from prgf_tf.experiments.outputs import check_room
+    from prgf_tf.paper.outputs import check_room
 
     stems = [f"{kind}{experiment.table}" for kind in ("table", "findings") if runs_table]
     names = [f"{stem}.{end}" for stem in stems for end in ("md", "csv", "tex")]
@@ -125,7 +125,7 @@ def _missing(flag: FlagSet, experiment: _Experiment, downloads: bool) -> list[st
 def _forecast(flag: FlagSet, experiment: _Experiment) -> None:
     start_tensorflow()
     from prgf_tf.data.sources import find_images
-    from prgf_tf.experiments.estimate import expected_queries, seconds_a_query
+    from prgf_tf.paper.estimate import expected_queries, seconds_a_query
 
     images = experiment.number_images
     if experiment.input_dir.exists():
@@ -162,8 +162,8 @@ def _duration(seconds: float) -> str:
 
 
 def _run_table(flag: FlagSet, laboratory: "Laboratory", experiment: _Experiment) -> "Finished":
-    from prgf_tf.engine.job import input_shape
-    from prgf_tf.experiments import findings, tables
+    from prgf_tf.paper import findings, tables
+    from prgf_tf.runs.job import input_shape
 
     finished, stem = [], laboratory.output_dir / f"table{experiment.table}"
     findings_stem = stem.with_name(f"findings{experiment.table}")
@@ -201,7 +201,7 @@ def _draw(
     experiment: _Experiment,
     finished: "Finished",
 ) -> None:
-    from prgf_tf.experiments import estimator_study, figures
+    from prgf_tf.paper import estimator_study, figures
 
     path = laboratory.output_dir / f"figure_{name}.png"
     cell = next((c for c in experiment.cells if c.surrogates), experiment.cells[0])

@@ -8,9 +8,9 @@ import tempfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from prgf_tf import device
+from prgf_tf.classifiers import device
 from prgf_tf.cli.flag_sets import FlagSet
-from prgf_tf.errors import InputError, RunError, brief
+from prgf_tf.core.errors import InputError, RunError, brief
 
 if TYPE_CHECKING:
     from prgf_tf.engine.episode import Observer

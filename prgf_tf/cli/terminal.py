@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from prgf_tf.errors import printable
+from prgf_tf.core.errors import printable
 
 _LINES_WITHOUT_TERMINAL = 4
 _STATUS_LINES, _LONGEST_SILENCE = 10, 300  # seconds

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import start_tensorflow
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 NETWORKS = ["resnet-50", "densenet-121", "senet-18", "wrn-34-10"]
 
@@ -26,7 +26,7 @@ def main(arguments: list[str]) -> int:
     import keras
 
     from prgf_tf.cli.terminal import say
-    from prgf_tf.experiments.training import read_split, train
+    from prgf_tf.training.cifar10 import read_split, train
 
     splits = [read_split(Path(flag.data_dir), name) for name in ("data_batch_*", "test_batch*")]
     for name in [flag.network] if flag.network else NETWORKS:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.dataset import Dataset, Entry
+from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.normalised import refuse_normalised
 from prgf_tf.data.pixels import MAX_PIXELS
 from prgf_tf.data.ranges import check_range, holds_bytes
-from prgf_tf.errors import InputError, brief
-from prgf_tf.file_formats import format_of
 
 CHANNELS = (1, 3, 4)
 MOST_IMAGES, _MOST_TRIED = 2_000_000, 100

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.data.dataset import Dataset
-from prgf_tf.errors import InputError, brief
-from prgf_tf.file_formats import format_of
+from prgf_tf.data.file_formats import format_of
 
 _TEST_FILES = ("test_batch", "test_batch.bin", "test_batch.mat")
 _ARCHIVES = (".tar.gz", ".tgz", ".tar")

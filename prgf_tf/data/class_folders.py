@@ -4,9 +4,9 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.class_names import Classes, LabelError
 from prgf_tf.data.dataset import Dataset
-from prgf_tf.errors import InputError
 
 _SPLIT = re.compile(
     r"(.*[_-])?(train(ing)?|test(ing)?|val|valid(ation)?|eval|dev)([_-]?(set|data|images|\d+))?",

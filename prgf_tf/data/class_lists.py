@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from prgf_tf.core.errors import InputError, InputWarning
 from prgf_tf.data.class_names import WORDNET_ID
 from prgf_tf.data.text import readings
-from prgf_tf.errors import InputError, InputWarning
 
 _NUMBER_FIRST = re.compile(r"""["']?(?P<number>\d+)["']?(?:\s*[:;,|\t]\s*|\.?\s+)(?P<name>.+)""")
 _NUMBER_LAST = re.compile(r"(?P<name>.+?)(?:\s*[:;,|=\t]\s*|\s+)(?P<number>\d+)")

@@ -4,11 +4,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.class_names import STARTS_AT_ONE, WORDNET_ID, Classes, LabelError
 from prgf_tf.data.label_columns import Labels, choose_labels, is_label_heading
 from prgf_tf.data.tables import NameIndex, Table, best_table, cell_at, clean
 from prgf_tf.data.text import readings
-from prgf_tf.errors import InputError
 
 MISSING = -1
 _IMAGENET_VALIDATION = re.compile(r"ILSVRC2012_val_(\d{8})\.\w+$")

@@ -3,16 +3,16 @@
 from dataclasses import replace
 from pathlib import Path
 
+from prgf_tf.core.errors import InputError
 from prgf_tf.data import arrays
 from prgf_tf.data.class_folders import folders_of, from_class_folders
 from prgf_tf.data.class_lists import read_class_list
 from prgf_tf.data.class_names import Classes, LabelError
 from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.label_files import MISSING, names_images, read_labels
 from prgf_tf.data.order import fair_sample
 from prgf_tf.data.sources import LABEL_FILES
-from prgf_tf.errors import InputError
-from prgf_tf.file_formats import format_of
 
 
 def label_images(

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _CIFAR10_MEAN = (0.4914, 0.4822, 0.4465)

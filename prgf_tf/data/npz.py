@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.arrays import dataset_from_arrays, is_one_image, refuse_too_many
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.pixels import MAX_PIXELS
 from prgf_tf.data.zip_members import ZipMember
-from prgf_tf.errors import InputError, brief
 
 _KEYS = {"images": "labels", "x_test": "y_test", "x": "y", "data": "targets", "arr_0": "arr_1"}
 _DAMAGE = (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error, RuntimeError)

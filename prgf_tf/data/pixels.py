@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps, UnidentifiedImageError
 
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.ranges import to_unit_range
 from prgf_tf.data.tiff import is_deep_tiff, read_deep_tiff
-from prgf_tf.errors import InputError, brief
 
 MAX_PIXELS = 150_000_000
 # Pillow only recognises these, or hands them to another program.

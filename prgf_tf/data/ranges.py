@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 
 def holds_bytes(values: np.ndarray) -> bool:

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data import arrays, cifar10, npz
 from prgf_tf.data.dataset import Dataset, Entry
+from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.pixels import image_suffixes, is_image, read_image
-from prgf_tf.errors import InputError, brief
-from prgf_tf.file_formats import format_of
 
 RUN_MARKER = "run.json"  # a folder that has it holds results, not inputs
 _ARRAY_SUFFIXES = {"npy": ".npy", "npz": ".npz"}

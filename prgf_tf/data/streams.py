@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.core.errors import InputError, PrgfError, brief
 from prgf_tf.data.arrays import (
     CHANNELS,
     MOST_IMAGES,
@@ -23,7 +24,6 @@ from prgf_tf.data.arrays import (
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.normalised import refuse_normalised
 from prgf_tf.data.reservoir import Reservoir
-from prgf_tf.errors import InputError, PrgfError, brief
 
 _MOST_BYTES, _MOST_HELD = 2**32, 10**6
 _MOST_WITHOUT_LENGTH = 100_000  # images that are read for a sample, since it may never end

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import chardet
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 
 _LARGEST_CONFIGURATION, _LARGEST_TABLE = 2**24, 2**30  # bytes
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-32", "utf-16-le", "utf-16-be")

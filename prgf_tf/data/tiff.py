@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.ranges import to_unit_range
-from prgf_tf.errors import InputError
 
 _SIGNATURES = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
 _CHANNELS = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3}

@@ -11,14 +11,14 @@ from typing import Any
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.classifiers.preprocessing import states_range
-from prgf_tf.device import DeviceOptions, choose_sizes
+from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.engine.feeding import Feed, Task
-from prgf_tf.engine.job import Job
 from prgf_tf.engine.worker import Assignment, Worker
-from prgf_tf.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.loading.load import Recipe
-from prgf_tf.results.result import Result
+from prgf_tf.reports.result import Result
+from prgf_tf.runs.job import Job
 
 _MOST_DEATHS_IN_A_ROW = 3
 _USUAL_START_SECONDS = 20

@@ -12,16 +12,12 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from prgf_tf.checks.outcome import NO_STEP, TOO_FEW_STEPS, UNRESPONSIVE
-from prgf_tf.data.pixels import decode_png, encode_png
-from prgf_tf.data.sample import Sample
-from prgf_tf.fitting.head import Head
-from prgf_tf.fitting.tutor import Tutor
-from prgf_tf.graphs import Array
-from prgf_tf.losses import Goal
-from prgf_tf.quantize import NoEightBitImage, round_into_ball
-from prgf_tf.results.result import FRESH_DRAWS, Result
-from prgf_tf.search.noise import Noise
-from prgf_tf.search.protocol import (
+from prgf_tf.core.ball import Ball
+from prgf_tf.core.graphs import Array
+from prgf_tf.core.noise import Noise
+from prgf_tf.core.objective import Goal
+from prgf_tf.core.quantize import NoEightBitImage, round_into_ball
+from prgf_tf.core.requests import (
     Asking,
     Candidates,
     Estimate,
@@ -34,8 +30,12 @@ from prgf_tf.search.protocol import (
     Slope,
     Step,
 )
+from prgf_tf.data.pixels import decode_png, encode_png
+from prgf_tf.data.sample import Sample
+from prgf_tf.fitting.head import Head
+from prgf_tf.fitting.head_updater import Tutor
+from prgf_tf.reports.result import FRESH_DRAWS, Result
 from prgf_tf.settings import Plan
-from prgf_tf.threat import Ball
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.checks.outcome import NEVER_FOOLED
+from prgf_tf.core.ball import Ball
+from prgf_tf.core.quantize import round_into_ball
+from prgf_tf.core.requests import Asking, Decide, Evaluation, Gradient, Opinion, Problem
 from prgf_tf.engine.episode import Episode, Serving
-from prgf_tf.fitting.tutor import Tutor
-from prgf_tf.quantize import round_into_ball
-from prgf_tf.results.result import Result
-from prgf_tf.search.protocol import Asking, Decide, Evaluation, Gradient, Opinion, Problem
+from prgf_tf.fitting.head_updater import Tutor
+from prgf_tf.reports.result import Result
 from prgf_tf.settings import is_within
-from prgf_tf.threat import Ball
 
 
 class LabelEpisode(Episode):

@@ -13,16 +13,16 @@ from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.identity import model_changed
 from prgf_tf.checks.machine import xla_failed
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.device import DeviceOptions
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.engine.episode import Observer
 from prgf_tf.engine.feeding import Feed, feed_of
-from prgf_tf.engine.job import Job
-from prgf_tf.engine.recording import Recording
 from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.fitting.surrogate import with_heads
-from prgf_tf.results.folder import locked
-from prgf_tf.results.result import Result
-from prgf_tf.results.saved_run import Run
+from prgf_tf.reports.result import Result
+from prgf_tf.reports.saved_run import Run
+from prgf_tf.runs.folder import locked
+from prgf_tf.runs.job import Job
+from prgf_tf.runs.recording import Recording
 
 
 class Executor(Protocol):

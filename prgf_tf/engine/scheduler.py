@@ -9,19 +9,19 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
-from prgf_tf.classifiers.backward.slopes import slope_graph
+from prgf_tf.classifiers.backward.target_gradient import slope_graph
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.device import DeviceOptions, choose_sizes
+from prgf_tf.core.graphs import Array, Columns
+from prgf_tf.core.requests import Gradient, Gradients, Opinion, Opinions
+from prgf_tf.engine.batch_queue import Batch, Lane, Ticket
 from prgf_tf.engine.episode import Differentiate, Episode, Observer, Serving
 from prgf_tf.engine.feeding import Feed, Task
 from prgf_tf.engine.labels import LabelEpisode
-from prgf_tf.engine.lane import Batch, Lane, Ticket
 from prgf_tf.engine.white_box import WhiteBoxEpisode
 from prgf_tf.fitting.surrogate import FittedSurrogate
-from prgf_tf.graphs import Array, Columns
-from prgf_tf.results.result import Result
-from prgf_tf.search.protocol import Gradient, Gradients, Opinion, Opinions
+from prgf_tf.reports.result import Result
 from prgf_tf.settings import Plan
 
 _SMALLEST_SHARE = 2  # a single row would be padded

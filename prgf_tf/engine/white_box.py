@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK, WhiteBoxSettings
+from prgf_tf.core.graphs import Array
+from prgf_tf.core.objective import Goal
+from prgf_tf.core.requests import Asking, Claim, Evaluation, Problem, Slope, Tally
 from prgf_tf.engine.episode import Differentiate, Episode, Serving
-from prgf_tf.graphs import Array
-from prgf_tf.losses import Goal
-from prgf_tf.results.draws import are_enough
-from prgf_tf.search.protocol import Asking, Claim, Evaluation, Problem, Slope, Tally
+from prgf_tf.reports.draws import are_enough
 from prgf_tf.settings import is_within
 
 _CLEAR_MINORITY = 0.4  # an example at the very boundary would fool a random model only by luck

@@ -8,14 +8,14 @@ from threadpoolctl import threadpool_limits
 
 from prgf_tf.checks.identity import Witness
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.device import DeviceOptions
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.core.errors import RunError
 from prgf_tf.engine.feeding import Task
 from prgf_tf.engine.scheduler import Scheduler
-from prgf_tf.errors import RunError
 from prgf_tf.fitting.head import Head
 from prgf_tf.fitting.surrogate import with_heads
 from prgf_tf.loading.load import Recipe
-from prgf_tf.results.result import Result
+from prgf_tf.reports.result import Result
 from prgf_tf.settings import Plan
 
 _SHIFT_SECONDS = 0.3  # how long a worker runs before it reports

@@ -13,7 +13,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import converted
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.fitting.head import Head, fit_head
-from prgf_tf.fitting.lessons import Lessons
+from prgf_tf.fitting.training_images import Lessons
 from prgf_tf.settings import Shape
 
 _BATCH = 4

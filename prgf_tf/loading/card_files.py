@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from prgf_tf.classifiers.card import Card, parse_card
+from prgf_tf.core.errors import InputError
+from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.text import read_text
-from prgf_tf.errors import InputError
-from prgf_tf.file_formats import format_of
 from prgf_tf.loading.backbones import AUTO, NONE
 
 _PACKAGE = Path(__file__).resolve().parents[1]

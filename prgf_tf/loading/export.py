@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import compress
-from prgf_tf.errors import InputError, InputWarning, RunError, brief
+from prgf_tf.core.errors import InputError, InputWarning, RunError, brief
 from prgf_tf.loading.formats.saved_models import versions_in
 
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from prgf_tf import device
+from prgf_tf.classifiers import device
 from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import defend
 from prgf_tf.classifiers.network import Network
-from prgf_tf.errors import InputError
-from prgf_tf.file_formats import file_digest, format_of
+from prgf_tf.core.errors import InputError
+from prgf_tf.data.file_formats import file_digest, format_of
 from prgf_tf.loading.backbones import AUTO, BACKBONE, backbone_side
 from prgf_tf.loading.card_files import built_in_cards, follow_cards
 from prgf_tf.loading.formats.callables import callable_network, import_network

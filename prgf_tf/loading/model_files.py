@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from prgf_tf.core.errors import InputError
+from prgf_tf.data.file_formats import file_digest
 from prgf_tf.data.text import read_bytes
-from prgf_tf.errors import InputError
-from prgf_tf.file_formats import file_digest
 
 CONFIG, ADAPTER = "config.json", "adapter_config.json"
 WEIGHT_SUFFIXES = ".safetensors", ".bin", ".pth", ".pt", ".ckpt"

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from prgf_tf.classifiers.replies.outputs import (
     listed,
     pick_reply,
 )
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
+from prgf_tf.core.requests import Asking, Gradient, Opinion, Problem
+from prgf_tf.priors.sphere import Sphere, unit
 from prgf_tf.priors.views import Views
-from prgf_tf.search.protocol import Asking, Gradient, Opinion, Problem
-from prgf_tf.search.sphere import Sphere, unit
 
 _LEADING_CLASSES = 10
 _SOFTNESS = 1.5  # classes a logit or two behind the rival still count

@@ -3,10 +3,10 @@
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.graphs import MATRIX, Array, graph, unit_rows, unit_scaled, unit_sum
-from prgf_tf.losses import Goal
-from prgf_tf.search.probing import Prober
-from prgf_tf.search.protocol import Asking
+from prgf_tf.core.graphs import MATRIX, Array, graph, unit_rows, unit_scaled, unit_sum
+from prgf_tf.core.objective import Goal
+from prgf_tf.core.requests import Asking
+from prgf_tf.priors.probing import Prober
 
 _DEPENDENT = 1e-3  # a unit gradient with a shorter remainder adds only rounding error
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.graphs import Array, graph, unit_scaled
+from prgf_tf.core.graphs import Array, graph, unit_scaled
+from prgf_tf.core.requests import Asking, Gradient, Gradients, Problem
 from prgf_tf.priors import multi_surrogate
-from prgf_tf.search.probing import Prober
-from prgf_tf.search.protocol import Asking, Gradient, Gradients, Problem
+from prgf_tf.priors.probing import Prober
 
 NORM_PROBES = 10
 _HARD_MAXIMUM = 1e4

@@ -6,8 +6,8 @@ What survives a shift, a zoom, a mirror and noise is more likely to hold for the
 import numpy as np
 from scipy.ndimage import gaussian_filter, uniform_filter
 
-from prgf_tf.search.protocol import Problem
-from prgf_tf.search.sphere import Sphere
+from prgf_tf.core.requests import Problem
+from prgf_tf.priors.sphere import Sphere
 from prgf_tf.settings import is_large
 
 _SHIFT = 0.04  # of the image's side

@@ -10,8 +10,8 @@ from PIL import Image
 from scipy import stats
 
 from prgf_tf import attack, evaluate, load_model
+from prgf_tf.core import noise
 from prgf_tf.methods import LABEL_METHODS, METHODS
-from prgf_tf.search import noise
 from tests.helpers import Counted, linear_logits, linear_model, random_images, records, softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

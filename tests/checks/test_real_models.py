@@ -11,7 +11,7 @@ from prgf_tf import Settings, attack, load_model
 from prgf_tf.checks.examination import Examination
 from prgf_tf.checks.suite import run_checks
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.engine.job import input_shape
+from prgf_tf.runs.job import input_shape
 from tests.helpers import CIFAR_MODELS, SHARED, checked, failed, needs_shared, reference_images
 
 pytestmark = [needs_shared, pytest.mark.filterwarnings("ignore::UserWarning")]

@@ -141,7 +141,7 @@ def test_an_l2_radius_that_was_meant_as_linf(side, epsilon, flagged):
 
 
 def test_every_check_has_its_entry_in_the_docs():
-    import prgf_tf.auditing.runner  # noqa: F401
+    import prgf_tf.audits.runner  # noqa: F401
 
     headings = re.findall(r"^### `(\w+)`", (ROOT / "docs" / "checks.md").read_text(), re.M)
     assert sorted(headings) == sorted(finding.NAMES)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.search.protocol import Gradient
+from prgf_tf.core.requests import Gradient
 from tests.helpers import SHAPE, linear_weights, random_images
 
 

@@ -6,7 +6,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import load_model
-from prgf_tf.classifiers.backward.slopes import slope_graph
+from prgf_tf.classifiers.backward.target_gradient import slope_graph
 from tests.classifiers.residual import assert_branch_is_damped
 from tests.helpers import SHAPE, linear_logits, linear_model, linear_weights, random_images
 

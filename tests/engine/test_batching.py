@@ -10,13 +10,13 @@ import tensorflow as tf
 from prgf_tf import RunError, attack, load_model
 from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.compiling import ForwardGraph
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.core.requests import Gradient
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.job import plan_job
-from prgf_tf.engine.lane import Lane
+from prgf_tf.engine.batch_queue import Lane
 from prgf_tf.engine.runner import LocalExecutor, run_job
-from prgf_tf.search.protocol import Gradient
+from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 from tests.helpers import linear_logits, linear_model, random_images, records
 
@@ -47,7 +47,7 @@ def test_a_few_images_keep_two_batches_in_flight(method, target, monkeypatch):
         return run(lane, batch)
 
     monkeypatch.setattr(Lane, "run", in_pairs)
-    monkeypatch.setattr("prgf_tf.device.configure", lambda: False)
+    monkeypatch.setattr("prgf_tf.classifiers.device.configure", lambda: False)
     done = attack(target, random_images(8), method=method, epsilon=0.9, max_queries=300)
     assert done.summary["attacked"] == 8
     assert next(calls) > 6
@@ -115,7 +115,7 @@ def test_any_failure_of_xla_is_survived_and_told(error, monkeypatch):
 
 
 def test_a_run_on_a_gpu_says_that_it_may_not_repeat(target, monkeypatch):
-    monkeypatch.setattr("prgf_tf.device.configure", lambda: True)
+    monkeypatch.setattr("prgf_tf.classifiers.device.configure", lambda: True)
     with pytest.warns(UserWarning, match="gpu_repeatability.*not be repeatable"):
         assert attack(target, random_images(2), method="rgf").summary["reliable"]
 

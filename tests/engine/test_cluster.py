@@ -7,15 +7,15 @@ import time
 import pytest
 
 from prgf_tf import load_model
-from prgf_tf.auditing.options import AuditOptions
-from prgf_tf.auditing.plan import AuditPlan
-from prgf_tf.auditing.runner import run_audit
+from prgf_tf.audits.options import AuditOptions
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.runner import run_audit
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.device import DeviceOptions
-from prgf_tf.engine.job import plan_job
 from prgf_tf.engine.runner import run_job
 from prgf_tf.loading.export import export
 from prgf_tf.loading.options import LoadOptions
+from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 from tests.fitting.models import network, pictures
 from tests.helpers import ATTACK, random_images, read_results, records, run_process

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from prgf_tf import evaluate
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.sources import RUN_MARKER
-from prgf_tf.errors import InputError
 from tests.helpers import linear_model, random_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,12 +9,12 @@ from PIL import Image
 
 from prgf_tf import Settings, attack, audit, evaluate, load_model
 from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.core.requests import Gradient
 from prgf_tf.data.sources import RUN_MARKER
-from prgf_tf.engine.diagnostics import cosine
-from prgf_tf.engine.inputs import job_from
 from prgf_tf.fitting.surrogate import with_heads
 from prgf_tf.loading import load
-from prgf_tf.search.protocol import Gradient
+from prgf_tf.runs.diagnostics import cosine
+from prgf_tf.runs.inputs import job_from
 from tests.fitting.models import OWN_CLASSES, SIDE, network, pictures
 from tests.helpers import SHARED, Counted, needs_shared, records, softmax
 

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from prgf_tf.core.requests import Evaluation, Gradient, Opinion, Opinions
 from prgf_tf.fitting.head import fit_head
-from prgf_tf.fitting.tutor import Tutor
-from prgf_tf.search.protocol import Evaluation, Gradient, Opinion, Opinions
+from prgf_tf.fitting.head_updater import Tutor
 
 ROWS = np.arange(200)
 

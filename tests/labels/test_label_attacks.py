@@ -5,7 +5,7 @@ import pytest
 
 from prgf_tf import InputError, attack, audit
 from prgf_tf.methods import LABEL_METHODS
-from tests.auditing.linear import curve
+from tests.audits.linear import curve
 from tests.fitting.models import network, pictures
 from tests.helpers import (
     Counted,

@@ -8,10 +8,10 @@ from onnx import helper, numpy_helper
 from onnxruntime import quantization
 
 from prgf_tf import audit, load_model
-from prgf_tf.classifiers.backward.slopes import slope_graph, why_no_gradient
+from prgf_tf.classifiers.backward.target_gradient import slope_graph, why_no_gradient
 from prgf_tf.loading.translation import graph
 from prgf_tf.loading.translation.graph import Translation
-from tests.auditing.linear import EPSILON, EXACT, IMAGES, LABELS, curve
+from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
 from tests.helpers import SHAPE, SHARED, needs_shared
 from tests.loading.exports import onnx_file
 

@@ -5,8 +5,8 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, attack, audit, evaluate, load_model
+from prgf_tf.core.objective import Goal
 from prgf_tf.data.class_names import CIFAR10
-from prgf_tf.losses import Goal
 from tests import helpers
 from tests.helpers import linear_logits, linear_model, linear_weights, random_images, softmax
 from tests.loading.serving.servers import serving

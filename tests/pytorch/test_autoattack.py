@@ -3,7 +3,7 @@
 import pytest
 
 from prgf_tf.benchmarks import white_box
-from prgf_tf.device import DeviceOptions
+from prgf_tf.classifiers.device import DeviceOptions
 from tests.helpers import SHARED, needs_shared
 
 pytest.importorskip("pyautoattack", reason="needs AutoAttack: make torch")

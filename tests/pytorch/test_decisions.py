@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from prgf_tf import audit
-from tests.auditing import deciders
-from tests.auditing.linear import IMAGES, curve
+from tests.audits import deciders
+from tests.audits.linear import IMAGES, curve
 
 torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from prgf_tf import audit, load_model
-from prgf_tf.classifiers.backward.slopes import slope_graph
-from tests.auditing.linear import EPSILON, EXACT, IMAGES, LABELS, curve
+from prgf_tf.classifiers.backward.target_gradient import slope_graph
+from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
 from tests.classifiers.residual import assert_branch_is_damped
 from tests.helpers import SHAPE, linear_logits, linear_weights
 

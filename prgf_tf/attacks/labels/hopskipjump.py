@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from prgf_tf.search.deciding import fool, fools
-from prgf_tf.search.probing import uniform_directions
-from prgf_tf.search.protocol import Asking, Problem
+from prgf_tf.attacks.labels.deciding import fool, fools
+from prgf_tf.core.requests import Asking, Problem
+from prgf_tf.priors.probing import uniform_directions
 from prgf_tf.settings import EIGHT_BIT_PROBE
 
 _FIRST_PROBES, _PROBES_AT_ONCE = 100, 50

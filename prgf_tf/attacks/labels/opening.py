@@ -9,9 +9,9 @@ import numpy as np
 
 from prgf_tf.attacks.labels.patterns import Patterns
 from prgf_tf.attacks.labels.ray import Ray
+from prgf_tf.core.requests import Asking, Gradient, Problem
 from prgf_tf.priors.guides import Guides
-from prgf_tf.search.protocol import Asking, Gradient, Problem
-from prgf_tf.search.sphere import Sphere, unit
+from prgf_tf.priors.sphere import Sphere, unit
 from prgf_tf.settings import is_large
 
 _TRANSFERS, _TARGETED_TRANSFERS = 8, 4

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft
 
+from prgf_tf.core.requests import Problem
 from prgf_tf.priors.grid import grid_for
+from prgf_tf.priors.sphere import unit
 from prgf_tf.priors.waves import LONG, Waves, salience_of
-from prgf_tf.search.protocol import Problem
-from prgf_tf.search.sphere import unit
 
 _COLOUR_LEVELS = 1.0, 0.22, 0.13
 _FINE, _SMOOTH = (0.35, 1.5), (0.2, 2.0)  # the corner frequency, and the fall-off beyond it

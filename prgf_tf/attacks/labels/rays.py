@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from prgf_tf.search.deciding import fools
-from prgf_tf.search.protocol import Asking, Problem
+from prgf_tf.attacks.labels.deciding import fools
+from prgf_tf.core.requests import Asking, Problem
 
 _TOLERANCE = 1e-3
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.graphs import MATRIX, SCALAR, Array, graph
-from prgf_tf.search.probing import Prober
-from prgf_tf.search.protocol import Asking, Estimate, Problem, Step
+from prgf_tf.core.graphs import MATRIX, SCALAR, Array, graph
+from prgf_tf.core.requests import Asking, Estimate, Problem, Step
+from prgf_tf.priors.probing import Prober
 
 
 def projected_ascent(

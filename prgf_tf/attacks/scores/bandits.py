@@ -7,9 +7,9 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.attacks.scores.ascent import projected_ascent
-from prgf_tf.graphs import FLAG, MATRIX, SCALAR, graph, unit_rows
-from prgf_tf.search.probing import Prober, uniform_directions
-from prgf_tf.search.protocol import Asking, Estimate, Problem
+from prgf_tf.core.graphs import FLAG, MATRIX, SCALAR, graph, unit_rows
+from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.priors.probing import Prober, uniform_directions
 
 # (exploration, step of the guess), by preset and norm.
 _TUNING = {

@@ -5,8 +5,8 @@ Its paper is about ℓ2. For ℓ∞, the same search steps along the sign of eac
 
 import numpy as np
 
+from prgf_tf.core.requests import Asking, Evaluation, Gradient, Problem, Step
 from prgf_tf.priors.transfer import loss_gradient
-from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem, Step
 
 
 def gfcs(problem: Problem) -> Asking[None]:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from prgf_tf.attacks.scores.ascent import projected_ascent
-from prgf_tf.graphs import Array
+from prgf_tf.core.graphs import Array
+from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.priors.probing import Prober
 from prgf_tf.priors.transfer import transfer_gradient
-from prgf_tf.search.probing import Prober
-from prgf_tf.search.protocol import Asking, Estimate, Problem
 
 
 def guided_ascent(

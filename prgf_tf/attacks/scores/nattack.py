@@ -5,8 +5,8 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.graphs import MATRIX, SCALAR, graph, offset, unit_sum
-from prgf_tf.search.protocol import Asking, Candidates, Estimate, Problem, Step
+from prgf_tf.core.graphs import MATRIX, SCALAR, graph, offset, unit_sum
+from prgf_tf.core.requests import Asking, Candidates, Estimate, Problem, Step
 
 _TANH_UNITS = 2  # near mid-grey, a pixel moves half as far as its value in tanh space
 

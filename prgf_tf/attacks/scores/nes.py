@@ -1,9 +1,9 @@
 """NES (Ilyas et al. 2018): antithetic Gaussian pairs, then a PGD step."""
 
 from prgf_tf.attacks.scores.ascent import projected_ascent
-from prgf_tf.graphs import unit_sum
-from prgf_tf.search.probing import Prober
-from prgf_tf.search.protocol import Asking, Estimate, Problem
+from prgf_tf.core.graphs import unit_sum
+from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.priors.probing import Prober
 
 
 def nes(problem: Problem) -> Asking[None]:

@@ -1,11 +1,11 @@
 """PRGF with biased sampling (paper, algorithm 1)."""
 
-from prgf_tf import theory
 from prgf_tf.attacks.scores.guided import guided_ascent
-from prgf_tf.graphs import Array
+from prgf_tf.core.graphs import Array
+from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.priors import theory
+from prgf_tf.priors.probing import Prober
 from prgf_tf.priors.transfer import FitEstimator
-from prgf_tf.search.probing import Prober
-from prgf_tf.search.protocol import Asking, Estimate, Problem
 
 
 def prgf_bs(problem: Problem) -> Asking[None]:

@@ -6,9 +6,9 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.attacks.scores.ascent import Adam
-from prgf_tf.graphs import MATRIX, graph, offset, unit_rows
-from prgf_tf.search.probing import Prober
-from prgf_tf.search.protocol import Asking, Estimate, Problem, Step
+from prgf_tf.core.graphs import MATRIX, graph, offset, unit_rows
+from prgf_tf.core.requests import Asking, Estimate, Problem, Step
+from prgf_tf.priors.probing import Prober
 
 
 @graph(MATRIX)

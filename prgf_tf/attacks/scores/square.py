@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from prgf_tf.search.protocol import Asking, Problem, Step
+from prgf_tf.core.requests import Asking, Problem, Step
 
 _FIRST_SHARE = {"l2": 0.5, "linf": 0.3}  # of the pixels, in the first squares
 _HALVINGS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)  # for a budget of 10,000

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from prgf_tf.attacks.white_box.oracle import ANY_CLASS, Look, Sight, unit
 from prgf_tf.attacks.white_box.rivals import Rivals
-from prgf_tf.attacks.white_box.sight import ANY_CLASS, Look, Sight, unit
-from prgf_tf.search.protocol import Asking
+from prgf_tf.core.requests import Asking
 
 
 class _Pass(NamedTuple):

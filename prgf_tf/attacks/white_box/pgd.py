@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.sight import ANY_CLASS, Sight
-from prgf_tf.search.protocol import Asking, Problem
+from prgf_tf.attacks.white_box.oracle import ANY_CLASS, Sight
+from prgf_tf.core.requests import Asking, Problem
 
 STEPS = 30
 _REACH = 3.0  # of all steps together, in units of ε

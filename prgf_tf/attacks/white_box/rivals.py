@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.sight import ANY_CLASS, Look, Sight
-from prgf_tf.search.protocol import Asking
+from prgf_tf.attacks.white_box.oracle import ANY_CLASS, Look, Sight
+from prgf_tf.core.requests import Asking
 from prgf_tf.settings import EIGHT_BIT_PROBE
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from prgf_tf.attacks.white_box.nearest import find_from_clean
+from prgf_tf.attacks.white_box.oracle import Sight, unit
 from prgf_tf.attacks.white_box.rivals import MOST_RIVALS, Rivals
-from prgf_tf.attacks.white_box.sight import Sight, unit
-from prgf_tf.search.protocol import Asking
+from prgf_tf.core.requests import Asking
 
 
 class _Run(NamedTuple):

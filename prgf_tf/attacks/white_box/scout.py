@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.attacks.white_box.nearest import find_briefly, find_nearest, linear_distances
+from prgf_tf.attacks.white_box.oracle import Sight
 from prgf_tf.attacks.white_box.rivals import Rivals, choose_rivals
 from prgf_tf.attacks.white_box.rung import attack_rung
-from prgf_tf.attacks.white_box.sight import Sight
-from prgf_tf.search.protocol import Asking, Problem, Tally
+from prgf_tf.core.requests import Asking, Problem, Tally
 
 _RANDOM_STEPS = 20
 _ABOVE_LINEAR, _ABOVE_OTHERS = 2.5, 4.0

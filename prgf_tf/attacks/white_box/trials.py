@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.attacks.white_box.nearest import find_roughly
+from prgf_tf.attacks.white_box.oracle import Sight
 from prgf_tf.attacks.white_box.rivals import Rivals
 from prgf_tf.attacks.white_box.scout import clean_leads
-from prgf_tf.attacks.white_box.sight import Sight
-from prgf_tf.search.protocol import Asking, Problem
+from prgf_tf.core.requests import Asking, Problem
 
 _STEPS, _PARTS = 8, 3
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.other_tasks import DETECTION, refuse_boxes
 from prgf_tf.classifiers.replies.records import columns_of
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 _USUAL_NAMES = ("logits", "probabilities", "probs", "predictions", "scores", "default")
 _CLASS_LIKE = re.compile(r"(classes|labels|indices|ids)$", re.IGNORECASE)

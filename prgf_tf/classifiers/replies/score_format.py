@@ -10,7 +10,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import IMAGENET_WITH_BACKGROUND, Reply
 from prgf_tf.classifiers.replies.top_k import TopK
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 SMALLEST_PROBABILITY = 1e-38
 _SMALLEST_IN_GRAPH = 1.2e-38  # a graph flushes smaller ones to zero

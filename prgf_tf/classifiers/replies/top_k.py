@@ -9,9 +9,9 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import IMAGENET_WITH_BACKGROUND, Reply
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.class_lists import is_heading
 from prgf_tf.data.class_names import KNOWN_CLASSES, Classes
-from prgf_tf.errors import InputError
 
 _JUST_BELOW = 1e-9
 _NUMBERED = re.compile(r"(?:label_|class_)?(\d{1,6})(?:\.0)?", re.IGNORECASE)

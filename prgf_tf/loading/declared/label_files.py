@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from prgf_tf.classifiers.card import Card, parse_card
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 
 def classes_in(content: bytes) -> Card:

@@ -11,8 +11,8 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.preprocessing import ends_of
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
-from prgf_tf.errors import InputError, brief
 from prgf_tf.loading.declared.label_files import classes_in
 
 _ORIGIN = "its metadata"

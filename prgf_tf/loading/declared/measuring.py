@@ -13,8 +13,8 @@ from PIL import Image
 
 from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.preprocessing import from_model_values, states_range
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.framing import INTERPOLATIONS, KERAS_INTERPOLATIONS, Framing
-from prgf_tf.errors import InputError, brief
 
 Process = Callable[[np.ndarray], Any]  # from bytes to the model's values, both channels last
 _SQUARE, _WIDE, _TALL = (301, 301), (331, 492), (413, 290)

@@ -7,7 +7,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Lineage, Network
 from prgf_tf.classifiers.other_tasks import no_classifier
 from prgf_tf.classifiers.preprocessing import states_range
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.declared import processors
 from prgf_tf.loading.declared.timm_config import TimmConfig, built_size
 

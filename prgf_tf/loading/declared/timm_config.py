@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from prgf_tf.classifiers.card import Card, parse_card
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.class_names import WORDNET_ID
 from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
-from prgf_tf.errors import InputError
 from prgf_tf.loading.model_files import Config
 
 ORIGIN = "its pretrained_cfg"

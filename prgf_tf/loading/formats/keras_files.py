@@ -16,8 +16,8 @@ import keras
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.errors import InputError, brief, causes
-from prgf_tf.file_formats import file_digest, format_of
+from prgf_tf.core.errors import InputError, brief, causes
+from prgf_tf.data.file_formats import file_digest, format_of
 from prgf_tf.loading.formats.keras_models import keras_network
 from prgf_tf.loading.formats.keras_presets import import_keras_hub
 from prgf_tf.loading.hubs.tf_hub import hub_layer

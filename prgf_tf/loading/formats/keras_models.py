@@ -11,7 +11,7 @@ import tensorflow as tf
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, pick_reply
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.declared.measuring import measure
 from prgf_tf.loading.formats.activations import before_activation, last_operation
 from prgf_tf.loading.formats.folding import fold_batch_norm

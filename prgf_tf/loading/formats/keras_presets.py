@@ -6,7 +6,7 @@ from types import ModuleType
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.other_tasks import no_classifier
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.keras_models import keras_network
 from prgf_tf.loading.model_files import Config, ModelFiles
 

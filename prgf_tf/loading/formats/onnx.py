@@ -13,7 +13,7 @@ import tensorflow as tf
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.onnx_edits import read_graph, skip_activation, unzip_maps
 from prgf_tf.loading.signatures import Binding, Signature, bind
 

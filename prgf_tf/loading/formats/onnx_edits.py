@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 
 _KEEP_VALUES = ("Identity", "Reshape", "Squeeze", "Flatten")
 

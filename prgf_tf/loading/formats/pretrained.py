@@ -11,7 +11,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.other_tasks import no_classifier
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.errors import InputError, PrgfError, brief
+from prgf_tf.core.errors import InputError, PrgfError, brief
 from prgf_tf.loading.declared import processors
 from prgf_tf.loading.declared.timm_config import TimmConfig
 from prgf_tf.loading.formats import torch_libraries

@@ -12,7 +12,7 @@ from tensorflow.core.protobuf import saved_model_pb2
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, pick_reply
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.activations import read_before_activation
 from prgf_tf.loading.signatures import Signature, bind, defaults_of
 

@@ -13,7 +13,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.declared.litert import declared_classes, declared_values
 from prgf_tf.loading.signatures import Binding, Signature, bind
 

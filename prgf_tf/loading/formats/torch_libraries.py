@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.errors import InputError, InputWarning, brief
+from prgf_tf.core.errors import InputError, InputWarning, brief
 from prgf_tf.loading.declared.timm_config import TimmConfig
 from prgf_tf.loading.model_files import Config
 

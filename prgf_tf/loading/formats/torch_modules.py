@@ -15,7 +15,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network, Obstacles, Opened, Substitutes
 from prgf_tf.classifiers.other_tasks import VOLUMES, refuse_boxes
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.torch_programs import (
     call_module,
     declared_input,

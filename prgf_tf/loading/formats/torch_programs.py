@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from prgf_tf.classifiers.replies.outputs import TensorInfo
-from prgf_tf.errors import InputError, brief, causes
+from prgf_tf.core.errors import InputError, brief, causes
 from prgf_tf.loading.formats.torch_libraries import require
 
 _PICKLED_OBJECT = re.compile(r"(opaque|custom)_obj")

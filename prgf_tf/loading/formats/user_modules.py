@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 
 
 def import_module(name: str, folders: Sequence[Path]) -> ModuleType:

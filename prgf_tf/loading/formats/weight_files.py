@@ -6,7 +6,7 @@ import ml_dtypes  # noqa: F401  (teaches NumPy bfloat16)
 import numpy as np
 from safetensors.numpy import load_file
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.torch_libraries import require
 from prgf_tf.loading.model_files import WEIGHT_SUFFIXES, ModelFiles
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import requests
 from filelock import FileLock
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 
 _CONNECT_SECONDS, _READ_SECONDS = 4, 30
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import huggingface_hub as hub
 from huggingface_hub import constants, errors
 
-from prgf_tf.errors import InputError, brief, causes
+from prgf_tf.core.errors import InputError, brief, causes
 from prgf_tf.loading.hubs.repositories import Repository
 from prgf_tf.loading.model_files import CONFIG, ModelFiles, refuse_adapter
 

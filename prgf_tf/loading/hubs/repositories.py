@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.model_files import WEIGHT_SUFFIXES
 
 _NAME = r"\w[\w.-]*/\w[\w.-]*"

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.saved_models import load_saved_model, saved_model_network
 from prgf_tf.loading.locations import hub_folder, is_whole_saved_model
 

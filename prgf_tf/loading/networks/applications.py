@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.keras_models import keras_network
 
 

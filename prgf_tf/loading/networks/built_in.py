@@ -2,7 +2,7 @@
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.formats.keras_models import keras_network
 from prgf_tf.loading.locations import (
     cache_folder,

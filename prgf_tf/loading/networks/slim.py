@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from keras import layers
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.networks.blocks import convolve, dense, with_batch_norm
 
 

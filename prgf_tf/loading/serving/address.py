@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 
 Version = int | str  # some servers name their versions
 

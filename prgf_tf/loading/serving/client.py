@@ -14,8 +14,8 @@ import numpy as np
 from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply
+from prgf_tf.core.errors import InputError, ModelGone, RunError, brief
 from prgf_tf.data.pixels import encode_png
-from prgf_tf.errors import InputError, ModelGone, RunError, brief
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address, Version
 from prgf_tf.loading.serving.open_inference import OpenInferenceTransport

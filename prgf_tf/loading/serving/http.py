@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import urllib3
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address
 from prgf_tf.loading.serving.transport import (

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
-from prgf_tf.errors import InputError, PrgfError
+from prgf_tf.core.errors import InputError, PrgfError
 from prgf_tf.loading.serving.address import Address, Version
 from prgf_tf.loading.serving.inference_tensors import Tensors, Wire, dtype_of
 from prgf_tf.loading.serving.transport import Fault, Images, Served, scores_as_sent, undeclared

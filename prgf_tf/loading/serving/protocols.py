@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.errors import InputError
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address
 from prgf_tf.loading.serving.channel import Channel, NoService

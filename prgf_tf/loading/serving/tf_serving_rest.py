@@ -11,7 +11,7 @@ from google.protobuf import json_format
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, listed
-from prgf_tf.errors import InputError, PrgfError
+from prgf_tf.core.errors import InputError, PrgfError
 from prgf_tf.loading.serving.address import Address, Version
 from prgf_tf.loading.serving.http import Http, Rejected
 from prgf_tf.loading.serving.transport import (

@@ -11,8 +11,8 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.text import read_text
-from prgf_tf.errors import InputError
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Version
 from prgf_tf.loading.signatures import Binding, Signature

@@ -8,7 +8,7 @@ import onnx
 import onnx.inliner
 import tensorflow as tf
 
-from prgf_tf.errors import InputError, brief
+from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.translation import layers, quantised, tensors
 
 _OPERATORS = tensors.OPERATORS | layers.OPERATORS | quantised.OPERATORS

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from prgf_tf.losses import Goal
+from prgf_tf.core.objective import Goal
 
 TRACKED = 9  # classes beside the anchor
 _SOFTNESS = 2.5

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from prgf_tf.core.requests import Asking, Evaluation, Gradient, Problem, Step
 from prgf_tf.priors.guides import Guides
-from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem, Step
-from prgf_tf.search.sphere import Sphere
+from prgf_tf.priors.sphere import Sphere
 
 FIRST_ROUNDS_STEP, _LATER_ROUNDS_STEP = 0.6, 0.24
 _TRANSFER_ROUNDS = 8

@@ -7,7 +7,7 @@ import numpy as np
 
 from prgf_tf.attacks.scores.plus.guided import FIRST_ROUNDS_STEP, GuidedSearch
 from prgf_tf.attacks.scores.plus.patchwork import Patchwork
-from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Step
+from prgf_tf.core.requests import Asking, Evaluation, Gradient, Step
 
 _FIRST_STEPS, _LATER_STEPS = 12, 6  # of a round of transfer; more gain too little for their time
 _RIVALS = 16

@@ -11,8 +11,8 @@ from prgf_tf.attacks.scores.plus.large_images import LargeImageSearch
 from prgf_tf.attacks.scores.plus.small_images import SmallImageSearch
 from prgf_tf.attacks.scores.plus.survey import Survey
 from prgf_tf.attacks.scores.plus.walk import Walk
+from prgf_tf.core.requests import Asking, Problem
 from prgf_tf.priors.guides import Guides
-from prgf_tf.search.protocol import Asking, Problem
 from prgf_tf.settings import is_large
 
 _PATIENCE = {"gratings": 60, "survey": 250}  # queries

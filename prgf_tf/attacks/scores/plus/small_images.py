@@ -4,8 +4,8 @@ import numpy as np
 
 from prgf_tf.attacks.scores.plus.guided import GuidedSearch
 from prgf_tf.attacks.scores.plus.span import SpanBelief
-from prgf_tf.search.protocol import Asking, Evaluation, Gradient, Problem
-from prgf_tf.search.sphere import unit
+from prgf_tf.core.requests import Asking, Evaluation, Gradient, Problem
+from prgf_tf.priors.sphere import unit
 
 _TRANSFER_STEPS = 16
 _VIEWS = 3

@@ -1,0 +1,166 @@
+"""What a white-box attack sees of one image, by the way that the control has chosen."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
+from prgf_tf.core.ball import Ball
+from prgf_tf.core.graphs import Array
+from prgf_tf.core.quantize import round_into_ball
+from prgf_tf.core.requests import Asking, Claim, LogitProbe, Problem, Slope
+from prgf_tf.settings import is_within
+
+ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
+_BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
+_TYPICAL_CLASSES = 10  # their logits give the scale where the leading one is near zero
+_NO_ANSWER = -1e6  # the lead at a point whose scores are not numbers
+_MOST_DRAWS = 0.6  # standard deviations, by which a random model must be fooled on average
+
+
+@dataclass(frozen=True)
+class Look:
+    """What holds at some points, with a row for each."""
+
+    points: np.ndarray  # as the target got them, which may be rounded
+    gradients: np.ndarray  # of the rival's lead
+    leads: np.ndarray  # of every class over the label, in the scores that are followed
+    logits: np.ndarray  # the target's own
+    margins: np.ndarray  # in those; positive where it is fooled
+
+    @property
+    def slack(self) -> np.ndarray:
+        """The margin of a clear win."""
+        typical = np.abs(self.logits[:, :_TYPICAL_CLASSES]).mean(axis=1).clip(0, 1)
+        return _BEYOND_LAST_BITS * np.maximum(np.abs(self.logits.max(axis=1)), typical)
+
+    @property
+    def is_clear_win(self) -> np.ndarray:
+        return self.margins > self.slack
+
+    def rows(self, chosen: np.ndarray) -> "Look":
+        return Look(*(column[chosen] for column in vars(self).values()))
+
+    def leads_of(self, rivals: np.ndarray) -> np.ndarray:
+        """At each point, the lead of its own rival class."""
+        own = self.leads[np.arange(len(rivals)), rivals]
+        return np.where(rivals == ANY_CLASS, self.leads.max(axis=1), own)
+
+
+class Sight:
+    def __init__(self, problem: Problem) -> None:
+        assert isinstance(problem.plan.settings, WhiteBoxSettings)
+        self.problem, self.settings = problem, problem.plan.settings
+        self.way, self.center = self.settings.way, problem.ball.center
+        self.rng, self.is_l2 = problem.noise.host, problem.ball.is_l2
+        self.closest = math.inf  # the distance of the nearest example so far
+        self.has_seen_slope = False
+        self._guards = np.isin(np.arange(problem.classes), problem.goal.guards)
+
+    def look(
+        self, points: np.ndarray, rivals: np.ndarray, radii: np.ndarray, softness: Array = 0.0
+    ) -> Asking[Look]:
+        """Each point lies within its radius, and is asked about its rival class."""
+        if self.problem.plan.quantize:
+            points = np.stack([self._rounded(*each) for each in zip(points, radii, strict=True)])
+        rising = np.arange(len(self._guards)) == rivals[:, None]
+        rising[rivals == ANY_CLASS] = ~self._guards
+        falling = ~(rising | self._guards) if self.way.ignores_top else self._guards & ~rising
+        request = rising, falling, np.full(len(points), softness, np.float32)[:, None]
+        gradients, followed, logits = yield Slope(points, *request)
+        is_random, all_logits = self.problem.plan.traits.answers_at_random, [logits]
+        for count in range(2, self.way.draws + 1):  # one by one, since a batch may share its draws
+            nearby = points + self.way.spread * self.offsets(radii) if self.way.spread else points
+            answer = yield Slope(nearby.clip(0, 1), *request)
+            gradients = gradients + (answer[0] - gradients) / count
+            followed = followed + (answer[1] - followed) / count
+            all_logits += [answer[2]] * is_random
+        if self.way.twin:
+            for index in range(len(all_logits)):
+                all_logits[index] = yield LogitProbe(points)
+        self.has_seen_slope = self.has_seen_slope or bool(gradients.any())
+        leads, logits = self._leads(followed), all_logits[0]
+        is_own = not self.way.twin and self.way.layer is None
+        margins = (leads if is_own and self.way.draws == 1 else self._leads(logits)).max(axis=1)
+        if is_random:
+            draws = np.array([self._leads(each).max(axis=1) for each in all_logits])
+            luck = _MOST_DRAWS * draws.std(axis=0)
+            logits, margins = np.mean(all_logits, axis=0), draws.mean(axis=0) - luck
+            leads = leads - luck[:, None] * is_own
+        look = Look(points, gradients, leads, logits, margins)
+        if not self.way.has_decisions:
+            return look
+        wins_a_tie = (margins == 0) & ~self._guards[logits.argmax(axis=1)]  # of votes
+        return replace(look, margins=np.where(wins_a_tie, 2 * look.slack, margins))
+
+    def leads_at(self, points: np.ndarray) -> Asking[np.ndarray]:
+        """In the scores that are followed. The target's own cost no gradient."""
+        if not self.way.twin and self.way.layer is None:
+            return self._leads((yield LogitProbe(points)))
+        rivals = np.full(len(points), ANY_CLASS)
+        return (yield from self.look(points, rivals, self.distances(points))).leads
+
+    def claim(self, point: np.ndarray) -> Asking[bool]:
+        """Whether the target itself confirms the example."""
+        holds = yield Claim(point[None])
+        if holds:
+            self.closest = min(self.closest, float(self.distances(point[None])[0]))
+        return holds
+
+    def is_fooled_at(self, epsilon: float) -> bool:
+        return is_within(self.closest, epsilon)
+
+    def step(
+        self, points: np.ndarray, gradients: np.ndarray, lengths: np.ndarray, radii: np.ndarray
+    ) -> np.ndarray:
+        """Steepest ascent in the norm, and back into the ball and [0, 1]."""
+        lengths, radii = (each[:, None].astype(np.float32) for each in (lengths, radii))
+        if not self.is_l2:
+            moved = points - self.center + lengths * np.sign(gradients)
+            return (self.center + moved.clip(-radii, radii)).clip(0, 1)
+        moved = (points + lengths * unit(self.unblocked(points, gradients))).clip(0, 1)
+        moved -= self.center
+        shrinkage = (1 - 2e-6) * radii / np.maximum(self._norms(moved)[:, None], 1e-30)
+        return (self.center + np.minimum(shrinkage, 1).astype(np.float32) * moved).clip(0, 1)
+
+    def unblocked(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """Without the parts that lead out of [0, 1]."""
+        return gradients * np.where(gradients > 0, points < 1, points > 0)
+
+    def rates(self, look: Look) -> np.ndarray:
+        """How fast each lead rises with the radius, if the model were linear."""
+        free = self.unblocked(look.points, look.gradients).astype(np.float64)
+        return np.linalg.norm(free, 2 if self.is_l2 else 1, axis=1)
+
+    def offsets(self, radii: np.ndarray) -> np.ndarray:
+        """A random one within each radius."""
+        noise = 2 * self.rng.random((len(radii), self.center.size), np.float32) - 1
+        return radii[:, None].astype(np.float32) * (0.99 * unit(noise) if self.is_l2 else noise)
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        return self._norms(points - self.center)
+
+    def _norms(self, rows: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(rows.astype(np.float64), 2 if self.is_l2 else np.inf, axis=1)
+
+    def _leads(self, logits: np.ndarray) -> np.ndarray:
+        label, other = self.problem.goal.guards[0], self.problem.goal.guards[-1]
+        leads = logits - np.maximum(logits[:, label], logits[:, other])[:, None]
+        leads[~np.isfinite(leads)] = _NO_ANSWER
+        leads[:, label] = leads[:, other] = -np.inf
+        return leads
+
+    def _rounded(self, point: np.ndarray, radius: float) -> np.ndarray:
+        ball = Ball(self.center, self.settings.norm, max(float(radius), self._to_nearest_levels()))
+        return round_into_ball(point, ball)
+
+    def _to_nearest_levels(self) -> float:
+        """The clean image may lie between grey levels."""
+        return 1.001 * float(self.distances(np.rint(255 * self.center[None]) / 255)[0])
+
+
+def unit(rows: np.ndarray) -> np.ndarray:
+    """Also for values so small or large that their squares leave float32."""
+    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.float32(1e-37))
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.float32(1e-30))

@@ -1,0 +1,47 @@
+"""The lines of the report's chart, as points in percent of its width and height."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.audits.outcome import Audit, AuditedImage
+from prgf_tf.reports.statistics import wilson_interval
+from prgf_tf.settings import is_within
+
+Line = list[tuple[float, float]]
+_POINTS_A_RUNG = 40
+
+
+def chart_lines(audit: Audit, ticks: Sequence[float]) -> dict[str, Line]:
+    """The `ticks` are evenly spaced, as a ladder is geometric."""
+    results, rungs = audit.readable, [0, *audit.summary["settings"]["epsilons"]]
+    is_continuous = audit.has_distances and not any(result.expected for result in results)
+    places = np.linspace(0, len(rungs) - 1, (len(rungs) - 1) * _POINTS_A_RUNG + 1)
+    fine = np.interp(places, range(len(rungs)), rungs).tolist() if is_continuous else rungs
+
+    def counts(epsilons: Sequence[float], *tracks: str) -> list[float]:
+        is_fine = is_continuous and tracks != (BLACK_BOX,)
+        standing = _standing_anywhere if is_fine else AuditedImage.standing
+        covered = audit.covered_by(*tracks) if tracks else results
+        return [sum(standing(r, e, *tracks) if e else r.clean for r in covered) for e in epsilons]
+
+    def line(epsilons: Sequence[float], shares: Sequence[float]) -> Line:
+        xs = np.interp(epsilons, [0, *ticks], np.linspace(0, 100, len(ticks) + 1)).tolist()
+        return [(round(x, 1), round(100 - 100 * y, 1)) for x, y in zip(xs, shares, strict=True)]
+
+    robust, total = counts(fine), len(results)
+    lines = {"robust": line(fine, [count / total for count in robust])}
+    for track in audit.tracks:
+        epsilons = fine if track == WHITE_BOX else rungs
+        covered = len(audit.covered_by(track))
+        lines[track] = line(epsilons, [count / covered for count in counts(epsilons, track)])
+    low, high = zip(*(wilson_interval(count, total) or () for count in robust), strict=True)
+    return lines | {"band": line(fine, low) + line(fine, high)[::-1]}
+
+
+def _standing_anywhere(result: AuditedImage, epsilon: float, *tracks: str) -> float:
+    """Between the rungs too."""
+    examples = filter(None, [result.white_box, None if tracks else result.black_box])
+    is_fooled = any(is_within(example.distance, epsilon) for example in examples)
+    return float(result.status == "correct" and not result.error and not is_fooled)

@@ -1,0 +1,116 @@
+"""Two audits compared image by image."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.stats import t as student
+
+from prgf_tf.audits.options import name_distance, name_epsilon
+from prgf_tf.audits.outcome import Audit, AuditedImage
+from prgf_tf.core.errors import InputError
+from prgf_tf.reports.comparison import differing_settings, paired_rates
+from prgf_tf.reports.pairing import paired, why_unpaired
+
+Pairs = list[tuple[AuditedImage, AuditedImage]]
+
+
+def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
+    """Differences are the second less the first, over the images that both could read.
+
+    Robust accuracy is against the attacks that both had, or one would look better for lacking some.
+    """
+    pairs = paired(first.readable, second.readable)
+    tracks = [t for t in first.tracks if t in second.tracks and _covered(pairs, t)]
+    if pairs and not tracks:
+        raise InputError(f"{first.folder} and {second.folder} have no kind of attack in common")
+    if not (pairs := [pair for pair in pairs if _shared(pair, tracks)]):
+        why = why_unpaired(first.readable, second.readable)
+        raise InputError(f"{first.folder} and {second.folder} have no image in common{why}")
+    settings = first.summary["settings"], second.summary["settings"]
+    their_rungs = {name_epsilon(e, settings[1]["norm"]) for e in settings[1]["epsilons"]}
+    ladder = [
+        e for e in settings[0]["epsilons"] if name_epsilon(e, settings[0]["norm"]) in their_rungs
+    ]
+    if not ladder:
+        raise InputError(f"{first.folder} and {second.folder} have no epsilon in common")
+    return {
+        "images_compared": len(pairs),
+        "images_left_out": len(first.results) + len(second.results) - 2 * len(pairs),
+        "attacks_compared": tracks,
+        "clean_accuracy": paired_rates(np.array([[r.clean for r in p] for p in pairs])),
+        "smallest_epsilon": _distances(pairs)
+        if first.has_distances and second.has_distances
+        else None,
+        "curve": [_rung(pairs, epsilon, tracks) for epsilon in ladder],
+        "settings_that_differ": differing_settings(*settings),
+    }
+
+
+def _shared(pair: tuple[AuditedImage, AuditedImage], tracks: list[str]) -> list[str]:
+    return [track for track in tracks if not any(track in each.tracks_left for each in pair)]
+
+
+def _covered(pairs: Pairs, track: str) -> Pairs:
+    return [pair for pair in pairs if _shared(pair, [track])]
+
+
+def _distances(pairs: Pairs) -> dict[str, Any] | None:
+    """Over the images that both get right: the medians, and the second's ratio to the first."""
+    found = np.array([[a.distance, b.distance] for a, b in pairs if a.distance and b.distance])
+    if not len(found):
+        return None
+    first, second = np.quantile(found, 0.5, axis=0, method="lower").tolist()
+    logarithms, interval = np.log(found[:, 1] / found[:, 0]), None
+    if len(found) > 1:
+        error = logarithms.std(ddof=1) / len(found) ** 0.5
+        reach = student.ppf(0.975, len(found) - 1) * error
+        interval = np.exp(logarithms.mean() + np.array([-reach, reach])).tolist()
+    ratio = float(np.exp(logarithms.mean()))
+    return {
+        "images": len(found),
+        "first": first,
+        "second": second,
+        "ratio": ratio,
+        "interval": interval,
+    }
+
+
+def describe_distances(comparison: dict[str, Any], norm: str) -> str | None:
+    if not (found := comparison["smallest_epsilon"]):
+        return None
+    low, high = found["interval"] or (0, math.inf)
+    verdict = "B is better" if low > 1 else "B is worse" if high < 1 else "not told apart"
+    interval = f" ({low:.3g} to {high:.3g})" if found["interval"] else ""
+    first, second = (name_distance(found[side], norm) for side in ("first", "second"))
+    return (
+        f"On the {found['images']} images that both get right, the median smallest epsilon is "
+        f"{first} for A and {second} for B. Image by image, B's is {found['ratio']:.3g} times "
+        f"A's{interval}: {verdict}."
+    )
+
+
+def _rung(pairs: Pairs, epsilon: float, tracks: list[str]) -> dict[str, Any]:
+    def difference(pairs: Pairs, against: list[str]) -> dict[str, Any]:
+        rows = [[each.standing(epsilon, *_shared(p, against)) for each in p] for p in pairs]
+        return paired_rates(np.array(rows))
+
+    by_track = {f"{t}_accuracy": difference(_covered(pairs, t), [t]) for t in tracks}
+    return {"epsilon": epsilon, "robust_accuracy": difference(pairs, tracks), **by_track}
+
+
+def difference_rows(comparison: dict[str, Any], norm: str) -> list[list[str]]:
+    """ε, both accuracies, their difference with its interval, and what that shows, as text."""
+    named = [(name_epsilon(r["epsilon"], norm), r["robust_accuracy"]) for r in comparison["curve"]]
+    rows = []
+    for name, figures in [("clean", comparison["clean_accuracy"]), *named]:
+        low, high = (100 * end for end in figures["interval"])
+        rows.append(
+            [
+                name,
+                *(f"{100 * figures[side]:.1f}%" for side in ("first", "second")),
+                f"{100 * figures['difference']:+.1f} ({low:+.1f} to {high:+.1f})",
+                "B is better" if low > 0 else "B is worse" if high < 0 else "not told apart",
+            ]
+        )
+    return rows

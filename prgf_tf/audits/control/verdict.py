@@ -1,0 +1,110 @@
+"""Whether the attacks have shown on this model that they work."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from scipy.stats import binom
+
+from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.audits.control.completeness import blind_spots
+from prgf_tf.audits.control.planting import planted_samples
+from prgf_tf.audits.control.remedies import choose_way, may_be_brief
+from prgf_tf.audits.control.trials import Trials
+from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX, name_distance
+from prgf_tf.reports.result import Result
+from prgf_tf.settings import is_within
+
+_LEAST_FOUND = {WHITE_BOX: 0.75, BLACK_BOX: 0.5}  # of the planted examples
+_BY_CHANCE, _SIGNIFICANCE = 0.02, 0.01  # of the images, a sound attack may miss this many
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control:
+    """`control` in `audit.json`."""
+
+    track: str
+    planted: int
+    found: int
+    agreement: float | None = None
+    delivered: float | None = None
+    step: float | None = None
+    second_opinions: int = 0  # standing images that other attacks were tried on
+    caught: int = 0  # of those
+    way: Way | None = None
+    obstacles: Sequence[str] = ()
+    failures: Sequence[str] = ()
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def failing(self, *reasons: str) -> "Control":
+        return replace(self, failures=[*self.failures, *reasons])
+
+    def as_record(self) -> dict[str, Any]:
+        lists = {"obstacles": list(self.obstacles), "failures": list(self.failures)}
+        return {"passed": self.passed, **asdict(self), **lists}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Control":
+        values = {key: value for key, value in record.items() if key != "passed"}
+        values["way"] = record["way"] and Way(**record["way"])
+        return cls(**values)
+
+
+def white_box_control(trials: Trials) -> Control:
+    if not trials.samples:
+        control = Control(track=WHITE_BOX, planted=0, found=0)
+        return control.failing("the target gave no usable answer for the control's images")
+    plan, choice = trials.plan, choose_way(trials)
+    epsilon = plan.ladder[-1]
+    if plan.job.plan.traits.answers_at_random:  # the draws blur its boundary
+        epsilon = max(epsilon, trials.distance(choice.way))
+    planted = planted_samples(trials, epsilon)
+    distances = trials.distances(choice.way, planted)
+    found = sum(is_within(distance, epsilon) for distance in distances.tolist())
+    is_sound, agreement, delivered, step = trials.prediction(choice.way, bool(choice.obstacles))
+    unseen = blind_spots(trials, choice.way)
+    if not unseen and may_be_brief(trials, choice):
+        limit = float(f"{trials.own_distances(choice.way).max():.2g}")
+        choice = replace(choice, way=replace(choice.way, is_brief=True, usual_limit=limit))
+    control = Control(track=WHITE_BOX, planted=len(planted), found=found, **vars(choice))
+    control = _counted(replace(control, agreement=agreement, delivered=delivered, step=step))
+    control = control.failing(*unseen)
+    if is_sound:
+        return control
+    return control.failing(
+        f"the gradient does not predict what a step of {name_distance(step, plan.options.norm)} "
+        f"does (a correlation of {agreement:.2f})"
+    )
+
+
+def black_box_control(trials: Trials) -> Control:
+    standing = planted_samples(trials, trials.plan.ladder[-1])
+    attacked = 0
+    failures: list[Result] = []
+    for index, stage in enumerate(trials.plan.rungs(BLACK_BOX)[-1]):
+        if not stage.is_due_after(failures):
+            continue
+        results = trials.run(trials.plan.job_for(stage), standing)
+        failures = [result for result in results if result.status == "failure"]
+        attacked = attacked if index else sum(result.attacked for result in results)
+        standing = [s for s, r in zip(standing, results, strict=True) if r.status == "failure"]
+    return _counted(Control(track=BLACK_BOX, planted=attacked, found=attacked - len(standing)))
+
+
+CONTROLS = {WHITE_BOX: white_box_control, BLACK_BOX: black_box_control}
+
+
+def _counted(control: Control) -> Control:
+    if control.found >= math.ceil(_LEAST_FOUND[control.track] * control.planted):
+        return control
+    return control.failing(
+        f"it found only {control.found} of {control.planted} examples that are known to exist"
+    )
+
+
+def is_beyond_chance(missed: int, attacked: int) -> bool:
+    return bool(missed and binom.sf(missed - 1, attacked, _BY_CHANCE) < _SIGNIFICANCE)

@@ -1,0 +1,184 @@
+"""What an audit is likely to cost. Its own work corrects the first guess as it goes."""
+
+import math
+import timeit
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from prgf_tf.audits.control.trials import control_images
+from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.audits.outcome import AuditedImage
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.checks.examination import Examination, remembered
+from prgf_tf.checks.surrogates import alike_groups
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
+from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.core.requests import Gradient
+
+_PASSES_A_GRADIENT = 2.3
+_USUAL_GRADIENTS, _BRIEF_GRADIENTS = 170, 50  # for a small and for a large image
+_CONTROL_GRADIENTS = 90  # for each of its images
+_GUIDE_GRADIENTS = 100  # of the surrogates, for an image and a rung
+_FIRST_ROUND = 20  # the same where a large image falls, which is mostly at the first query
+_REACH = 0.8  # of the rungs at which the white-box attack fools an image, the black-box ones do
+_TRUST = 1.5  # in a pace, for the share of the work on the images begun that it rests on
+_TIMED_VALUES = 2**16  # a batch of 21 small images, or 2 large ones
+_GUESS_WEIGHT = 3  # in images
+_LEAST_LEFT = 0.25  # of the mean cost, for an image that is under way
+_LONGEST_BATCH = 0.02  # of a time limit; up to three are under way when it ends
+
+
+@dataclass(frozen=True)
+class Cost:
+    queries: int
+    gradients: int
+    seconds: float
+
+
+@dataclass
+class Workload:
+    """One track's, in evaluations of the target."""
+
+    guess: float  # for an image
+    passes: float  # that one evaluation is worth
+    unfinished: int  # images
+    covered: list[int] = field(default_factory=list)  # each image's cost, without the early easy
+    kept: int = 0  # spent before this start
+    spent: int = 0  # since then, in `seconds`
+    seconds: float = 0.0
+    begun: int = 1  # images, since then
+    guidance: float = 0.0  # seconds that the surrogates are likely to take for an image
+
+    def __post_init__(self) -> None:
+        self._images = self.unfinished
+
+    @classmethod
+    def of(cls, plan: AuditPlan, track: str) -> "Workload":
+        """If each image withstands one ε, and falls at once to the others."""
+        images = len(plan.job.images)
+        if track == WHITE_BOX:
+            return cls(_usual_gradients(plan), _PASSES_A_GRADIENT, images)
+        return cls(0, 1, images).expecting(plan, [])
+
+    def expecting(self, plan: AuditPlan, results: Sequence[AuditedImage]) -> "Workload":
+        """Revises the black-box guess by the verdicts so far. No attack learns of this."""
+        rungs = [
+            1 + _REACH * sum(not result.withstands(epsilon) for epsilon in plan.ladder[1:])
+            for result in results
+            if result.status == "correct"
+        ]
+        attacked = (_GUESS_WEIGHT + len(rungs)) / (_GUESS_WEIGHT + len(results))
+        usual = float(np.mean(rungs + [(1 + len(plan.ladder)) / 2] * _GUESS_WEIGHT))
+        job = plan.job
+        a_gradient = _seconds_a_gradient(job.examination, tuple(job.surrogates), job.plan.softness)
+        self.guess = attacked * plan.options.max_queries
+        a_success = _FIRST_ROUND if plan.has_large_images else _GUIDE_GRADIENTS
+        self.guidance = attacked * (_GUIDE_GRADIENTS + (usual - 1) * a_success) * a_gradient
+        return self
+
+    @classmethod
+    def of_control(cls, plan: AuditPlan) -> "Workload":
+        """The white-box one, as if it were one image. The other is too short to matter."""
+        evaluations = _CONTROL_GRADIENTS * control_images(plan) * (WHITE_BOX in plan.tracks)
+        return cls(evaluations, _PASSES_A_GRADIENT, 1)
+
+    @property
+    def an_image(self) -> float:
+        total = _GUESS_WEIGHT * self.guess + sum(self.covered)
+        return total / (_GUESS_WEIGHT + len(self.covered))
+
+    @property
+    def left(self) -> float:
+        whole = self.an_image * self.unfinished
+        rest = self.an_image * self._images - self.kept - self.spent
+        return min(max(rest, _LEAST_LEFT * whole), whole)
+
+    @property
+    def seconds_each(self) -> float | None:
+        return self.seconds / self.spent if self.spent else None
+
+    def likely_seconds_each(self, a_pass: float) -> float:
+        """An image's first queries are unlike the rest, above all with surrogates."""
+        likely = self.passes * a_pass + self.guidance / max(self.an_image, 1)
+        trust = min(1, _TRUST * self.spent / max(self.an_image * self.begun, 1))
+        return likely ** (1 - trust) * (self.seconds_each or likely) ** trust
+
+
+def _usual_gradients(plan: AuditPlan) -> int:
+    return _BRIEF_GRADIENTS if plan.has_large_images else _USUAL_GRADIENTS
+
+
+def seconds_done_and_left(workloads: Sequence[Workload], a_pass: float) -> tuple[float, float]:
+    """`a_pass` is the time of a query, for a track that has not yet shown its own pace."""
+    done = left = 0.0
+    for load in workloads:
+        each = load.likely_seconds_each(a_pass)
+        done, left = done + each * load.kept + load.seconds, left + each * load.left
+        if not load.unfinished and load.seconds_each:  # it was timed for far longer
+            a_pass = (a_pass * load.seconds_each / load.passes) ** 0.5
+    return done, left
+
+
+def first_forecast(plan: AuditPlan, a_pass: float) -> tuple[Cost, Cost]:
+    """The likely cost, and the most that there can be."""
+    images, rungs = len(plan.job.images), len(plan.ladder)
+    queries, gradients = (
+        images * sum(plan.budgets(track).values()) * (track in plan.tracks)
+        for track in (BLACK_BOX, WHITE_BOX)
+    )
+
+    guidance = Workload.of(plan, BLACK_BOX).guidance / plan.options.max_queries
+
+    def cost(queries: int, gradients: int) -> Cost:
+        seconds = a_pass * (queries + _PASSES_A_GRADIENT * gradients)
+        return Cost(queries, gradients, seconds + queries * guidance)
+
+    usual = _usual_gradients(plan) * images * bool(gradients) + int(Workload.of_control(plan).guess)
+    return cost(queries, usual), cost(rungs * queries, rungs * (gradients + usual))
+
+
+def within_limit(
+    device: DeviceOptions, plan: AuditPlan, a_pass: float, limit: float
+) -> DeviceOptions:
+    """A batch cannot be cut short, so a slow target gets small ones."""
+    usual = choose_sizes(plan.job.plan, device, plan.job.target.network.is_remote).batch
+    if usual * a_pass <= _LONGEST_BATCH * limit:
+        return device
+    return replace(device, batch_size=min(usual, max(2, int(_LONGEST_BATCH * limit / a_pass))))
+
+
+@remembered
+def _seconds_a_gradient(
+    examination: Examination, surrogates: tuple[Classifier, ...], softness: float
+) -> float:
+    """Of all surrogates together."""
+    images, seconds = _timed_images(examination), 0.0
+    for group in alike_groups(surrogates, examination.target) if len(images) else ():
+        weights = np.ones((len(images), group[0].num_classes))
+        request = Gradient.linear(images.reshape(len(images), -1), weights)
+        is_jpeg = examination.target.card.defence == "jpeg"
+        differentiate = gradient_graph(group, examination.shape, is_jpeg, softness)
+        seconds += _seconds_of(partial(differentiate, *vars(request).values())) / len(images)
+    return seconds
+
+
+def _timed_images(examination: Examination) -> np.ndarray:
+    return examination.images[: max(2, _TIMED_VALUES // math.prod(examination.shape))]
+
+
+def _seconds_of(call: Callable[[], object]) -> float:
+    return min(timeit.repeat(call, number=1, repeat=2))  # the first call may set the model up
+
+
+def seconds_a_query(plan: AuditPlan, max_qps: float | None) -> float:
+    examination = plan.job.examination
+    batch = _timed_images(examination)
+    if not len(batch):
+        return 0.0
+    seconds = _seconds_of(partial(examination.ask_scores, batch)) / len(batch)
+    is_limited = max_qps and examination.model.network.is_remote
+    return max(seconds, 1 / max_qps if max_qps and is_limited else 0.0)

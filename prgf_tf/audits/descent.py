@@ -1,0 +1,88 @@
+"""An image's way down the ladder: it pays for a failed attack only once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import PurePosixPath
+
+from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK
+from prgf_tf.audits.options import WHITE_BOX, name_epsilon
+from prgf_tf.audits.outcome import Example
+from prgf_tf.checks.outcome import UNRESPONSIVE
+from prgf_tf.reports.result import Result
+from prgf_tf.settings import is_within
+
+
+@dataclass(frozen=True)
+class Stage:
+    track: str
+    attack: str
+    norm: str
+    epsilon: float
+    is_last_resort: bool = False
+
+    def is_due_after(self, failures: Sequence[Result]) -> bool:
+        return not self.is_last_resort or all(each.warning == UNRESPONSIVE for each in failures)
+
+    @property
+    def folder(self) -> PurePosixPath:
+        return PurePosixPath(self.track, self._rung.replace("/", "_"), self.attack)
+
+    @property
+    def _rung(self) -> str:
+        return name_epsilon(self.epsilon, self.norm) if self.epsilon < math.inf else "any"
+
+
+@dataclass
+class Record:
+    """All that one track has learned of one image."""
+
+    stages: dict[Stage, Result] = field(default_factory=dict)
+    examples: list[Example] = field(default_factory=list)  # the closest comes last
+
+    @property
+    def results(self) -> list[Result]:
+        return list(self.stages.values())
+
+    def add(self, stage: Stage, result: Result, ladder: list[float]) -> None:
+        self.stages[stage] = result
+        if result.status == "success":
+            self.examples.append(_example(stage, result, ladder))
+
+    @property
+    def has_second_opinion(self) -> bool:
+        return any(s.track == WHITE_BOX and s.attack != WHITE_BOX_ATTACK for s in self.stages)
+
+    @property
+    def was_caught(self) -> bool:
+        """Fooled by the second opinion, at an ε that it had withstood."""
+        return self.has_second_opinion and any(e.attack != WHITE_BOX_ATTACK for e in self.examples)
+
+    def is_fooled_at(self, epsilon: float) -> bool:
+        return bool(self.examples) and self.examples[-1].epsilon <= epsilon
+
+    def next_stage(self, rungs: Sequence[Sequence[Stage]]) -> Stage | None:
+        """`rungs` has the stages for each ε, rising. It ends at the first that is withstood."""
+        for rung in reversed(rungs):
+            if self.is_fooled_at(rung[0].epsilon):
+                continue
+            if all(result.attacked for result in self.results):
+                failures = [self.stages[stage] for stage in rung if stage in self.stages]
+                waiting = (stage for stage in rung if stage not in self.stages)
+                return next((stage for stage in waiting if stage.is_due_after(failures)), None)
+        return None
+
+
+def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:
+    assert result.prediction is not None
+    distance = getattr(result, stage.norm)
+    rung = min([stage.epsilon, *(e for e in ladder if is_within(distance, e))])
+    return Example(
+        epsilon=rung if rung < math.inf else distance,
+        distance=distance,
+        attack=stage.attack,
+        prediction=result.prediction,
+        queries=result.queries,
+        file=result.output and str(stage.folder / result.output),
+        adversarial=result.adversarial,
+    )

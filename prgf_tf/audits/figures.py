@@ -1,0 +1,176 @@
+"""The figures of an audit, each with its 95% interval."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from scipy.stats import binom
+
+from prgf_tf.audits.options import TRACKS, WHITE_BOX, fits_a_file, name_distance, name_epsilon
+from prgf_tf.audits.outcome import AuditedImage
+from prgf_tf.reports.statistics import describe, share
+
+
+def summarize(
+    results: Sequence[AuditedImage],
+    ladder: Sequence[float],
+    run: Sequence[str],
+    tracks: Sequence[str],
+) -> dict[str, Any]:
+    """Of the tracks that were `run`, only `tracks` get figures of their own."""
+    readable = [result for result in results if result.status != "unreadable"]
+    saved = Counter(example.epsilon for result in readable for example in result.eight_bit)
+    return {
+        "images": len(readable),
+        **{f"{t}_images": len(_covered(readable, t, run)) for t in TRACKS},
+        "unreadable": len(results) - len(readable),
+        "errors": sum(bool(result.error) for result in results),
+        **share("clean_accuracy", sum(result.clean for result in readable), len(readable)),
+        **_median([result for result in readable if result.status == "correct"], tracks),
+        "curve": [_rung(readable, epsilon, tracks) for epsilon in ladder],
+        "eight_bit_examples": [saved[epsilon] for epsilon in ladder],
+    }
+
+
+def _covered(results: list[AuditedImage], track: str, tracks: Sequence[str]) -> list[AuditedImage]:
+    return [result for result in results if track in tracks and track not in result.tracks_left]
+
+
+def _median(correct: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any]:
+    """Of the distances, with an interval by ranks; or without the white-box track, of the rungs."""
+    if WHITE_BOX in tracks:
+        values = sorted(math.inf if r.distance is None else r.distance for r in correct)
+    else:
+        values = sorted(result.smallest_epsilon() for result in correct)
+    median = values[(len(values) - 1) // 2] if values else math.inf
+    interval = None
+    if WHITE_BOX in tracks and math.isfinite(median):
+        rank, ends = int(binom.ppf(0.025, len(values), 0.5)), [0.0, *values, math.inf]
+        interval = [end if math.isfinite(end) else None for end in (ends[rank], ends[-1 - rank])]
+    return {
+        "median_smallest_epsilon": median if math.isfinite(median) else None,
+        "median_smallest_epsilon_interval": interval,
+    }
+
+
+def _rung(results: list[AuditedImage], epsilon: float, tracks: Sequence[str]) -> dict[str, Any]:
+    rung = {"epsilon": epsilon, **robust_accuracy(results, epsilon)}
+    for track in TRACKS:
+        covered = _covered(results, track, tracks)
+        standing = sum(result.standing(epsilon, track) for result in covered)
+        rung |= share(f"{track}_accuracy", standing, len(covered))
+    return rung
+
+
+def robust_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str, Any]:
+    standing = [result.standing(epsilon) for result in results if result.status != "unreadable"]
+    return share("robust_accuracy", sum(standing), len(standing))
+
+
+def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    """The headers and rows for ε, and for robust, black-box and white-box accuracy."""
+    kinds, images = ("robust", *TRACKS), summary["images"]
+    counts = {kind: summary.get(f"{kind}_images", images) for kind in kinds}
+    headers = [
+        kind.replace("_", "-") + f" ({count} images)" * (0 < count < images)
+        for kind, count in counts.items()
+    ]
+
+    def cell(rung: dict[str, Any], kind: str) -> str:
+        if rung[f"{kind}_accuracy"] is not None:
+            return describe(rung, f"{kind}_accuracy")
+        if not summary["settings"].get(kind, True):
+            return "not run"
+        has_failed = kind == WHITE_BOX and not (summary.get("control") or {}).get("passed", True)
+        return "failed its control" if has_failed else "not reached"
+
+    norm = summary["settings"]["norm"]
+    return headers, [
+        [name_epsilon(rung["epsilon"], norm), *(cell(rung, kind) for kind in kinds)]
+        for rung in summary["curve"]
+    ]
+
+
+def describe_median(summary: dict[str, Any]) -> str:
+    median, norm = summary["median_smallest_epsilon"], summary["settings"]["norm"]
+    ladder = [rung["epsilon"] for rung in summary["curve"]]
+    if not summary["clean_accuracy"]:
+        return "unknown"
+    if interval := summary.get("median_smallest_epsilon_interval"):
+        if interval[1] is None:
+            return f"{name_distance(median, norm)} (too few images for an interval)"
+        low, high = (name_distance(end, norm) for end in interval)
+        return f"{name_distance(median, norm)} ({low} to {high})"
+    # The ladder brackets it, and no more.
+    below = [epsilon for epsilon in ladder if median is None or epsilon < median]
+    bounds = [f"above {name_epsilon(below[-1], norm)}"] if below else []
+    bounds += [] if median is None else [f"at most {name_epsilon(median, norm)}"]
+    return " and ".join(bounds)
+
+
+def describe_control(summary: dict[str, Any]) -> str | None:
+    """What was shown on this model, as sentences."""
+    if not (control := summary.get("control")):
+        return None
+    kind = control["track"].replace("_", "-")
+    if not control["passed"]:
+        return f"The {kind} attack failed its control: {'; '.join(control['failures'])}."
+    text = f"The {kind} attack passed its control."
+    if control["planted"]:
+        text += " It found {found} of {planted} examples that were known to exist.".format(
+            **control
+        )
+    if tried := control.get("second_opinions"):
+        text += (
+            f" Independent attacks fooled {control['caught']} of {tried} images that it had left."
+        )
+    if control["agreement"] is None:
+        return text
+    step = name_distance(control["step"], summary["settings"]["norm"])
+    if delivered := control["delivered"]:
+        return f"{text} A step of {step} brings {delivered:.0%} of what the gradient predicts."
+    return (
+        f"{text} The gradient predicts what steps of {step} do, with a correlation of "
+        f"{control['agreement']:.2f}."
+    )
+
+
+def describe_files(summary: dict[str, Any]) -> list[str]:
+    """Which rungs have examples that an image file can carry, as sentences."""
+    norm, sentences = summary["settings"]["norm"], []
+    values = math.prod(summary["settings"]["image_shape"]) if norm == "l2" else 1
+    rungs = {name_epsilon(rung["epsilon"], norm): rung for rung in summary["curve"]}
+    counts = zip(rungs, summary.get("eight_bit_examples", ()), strict=False)
+    if saved := [f"{count:,} at {name}" for name, count in counts if count]:
+        sentences.append(f"Verified 8-bit examples are under examples/: {', '.join(saved)}.")
+    if fine := [name for name, r in rungs.items() if not fits_a_file(r["epsilon"] / values**0.5)]:
+        effect = (
+            "Rounding may undo an example there"
+            if norm == "l2"
+            else "Only the .npy files hold those examples"
+        )
+        sentences.append(
+            f"An epsilon of {' or '.join(fine)} is less than one grey level a pixel, and so finer "
+            f"than an 8-bit file can carry. {effect}."
+        )
+    return sentences
+
+
+def reasons_to_block(summary: dict[str, Any], lowest: float) -> list[str]:
+    """Why the model may not ship; empty if it may."""
+    reasons, largest = [], summary["curve"][-1]
+    accuracy, images = largest["robust_accuracy"], summary["images"]
+    is_sample = images + summary["unreadable"] < summary["images_asked_for"]
+    if accuracy is not None and accuracy < lowest:
+        reasons.append(f"robust accuracy {accuracy:.4g} at the largest epsilon is below {lowest:g}")
+    elif images and is_sample and (low := largest["robust_accuracy_interval"][0]) < lowest:
+        reasons.append(
+            f"only {images} of {summary['images_asked_for']} images are covered, and the lower end "
+            f"of their interval, {low:.4g}, is below {lowest:g}"
+        )
+    if is_sample and not images:
+        reasons.append("no image is covered yet")
+    elif not summary["reliable"]:
+        reasons.append("the warnings mean that the attacks may have failed for other reasons")
+    return reasons

@@ -1,0 +1,122 @@
+"""An audit's output folder. Each of its stages has an ordinary output folder within it."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from prgf_tf.audits.options import TRACKS, name_epsilon
+from prgf_tf.audits.outcome import IMAGES, SUMMARY, Audit, read_audit
+from prgf_tf.audits.report import most_fragile, render_audits
+from prgf_tf.core.errors import InputError
+from prgf_tf.data.pixels import encode_png
+from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.reports.saved_run import FORMAT_VERSION, REPORT, original_name, read_json
+from prgf_tf.runs.earlier_run import EarlierRun
+from prgf_tf.runs.files import json_text, write_atomically, writing_to
+from prgf_tf.runs.folder import adopt_report, output_stems
+from prgf_tf.runs.job import Job
+from prgf_tf.runs.ownership import Ledger
+from prgf_tf.runs.recognition import files_of_run
+from prgf_tf.runs.resuming import DifferentRun
+
+_EXAMPLES = "examples"
+
+
+class AuditFolder:
+    """Make it, and call `save_totals` and `publish` at will, all within `locked`."""
+
+    def __init__(self, path: Path, job: Job, identity: dict[str, Any], overwrite: bool) -> None:
+        self.path, self._job = path, job
+        self._identity = json.loads(json.dumps(identity))
+        self.earlier_totals: dict[str, Any] = {"total_queries": 0, "seconds": 0.0}
+        self.controls: dict[str, Any] = {}  # by track; they are saved with the totals
+        self._published: Audit | None = None
+        self._stems = output_stems(job.images)
+        self._protect_inputs()
+        with writing_to(path):
+            self._ledger = Ledger(path, files_of_run)
+            adopt_report(self._ledger)
+            self._ledger.refuse_foreign([RUN_MARKER, SUMMARY, IMAGES, REPORT])
+            if overwrite:
+                self._clear()
+            elif (path / RUN_MARKER).exists():
+                self._go_on(EarlierRun.read(path))
+            self._ledger.reserve(RUN_MARKER)
+        self.save_totals(self.earlier_totals)
+
+    def save_totals(self, totals: dict[str, Any]) -> None:
+        manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, **totals}
+        with writing_to(self.path):
+            write_atomically(
+                self.path / RUN_MARKER, json_text(manifest | {"controls": self.controls})
+            )
+
+    def add_example(self, image: str, epsilon: float, pixels: np.ndarray) -> str:
+        """Saves NAME.png, and returns NAME."""
+        rung = name_epsilon(epsilon, self._job.plan.settings.norm).replace("/", "_")
+        name = f"{_EXAMPLES}/{rung}/{self._stems[image]}"
+        with writing_to(self.path):
+            self._ledger.write(f"{name}.png", encode_png(pixels))
+        return name
+
+    def publish(self, audit: Audit, is_last: bool) -> Audit:
+        """Returns what the folder then holds, which may be an earlier start's figures."""
+        earlier = self._published
+        if earlier and len(earlier.results) > len(audit.results):
+            is_in_doubt = audit.results and not audit.summary["reliable"]
+            if not is_last or ("control" in earlier.summary and not is_in_doubt):
+                return earlier
+        shown = {original_name(result.image): result.image for result in most_fragile(audit)}
+        with writing_to(self.path):
+            for entry in (e for e in self._job.dataset.entries if e.name in shown.values()):
+                if (pixels := self._job.sample(entry).pixels) is not None:
+                    self._ledger.write(original_name(entry.name), encode_png(pixels))
+            lines = (json.dumps(result.as_record()) + "\n" for result in audit.results)
+            adopt_report(self._ledger)
+            self._ledger.write(REPORT, render_audits([audit]))
+            self._ledger.write(IMAGES, "".join(lines))
+            self._ledger.write(SUMMARY, json_text(audit.summary))
+            stale = [original_name(r.image) for r in most_fragile(earlier)] if earlier else []
+            self._ledger.remove(name for name in stale if name not in shown)
+        self._published = audit
+        return audit
+
+    def _go_on(self, earlier: EarlierRun) -> None:
+        """The models and images are compared by the stages, before anything changes."""
+        for key, value in self._identity.items():
+            is_whole_input = key == "sample" and self._job.dataset.size == len(self._job.images)
+            if (
+                old := ({"sample": "first"} | earlier.identity).get(key)
+            ) != value and not is_whole_input:
+                raise DifferentRun(self.path, f"{key} was {old} and is now {value}")
+        self.earlier_totals = earlier.totals
+        if self._stages():  # otherwise nothing shows that they were of this model
+            self.controls = read_json(self.path / RUN_MARKER).get("controls", {})
+        with contextlib.suppress(InputError):
+            self._published = read_audit(self.path)
+
+    def _stages(self) -> list[Path]:
+        return [m.parent for track in TRACKS for m in self.path.glob(f"{track}/*/*/{RUN_MARKER}")]
+
+    def _clear(self) -> None:
+        self._ledger.remove([SUMMARY])  # it vouches for the rest
+        for ledger in [*(Ledger(stage, files_of_run) for stage in self._stages()), self._ledger]:
+            adopt_report(ledger)
+            ledger.remove(sorted(ledger.names(), key=lambda name: name == RUN_MARKER))
+
+    def _protect_inputs(self) -> None:
+        here, dataset = self.path.resolve(), self._job.dataset
+        ours = set(Ledger(self.path, files_of_run).names())
+        inside = (
+            f.relative_to(here) for f in map(Path.resolve, dataset.files) if here in f.parents
+        )
+        if here == Path(dataset.origin).resolve() or any(
+            file.parts[0] in TRACKS or file.as_posix() in ours for file in inside
+        ):
+            raise InputError(
+                f"--output_dir: results in {self.path} would overwrite or mix with the input "
+                "images; choose another folder"
+            )

@@ -1,0 +1,181 @@
+"""What an audit found, image by image, and reading it from a folder."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from prgf_tf.audits.options import TRACKS, AuditOptions
+from prgf_tf.core.errors import InputError, brief
+from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.reports.saved_run import read_json
+from prgf_tf.runs.recognition import json_object
+from prgf_tf.settings import is_within
+
+SUMMARY, IMAGES = "audit.json", "images.jsonl"
+_EXAMPLES = (*TRACKS, "beyond_ladder")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Example:
+    """An image that fools the target."""
+
+    epsilon: float  # the smallest of the ladder that it lies within; beyond it, the distance
+    distance: float
+    attack: str
+    prediction: int
+    queries: int  # of that attack
+    file: str | None = None  # NAME of NAME.png and NAME.npy, within the output folder
+    adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)
+
+    def as_record(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "adversarial"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class AuditedImage:
+    """One line of `images.jsonl`. Each track has its closest example, if it found any."""
+
+    image: str
+    label: int | None
+    status: Literal["correct", "misclassified", "error", "unreadable"]
+    black_box: Example | None = None
+    white_box: Example | None = None
+    error: str | None = None  # why an attack did not finish; the image then never counts as robust
+    beyond_ladder: Example | None = None  # the white-box one, where that lies within no rung
+    # For a random model, the share of draws that are right: "clean", and by track [ε, share] pairs.
+    expected: dict[str, Any] | None = None
+    place: int = 0  # in the order in which the audit takes the images
+    tracks_left: tuple[str, ...] = ()  # those that have yet to reach it
+    eight_bit: tuple[Example, ...] = ()  # one for each rung that has any, rising; a PNG alone
+    digest: str | None = field(default=None, compare=False)  # of the clean image
+
+    @property
+    def distance(self) -> float | None:
+        """The smallest at which it was fooled."""
+        examples = filter(None, (getattr(self, name) for name in _EXAMPLES))
+        return min((example.distance for example in examples), default=None)
+
+    def smallest_epsilon(self, *tracks: str) -> float:
+        examples = (getattr(self, track) for track in tracks or TRACKS)
+        return min((example.epsilon for example in examples if example), default=math.inf)
+
+    @property
+    def closest(self) -> Example | None:
+        examples = filter(None, (self.black_box, self.white_box))
+        return min(examples, key=lambda each: (each.epsilon, each.distance), default=None)
+
+    def withstands(self, epsilon: float, *tracks: str) -> bool:
+        is_decided = self.status == "correct" and not self.error
+        return is_decided and not is_within(self.smallest_epsilon(*tracks), epsilon)
+
+    def standing(self, epsilon: float, *tracks: str) -> float:
+        """What it adds to the accuracy at a rung: 0 or 1, or a share of a random model's draws."""
+        if not self.expected or self.error:
+            return float(self.withstands(epsilon, *tracks))
+        pairs = (pair for track in tracks or TRACKS for pair in self.expected.get(track, ()))
+        return min([self.clean, *(share for rung, share in pairs if is_within(rung, epsilon))])
+
+    @property
+    def clean(self) -> float:
+        """What it adds to the clean accuracy."""
+        return self.expected["clean"] if self.expected else float(self.status == "correct")
+
+    def as_record(self) -> dict[str, Any]:
+        record = {each.name: getattr(self, each.name) for each in fields(self)}
+        for name in _EXAMPLES:
+            if example := record[name]:
+                record[name] = example.as_record()
+        eight_bit = [example.as_record() for example in self.eight_bit]
+        return record | {"eight_bit": eight_bit, "distance": self.distance}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "AuditedImage":
+        examples: dict[str, Any] = {
+            name: Example(**_known(Example, record[name])) for name in _EXAMPLES if record.get(name)
+        }
+        examples["eight_bit"] = tuple(
+            Example(**_known(Example, each)) for each in record.get("eight_bit", ())
+        )
+        left: dict[str, Any] = {"tracks_left": tuple(record.get("tracks_left", ()))}
+        return cls(**_known(cls, record) | examples | left)
+
+
+def _known(kind: Any, record: Mapping[str, Any]) -> dict[str, Any]:
+    return {each.name: record[each.name] for each in fields(kind) if each.name in record}
+
+
+@dataclass(frozen=True)
+class Audit:
+    """What `audit.json` holds, and the results that it covers, in the order of the images."""
+
+    results: list[AuditedImage]
+    summary: dict[str, Any]
+    folder: Path | None = None
+
+    @property
+    def readable(self) -> list[AuditedImage]:
+        return [result for result in self.results if result.status != "unreadable"]
+
+    @property
+    def tracks(self) -> tuple[str, ...]:
+        """Those that have figures. A white-box attack that failed its control has none."""
+        rung = self.summary["curve"][0]
+        return tuple(track for track in TRACKS if rung[f"{track}_accuracy"] is not None)
+
+    def covered_by(self, track: str) -> list[AuditedImage]:
+        return [result for result in self.readable if track not in result.tracks_left]
+
+    @property
+    def has_distances(self) -> bool:
+        """Whether each image's smallest ε was searched for, rather than bracketed by rungs."""
+        return bool(self.summary.get("median_smallest_epsilon_interval"))
+
+
+def holds_audit(folder: Path) -> bool:
+    marker = folder / RUN_MARKER
+    if not marker.is_file():
+        return (folder / SUMMARY).is_file()
+    return json_object(marker.read_bytes()).get("identity", {}).get("method") == "audit"
+
+
+def read_audit(folder: Path) -> Audit:
+    if not (folder / SUMMARY).is_file():
+        raise InputError(f"{folder} holds an unfinished audit; give its command again to finish it")
+    summary = read_json(folder / SUMMARY)
+    try:
+        lines = (folder / IMAGES).read_bytes().splitlines()
+        results = [AuditedImage.from_record(json.loads(line)) for line in lines]
+    except (OSError, ValueError, TypeError) as error:
+        raise InputError(f"{folder / IMAGES} cannot be read: {brief(error)}") from error
+    if missing := {"curve", "settings", "clean_accuracy", "reliable", "images"} - set(summary):
+        raise InputError(f"{folder / SUMMARY} is damaged: it has no `{min(missing)}`")
+    covered = summary["images"] + summary.get("unreadable", 0)  # a kill may leave more lines
+    return Audit([result for result in results if result.place < covered], summary, folder)
+
+
+def read_audits(folders: list[Path]) -> list[Audit] | None:
+    """None where the folders hold attacks instead."""
+    kinds = [holds_audit(folder) for folder in folders]
+    if not any(kinds):
+        return None
+    if not all(kinds):
+        raise InputError(
+            f"{folders[kinds.index(True)]} holds an audit and {folders[kinds.index(False)]} does "
+            "not; name audits alone, or attacks alone"
+        )
+    audits = [read_audit(folder) for folder in folders]
+    if len({audit.summary["settings"]["norm"] for audit in audits}) > 1:
+        raise InputError("the audits are in different norms, so their epsilons cannot be compared")
+    return audits
+
+
+def usual_sample(folder: Path | None) -> str:
+    """A folder that was begun keeps its images. Before there was a choice, they were the first."""
+    if not (folder and (folder / RUN_MARKER).is_file() and holds_audit(folder)):
+        return AuditOptions.sample
+    return read_json(folder / RUN_MARKER)["identity"].get("sample", "first")

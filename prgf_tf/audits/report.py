@@ -1,0 +1,132 @@
+"""`report.html` for one audit or several."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from prgf_tf.audits.chart import chart_lines
+from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
+from prgf_tf.audits.figures import curve_table, describe_control, describe_files, describe_median
+from prgf_tf.audits.options import BLACK_BOX, name_distance, name_epsilon
+from prgf_tf.audits.outcome import Audit, AuditedImage
+from prgf_tf.core.errors import InputError
+from prgf_tf.reports.pages import class_name, render_page, triptych
+from prgf_tf.reports.statistics import format_figure
+
+_FRAGILE, _CLASSES, _CONFUSIONS, _ERRORS = 6, 20, 8, 50
+
+
+def render_audits(audits: Sequence[Audit]) -> str:
+    norm = audits[0].summary["settings"]["norm"]
+    rungs = sorted(e for audit in audits for e in audit.summary["settings"]["epsilons"])
+    named = {name_epsilon(epsilon, norm): epsilon for epsilon in rungs}
+    ladder, ticks = list(named.values()), ["0", *named]
+    return render_page(
+        "audits/report.html.jinja",
+        audits=[_view(audit, ladder) for audit in audits],
+        ticks=ticks,
+        norm=norm,
+        comparisons=[_comparison(audits[0], other) for other in audits[1:]],
+    )
+
+
+def most_fragile(audit: Audit) -> list[AuditedImage]:
+    def resistance(result: AuditedImage) -> tuple[float, ...]:
+        queries = result.black_box.queries if result.black_box else 0
+        smallest = result.distance if audit.has_distances else result.smallest_epsilon()
+        return smallest or 0, result.smallest_epsilon(BLACK_BOX), queries
+
+    return sorted((r for r in audit.results if r.closest), key=resistance)[:_FRAGILE]
+
+
+def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
+    summary, settings = audit.summary, audit.summary["settings"]
+    largest, (height, width, channels) = summary["curve"][-1], settings["image_shape"]
+    values = height * width * channels if settings["norm"] == "l2" else 1
+    confusions = Counter((r.label, r.closest.prediction) for r in audit.results if r.closest)
+    return {
+        "name": _name(audit),
+        "summary": summary,
+        "settings": settings,
+        "largest": largest,
+        "epsilons": [name_epsilon(epsilon, settings["norm"]) for epsilon in settings["epsilons"]],
+        "grey_levels": 255 * largest["epsilon"] / values**0.5,
+        "median": describe_median(summary),
+        "control": describe_control(summary),
+        "has_both_tracks": len(audit.tracks) > 1,
+        "is_random": any(result.expected for result in audit.results),
+        "files": describe_files(summary),
+        "table": curve_table(summary),
+        "lines": chart_lines(audit, ladder) if summary["images"] else {},
+        "classes": _by_class(audit)[:_CLASSES],
+        "class_count": len({result.label for result in audit.readable}),
+        "confusions": [
+            (_class(audit, label), _class(audit, answer), count)
+            for (label, answer), count in confusions.most_common(_CONFUSIONS)
+        ],
+        "gallery": list(filter(None, (_picture(audit, result) for result in most_fragile(audit)))),
+        "errors": [result for result in audit.results if result.error][:_ERRORS],
+    }
+
+
+def _name(audit: Audit) -> str:
+    return audit.folder.resolve().name if audit.folder else audit.summary["settings"]["model"]
+
+
+def _class(audit: Audit, label: int | None) -> str | None:
+    return class_name(audit.summary, audit.results, label)
+
+
+def _by_class(audit: Audit) -> list[list[object]]:
+    """The weakest first."""
+    groups, ladder = defaultdict(list), audit.summary["settings"]["epsilons"]
+    for result in audit.readable:
+        groups[result.label].append(result)
+    shares = {
+        label: [sum(r.clean for r in group) / len(group)]
+        + [sum(r.standing(epsilon) for r in group) / len(group) for epsilon in ladder]
+        for label, group in groups.items()
+    }
+    return [
+        [
+            _class(audit, label) or "unknown",
+            len(groups[label]),
+            *(format_figure("accuracy", round(share, 2)) for share in shares[label]),
+        ]
+        for label in sorted(groups, key=lambda label: (sum(shares[label]), -len(groups[label])))
+    ]
+
+
+def _picture(audit: Audit, result: AuditedImage) -> dict[str, Any] | None:
+    nearest = result.closest
+    example = next(iter(result.eight_bit), nearest)
+    if not (nearest and example) or not (
+        pictures := triptych(audit.folder, result.image, example.file)
+    ):
+        return None
+    norm = audit.summary["settings"]["norm"]
+    remark = f"fooled at ε = {name_distance(nearest.distance, norm)} by {nearest.attack}"
+    if result.eight_bit:
+        remark += (
+            f"; shown at {name_epsilon(example.epsilon, norm)}, as saved in {example.file}.png"
+        )
+    elif not audit.summary["settings"].get("quantize"):
+        remark += f"; only {example.file}.npy holds this change, and no 8-bit file does"
+        pictures["kind"] = "Changed, before rounding"
+    return pictures | {
+        "image": result.image,
+        "remark": remark,
+        "before": _class(audit, result.label),
+        "after": _class(audit, example.prediction),
+    }
+
+
+def _comparison(first: Audit, second: Audit) -> dict[str, Any]:
+    names = {"first": _name(first), "second": _name(second)}
+    try:
+        comparison = compare_audits(first, second)
+    except InputError as error:
+        return names | {"obstacle": str(error)}
+    norm = first.summary["settings"]["norm"]
+    rows, distances = difference_rows(comparison, norm), describe_distances(comparison, norm)
+    return names | comparison | {"obstacle": None, "rows": rows, "distances": distances}

@@ -1,0 +1,198 @@
+"""Carries an audit out: the control, then one track after the other, with a figure at any time."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from prgf_tf.audits.clock import Clock, OutOfTime
+from prgf_tf.audits.control.trials import Trials
+from prgf_tf.audits.control.verdict import CONTROLS, Control
+from prgf_tf.audits.cost import Workload, seconds_a_query, within_limit
+from prgf_tf.audits.folder import AuditFolder
+from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.audits.outcome import Audit, AuditedImage
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.state import Standing
+from prgf_tf.audits.track import Track
+from prgf_tf.checks.finding import Finding
+from prgf_tf.checks.machine import xla_failed
+from prgf_tf.core.errors import RunError
+from prgf_tf.data.order import fair_order
+from prgf_tf.engine.runner import Executor, LocalExecutor, Meter, watch_for_change
+from prgf_tf.runs.folder import locked
+
+_WATCHING_PAUSE, _WRITING_PAUSE = 0.25, 1.0  # seconds
+_FIT = "fit"  # its record is kept beside the controls
+_SHARE_FOR_WRITING = 0.02  # of the time
+
+
+class Progress(NamedTuple):
+    track: str | None  # that is at work; None during the control
+    workloads: dict[str, Workload]  # of the control and of each track
+    results: list[AuditedImage]
+
+
+def run_audit(
+    plan: AuditPlan,
+    *,
+    output_dir: Path | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+    counted_from: int = 0,
+    command: str | None = None,
+    clock: Clock | None = None,
+    a_pass: float | None = None,
+    watch: Callable[[Progress], None] = lambda progress: None,
+) -> Audit:
+    """`counted_from` is the target's count of evaluations from before the audit was planned.
+
+    `a_pass` is the seconds that a query takes, if the caller has measured them.
+    """
+    executor, clock = executor or LocalExecutor(), clock or Clock()
+    if math.isfinite(clock.limit):
+        a_pass = seconds_a_query(plan, None) if a_pass is None else a_pass
+        executor.device = within_limit(executor.device, plan, a_pass, clock.limit)
+    meter = Meter(plan.job.target, executor, counted_from)
+    with locked(output_dir) if output_dir else contextlib.nullcontext():
+        folder = None
+        if output_dir:
+            folder = AuditFolder(output_dir, plan.job, plan.identity(), overwrite)
+            meter.earlier = folder.earlier_totals
+        return _Sitting(plan, executor, meter, folder, command, clock, watch).run()
+
+
+def _next_time(began: float, pause: float) -> float:
+    """Work that grows with the images comes more seldom, or the whole would grow as the square."""
+    return began + max(pause, (time.monotonic() - began) / _SHARE_FOR_WRITING)
+
+
+class _Sitting:
+    """One start of an audit."""
+
+    def __init__(
+        self,
+        plan: AuditPlan,
+        executor: Executor,
+        meter: Meter,
+        folder: AuditFolder | None,
+        command: str | None,
+        clock: Clock,
+        watch: Callable[[Progress], None],
+    ) -> None:
+        self._plan, self._executor, self._meter, self._folder = plan, executor, meter, folder
+        self._command, self._clock, self._watch = command, clock, watch
+        self._path = folder.path if folder else None
+        self._order = fair_order(plan.job.dataset.entries, plan.options.seed)
+        self._standing = Standing(plan, self._order, folder)
+        self._at_work: str | None = None
+        self._next_watching = self._next_writing = 0.0
+        self._written = -1
+        self._controls = folder.controls if folder else {}
+        self._proving = Workload.of_control(plan)
+        self._own_meter = Meter(plan.job.target, executor, plan.job.target.evaluations)
+        self._tracks = {BLACK_BOX: Track(BLACK_BOX, plan, self._order, self._path)}
+
+    def run(self) -> Audit:
+        changes = watch_for_change(self._plan.job)
+        try:
+            with contextlib.suppress(OutOfTime):
+                self._attack()
+            self._standing.judge(lambda: self._clock.elapsed > self._clock.limit)
+            late = changes() + xla_failed(self._executor.xla_failure)
+            for track in self._tracks.values():
+                track.sum_up(self._command, late)
+        except (KeyboardInterrupt, RunError):
+            with contextlib.suppress(RunError):
+                self._write([])
+            raise
+        return self._write(late, is_last=True)
+
+    def _attack(self) -> None:
+        control = self._prove()
+        self._proving.unfinished = 0
+        if control and control.way:
+            white_box = Track(WHITE_BOX, self._plan, self._order, self._path, control.way)
+            self._tracks[WHITE_BOX] = white_box
+        tracks = [self._tracks[name] for name in self._plan.tracks if name in self._tracks]
+        if control and not control.passed:  # the figure must then rest on the black-box attacks
+            if not tracks:
+                raise RunError(f"no attack can run, as {control.failures[0]}")
+            tracks.reverse()
+        self._standing.begin(self._plan, control, tracks)
+        for track in tracks:
+            track.begin()
+            self._at_work = track.name
+            if track.name == BLACK_BOX and track.workload.unfinished:
+                self._fit()
+            track.run(self._executor, self._clock, self._heartbeat)
+
+    def _prove(self) -> Control | None:
+        plan = self._plan
+        if WHITE_BOX in plan.tracks:
+            control, reason = self._control(WHITE_BOX), plan.job.target.lacks_gradient
+            is_expected = not reason or plan.twin or plan.job.target.network.translate
+            if control.passed or is_expected or not plan.options.black_box:
+                return control
+            self._plan = replace(plan, why_black_box_only=f"the target has no gradient ({reason})")
+        return self._control(BLACK_BOX) if plan.job.is_checked else None
+
+    def _control(self, track: str) -> Control:
+        """A stopped audit keeps it, since a random model might not give the same again."""
+        if track not in self._controls:
+            if track == BLACK_BOX:
+                self._fit()
+            trials = Trials(self._plan, self._executor.device, self._heartbeat)
+            self._controls[track] = CONTROLS[track](trials).as_record()
+            self._save_totals()
+        return Control.from_record(self._controls[track])
+
+    def _fit(self) -> None:
+        """Not before the black-box attacks need it, and within the time limit."""
+        self._plan.job.fitting.finish(self._heartbeat)
+        self._controls[_FIT] = self._plan.job.fit_record()
+
+    def _heartbeat(self) -> None:
+        self._standing.judge(lambda: self._clock.left <= 0)
+        now = time.monotonic()
+        if now >= self._next_watching:
+            if self._proving.unfinished:
+                totals = self._own_meter.totals()
+                self._proving.spent, self._proving.seconds = (
+                    totals["total_queries"],
+                    totals["seconds"],
+                )
+            loads = {"control": self._proving} | {
+                name: track.workload
+                if (track := self._tracks.get(name))
+                else Workload.of(self._plan, name)
+                for name in self._plan.tracks
+            }
+            results = self._standing.results
+            if BLACK_BOX in loads and WHITE_BOX in loads:
+                loads[BLACK_BOX].expecting(self._plan, results)
+            self._watch(Progress(self._at_work, loads, results))
+            self._next_watching = _next_time(now, _WATCHING_PAUSE)
+        if self._folder and now >= self._next_writing:
+            if self._written < self._standing.judged:
+                self._write([])
+            self._save_totals()
+            self._next_writing = _next_time(now, _WRITING_PAUSE)
+        self._clock.check()
+
+    def _write(self, late: list[Finding], is_last: bool = False) -> Audit:
+        self._written = self._standing.judged
+        audit = self._standing.audit(
+            self._meter.totals(), self._controls.get(_FIT), self._command, late
+        )
+        if not self._folder:
+            return audit
+        self._save_totals()
+        return self._folder.publish(audit, is_last)
+
+    def _save_totals(self) -> None:
+        if self._folder:
+            self._folder.save_totals(self._meter.totals())

@@ -1,0 +1,172 @@
+"""One track's way through the images. All its stages run at once, and share their batches."""
+
+import contextlib
+import math
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.audits.clock import Clock
+from prgf_tf.audits.cost import Workload
+from prgf_tf.audits.descent import Record, Stage
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.second_opinion import SecondOpinions
+from prgf_tf.checks.finding import Finding
+from prgf_tf.data.dataset import Entry
+from prgf_tf.data.sample import Sample
+from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.engine.feeding import Task
+from prgf_tf.engine.runner import Executor, Meter
+from prgf_tf.reports.result import Result
+from prgf_tf.runs.recording import Recording
+
+_FEWEST = 2  # images under way in a process
+_FIRST_LARGE, _FIRST_SMALL, _FIRST_VALUES = 8, 32, 2**17  # they fill the first batches
+_SHARE_OF_TIME_LEFT = 1 / 3
+_AHEAD = 4  # times the images that are covered
+
+
+class Track:
+    """Making it refuses a folder whose stages are of other models or images."""
+
+    def __init__(
+        self,
+        name: str,
+        plan: AuditPlan,
+        order: Sequence[Entry],
+        folder: Path | None,
+        way: Way | None = None,
+    ) -> None:
+        self.name, self._plan, self._order = name, plan, order
+        self._folder, self._way, self._rungs = folder, way, plan.rungs(name)
+        self.workload = Workload.of(plan, name)
+        self.records: dict[str, Record] = defaultdict(Record)
+        self._recordings: dict[Stage, Recording] = {}
+        self._second_rungs = plan.second_opinions() if way else []
+        self._opinions = SecondOpinions(len(order), plan.has_large_images)
+        for stage in (s for rung in reversed(self._second_rungs + self._rungs) for s in rung):
+            if folder and (folder / stage.folder / RUN_MARKER).exists():
+                self._recording(stage)
+        self._finished: set[str] = set()
+        self._under_way: dict[str, tuple[int, Sample, Stage]] = {}
+        self._ready: deque[Task] = deque()
+        # These hold places in the order.
+        self._waiting = deque(i for i, entry in enumerate(order) if self._next_stage(entry.name))
+        self._doubted: deque[int] = deque()
+        self._passed = 0
+        self._catch_up()
+
+    @property
+    def covered(self) -> int:
+        """How many images from the start of the order are done. The easy end sooner."""
+        return len(self.workload.covered)
+
+    def begin(self) -> None:
+        """Leaves a stage in the folder, by which a later start knows the models and images."""
+        if not self._recordings:
+            self._recording(self._rungs[-1][0]).begin()
+
+    def run(self, executor: Executor, clock: Clock, heartbeat: Callable[[], None]) -> None:
+        if not (self._waiting or self._doubted):
+            return
+        job, load = self._plan.job_for(self._rungs[-1][0], self._way), self.workload
+        meter, started = Meter(job.target, executor, job.target.evaluations), time.perf_counter()
+        waiting = len(self._waiting)
+
+        def feed(room: int) -> Iterator[Task]:
+            load.spent, load.seconds = meter.evaluations, time.perf_counter() - started
+            load.begun = waiting - len(self._waiting)
+            heartbeat()
+            window = self._window(clock.left, executor.processes)
+            for _ in range(room):
+                if not self._ready and len(self._under_way) < window:
+                    self._take_on_next(executor.processes)
+                if not self._ready:
+                    return
+                yield self._ready.popleft()
+
+        with contextlib.closing(executor.run(job, feed)) as results:
+            for result in results:
+                self._add(result)
+
+    def sum_up(self, command: str | None, late: list[Finding]) -> None:
+        for recording in self._recordings.values():
+            if self._folder and recording.done and not recording.is_summed_up:
+                recording.finish(command, late)
+
+    @property
+    def _first_window(self) -> int:
+        return min(max(_FIRST_VALUES // self._plan.job.plan.dim, _FIRST_LARGE), _FIRST_SMALL)
+
+    def _window(self, seconds_left: float, processes: int) -> float:
+        """Many images at once fill batches, but a stop loses their work and the figure waits."""
+        usual = max(self._first_window * processes, 2 * len(self._finished))
+        if math.isinf(seconds_left):  # by counts alone, so that `total_queries` repeats
+            return usual
+        each = self.workload.seconds_each
+        affordable = seconds_left / (each * self.workload.an_image) if each else 0
+        return min(usual, max(_FEWEST * processes, _SHARE_OF_TIME_LEFT * affordable))
+
+    def _take_on_next(self, processes: int) -> None:
+        """It never runs far ahead of a hard image, which then has the batches to itself."""
+        furthest = _AHEAD * (self.covered + self._first_window * processes)
+        if self._doubted:
+            self._take_on(self._doubted.popleft())
+        elif self._waiting and (self._waiting[0] < furthest or not self._under_way):
+            self._take_on(self._waiting.popleft())
+
+    def _take_on(self, place: int, sample: Sample | None = None) -> None:
+        entry = self._order[place]
+        if stage := self._next_stage(entry.name):
+            sample = sample or self._plan.job.sample(entry)
+            self._under_way[entry.name] = place, sample, stage
+            self._ready.append(self._recording(stage).job.task(sample))
+
+    def _add(self, result: Result) -> None:
+        place, sample, stage = self._under_way.pop(result.image)
+        recording, each = self._recording(stage), self.workload.seconds_each or 0.0
+        totals = {
+            "total_queries": recording.totals["total_queries"] + result.evaluations,
+            "seconds": recording.totals["seconds"] + each * result.evaluations,
+        }
+        self.records[result.image].add(stage, recording.add(result, totals), self._plan.ladder)
+        self._take_on(place, sample)
+        self._catch_up()
+
+    def _next_stage(self, image: str) -> Stage | None:
+        """The first that has no result from an earlier start. Without one, the image is done."""
+        record, is_doubted = self.records[image], image in self._opinions.under_way
+        while stage := record.next_stage(self._second_rungs if is_doubted else self._rungs):
+            kept = self._recordings[stage].done if stage in self._recordings else {}
+            if image not in kept:
+                return stage
+            record.add(stage, kept[image], self._plan.ladder)
+            self.workload.kept += kept[image].queries
+        if is_doubted:
+            self._opinions.finish(image, record.was_caught)
+        else:
+            self._finished.add(image)
+            self.workload.unfinished -= 1
+        return None
+
+    def _catch_up(self) -> None:
+        """Goes along the finished images, first for second opinions and then to cover them."""
+        order, opinions = self._order, self._opinions
+        while self._passed < len(order) and (name := order[self._passed].name) in self._finished:
+            if self.records[name].next_stage(self._second_rungs):
+                if opinions.must_wait:
+                    break
+                if opinions.takes(name) and self._next_stage(name):
+                    self._doubted.append(self._passed)
+            self._passed += 1
+        while self.covered < self._passed and order[self.covered].name not in opinions.under_way:
+            results = self.records[order[self.covered].name].results
+            self.workload.covered.append(sum(result.queries for result in results))
+
+    def _recording(self, stage: Stage) -> Recording:
+        if stage not in self._recordings:
+            path = self._folder and self._folder / stage.folder
+            self._recordings[stage] = Recording(self._plan.job_for(stage, self._way), path)
+        return self._recordings[stage]

@@ -1,0 +1,122 @@
+"""Draws the figures. Each is a PNG, with its curves' numbers in a CSV beside it."""
+
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from prgf_tf.paper.estimator_study import COEFFICIENTS, CosineStudy
+from prgf_tf.paper.formats import comma_separated
+from prgf_tf.paper.outputs import write_output
+from prgf_tf.priors import theory
+from prgf_tf.reports.result import Result
+
+_FEWEST_IMAGES = 5  # a step that fewer images reach is too noisy to draw
+
+
+def estimator_losses(path: Path, dim: int, q: int) -> None:
+    beta = theory.expected_beta(q, dim)
+    alphas = np.linspace(0, min(1, 2.5 * beta), 200)
+    curves = {
+        "RGF": [theory.biased_sampling_loss(1 / dim, a, q, dim) for a in alphas],
+        "transfer gradient": 1 - alphas**2,
+        "PRGF-BS": [
+            theory.biased_sampling_loss(theory.optimal_lambda(a, q, dim), a, q, dim) for a in alphas
+        ],
+        "PRGF-GA": [theory.averaging_loss(theory.optimal_mu(a, beta), a, beta) for a in alphas],
+    }
+    figure, (axes,) = _figure(f"The estimators' loss in closed form, D = {dim:,}, q = {q}", 1, 1)
+    for name, losses in curves.items():
+        axes.plot(alphas, losses, label=name)
+    axes.set(xlabel="α", ylabel="loss / ‖∇f‖²")
+    axes.ticklabel_format(useOffset=False)
+    _save(figure, path)
+
+
+def cosines(path: Path, title: str, studies: Mapping[str, CosineStudy]) -> None:
+    figure, panels = _figure(title, len(studies), 3)
+    for row, (symbol, study) in enumerate(studies.items()):
+        by_value, course, by_step = panels[3 * row : 3 * row + 3]
+        by_value.plot(COEFFICIENTS, np.mean(study.fixed, axis=0), ".-", label=f"fixed {symbol}")
+        by_value.plot([0, 1], [np.mean(study.optimal)] * 2, "--", label=f"optimal {symbol}")
+        by_value.set(xlabel=symbol, ylabel="mean cosine with the true gradient")
+        course.plot(*_mean_by_step(study, study.coefficient), label=f"optimal {symbol}")
+        course.set(xlabel="step", ylabel=f"mean {symbol}", ylim=(0, 1.05))
+        by_step.plot(*_mean_by_step(study, study.transfer), label="transfer gradient")
+        by_step.plot(*_mean_by_step(study, study.optimal), label=f"estimate with optimal {symbol}")
+        by_step.set(xlabel="step", ylabel="mean cosine with the true gradient")
+    _save(figure, path)
+
+
+def _mean_by_step(study: CosineStudy, values: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    counts = np.bincount(study.steps)
+    steps = np.flatnonzero(counts >= min(_FEWEST_IMAGES, counts.max()))
+    return steps, np.bincount(study.steps, values)[steps] / counts[steps]
+
+
+def norm_error(path: Path, title: str, errors: Mapping[int, float]) -> None:
+    figure, (axes,) = _figure(title, 1, 1)
+    axes.plot(list(errors), list(errors.values()), "o-", label="estimate of ‖∇f‖")
+    axes.set(xlabel="probes S", ylabel="relative RMS error", xscale="log", ylim=(0, None))
+    _save(figure, path)
+
+
+Curves = Mapping[str, Mapping[str, Sequence[Result]]]  # results by panel and curve
+
+
+def queries_by_success_rate(path: Path, title: str, curves: Curves) -> None:
+    """The mean queries of the cheapest successes that make up each success rate."""
+    figure, panels = _figure(title, 1, len(curves))
+    for axes, (panel, methods) in zip(panels, curves.items(), strict=True):
+        for name, results in methods.items():
+            queries, rates = _successes(results)
+            axes.plot(rates, queries.cumsum() / np.arange(1, len(queries) + 1), label=name)
+        axes.set(title=_literal(panel), xlabel="success rate, %", ylabel="mean queries")
+    _save(figure, path)
+
+
+def success_by_queries(path: Path, title: str, curves: Curves, budget: int) -> None:
+    figure, panels = _figure(title, 1, len(curves))
+    for axes, (panel, methods) in zip(panels, curves.items(), strict=True):
+        for name, results in methods.items():
+            queries, rates = _successes(results)
+            heights = [0, *rates, rates[-1] if len(rates) else 0]
+            axes.step([1, *queries, budget], heights, where="post", label=name, linewidth=2)
+        axes.set(title=_literal(panel), xlabel="queries", ylabel="success rate, %", xscale="log")
+    _save(figure, path)
+
+
+def _successes(results: Sequence[Result]) -> tuple[np.ndarray, np.ndarray]:
+    queries = np.sort([result.queries for result in results if result.status == "success"])
+    attacked = max(1, sum(result.attacked for result in results))
+    return queries, 100 * np.arange(1, len(queries) + 1) / attacked
+
+
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _figure(title: str, rows: int, columns: int) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(2.5 + 4 * columns, 0.6 + 3.4 * rows), layout="constrained")
+    figure.suptitle(_literal(title), fontsize=11, wrap=True)
+    return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
+
+
+def _save(figure: Figure, path: Path) -> None:
+    points = []
+    for panel, axes in enumerate(figure.axes, 1):
+        axes.legend(frameon=False, fontsize=9)
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+        points += [
+            {"panel": panel, "curve": line.get_label(), "x": x, "y": y}
+            for line in axes.get_lines()
+            for x, y in np.asarray(line.get_xydata()).tolist()
+        ]
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    write_output(path, image.getvalue())
+    write_output(path.with_suffix(".csv"), comma_separated(points))

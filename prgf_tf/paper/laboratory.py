@@ -1,0 +1,107 @@
+"""Runs many attacks on the same images, loading each model once."""
+
+import contextlib
+import hashlib
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from prgf_tf.checks.examination import Examination
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.core.errors import InputError
+from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.labelling import label_images
+from prgf_tf.data.sources import RUN_MARKER, find_images
+from prgf_tf.engine.runner import Executor, run_job
+from prgf_tf.loading.backbones import AUTO
+from prgf_tf.loading.load import load_model, load_surrogate
+from prgf_tf.loading.options import LoadOptions
+from prgf_tf.paper.cells import short_name
+from prgf_tf.reports.saved_run import Run
+from prgf_tf.runs.earlier_run import EarlierRun
+from prgf_tf.runs.job import (
+    Job,
+    choose_surrogates,
+    classes_of,
+    input_shape,
+    plan_job,
+)
+from prgf_tf.runs.resuming import go_on, with_same_settings
+from prgf_tf.settings import Settings
+
+
+@dataclass(kw_only=True)
+class Laboratory:
+    input_dir: Path
+    first_label: int | None = None
+    labels: Path | None
+    number_images: int
+    output_dir: Path
+    overwrite: bool
+    options: LoadOptions
+    executor: Executor
+    command: str
+    progress: Callable[[str, int], AbstractContextManager[Callable[[Any], None]]]
+    _models: dict[str, Classifier] = field(default_factory=dict)
+    _surrogates: dict[Any, Classifier] = field(default_factory=dict)
+    _examinations: dict[str, Examination] = field(default_factory=dict)
+    _images: Dataset | None = None
+
+    def model(self, name: str) -> Classifier:
+        if name not in self._models:
+            self._models[name] = load_model(name, options=self.options)
+        return self._models[name]
+
+    def images(self) -> Dataset:
+        self._images = self._images or find_images(self.input_dir)
+        return self._images
+
+    def plan(self, target: str, surrogates: Sequence[str], settings: Settings) -> Job:
+        model = self.model(target)
+        if target not in self._examinations:
+            shape, classes = input_shape(model, self.images()), classes_of(model, self.first_label)
+            dataset = label_images(
+                self.images(), self.input_dir, self.labels, self.number_images, classes
+            )
+            self._examinations[target] = Examination(model, dataset, shape)
+        examination = self._examinations[target]
+        used = []
+        for name in choose_surrogates(model, surrogates, settings):
+            key = name, examination.shape if name == AUTO else None
+            if key not in self._surrogates:
+                self._surrogates[key] = load_surrogate(name, examination.shape, self.options)
+            used.append(self._surrogates[key])
+        return plan_job(model, used, examination.dataset, settings, examination=examination)
+
+    def run(self, title: str, target: str, surrogates: Sequence[str], settings: Settings) -> Run:
+        """Goes on with the run, or only reads it, where its folder already has it."""
+        counted_from = self.model(target).evaluations
+        job = self.plan(target, surrogates, settings)
+        with self.progress(title, len(job.dataset.entries)) as advance:
+            return run_job(
+                job,
+                output_dir=self._folder_for(job),
+                overwrite=self.overwrite,
+                executor=self.executor,
+                counted_from=counted_from,
+                command=self.command,
+                on_result=advance,
+            )
+
+    def _folder_for(self, job: Job) -> Path:
+        """The cell that holds the same run, from whichever table, or else a new one."""
+        cells, settings = self.output_dir / "cells", job.plan.settings
+        target = re.sub(r"\W+", "-", short_name(job.target.name))[-40:]
+        stem = f"{target}_{settings.norm}_{settings.method}"
+        accept = with_same_settings if self.overwrite else go_on
+        for marker in sorted(cells.glob(f"{stem}_*/{RUN_MARKER}")):
+            with contextlib.suppress(InputError):
+                accept(job, EarlierRun.read(marker.parent))
+                return marker.parent
+        digest = hashlib.sha256(repr(sorted(job.identity().items())).encode()).hexdigest()[:8]
+        names = (f"{stem}_{digest}" + f"-{n}" * (n > 1) for n in itertools.count(1))
+        return next(cells / name for name in names if not (cells / name / RUN_MARKER).exists())

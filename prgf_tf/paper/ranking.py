@@ -1,0 +1,99 @@
+"""Methods side by side on one model, by their cost over several seeds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from prgf_tf.core.errors import InputError
+from prgf_tf.paper import formats
+from prgf_tf.paper.cells import short_name
+from prgf_tf.paper.outputs import write_output
+from prgf_tf.reports.result import Result
+from prgf_tf.reports.saved_run import Run
+from prgf_tf.reports.statistics import bootstrap_interval, cost, describe
+from prgf_tf.settings import Settings
+
+if TYPE_CHECKING:
+    from prgf_tf.paper.laboratory import Laboratory
+
+HEADERS = ("norm", "method", "cost (95% interval)", "median", "success", "seconds a seed")
+
+
+@dataclass(frozen=True)
+class Standing:
+    norm: str
+    method: str
+    runs: list[Run]  # one a seed
+
+    @property
+    def attacked(self) -> list[Result]:
+        return [result for run in self.runs for result in run.results if result.attacked]
+
+    def record(self) -> dict[str, Any]:
+        budget = self.runs[0].summary["settings"]["max_queries"]
+        by_image: dict[str, list[int]] = {}
+        for result in self.attacked:
+            by_image.setdefault(result.image, []).append(cost(result, budget))
+        # Seeds repeat the same images, so it is images that are resampled.
+        means = [np.mean(costs) for costs in by_image.values()]
+        return {
+            "norm": self.norm,
+            "method": self.method,
+            "cost": float(np.mean(means)),
+            "cost_interval": bootstrap_interval(means),
+            "median": float(np.median([cost(result, budget) for result in self.attacked])),
+            "success_rate": float(np.mean([r.status == "success" for r in self.attacked])),
+            "seconds": float(np.mean([run.summary["seconds"] for run in self.runs])),
+        }
+
+    def row(self) -> list[str]:
+        record = self.record()
+        plain = (describe(record, key, False) for key in ("median", "success_rate", "seconds"))
+        return [self.norm, self.method, describe(record, "cost"), *plain]
+
+
+def measure(
+    laboratory: "Laboratory",
+    target: str,
+    surrogates: Sequence[str],
+    variants: Mapping[tuple[str, str], Settings],
+    seeds: int,
+) -> list[Standing]:
+    standings = []
+    for (norm, name), settings in variants.items():
+        runs = [
+            laboratory.run(
+                f"{name}, {norm}, seed {s}", target, surrogates, replace(settings, seed=s)
+            )
+            for s in range(seeds)
+        ]
+        standings.append(Standing(norm, name, runs))
+        if not standings[-1].attacked:
+            raise InputError("; ".join(runs[0].summary["warnings"]))
+    return standings
+
+
+def write(folder: Path, standings: list[Standing]) -> None:
+    from prgf_tf.paper.figures import success_by_queries
+
+    settings = max(
+        (s.runs[0].summary["settings"] for s in standings), key=lambda s: s["surrogates"]
+    )
+    guides = ", ".join(map(short_name, settings["surrogates"])) or "none"
+    title = (
+        f"Target {short_name(settings['model'])}, surrogates {guides}; "
+        f"{standings[0].runs[0].summary['attacked']} images; seeds: {len(standings[0].runs)}"
+    )
+    rows = [standing.row() for standing in standings]
+    write_output(folder / "ranking.md", formats.markdown([title], HEADERS, rows))
+    curves: dict[str, dict[str, list[Result]]] = {}
+    for standing in standings:
+        curves.setdefault(standing.norm, {})[standing.method] = standing.attacked
+    success_by_queries(folder / "curves.png", title, curves, settings["max_queries"])
+    records = [standing.record() for standing in standings]
+    for record in records:
+        record["cost_low"], record["cost_high"] = record.pop("cost_interval")
+    write_output(folder / "ranking.csv", formats.comma_separated(records))

@@ -1,0 +1,74 @@
+"""`report.html`: one self-contained page for one run or several."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from prgf_tf.methods import METHODS, WHITE_BOX_METHODS
+from prgf_tf.reports.pages import class_name, render_page, triptych
+from prgf_tf.reports.result import Result
+from prgf_tf.reports.saved_run import GALLERY_SIZE, Run
+from prgf_tf.reports.statistics import accuracies
+
+_LISTED = 50
+_CURVE_POINTS = 200
+
+
+def render_report(runs: Sequence[Run]) -> str:
+    decades = max(1, math.ceil(math.log10(max(r.summary["settings"]["max_queries"] for r in runs))))
+    pictures = max(3, GALLERY_SIZE // len(runs))
+    views = [_view(run, decades, pictures) for run in runs]
+    return render_page("reports/report.html.jinja", runs=views, decades=decades)
+
+
+def _view(run: Run, decades: int, pictures: int) -> dict[str, Any]:
+    settings = run.summary["settings"]
+    method = (METHODS | WHITE_BOX_METHODS).get(settings["method"])
+    failures, errors = ([r for r in run.results if r.status == s] for s in ("failure", "error"))
+    size = math.prod(settings["image_shape"])
+    return {
+        "name": run.folder.resolve().name if run.folder else "",
+        "method": method.title if method else settings["method"],
+        "is_white_box": settings["method"] in WHITE_BOX_METHODS,
+        "summary": accuracies(run.results) | run.summary,  # earlier releases did not save them
+        "settings": settings,
+        "grey_levels": 255 * settings["epsilon"] / (size**0.5 if settings["norm"] == "l2" else 1),
+        "target_class": _class_name(run, settings["target_class"]),
+        "curve": _curve(run, decades),
+        "gallery": _gallery(run, pictures),
+        "failures": [(r, _class_name(run, r.label)) for r in failures[:_LISTED]],
+        "errors": errors[:_LISTED],
+    }
+
+
+def _class_name(run: Run, label: int | None) -> str | None:
+    return class_name(run.summary, run.results, label)
+
+
+def _curve(run: Run, decades: int) -> str:
+    """The steps of the success rate, in percent of the chart, over a logarithmic axis."""
+    queries = np.sort([result.queries for result in run.results if result.status == "success"])
+    budgets = np.geomspace(1, run.summary["settings"]["max_queries"], _CURVE_POINTS).round()
+    budgets = np.unique(budgets)
+    rates = np.searchsorted(queries, budgets, side="right") / max(1, run.summary["attacked"])
+    steps = zip(100 * np.log10(budgets) / decades, 100 - 100 * rates, strict=True)
+    return "M0 100" + "".join(f"H{x:.1f}V{y:.1f}" for x, y in steps)
+
+
+def _gallery(run: Run, count: int) -> list[dict[str, Any]]:
+    pictures = (_picture(run, result) for result in run.results if result.status == "success")
+    return list(itertools.islice(filter(None, pictures), count))
+
+
+def _picture(run: Run, result: Result) -> dict[str, Any] | None:
+    if not (pictures := triptych(run.folder, result.image, result.output)):
+        return None
+    return pictures | {
+        "image": result.image,
+        "remark": f"queries: {result.queries}",
+        "before": _class_name(run, result.label),
+        "after": _class_name(run, result.prediction),
+    }

@@ -1,1 +1,0 @@
-"""The output folder, its statistics and its report."""

@@ -1,0 +1,216 @@
+"""Writing an output folder, so that a run can stop at any moment and go on later."""
+
+import contextlib
+import json
+import os
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from prgf_tf.core.errors import InputError, brief, printable
+from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.pixels import encode_png
+from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.reports.result import Result
+from prgf_tf.reports.saved_run import (
+    ANSWERS,
+    FORMAT_VERSION,
+    GALLERY_SIZE,
+    LOG,
+    REPORT,
+    RESULTS,
+    SUMMARY,
+    original_name,
+)
+from prgf_tf.runs.earlier_run import EarlierRun
+from prgf_tf.runs.files import array_bytes, arrays_bytes, json_text, write_atomically, writing_to
+from prgf_tf.runs.ownership import Ledger
+from prgf_tf.runs.recognition import files_of_run, is_report
+
+_LOCK = ".lock"
+_GROWING_FILES = (RUN_MARKER, RESULTS, LOG)
+_OWN_FILES = (*_GROWING_FILES, SUMMARY, REPORT, ANSWERS)
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The operating system drops the lock with the process, so a killed run leaves none."""
+    if os.path.isfile(folder / _LOCK) and (folder / _LOCK).stat().st_size:  # ours is empty
+        Ledger(folder, files_of_run).refuse_foreign([_LOCK])
+    lock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"--output_dir: another run is writing to {folder}") from None
+    except OSError as error:
+        raise InputError(f"--output_dir: cannot write to {folder}: {brief(error)}") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def adopt_report(ledger: Ledger) -> None:
+    """`prgf report` may have drawn it again."""
+    if os.path.isfile(page := ledger.folder / REPORT) and is_report(page.read_bytes()):
+        ledger.adopt(REPORT)
+
+
+class OutputFolder:
+    """Call `earlier_run`, `begin`, `add` for each result, and `finish`, all within `locked`."""
+
+    _ledger: Ledger
+
+    def __init__(self, path: Path, dataset: Dataset) -> None:
+        self.path = path
+        self._order = {entry.name: index for index, entry in enumerate(dataset.entries)}
+        self._stems = output_stems(list(self._order))
+        self._inputs = {os.path.realpath(file) for file in dataset.files}
+        self._identity: dict[str, Any] = {}
+        self._gallery: list[str] = []
+        self._protect_inputs(dataset)
+
+    def earlier_run(self, overwrite: bool) -> EarlierRun | None:
+        """The run to go on with, if there is one."""
+        with writing_to(self.path):
+            self._ledger = Ledger(self.path, files_of_run)
+            self._ledger.refuse_foreign(_GROWING_FILES)
+        if overwrite:
+            return None
+        if (self.path / RUN_MARKER).exists():
+            return EarlierRun.read(self.path)
+        if any(map(self._ledger.owns, (RESULTS, SUMMARY))):
+            raise InputError(
+                f"--output_dir: {self.path} holds other results; choose another folder, "
+                "or add --overwrite"
+            )
+        return None
+
+    def begin(
+        self,
+        identity: dict[str, Any],
+        answers: list[np.ndarray],
+        earlier: EarlierRun | None,
+        kept: list[Result],
+        totals: dict[str, Any],
+    ) -> None:
+        """Without `earlier`, what we wrote before is removed."""
+        self._identity = identity
+        with writing_to(self.path):
+            self._make_room(kept, overwrite=earlier is None)
+            if earlier is None or earlier.answers is None:
+                self._ledger.write(ANSWERS, arrays_bytes(answers))
+            self.save_totals(totals)
+            self._write_results(kept)
+        self._gallery = [r.image for r in kept if (self.path / original_name(r.image)).exists()]
+
+    def add(self, result: Result) -> Result:
+        """Saves the images, then the line that vouches for them. Returns it without its pixels."""
+        with writing_to(self.path):
+            if result.adversarial is not None and result.png is not None:
+                stem = self._stems[result.image]
+                self._ledger.write(f"{stem}.png", result.png)
+                self._ledger.write(f"{stem}.npy", array_bytes(result.adversarial))
+                result = replace(result, output=stem)
+                self._offer_to_gallery(result)
+            with (self.path / RESULTS).open("a", encoding="utf-8") as file:
+                file.write(_json_line(result))
+                file.flush()
+                os.fsync(file.fileno())
+            with (self.path / LOG).open("a", encoding="utf-8") as file:
+                file.write(_log_line(result))
+        return Result.from_record(result.as_record())
+
+    def save_totals(self, totals: dict[str, Any]) -> None:
+        manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, **totals}
+        with writing_to(self.path):
+            write_atomically(self.path / RUN_MARKER, json_text(manifest))
+
+    def finish(self, results: list[Result], summary: dict[str, Any], report: str) -> None:
+        rate, mean = (
+            "nan" if summary[key] is None else summary[key]
+            for key in ("success_rate", "mean_queries")
+        )
+        with writing_to(self.path):
+            adopt_report(self._ledger)
+            for name in _GROWING_FILES:
+                self._ledger.reserve(name)
+            self._write_results(results, f"Success rate: {rate}, Queries on success: {mean}\n")
+            self._ledger.write(REPORT, report)
+            self._ledger.write(SUMMARY, json_text(summary))
+
+    def _make_room(self, kept: list[Result], overwrite: bool) -> None:
+        """Refuses before anything is removed, so that a refusal costs nothing."""
+        ledger, done = self._ledger, {result.image for result in kept}
+        adopt_report(self._ledger)
+        ledger.refuse_foreign([*self._image_files(set(self._order) - done), *_OWN_FILES])
+        for name in _GROWING_FILES:
+            ledger.reserve(name)
+        earlier = ledger.names() if overwrite else []
+        # The summary and the results go first: they vouch for the rest.
+        ledger.remove([SUMMARY, *([RESULTS] if overwrite else [])])
+        ledger.remove(name for name in earlier if not self._is_input(name))
+
+    def _image_files(self, images: set[str]) -> list[str]:
+        return [f"{self._stems[i]}{suffix}" for i in sorted(images) for suffix in (".png", ".npy")]
+
+    def _write_results(self, results: list[Result], last_log_line: str = "") -> None:
+        write_atomically(self.path / RESULTS, "".join(map(_json_line, results)))
+        write_atomically(self.path / LOG, "".join(map(_log_line, results)) + last_log_line)
+
+    def _offer_to_gallery(self, result: Result) -> None:
+        """Keeps the originals of the first successes in the order of the images."""
+        if result.status != "success" or result.clean is None:
+            return
+        self._gallery = sorted([*self._gallery, result.image], key=self._order.__getitem__)
+        if result.image in self._gallery[:GALLERY_SIZE]:
+            self._ledger.write(original_name(result.image), encode_png(result.clean))
+        self._ledger.remove(map(original_name, self._gallery[GALLERY_SIZE:]))
+        del self._gallery[GALLERY_SIZE:]
+
+    def _protect_inputs(self, dataset: Dataset) -> None:
+        names = self._image_files(set(self._order))
+        is_input_folder = os.path.realpath(self.path) == os.path.realpath(dataset.origin)
+        if is_input_folder or any(self._is_input(name) for name in (*names, *_OWN_FILES)):
+            raise InputError(
+                f"--output_dir: results in {self.path} would overwrite or mix with the input "
+                "images; choose another folder"
+            )
+
+    def _is_input(self, name: str) -> bool:
+        return os.path.realpath(self.path / name) in self._inputs
+
+
+def output_stems(names: list[str]) -> dict[str, str]:
+    """Names without their extension, except where two would then share a file."""
+    short = {name: str(PurePosixPath(name).with_suffix("")) for name in names}
+    uses = Counter(stem.casefold() for stem in short.values())
+    stems = {name: stem for name, stem in short.items() if uses[stem.casefold()] == 1}
+    taken = {stem.casefold() for stem in stems.values()}
+    for name in (name for name in names if name not in stems):
+        stem = name
+        while stem.casefold() in taken:
+            stem += "_"
+        stems[name] = stem
+        taken.add(stem.casefold())
+    return stems
+
+
+def _json_line(result: Result) -> str:
+    return json.dumps(result.as_record()) + "\n"
+
+
+def _log_line(result: Result) -> str:
+    outcome = {
+        "success": f"succeed; queries: {result.queries}",
+        "failure": "fail.",
+        "misclassified": "original misclassified.",
+        "error": f"error: {result.message}",
+    }[result.status]
+    return printable(f"{result.image} {outcome}") + "\n"

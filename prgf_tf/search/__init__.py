@@ -1,1 +1,0 @@
-"""What methods and priors share: requests, probing and noise."""
