@@ -17,7 +17,7 @@ from prgf_tf.checks.surrogates import alike_groups
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.core.requests import Gradient
+from prgf_tf.core.requests import SurrogateGradient
 
 _PASSES_A_GRADIENT = 2.3
 _USUAL_GRADIENTS, _BRIEF_GRADIENTS = 170, 50  # for a small and for a large image
@@ -74,10 +74,14 @@ class Workload:
         attacked = (_GUESS_WEIGHT + len(rungs)) / (_GUESS_WEIGHT + len(results))
         usual = float(np.mean(rungs + [(1 + len(plan.ladder)) / 2] * _GUESS_WEIGHT))
         job = plan.job
-        a_gradient = _seconds_a_gradient(job.examination, tuple(job.surrogates), job.plan.softness)
+        seconds_per_gradient = _time_gradient(
+            job.examination, tuple(job.surrogates), job.plan.softness
+        )
         self.guess = attacked * plan.options.max_queries
         a_success = _FIRST_ROUND if plan.has_large_images else _GUIDE_GRADIENTS
-        self.guidance = attacked * (_GUIDE_GRADIENTS + (usual - 1) * a_success) * a_gradient
+        self.guidance = (
+            attacked * (_GUIDE_GRADIENTS + (usual - 1) * a_success) * seconds_per_gradient
+        )
         return self
 
     @classmethod
@@ -101,9 +105,9 @@ class Workload:
     def seconds_each(self) -> float | None:
         return self.seconds / self.spent if self.spent else None
 
-    def likely_seconds_each(self, a_pass: float) -> float:
+    def likely_seconds_each(self, seconds_per_query: float) -> float:
         """An image's first queries are unlike the rest, above all with surrogates."""
-        likely = self.passes * a_pass + self.guidance / max(self.an_image, 1)
+        likely = self.passes * seconds_per_query + self.guidance / max(self.an_image, 1)
         trust = min(1, _TRUST * self.spent / max(self.an_image * self.begun, 1))
         return likely ** (1 - trust) * (self.seconds_each or likely) ** trust
 
@@ -112,18 +116,20 @@ def _usual_gradients(plan: AuditPlan) -> int:
     return _BRIEF_GRADIENTS if plan.has_large_images else _USUAL_GRADIENTS
 
 
-def seconds_done_and_left(workloads: Sequence[Workload], a_pass: float) -> tuple[float, float]:
-    """`a_pass` is the time of a query, for a track that has not yet shown its own pace."""
+def seconds_done_and_left(
+    workloads: Sequence[Workload], seconds_per_query: float
+) -> tuple[float, float]:
+    """`seconds_per_query` is for a track that has not yet shown its own pace."""
     done = left = 0.0
     for load in workloads:
-        each = load.likely_seconds_each(a_pass)
+        each = load.likely_seconds_each(seconds_per_query)
         done, left = done + each * load.kept + load.seconds, left + each * load.left
         if not load.unfinished and load.seconds_each:  # it was timed for far longer
-            a_pass = (a_pass * load.seconds_each / load.passes) ** 0.5
+            seconds_per_query = (seconds_per_query * load.seconds_each / load.passes) ** 0.5
     return done, left
 
 
-def first_forecast(plan: AuditPlan, a_pass: float) -> tuple[Cost, Cost]:
+def first_forecast(plan: AuditPlan, seconds_per_query: float) -> tuple[Cost, Cost]:
     """The likely cost, and the most that there can be."""
     images, rungs = len(plan.job.images), len(plan.ladder)
     queries, gradients = (
@@ -134,7 +140,7 @@ def first_forecast(plan: AuditPlan, a_pass: float) -> tuple[Cost, Cost]:
     guidance = Workload.of(plan, BLACK_BOX).guidance / plan.options.max_queries
 
     def cost(queries: int, gradients: int) -> Cost:
-        seconds = a_pass * (queries + _PASSES_A_GRADIENT * gradients)
+        seconds = seconds_per_query * (queries + _PASSES_A_GRADIENT * gradients)
         return Cost(queries, gradients, seconds + queries * guidance)
 
     usual = _usual_gradients(plan) * images * bool(gradients) + int(Workload.of_control(plan).guess)
@@ -142,24 +148,26 @@ def first_forecast(plan: AuditPlan, a_pass: float) -> tuple[Cost, Cost]:
 
 
 def within_limit(
-    device: DeviceOptions, plan: AuditPlan, a_pass: float, limit: float
+    device: DeviceOptions, plan: AuditPlan, seconds_per_query: float, limit: float
 ) -> DeviceOptions:
     """A batch cannot be cut short, so a slow target gets small ones."""
     usual = choose_sizes(plan.job.plan, device, plan.job.target.network.is_remote).batch
-    if usual * a_pass <= _LONGEST_BATCH * limit:
+    if usual * seconds_per_query <= _LONGEST_BATCH * limit:
         return device
-    return replace(device, batch_size=min(usual, max(2, int(_LONGEST_BATCH * limit / a_pass))))
+    return replace(
+        device, batch_size=min(usual, max(2, int(_LONGEST_BATCH * limit / seconds_per_query)))
+    )
 
 
 @remembered
-def _seconds_a_gradient(
+def _time_gradient(
     examination: Examination, surrogates: tuple[Classifier, ...], softness: float
 ) -> float:
     """Of all surrogates together."""
     images, seconds = _timed_images(examination), 0.0
     for group in alike_groups(surrogates, examination.target) if len(images) else ():
         weights = np.ones((len(images), group[0].num_classes))
-        request = Gradient.linear(images.reshape(len(images), -1), weights)
+        request = SurrogateGradient.linear(images.reshape(len(images), -1), weights)
         is_jpeg = examination.target.card.defence == "jpeg"
         differentiate = gradient_graph(group, examination.shape, is_jpeg, softness)
         seconds += _seconds_of(partial(differentiate, *vars(request).values())) / len(images)
@@ -174,7 +182,7 @@ def _seconds_of(call: Callable[[], object]) -> float:
     return min(timeit.repeat(call, number=1, repeat=2))  # the first call may set the model up
 
 
-def seconds_a_query(plan: AuditPlan, max_qps: float | None) -> float:
+def time_query(plan: AuditPlan, max_qps: float | None) -> float:
     examination = plan.job.examination
     batch = _timed_images(examination)
     if not len(batch):

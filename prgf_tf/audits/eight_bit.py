@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from prgf_tf.attacks.white_box.oracle import unit
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.plan import AuditPlan
-from prgf_tf.classifiers.backward.target_gradient import slope_graph
+from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.objective import Goal
 from prgf_tf.core.quantize import NoEightBitImage, round_into_ball
@@ -20,7 +20,11 @@ _HALVINGS = 12
 
 
 def candidates(
-    plan: AuditPlan, way: Way | None, goal: Goal, ball: Ball, changes: Sequence[np.ndarray]
+    plan: AuditPlan,
+    way: GradientStrategy | None,
+    goal: Goal,
+    ball: Ball,
+    changes: Sequence[np.ndarray],
 ) -> Iterator[np.ndarray]:
     """The `changes` that fool the target, enlarged. Then steps, where there is a gradient."""
     try:
@@ -35,10 +39,12 @@ def candidates(
 
 
 def _ascent(
-    plan: AuditPlan, way: Way, goal: Goal, ball: Ball, change: np.ndarray
+    plan: AuditPlan, way: GradientStrategy, goal: Goal, ball: Ball, change: np.ndarray
 ) -> Iterator[np.ndarray]:
     """The gradient is taken at the rounded point, and the steps add up in the exact one."""
-    graph = slope_graph(plan.source_of(way), plan.job.plan.shape, way.rewritten, way.layer)
+    graph = target_gradient_graph(
+        plan.source_of(way), plan.job.plan.shape, way.rewritten, way.layer
+    )
     guards = np.isin(np.arange(plan.job.target.num_classes), goal.guards)[None]
     direction, point = 0 * change, _filling(ball, change)
     change = change * (ball.epsilon / max(ball.distance(ball.center + change), 1e-30))

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
-from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK, Way, WhiteBoxSettings
+from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK, GradientStrategy, WhiteBoxSettings
 from prgf_tf.audits.descent import Stage
 from prgf_tf.audits.options import BLACK_BOX, LAST_RESORT, WHITE_BOX, AuditOptions
 from prgf_tf.classifiers.backward.target_gradient import why_no_gradient
@@ -82,7 +82,7 @@ class AuditPlan:
         attacks = ["pgd", *[by_queries] * (not self.job.plan.traits.answers_at_random)]
         return [[Stage(WHITE_BOX, a, norm, e) for a in attacks] for e in self.ladder]
 
-    def job_for(self, stage: Stage, way: Way | None = None) -> Job:
+    def job_for(self, stage: Stage, way: GradientStrategy | None = None) -> Job:
         """A white-box stage needs the `way`."""
         if way and stage.attack in WHITE_BOX_METHODS:
             rungs = self.ladder if stage.attack == WHITE_BOX_ATTACK else [stage.epsilon]
@@ -97,7 +97,7 @@ class AuditPlan:
     def white_box_job(
         self,
         method: str,
-        way: Way,
+        way: GradientStrategy,
         rungs: Sequence[float],
         without: Sequence[str] = (),
         limit: float = math.inf,
@@ -113,7 +113,7 @@ class AuditPlan:
         )
         return self._job_with(settings, [self.source_of(way)] * way.twin)
 
-    def source_of(self, way: Way) -> Classifier:
+    def source_of(self, way: GradientStrategy) -> Classifier:
         return self.twin if way.twin and self.twin else self.job.target
 
     def _job_with(self, settings: Settings, surrogates: list[Classifier]) -> Job:

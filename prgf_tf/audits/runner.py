@@ -11,12 +11,12 @@ from typing import NamedTuple
 from prgf_tf.audits.clock import Clock, OutOfTime
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.control.verdict import CONTROLS, Control
-from prgf_tf.audits.cost import Workload, seconds_a_query, within_limit
+from prgf_tf.audits.cost import Workload, time_query, within_limit
 from prgf_tf.audits.folder import AuditFolder
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.audits.plan import AuditPlan
-from prgf_tf.audits.state import Standing
+from prgf_tf.audits.state import AuditState
 from prgf_tf.audits.track import Track
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.machine import xla_failed
@@ -45,24 +45,26 @@ def run_audit(
     counted_from: int = 0,
     command: str | None = None,
     clock: Clock | None = None,
-    a_pass: float | None = None,
+    seconds_per_query: float | None = None,
     watch: Callable[[Progress], None] = lambda progress: None,
 ) -> Audit:
     """`counted_from` is the target's count of evaluations from before the audit was planned.
 
-    `a_pass` is the seconds that a query takes, if the caller has measured them.
+    `seconds_per_query` is the seconds that a query takes, if the caller has measured them.
     """
     executor, clock = executor or LocalExecutor(), clock or Clock()
     if math.isfinite(clock.limit):
-        a_pass = seconds_a_query(plan, None) if a_pass is None else a_pass
-        executor.device = within_limit(executor.device, plan, a_pass, clock.limit)
+        seconds_per_query = (
+            time_query(plan, None) if seconds_per_query is None else seconds_per_query
+        )
+        executor.device = within_limit(executor.device, plan, seconds_per_query, clock.limit)
     meter = Meter(plan.job.target, executor, counted_from)
     with locked(output_dir) if output_dir else contextlib.nullcontext():
         folder = None
         if output_dir:
             folder = AuditFolder(output_dir, plan.job, plan.identity(), overwrite)
             meter.earlier = folder.earlier_totals
-        return _Sitting(plan, executor, meter, folder, command, clock, watch).run()
+        return AuditRunner(plan, executor, meter, folder, command, clock, watch).run()
 
 
 def _next_time(began: float, pause: float) -> float:
@@ -70,7 +72,7 @@ def _next_time(began: float, pause: float) -> float:
     return began + max(pause, (time.monotonic() - began) / _SHARE_FOR_WRITING)
 
 
-class _Sitting:
+class AuditRunner:
     """One start of an audit."""
 
     def __init__(
@@ -87,7 +89,7 @@ class _Sitting:
         self._command, self._clock, self._watch = command, clock, watch
         self._path = folder.path if folder else None
         self._order = fair_order(plan.job.dataset.entries, plan.options.seed)
-        self._standing = Standing(plan, self._order, folder)
+        self._state = AuditState(plan, self._order, folder)
         self._at_work: str | None = None
         self._next_watching = self._next_writing = 0.0
         self._written = -1
@@ -101,7 +103,7 @@ class _Sitting:
         try:
             with contextlib.suppress(OutOfTime):
                 self._attack()
-            self._standing.judge(lambda: self._clock.elapsed > self._clock.limit)
+            self._state.judge(lambda: self._clock.elapsed > self._clock.limit)
             late = changes() + xla_failed(self._executor.xla_failure)
             for track in self._tracks.values():
                 track.sum_up(self._command, late)
@@ -122,7 +124,7 @@ class _Sitting:
             if not tracks:
                 raise RunError(f"no attack can run, as {control.failures[0]}")
             tracks.reverse()
-        self._standing.begin(self._plan, control, tracks)
+        self._state.begin(self._plan, control, tracks)
         for track in tracks:
             track.begin()
             self._at_work = track.name
@@ -156,7 +158,7 @@ class _Sitting:
         self._controls[_FIT] = self._plan.job.fit_record()
 
     def _heartbeat(self) -> None:
-        self._standing.judge(lambda: self._clock.left <= 0)
+        self._state.judge(lambda: self._clock.left <= 0)
         now = time.monotonic()
         if now >= self._next_watching:
             if self._proving.unfinished:
@@ -171,21 +173,21 @@ class _Sitting:
                 else Workload.of(self._plan, name)
                 for name in self._plan.tracks
             }
-            results = self._standing.results
+            results = self._state.results
             if BLACK_BOX in loads and WHITE_BOX in loads:
                 loads[BLACK_BOX].expecting(self._plan, results)
             self._watch(Progress(self._at_work, loads, results))
             self._next_watching = _next_time(now, _WATCHING_PAUSE)
         if self._folder and now >= self._next_writing:
-            if self._written < self._standing.judged:
+            if self._written < self._state.judged:
                 self._write([])
             self._save_totals()
             self._next_writing = _next_time(now, _WRITING_PAUSE)
         self._clock.check()
 
     def _write(self, late: list[Finding], is_last: bool = False) -> Audit:
-        self._written = self._standing.judged
-        audit = self._standing.audit(
+        self._written = self._state.judged
+        audit = self._state.audit(
             self._meter.totals(), self._controls.get(_FIT), self._command, late
         )
         if not self._folder:

@@ -12,7 +12,7 @@ from prgf_tf.audits.options import BLACK_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.track import Track
-from prgf_tf.audits.verifier import Judge
+from prgf_tf.audits.verifier import Verifier
 from prgf_tf.checks.audit import example_rejected, unfinished
 from prgf_tf.checks.finding import Finding, summary_keys
 from prgf_tf.checks.surrogates import useless_fit
@@ -21,17 +21,17 @@ from prgf_tf.reports.saved_run import FORMAT_VERSION
 from prgf_tf.runs.recording import versions
 
 
-class Standing:
+class AuditState:
     def __init__(self, plan: AuditPlan, order: Sequence[Entry], folder: AuditFolder | None) -> None:
         self._order, self._folder = order, folder.path if folder else None
-        self._judge = Judge(plan, folder)
+        self._verifier = Verifier(plan, folder)
         self._verdicts: dict[str, AuditedImage] = {}
         self.begin(plan, None, [])
 
     def begin(self, plan: AuditPlan, control: Control | None, tracks: Sequence[Track]) -> None:
         """The first of the `tracks` leads."""
         self._plan, self._control, self._tracks = plan, control, tracks
-        self._judge.way = control.way if control else None
+        self._verifier.way = control.way if control else None
         self._judged = {track.name: 0 for track in tracks}
 
     @property
@@ -50,7 +50,9 @@ class Standing:
             while (place := self._judged[track.name]) < reach and not must_stop():
                 entry, done = self._order[place], [t for t in self._tracks if place < t.covered]
                 sample = self._plan.job.sample(entry)
-                verdict = self._judge.verdict(sample, {t.name: t.records[entry.name] for t in done})
+                verdict = self._verifier.verdict(
+                    sample, {t.name: t.records[entry.name] for t in done}
+                )
                 left = tuple(t.name for t in self._tracks if t not in done)
                 self._verdicts[entry.name] = replace(
                     verdict, place=place, tracks_left=left, digest=sample.digest
@@ -69,7 +71,7 @@ class Standing:
         control = self._control and judge_control(plan, self._control, results, records)
         counts = {t: sum(t not in result.tracks_left for result in results) for t in records}
         findings = audit_findings(plan, control, results, records) + unfinished(counts, asked)
-        findings += example_rejected(self._judge.rejected) + useless_fit(fit)
+        findings += example_rejected(self._verifier.rejected) + useless_fit(fit)
         trusted = [t for t in plan.tracks if t == BLACK_BOX or (control and control.passed)]
         summary = {
             "format_version": FORMAT_VERSION,

@@ -7,7 +7,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import Workload
 from prgf_tf.audits.descent import Record, Stage
@@ -37,7 +37,7 @@ class Track:
         plan: AuditPlan,
         order: Sequence[Entry],
         folder: Path | None,
-        way: Way | None = None,
+        way: GradientStrategy | None = None,
     ) -> None:
         self.name, self._plan, self._order = name, plan, order
         self._folder, self._way, self._rungs = folder, way, plan.rungs(name)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.descent import Record
 from prgf_tf.audits.eight_bit import candidates
 from prgf_tf.audits.folder import AuditFolder
@@ -25,10 +25,10 @@ from prgf_tf.settings import is_within
 _MOSTLY_RIGHT = 0.6  # of the fresh draws; the few that confirmed such an example were luck
 
 
-class Judge:
+class Verifier:
     def __init__(self, plan: AuditPlan, folder: AuditFolder | None) -> None:
         self._plan, self._job, self._ladder, self._folder = plan, plan.job, plan.ladder, folder
-        self.way: Way | None = None  # once the control has chosen it
+        self.way: GradientStrategy | None = None  # once the control has chosen it
         self._eight_bit: dict[str, dict[float, Example]] = defaultdict(dict)  # by image and rung
         self._is_random = plan.job.plan.traits.answers_at_random
         self._closest: dict[tuple[str, str], Example | None] = {}  # by track and image

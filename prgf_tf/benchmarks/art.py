@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.benchmarks.attacks import Record, job_on, time_job
@@ -69,8 +69,10 @@ def time_hopskipjump(
     results = [r for r in run_job(job, executor=LocalExecutor(device)).results if r.attacked]
     ours = [(cost(r, _LABEL_QUERIES), r.fooled_at or np.inf) for r in results]
     seconds, sizes = time.perf_counter() - started, choose_sizes(job.plan, device)
-    a_pass = Floor(pair.target, False, Setting(sizes.batch, sizes.threads, sizes.xla)).a_pass()
-    yield _label_record("ours", job, ours, seconds, a_pass)
+    seconds_per_query = Floor(
+        pair.target, False, Setting(sizes.batch, sizes.threads, sizes.xla)
+    ).seconds_per_query()
+    yield _label_record("ours", job, ours, seconds, seconds_per_query)
 
     np.random.seed(0)
     started, theirs, attacked = time.perf_counter(), [], {result.image for result in results}
@@ -82,7 +84,7 @@ def time_hopskipjump(
         with contextlib.suppress(_Over):
             attacks.HopSkipJump(classifier, verbose=False).generate(np.array([sample.pixels]))
         theirs.append((referee.queries, referee.nearest))
-    yield _label_record("ART", job, theirs, time.perf_counter() - started, a_pass)
+    yield _label_record("ART", job, theirs, time.perf_counter() - started, seconds_per_query)
 
 
 class _Over(Exception):
@@ -108,7 +110,7 @@ class _Referee:
 
 
 def _label_record(
-    side: str, job: Job, outcomes: list[tuple[int, float]], seconds: float, a_pass: float
+    side: str, job: Job, outcomes: list[tuple[int, float]], seconds: float, seconds_per_query: float
 ) -> Record:
     queries, distances = np.transpose(outcomes)
     return {
@@ -118,7 +120,7 @@ def _label_record(
         "cost": float(queries.mean()),
         "median": float(np.median(queries)),
         "s": seconds,
-        "s of the bare model": float(queries.sum() * a_pass),
+        "s of the bare model": float(queries.sum() * seconds_per_query),
     }
 
 
@@ -131,7 +133,9 @@ def time_apgd(
     for norm, epsilon in (("linf", 8 / 255), ("l2", 0.5)):
         options = AuditOptions(norm=norm, epsilons=[epsilon])
         job = job_on(pair, options.for_checks())
-        rung = AuditPlan.of(job, options).white_box_job("scout", Way(), [epsilon], ["search"])
+        rung = AuditPlan.of(job, options).white_box_job(
+            "scout", GradientStrategy(), [epsilon], ["search"]
+        )
         ours = time_job(rung, device)
         their_seconds, their_fooled = _their_apgd(pair, job)
         yield {

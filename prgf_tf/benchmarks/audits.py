@@ -10,7 +10,7 @@ import numpy as np
 
 from prgf_tf.audits.backbones import with_usual_backbones
 from prgf_tf.audits.clock import Clock
-from prgf_tf.audits.cost import seconds_a_query, seconds_done_and_left
+from prgf_tf.audits.cost import seconds_done_and_left, time_query
 from prgf_tf.audits.options import WHITE_BOX, AuditOptions
 from prgf_tf.audits.outcome import Audit
 from prgf_tf.audits.plan import AuditPlan
@@ -76,11 +76,13 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
         options.sample_seed,
     )
     plan = AuditPlan.of(with_usual_backbones(job, options, surrogates, None), options)
-    a_pass = seconds_a_query(plan, None)
+    seconds_per_query = time_query(plan, None)
 
     def watch(progress: Progress) -> None:
         last.update(progress.workloads)
-        forecasts.append((clock.elapsed, seconds_done_and_left([*last.values()], a_pass)[1]))
+        forecasts.append(
+            (clock.elapsed, seconds_done_and_left([*last.values()], seconds_per_query)[1])
+        )
 
     with tempfile.TemporaryDirectory() as folder:
         audit = run_audit(
@@ -88,7 +90,7 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
             output_dir=Path(folder),
             executor=LocalExecutor(device),
             clock=clock,
-            a_pass=a_pass,
+            seconds_per_query=seconds_per_query,
             watch=watch,
         )
     gradients = float(np.mean(last[WHITE_BOX].covered or 0))
@@ -110,14 +112,14 @@ def time_ladder(
         floor.call(Floor.start)
         with contender(partial(Request, model, images, count, WHITE_BOX_ALONE)) as ours:
             task = partial(measure, device=device)
-            found, seconds, (a_pass,) = race(ours, task, [floor], _TURNS_FOR_ONE)
+            found, seconds, (seconds_per_query,) = race(ours, task, [floor], _TURNS_FOR_ONE)
     return found.audit, {
         "model": model,
         "images": count,
         "reliable": found.audit.summary["reliable"],
         "s": seconds,
-        "ms a bare pass": 1000 * a_pass,
-        "bare passes an image": seconds / count / a_pass,
+        "ms a bare pass": 1000 * seconds_per_query,
+        "bare passes an image": seconds / count / seconds_per_query,
         "gradients an image": found.gradients,
         "peak MB": found.peak_megabytes,
         **found.judge_forecast(),

@@ -59,7 +59,7 @@ class Floor:
         self._loops = [threads.submit(keep_calling) for _ in range(self.setting.in_flight)]
         return self.setting
 
-    def a_pass(self, seconds: float = 5.0) -> float:
+    def seconds_per_query(self, seconds: float = 5.0) -> float:
         """Seconds an image in the fastest setting, instead of `start`."""
         call = self._call(self.setting)
         return seconds_a_call(call, seconds, self.setting.in_flight) / self.setting.batch

@@ -12,7 +12,7 @@ from prgf_tf.checks.wiring import declared_range, settle_range
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.errors import InputError, RunError, brief
-from prgf_tf.core.requests import Gradient
+from prgf_tf.core.requests import SurrogateGradient
 
 _IMAGES = 8
 _NO_GRADIENT = "its gradient is zero or not finite; it may round its input or stop gradients"
@@ -60,7 +60,7 @@ def _try_out(
     smooth = examination.target.card.defence == "jpeg"
     try:
         differentiate = gradient_graph(surrogates, examination.shape, smooth, softness)
-        gradients, logits = differentiate(*vars(Gradient.linear(points, weights)).values())
+        gradients, logits = differentiate(*vars(SurrogateGradient.linear(points, weights)).values())
     except RunError as error:
         raise InputError(f"{error}; so it has no gradient") from error
     except Exception as error:  # a user's function can fail in any way when it is traced

@@ -15,7 +15,7 @@ LAST_BITS = 1e-5
 SUBTLE = 0.05
 
 
-def effect_of_company(ask: Callable[[np.ndarray], Reply], shape: Shape) -> float:
+def batch_effect(ask: Callable[[np.ndarray], Reply], shape: Shape) -> float:
     """How far a neighbour moves an image's scores, as a share of the largest score.
 
     Both batches have the same size, and so the same kernels. A random model counts as 0.

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.backward.softening import softened
-from prgf_tf.classifiers.batch_dependence import LAST_BITS, SUBTLE, effect_of_company
+from prgf_tf.classifiers.batch_dependence import LAST_BITS, SUBTLE, batch_effect
 from prgf_tf.classifiers.batching import call_in_graph, call_on_host, size_in_graph
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.compiling import ForwardGraph
@@ -182,7 +182,7 @@ class Classifier:
     def _mixes_batch(self, shape: Shape) -> bool:
         if self.network.is_graph or self.form.fixed_batch == 1 or self.inner:
             return False
-        effect = effect_of_company(lambda pair: self._reply(pair, False, InputError), shape)
+        effect = batch_effect(lambda pair: self._reply(pair, False, InputError), shape)
         return effect > LAST_BITS and (effect < SUBTLE or self.network.is_whole_model)
 
     def logits(self, images: Array, xla: bool = False) -> np.ndarray:

@@ -15,7 +15,7 @@ _SMOOTHING_TAPS = 15
 
 
 class GradientGraph:
-    """Answers `Gradient` and `Opinion` requests for all of `models`, each kind in one graph."""
+    """Answers the requests to the surrogates, for all of `models` in one graph."""
 
     def __init__(
         self, models: Sequence[Classifier], shape: Shape, smooth: bool, softness: float
@@ -31,12 +31,12 @@ class GradientGraph:
         self._forward = graph(MATRIX)(self._evaluate)
 
     def __call__(self, *request: Array) -> tuple[tf.Tensor, np.ndarray]:
-        """Takes the fields of a `Gradient`, and returns those of `Gradients`."""
+        """Takes the fields of a `SurrogateGradient`, and returns those of `GradientsAndLogits`."""
         gradients, logits = self._memory.run(self._graph, *request)
         return gradients, logits.numpy()
 
-    def opinions(self, points: Array) -> Columns:
-        """The fields of `Opinions`."""
+    def logits(self, points: Array) -> Columns:
+        """The fields of `LogitsAndFeatures`."""
         return tuple(map(np.asarray, self._memory.run(self._forward.concrete, points)))
 
     def _passes(

@@ -35,7 +35,7 @@ def main(arguments: list[str]) -> int:
 
     job = job_setup.plan_from_flags(flag, options.for_checks(), options.sample_seed)
     from prgf_tf.audits.backbones import with_usual_backbones
-    from prgf_tf.audits.cost import seconds_a_query
+    from prgf_tf.audits.cost import time_query
     from prgf_tf.audits.plan import AuditPlan
     from prgf_tf.audits.runner import run_audit
     from prgf_tf.cli.audit_progress import audit_bar
@@ -46,12 +46,12 @@ def main(arguments: list[str]) -> int:
         job = with_usual_backbones(job, options, flag.surrogates, earlier)
         twin = load_model(flag.twin, options=flag.build(LoadOptions)) if flag.twin else None
     plan = AuditPlan.of(job, options, twin)
-    a_pass = seconds_a_query(plan, flag.max_qps)
-    _show_plan(plan, a_pass)
+    seconds_per_query = time_query(plan, flag.max_qps)
+    _show_plan(plan, seconds_per_query)
     with (
         job_setup.output_folder(flag, "audit") as folder,
         open_executor(flag) as executor,
-        audit_bar(plan, clock, a_pass) as watch,
+        audit_bar(plan, clock, seconds_per_query) as watch,
     ):
         audit = run_audit(
             plan,
@@ -60,7 +60,7 @@ def main(arguments: list[str]) -> int:
             executor=executor,
             command=flag.command_line,
             clock=clock,
-            a_pass=a_pass,
+            seconds_per_query=seconds_per_query,
             watch=watch,
         )
     _show_outcome(plan, audit)
@@ -108,7 +108,7 @@ def _flags() -> FlagSet:
     return flag
 
 
-def _show_plan(plan: "AuditPlan", a_pass: float) -> None:
+def _show_plan(plan: "AuditPlan", seconds_per_query: float) -> None:
     from prgf_tf.audits.cost import first_forecast
     from prgf_tf.cli.terminal import say
 
@@ -122,7 +122,7 @@ def _show_plan(plan: "AuditPlan", a_pass: float) -> None:
     if plan.why_black_box_only:
         say(f"White-box: none, as {plan.why_black_box_only}")
     job_setup.show_images_and_findings(plan.job)
-    usual, most = first_forecast(plan, a_pass)
+    usual, most = first_forecast(plan, seconds_per_query)
     say(f"Cost: about {_describe_cost(usual)}; at most {_describe_cost(most)}")
 
 

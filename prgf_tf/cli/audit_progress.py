@@ -17,13 +17,15 @@ _LONG = 3600  # seconds
 
 
 @contextlib.contextmanager
-def audit_bar(plan: AuditPlan, clock: Clock, a_pass: float) -> Iterator[Callable[[Progress], None]]:
+def audit_bar(
+    plan: AuditPlan, clock: Clock, seconds_per_query: float
+) -> Iterator[Callable[[Progress], None]]:
     needs_advice = math.isinf(clock.limit)
     with status_bar() as show:
 
         def watch(progress: Progress) -> None:
             nonlocal needs_advice
-            done, left = seconds_done_and_left(list(progress.workloads.values()), a_pass)
+            done, left = seconds_done_and_left(list(progress.workloads.values()), seconds_per_query)
             if needs_advice and left > _LONG:
                 needs_advice = False
                 say(_advice(plan, left))

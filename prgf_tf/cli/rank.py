@@ -54,12 +54,12 @@ def main(arguments: list[str]) -> int:
 
     check_room(Path(flag.output_dir), ["ranking.md", "ranking.csv", "curves.png", "curves.csv"])
     with open_laboratory(flag, Path(flag.input_dir), flag.number_images) as laboratory:
-        standings = ranking.measure(
+        entries = ranking.measure(
             laboratory, flag.model, flag.surrogates or [], variants, flag.seeds
         )
-    ranking.write(laboratory.output_dir, standings)
-    show_table(ranking.HEADERS, [standing.row() for standing in standings])
-    summaries = [run.summary for standing in standings for run in standing.runs]
+    ranking.write(laboratory.output_dir, entries)
+    show_table(ranking.HEADERS, [entry.row() for entry in entries])
+    summaries = [run.summary for entry in entries for run in entry.runs]
     for message in dict.fromkeys(w for summary in summaries for w in summary["warnings"]):
         warn(message)
     if errors := sum(summary["errors"] for summary in summaries):

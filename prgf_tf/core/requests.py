@@ -68,14 +68,14 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Decide:
+class QueryLabel:
     """Asks for the target's classes at `points`. One that lies in the ball can end the attack."""
 
     points: np.ndarray
 
 
 @dataclass(frozen=True)
-class Gradient:
+class SurrogateGradient:
     """Asks each surrogate for a gradient at each row of `points`. It costs no query.
 
     The function of the logits z that is differentiated is, row by row,
@@ -96,7 +96,7 @@ class Gradient:
     leaning: np.ndarray
 
     @classmethod
-    def linear(cls, points: Array, weights: np.ndarray) -> "Gradient":
+    def linear(cls, points: Array, weights: np.ndarray) -> "SurrogateGradient":
         """The gradient of `weights · z`."""
         weights = np.atleast_2d(weights).astype(np.float32)
         ones = np.ones((len(weights), 1), np.float32)
@@ -105,7 +105,7 @@ class Gradient:
     @classmethod
     def of_goal(
         cls, points: Array, goal: Goal, offsets: np.ndarray, sharpness: float
-    ) -> "Gradient":
+    ) -> "SurrogateGradient":
         """The gradient of the goal's margin, with a soft maximum over the other classes."""
         offsets = np.tile(offsets.astype(np.float32), (points.shape[0], 1))
         offsets[:, goal.anchor] = -1e9
@@ -117,23 +117,23 @@ class Gradient:
 
 
 @dataclass(frozen=True)
-class Gradients:
-    """The answer to `Gradient`. A gradient that is not finite is set to zero."""
+class GradientsAndLogits:
+    """The answer to `SurrogateGradient`. A gradient that is not finite is set to zero."""
 
     values: Array  # [point, surrogate, pixel]
     logits: np.ndarray  # [point, surrogate, class]
 
 
 @dataclass(frozen=True)
-class Opinion:
+class SurrogateLogits:
     """Asks each surrogate for its logits at `points`. It costs no query."""
 
     points: Array
 
 
 @dataclass(frozen=True)
-class Opinions:
-    """The answer to `Opinion`."""
+class LogitsAndFeatures:
+    """The answer to `SurrogateLogits`."""
 
     logits: np.ndarray  # [point, surrogate, class]
     features: np.ndarray  # [point, feature], of all fitted surrogates side by side
@@ -157,7 +157,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Slope:
+class TargetGradient:
     """Asks for the target's own gradient. White-box methods alone may.
 
     It is, row by row, that of the soft maximum of the `rising` logits less that of the `falling`
@@ -171,19 +171,29 @@ class Slope:
 
 
 @dataclass(frozen=True)
-class Claim:
+class Verify:
     """Asks whether `point` fools the target. Of those that do, the nearest is the result."""
 
     point: np.ndarray
 
 
 @dataclass(frozen=True)
-class Tally:
+class SampleAccuracy:
     """Asks for the share of a random target's fresh draws that get `point` right."""
 
     point: np.ndarray
 
 
 _Value = TypeVar("_Value")
-Request: TypeAlias = Probe | Candidates | Step | Decide | Gradient | Opinion | Slope | Claim | Tally
+Request: TypeAlias = (
+    Probe
+    | Candidates
+    | Step
+    | QueryLabel
+    | SurrogateGradient
+    | SurrogateLogits
+    | TargetGradient
+    | Verify
+    | SampleAccuracy
+)
 Asking: TypeAlias = Generator[Request, Any, _Value]

@@ -25,7 +25,7 @@ _USUAL_START_SECONDS = 20
 
 
 @dataclass(eq=False)
-class _Seat:
+class WorkerSlot:
     actor: Any
     holding: dict[str, Task] = field(default_factory=dict)
     deaths: int = 0
@@ -57,7 +57,7 @@ class RayExecutor:
         self._ray: Any = ray
         self._workers, self._address, self.device = workers, address, device or DeviceOptions()
         self._patience, self._tell = patience, tell
-        self._seats: list[_Seat] = []
+        self._slots: list[WorkerSlot] = []
         self._jobs = self.remote_evaluations = 0
         self.xla_failure: str | None = None
 
@@ -70,19 +70,19 @@ class RayExecutor:
         self._gpu_share = 1 / -(-count // gpus) if gpus else 0
         needs = {"num_cpus": 0, "num_gpus": self._gpu_share, "scheduling_strategy": "SPREAD"}
         self._actor = self._ray.remote(**needs)(Worker)
-        self._seats = [_Seat(self._actor.remote()) for _ in range(count)]
+        self._slots = [WorkerSlot(self._actor.remote()) for _ in range(count)]
         try:
-            self._await(self._seats)
+            self._await(self._slots)
         except BaseException:
             self.__exit__()
             raise
         return self
 
-    def _await(self, seats: list[_Seat]) -> None:
+    def _await(self, slots: list[WorkerSlot]) -> None:
         """Ray keeps an actor pending for ever. Those that do not start in time are given up."""
-        starting = {seat.actor.ready.remote(): seat for seat in seats}
+        starting = {slot.actor.ready.remote(): slot for slot in slots}
 
-        def pending_after(seconds: float) -> list[_Seat]:
+        def pending_after(seconds: float) -> list[WorkerSlot]:
             late = self._ray.wait([*starting], num_returns=len(starting), timeout=seconds)[1]
             return [starting[call] for call in late]
 
@@ -94,14 +94,14 @@ class RayExecutor:
         if not (pending := pending_after(self._patience - quiet)):
             return
         awaited = self._describe(pending)
-        for seat in pending:
-            self._ray.kill(seat.actor)
-        self._seats = [seat for seat in self._seats if seat not in pending]
-        if not self._seats:
+        for slot in pending:
+            self._ray.kill(slot.actor)
+        self._slots = [slot for slot in self._slots if slot not in pending]
+        if not self._slots:
             raise RunError(f"gave up after {limit} on {awaited}")
         self._tell(f"going on with {len(self._seats)}, without {awaited}")
 
-    def _describe(self, pending: list[_Seat]) -> str:
+    def _describe(self, pending: list[WorkerSlot]) -> str:
         workers = f"{len(pending)} of {len(self._seats)} Ray workers"
         if not self._gpu_share:
             return f"{workers} to start"
@@ -112,8 +112,8 @@ class RayExecutor:
         )
 
     def __exit__(self, *_: object) -> None:
-        for seat in self._seats:
-            self._ray.kill(seat.actor)
+        for slot in self._slots:
+            self._ray.kill(slot.actor)
         if self._owns_ray:
             self._ray.shutdown()
 
@@ -132,10 +132,10 @@ class RayExecutor:
 
     @property
     def processes(self) -> int:
-        return len(self._seats)
+        return len(self._slots)
 
     def worker_pids(self) -> list[int]:
-        calls = [seat.actor.ready.remote() for seat in self._seats]
+        calls = [slot.actor.ready.remote() for slot in self._slots]
         return self._ray.get(calls, timeout=self._patience)
 
     def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]:
@@ -148,24 +148,26 @@ class RayExecutor:
         # By reference, since heads are large and every call carries the assignment.
         assignment = self._ray.put(Assignment(self._jobs, models, heads, job.plan, self.device))
         capacity, orphans = choose_sizes(job.plan, self.device).images_at_once, deque[Task]()
-        calls: dict[Any, _Seat] = {}
+        calls: dict[Any, WorkerSlot] = {}
         while True:
-            idle: dict[_Seat, list[Task]] = {s: [] for s in self._seats if s not in calls.values()}
-            room = sum(capacity - len(seat.holding) for seat in idle)
+            idle: dict[WorkerSlot, list[Task]] = {
+                s: [] for s in self._slots if s not in calls.values()
+            }
+            room = sum(capacity - len(slot.holding) for slot in idle)
             again = [orphans.popleft() for _ in range(min(room, len(orphans)))]
             for task in (*again, *feed(room - len(again))):
-                seat = min(idle, key=lambda each: len(each.holding))
-                seat.holding[task.sample.name] = task
-                idle[seat].append(task)
+                slot = min(idle, key=lambda each: len(each.holding))
+                slot.holding[task.sample.name] = task
+                idle[slot].append(task)
             calls |= {s.actor.work.remote(assignment, idle[s]): s for s in idle if s.holding}
             if not calls:
                 return
             (call,), _ = self._ray.wait(list(calls))
             yield from self._collect(call, calls.pop(call), orphans)
 
-    def _collect(self, call: Any, seat: _Seat, orphans: deque[Task]) -> list[Result]:
+    def _collect(self, call: Any, slot: WorkerSlot, orphans: deque[Task]) -> list[Result]:
         try:
-            shift = self._ray.get(call)
+            report = self._ray.get(call)
         except self._ray.exceptions.RayTaskError as error:
             cause = error.cause
             if isinstance(cause, RunError):
@@ -174,20 +176,20 @@ class RayExecutor:
             raise RunError(str(cause) if known else f"a worker failed: {brief(cause)}") from error
         except self._ray.exceptions.RayError as error:
             # An image's result depends only on its own stream, so another worker can start it anew.
-            seat.deaths += 1
-            if seat.deaths > _MOST_DEATHS_IN_A_ROW:
+            slot.deaths += 1
+            if slot.deaths > _MOST_DEATHS_IN_A_ROW:
                 raise RunError(f"a worker keeps dying: {brief(error)}") from error
-            orphans.extend(seat.holding.values())
-            self._ray.kill(seat.actor)
-            seat.actor, seat.holding = self._actor.remote(), {}
-            self._await([seat])
+            orphans.extend(slot.holding.values())
+            self._ray.kill(slot.actor)
+            slot.actor, slot.holding = self._actor.remote(), {}
+            self._await([slot])
             return []
-        self.remote_evaluations += shift.evaluations
-        self.xla_failure = self.xla_failure or shift.xla_failure
-        for result in shift.results:
-            del seat.holding[result.image]
-            seat.deaths = 0
-        return shift.results
+        self.remote_evaluations += report.evaluations
+        self.xla_failure = self.xla_failure or report.xla_failure
+        for result in report.results:
+            del slot.holding[result.image]
+            slot.deaths = 0
+        return report.results
 
     def _recipe(self, model: Classifier) -> Recipe:
         recipe = model.recipe
@@ -201,6 +203,6 @@ class RayExecutor:
             assumed = Card(num_classes=inner.num_classes, label_offset=inner.format.label_offset)
             recipe = replace(recipe, card=assumed.over(recipe.card))
         if recipe.options.max_qps:
-            each = recipe.options.max_qps / len(self._seats)
+            each = recipe.options.max_qps / len(self._slots)
             return replace(recipe, options=replace(recipe.options, max_qps=each))
         return recipe

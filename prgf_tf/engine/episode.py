@@ -22,18 +22,18 @@ from prgf_tf.core.requests import (
     Candidates,
     Estimate,
     Evaluation,
-    Gradient,
     LogitProbe,
-    Opinion,
     Probe,
     Problem,
-    Slope,
     Step,
+    SurrogateGradient,
+    SurrogateLogits,
+    TargetGradient,
 )
 from prgf_tf.data.pixels import decode_png, encode_png
 from prgf_tf.data.sample import Sample
 from prgf_tf.fitting.head import Head
-from prgf_tf.fitting.head_updater import Tutor
+from prgf_tf.fitting.head_updater import HeadUpdater
 from prgf_tf.reports.result import FRESH_DRAWS, Result
 from prgf_tf.settings import Plan
 
@@ -50,7 +50,7 @@ class Score:
 class Differentiate:
     """Passes a white-box method's request on. `seed` is as for `Score`."""
 
-    slope: Slope
+    slope: TargetGradient
     seed: tuple[int, int]
 
 
@@ -68,7 +68,9 @@ class StepReport:
 
 
 _Value = TypeVar("_Value")
-Serving: TypeAlias = Generator[Score | Gradient | Opinion | Differentiate, Any, _Value]
+Serving: TypeAlias = Generator[
+    Score | SurrogateGradient | SurrogateLogits | Differentiate, Any, _Value
+]
 Observer: TypeAlias = Callable[[StepReport], None]
 
 
@@ -146,15 +148,15 @@ class Episode:
     ) -> Serving[tuple[Evaluation, bool]]:
         """Answers the method until it ends. Returns the final image, and whether it succeeded."""
         goal, settings = problem.goal, self._plan.settings
-        current, tutor = problem.start, Tutor(self._heads, problem.start)
+        current, updater = problem.start, HeadUpdater(self._heads, problem.start)
         answer: Any = None
         while True:
             try:
                 request = method.send(answer)
             except StopIteration:
                 return current, False
-            if isinstance(request, Gradient | Opinion):
-                answer = yield from tutor.serve(request)
+            if isinstance(request, SurrogateGradient | SurrogateLogits):
+                answer = yield from updater.serve(request)
                 continue
             assert isinstance(request, Step | Probe | Candidates)  # no way to the target's gradient
             points = request.point if isinstance(request, Step) else request.points
@@ -170,7 +172,7 @@ class Episode:
             if isinstance(request, Step):
                 answer = Evaluation(points, logits[0], float(losses[0]))
                 if "learning" not in settings.without:
-                    tutor.note(answer)
+                    updater.note(answer)
                 met = goal.is_met(answer.logits) and (yield from self._is_no_fluke(goal, points))
                 self._observe(problem, current, answer, request.estimate)
                 if met or not settings.info.keeps_best or answer.loss > current.loss:

@@ -9,9 +9,16 @@ import numpy as np
 from prgf_tf.checks.outcome import NEVER_FOOLED
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.quantize import round_into_ball
-from prgf_tf.core.requests import Asking, Decide, Evaluation, Gradient, Opinion, Problem
+from prgf_tf.core.requests import (
+    Asking,
+    Evaluation,
+    Problem,
+    QueryLabel,
+    SurrogateGradient,
+    SurrogateLogits,
+)
 from prgf_tf.engine.episode import Episode, Serving
-from prgf_tf.fitting.head_updater import Tutor
+from prgf_tf.fitting.head_updater import HeadUpdater
 from prgf_tf.reports.result import Result
 from prgf_tf.settings import is_within
 
@@ -27,14 +34,14 @@ class LabelEpisode(Episode):
         return replace(problem, start=start, goal=replace(goal, top_k=None), examples=examples)
 
     def _supervise(self, method: Asking[Any], problem: Problem) -> Serving[tuple[Evaluation, bool]]:
-        goal, ball, tutor = problem.goal, problem.ball, Tutor(self._heads, problem.start)
+        goal, ball, updater = problem.goal, problem.ball, HeadUpdater(self._heads, problem.start)
         classes: Any = None
         while True:
             request = method.send(classes)
-            if isinstance(request, Gradient | Opinion):
-                classes = yield from tutor.serve(request)
+            if isinstance(request, SurrogateGradient | SurrogateLogits):
+                classes = yield from updater.serve(request)
                 continue
-            assert isinstance(request, Decide)  # no way to a score
+            assert isinstance(request, QueryLabel)  # no way to a score
             if self._queries + len(request.points) > self._plan.settings.max_queries:
                 return problem.start, False
             points = self._as_sent(request.points, ball)

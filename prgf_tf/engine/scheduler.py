@@ -9,13 +9,18 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
-from prgf_tf.classifiers.backward.target_gradient import slope_graph
+from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.graphs import Array, Columns
-from prgf_tf.core.requests import Gradient, Gradients, Opinion, Opinions
-from prgf_tf.engine.batch_queue import Batch, Lane, Ticket
+from prgf_tf.core.requests import (
+    GradientsAndLogits,
+    LogitsAndFeatures,
+    SurrogateGradient,
+    SurrogateLogits,
+)
+from prgf_tf.engine.batch_queue import Batch, BatchQueue, PendingRequest
 from prgf_tf.engine.episode import Differentiate, Episode, Observer, Serving
 from prgf_tf.engine.feeding import Feed, Task
 from prgf_tf.engine.labels import LabelEpisode
@@ -43,33 +48,33 @@ class Scheduler:
         self._sizes = sizes = choose_sizes(
             plan, device or DeviceOptions(), target.network.is_remote
         )
-        self._scores = self._target_lane(self._score, sizes.batch, sizes.xla)
-        self._lanes = [self._scores]
-        self._answers: dict[Lane, Callable[..., Any]] = {self._scores: lambda logits: logits}
+        self._scores = self._target_queue(self._score, sizes.batch, sizes.xla)
+        self._queues = [self._scores]
+        self._answers: dict[BatchQueue, Callable[..., Any]] = {self._scores: lambda logits: logits}
         if isinstance(plan.settings, WhiteBoxSettings):  # no other method gets at this gradient
             way = plan.settings.way
             model = surrogates[0] if way.twin else target
-            slopes = slope_graph(model, plan.shape, way.rewritten, way.layer)
-            self._slopes = self._target_lane(
+            slopes = target_gradient_graph(model, plan.shape, way.rewritten, way.layer)
+            self._slopes = self._target_queue(
                 lambda *request: slopes(*request, shortcut=way.shortcut)[:3],
                 sizes.gradient_batch,
                 few_sizes=True,
             )
-            self._lanes.append(self._slopes)
+            self._queues.append(self._slopes)
             self._answers[self._slopes] = lambda *answer: answer
         elif surrogates:
             is_jpeg, softness = plan.traits.defence == "jpeg", plan.softness
             guides = gradient_graph(surrogates, plan.shape, is_jpeg, softness)
-            self._gradients = Lane(guides, sizes.gradient_batch)
-            self._opinions = Lane(guides.opinions, sizes.gradient_batch)
-            self._lanes[:0] = self._gradients, self._opinions
-            self._answers |= {self._gradients: Gradients, self._opinions: Opinions}
+            self._gradients = BatchQueue(guides, sizes.gradient_batch)
+            self._logits = BatchQueue(guides.logits, sizes.gradient_batch)
+            self._queues[:0] = self._gradients, self._logits
+            self._answers |= {self._gradients: GradientsAndLogits, self._logits: LogitsAndFeatures}
         # A graph runs in a thread while the methods prepare the next batch. Users' own functions
         # stay on the calling thread, and so does everything while an observer calls the target.
         overlap = target.network.is_graph and observer is None
         self._width = sizes.batches_in_flight if overlap else 1
         self._threads = ThreadPoolExecutor(sizes.threads) if overlap else None
-        self._in_flight: deque[tuple[Lane, Batch, Future[Columns]]] = deque()
+        self._in_flight: deque[tuple[BatchQueue, Batch, Future[Columns]]] = deque()
         self._finished: list[Result] = []
         self._active = 0
         self.gradients_taken = 0
@@ -110,9 +115,9 @@ class Scheduler:
         """Completes one batch, unless results are already waiting, and returns the results."""
         if not self._finished:
             self._fill_free_threads()
-            lane, batch, future = self._in_flight.popleft()
-            for ticket in lane.deliver(batch, future.result()):
-                self._resume(ticket.owner, self._answers[lane](*ticket.answer()))
+            queue, batch, future = self._in_flight.popleft()
+            for pending in queue.deliver(batch, future.result()):
+                self._resume(pending.owner, self._answers[queue](*pending.answer()))
                 self._queue_full_batches()
         finished, self._finished = self._finished, []
         return finished
@@ -123,29 +128,29 @@ class Scheduler:
 
     def _queue_full_batches(self) -> None:
         """At once, so that the threads have work while the methods take their time."""
-        for lane in self._lanes:
-            while self._threads and lane.is_full:
-                self._start(lane, lane.batch_size)
+        for queue in self._queues:
+            while self._threads and queue.is_full:
+                self._start(queue, queue.batch_size)
 
     def _fill_free_threads(self) -> None:
         """Shares out what is waiting. It goes by counts, not by the clock, so that runs repeat."""
         while (free := self._width - len(self._in_flight)) > 0:
             fewest = _SMALLEST_SHARE if self._in_flight else 1
-            ready = [lane for lane in self._lanes if lane.waiting_rows >= fewest]
+            ready = [queue for queue in self._queues if queue.waiting_rows >= fewest]
             if not ready:
                 return
-            lane = next((lane for lane in ready if lane.is_full), ready[0])
-            share = lane.waiting_rows // free
-            self._start(lane, share if share >= _SMALLEST_SHARE else lane.waiting_rows)
+            queue = next((queue for queue in ready if queue.is_full), ready[0])
+            share = queue.waiting_rows // free
+            self._start(queue, share if share >= _SMALLEST_SHARE else queue.waiting_rows)
 
-    def _start(self, lane: Lane, rows: int) -> None:
-        batch = lane.take(rows)
+    def _start(self, queue: BatchQueue, rows: int) -> None:
+        batch = queue.take(rows)
         if self._threads:
-            future = self._threads.submit(lane.run, batch)
+            future = self._threads.submit(queue.run, batch)
         else:
             future = Future()
-            future.set_result(lane.run(batch))
-        self._in_flight.append((lane, batch, future))
+            future.set_result(queue.run(batch))
+        self._in_flight.append((queue, batch, future))
 
     def _resume(self, episode: Serving[Result], answer: Any) -> None:
         try:
@@ -154,22 +159,24 @@ class Scheduler:
             self._finished.append(stop.value)
             self._active -= 1
             return
-        if isinstance(request, Gradient):
+        if isinstance(request, SurrogateGradient):
             self.gradients_taken += len(request.weights)
-            self._gradients.add(Ticket(episode, tuple(vars(request).values())))
+            self._gradients.add(PendingRequest(episode, tuple(vars(request).values())))
             return
-        if isinstance(request, Opinion):
-            self._opinions.add(Ticket(episode, (request.points,)))
+        if isinstance(request, SurrogateLogits):
+            self._logits.add(PendingRequest(episode, (request.points,)))
             return
         if isinstance(request, Differentiate):
-            lane, columns = self._slopes, tuple(vars(request.slope).values())
+            queue, columns = self._slopes, tuple(vars(request.slope).values())
         else:
-            lane, columns = self._scores, (request.points,)
+            queue, columns = self._scores, (request.points,)
         if self._plan.traits.randomised:
             columns += (np.tile(request.seed, (columns[0].shape[0], 1)),)
-        lane.add(Ticket(episode, columns))
+        queue.add(PendingRequest(episode, columns))
 
-    def _target_lane(self, evaluate: Callable[..., Columns], size: int, few_sizes: bool) -> Lane:
+    def _target_queue(
+        self, evaluate: Callable[..., Columns], size: int, few_sizes: bool
+    ) -> BatchQueue:
         """A randomised defence gets one request at a time, with its seed in the last column.
 
         `few_sizes` of batch are for kernels that are prepared anew for each.
@@ -180,8 +187,8 @@ class Scheduler:
             return evaluate(*columns[:-1])
 
         if self._plan.traits.randomised:
-            return Lane(reseeded, size, one_ticket_a_batch=True)
-        return Lane(evaluate, size, powers_of_two=few_sizes)
+            return BatchQueue(reseeded, size, one_request_a_batch=True)
+        return BatchQueue(evaluate, size, powers_of_two=few_sizes)
 
     def _score(self, points: Array) -> Columns:
         reshape = np.reshape if isinstance(points, np.ndarray) else tf.reshape

@@ -7,7 +7,14 @@ import numpy as np
 from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK, WhiteBoxSettings
 from prgf_tf.core.graphs import Array
 from prgf_tf.core.objective import Goal
-from prgf_tf.core.requests import Asking, Claim, Evaluation, Problem, Slope, Tally
+from prgf_tf.core.requests import (
+    Asking,
+    Evaluation,
+    Problem,
+    SampleAccuracy,
+    TargetGradient,
+    Verify,
+)
 from prgf_tf.engine.episode import Differentiate, Episode, Serving
 from prgf_tf.reports.draws import are_enough
 from prgf_tf.settings import is_within
@@ -30,14 +37,14 @@ class WhiteBoxEpisode(Episode):
             except StopIteration as stop:
                 self._details = stop.value
                 return nearest, nearest is not problem.start
-            if isinstance(request, Slope):
+            if isinstance(request, TargetGradient):
                 self._queries += len(request.points)
                 self._evaluations += 0 if self._settings.way.twin else len(request.points)
                 self._calls += 1
                 answer = yield Differentiate(request, (self._noise.key, self._calls))
-            elif isinstance(request, Tally):
+            elif isinstance(request, SampleAccuracy):
                 answer = yield from self._share_right(problem.goal, request.point)
-            elif isinstance(request, Claim):
+            elif isinstance(request, Verify):
                 example = yield from self._verified(problem, request.point)
                 answer = example is not None
                 if example and (length := problem.ball.distance(request.point[0])) < distance:

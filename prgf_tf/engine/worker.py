@@ -18,11 +18,11 @@ from prgf_tf.loading.load import Recipe
 from prgf_tf.reports.result import Result
 from prgf_tf.settings import Plan
 
-_SHIFT_SECONDS = 0.3  # how long a worker runs before it reports
+_REPORT_SECONDS = 0.3  # how long a worker runs before it reports
 
 
 @dataclass(frozen=True)
-class Shift:
+class WorkerReport:
     """What has happened since the worker last reported."""
 
     results: list[Result]
@@ -53,17 +53,17 @@ class Worker:
     def ready(self) -> int:
         return os.getpid()
 
-    def work(self, assignment: Assignment, tasks: list[Task]) -> Shift:
+    def work(self, assignment: Assignment, tasks: list[Task]) -> WorkerReport:
         """Takes on `tasks`, beside those that it has."""
         if assignment.number != self._number:
             self._begin(assignment)
         for task in tasks:
             self._scheduler.admit(task)
-        results, deadline = [], time.monotonic() + _SHIFT_SECONDS
+        results, deadline = [], time.monotonic() + _REPORT_SECONDS
         while self._scheduler.is_busy and time.monotonic() < deadline:
             results += self._scheduler.advance()
         previous, self._reported = self._reported, self._target.evaluations
-        return Shift(results, self._reported - previous, self._scheduler.xla_failure)
+        return WorkerReport(results, self._reported - previous, self._scheduler.xla_failure)
 
     def _begin(self, assignment: Assignment) -> None:
         if self._number >= 0:

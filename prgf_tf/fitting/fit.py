@@ -1,4 +1,4 @@
-"""Asks the target about the lessons, and fits a head for each backbone that needs one."""
+"""Asks the target about the training images, and fits a head for each backbone that needs one."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import converted
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.fitting.head import Head, fit_head
-from prgf_tf.fitting.training_images import Lessons
+from prgf_tf.fitting.training_images import TrainingImages
 from prgf_tf.settings import Shape
 
 _BATCH = 4
@@ -58,25 +58,25 @@ class Fitting:
         sees_labels: bool,
     ) -> None:
         self._target, self.backbones, self._shape = target, backbones, shape
-        self.lessons = Lessons(dataset, shape, target.framing)
+        self.training_images = TrainingImages(dataset, shape, target.framing)
         self.fits: dict[Classifier, Fit] = {}
         self.evaluations, self._sees_labels = 0, sees_labels
 
     def finish(self, heartbeat: Callable[[], None] = lambda: None) -> dict[Classifier, Fit]:
         """`heartbeat` is called between batches, and may raise."""
-        waiting = [_Pupil(b, self._shape) for b in self.backbones if b not in self.fits]
-        lessons, asked = iter(self.lessons), 0
-        while waiting and (batch := list(itertools.islice(lessons, _BATCH))):
+        waiting = [HeadState(b, self._shape) for b in self.backbones if b not in self.fits]
+        training_images, asked = iter(self.training_images), 0
+        while waiting and (batch := list(itertools.islice(training_images, _BATCH))):
             heartbeat()
             sources, images = map(np.array, zip(*batch, strict=True))
             logits, asked = self._ask(images, asked), asked + len(batch)
-            for pupil in waiting:
-                pupil.see(images, logits, sources)
-                if asked in _LOOKS and (fit := pupil.early_fit()):
-                    self.fits[pupil.backbone] = fit
-            waiting = [pupil for pupil in waiting if pupil.backbone not in self.fits]
-        for pupil in waiting:
-            self.fits[pupil.backbone] = pupil.fit(self._target.num_classes)
+            for state in waiting:
+                state.see(images, logits, sources)
+                if asked in _LOOKS and (fit := state.early_fit()):
+                    self.fits[state.backbone] = fit
+            waiting = [state for state in waiting if state.backbone not in self.fits]
+        for state in waiting:
+            self.fits[state.backbone] = state.fit(self._target.num_classes)
         return self.fits
 
     def as_record(self) -> dict[str, Any] | None:
@@ -97,7 +97,7 @@ class Fitting:
         return logits
 
 
-class _Pupil:
+class HeadState:
     """One backbone's rows."""
 
     def __init__(self, backbone: Classifier, shape: Shape) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from prgf_tf.core.requests import Evaluation, Gradient, Opinion
+from prgf_tf.core.requests import Evaluation, SurrogateGradient, SurrogateLogits
 from prgf_tf.fitting.head import Head
 
 _MEMORY = 48  # differences
@@ -20,7 +20,7 @@ _MOST_UNSEEN = 4  # queries that wait for the backbones; older ones are passed o
 _NOISE = 0.3  # of a difference's variance is not linear in the features
 
 
-class Tutor:
+class HeadUpdater:
     """It stands between a method and the surrogates, and the method knows nothing of it."""
 
     def __init__(self, heads: Sequence[Head], start: Evaluation) -> None:
@@ -35,17 +35,21 @@ class Tutor:
             self._unseen.append(evaluation)
             self._latest = evaluation.logits
 
-    def serve(self, request: Gradient | Opinion) -> Generator[Gradient | Opinion, Any, Any]:
+    def serve(
+        self, request: SurrogateGradient | SurrogateLogits
+    ) -> Generator[SurrogateGradient | SurrogateLogits, Any, Any]:
         if not self._heads:
             return (yield request)
-        if isinstance(request, Opinion):
+        if isinstance(request, SurrogateLogits):
             answer = yield request
             for point, features in zip(np.asarray(request.points), answer.features, strict=True):
                 if self._unseen and np.array_equal(point, self._unseen[0].point[0]):
                     self._learn(features, self._unseen.popleft().logits)
             return answer
         if self._unseen:
-            yield from self.serve(Opinion(np.concatenate([each.point for each in self._unseen])))
+            yield from self.serve(
+                SurrogateLogits(np.concatenate([each.point for each in self._unseen]))
+            )
         return (yield replace(request, leaning=self._leaning(request)))
 
     def _learn(self, features: np.ndarray, logits: np.ndarray) -> None:
@@ -57,7 +61,7 @@ class Tutor:
             self._changes.append((change, doubt, logits - self._last_row[1] - expected))
         self._last_row = features, logits
 
-    def _leaning(self, request: Gradient) -> np.ndarray:
+    def _leaning(self, request: SurrogateGradient) -> np.ndarray:
         """What the corrected heads add to the request's weights on the features."""
         rivals = softmax(request.sharpness * (self._latest + request.offsets), axis=1)
         weights = request.weights + request.pull * rivals

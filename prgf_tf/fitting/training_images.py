@@ -16,7 +16,7 @@ _FEWEST_ROWS, _ROWS_AN_IMAGE = 64, 16
 _SMALLEST_CROP, _LARGEST_CROP = 0.35, 0.8  # of the side
 
 
-class Lessons:
+class TrainingImages:
     """They depend on neither the seed nor the order of the images."""
 
     def __init__(self, dataset: Dataset, shape: Shape, framing: Framing) -> None:

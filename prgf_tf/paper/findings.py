@@ -22,7 +22,7 @@ FEWEST_IMAGES = 10  # below that, a bootstrap interval is far too narrow
 
 
 @dataclass(frozen=True, kw_only=True)
-class Finding:
+class ClaimVerdict:
     """One comparison. The paper claims that `method` costs less than `against`."""
 
     finding: str
@@ -45,7 +45,7 @@ class Finding:
     verdict: str
 
 
-def judge(finished: tables.Finished) -> list[Finding]:
+def judge(finished: tables.Finished) -> list[ClaimVerdict]:
     """Every comparison that the finished cells allow."""
     names_surrogates = len({cell.surrogates for cell, _ in finished if cell.surrogates}) > 1
     return [
@@ -58,7 +58,7 @@ def judge(finished: tables.Finished) -> list[Finding]:
 
 def _compare(
     claim: str, winner: tuple[Cell, Run], loser: tuple[Cell, Run], names_surrogates: bool
-) -> Finding:
+) -> ClaimVerdict:
     def title(cell: Cell) -> str:
         guides = " + ".join(map(short_name, cell.surrogates))
         return f"{cell.title} ({guides})" if names_surrogates and guides else cell.title
@@ -68,7 +68,7 @@ def _compare(
     pairs = [(cost(a, budget), cost(b, budget)) for a, b in attacked_by_both(run, other_run)]
     ours, theirs = (sum(costs) / len(pairs) for costs in zip(*pairs, strict=True))
     low, high = bootstrap_interval([a - b for a, b in pairs]) or (0, 0)
-    return Finding(
+    return ClaimVerdict(
         finding=claim,
         target=short_name(cell.target),
         row=cell.row,
@@ -98,7 +98,7 @@ def _verdict(images: int, low: float, high: float) -> str:
     return "reversed" if low > 0 else "not shown"
 
 
-def tally(findings: Sequence[Finding]) -> list[str]:
+def tally(findings: Sequence[ClaimVerdict]) -> list[str]:
     """A line for each claim."""
     lines = []
     for claim, group in itertools.groupby(findings, lambda each: each.finding):
@@ -108,7 +108,7 @@ def tally(findings: Sequence[Finding]) -> list[str]:
     return lines or ["These rows test none of the paper's findings."]
 
 
-def rows(findings: Sequence[Finding]) -> list[list[str]]:
+def rows(findings: Sequence[ClaimVerdict]) -> list[list[str]]:
     def signed(value: float) -> str:
         return ("+" if value > 0 else "-" if value < 0 else "") + queries(abs(value))
 
@@ -138,7 +138,7 @@ _LEGEND = (
 
 def write_findings(
     stem: Path, table: int, finished: tables.Finished, other_models: bool
-) -> list[Finding]:
+) -> list[ClaimVerdict]:
     findings = judge(finished)
     caption = [*tables.caption(table, finished, other_models, _LEGEND), *tally(findings)]
     write_formats(stem, caption, HEADERS, rows(findings), [asdict(each) for each in findings])

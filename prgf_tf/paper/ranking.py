@@ -23,7 +23,7 @@ HEADERS = ("norm", "method", "cost (95% interval)", "median", "success", "second
 
 
 @dataclass(frozen=True)
-class Standing:
+class MethodCost:
     norm: str
     method: str
     runs: list[Run]  # one a seed
@@ -61,8 +61,8 @@ def measure(
     surrogates: Sequence[str],
     variants: Mapping[tuple[str, str], Settings],
     seeds: int,
-) -> list[Standing]:
-    standings = []
+) -> list[MethodCost]:
+    entries = []
     for (norm, name), settings in variants.items():
         runs = [
             laboratory.run(
@@ -70,30 +70,28 @@ def measure(
             )
             for s in range(seeds)
         ]
-        standings.append(Standing(norm, name, runs))
-        if not standings[-1].attacked:
+        entries.append(MethodCost(norm, name, runs))
+        if not entries[-1].attacked:
             raise InputError("; ".join(runs[0].summary["warnings"]))
-    return standings
+    return entries
 
 
-def write(folder: Path, standings: list[Standing]) -> None:
+def write(folder: Path, entries: list[MethodCost]) -> None:
     from prgf_tf.paper.figures import success_by_queries
 
-    settings = max(
-        (s.runs[0].summary["settings"] for s in standings), key=lambda s: s["surrogates"]
-    )
+    settings = max((s.runs[0].summary["settings"] for s in entries), key=lambda s: s["surrogates"])
     guides = ", ".join(map(short_name, settings["surrogates"])) or "none"
     title = (
         f"Target {short_name(settings['model'])}, surrogates {guides}; "
-        f"{standings[0].runs[0].summary['attacked']} images; seeds: {len(standings[0].runs)}"
+        f"{entries[0].runs[0].summary['attacked']} images; seeds: {len(entries[0].runs)}"
     )
-    rows = [standing.row() for standing in standings]
+    rows = [entry.row() for entry in entries]
     write_output(folder / "ranking.md", formats.markdown([title], HEADERS, rows))
     curves: dict[str, dict[str, list[Result]]] = {}
-    for standing in standings:
-        curves.setdefault(standing.norm, {})[standing.method] = standing.attacked
+    for entry in entries:
+        curves.setdefault(entry.norm, {})[entry.method] = entry.attacked
     success_by_queries(folder / "curves.png", title, curves, settings["max_queries"])
-    records = [standing.record() for standing in standings]
+    records = [entry.record() for entry in entries]
     for record in records:
         record["cost_low"], record["cost_high"] = record.pop("cost_interval")
     write_output(folder / "ranking.csv", formats.comma_separated(records))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from prgf_tf.core.requests import Asking, Gradient, Opinion, Problem
+from prgf_tf.core.requests import Asking, Problem, SurrogateGradient, SurrogateLogits
 from prgf_tf.priors.sphere import Sphere, unit
 from prgf_tf.priors.views import Views
 
@@ -67,7 +67,7 @@ class Guides:
         self,
         sphere: Sphere,
         position: np.ndarray,
-        request: Callable[[np.ndarray], Gradient],
+        request: Callable[[np.ndarray], SurrogateGradient],
         steps: int,
         length: float,
     ) -> Asking[np.ndarray]:
@@ -80,7 +80,7 @@ class Guides:
         return position
 
     def gradients(
-        self, image: np.ndarray, count: int, request: Callable[[np.ndarray], Gradient]
+        self, image: np.ndarray, count: int, request: Callable[[np.ndarray], SurrogateGradient]
     ) -> Asking[np.ndarray]:
         """[view, surrogate, pixel]; the most trusted surrogate's have unit length."""
         gradients = yield from self._on_views(image, count, request)
@@ -91,12 +91,14 @@ class Guides:
 
     def class_gradients(self, image: np.ndarray, rows: np.ndarray) -> Asking[np.ndarray]:
         """The gradient of each `row · logits`, averaged over the surrogates by their trust."""
-        values = yield from self._on_views(image, len(rows), lambda p: Gradient.linear(p, rows))
+        values = yield from self._on_views(
+            image, len(rows), lambda p: SurrogateGradient.linear(p, rows)
+        )
         weights = (self.trust + 0.05) / (self.trust + 0.05).sum()
         return weights.astype(np.float32) @ values
 
     def _on_views(
-        self, image: np.ndarray, count: int, request: Callable[[np.ndarray], Gradient]
+        self, image: np.ndarray, count: int, request: Callable[[np.ndarray], SurrogateGradient]
     ) -> Asking[np.ndarray]:
         if not self.uses_views:
             return np.asarray((yield request(np.tile(image, (count, 1)))).values)
@@ -116,7 +118,7 @@ class Guides:
             self._evidence = _FORGETTING * self._evidence + 1
 
     def _logits(self, images: np.ndarray) -> Asking[np.ndarray]:
-        return (yield Opinion(images)).logits
+        return (yield SurrogateLogits(images)).logits
 
     def _centred(self, change: np.ndarray) -> np.ndarray:
         leading = change[..., self._leading]

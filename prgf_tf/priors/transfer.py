@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.core.graphs import Array, graph, unit_scaled
-from prgf_tf.core.requests import Asking, Gradient, Gradients, Problem
+from prgf_tf.core.requests import Asking, GradientsAndLogits, Problem, SurrogateGradient
 from prgf_tf.priors import multi_surrogate
 from prgf_tf.priors.probing import Prober
 
@@ -20,15 +20,15 @@ def _only_gradient(values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     return unit_scaled(values[0]), tf.reduce_any(values != 0)
 
 
-def loss_gradient(problem: Problem, points: Array) -> Gradient:
+def loss_gradient(problem: Problem, points: Array) -> SurrogateGradient:
     """Asks for the direction of the gradient of the attack's own loss."""
     sharpness = 1.0 if problem.plan.loss == "ce" else _HARD_MAXIMUM
-    return Gradient.of_goal(points, problem.goal, np.zeros(problem.classes), sharpness)
+    return SurrogateGradient.of_goal(points, problem.goal, np.zeros(problem.classes), sharpness)
 
 
 def transfer_gradient(problem: Problem, prober: Prober) -> Asking[Array | None]:
     """v at the prober's point, or None where the surrogates have no gradient there."""
-    answer: Gradients = yield loss_gradient(problem, prober.center.point)
+    answer: GradientsAndLogits = yield loss_gradient(problem, prober.center.point)
     if answer.logits.shape[1] == 1:
         prior, is_nonzero = _only_gradient(answer.values)
         return prior if is_nonzero else None
@@ -43,7 +43,7 @@ def norm_from_slopes(slopes: np.ndarray, dim: int) -> float:
 
 
 @dataclass(frozen=True)
-class Fit:
+class PriorFit:
     """A prior that points uphill, its cosine α with the true gradient, and A²."""
 
     prior: Array
@@ -60,7 +60,7 @@ class FitEstimator:
         self._norm: float | None = None
         self._a_squared = 1.0
 
-    def measure(self, prior: Array) -> Asking[Fit]:
+    def measure(self, prior: Array) -> Asking[PriorFit]:
         step = self._prober.step
         if self._norm is None or step == 3 or step % 10 == 0:
             _, slopes = yield from self._prober.random_slopes(NORM_PROBES, whole_space=True)
@@ -69,7 +69,7 @@ class FitEstimator:
                 self._a_squared = yield from self._share_in_subspace(self._norm)
         (slope,) = yield from self._prober.responsive_slopes(prior)
         alpha = min(abs(slope) / max(self._norm, 1e-300), 1e6)
-        return Fit(-prior if slope < 0 else prior, alpha, self._a_squared)
+        return PriorFit(-prior if slope < 0 else prior, alpha, self._a_squared)
 
     def _share_in_subspace(self, norm: float) -> Asking[float]:
         gamma, sub_dim = self._plan.settings.gamma, self._prober.subspace.dim

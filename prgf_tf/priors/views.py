@@ -41,7 +41,7 @@ class Views:
         self.mirrors = [1]
 
     def draw(self, image: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Points and boxes, as `Gradient` has them."""
+        """Points and boxes, as `SurrogateGradient` has them."""
         if self._is_large:
             image = self._ball.center + self._reach * (image - self._ball.center)
         points = np.empty((count, len(image)), np.float32)

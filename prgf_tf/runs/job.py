@@ -102,7 +102,7 @@ class Job:
         if self.target.network.fingerprint:
             del identity["model"]
         if self._is_fitted:
-            identity["fitting_images"] = self.fitting.lessons.images.digests["images"]
+            identity["fitting_images"] = self.fitting.training_images.images.digests["images"]
         return identity | {
             "method_revision": method_revision(self.plan, bool(self.surrogates), self._is_fitted),
             "model_weights": _signature(self.target),

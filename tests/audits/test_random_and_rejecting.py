@@ -6,7 +6,7 @@ import tensorflow as tf
 from scipy.stats import norm as gaussian
 
 from prgf_tf import InputError, attack, audit, load_model
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.engine.runner import run_job
@@ -46,7 +46,9 @@ def test_the_random_defence_has_a_gradient_that_does_not_depend_on_other_images(
 
     def gradient(images):
         job, _ = job_from(model, images, None, None, (), options.for_checks(), False)
-        glance = AuditPlan.of(job, options).white_box_job("glance", Way(draws=2), [0.3])
+        glance = AuditPlan.of(job, options).white_box_job(
+            "glance", GradientStrategy(draws=2), [0.3]
+        )
         return run_job(glance).results[0].details["gradient"]
 
     assert gradient(IMAGES[:1]).any()

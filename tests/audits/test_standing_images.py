@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from prgf_tf import audit, load_model
 from prgf_tf.attacks.white_box import scout
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.second_opinion import SecondOpinions
@@ -58,7 +58,9 @@ def test_a_resnet_image_on_which_long_steps_oscillate(hub):
         model, SHARED / "data/imagenet" / name, None, 1, (), options.for_checks(), False
     )
     plan = AuditPlan.of(job, options)
-    (result,) = run_job(plan.white_box_job("scout", Way(is_brief=True), plan.ladder)).results
+    (result,) = run_job(
+        plan.white_box_job("scout", GradientStrategy(is_brief=True), plan.ladder)
+    ).results
     assert 0 < 255 * result.linf < 0.35  # plain PGD needs less than 0.5
 
 
@@ -73,7 +75,7 @@ def test_the_benchmarks_pgd_exposes_a_distance_that_is_too_large(target, tmp_pat
 
 
 def test_what_the_first_attack_misses_is_caught_and_casts_doubt(target, monkeypatch):
-    def idle(sight, anew):
+    def idle(oracle, anew):
         return {}
         yield
 
@@ -139,13 +141,13 @@ def test_a_gamma_curve_has_no_gradient_at_black_and_still_gets_its_figure(curved
 def test_one_hard_image_does_not_hold_the_figure_back(target, monkeypatch):
     seen, begun = [], []
 
-    def slow_at_first(sight, anew):
-        begun.append(sight)
+    def slow_at_first(oracle, anew):
+        begun.append(oracle)
         for _ in range(150 * (len(begun) == 1)):
-            yield from sight.look(sight.center[None], np.array([-1]), np.array([0.1]))
-        if sight is begun[0]:
+            yield from oracle.sample(oracle.center[None], np.array([-1]), np.array([0.1]))
+        if oracle is begun[0]:
             seen.append(len(begun))
-        yield from sight.claim(sight.center)
+        yield from oracle.verify(oracle.center)
         return {}
 
     monkeypatch.setattr(scout, "_by_rungs", slow_at_first)

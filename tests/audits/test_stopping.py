@@ -89,7 +89,7 @@ def test_a_slow_target_gets_batches_that_keep_the_limit(evaluations, monkeypatch
         sizes.append(len(images))
         return linear_logits(np.asarray(images))
 
-    monkeypatch.setattr(runner, "seconds_a_query", lambda *_: sizes.clear() or 1.0)
+    monkeypatch.setattr(runner, "time_query", lambda *_: sizes.clear() or 1.0)
     options = {"epsilons": [EPSILON / 8], "batch_size": 512, "checks": False}
     assert not audit(slow, IMAGES, LABELS, **options, time_limit=limit).summary["finished"]
     assert evaluations() < 1.1 * limit
@@ -220,7 +220,7 @@ def test_other_times_are_refused(limit):
 def test_a_tracks_first_slow_queries_do_not_upset_the_forecast():
     def left(spent, seconds):
         load = Workload(1000, 1, 50, spent=spent, seconds=seconds, begun=32)
-        return seconds_done_and_left([load], a_pass=0.001)[1]
+        return seconds_done_and_left([load], seconds_per_query=0.001)[1]
 
     assert left(0, 0) == pytest.approx(50)
     assert left(32, 5) == pytest.approx(50, rel=0.05)  # the surrogates took those five seconds

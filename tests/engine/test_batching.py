@@ -12,9 +12,9 @@ from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.core.requests import Gradient
+from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.engine.batch_queue import Lane
+from prgf_tf.engine.batch_queue import BatchQueue
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
@@ -39,14 +39,14 @@ def test_single_queries_of_many_images_share_batches():
 
 @pytest.mark.parametrize("method", ["square", "rgf"])
 def test_a_few_images_keep_two_batches_in_flight(method, target, monkeypatch):
-    meeting, calls, run = threading.Barrier(2, timeout=60), itertools.count(), Lane.run
+    meeting, calls, run = threading.Barrier(2, timeout=60), itertools.count(), BatchQueue.run
 
     def in_pairs(lane, batch):
         if next(calls) < 6:
             meeting.wait()  # breaks unless another batch runs beside this one
         return run(lane, batch)
 
-    monkeypatch.setattr(Lane, "run", in_pairs)
+    monkeypatch.setattr(BatchQueue, "run", in_pairs)
     monkeypatch.setattr("prgf_tf.classifiers.device.configure", lambda: False)
     done = attack(target, random_images(8), method=method, epsilon=0.9, max_queries=300)
     assert done.summary["attacked"] == 8
@@ -128,7 +128,9 @@ def test_a_surrogates_gradient_does_not_depend_on_its_batch():
     assert model.num_classes == 5
     differentiate = gradient_graph([model], (16, 16, 3), False)
     rng = np.random.default_rng(0)
-    request = vars(Gradient.linear(rng.random((16, 768), "f"), rng.normal(size=(16, 5)))).values()
+    request = vars(
+        SurrogateGradient.linear(rng.random((16, 768), "f"), rng.normal(size=(16, 5)))
+    ).values()
     together = differentiate(*request)[0]
     for count in range(1, 14):
         apart = differentiate(*(column[3 : 3 + count] for column in request))[0]

@@ -9,7 +9,7 @@ from PIL import Image
 
 from prgf_tf import Settings, attack, audit, evaluate, load_model
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.core.requests import Gradient
+from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.fitting.surrogate import with_heads
 from prgf_tf.loading import load
@@ -72,7 +72,7 @@ def test_the_fitted_gradient_is_near_the_targets(backbone, classes, shape, reply
         rival, label = np.argsort(logits)[-2:]
         lead = logits[rival] - logits[label]
     weights = np.eye(len(logits))[rival] - np.eye(len(logits))[label]
-    request = Gradient.linear(point.numpy().reshape(1, -1), weights)
+    request = SurrogateGradient.linear(point.numpy().reshape(1, -1), weights)
     fitted = with_heads(job.heads())
     leaning = np.zeros((1, len(fitted[0].head.weights)), "f")
     found, _ = gradient_graph(fitted, shape, False)(*[*vars(request).values()][:-1], leaning)

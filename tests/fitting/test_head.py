@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from prgf_tf.core.requests import Evaluation, Gradient, Opinion, Opinions
+from prgf_tf.core.requests import Evaluation, LogitsAndFeatures, SurrogateGradient, SurrogateLogits
 from prgf_tf.fitting.head import fit_head
-from prgf_tf.fitting.head_updater import Tutor
+from prgf_tf.fitting.head_updater import HeadUpdater
 
 ROWS = np.arange(200)
 
@@ -55,9 +55,9 @@ def test_an_attacks_queries_settle_what_the_fit_has_left_open(asks_itself):
 
     def served(request):
         asking = tutor.serve(request)
-        while isinstance(passed := asking.send(vars(served).pop("answer", None)), Opinion):
-            answer = Opinions(None, passed.points)
-            if isinstance(request, Opinion):
+        while isinstance(passed := asking.send(vars(served).pop("answer", None)), SurrogateLogits):
+            answer = LogitsAndFeatures(None, passed.points)
+            if isinstance(request, SurrogateLogits):
                 with pytest.raises(StopIteration):
                     asking.send(answer)
                 return None
@@ -65,11 +65,13 @@ def test_an_attacks_queries_settle_what_the_fit_has_left_open(asks_itself):
         return head.weights @ passed.weights[0] + passed.leaning[0]
 
     points, wanted = rng.normal(size=(40, 1, 8)), np.array([1.0, -1, 0])
-    tutor = Tutor([head], Evaluation(points[0], points[0, 0] @ truth, 0))
+    tutor = HeadUpdater([head], Evaluation(points[0], points[0, 0] @ truth, 0))
     errors = []
     for point in points:
         tutor.note(Evaluation(point, point[0] @ truth + rng.normal(), 0))
         if asks_itself:
-            served(Opinion(point))
-        errors.append(np.linalg.norm(served(Gradient.linear(point, wanted)) - truth @ wanted))
+            served(SurrogateLogits(point))
+        errors.append(
+            np.linalg.norm(served(SurrogateGradient.linear(point, wanted)) - truth @ wanted)
+        )
     assert errors[-1] < 0.1 * errors[0]

@@ -10,7 +10,7 @@ from safetensors.numpy import save
 
 from prgf_tf import InputError, attack, load_model
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.core.requests import Gradient
+from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.loading.export import export
 from tests import helpers
 from tests.helpers import FIXTURES, RESNET_18, checked, failed, needs_shared, random_images
@@ -33,7 +33,7 @@ def test_a_downloaded_model_has_its_librarys_logits_and_a_true_gradient(hub, nam
     (alone,) = model.logits(image)
     np.testing.assert_allclose(alone[:20], EXPECTED[name], atol=1e-3)
     assert model.card.class_names[1].startswith("goldfish")
-    request = Gradient.linear(image.reshape(1, -1).astype("f"), np.eye(1, 1000))
+    request = SurrogateGradient.linear(image.reshape(1, -1).astype("f"), np.eye(1, 1000))
     gradient = gradient_graph([model], (224, 224, 3), False)(*vars(request).values())[0].numpy()
     length = np.linalg.norm(gradient)
     step = 1e-3 * gradient.reshape(image.shape) / length

@@ -83,7 +83,7 @@ def test_a_is_estimated_as_in_appendix_c(monkeypatch):
     gradient = (weights @ [1, -1]).reshape(4, 2, 4, 3)
     a_squared = 6 * np.square(gradient.mean(axis=(1, 3))).sum() / np.square(gradient).sum()
     estimates, fit = [], transfer.Fit
-    monkeypatch.setattr(transfer, "Fit", lambda *args: estimates.append(args[2]) or fit(*args))
+    monkeypatch.setattr(transfer, "PriorFit", lambda *args: estimates.append(args[2]) or fit(*args))
     model = with_weights(weights, shape)
     options = {"dataprior": True, "dataprior_size": 4, "gamma": "estimate", "max_queries": 22}
     reports = first_steps(model, [model], random_images(80, shape=shape), **options)

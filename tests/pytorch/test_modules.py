@@ -7,7 +7,7 @@ import pytest
 
 from prgf_tf import InputError, attack, audit, load_model
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.core.requests import Gradient
+from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.loading.export import export
 from tests.helpers import linear_logits, linear_weights, smallest_radii
 from tests.pytorch.modules import BATCH, linear_module
@@ -42,7 +42,7 @@ def test_a_gradient_takes_one_forward_pass_even_of_a_module_that_changes_its_inp
     module = Counting(*linear_module()).eval()
     model = load_model(module, image_size=8)
     weights = np.random.default_rng(0).normal(size=(len(BATCH), model.num_classes))
-    request, module.calls = Gradient.linear(BATCH.reshape(len(BATCH), -1), weights), 0
+    request, module.calls = SurrogateGradient.linear(BATCH.reshape(len(BATCH), -1), weights), 0
     gradients, _ = gradient_graph([model], (8, 8, 3), False)(*vars(request).values())
     assert module.calls == 1
     np.testing.assert_allclose(gradients[:, 0], 2 * weights @ linear_weights().T, atol=1e-4)

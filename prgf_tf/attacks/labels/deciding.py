@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from prgf_tf.core.requests import Asking, Decide, Problem
+from prgf_tf.core.requests import Asking, Problem, QueryLabel
 
 
 def decide(problem: Problem, points: np.ndarray) -> Asking[tuple[np.ndarray, np.ndarray]]:
     """The target's classes, and whether each meets the goal."""
-    classes = yield Decide(points)
+    classes = yield QueryLabel(points)
     return classes, problem.goal.is_met_by(classes)
 
 

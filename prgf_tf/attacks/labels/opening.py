@@ -9,7 +9,7 @@ import numpy as np
 
 from prgf_tf.attacks.labels.patterns import Patterns
 from prgf_tf.attacks.labels.ray import Ray
-from prgf_tf.core.requests import Asking, Gradient, Problem
+from prgf_tf.core.requests import Asking, Problem, SurrogateGradient
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import Sphere, unit
 from prgf_tf.settings import is_large
@@ -45,12 +45,12 @@ class Opening:
         position = np.zeros_like(problem.ball.center)
         for rival in self._rivals(guides):
             request = partial(
-                Gradient.of_goal, goal=goal, offsets=0 * problem.start.logits, sharpness=1
+                SurrogateGradient.of_goal, goal=goal, offsets=0 * problem.start.logits, sharpness=1
             )
             if rival is not None:
                 weights = np.zeros(problem.classes)
                 weights[[rival, goal.label]] = 1, -1
-                request, position = partial(Gradient.linear, weights=weights), 0 * position
+                request, position = partial(SurrogateGradient.linear, weights=weights), 0 * position
             length = _LATER_STEP if position.any() else _FIRST_STEP
             position = yield from guides.ascend(sphere, position, request, steps, length)
             rays.append(Ray(problem, unit(position), problem.ball.radius))

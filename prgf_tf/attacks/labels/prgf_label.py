@@ -14,7 +14,7 @@ import numpy as np
 from prgf_tf.attacks.labels.opening import Opening
 from prgf_tf.attacks.labels.patterns import Patterns
 from prgf_tf.attacks.labels.ray import CORNER_GAIN, Ray
-from prgf_tf.core.requests import Asking, Gradient, Problem
+from prgf_tf.core.requests import Asking, Problem, SurrogateGradient
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import unit
 
@@ -102,6 +102,6 @@ class _Walk:
         weights /= math.sqrt(problem.classes)
         weights[[self._last_found.rival, problem.goal.label]] += 1, -1
         gradients = yield from self._guides.gradients(
-            self._ray.point.clip(0, 1), 1, lambda points: Gradient.linear(points, weights)
+            self._ray.point.clip(0, 1), 1, lambda points: SurrogateGradient.linear(points, weights)
         )
         return gradients[0].sum(axis=0)

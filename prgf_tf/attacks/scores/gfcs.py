@@ -5,7 +5,7 @@ Its paper is about ℓ2. For ℓ∞, the same search steps along the sign of eac
 
 import numpy as np
 
-from prgf_tf.core.requests import Asking, Evaluation, Gradient, Problem, Step
+from prgf_tf.core.requests import Asking, Evaluation, Problem, Step, SurrogateGradient
 from prgf_tf.priors.transfer import loss_gradient
 
 
@@ -20,23 +20,23 @@ def gfcs(problem: Problem) -> Asking[None]:
                 break
         while not moved:
             weights = rng.uniform(-1, 1, problem.classes)
-            gradients = yield from _gradients(Gradient.linear(point[None], weights))
+            gradients = yield from _gradients(SurrogateGradient.linear(point[None], weights))
             direction = gradients[rng.integers(len(gradients))]
             moved = yield from _try_both_ways(problem, point, current, direction)
         point, current = moved
 
 
-def _of_loss(problem: Problem, point: np.ndarray, logits: np.ndarray) -> Gradient:
+def _of_loss(problem: Problem, point: np.ndarray, logits: np.ndarray) -> SurrogateGradient:
     """The surrogate's own cross-entropy toward a class, or its margin to the target's rival."""
     goal = problem.goal
     if goal.target_class is not None and goal.loss_name == "ce":
         return loss_gradient(problem, point[None])
     weights = np.zeros(len(logits))
     weights[[goal.rival(logits), goal.anchor]] = goal.sign, -goal.sign
-    return Gradient.linear(point[None], weights)
+    return SurrogateGradient.linear(point[None], weights)
 
 
-def _gradients(request: Gradient) -> Asking[np.ndarray]:
+def _gradients(request: SurrogateGradient) -> Asking[np.ndarray]:
     return np.asarray((yield request).values)[0]
 
 

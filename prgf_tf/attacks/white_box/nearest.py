@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.oracle import ANY_CLASS, Look, Sight, unit
+from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle, GradientSample, unit
 from prgf_tf.attacks.white_box.rivals import Rivals
 from prgf_tf.core.requests import Asking
 
@@ -41,109 +41,113 @@ _OVERSHOOT = 0.05  # of the most change, lest a point creep up on the boundary w
 _Starts = tuple[np.ndarray, np.ndarray, np.ndarray]  # places among the rivals, points and radii
 
 
-def find_nearest(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
+def find_nearest(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[None]:
     """After an attack at `epsilon`: short searches toward a few rivals, then a long one."""
-    starts = yield from _starts(sight, rivals, epsilon, _FIELD)
-    best = yield from _track(sight, rivals, starts, _SHORT)
-    yield from _track(sight, rivals, best, _LONG)
+    starts = yield from _starts(oracle, rivals, epsilon, _FIELD)
+    best = yield from _track(oracle, rivals, starts, _SHORT)
+    yield from _track(oracle, rivals, best, _LONG)
 
 
-def find_from_clean(sight: Sight, rivals: Rivals) -> Asking[None]:
+def find_from_clean(oracle: GradientOracle, rivals: Rivals) -> Asking[None]:
     """After an attack has stalled. A ball that begins small keeps the steps short."""
     best = yield from _track(
-        sight, rivals, (yield from _clean_starts(sight, rivals, _FIELD)), _SHORT
+        oracle, rivals, (yield from _clean_starts(oracle, rivals, _FIELD)), _SHORT
     )
-    yield from _track(sight, rivals, best, _MIDDLING)
+    yield from _track(oracle, rivals, best, _MIDDLING)
 
 
-def find_briefly(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[None]:
+def find_briefly(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[None]:
     """Rivals drop out early, and it goes on only while it gains, as where the model bends."""
-    starts = yield from _starts(sight, rivals, epsilon, _BRIEF_FIELD)
-    best, pass_ = (yield from _track(sight, rivals, starts, _BRIEF)), _POLISH
+    starts = yield from _starts(oracle, rivals, epsilon, _BRIEF_FIELD)
+    best, pass_ = (yield from _track(oracle, rivals, starts, _BRIEF)), _POLISH
     for _ in range(_MOST_PASSES):
-        before = sight.closest
-        best = yield from _track(sight, rivals, best, pass_)
-        if sight.closest < _FAR_OFF * before:
+        before = oracle.closest
+        best = yield from _track(oracle, rivals, best, pass_)
+        if oracle.closest < _FAR_OFF * before:
             pass_ = _MIDDLING._replace(boldness=1)
-        elif sight.closest < _SETTLED * before and pass_ is _POLISH:
+        elif oracle.closest < _SETTLED * before and pass_ is _POLISH:
             pass_ = _MIDDLING
         else:
             break
-    rungs = sight.settings.rungs
-    if any(not sight.is_fooled_at(e) and sight.closest < _NEAR_MISS * e for e in rungs):
-        yield from _track(sight, rivals, best, _LONG)
+    rungs = oracle.settings.rungs
+    if any(not oracle.is_fooled_at(e) and oracle.closest < _NEAR_MISS * e for e in rungs):
+        yield from _track(oracle, rivals, best, _LONG)
 
 
-def find_roughly(sight: Sight, rivals: Rivals) -> Asking[None]:
+def find_roughly(oracle: GradientOracle, rivals: Rivals) -> Asking[None]:
     """By the gradient alone, toward a single rival."""
-    radii = np.minimum((yield from linear_distances(sight, rivals)), sight.settings.rungs[-1])
-    yield from _track(sight, rivals, (np.array([0]), sight.center[None], radii), _SHORT)
+    radii = np.minimum((yield from linear_distances(oracle, rivals)), oracle.settings.rungs[-1])
+    yield from _track(oracle, rivals, (np.array([0]), oracle.center[None], radii), _SHORT)
 
 
-def linear_distances(sight: Sight, rivals: Rivals) -> Asking[np.ndarray]:
+def linear_distances(oracle: GradientOracle, rivals: Rivals) -> Asking[np.ndarray]:
     """The distances that a linear model would have."""
-    radii = np.full(len(rivals.classes), min(sight.closest, sight.settings.rungs[-1]))
+    radii = np.full(len(rivals.classes), min(oracle.closest, oracle.settings.rungs[-1]))
     if rivals.at_clean is None:
-        points = np.tile(sight.center, (len(radii), 1))
-        rivals.at_clean = yield from sight.look(points, rivals.classes, radii, _SHORT.softness)
-    return np.maximum(rivals.gaps / np.maximum(sight.rates(rivals.at_clean), 1e-30), 1e-3 * radii)
+        points = np.tile(oracle.center, (len(radii), 1))
+        rivals.at_clean = yield from oracle.sample(points, rivals.classes, radii, _SHORT.softness)
+    return np.maximum(rivals.gaps / np.maximum(oracle.rates(rivals.at_clean), 1e-30), 1e-3 * radii)
 
 
-def _starts(sight: Sight, rivals: Rivals, epsilon: float, field: _Field) -> Asking[_Starts]:
-    if sight.is_fooled_at(epsilon):
-        return (yield from _clean_starts(sight, rivals, field))
+def _starts(
+    oracle: GradientOracle, rivals: Rivals, epsilon: float, field: _Field
+) -> Asking[_Starts]:
+    if oracle.is_fooled_at(epsilon):
+        return (yield from _clean_starts(oracle, rivals, field))
     chosen = rivals.closest(field.most)
     return chosen, rivals.points[chosen], np.full(len(chosen), epsilon)
 
 
-def _clean_starts(sight: Sight, rivals: Rivals, field: _Field) -> Asking[_Starts]:
-    limit = min(sight.closest, sight.settings.rungs[-1])
-    radii = np.minimum((yield from linear_distances(sight, rivals)), limit)
+def _clean_starts(oracle: GradientOracle, rivals: Rivals, field: _Field) -> Asking[_Starts]:
+    limit = min(oracle.closest, oracle.settings.rungs[-1])
+    radii = np.minimum((yield from linear_distances(oracle, rivals)), limit)
     is_any = rivals.classes == ANY_CLASS
     chosen = np.lexsort((-rivals.closeness, radii, ~is_any))[: field.most]
     chosen = chosen[is_any[chosen] | (radii[chosen] <= field.within * radii[~is_any].min())]
-    return chosen, np.tile(sight.center, (len(chosen), 1)), _FIRST_RADIUS * radii[chosen]
+    return chosen, np.tile(oracle.center, (len(chosen), 1)), _FIRST_RADIUS * radii[chosen]
 
 
-def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Asking[_Starts]:
+def _track(
+    oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: _Pass
+) -> Asking[_Starts]:
     """Claims the nearest example met, and returns it; or else the last point of least radius.
 
     A step that brings far less than its gradient promised was too long. The next is shorter, and
     the radius is not blamed for it, or the two would drive each other up.
     """
     (chosen, points, radii), (steps, boldness, reach, softness, lag) = starts, pass_
-    limit = sight.problem.ball.epsilon
+    limit = oracle.problem.ball.epsilon
     met: list[tuple[float, int, np.ndarray]] = []
     step = growing = 0
     directions, trust = np.zeros_like(points), np.ones(len(chosen))
     hoped = np.full(len(chosen), -np.inf)
     while step < steps:
         fading, classes, gaps = (1 - step / steps) ** 2, rivals.classes[chosen], rivals.gaps[chosen]
-        if rivals.at_clean and not (step or growing or sight.distances(points).any()):
-            look = rivals.at_clean.rows(chosen)
+        if rivals.at_clean and not (step or growing or oracle.distances(points).any()):
+            sample = rivals.at_clean.rows(chosen)
         else:
-            look = yield from sight.look(points, classes, radii, softness * fading)
-        distances, leads = sight.distances(look.points), look.leads_of(classes)
+            sample = yield from oracle.sample(points, classes, radii, softness * fading)
+        distances, leads = oracle.distances(sample.points), sample.leads_of(classes)
         met += [
-            (distances[i], chosen[i], look.points[i]) for i in np.flatnonzero(look.is_clear_win)
+            (distances[i], chosen[i], sample.points[i]) for i in np.flatnonzero(sample.is_clear_win)
         ]
         if met or boldness < 1 or growing == _GROWING_STEPS:
             step, most = step + 1, 1 + _LEAST_CHANGE + _MOST_CHANGE * boldness * fading
         else:
             growing, most = growing + 1, _MOST_GROWTH
-        factors = _factors(sight, look, rivals, chosen, most)
-        was_too_long = (leads < hoped) & (trust > _LEAST_TRUST) & (not sight.way.has_steps)
+        factors = _factors(oracle, sample, rivals, chosen, most)
+        was_too_long = (leads < hoped) & (trust > _LEAST_TRUST) & (not oracle.way.has_steps)
         trust = np.where(was_too_long, _LESS_TRUST * trust, trust)
         factors = np.where(was_too_long & (not met), np.minimum(factors, _SLOW_GROWTH), factors)
-        factors = np.minimum(np.where(sight.distances(points) > 0, factors, 1), limit / radii)
+        factors = np.minimum(np.where(oracle.distances(points) > 0, factors, 1), limit / radii)
         radii = radii * factors
-        scaled = (sight.center + factors[:, None] * (points - sight.center)).astype(np.float32)
-        directions = _MOMENTUM * directions + unit(look.gradients)
-        points = sight.step(scaled, directions, reach * np.minimum(fading, trust) * radii, radii)
-        promised = np.einsum("ij,ij->i", look.gradients, points - look.points)
+        scaled = (oracle.center + factors[:, None] * (points - oracle.center)).astype(np.float32)
+        directions = _MOMENTUM * directions + unit(sample.gradients)
+        points = oracle.step(scaled, directions, reach * np.minimum(fading, trust) * radii, radii)
+        promised = np.einsum("ij,ij->i", sample.gradients, points - sample.points)
         hoped = np.where(promised > 0, leads + _LEAST_DELIVERED * promised, -np.inf)
         if np.isfinite(lag) and distances.all():
-            guesses = distances * _to_boundary(leads - look.slack, gaps)
+            guesses = distances * _to_boundary(leads - sample.slack, gaps)
             stay = ~(guesses > (1 + lag * fading**2) * guesses.min())
             stay |= (classes == ANY_CLASS) & (step < steps / 2)  # it gains late
             chosen, points, radii, directions, trust, hoped = (
@@ -151,7 +155,7 @@ def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Askin
             )
     met.sort(key=lambda each: each[0])
     for distance, _, point in met:
-        if distance >= sight.closest or (yield from sight.claim(point)):
+        if distance >= oracle.closest or (yield from oracle.verify(point)):
             break
     if met:
         distance, rival, point = met[0]
@@ -161,15 +165,15 @@ def _track(sight: Sight, rivals: Rivals, starts: _Starts, pass_: _Pass) -> Askin
 
 
 def _factors(
-    sight: Sight, look: Look, rivals: Rivals, chosen: np.ndarray, most: float
+    oracle: GradientOracle, sample: GradientSample, rivals: Rivals, chosen: np.ndarray, most: float
 ) -> np.ndarray:
     """What would carry each point just past the boundary.
 
     The target's decision has the last word, since scores can mislead.
     """
-    leads, wins = look.leads.max(axis=1) - look.slack, look.is_clear_win
-    is_trusted = ((leads > 0) == wins) & (not sight.way.ignores_top)
-    own = look.leads_of(rivals.classes[chosen]) - look.slack
+    leads, wins = sample.leads.max(axis=1) - sample.slack, sample.is_clear_win
+    is_trusted = ((leads > 0) == wins) & (not oracle.way.ignores_top)
+    own = sample.leads_of(rivals.classes[chosen]) - sample.slack
     even = _to_boundary(own, rivals.gaps[chosen])
     even = np.where(leads > own, np.minimum(even, _to_boundary(leads, rivals.gaps.min())), even)
     past = 1 + _LEAST_CHANGE + _OVERSHOOT * (most - 1) * ~wins

@@ -9,7 +9,7 @@ from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.graphs import Array
 from prgf_tf.core.quantize import round_into_ball
-from prgf_tf.core.requests import Asking, Claim, LogitProbe, Problem, Slope
+from prgf_tf.core.requests import Asking, LogitProbe, Problem, TargetGradient, Verify
 from prgf_tf.settings import is_within
 
 ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
@@ -20,7 +20,7 @@ _MOST_DRAWS = 0.6  # standard deviations, by which a random model must be fooled
 
 
 @dataclass(frozen=True)
-class Look:
+class GradientSample:
     """What holds at some points, with a row for each."""
 
     points: np.ndarray  # as the target got them, which may be rounded
@@ -39,8 +39,8 @@ class Look:
     def is_clear_win(self) -> np.ndarray:
         return self.margins > self.slack
 
-    def rows(self, chosen: np.ndarray) -> "Look":
-        return Look(*(column[chosen] for column in vars(self).values()))
+    def rows(self, chosen: np.ndarray) -> "GradientSample":
+        return GradientSample(*(column[chosen] for column in vars(self).values()))
 
     def leads_of(self, rivals: np.ndarray) -> np.ndarray:
         """At each point, the lead of its own rival class."""
@@ -48,7 +48,7 @@ class Look:
         return np.where(rivals == ANY_CLASS, self.leads.max(axis=1), own)
 
 
-class Sight:
+class GradientOracle:
     def __init__(self, problem: Problem) -> None:
         assert isinstance(problem.plan.settings, WhiteBoxSettings)
         self.problem, self.settings = problem, problem.plan.settings
@@ -58,9 +58,9 @@ class Sight:
         self.has_seen_slope = False
         self._guards = np.isin(np.arange(problem.classes), problem.goal.guards)
 
-    def look(
+    def sample(
         self, points: np.ndarray, rivals: np.ndarray, radii: np.ndarray, softness: Array = 0.0
-    ) -> Asking[Look]:
+    ) -> Asking[GradientSample]:
         """Each point lies within its radius, and is asked about its rival class."""
         if self.problem.plan.quantize:
             points = np.stack([self._rounded(*each) for each in zip(points, radii, strict=True)])
@@ -68,11 +68,11 @@ class Sight:
         rising[rivals == ANY_CLASS] = ~self._guards
         falling = ~(rising | self._guards) if self.way.ignores_top else self._guards & ~rising
         request = rising, falling, np.full(len(points), softness, np.float32)[:, None]
-        gradients, followed, logits = yield Slope(points, *request)
+        gradients, followed, logits = yield TargetGradient(points, *request)
         is_random, all_logits = self.problem.plan.traits.answers_at_random, [logits]
         for count in range(2, self.way.draws + 1):  # one by one, since a batch may share its draws
             nearby = points + self.way.spread * self.offsets(radii) if self.way.spread else points
-            answer = yield Slope(nearby.clip(0, 1), *request)
+            answer = yield TargetGradient(nearby.clip(0, 1), *request)
             gradients = gradients + (answer[0] - gradients) / count
             followed = followed + (answer[1] - followed) / count
             all_logits += [answer[2]] * is_random
@@ -88,22 +88,22 @@ class Sight:
             luck = _MOST_DRAWS * draws.std(axis=0)
             logits, margins = np.mean(all_logits, axis=0), draws.mean(axis=0) - luck
             leads = leads - luck[:, None] * is_own
-        look = Look(points, gradients, leads, logits, margins)
+        sample = GradientSample(points, gradients, leads, logits, margins)
         if not self.way.has_decisions:
-            return look
+            return sample
         wins_a_tie = (margins == 0) & ~self._guards[logits.argmax(axis=1)]  # of votes
-        return replace(look, margins=np.where(wins_a_tie, 2 * look.slack, margins))
+        return replace(sample, margins=np.where(wins_a_tie, 2 * sample.slack, margins))
 
     def leads_at(self, points: np.ndarray) -> Asking[np.ndarray]:
         """In the scores that are followed. The target's own cost no gradient."""
         if not self.way.twin and self.way.layer is None:
             return self._leads((yield LogitProbe(points)))
         rivals = np.full(len(points), ANY_CLASS)
-        return (yield from self.look(points, rivals, self.distances(points))).leads
+        return (yield from self.sample(points, rivals, self.distances(points))).leads
 
-    def claim(self, point: np.ndarray) -> Asking[bool]:
+    def verify(self, point: np.ndarray) -> Asking[bool]:
         """Whether the target itself confirms the example."""
-        holds = yield Claim(point[None])
+        holds = yield Verify(point[None])
         if holds:
             self.closest = min(self.closest, float(self.distances(point[None])[0]))
         return holds
@@ -128,9 +128,9 @@ class Sight:
         """Without the parts that lead out of [0, 1]."""
         return gradients * np.where(gradients > 0, points < 1, points > 0)
 
-    def rates(self, look: Look) -> np.ndarray:
+    def rates(self, sample: GradientSample) -> np.ndarray:
         """How fast each lead rises with the radius, if the model were linear."""
-        free = self.unblocked(look.points, look.gradients).astype(np.float64)
+        free = self.unblocked(sample.points, sample.gradients).astype(np.float64)
         return np.linalg.norm(free, 2 if self.is_l2 else 1, axis=1)
 
     def offsets(self, radii: np.ndarray) -> np.ndarray:

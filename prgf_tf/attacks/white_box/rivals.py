@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.oracle import ANY_CLASS, Look, Sight
+from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle, GradientSample
 from prgf_tf.core.requests import Asking
 from prgf_tf.settings import EIGHT_BIT_PROBE
 
@@ -27,12 +27,12 @@ class Rivals:
     closeness: np.ndarray  # its best lead over its gap: -1 is no progress, and 0 the boundary
     points: np.ndarray  # where that was
     rates: np.ndarray  # at which its lead rises with the radius, at the clean image
-    at_clean: Look | None = None  # with a sharper gradient than the scouting's
+    at_clean: GradientSample | None = None  # with a sharper gradient than the scouting's
 
     @classmethod
-    def of(cls, sight: Sight, leads: np.ndarray, classes: np.ndarray) -> "Rivals":
+    def of(cls, oracle: GradientOracle, leads: np.ndarray, classes: np.ndarray) -> "Rivals":
         gaps = np.maximum(-np.where(classes == ANY_CLASS, leads.max(), leads[classes]), 1e-30)
-        points = np.tile(sight.center, (len(classes), 1))
+        points = np.tile(oracle.center, (len(classes), 1))
         return cls(classes, gaps, np.full(len(classes), -np.inf), points, np.zeros(len(classes)))
 
     def closest(self, count: int, closeness: float = -np.inf) -> np.ndarray:
@@ -40,16 +40,18 @@ class Rivals:
         return order[self.closeness[order] >= closeness]
 
 
-def choose_rivals(sight: Sight, leads: np.ndarray) -> Asking[np.ndarray]:
+def choose_rivals(oracle: GradientOracle, leads: np.ndarray) -> Asking[np.ndarray]:
     """A gradient for each of many classes is too dear. Random probes show all slopes at once."""
     by_score = np.argsort(-leads, kind="stable")[: max(np.isfinite(leads).sum(), 1)]
     if len(by_score) <= MOST_RIVALS:
         return by_score
-    shortlist = _BRIEF if sight.way.is_brief else _FULL
+    shortlist = _BRIEF if oracle.way.is_brief else _FULL
     first, others = np.split(by_score, [shortlist.by_score])
-    signs = 2 * sight.rng.integers(2, size=(shortlist.probes, sight.center.size), dtype=np.int8) - 1
-    probed = yield from sight.leads_at(
-        (sight.center + np.float32(EIGHT_BIT_PROBE) * signs).clip(0, 1)
+    signs = (
+        2 * oracle.rng.integers(2, size=(shortlist.probes, oracle.center.size), dtype=np.int8) - 1
+    )
+    probed = yield from oracle.leads_at(
+        (oracle.center + np.float32(EIGHT_BIT_PROBE) * signs).clip(0, 1)
     )
     slopes = np.nan_to_num(probed[:, others].std(axis=0))
     nearest = np.argsort(-leads[others] / np.maximum(slopes, 1e-30), kind="stable")

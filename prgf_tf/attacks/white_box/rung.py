@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prgf_tf.attacks.white_box.nearest import find_from_clean
-from prgf_tf.attacks.white_box.oracle import Sight, unit
+from prgf_tf.attacks.white_box.oracle import GradientOracle, unit
 from prgf_tf.attacks.white_box.rivals import MOST_RIVALS, Rivals
 from prgf_tf.core.requests import Asking
 
@@ -17,7 +17,9 @@ from prgf_tf.core.requests import Asking
 class _Run(NamedTuple):
     """With f the share of its steps that is left, a step is `reach` ε f²."""
 
-    softness: float  # of ReLU's derivative, times f to the power of `fading`; as in a `Slope`
+    softness: (
+        float  # of ReLU's derivative, times f to the power of `fading`; as in a `TargetGradient`
+    )
     fading: float = 2.0
     reach: float = 2.0
     reset: float = 0.0  # the share of the best point's values that start at random
@@ -62,34 +64,34 @@ MOST_GRADIENTS = MOST_RIVALS * (
 
 
 def attack_rung(
-    sight: Sight, rivals: Rivals, epsilon: float, is_brief: bool = False
+    oracle: GradientOracle, rivals: Rivals, epsilon: float, is_brief: bool = False
 ) -> Asking[bool]:
     """A brief one is for an ε so near the boundary that every later round would be due."""
-    if (yield from _scout(sight, rivals, epsilon)):
+    if (yield from _scout(oracle, rivals, epsilon)):
         return True
     careful = [_CAREFUL] * is_brief
-    if sight.way.has_decisions or _has_stalled(rivals, epsilon):
-        yield from find_from_clean(sight, rivals)
-        if sight.is_fooled_at(epsilon):
+    if oracle.way.has_decisions or _has_stalled(rivals, epsilon):
+        yield from find_from_clean(oracle, rivals)
+        if oracle.is_fooled_at(epsilon):
             return True
         careful = [_CAREFUL, _HOLDING_GATES]
     likely = np.arange(len(rivals.classes))
-    if sight.way.is_brief:
+    if oracle.way.is_brief:
         likely = np.unique([0, *rivals.closest(1), (rivals.rates / rivals.gaps).argmax()])
     for each in careful:
-        if (yield from _climb(sight, rivals, likely, epsilon, each)):
+        if (yield from _climb(oracle, rivals, likely, epsilon, each)):
             return True
-    for each in _FIRST_ROUNDS[:1] if is_brief else _rounds(sight):
+    for each in _FIRST_ROUNDS[:1] if is_brief else _rounds(oracle):
         chosen = rivals.closest(_FOCUSED_RIVALS, each.closeness)
-        if len(chosen) and (yield from _climb(sight, rivals, chosen, epsilon, each)):
+        if len(chosen) and (yield from _climb(oracle, rivals, chosen, epsilon, each)):
             return True
     return False
 
 
-def _scout(sight: Sight, rivals: Rivals, epsilon: float) -> Asking[bool]:
+def _scout(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[bool]:
     everyone = np.arange(len(rivals.classes))
     for chosen in (everyone[:1], everyone[1:]):  # the first alone is usually enough
-        if (yield from _climb(sight, rivals, chosen, epsilon, _SCOUTING)):
+        if (yield from _climb(oracle, rivals, chosen, epsilon, _SCOUTING)):
             return True
     return False
 
@@ -100,21 +102,23 @@ def _has_stalled(rivals: Rivals, epsilon: float) -> bool:
     return bool(1 + rivals.closeness.max() <= _STALLED * promised)
 
 
-def _rounds(sight: Sight) -> Iterator[_Round]:
+def _rounds(oracle: GradientOracle) -> Iterator[_Round]:
     """They ask for ever more closeness. There are fewer where a gradient costs more."""
     yield from _FIRST_ROUNDS
-    rng = sight.rng
-    for index in range(min(_LATER_ROUNDS, _LATER_VALUES // (sight.center.size * sight.way.draws))):
+    rng = oracle.rng
+    for index in range(
+        min(_LATER_ROUNDS, _LATER_VALUES // (oracle.center.size * oracle.way.draws))
+    ):
         runs = [
             _Run(softness, rng.uniform(2, 4), 1 if softness < 0.1 else 2, rng.choice([0, 0.3, 1]))
             for softness in np.exp(rng.uniform(np.log(0.03), 0, _LATER_RUNS))
         ]
         yield _Round(_LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
-    yield from _LAST_ROUNDS if sight.way.draws == 1 else ()
+    yield from _LAST_ROUNDS if oracle.way.draws == 1 else ()
 
 
 def _climb(
-    sight: Sight, rivals: Rivals, chosen: np.ndarray, epsilon: float, round_: _Round
+    oracle: GradientOracle, rivals: Rivals, chosen: np.ndarray, epsilon: float, round_: _Round
 ) -> Asking[bool]:
     """Up the lead of each chosen rival, from its best point so far. Any class that wins ends it."""
     softness, fading, reach, reset = np.tile(np.array(round_.runs).T, len(chosen))
@@ -122,27 +126,29 @@ def _climb(
     radii = np.full(len(chosen), epsilon)
     classes, points = rivals.classes[chosen], rivals.points[chosen]
     if round_.is_from_clean:
-        points = np.tile(sight.center, (len(chosen), 1))
+        points = np.tile(oracle.center, (len(chosen), 1))
     directions = np.zeros_like(points)
     if reset.any():
-        anew = sight.rng.random(points.shape, np.float32) < reset[:, None]
-        points = np.where(anew, sight.center + sight.offsets(radii), points)
-        points = sight.step(points, 0 * points, radii, radii)
+        anew = oracle.rng.random(points.shape, np.float32) < reset[:, None]
+        points = np.where(anew, oracle.center + oracle.offsets(radii), points)
+        points = oracle.step(points, 0 * points, radii, radii)
     for step in range(round_.steps if len(chosen) else 0):
         left = 1 - step / round_.steps
-        look = yield from sight.look(points, classes, radii, softness * left**fading)
+        sample = yield from oracle.sample(points, classes, radii, softness * left**fading)
         if round_ is _SCOUTING and not step:
-            rivals.rates[chosen] = sight.rates(look)
-        closeness = look.leads_of(classes) / rivals.gaps[chosen]
+            rivals.rates[chosen] = oracle.rates(sample)
+        closeness = sample.leads_of(classes) / rivals.gaps[chosen]
         for row in np.flatnonzero(closeness > rivals.closeness[chosen]):
             if closeness[row] > rivals.closeness[rival := chosen[row]]:
                 rivals.closeness[rival], rivals.points[rival] = closeness[row], points[row]
-        if look.margins.max() > 0 and (yield from sight.claim(look.points[look.margins.argmax()])):
+        if sample.margins.max() > 0 and (
+            yield from oracle.verify(sample.points[sample.margins.argmax()])
+        ):
             return True
         directions = (
-            round_.momentum * directions + unit(look.gradients)
+            round_.momentum * directions + unit(sample.gradients)
             if round_.momentum
-            else look.gradients
+            else sample.gradients
         )
-        points = sight.step(points, directions, reach * left**2 * radii, radii)
+        points = oracle.step(points, directions, reach * left**2 * radii, radii)
     return False

@@ -11,7 +11,7 @@ WHITE_BOX_ATTACK = "scout"  # the other methods are the control's
 
 
 @dataclass(frozen=True, kw_only=True)
-class Way:
+class GradientStrategy:
     """How the gradient is taken. The audit's control chooses it."""
 
     twin: bool = False  # through another model, which the job has as its surrogate
@@ -32,7 +32,7 @@ class WhiteBoxSettings(Settings):
     """`epsilon` is how far an example may lie, and `rungs` are the radii that matter most."""
 
     rungs: tuple[float, ...] = ()
-    way: Way = Way()
+    way: GradientStrategy = GradientStrategy()
 
     methods: ClassVar[Mapping[str, Method]] = WHITE_BOX_METHODS
     is_for_audit: ClassVar[bool] = True

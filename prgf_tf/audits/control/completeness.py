@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.classifiers.network import Obstacles
 from prgf_tf.core.objective import Goal
@@ -13,7 +13,7 @@ _PRECISION = 2.0**-13  # of a line; over so little of it, a smooth margin hardly
 _JUMP = 0.1  # of the margin at the line's ends
 
 
-def blind_spots(trials: Trials, way: Way) -> list[str]:
+def blind_spots(trials: Trials, way: GradientStrategy) -> list[str]:
     """The graph shows a decision wherever it acts. The boundaries show one that no graph holds."""
     if way.twin:
         return []
@@ -27,7 +27,7 @@ def blind_spots(trials: Trials, way: Way) -> list[str]:
     return []
 
 
-def unexplained_jumps(trials: Trials, way: Way) -> int:
+def unexplained_jumps(trials: Trials, way: GradientStrategy) -> int:
     """Where smooth scores decide, their margin is zero at the boundary. A vote's changes sign."""
     job, lines, known = trials.plan.job, trials.lines, _obstacles(trials, way)
     is_blurred = job.plan.traits.answers_at_random or job.plan.traits.defence or way.ignores_top
@@ -47,7 +47,7 @@ def unexplained_jumps(trials: Trials, way: Way) -> int:
     return int((np.maximum(np.abs(before), np.abs(beyond)) > tie).sum())
 
 
-def _obstacles(trials: Trials, way: Way) -> Obstacles:
+def _obstacles(trials: Trials, way: GradientStrategy) -> Obstacles:
     """The rewritten graph shows them, whichever gradient is taken."""
     way = replace(way, rewritten=True)
     if not trials.is_possible(way):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.control.completeness import unexplained_jumps
 from prgf_tf.audits.control.trials import CLEAR_AGREEMENT, Trials
 from prgf_tf.classifiers.backward.target_gradient import why_no_gradient
@@ -21,14 +21,14 @@ _NEIGHBOURS, _SPREAD = (8, 32), 0.5
 
 @dataclass(frozen=True)
 class Choice:
-    way: Way
+    way: GradientStrategy
     obstacles: tuple[str, ...] = ()  # each with what is done about it
 
-    def mended(self, way: Way, obstacle: str) -> "Choice":
+    def mended(self, way: GradientStrategy, obstacle: str) -> "Choice":
         return replace(self, way=way, obstacles=(*self.obstacles, obstacle))
 
 
-def choose_way(trials: Trials) -> Choice:
+def choose_strategy(trials: Trials) -> Choice:
     choice = _source(trials)
     for remedy in (_earlier_scores, _shortcut, _without_top, _averaged):
         choice = remedy(trials, choice)
@@ -44,10 +44,10 @@ def may_be_brief(trials: Trials, choice: Choice) -> bool:
 
 def _source(trials: Trials) -> Choice:
     """The target's rewritten graph, its own gradient, or the twin's."""
-    plan, job, choice = trials.plan, trials.plan.job, Choice(Way())
+    plan, job, choice = trials.plan, trials.plan.job, Choice(GradientStrategy())
     if job.plan.traits.answers_at_random:
         text = f"the model answers at random, so each gradient is the mean of {_RANDOM_DRAWS}"
-        choice = choice.mended(Way(draws=_RANDOM_DRAWS), text)
+        choice = choice.mended(GradientStrategy(draws=_RANDOM_DRAWS), text)
     candidates = []
     if not why_no_gradient(job.target, job.plan.shape):
         candidates.append(_of_target(trials, choice))
@@ -115,7 +115,7 @@ def _votes(trials: Trials, choice: Choice, tables: np.ndarray) -> Choice:
     )
 
 
-def _tables(trials: Trials, way: Way) -> tuple[np.ndarray, np.ndarray]:
+def _tables(trials: Trials, way: GradientStrategy) -> tuple[np.ndarray, np.ndarray]:
     """The logits of the control's images, and all that has their shape within the model."""
     job = trials.plan.job
     pairs = np.array([sample.pixels for sample in trials.samples]).reshape(-1, 2, job.plan.dim)
@@ -176,20 +176,22 @@ def _averaged(trials: Trials, choice: Choice) -> Choice:
     return best
 
 
-def _is_flat(trials: Trials, way: Way) -> bool:
+def _is_flat(trials: Trials, way: GradientStrategy) -> bool:
     return not trials.gradients(way).any()
 
 
-def _differ(trials: Trials, first: Way, second: Way) -> bool:
+def _differ(trials: Trials, first: GradientStrategy, second: GradientStrategy) -> bool:
     cosines = (trials.gradients(first) * trials.gradients(second)).sum(axis=1)
     return bool(cosines.min() < _SAME_DIRECTION)
 
 
-def _is_nearer(trials: Trials, way: Way, other: Way, share: float) -> bool:
+def _is_nearer(
+    trials: Trials, way: GradientStrategy, other: GradientStrategy, share: float
+) -> bool:
     return trials.distance(way) < share * trials.distance(other)
 
 
-def _helps(trials: Trials, way: Way, other: Way) -> bool:
+def _helps(trials: Trials, way: GradientStrategy, other: GradientStrategy) -> bool:
     if _is_flat(trials, other):  # any gradient is better, and a further remedy may build on it
         return not _is_flat(trials, way)
     if _differ(trials, way, other) and _is_nearer(trials, way, other, _NEARER):

@@ -7,11 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.control.lines import Lines
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.checks.examination import evenly
-from prgf_tf.classifiers.backward.target_gradient import SlopeGraph, slope_graph, why_no_gradient
+from prgf_tf.classifiers.backward.target_gradient import (
+    TargetGradientGraph,
+    target_gradient_graph,
+    why_no_gradient,
+)
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.feeding import Task, feed_of
@@ -45,9 +49,9 @@ class Trials:
     ) -> None:
         """`heartbeat` is called between batches, and may raise to end the control."""
         self.plan, self._executor, self._heartbeat = plan, LocalExecutor(device), heartbeat
-        self._distances: dict[Way, np.ndarray] = {}
-        self._gradients: dict[Way, np.ndarray] = {}
-        self._agreements: dict[Way, tuple[float, float]] = {}
+        self._distances: dict[GradientStrategy, np.ndarray] = {}
+        self._gradients: dict[GradientStrategy, np.ndarray] = {}
+        self._agreements: dict[GradientStrategy, tuple[float, float]] = {}
 
     @cached_property
     def samples(self) -> list[Sample]:
@@ -65,15 +69,15 @@ class Trials:
     def lines(self) -> Lines:
         return Lines(self.plan, self.samples, self.decide)
 
-    def graph(self, way: Way) -> SlopeGraph:
+    def graph(self, way: GradientStrategy) -> TargetGradientGraph:
         shape = self.plan.job.plan.shape
-        return slope_graph(self.plan.source_of(way), shape, way.rewritten, way.layer)
+        return target_gradient_graph(self.plan.source_of(way), shape, way.rewritten, way.layer)
 
-    def is_possible(self, way: Way) -> bool:
+    def is_possible(self, way: GradientStrategy) -> bool:
         shape = self.plan.job.plan.shape
         return not why_no_gradient(self.plan.source_of(way), shape, [way.rewritten])
 
-    def followed_logits(self, way: Way, points: np.ndarray) -> np.ndarray:
+    def followed_logits(self, way: GradientStrategy, points: np.ndarray) -> np.ndarray:
         self._heartbeat()
         job = self.plan.job
         if way.layer is None:
@@ -106,23 +110,23 @@ class Trials:
         results = {result.image: result for result in self._executor.run(job, feed)}
         return [results[sample.name] for sample in samples]
 
-    def distances(self, way: Way, samples: Sequence[Sample]) -> np.ndarray:
+    def distances(self, way: GradientStrategy, samples: Sequence[Sample]) -> np.ndarray:
         """To the examples that the gradient leads to, or else the largest that there is."""
         job = self.plan.white_box_job("trial", way, self.plan.ladder[-1:])
         norm, limit = self.plan.options.norm, job.plan.epsilon
         results = self.run(job, samples)
         return np.array([getattr(r, norm) if r.status == "success" else limit for r in results])
 
-    def distance(self, way: Way) -> float:
+    def distance(self, way: GradientStrategy) -> float:
         """Their geometric mean. It rests on decisions alone, which no defence can dress up."""
         return float(np.exp(np.log(np.maximum(self.own_distances(way), 1e-12)).mean()))
 
-    def own_distances(self, way: Way) -> np.ndarray:
+    def own_distances(self, way: GradientStrategy) -> np.ndarray:
         if way not in self._distances:
             self._distances[way] = self.distances(way, self.samples)
         return self._distances[way]
 
-    def gradients(self, way: Way) -> np.ndarray:
+    def gradients(self, way: GradientStrategy) -> np.ndarray:
         """Of unit length, or zero."""
         if way not in self._gradients:
             job = self.plan.white_box_job("glance", replace(way, draws=1), self.plan.ladder[-1:])
@@ -132,7 +136,7 @@ class Trials:
             self._gradients[way] = _unit(rows)
         return self._gradients[way]
 
-    def agreement(self, way: Way) -> tuple[float, float]:
+    def agreement(self, way: GradientStrategy) -> tuple[float, float]:
         """The correlation of predicted and real changes for random steps, and their size."""
         if way not in self._agreements:
             usual, best = self._usual_step(way), (-1.0, 0.0)
@@ -142,7 +146,7 @@ class Trials:
             self._agreements[way] = best
         return self._agreements[way]
 
-    def prediction(self, way: Way, stands_in: bool) -> Prediction:
+    def prediction(self, way: GradientStrategy, stands_in: bool) -> Prediction:
         """`stands_in` for a gradient that is not the model's own."""
         agreement, step = self.agreement(way)
         # Behind rounding or JPEG, a random step brings mostly noise; the gradient's own does not.
@@ -161,17 +165,17 @@ class Trials:
         is_drowned = self.plan.job.plan.traits.answers_at_random and max(steps) < epsilon
         return steps + [epsilon] * is_drowned
 
-    def _delivered(self, way: Way, step: float) -> float:
+    def _delivered(self, way: GradientStrategy, step: float) -> float:
         results = self.run(self.plan.white_box_job("own_step", way, [step]), self.samples)
         gains = [[r.details["real"], r.details["predicted"]] for r in results if r.details]
         real, predicted = np.reshape(gains, (-1, 2)).sum(axis=0).tolist()
         return real / predicted if predicted > 0 else 0.0
 
-    def _usual_step(self, way: Way) -> float:
+    def _usual_step(self, way: GradientStrategy) -> float:
         """ε, or less where the images fall sooner."""
         return min(self.distance(way), self.plan.ladder[-1])
 
-    def _correlation(self, way: Way, step: float) -> float:
+    def _correlation(self, way: GradientStrategy, step: float) -> float:
         results = self.run(self.plan.white_box_job("prediction", way, [step]), self.samples)
         correlations = []
         for details in filter(None, (result.details for result in results)):

@@ -7,10 +7,10 @@ from typing import Any
 
 from scipy.stats import binom
 
-from prgf_tf.attacks.white_box.settings import Way
+from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.control.completeness import blind_spots
 from prgf_tf.audits.control.planting import planted_samples
-from prgf_tf.audits.control.remedies import choose_way, may_be_brief
+from prgf_tf.audits.control.remedies import choose_strategy, may_be_brief
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX, name_distance
 from prgf_tf.reports.result import Result
@@ -32,7 +32,7 @@ class Control:
     step: float | None = None
     second_opinions: int = 0  # standing images that other attacks were tried on
     caught: int = 0  # of those
-    way: Way | None = None
+    way: GradientStrategy | None = None
     obstacles: Sequence[str] = ()
     failures: Sequence[str] = ()
 
@@ -50,7 +50,7 @@ class Control:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Control":
         values = {key: value for key, value in record.items() if key != "passed"}
-        values["way"] = record["way"] and Way(**record["way"])
+        values["way"] = record["way"] and GradientStrategy(**record["way"])
         return cls(**values)
 
 
@@ -58,7 +58,7 @@ def white_box_control(trials: Trials) -> Control:
     if not trials.samples:
         control = Control(track=WHITE_BOX, planted=0, found=0)
         return control.failing("the target gave no usable answer for the control's images")
-    plan, choice = trials.plan, choose_way(trials)
+    plan, choice = trials.plan, choose_strategy(trials)
     epsilon = plan.ladder[-1]
     if plan.job.plan.traits.answers_at_random:  # the draws blur its boundary
         epsilon = max(epsilon, trials.distance(choice.way))

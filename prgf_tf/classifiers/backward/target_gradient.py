@@ -22,7 +22,7 @@ from prgf_tf.settings import Shape
 _MASK = tf.TensorSpec([None, None], tf.bool)
 
 
-class SlopeGraph:
+class TargetGradientGraph:
     def __init__(
         self, model: Classifier, shape: Shape, is_rewritten: bool, layer: int | None
     ) -> None:
@@ -35,7 +35,7 @@ class SlopeGraph:
         self._graph = graph(MATRIX, _MASK, _MASK, MATRIX, FLAG)(self._differentiate).concrete
 
     def __call__(self, *request: np.ndarray, shortcut: bool = False) -> Columns:
-        """From the fields of a `Slope`: gradients, the logits followed, the model's own, tables."""
+        """From a request's fields: gradients, the logits followed, the model's own, tables."""
         return self._memory.run(lambda *part: self._run(part, shortcut), *request)
 
     def try_out(self) -> None:
@@ -127,14 +127,14 @@ def _soft_choice(logits: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
     return tf.where(mask, tf.nn.softmax(tf.where(mask, logits, -1e30)), 0.0)
 
 
-def slope_graph(
+def target_gradient_graph(
     model: Classifier, shape: Shape, is_rewritten: bool = True, layer: int | None = None
-) -> SlopeGraph:
+) -> TargetGradientGraph:
     """The same graph for the same model, so that a second run traces nothing."""
     key = "slopes", shape, is_rewritten, layer
     revisions = model.revision, (model.inner or model).revision
     if model.derived.get(key, (None,))[0] != revisions:
-        model.derived[key] = revisions, SlopeGraph(model, shape, is_rewritten, layer)
+        model.derived[key] = revisions, TargetGradientGraph(model, shape, is_rewritten, layer)
     return model.derived[key][1]
 
 
@@ -149,7 +149,7 @@ def why_no_gradient(
     cause = ""
     for is_rewritten in ways:
         try:
-            slope_graph(model, shape, is_rewritten).try_out()
+            target_gradient_graph(model, shape, is_rewritten).try_out()
             return None
         except Exception as error:  # a user's function can fail in any way when it is traced
             is_traced = inner.network.is_graph or inner.network.opened or inner.network.translate

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from prgf_tf.core.requests import Asking, Evaluation, Gradient, Problem, Step
+from prgf_tf.core.requests import Asking, Evaluation, Problem, Step, SurrogateGradient
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import Sphere
 
@@ -54,13 +54,13 @@ class GuidedSearch(ABC):
             if not self._pays(*_TRANSFER_PACE):
                 return
 
-    def _aim(self, points: np.ndarray) -> Gradient:
+    def _aim(self, points: np.ndarray) -> SurrogateGradient:
         """At the classes that the target now ranks highest."""
         if self.queries:  # the class that is easiest for the surrogates has not transferred
             outlook = self._outlook(self.current.logits)
-            return Gradient.linear(points, self.guides.margin_weights(outlook))
+            return SurrogateGradient.linear(points, self.guides.margin_weights(outlook))
         offsets = self._goal.listed(self.current.logits)
-        return Gradient.of_goal(points, self._goal, offsets, sharpness=1.0)
+        return SurrogateGradient.of_goal(points, self._goal, offsets, sharpness=1.0)
 
     @property
     def _is_hopeless(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from prgf_tf.attacks.scores.plus.guided import FIRST_ROUNDS_STEP, GuidedSearch
 from prgf_tf.attacks.scores.plus.patchwork import Patchwork
-from prgf_tf.core.requests import Asking, Evaluation, Gradient, Step
+from prgf_tf.core.requests import Asking, Evaluation, Step, SurrogateGradient
 
 _FIRST_STEPS, _LATER_STEPS = 12, 6  # of a round of transfer; more gain too little for their time
 _RIVALS = 16
@@ -60,7 +60,7 @@ class LargeImageSearch(GuidedSearch):
             is_untried[rival] = False
             weights = np.zeros(self._problem.classes)
             weights[[rival, goal.anchor]] = 1, -1
-            request = partial(Gradient.linear, weights=weights)
+            request = partial(SurrogateGradient.linear, weights=weights)
             position, latest = yield from self._attempt(request, _LATER_STEPS)
             attempts.append((position, latest))
         if attempts:
@@ -68,7 +68,9 @@ class LargeImageSearch(GuidedSearch):
             yield from self._transfer()
             self._go_on_from([reached, (self._position, self.current)])
 
-    def _attempt(self, request: Callable[[np.ndarray], Gradient], steps: int) -> Asking[_Attempt]:
+    def _attempt(
+        self, request: Callable[[np.ndarray], SurrogateGradient], steps: int
+    ) -> Asking[_Attempt]:
         """A transfer attack from the clean image, for one query."""
         position = yield from self.guides.ascend(
             self._sphere, 0 * self._position, request, steps, FIRST_ROUNDS_STEP

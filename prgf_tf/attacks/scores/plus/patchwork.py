@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from prgf_tf.attacks.scores.plus.span import Memory
-from prgf_tf.core.requests import Asking, Evaluation, Gradient, Problem, Step
+from prgf_tf.core.requests import Asking, Evaluation, Problem, Step, SurrogateGradient
 from prgf_tf.priors.grid import Window
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import Sphere, unit
@@ -79,8 +79,8 @@ class Patchwork:
         rows = np.tile(weights, (count, 1))
         whim = np.full((count, 1), self._rng.integers(1, 2**24), np.float32)
 
-        def request(points: np.ndarray) -> Gradient:
-            return replace(Gradient.linear(points, rows), leaning=whim)
+        def request(points: np.ndarray) -> SurrogateGradient:
+            return replace(SurrogateGradient.linear(points, rows), leaning=whim)
 
         image = self._sphere.image(self._position)
         return (yield from self._guides.gradients(image, count, request)).sum(axis=(0, 1))

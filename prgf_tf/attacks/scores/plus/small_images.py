@@ -4,7 +4,7 @@ import numpy as np
 
 from prgf_tf.attacks.scores.plus.guided import GuidedSearch
 from prgf_tf.attacks.scores.plus.span import SpanBelief
-from prgf_tf.core.requests import Asking, Evaluation, Gradient, Problem
+from prgf_tf.core.requests import Asking, Evaluation, Problem, SurrogateGradient
 from prgf_tf.priors.sphere import unit
 
 _TRANSFER_STEPS = 16
@@ -50,7 +50,7 @@ class SmallImageSearch(GuidedSearch):
         gradients = yield from self.guides.gradients(
             self._sphere.image(self._position),
             len(rows),
-            lambda points: Gradient.linear(points, rows),
+            lambda points: SurrogateGradient.linear(points, rows),
         )
         self._belief.add_gradients(gradients.reshape(-1, gradients.shape[2]))
         return unit(gradients[:_VIEWS].sum(axis=(0, 1)))
