@@ -7,17 +7,15 @@ from numbers import Integral, Real
 from typing import Any, ClassVar
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import Shape, is_large
+from prgf_tf.core.threat import Threat
+from prgf_tf.core.threats import THREATS
 from prgf_tf.methods import AUTHORS_NAMES, LABEL_METHODS, METHODS, Method
 
-Shape = tuple[int, int, int]
-
 PRESET_PROBES = {"imagenet": 1e-4, "cifar10": 1e-3}  # RMS change of a pixel
-LARGEST_CIFAR_LIKE_SIDE = 64
-LONGEST_SIDE = 4096  # of a stated image size
 EIGHT_BIT_PROBE = 1 / 255  # RMS change of a pixel: one grey level survives rounding
 SOFTNESS = 0.2  # of the root mean square of a layer
 BRANCH_SHARE = 0.6  # of a softened gradient, that a residual branch lets through
-_SAME_RADIUS = 1e-7  # float32 does not hold k/255 exactly
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +57,7 @@ class Settings:
         self._set("norm", "linf" if self.norm == "linfty" else self.norm)
         self._set("without", tuple(self.without or ()))
         self._one_of("method", self.methods)
-        self._one_of("norm", ("l2", "linf"))
+        self._one_of("norm", THREATS)
         self._one_of("combine", ("projection", "average"))
         self._one_of("rng", ("tf", "numpy"))
         self._one_of("preset", (*PRESET_PROBES, None))
@@ -106,11 +104,8 @@ class Settings:
             raise InputError(f"--dataprior: {self.method} does not use the data-dependent prior")
         if self.method in ("nes", "spsa", "nattack") and self.samples_per_draw < 2:
             raise InputError(f"--samples_per_draw: {self.method} needs at least 2")
-        if self.norm == "linf" and self.epsilon is not None and self.epsilon > 1:
-            raise InputError(
-                f"--epsilon={self.epsilon:g}: pixels are in [0, 1]; "
-                f"did you mean {self.epsilon:g}/255?"
-            )
+        if self.epsilon is not None:
+            THREATS[self.norm].check_epsilon(self.epsilon, "--epsilon")
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -166,6 +161,10 @@ class Plan:
     quantize: bool
 
     @property
+    def threat(self) -> Threat:
+        return THREATS[self.settings.norm]
+
+    @property
     def dim(self) -> int:
         return math.prod(self.shape)
 
@@ -189,13 +188,8 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
     traits = traits or TargetTraits()
     preset = settings.preset or ("imagenet" if is_large(shape) else "cifar10")
     root_dim = math.sqrt(math.prod(shape))
-    l2 = settings.norm == "l2"
-    if preset == "imagenet":
-        loss = "ce"
-        epsilon, step_size = (math.sqrt(0.001) * root_dim, 2.0) if l2 else (0.05, 0.005)
-    else:
-        loss = "cw"
-        epsilon, step_size = (1.0, 0.25) if l2 else (8 / 255, 2 / 255)
+    threat, loss = THREATS[settings.norm], "ce" if preset == "imagenet" else "cw"
+    epsilon, step_size = threat.preset(preset, shape) or (1.0, 0.25)
     if settings.epsilon:
         epsilon, step_size = settings.epsilon, step_size * (settings.epsilon / epsilon)
     pixel_sigma = PRESET_PROBES[preset]
@@ -207,7 +201,7 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
     if key in method.step_size:
         step_size = method.step_size[key] * epsilon
     if key in method.sigma:
-        pixel_sigma = method.sigma[key] * (epsilon / root_dim if l2 else epsilon)
+        pixel_sigma = method.sigma[key] * threat.pixel_change(epsilon, shape)
     elif traits.defence:
         pixel_sigma *= 10
     if traits.eight_bit:
@@ -227,14 +221,6 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
     )
     _check_feasible(plan)
     return plan
-
-
-def is_large(shape: Shape) -> bool:
-    return max(shape[:2]) > LARGEST_CIFAR_LIKE_SIDE
-
-
-def is_within(distance: float, epsilon: float) -> bool:
-    return distance <= epsilon * (1 + 1e-6) + _SAME_RADIUS
 
 
 def has_room_for_subspace(shape: Shape, side: int) -> bool:

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.objective import Goal
-from prgf_tf.core.quantize import NoEightBitImage, round_into_ball
+from prgf_tf.core.threat import NoEightBitImage
+from prgf_tf.core.threats import THREATS
 
 ORDER = {"l2": 2, "linf": np.inf}
 
@@ -13,11 +14,11 @@ ORDER = {"l2": 2, "linf": np.inf}
 @given(st.integers(0, 999), st.sampled_from(list(ORDER)), st.floats(1 / 255, 1))
 def test_projection_and_rounding_stay_in_the_ball(seed, norm, epsilon):
     rng = np.random.default_rng(seed)
-    ball = Ball(rng.integers(256, size=300).astype("f") / 255, norm, epsilon)
+    ball = Ball(rng.integers(256, size=(10, 10, 3)).astype("f") / 255, THREATS[norm], epsilon)
     outside = (ball.center + rng.choice([-1, 1], 300) * rng.random(300) ** (seed % 3)).astype("f")
     projected = ball.project(outside[None]).numpy()[0]
     np.testing.assert_allclose(ball.project_on_host(outside), projected, atol=1e-6)
-    rounded = round_into_ball(projected, ball)
+    rounded = ball.round(projected)
     np.testing.assert_allclose(rounded * 255, np.rint(rounded * 255), atol=1e-4)
     assert np.abs(rounded - projected).max() <= 1.001 / 255
     for point in (projected, rounded):
@@ -26,15 +27,15 @@ def test_projection_and_rounding_stay_in_the_ball(seed, norm, epsilon):
 
 
 def test_rounding_keeps_the_budget_where_all_pixels_would_round_outward():
-    ball = Ball(np.full(100, 128 / 255, "f"), "l2", 6 / 255)
-    rounded = round_into_ball(ball.center + 0.6 / 255, ball)
+    ball = Ball(np.full((10, 10, 1), 128 / 255, "f"), THREATS["l2"], 6 / 255)
+    rounded = ball.round(ball.center + 0.6 / 255)
     assert np.count_nonzero(rounded - ball.center) in (35, 36)
 
 
 def test_a_ball_between_grey_levels_may_hold_no_image():
-    ball = Ball(np.full(100, 100.5 / 255, "f"), "l2", 2 / 255)
+    ball = Ball(np.full((10, 10, 1), 100.5 / 255, "f"), THREATS["l2"], 2 / 255)
     with pytest.raises(NoEightBitImage):
-        round_into_ball(ball.center, ball)
+        ball.round(ball.center)
 
 
 @pytest.mark.parametrize(
@@ -52,3 +53,8 @@ def test_losses(target_class, loss, expected):
 
 def test_cross_entropy_responds_where_the_probability_rounds_to_one():
     assert Goal(0, None, "ce").loss(np.array([60.0, 0.0])) == pytest.approx(np.exp(-60), abs=0)
+
+
+def test_a_rounded_image_counts_also_where_the_clean_one_is_nearly_on_a_grey_level():
+    ball = Ball(np.full((2, 2, 1), 100.00009 / 255, "f"), THREATS["linf"], 2 / 255)
+    assert ball.allows(ball.round(ball.center - 1))

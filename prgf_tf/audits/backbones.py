@@ -7,13 +7,13 @@ from typing import Any
 from prgf_tf.audits.options import BLACK_BOX, AuditOptions
 from prgf_tf.checks.audit import no_backbone
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import is_large
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.loading.backbones import AUTO
 from prgf_tf.loading.load import load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.runs.earlier_run import EarlierRun
 from prgf_tf.runs.job import Job, plan_job
-from prgf_tf.settings import is_large
 
 
 def with_usual_backbones(job: Job, options: AuditOptions, given: Any, folder: Path | None) -> Job:

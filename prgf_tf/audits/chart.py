@@ -6,8 +6,8 @@ import numpy as np
 
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
+from prgf_tf.core.threat import is_within
 from prgf_tf.reports.statistics import wilson_interval
-from prgf_tf.settings import is_within
 
 Line = list[tuple[float, float]]
 _POINTS_A_RUNG = 40

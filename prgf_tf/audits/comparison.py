@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.stats import t as student
 
-from prgf_tf.audits.options import name_distance, name_epsilon
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.threat import Threat
+from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.comparison import differing_settings, paired_rates
 from prgf_tf.reports.pairing import paired, why_unpaired
 
@@ -28,10 +29,9 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
         why = why_unpaired(first.readable, second.readable)
         raise InputError(f"{first.folder} and {second.folder} have no image in common{why}")
     settings = first.summary["settings"], second.summary["settings"]
-    their_rungs = {name_epsilon(e, settings[1]["norm"]) for e in settings[1]["epsilons"]}
-    ladder = [
-        e for e in settings[0]["epsilons"] if name_epsilon(e, settings[0]["norm"]) in their_rungs
-    ]
+    name = saved_threat(settings[0]).name_epsilon
+    their_rungs = set(map(name, settings[1]["epsilons"]))
+    ladder = [epsilon for epsilon in settings[0]["epsilons"] if name(epsilon) in their_rungs]
     if not ladder:
         raise InputError(f"{first.folder} and {second.folder} have no epsilon in common")
     return {
@@ -76,13 +76,13 @@ def _distances(pairs: Pairs) -> dict[str, Any] | None:
     }
 
 
-def describe_distances(comparison: dict[str, Any], norm: str) -> str | None:
+def describe_distances(comparison: dict[str, Any], threat: Threat) -> str | None:
     if not (found := comparison["smallest_epsilon"]):
         return None
     low, high = found["interval"] or (0, math.inf)
     verdict = "B is better" if low > 1 else "B is worse" if high < 1 else "not told apart"
     interval = f" ({low:.3g} to {high:.3g})" if found["interval"] else ""
-    first, second = (name_distance(found[side], norm) for side in ("first", "second"))
+    first, second = (threat.name_distance(found[side]) for side in ("first", "second"))
     return (
         f"On the {found['images']} images that both get right, the median smallest epsilon is "
         f"{first} for A and {second} for B. Image by image, B's is {found['ratio']:.3g} times "
@@ -99,9 +99,9 @@ def _rung(pairs: Pairs, epsilon: float, tracks: list[str]) -> dict[str, Any]:
     return {"epsilon": epsilon, "robust_accuracy": difference(pairs, tracks), **by_track}
 
 
-def difference_rows(comparison: dict[str, Any], norm: str) -> list[list[str]]:
+def difference_rows(comparison: dict[str, Any], threat: Threat) -> list[list[str]]:
     """ε, both accuracies, their difference with its interval, and what that shows, as text."""
-    named = [(name_epsilon(r["epsilon"], norm), r["robust_accuracy"]) for r in comparison["curve"]]
+    named = [(threat.name_epsilon(r["epsilon"]), r["robust_accuracy"]) for r in comparison["curve"]]
     rows = []
     for name, figures in [("clean", comparison["clean_accuracy"]), *named]:
         low, high = (100 * end for end in figures["interval"])

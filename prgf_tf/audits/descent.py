@@ -6,18 +6,18 @@ from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
 from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK
-from prgf_tf.audits.options import WHITE_BOX, name_epsilon
+from prgf_tf.audits.options import WHITE_BOX
 from prgf_tf.audits.outcome import Example
 from prgf_tf.checks.outcome import UNRESPONSIVE
+from prgf_tf.core.threat import Threat, is_within
 from prgf_tf.reports.result import Result
-from prgf_tf.settings import is_within
 
 
 @dataclass(frozen=True)
 class Stage:
     track: str
     attack: str
-    norm: str
+    threat: Threat = field(compare=False)
     epsilon: float
     is_last_resort: bool = False
 
@@ -30,7 +30,7 @@ class Stage:
 
     @property
     def _rung(self) -> str:
-        return name_epsilon(self.epsilon, self.norm) if self.epsilon < math.inf else "any"
+        return self.threat.name_epsilon(self.epsilon) if self.epsilon < math.inf else "any"
 
 
 @dataclass
@@ -75,7 +75,9 @@ class Record:
 
 def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:
     assert result.prediction is not None
-    distance = getattr(result, stage.norm)
+    distance = result.distance
+    if distance is None:  # earlier releases saved it under the norm's name alone
+        distance = getattr(result, stage.threat.name)
     rung = min([stage.epsilon, *(e for e in ladder if is_within(distance, e))])
     return Example(
         epsilon=rung if rung < math.inf else distance,

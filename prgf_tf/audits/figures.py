@@ -7,8 +7,9 @@ from typing import Any
 
 from scipy.stats import binom
 
-from prgf_tf.audits.options import TRACKS, WHITE_BOX, fits_a_file, name_distance, name_epsilon
+from prgf_tf.audits.options import TRACKS, WHITE_BOX
 from prgf_tf.audits.outcome import AuditedImage
+from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.statistics import describe, share
 
 
@@ -85,27 +86,27 @@ def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
         has_failed = kind == WHITE_BOX and not (summary.get("control") or {}).get("passed", True)
         return "failed its control" if has_failed else "not reached"
 
-    norm = summary["settings"]["norm"]
+    threat = saved_threat(summary["settings"])
     return headers, [
-        [name_epsilon(rung["epsilon"], norm), *(cell(rung, kind) for kind in kinds)]
+        [threat.name_epsilon(rung["epsilon"]), *(cell(rung, kind) for kind in kinds)]
         for rung in summary["curve"]
     ]
 
 
 def describe_median(summary: dict[str, Any]) -> str:
-    median, norm = summary["median_smallest_epsilon"], summary["settings"]["norm"]
+    median, threat = summary["median_smallest_epsilon"], saved_threat(summary["settings"])
     ladder = [rung["epsilon"] for rung in summary["curve"]]
     if not summary["clean_accuracy"]:
         return "unknown"
     if interval := summary.get("median_smallest_epsilon_interval"):
         if interval[1] is None:
-            return f"{name_distance(median, norm)} (too few images for an interval)"
-        low, high = (name_distance(end, norm) for end in interval)
-        return f"{name_distance(median, norm)} ({low} to {high})"
+            return f"{threat.name_distance(median)} (too few images for an interval)"
+        low, high = (threat.name_distance(end) for end in interval)
+        return f"{threat.name_distance(median)} ({low} to {high})"
     # The ladder brackets it, and no more.
     below = [epsilon for epsilon in ladder if median is None or epsilon < median]
-    bounds = [f"above {name_epsilon(below[-1], norm)}"] if below else []
-    bounds += [] if median is None else [f"at most {name_epsilon(median, norm)}"]
+    bounds = [f"above {threat.name_epsilon(below[-1])}"] if below else []
+    bounds += [] if median is None else [f"at most {threat.name_epsilon(median)}"]
     return " and ".join(bounds)
 
 
@@ -127,7 +128,7 @@ def describe_control(summary: dict[str, Any]) -> str | None:
         )
     if control["agreement"] is None:
         return text
-    step = name_distance(control["step"], summary["settings"]["norm"])
+    step = saved_threat(summary["settings"]).name_distance(control["step"])
     if delivered := control["delivered"]:
         return f"{text} A step of {step} brings {delivered:.0%} of what the gradient predicts."
     return (
@@ -138,23 +139,13 @@ def describe_control(summary: dict[str, Any]) -> str | None:
 
 def describe_files(summary: dict[str, Any]) -> list[str]:
     """Which rungs have examples that an image file can carry, as sentences."""
-    norm, sentences = summary["settings"]["norm"], []
-    values = math.prod(summary["settings"]["image_shape"]) if norm == "l2" else 1
-    rungs = {name_epsilon(rung["epsilon"], norm): rung for rung in summary["curve"]}
-    counts = zip(rungs, summary.get("eight_bit_examples", ()), strict=False)
-    if saved := [f"{count:,} at {name}" for name, count in counts if count]:
+    threat, sentences = saved_threat(summary["settings"]), []
+    ladder = [rung["epsilon"] for rung in summary["curve"]]
+    counts = zip(ladder, summary.get("eight_bit_examples", ()), strict=False)
+    if saved := [f"{count:,} at {threat.name_epsilon(e)}" for e, count in counts if count]:
         sentences.append(f"Verified 8-bit examples are under examples/: {', '.join(saved)}.")
-    if fine := [name for name, r in rungs.items() if not fits_a_file(r["epsilon"] / values**0.5)]:
-        effect = (
-            "Rounding may undo an example there"
-            if norm == "l2"
-            else "Only the .npy files hold those examples"
-        )
-        sentences.append(
-            f"An epsilon of {' or '.join(fine)} is less than one grey level a pixel, and so finer "
-            f"than an 8-bit file can carry. {effect}."
-        )
-    return sentences
+    rounding = threat.describe_rounding(ladder, summary["settings"]["image_shape"])
+    return sentences + ([rounding] if rounding else [])
 
 
 def reasons_to_block(summary: dict[str, Any], lowest: float) -> list[str]:

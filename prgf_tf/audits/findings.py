@@ -17,7 +17,7 @@ from prgf_tf.checks.audit import (
 )
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.outcome import check_outcome
-from prgf_tf.settings import is_within
+from prgf_tf.core.threat import is_within
 
 Records = Mapping[str, Mapping[str, Record]]  # by track and image
 

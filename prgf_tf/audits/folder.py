@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.audits.options import TRACKS, name_epsilon
+from prgf_tf.audits.options import TRACKS
 from prgf_tf.audits.outcome import IMAGES, SUMMARY, Audit, read_audit
 from prgf_tf.audits.report import most_fragile, render_audits
 from prgf_tf.core.errors import InputError
@@ -56,7 +56,7 @@ class AuditFolder:
 
     def add_example(self, image: str, epsilon: float, pixels: np.ndarray) -> str:
         """Saves NAME.png, and returns NAME."""
-        rung = name_epsilon(epsilon, self._job.plan.settings.norm).replace("/", "_")
+        rung = self._job.plan.threat.name_epsilon(epsilon).replace("/", "_")
         name = f"{_EXAMPLES}/{rung}/{self._stems[image]}"
         with writing_to(self.path):
             self._ledger.write(f"{name}.png", encode_png(pixels))

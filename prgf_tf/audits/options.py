@@ -7,16 +7,11 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.threat import Threat, fits_a_file
+from prgf_tf.core.threats import THREATS
 from prgf_tf.methods import METHODS
-from prgf_tf.settings import Plan, Settings, is_within
+from prgf_tf.settings import Plan, Settings
 
-# Each ends at the radius that robust models are usually trained for.
-_LADDERS = {
-    ("cifar10", "linf"): tuple(levels / 255 for levels in (0.5, 1, 2, 4, 8)),
-    ("imagenet", "linf"): tuple(levels / 255 for levels in (0.25, 0.5, 1, 2, 4)),
-    ("cifar10", "l2"): (0.05, 0.1, 0.25, 0.5),
-    ("imagenet", "l2"): (0.1, 0.25, 0.5, 1.0, 3.0),
-}
 _SECOND_SHARE = 0.1  # of the black-box budget
 LAST_RESORT = "prgf_label"  # for an image whose scores do not respond
 SAMPLES = "random", "first"
@@ -52,8 +47,12 @@ class AuditOptions:
         if not (self.white_box or self.black_box):
             raise InputError("--noblack_box and --nowhite_box together leave no attack")
         if self.epsilons is not None:
-            object.__setattr__(self, "epsilons", _rising(self.epsilons, self.norm))
+            object.__setattr__(self, "epsilons", _rising(self.epsilons, self.threat))
             self._usable(self.epsilons, self.quantize)
+
+    @property
+    def threat(self) -> Threat:
+        return THREATS[self.norm]
 
     @property
     def sample_seed(self) -> int | None:
@@ -81,41 +80,24 @@ class AuditOptions:
 
     def ladder(self, plan: Plan) -> list[float]:
         """Rising."""
-        return self._usable(self.epsilons or _LADDERS[plan.preset, self.norm], plan.quantize)
+        return self._usable(self.epsilons or self.threat.ladder(plan.shape), plan.quantize)
 
     def _usable(self, rungs: Sequence[float], quantize: bool) -> list[float]:
         usable = [e for e in rungs if not quantize or fits_a_file(e)]
         if self.epsilons and len(usable) < len(rungs):
             raise InputError(
-                f"--epsilons: {name_epsilon(rungs[0], self.norm)} is less than one grey level "
+                f"--epsilons: {self.threat.name_epsilon(rungs[0])} is less than one grey level "
                 "(1/255), so no other 8-bit image lies within it"
             )
         return usable
 
 
-def _rising(epsilons: Any, norm: str) -> tuple[float, ...]:
+def _rising(epsilons: Any, threat: Threat) -> tuple[float, ...]:
     given: list[Any] = list(epsilons) if isinstance(epsilons, Iterable) else [epsilons]
     if not given:
         raise InputError("--epsilons is empty")
     for epsilon in given:
         if not (isinstance(epsilon, Real) and 0 < float(epsilon) < math.inf):
             raise InputError(f"--epsilons={epsilons}: expected positive numbers")
-        if norm == "linf" and float(epsilon) > 1:
-            raise InputError(f"--epsilons: pixels are in [0, 1]; did you mean {epsilon:g}/255?")
-    return tuple(sorted({name_epsilon(e, norm): float(e) for e in given}.values()))
-
-
-def fits_a_file(epsilon: float) -> bool:
-    return is_within(1 / 255, epsilon)
-
-
-def name_epsilon(epsilon: float, norm: str) -> str:
-    """In grey levels, where that is a round number."""
-    levels = round(255 * epsilon, 2)
-    is_round = norm == "linf" and math.isclose(levels, 255 * epsilon) and levels * 4 % 1 == 0
-    return f"{levels:g}/255" if is_round else f"{epsilon:.6g}"
-
-
-def name_distance(distance: float, norm: str) -> str:
-    """A measured one, to three digits."""
-    return f"{255 * distance:.3g}/255" if norm == "linf" else f"{distance:.3g}"
+        threat.check_epsilon(float(epsilon), "--epsilons")
+    return tuple(sorted({threat.name_epsilon(e): float(e) for e in given}.values()))

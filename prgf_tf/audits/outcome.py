@@ -11,10 +11,10 @@ import numpy as np
 
 from prgf_tf.audits.options import TRACKS, AuditOptions
 from prgf_tf.core.errors import InputError, brief
+from prgf_tf.core.threat import is_within
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.saved_run import read_json
 from prgf_tf.runs.recognition import json_object
-from prgf_tf.settings import is_within
 
 SUMMARY, IMAGES = "audit.json", "images.jsonl"
 _EXAMPLES = (*TRACKS, "beyond_ladder")

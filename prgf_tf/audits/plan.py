@@ -54,8 +54,7 @@ class AuditPlan:
     @property
     def largest_distance(self) -> float:
         """Between any two images."""
-        whole = math.sqrt(self.job.plan.dim) if self.options.norm == "l2" else 1.0
-        return max(whole, self.ladder[-1])
+        return max(self.options.threat.largest(self.job.plan.shape), self.ladder[-1])
 
     def budgets(self, track: str) -> dict[str, int]:
         """The track's attacks in their order, each with its most queries for an image and ε."""
@@ -66,21 +65,24 @@ class AuditPlan:
     def rungs(self, track: str) -> list[list[Stage]]:
         """The stages for each ε, rising. One white-box stage serves the whole ladder."""
         ladder = self.ladder if track == BLACK_BOX else [math.inf]
-        attacks, norm = self.budgets(track), self.options.norm
+        attacks, threat = self.budgets(track), self.options.threat
         spare = [LAST_RESORT] * (track == BLACK_BOX and LAST_RESORT not in attacks)
         return [
-            [Stage(track, attack, norm, epsilon, attack in spare) for attack in (*attacks, *spare)]
+            [
+                Stage(track, attack, threat, epsilon, attack in spare)
+                for attack in (*attacks, *spare)
+            ]
             for epsilon in ladder
         ]
 
     def second_opinions(self) -> list[list[Stage]]:
         """The stages for each ε, rising, for an image that has withstood the white-box attack."""
-        norm, by_queries = self.options.norm, "square"
+        threat, by_queries = self.options.threat, "square"
         if self.job.plan.traits.labels_only:
-            by_queries = "rays" if norm in METHODS["rays"].norms else "hopskipjump"
+            by_queries = "rays" if threat.name in METHODS["rays"].norms else "hopskipjump"
         # A random model's noise drowns so few queries, and a lucky draw would pass for a catch.
         attacks = ["pgd", *[by_queries] * (not self.job.plan.traits.answers_at_random)]
-        return [[Stage(WHITE_BOX, a, norm, e) for a in attacks] for e in self.ladder]
+        return [[Stage(WHITE_BOX, a, threat, e) for a in attacks] for e in self.ladder]
 
     def job_for(self, stage: Stage, way: GradientStrategy | None = None) -> Job:
         """A white-box stage needs the `way`."""

@@ -7,9 +7,10 @@ from typing import Any
 from prgf_tf.audits.chart import chart_lines
 from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
 from prgf_tf.audits.figures import curve_table, describe_control, describe_files, describe_median
-from prgf_tf.audits.options import BLACK_BOX, name_distance, name_epsilon
+from prgf_tf.audits.options import BLACK_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.pages import class_name, render_page, triptych
 from prgf_tf.reports.statistics import format_figure
 
@@ -17,15 +18,15 @@ _FRAGILE, _CLASSES, _CONFUSIONS, _ERRORS = 6, 20, 8, 50
 
 
 def render_audits(audits: Sequence[Audit]) -> str:
-    norm = audits[0].summary["settings"]["norm"]
+    threat = saved_threat(audits[0].summary["settings"])
     rungs = sorted(e for audit in audits for e in audit.summary["settings"]["epsilons"])
-    named = {name_epsilon(epsilon, norm): epsilon for epsilon in rungs}
+    named = {threat.name_epsilon(epsilon): epsilon for epsilon in rungs}
     ladder, ticks = list(named.values()), ["0", *named]
     return render_page(
         "audits/report.html.jinja",
         audits=[_view(audit, ladder) for audit in audits],
         ticks=ticks,
-        norm=norm,
+        threat=threat,
         comparisons=[_comparison(audits[0], other) for other in audits[1:]],
     )
 
@@ -41,16 +42,15 @@ def most_fragile(audit: Audit) -> list[AuditedImage]:
 
 def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
     summary, settings = audit.summary, audit.summary["settings"]
-    largest, (height, width, channels) = summary["curve"][-1], settings["image_shape"]
-    values = height * width * channels if settings["norm"] == "l2" else 1
+    largest, threat = summary["curve"][-1], saved_threat(settings)
     confusions = Counter((r.label, r.closest.prediction) for r in audit.results if r.closest)
     return {
         "name": _name(audit),
         "summary": summary,
         "settings": settings,
         "largest": largest,
-        "epsilons": [name_epsilon(epsilon, settings["norm"]) for epsilon in settings["epsilons"]],
-        "grey_levels": 255 * largest["epsilon"] / values**0.5,
+        "epsilons": [threat.name_epsilon(epsilon) for epsilon in settings["epsilons"]],
+        "allowed": threat.describe(largest["epsilon"], settings["image_shape"]),
         "median": describe_median(summary),
         "control": describe_control(summary),
         "has_both_tracks": len(audit.tracks) > 1,
@@ -104,11 +104,11 @@ def _picture(audit: Audit, result: AuditedImage) -> dict[str, Any] | None:
         pictures := triptych(audit.folder, result.image, example.file)
     ):
         return None
-    norm = audit.summary["settings"]["norm"]
-    remark = f"fooled at ε = {name_distance(nearest.distance, norm)} by {nearest.attack}"
+    threat = saved_threat(audit.summary["settings"])
+    remark = f"fooled at ε = {threat.name_distance(nearest.distance)} by {nearest.attack}"
     if result.eight_bit:
         remark += (
-            f"; shown at {name_epsilon(example.epsilon, norm)}, as saved in {example.file}.png"
+            f"; shown at {threat.name_epsilon(example.epsilon)}, as saved in {example.file}.png"
         )
     elif not audit.summary["settings"].get("quantize"):
         remark += f"; only {example.file}.npy holds this change, and no 8-bit file does"
@@ -127,6 +127,6 @@ def _comparison(first: Audit, second: Audit) -> dict[str, Any]:
         comparison = compare_audits(first, second)
     except InputError as error:
         return names | {"obstacle": str(error)}
-    norm = first.summary["settings"]["norm"]
-    rows, distances = difference_rows(comparison, norm), describe_distances(comparison, norm)
+    threat = saved_threat(first.summary["settings"])
+    rows, distances = difference_rows(comparison, threat), describe_distances(comparison, threat)
     return names | comparison | {"obstacle": None, "rows": rows, "distances": distances}

@@ -11,16 +11,16 @@ from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.descent import Record
 from prgf_tf.audits.eight_bit import candidates
 from prgf_tf.audits.folder import AuditFolder
-from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX, fits_a_file
+from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.audits.outcome import AuditedImage, Example
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.noise import Noise
 from prgf_tf.core.objective import Goal
+from prgf_tf.core.threat import fits_a_file
 from prgf_tf.data.pixels import to_bytes
 from prgf_tf.data.sample import Sample
 from prgf_tf.reports.draws import are_enough
-from prgf_tf.settings import is_within
 
 _MOSTLY_RIGHT = 0.6  # of the fresh draws; the few that confirmed such an example were luck
 
@@ -84,7 +84,7 @@ class Verifier:
         self, sources: list[Example], sample: Sample, label: int | None, epsilon: float
     ) -> Example | None:
         settings, shape = self._job.plan.settings, self._job.plan.shape
-        ball = Ball(np.ravel(sample.pixels), settings.norm, epsilon)  # type: ignore[arg-type]
+        ball = self._ball(sample, epsilon)
         goal = Goal(label or 0, None, "cw", None, settings.reject_class)
         images = [image for image in map(self._pixels, sources) if image is not None]
         changes = [image.ravel() - ball.center for image in images]
@@ -163,10 +163,11 @@ class Verifier:
 
     def _is_allowed(self, image: np.ndarray, sample: Sample, epsilon: float) -> bool:
         plan = self._job.plan
-        if image.shape != plan.shape or not 0 <= image.min() <= image.max() <= 1:
+        if image.shape != plan.shape:
             return False
         if plan.quantize and not np.allclose(to_bytes(image) / 255, image, rtol=0, atol=1e-6):
             return False
-        change = (image - np.asarray(sample.pixels, np.float64)).ravel()
-        order = 2 if plan.settings.norm == "l2" else np.inf
-        return is_within(float(np.linalg.norm(change, order)), epsilon)
+        return self._ball(sample, epsilon).allows(image)
+
+    def _ball(self, sample: Sample, epsilon: float) -> Ball:
+        return Ball(np.asarray(sample.pixels), self._job.plan.threat, epsilon)

@@ -17,11 +17,12 @@ from prgf_tf.benchmarks.floor import Floor, Setting
 from prgf_tf.benchmarks.pairs import Pair, load_pair
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.threat import is_within
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.reports.statistics import cost
 from prgf_tf.runs.job import Job
-from prgf_tf.settings import Settings, is_within
+from prgf_tf.settings import Settings
 
 _SQUARE_ITERATIONS, _APGD_ITERATIONS = 200, 100
 _LABEL_IMAGES, _LABEL_QUERIES = 50, 1000

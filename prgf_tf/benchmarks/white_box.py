@@ -18,10 +18,10 @@ from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measu
 from prgf_tf.benchmarks.torch_copy import timm_copy, torch_copy
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import InputError, RunError
+from prgf_tf.core.threat import is_within
 from prgf_tf.engine.runner import LocalExecutor, run_job
 from prgf_tf.loading.formats.torch_libraries import require
 from prgf_tf.runs.inputs import job_from
-from prgf_tf.settings import is_within
 
 Record = dict[str, Any]
 _STEPS = 1000  # of FMN and DDN

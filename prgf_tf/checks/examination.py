@@ -9,9 +9,9 @@ import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import RunError
+from prgf_tf.core.shapes import Shape
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.pixels import to_bytes
-from prgf_tf.settings import Shape
 
 IMAGES_CHECKED = 24
 _BATCH, _SMALL_BATCH = 8, 2

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.settings import Shape
+from prgf_tf.core.shapes import Shape
 
 LAST_BITS = 1e-5
 # Beyond this, a function or server is more likely miswired than quantised, and a check says so.

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import LONGEST_SIDE
 from prgf_tf.data.class_lists import ClassList, is_heading, read_class_list
 from prgf_tf.data.class_names import KNOWN_CLASSES
 from prgf_tf.data.framing import INTERPOLATIONS, LIBRARIES, RESIZES
-from prgf_tf.settings import LONGEST_SIDE
 
 _MOST_CLASSES = 1_000_000
 

@@ -21,7 +21,7 @@ from prgf_tf.classifiers.replies.score_format import ScoreFormat, floor_impossib
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.core.graphs import Array, Columns
-from prgf_tf.settings import Shape
+from prgf_tf.core.shapes import Shape
 
 
 class Classifier:

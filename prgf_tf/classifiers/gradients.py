@@ -9,7 +9,7 @@ from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.memory import Halving
 from prgf_tf.core.graphs import MATRIX, Array, Columns, graph
-from prgf_tf.settings import Shape
+from prgf_tf.core.shapes import Shape
 
 _SMOOTHING_TAPS = 15
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from prgf_tf.audits.clock import Clock, name_duration
-from prgf_tf.audits.options import SAMPLES, AuditOptions, name_epsilon
+from prgf_tf.audits.options import SAMPLES, AuditOptions
 from prgf_tf.cli import flag_sets, job_setup
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor
@@ -112,9 +112,9 @@ def _show_plan(plan: "AuditPlan", seconds_per_query: float) -> None:
     from prgf_tf.audits.cost import first_forecast
     from prgf_tf.cli.terminal import say
 
-    norm = plan.options.norm
+    threat = plan.options.threat
     say(f"Audit of {job_setup.describe_models(plan.job)}")
-    say(f"Ladder in {norm}: {', '.join(name_epsilon(epsilon, norm) for epsilon in plan.ladder)}")
+    say(f"Ladder in {threat.name}: {', '.join(map(threat.name_epsilon, plan.ladder))}")
     for track in plan.tracks:
         unit = "queries" if track == "black_box" else "gradients"
         attacks = (f"{name} (up to {most:,} {unit})" for name, most in plan.budgets(track).items())

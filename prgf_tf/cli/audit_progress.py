@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from prgf_tf.audits.clock import Clock, name_duration
 from prgf_tf.audits.cost import seconds_done_and_left
 from prgf_tf.audits.figures import robust_accuracy
-from prgf_tf.audits.options import TRACKS, name_epsilon
+from prgf_tf.audits.options import TRACKS
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.runner import Progress
 from prgf_tf.cli.terminal import say, status_bar
@@ -44,7 +44,7 @@ def _state(plan: AuditPlan, progress: Progress) -> str:
     figure = robust_accuracy(progress.results, plan.ladder[-1])
     if figure["robust_accuracy"] is None:
         return text
-    epsilon = name_epsilon(plan.ladder[-1], plan.options.norm)
+    epsilon = plan.options.threat.name_epsilon(plan.ladder[-1])
     return f"{text}; robust at {epsilon}: {describe(figure, 'robust_accuracy')}"
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.threats import saved_threat
 
 if TYPE_CHECKING:
     from prgf_tf.audits.outcome import Audit
@@ -51,9 +52,9 @@ def _compare_audits(audits: list["Audit"], as_json: bool) -> None:
         f"Robust accuracy on the {outcome['images_compared']} images of both; "
         f"{outcome['images_left_out']} are left out."
     )
-    norm = audits[0].summary["settings"]["norm"]
-    show_table(["epsilon", "A", "B", "B - A (95% interval)", ""], difference_rows(outcome, norm))
-    if distances := describe_distances(outcome, norm):
+    threat = saved_threat(audits[0].summary["settings"])
+    show_table(["epsilon", "A", "B", "B - A (95% interval)", ""], difference_rows(outcome, threat))
+    if distances := describe_distances(outcome, threat):
         say(distances)
     _show_settings(outcome["settings_that_differ"])
 

@@ -10,8 +10,9 @@ from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.cli.flag_sets import FlagSet, card_overrides
 from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.core.errors import InputError, ModelGone, RunError
+from prgf_tf.core.shapes import LONGEST_SIDE
 from prgf_tf.loading.options import LoadOptions
-from prgf_tf.settings import LONGEST_SIDE, Settings
+from prgf_tf.settings import Settings
 
 if TYPE_CHECKING:
     from prgf_tf.data.dataset import Dataset

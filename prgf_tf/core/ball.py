@@ -1,87 +1,123 @@
-"""The threat model: images in [0, 1] within ε of the clean one."""
+"""The images that a threat allows around one image. They travel flattened, one a row."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.core.graphs import FLAG, MATRIX, SCALAR, Array, graph, unit_scaled
+from prgf_tf.core.graphs import MATRIX, SCALAR, Array, Graph, graph
+from prgf_tf.core.shapes import Shape, per_image, rows
+from prgf_tf.core.threat import Threat, is_within, unblocked
 
-_L2_SLACK = 1 - 2e-6  # float32 sums must not carry a projected point outside the ball
+_TOLERANCE = 1e-4  # grey levels; float32 does not hold k/255 exactly
 
 
 @dataclass(frozen=True)
 class Ball:
-    """The allowed images around the flattened image `center`."""
-
-    center: np.ndarray
-    norm: str
+    image: np.ndarray  # the clean one, H×W×C
+    threat: Threat
     epsilon: float
+
+    @cached_property
+    def center(self) -> np.ndarray:
+        return self.image.ravel()
+
+    @property
+    def shape(self) -> Shape:
+        return self.image.shape  # type: ignore[return-value]
 
     @property
     def is_l2(self) -> bool:
-        return self.norm == "l2"
+        """For the attacks that have one form for ℓ2 and another for ℓ∞, and serve no other."""
+        return self.threat.name == "l2"
 
     @property
     def radius(self) -> float:
         """What points are projected to."""
-        return self.epsilon * (_L2_SLACK if self.is_l2 else 1)
+        return self.epsilon * self.threat.inside
 
-    @cached_property
-    def center_on_device(self) -> tf.Tensor:
-        return tf.constant(self.center[None])
-
-    @cached_property
-    def _on_device(self) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        return self.center_on_device, tf.constant(self.radius, tf.float32), tf.constant(self.is_l2)
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        return self.threat.size(self._images(points) - self.image)
 
     def distance(self, point: np.ndarray) -> float:
-        change = point.astype(np.float64) - self.center
-        return float(np.linalg.norm(change, 2 if self.is_l2 else np.inf))
+        """In full precision."""
+        return float(self.distances(np.asarray(point, np.float64))[0])
+
+    def allows(self, point: np.ndarray) -> bool:
+        return 0 <= point.min() <= point.max() <= 1 and is_within(
+            self.distance(point), self.epsilon
+        )
+
+    def project_on_host(self, points: np.ndarray) -> np.ndarray:
+        """Onto the ball and into [0, 1], for points of any shape."""
+        changes = self.threat.project(self._images(points) - self.image, self.radius)
+        return self._applied(changes).reshape(points.shape)
+
+    def ascend_on_host(
+        self, points: np.ndarray, gradients: np.ndarray, lengths: np.ndarray, radii: np.ndarray
+    ) -> np.ndarray:
+        """A step of steepest ascent for each row, within a radius of its own."""
+        lengths, radii = (per_image(each.astype(np.float32)) for each in (lengths, radii))
+        points, gradients = self._images(points), self._images(gradients)
+        return rows(
+            self._applied(self.threat.ascend(points, self.image, gradients, lengths, radii))
+        )
+
+    def steepest(self, gradients: np.ndarray) -> np.ndarray:
+        return self.threat.steepest(self._images(gradients)).reshape(gradients.shape)
+
+    def slopes(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+        """How fast a linear function can rise with the radius, from each point."""
+        return self.threat.slope(self._images(unblocked(points, gradients)))
+
+    def random_changes(self, rng: np.random.Generator, radii: np.ndarray) -> np.ndarray:
+        noise = 2 * rng.random((len(radii), *self.shape), np.float32) - 1
+        return radii[:, None].astype(np.float32) * rows(self.threat.from_noise(noise))
+
+    def round(self, point: np.ndarray) -> np.ndarray:
+        """The 8-bit image in the ball that is nearest to `point`, or nearly so."""
+        clean = self.image.astype(np.float64) * 255
+        clean = np.where(np.abs(clean - np.rint(clean)) < _TOLERANCE, np.rint(clean), clean)
+        wanted = point.astype(np.float64).reshape(self.shape) * 255
+        levels = self.threat.round(wanted, clean, self.epsilon).reshape(point.shape)
+        return levels.clip(0, 255).astype(np.float32) / np.float32(255)
 
     def project(self, points: Array) -> tf.Tensor:
-        """Each row projected onto the ball, then clipped to [0, 1]."""
-        return _project(points, *self._on_device)
+        """`project_on_host` for rows that are on the device."""
+        if graphs := _graphs(type(self.threat)):
+            return graphs[0](points, *self._on_device)
+        return tf.constant(self.project_on_host(np.asarray(points)))
 
     def ascend(self, points: Array, directions: Array, step_size: float) -> tf.Tensor:
-        """One PGD step: along the normalised direction for ℓ2, along its sign for ℓ∞."""
-        return _ascend(points, directions, np.float32(step_size), *self._on_device)
+        """One step of PGD as the paper takes it, on the device."""
+        if graphs := _graphs(type(self.threat)):
+            return graphs[1](points, directions, np.float32(step_size), *self._on_device)
+        return self.project(np.asarray(points) + step_size * self.steepest(np.asarray(directions)))
 
-    def project_on_host(self, point: np.ndarray) -> np.ndarray:
-        """`project` for one image, for methods whose steps are too small to pay for a graph."""
-        delta = point - self.center
-        if self.is_l2:
-            length = float(np.sqrt(np.square(delta).sum(dtype=np.float64)))
-            delta *= min(1.0, self.radius / max(length, 1e-30))
-        else:
-            delta = delta.clip(-self.epsilon, self.epsilon)
-        return (self.center + delta).clip(0, 1).astype(np.float32, copy=False)
+    @cached_property
+    def _on_device(self) -> tuple[tf.Tensor, tf.Tensor]:
+        return tf.constant(self.center[None]), tf.constant(self.radius, tf.float32)
 
+    def _images(self, points: np.ndarray) -> np.ndarray:
+        return points.reshape(-1, *self.image.shape)
 
-def projected(
-    points: tf.Tensor, center: tf.Tensor, radius: tf.Tensor, is_l2: tf.Tensor
-) -> tf.Tensor:
-    deltas = points - center
-    inside = tf.cond(
-        is_l2,
-        lambda: deltas * (radius / tf.maximum(radius, tf.norm(deltas, axis=1, keepdims=True))),
-        lambda: tf.clip_by_value(deltas, -radius, radius),
-    )
-    return tf.clip_by_value(center + inside, 0.0, 1.0)
+    def _applied(self, changes: np.ndarray) -> np.ndarray:
+        return (self.image + changes).clip(0, 1).astype(np.float32, copy=False)
 
 
-_project = graph(MATRIX, MATRIX, SCALAR, FLAG)(projected)
+@cache
+def _graphs(kind: type[Threat]) -> tuple[Graph, Graph] | None:
+    if not (steps := kind.graph_steps()):
+        return None
 
+    def project(points: tf.Tensor, center: tf.Tensor, radius: tf.Tensor) -> tf.Tensor:
+        return tf.clip_by_value(center + steps.project(points - center, radius), 0.0, 1.0)
 
-@graph(MATRIX, MATRIX, SCALAR, MATRIX, SCALAR, FLAG)
-def _ascend(
-    points: tf.Tensor,
-    directions: tf.Tensor,
-    step_size: tf.Tensor,
-    center: tf.Tensor,
-    radius: tf.Tensor,
-    is_l2: tf.Tensor,
-) -> tf.Tensor:
-    steepest = tf.cond(is_l2, lambda: unit_scaled(directions), lambda: tf.sign(directions))
-    return projected(points + step_size * steepest, center, radius, is_l2)
+    def ascend(
+        points: tf.Tensor, directions: tf.Tensor, step: tf.Tensor, *ball: tf.Tensor
+    ) -> Array:
+        return project(points + step * steps.steepest(directions), *ball)
+
+    ball = MATRIX, SCALAR
+    return graph(MATRIX, *ball)(project), graph(MATRIX, MATRIX, SCALAR, *ball)(ascend)

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import Shape
 from prgf_tf.data.framing import Framing
 from prgf_tf.data.pixels import content_digest
 from prgf_tf.data.sample import Sample
-from prgf_tf.settings import Shape
 
 
 @dataclass(frozen=True)

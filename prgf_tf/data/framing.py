@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from prgf_tf.settings import Shape
+from prgf_tf.core.shapes import Shape
 
 RESIZES = ("stretch", "crop", "pad")
 INTERPOLATIONS = ("nearest", "lanczos", "bilinear", "bicubic", "box", "hamming")  # Pillow's order

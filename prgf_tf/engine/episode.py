@@ -16,7 +16,6 @@ from prgf_tf.core.ball import Ball
 from prgf_tf.core.graphs import Array
 from prgf_tf.core.noise import Noise
 from prgf_tf.core.objective import Goal
-from prgf_tf.core.quantize import NoEightBitImage, round_into_ball
 from prgf_tf.core.requests import (
     Asking,
     Candidates,
@@ -30,6 +29,7 @@ from prgf_tf.core.requests import (
     SurrogateLogits,
     TargetGradient,
 )
+from prgf_tf.core.threat import NoEightBitImage
 from prgf_tf.data.pixels import decode_png, encode_png
 from prgf_tf.data.sample import Sample
 from prgf_tf.fitting.head import Head
@@ -123,7 +123,7 @@ class Episode:
         start = Evaluation(clean[None], logits, float(goal.loss(logits)))
         problem = Problem(
             plan,
-            Ball(clean, settings.norm, plan.epsilon),
+            Ball(clean.reshape(plan.shape), plan.threat, plan.epsilon),
             goal,
             start,
             self._noise,
@@ -163,7 +163,7 @@ class Episode:
             if self._queries + points.shape[0] > settings.max_queries:
                 return current, False
             if self._plan.quantize and not isinstance(request, Probe):
-                points = np.stack([round_into_ball(p, problem.ball) for p in np.asarray(points)])
+                points = np.stack([problem.ball.round(p) for p in np.asarray(points)])
             self._queries += points.shape[0]
             logits = yield from self._logits(points)
             answer = losses = goal.loss(logits)
@@ -204,6 +204,7 @@ class Episode:
             prediction=int(final.logits.argmax()),
             l2=float(np.sqrt(np.square(delta).sum())),
             linf=float(np.abs(delta).max()),
+            distance=problem.ball.distance(adversarial),
             png_adversarial=bool(problem.goal.is_met(png_logits)),
             holds=holds,
             warning=None if succeeded else self._doubt(),

@@ -8,7 +8,6 @@ import numpy as np
 
 from prgf_tf.checks.outcome import NEVER_FOOLED
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.quantize import round_into_ball
 from prgf_tf.core.requests import (
     Asking,
     Evaluation,
@@ -17,10 +16,10 @@ from prgf_tf.core.requests import (
     SurrogateGradient,
     SurrogateLogits,
 )
+from prgf_tf.core.threat import is_within
 from prgf_tf.engine.episode import Episode, Serving
 from prgf_tf.fitting.head_updater import HeadUpdater
 from prgf_tf.reports.result import Result
-from prgf_tf.settings import is_within
 
 
 class LabelEpisode(Episode):
@@ -64,7 +63,7 @@ class LabelEpisode(Episode):
         for point in points:
             is_inside = is_within(ball.distance(point), ball.epsilon)
             if self._plan.quantize:
-                point[:] = round_into_ball(point, ball) if is_inside else np.rint(255 * point) / 255
+                point[:] = ball.round(point) if is_inside else np.rint(255 * point) / 255
         return points
 
     def _doubt(self) -> str | None:

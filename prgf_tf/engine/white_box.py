@@ -17,7 +17,6 @@ from prgf_tf.core.requests import (
 )
 from prgf_tf.engine.episode import Differentiate, Episode, Serving
 from prgf_tf.reports.draws import are_enough
-from prgf_tf.settings import is_within
 
 _CLEAR_MINORITY = 0.4  # an example at the very boundary would fool a random model only by luck
 
@@ -54,10 +53,7 @@ class WhiteBoxEpisode(Episode):
 
     def _verified(self, problem: Problem, point: Array) -> Serving[Evaluation | None]:
         goal, ball = problem.goal, problem.ball
-        if not (
-            is_within(ball.distance(point[0]), ball.epsilon)
-            and 0 <= point.min() <= point.max() <= 1
-        ):
+        if not ball.allows(point):
             return None
         (logits,) = yield from self._logits(point)
         if not (goal.is_met(logits) and (yield from self._is_no_fluke(goal, point))):

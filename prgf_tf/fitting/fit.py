@@ -11,10 +11,10 @@ import tensorflow as tf
 from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import converted
+from prgf_tf.core.shapes import Shape
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.fitting.head import Head, fit_head
 from prgf_tf.fitting.training_images import TrainingImages
-from prgf_tf.settings import Shape
 
 _BATCH = 4
 _LOOKS = 24, 48, 96  # rows, after which a plain case is settled

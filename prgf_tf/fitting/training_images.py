@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.core.shapes import Shape
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.framing import Framing
-from prgf_tf.settings import Shape
 
 _USUAL_ROWS, _MOST_ROWS = 400, 1000
 _FEWEST_ROWS, _ROWS_AN_IMAGE = 64, 16

@@ -14,6 +14,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import defend
 from prgf_tf.classifiers.network import Network
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import Shape
 from prgf_tf.data.file_formats import file_digest, format_of
 from prgf_tf.loading.backbones import AUTO, BACKBONE, backbone_side
 from prgf_tf.loading.card_files import built_in_cards, follow_cards
@@ -30,7 +31,6 @@ from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
 from prgf_tf.loading.model_files import ADAPTER, CONFIG, ModelFiles, refuse_adapter
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import is_serving_address, without_secrets
-from prgf_tf.settings import Shape
 
 ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any]
 _MODEL_SUFFIXES = (".keras", ".h5", ".hdf5", ".tflite", ".onnx", ".pt2", ".toml", ".safetensors")

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft, linalg
 
-from prgf_tf.settings import Shape
+from prgf_tf.core.shapes import Shape
 
 _BLOCKS, _MOST_CELLS = 4, 112
 _COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])

@@ -18,9 +18,8 @@ def unit(vector: np.ndarray) -> np.ndarray:
 class Sphere:
     def __init__(self, ball: Ball) -> None:
         self._ball = ball
-        root_dim = math.sqrt(ball.center.size)
-        self.radius = ball.epsilon * (1 if ball.is_l2 else root_dim)  # in ℓ2, for either norm
-        self.pixel_radius = self.radius / root_dim
+        self.radius = ball.threat.l2_length(ball.epsilon, ball.shape)
+        self.pixel_radius = self.radius / math.sqrt(ball.center.size)
 
     def image(self, position: np.ndarray) -> np.ndarray:
         """For ℓ∞, a step turns only the pixels whose sign had little evidence behind it."""

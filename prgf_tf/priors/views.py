@@ -7,8 +7,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, uniform_filter
 
 from prgf_tf.core.requests import Problem
+from prgf_tf.core.shapes import is_large
 from prgf_tf.priors.sphere import Sphere
-from prgf_tf.settings import is_large
 
 _SHIFT = 0.04  # of the image's side
 _ZOOM = 0.12

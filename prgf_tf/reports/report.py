@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.core.threats import saved_threat
 from prgf_tf.methods import METHODS, WHITE_BOX_METHODS
 from prgf_tf.reports.pages import class_name, render_page, triptych
 from prgf_tf.reports.result import Result
@@ -28,14 +29,15 @@ def _view(run: Run, decades: int, pictures: int) -> dict[str, Any]:
     settings = run.summary["settings"]
     method = (METHODS | WHITE_BOX_METHODS).get(settings["method"])
     failures, errors = ([r for r in run.results if r.status == s] for s in ("failure", "error"))
-    size = math.prod(settings["image_shape"])
+    threat = saved_threat(settings)
     return {
         "name": run.folder.resolve().name if run.folder else "",
         "method": method.title if method else settings["method"],
         "is_white_box": settings["method"] in WHITE_BOX_METHODS,
         "summary": accuracies(run.results) | run.summary,  # earlier releases did not save them
         "settings": settings,
-        "grey_levels": 255 * settings["epsilon"] / (size**0.5 if settings["norm"] == "l2" else 1),
+        "allowed": threat.describe(settings["epsilon"], settings["image_shape"]),
+        "symbol": threat.symbol,
         "target_class": _class_name(run, settings["target_class"]),
         "curve": _curve(run, decades),
         "gallery": _gallery(run, pictures),

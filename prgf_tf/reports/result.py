@@ -9,7 +9,17 @@ import numpy as np
 Status = Literal["success", "failure", "misclassified", "error"]
 
 FRESH_DRAWS = 9
-_OPTIONAL = ("message", "warning", "trace", "output", "holds", "details", "fooled_at", "digest")
+_OPTIONAL = (
+    "distance",
+    "message",
+    "warning",
+    "trace",
+    "output",
+    "holds",
+    "details",
+    "fooled_at",
+    "digest",
+)
 _NOT_SAVED = ("clean", "adversarial", "png", "evaluations")
 
 
@@ -24,6 +34,7 @@ class Result:
     prediction: int | None = None
     l2: float = 0.0
     linf: float = 0.0
+    distance: float | None = field(default=None, compare=False)  # in the threat's unit
     fooled_at: float | None = None  # the smallest distance, for an attack on labels
     png_adversarial: bool = False
     holds: bool | None = None  # in most of the fresh draws of a target that answers at random

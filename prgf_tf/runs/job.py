@@ -10,6 +10,7 @@ from prgf_tf.checks.identity import Witness, witness
 from prgf_tf.checks.suite import run_checks
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import Shape
 from prgf_tf.data.class_names import Classes
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.sample import Sample
@@ -21,7 +22,7 @@ from prgf_tf.loading.load import ModelLike, load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.runs.examples import examples_for
 from prgf_tf.runs.revisions import method_revision
-from prgf_tf.settings import Plan, Settings, Shape
+from prgf_tf.settings import Plan, Settings
 
 
 @dataclass(frozen=True)

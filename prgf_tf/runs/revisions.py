@@ -1,6 +1,7 @@
 """A number that rises where the same settings have come to give other results."""
 
-from prgf_tf.settings import Plan, is_large
+from prgf_tf.core.shapes import is_large
+from prgf_tf.settings import Plan
 
 
 def method_revision(plan: Plan, has_surrogates: bool, is_fitted: bool) -> int:

@@ -97,7 +97,7 @@ def test_patches_recover_a_linear_gradient_whatever_its_size(scale):
 
 def views(norm, epsilon, shape=LARGE, **options):
     plan = resolve(Settings(method="prgf_plus", norm=norm, epsilon=epsilon, **options), shape)
-    ball = Ball(np.full(plan.dim, 0.5, "f"), norm, epsilon)
+    ball = Ball(np.full(plan.shape, 0.5, "f"), plan.threat, epsilon)
     return Views(Problem(plan, ball, None, None, Noise(0, "image", plan.settings.rng), 1))
 
 

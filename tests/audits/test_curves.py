@@ -7,6 +7,7 @@ import tensorflow as tf
 from prgf_tf import InputError, audit, load_model
 from prgf_tf.audits.descent import Record, Stage
 from prgf_tf.benchmarks.defences import with_misleading_scores
+from prgf_tf.core.threats import THREATS
 from prgf_tf.reports.result import Result
 from tests.audits.linear import IMAGES, LABELS, curve, names
 from tests.helpers import (
@@ -84,7 +85,7 @@ def test_an_image_is_attacked_only_where_the_answer_is_open():
     radii, asked = {"weak": 0.5, "middling": 3, "strong": 9}, []
 
     ladder, records = [1, 2, 4, 8], {name: Record() for name in radii}
-    rungs = [[Stage("black_box", name, "l2", e) for name in "ab"] for e in ladder]
+    rungs = [[Stage("black_box", name, THREATS["l2"], e) for name in "ab"] for e in ladder]
     for name, radius in radii.items():
         while stage := records[name].next_stage(rungs):
             asked.append((name, stage.epsilon, stage.attack))

@@ -1,7 +1,6 @@
 """The first ray of `prgf_label`: transfer, or else the best of some random patterns."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,9 +9,9 @@ import numpy as np
 from prgf_tf.attacks.labels.patterns import Patterns
 from prgf_tf.attacks.labels.ray import Ray
 from prgf_tf.core.requests import Asking, Problem, SurrogateGradient
+from prgf_tf.core.shapes import is_large
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import Sphere, unit
-from prgf_tf.settings import is_large
 
 _TRANSFERS, _TARGETED_TRANSFERS = 8, 4
 _STEPS, _LARGE_STEPS, _FIRST_STEP, _LATER_STEP = 16, 8, 0.6, 0.3
@@ -24,7 +23,7 @@ _CLEARLY_NEARER = 0.9
 class Opening:
     def __init__(self, problem: Problem, patterns: Patterns, guides: Guides | None) -> None:
         self._problem, self._patterns, self._guides = problem, patterns, guides
-        self._whole = math.sqrt(problem.plan.dim) if problem.ball.is_l2 else 1.0
+        self._whole = problem.plan.threat.largest(problem.plan.shape)
 
     def run(self) -> Asking[Ray]:
         problem, best = self._problem, None

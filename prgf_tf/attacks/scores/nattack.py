@@ -20,7 +20,7 @@ def nattack(problem: Problem) -> Asking[None]:
     plan, ball = problem.plan, problem.ball
     root_dim = math.sqrt(plan.dim)
     spread = np.float32(_TANH_UNITS * plan.sigma / root_dim)
-    step = np.float32(_TANH_UNITS * plan.step_size * (1 if ball.is_l2 else root_dim))
+    step = np.float32(_TANH_UNITS * ball.threat.l2_length(plan.step_size, plan.shape))
     # Black and white start a little inside, where tanh still has a slope.
     mean = np.arctanh((2 * ball.center[None] - 1) * (1 - 2 / 255))
     while True:

@@ -1,7 +1,5 @@
 """SPSA (Uesato et al. 2018): antithetic ±1 directions, and Adam on the margin."""
 
-import math
-
 import numpy as np
 import tensorflow as tf
 
@@ -19,7 +17,7 @@ def _sign_directions(noise: tf.Tensor) -> tf.Tensor:
 def spsa(problem: Problem) -> Asking[None]:
     plan, prober = problem.plan, Prober(problem)
     adam = Adam(plan.dim)
-    pixel_step = np.float32(plan.step_size / (math.sqrt(plan.dim) if problem.ball.is_l2 else 1))
+    pixel_step = np.float32(plan.threat.pixel_change(plan.step_size, plan.shape))
     point = problem.start.point
     while True:
         pairs = plan.settings.samples_per_draw // 2

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle, GradientSample, unit
+from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle, GradientSample
 from prgf_tf.attacks.white_box.rivals import Rivals
 from prgf_tf.core.requests import Asking
+from prgf_tf.core.shapes import unit_rows
 
 
 class _Pass(NamedTuple):
@@ -123,11 +124,11 @@ def _track(
     hoped = np.full(len(chosen), -np.inf)
     while step < steps:
         fading, classes, gaps = (1 - step / steps) ** 2, rivals.classes[chosen], rivals.gaps[chosen]
-        if rivals.at_clean and not (step or growing or oracle.distances(points).any()):
+        if rivals.at_clean and not (step or growing or oracle.ball.distances(points).any()):
             sample = rivals.at_clean.rows(chosen)
         else:
             sample = yield from oracle.sample(points, classes, radii, softness * fading)
-        distances, leads = oracle.distances(sample.points), sample.leads_of(classes)
+        distances, leads = oracle.ball.distances(sample.points), sample.leads_of(classes)
         met += [
             (distances[i], chosen[i], sample.points[i]) for i in np.flatnonzero(sample.is_clear_win)
         ]
@@ -139,11 +140,13 @@ def _track(
         was_too_long = (leads < hoped) & (trust > _LEAST_TRUST) & (not oracle.way.has_steps)
         trust = np.where(was_too_long, _LESS_TRUST * trust, trust)
         factors = np.where(was_too_long & (not met), np.minimum(factors, _SLOW_GROWTH), factors)
-        factors = np.minimum(np.where(oracle.distances(points) > 0, factors, 1), limit / radii)
+        factors = np.minimum(np.where(oracle.ball.distances(points) > 0, factors, 1), limit / radii)
         radii = radii * factors
         scaled = (oracle.center + factors[:, None] * (points - oracle.center)).astype(np.float32)
-        directions = _MOMENTUM * directions + unit(sample.gradients)
-        points = oracle.step(scaled, directions, reach * np.minimum(fading, trust) * radii, radii)
+        directions = _MOMENTUM * directions + unit_rows(sample.gradients)
+        points = oracle.ball.ascend_on_host(
+            scaled, directions, reach * np.minimum(fading, trust) * radii, radii
+        )
         promised = np.einsum("ij,ij->i", sample.gradients, points - sample.points)
         hoped = np.where(promised > 0, leads + _LEAST_DELIVERED * promised, -np.inf)
         if np.isfinite(lag) and distances.all():

@@ -6,11 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
-from prgf_tf.core.ball import Ball
 from prgf_tf.core.graphs import Array
-from prgf_tf.core.quantize import round_into_ball
 from prgf_tf.core.requests import Asking, LogitProbe, Problem, TargetGradient, Verify
-from prgf_tf.settings import is_within
+from prgf_tf.core.threat import is_within
 
 ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
 _BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
@@ -53,7 +51,7 @@ class GradientOracle:
         assert isinstance(problem.plan.settings, WhiteBoxSettings)
         self.problem, self.settings = problem, problem.plan.settings
         self.way, self.center = self.settings.way, problem.ball.center
-        self.rng, self.is_l2 = problem.noise.host, problem.ball.is_l2
+        self.rng, self.ball = problem.noise.host, problem.ball
         self.closest = math.inf  # the distance of the nearest example so far
         self.has_seen_slope = False
         self._guards = np.isin(np.arange(problem.classes), problem.goal.guards)
@@ -99,50 +97,25 @@ class GradientOracle:
         if not self.way.twin and self.way.layer is None:
             return self._leads((yield LogitProbe(points)))
         rivals = np.full(len(points), ANY_CLASS)
-        return (yield from self.sample(points, rivals, self.distances(points))).leads
+        return (yield from self.sample(points, rivals, self.ball.distances(points))).leads
 
     def verify(self, point: np.ndarray) -> Asking[bool]:
         """Whether the target itself confirms the example."""
         holds = yield Verify(point[None])
         if holds:
-            self.closest = min(self.closest, float(self.distances(point[None])[0]))
+            self.closest = min(self.closest, float(self.ball.distances(point[None])[0]))
         return holds
 
     def is_fooled_at(self, epsilon: float) -> bool:
         return is_within(self.closest, epsilon)
 
-    def step(
-        self, points: np.ndarray, gradients: np.ndarray, lengths: np.ndarray, radii: np.ndarray
-    ) -> np.ndarray:
-        """Steepest ascent in the norm, and back into the ball and [0, 1]."""
-        lengths, radii = (each[:, None].astype(np.float32) for each in (lengths, radii))
-        if not self.is_l2:
-            moved = points - self.center + lengths * np.sign(gradients)
-            return (self.center + moved.clip(-radii, radii)).clip(0, 1)
-        moved = (points + lengths * unit(self.unblocked(points, gradients))).clip(0, 1)
-        moved -= self.center
-        shrinkage = (1 - 2e-6) * radii / np.maximum(self._norms(moved)[:, None], 1e-30)
-        return (self.center + np.minimum(shrinkage, 1).astype(np.float32) * moved).clip(0, 1)
-
-    def unblocked(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """Without the parts that lead out of [0, 1]."""
-        return gradients * np.where(gradients > 0, points < 1, points > 0)
-
     def rates(self, sample: GradientSample) -> np.ndarray:
         """How fast each lead rises with the radius, if the model were linear."""
-        free = self.unblocked(sample.points, sample.gradients).astype(np.float64)
-        return np.linalg.norm(free, 2 if self.is_l2 else 1, axis=1)
+        return self.ball.slopes(sample.points, sample.gradients)
 
     def offsets(self, radii: np.ndarray) -> np.ndarray:
         """A random one within each radius."""
-        noise = 2 * self.rng.random((len(radii), self.center.size), np.float32) - 1
-        return radii[:, None].astype(np.float32) * (0.99 * unit(noise) if self.is_l2 else noise)
-
-    def distances(self, points: np.ndarray) -> np.ndarray:
-        return self._norms(points - self.center)
-
-    def _norms(self, rows: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(rows.astype(np.float64), 2 if self.is_l2 else np.inf, axis=1)
+        return self.ball.random_changes(self.rng, radii)
 
     def _leads(self, logits: np.ndarray) -> np.ndarray:
         label, other = self.problem.goal.guards[0], self.problem.goal.guards[-1]
@@ -152,15 +125,9 @@ class GradientOracle:
         return leads
 
     def _rounded(self, point: np.ndarray, radius: float) -> np.ndarray:
-        ball = Ball(self.center, self.settings.norm, max(float(radius), self._to_nearest_levels()))
-        return round_into_ball(point, ball)
+        radius = max(float(radius), self._to_nearest_levels())
+        return replace(self.ball, epsilon=radius).round(point)
 
     def _to_nearest_levels(self) -> float:
         """The clean image may lie between grey levels."""
-        return 1.001 * float(self.distances(np.rint(255 * self.center[None]) / 255)[0])
-
-
-def unit(rows: np.ndarray) -> np.ndarray:
-    """Also for values so small or large that their squares leave float32."""
-    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), np.float32(1e-37))
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.float32(1e-30))
+        return 1.001 * float(self.ball.distances(np.rint(255 * self.center[None]) / 255)[0])

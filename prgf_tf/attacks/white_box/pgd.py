@@ -18,5 +18,5 @@ def pgd(problem: Problem) -> Asking[dict[str, Any]]:
         sample = yield from oracle.sample(point, np.array([ANY_CLASS]), radius)
         if sample.is_clear_win[0] and (yield from oracle.verify(sample.points[0])):
             break
-        point = oracle.step(point, sample.gradients, _REACH / STEPS * radius, radius)
+        point = oracle.ball.ascend_on_host(point, sample.gradients, _REACH / STEPS * radius, radius)
     return {}

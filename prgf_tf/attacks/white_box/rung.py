@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from prgf_tf.attacks.white_box.nearest import find_from_clean
-from prgf_tf.attacks.white_box.oracle import GradientOracle, unit
+from prgf_tf.attacks.white_box.oracle import GradientOracle
 from prgf_tf.attacks.white_box.rivals import MOST_RIVALS, Rivals
 from prgf_tf.core.requests import Asking
+from prgf_tf.core.shapes import unit_rows
 
 
 class _Run(NamedTuple):
@@ -131,7 +132,7 @@ def _climb(
     if reset.any():
         anew = oracle.rng.random(points.shape, np.float32) < reset[:, None]
         points = np.where(anew, oracle.center + oracle.offsets(radii), points)
-        points = oracle.step(points, 0 * points, radii, radii)
+        points = oracle.ball.ascend_on_host(points, 0 * points, radii, radii)
     for step in range(round_.steps if len(chosen) else 0):
         left = 1 - step / round_.steps
         sample = yield from oracle.sample(points, classes, radii, softness * left**fading)
@@ -146,9 +147,9 @@ def _climb(
         ):
             return True
         directions = (
-            round_.momentum * directions + unit(sample.gradients)
+            round_.momentum * directions + unit_rows(sample.gradients)
             if round_.momentum
             else sample.gradients
         )
-        points = oracle.step(points, directions, reach * left**2 * radii, radii)
+        points = oracle.ball.ascend_on_host(points, directions, reach * left**2 * radii, radii)
     return False

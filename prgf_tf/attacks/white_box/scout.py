@@ -103,7 +103,7 @@ def _survival(
         for step in range(_RANDOM_STEPS):
             sample = yield from oracle.sample(point, rival, radius)
             rival = sample.leads.argmax(axis=1)
-            point = oracle.step(
+            point = oracle.ball.ascend_on_host(
                 point, sample.gradients, (1 - step / _RANDOM_STEPS) ** 2 * radius, radius
             )
         if sample.margins[0] > 0 and not oracle.is_fooled_at(epsilon):

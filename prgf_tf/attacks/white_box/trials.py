@@ -54,7 +54,7 @@ def own_step(problem: Problem) -> Asking[dict[str, Any]]:
     rival = int((yield from clean_leads(oracle)).argmax())
     rivals, radii = np.full(2, rival), np.repeat(oracle.settings.rungs, 2)
     (gradient,) = (yield from oracle.sample(oracle.center[None], rivals[:1], radii[:1])).gradients
-    ends = oracle.step(
+    ends = oracle.ball.ascend_on_host(
         np.tile(oracle.center, (2, 1)), np.stack([gradient, -gradient]), radii, radii
     )
     sample = yield from oracle.sample(ends, rivals, radii)
@@ -82,4 +82,4 @@ def _followed_lead(
 def _random_step(oracle: GradientOracle, epsilon: float) -> np.ndarray:
     """Of unequal parts, since equal ones could keep time with a ripple in the model."""
     (step,) = oracle.offsets(np.array([epsilon]))
-    return step if oracle.is_l2 else (step + np.float32(epsilon) * np.sign(step)) / 2
+    return (step + np.float32(epsilon) * oracle.ball.steepest(step)) / 2

@@ -30,8 +30,8 @@ class Lines:
             -1, plan.job.plan.dim
         )
         self._changes = np.array(ends).reshape(self._clean.shape) - self._clean
-        order = 2 if plan.options.norm == "l2" else np.inf
-        self.lengths = np.linalg.norm(self._changes, order, axis=1).clip(1e-30)
+        changes = self._changes.reshape(-1, *plan.job.plan.shape)
+        self.lengths = plan.options.threat.size(changes).astype(changes.dtype).clip(1e-30)
         self._right, self._wrong = 0 * self.lengths, self.lengths
 
     def at(self, distances: np.ndarray) -> np.ndarray:

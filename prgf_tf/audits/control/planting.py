@@ -10,7 +10,6 @@ import numpy as np
 
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.quantize import round_into_ball
 from prgf_tf.data.sample import Sample
 
 _BEFORE, _BEYOND, _PRECISION = 0.7, 0.25, 0.04  # in units of ε
@@ -23,9 +22,9 @@ def planted_samples(trials: Trials, epsilon: float) -> list[Sample]:
     right, wrong = lines.boundary(_PRECISION * epsilon)
     starts, examples = lines.at(right - _BEFORE * epsilon), lines.at(wrong + _BEYOND * epsilon)
     if plan.job.plan.quantize:
-        starts, norm = np.rint(255 * starts) / np.float32(255), plan.options.norm
-        pairs = zip(examples, starts, strict=True)
-        examples = np.array([round_into_ball(e, Ball(s, norm, epsilon)) for e, s in pairs])
+        starts = np.rint(255 * starts) / np.float32(255)
+        pairs = zip(examples, starts.reshape(-1, *plan.job.plan.shape), strict=True)
+        examples = np.array([Ball(s, plan.options.threat, epsilon).round(e) for e, s in pairs])
     return [
         replace(lines.samples[index], pixels=starts[index].reshape(plan.job.plan.shape))
         for index in np.flatnonzero(lines.fool(examples) & ~lines.fool(starts))

@@ -113,9 +113,10 @@ class Trials:
     def distances(self, way: GradientStrategy, samples: Sequence[Sample]) -> np.ndarray:
         """To the examples that the gradient leads to, or else the largest that there is."""
         job = self.plan.white_box_job("trial", way, self.plan.ladder[-1:])
-        norm, limit = self.plan.options.norm, job.plan.epsilon
         results = self.run(job, samples)
-        return np.array([getattr(r, norm) if r.status == "success" else limit for r in results])
+        return np.array(
+            [r.distance if r.status == "success" else job.plan.epsilon for r in results]
+        )
 
     def distance(self, way: GradientStrategy) -> float:
         """Their geometric mean. It rests on decisions alone, which no defence can dress up."""

@@ -12,9 +12,9 @@ from prgf_tf.audits.control.completeness import blind_spots
 from prgf_tf.audits.control.planting import planted_samples
 from prgf_tf.audits.control.remedies import choose_strategy, may_be_brief
 from prgf_tf.audits.control.trials import Trials
-from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX, name_distance
+from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.core.threat import is_within
 from prgf_tf.reports.result import Result
-from prgf_tf.settings import is_within
 
 _LEAST_FOUND = {WHITE_BOX: 0.75, BLACK_BOX: 0.5}  # of the planted examples
 _BY_CHANCE, _SIGNIFICANCE = 0.02, 0.01  # of the images, a sound attack may miss this many
@@ -76,7 +76,7 @@ def white_box_control(trials: Trials) -> Control:
     if is_sound:
         return control
     return control.failing(
-        f"the gradient does not predict what a step of {name_distance(step, plan.options.norm)} "
+        f"the gradient does not predict what a step of {plan.options.threat.name_distance(step)} "
         f"does (a correlation of {agreement:.2f})"
     )
 

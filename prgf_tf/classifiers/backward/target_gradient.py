@@ -17,7 +17,7 @@ from prgf_tf.classifiers.network import Obstacles, Opened, Substitutes
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.core.errors import brief
 from prgf_tf.core.graphs import FLAG, MATRIX, Columns, graph, rows_of, stack
-from prgf_tf.settings import Shape
+from prgf_tf.core.shapes import Shape
 
 _MASK = tf.TensorSpec([None, None], tf.bool)
 

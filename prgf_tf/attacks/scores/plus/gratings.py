@@ -34,7 +34,7 @@ _SLIGHT = 0.075  # response against the range of the leading logits; robust mode
 
 class Gratings:
     def __init__(self, walk: Walk) -> None:
-        self._walk, self._grid, self._norm = walk, walk.grid, walk.problem.ball.norm
+        self._walk, self._grid, self._norm = walk, walk.grid, walk.problem.ball.threat.name
         self._waves = Waves(walk.grid, walk.belief.salience, walk.rng)
         self._moves, self._spots = 0, L2Search(walk.problem)
         has_spots = walk.is_l2 and "spots" not in walk.problem.plan.settings.without

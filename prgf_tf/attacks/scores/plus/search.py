@@ -12,8 +12,8 @@ from prgf_tf.attacks.scores.plus.small_images import SmallImageSearch
 from prgf_tf.attacks.scores.plus.survey import Survey
 from prgf_tf.attacks.scores.plus.walk import Walk
 from prgf_tf.core.requests import Asking, Problem
+from prgf_tf.core.shapes import is_large
 from prgf_tf.priors.guides import Guides
-from prgf_tf.settings import is_large
 
 _PATIENCE = {"gratings": 60, "survey": 250}  # queries
 _STALL = {"gratings": 0.05, "survey": 0.03}  # of what has been gained, and of what is missing

@@ -24,7 +24,7 @@ _CORNER_GAIN, _SHORTEST_STEP = 16.0, 0.2
 
 class Survey:
     def __init__(self, walk: Walk) -> None:
-        self._walk, self._grid, self._norm = walk, walk.grid, walk.problem.ball.norm
+        self._walk, self._grid, self._norm = walk, walk.grid, walk.problem.ball.threat.name
         self._probes, self._step_size = 0, 1.0
 
     def round(self) -> Asking[None]:

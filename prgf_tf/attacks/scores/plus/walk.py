@@ -1,7 +1,5 @@
 """Where the search stands, and the queries from there. Each of them teaches the belief."""
 
-import math
-
 import numpy as np
 
 from prgf_tf.attacks.scores.plus.aim import Aim
@@ -18,7 +16,7 @@ class Walk:
         self.problem, self.rng, self.queries = problem, problem.noise.host, queries
         self.clean = problem.ball.center.reshape(plan.shape)
         self.is_l2, self.epsilon = problem.ball.is_l2, plan.epsilon
-        self.radius = plan.epsilon * (1 if self.is_l2 else math.sqrt(plan.dim))  # in ℓ2
+        self.radius = plan.threat.l2_length(plan.epsilon, plan.shape)
         self.is_noisy = plan.traits.answers_at_random
         self.grid, self.aim = grid_for(plan.shape), Aim(problem.goal, problem.start.logits)
         smooth = "smooth" not in plan.settings.without

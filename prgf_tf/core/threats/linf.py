@@ -1,0 +1,83 @@
+"""ℓ∞: each value may change by ε."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import Shape, is_large, rows
+from prgf_tf.core.threat import GraphSteps, Threat, fits_a_file
+
+_TOLERANCE = 1e-4  # grey levels; float32 does not hold k/255 exactly
+
+
+class Linf(Threat):
+    name, symbol = "linf", "ℓ∞"
+
+    def size(self, changes: np.ndarray) -> np.ndarray:
+        return np.abs(rows(changes)).max(axis=1).astype(np.float64)
+
+    def project(self, changes: np.ndarray, epsilon: Any) -> np.ndarray:
+        return changes.clip(-epsilon, epsilon)
+
+    def steepest(self, gradients: np.ndarray) -> np.ndarray:
+        return np.sign(gradients)
+
+    def ladder(self, shape: Shape) -> Sequence[float]:
+        """It ends at the radius that robust models are usually trained for."""
+        levels = (0.25, 0.5, 1, 2, 4) if is_large(shape) else (0.5, 1, 2, 4, 8)
+        return [each / 255 for each in levels]
+
+    def round(self, levels: np.ndarray, clean: np.ndarray, epsilon: float) -> np.ndarray:
+        reach = 255 * epsilon + _TOLERANCE
+        return np.rint(levels).clip(np.ceil(clean - reach), np.floor(clean + reach))
+
+    def ascend(
+        self, points: np.ndarray, clean: np.ndarray, gradients: np.ndarray, lengths: Any, radii: Any
+    ) -> np.ndarray:
+        """Each value has a budget of its own, so one that is blocked costs the others nothing."""
+        return self.project(points - clean + lengths * np.sign(gradients), radii)
+
+    def enlarge(self, change: np.ndarray, clean: np.ndarray, epsilon: float) -> np.ndarray:
+        return clean + epsilon * np.sign(change)
+
+    @staticmethod
+    def graph_steps() -> GraphSteps:
+        import tensorflow as tf
+
+        return GraphSteps(lambda changes, size: tf.clip_by_value(changes, -size, size), tf.sign)
+
+    def pixel_change(self, size: float, shape: Shape) -> float:
+        return size
+
+    def preset(self, name: str, shape: Shape) -> tuple[float, float]:
+        return (0.05, 0.005) if name == "imagenet" else (8 / 255, 2 / 255)
+
+    def check_epsilon(self, epsilon: float, flag: str) -> None:
+        super().check_epsilon(epsilon, flag)
+        if epsilon > 1:
+            raise InputError(
+                f"{flag}={epsilon:g}: pixels are in [0, 1]; did you mean {epsilon:g}/255?"
+            )
+
+    def name_epsilon(self, epsilon: float) -> str:
+        """In grey levels, where that is a round number."""
+        levels = round(255 * epsilon, 2)
+        is_round = math.isclose(levels, 255 * epsilon) and levels * 4 % 1 == 0
+        return f"{levels:g}/255" if is_round else super().name_epsilon(epsilon)
+
+    def name_distance(self, distance: float) -> str:
+        return f"{255 * distance:.3g}/255"
+
+    def describe(self, epsilon: float, shape: Shape) -> str:
+        return f"change each pixel by {255 * epsilon:.3g} of 255 grey levels"
+
+    def describe_rounding(self, ladder: Sequence[float], shape: Shape) -> str | None:
+        if not (fine := [self.name_epsilon(e) for e in ladder if not fits_a_file(e)]):
+            return None
+        return (
+            f"An epsilon of {' or '.join(fine)} is less than one grey level a pixel, and so finer "
+            "than an 8-bit file can carry. Only the .npy files hold those examples."
+        )
