@@ -7,8 +7,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from prgf_tf.api import attack, evaluate
-    from prgf_tf.audits.api import audit
+    from prgf_tf.api import attack, audit, evaluate
     from prgf_tf.audits.outcome import Audit
     from prgf_tf.classifiers.classifier import Classifier
     from prgf_tf.core.errors import InputError, PrgfError, RunError
@@ -42,8 +41,7 @@ __all__ = [
 
 # Imported on first use, so that `--help` does not wait for TensorFlow.
 _HOMES = {
-    "api": ("attack", "evaluate"),
-    "audits.api": ("audit",),
+    "api": ("attack", "audit", "evaluate"),
     "audits.outcome": ("Audit",),
     "classifiers.classifier": ("Classifier",),
     "loading.load": ("load_model",),

@@ -1,4 +1,4 @@
-"""The Python API: `attack` for arrays, `evaluate` for images on disk."""
+"""The Python API. Each function does what the command of its name does."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,15 +8,24 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from prgf_tf.audits.clock import Clock, Duration
+from prgf_tf.audits.options import AuditOptions
+from prgf_tf.audits.outcome import Audit, usual_sample
+from prgf_tf.audits.planning import plan_audit
+from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.goal import Goal
+from prgf_tf.core.threat import Threat
 from prgf_tf.data.streams import is_stream
-from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.load import ModelLike
 from prgf_tf.reports.saved_run import Run
-from prgf_tf.runs.inputs import Images, PathLike, is_path, job_from
-from prgf_tf.runs.job import Job
-from prgf_tf.settings import Settings
+from prgf_tf.runs.attacking import run_job
+from prgf_tf.runs.inputs import Images, Inputs, PathLike, is_path
+from prgf_tf.runs.job import job_from
+from prgf_tf.scenario import ClassLike
+from prgf_tf.settings import AttackLike, Settings
 
 
 def attack(
@@ -40,10 +49,8 @@ def attack(
     chosen = replace(settings or Settings(), **overrides)
     if is_path(images):
         raise InputError("`images` must be arrays or a tf.data.Dataset; `evaluate` takes a path")
-    job, counted_from = job_from(
-        model, images, labels, None, surrogates, chosen, checks, first_label
-    )
-    return _run(job, batch_size, counted_from=counted_from)
+    inputs = Inputs(model, images, labels, None, surrogates, checks, first_label)
+    return _warned(_run(inputs, chosen, batch_size))
 
 
 def evaluate(
@@ -68,15 +75,84 @@ def evaluate(
             "`input_dir` must be a path, or a tf.data.Dataset or one of PyTorch; "
             "`attack` takes arrays"
         )
-    job, counted_from = job_from(
-        model, input_dir, labels or None, number_images, surrogates, chosen, checks, first_label
+    inputs = Inputs(
+        model, input_dir, labels or None, number_images, surrogates, checks, first_label
     )
     folder = Path(output_dir) if output_dir else None
-    return _run(job, batch_size, counted_from=counted_from, output_dir=folder, overwrite=overwrite)
+    return _warned(_run(inputs, chosen, batch_size, output_dir=folder, overwrite=overwrite))
 
 
-def _run(job: Job, batch_size: int | None, **run_options: Any) -> Run:
-    run = run_job(job, executor=LocalExecutor(DeviceOptions(batch_size=batch_size)), **run_options)
-    for message in run.summary["warnings"]:
+def audit(
+    model: ModelLike,
+    images: PathLike | Images,
+    labels: PathLike | ArrayLike | None = None,
+    *,
+    surrogates: ModelLike | Sequence[ModelLike] = (),
+    norm: str = AuditOptions.norm,
+    epsilons: Sequence[float | str] | float | str | None = None,
+    max_queries: int = AuditOptions.max_queries,
+    white_box: bool = True,
+    quantize: bool = False,
+    seed: int = 0,
+    number_images: int = 1000,
+    output_dir: PathLike | None = None,
+    overwrite: bool = False,
+    checks: bool = True,
+    batch_size: int | None = None,
+    first_label: int | None = None,
+    reject_class: ClassLike | None = None,
+    twin: ModelLike | None = None,
+    black_box: bool = True,
+    time_limit: Duration | None = None,
+    labels_only: bool = False,
+    sample: str | None = None,
+    target_class: ClassLike | None = None,
+    source_classes: Sequence[ClassLike] | None = None,
+    attacks: Sequence[AttackLike] = (),
+    threat: Threat | str | None = None,
+    goal: Goal | str | None = None,
+) -> Audit:
+    """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
+
+    Without `output_dir`, each example holds its `adversarial` array. What the checks find is raised
+    as a `UserWarning`. `epsilons` may be text such as "8/255". `time_limit` is seconds, a
+    `timedelta`, or text such as "10m". `sample` is "random" or "first"; a folder that was begun
+    keeps its own. A class is a number or a name. `attacks`, `threat` and `goal` may be your own.
+    """
+    clock = Clock(time_limit)
+    folder = Path(output_dir) if output_dir else None
+    earlier = None if overwrite else folder
+    options = AuditOptions(
+        norm=norm,
+        threat=threat,
+        goal=goal,
+        epsilons=epsilons,  # type: ignore[arg-type]
+        max_queries=max_queries,
+        white_box=white_box,
+        black_box=black_box,
+        attacks=attacks,
+        quantize=quantize,
+        seed=seed,
+        target_class=target_class,
+        source_classes=source_classes,
+        reject_class=reject_class,
+        labels_only=labels_only,
+        sample=usual_sample(earlier) if sample is None else sample,
+    )
+    executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
+    inputs = Inputs(model, images, labels, number_images, surrogates, checks, first_label)
+    plan = plan_audit(inputs, options, twin, earlier)
+    return _warned(
+        run_audit(plan, output_dir=folder, overwrite=overwrite, executor=executor, clock=clock)
+    )
+
+
+def _run(inputs: Inputs, settings: Settings, batch_size: int | None, **folder: Any) -> Run:
+    executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
+    return run_job(job_from(inputs, settings), executor=executor, **folder)
+
+
+def _warned(outcome: Any) -> Any:
+    for message in outcome.summary["warnings"]:
         warnings.warn(message, stacklevel=3)
-    return run
+    return outcome

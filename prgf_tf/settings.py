@@ -1,220 +1,128 @@
-"""What the user asks for (`Settings`), and what that means for one target (`Plan`)."""
+"""What the user asks of one attack (`Settings`), and what that means for one target (`Plan`)."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from numbers import Integral, Real
-from typing import Any, ClassVar
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+from prgf_tf.attacks.catalogue import AUTHORS_NAMES, BUILT_IN, LABEL_METHODS, METHODS
+from prgf_tf.core.attack import Attack, Steps
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.shapes import Shape, is_large
-from prgf_tf.core.threat import Threat
-from prgf_tf.core.threats import THREATS
-from prgf_tf.methods import AUTHORS_NAMES, LABEL_METHODS, METHODS, Method
+from prgf_tf.core.goals import Targeted
+from prgf_tf.core.plan import (
+    EIGHT_BIT_PROBE,
+    PRESET_PROBES,
+    Parameters,
+    Plan,
+    TargetTraits,
+    usual_preset,
+)
+from prgf_tf.core.shapes import Shape
+from prgf_tf.core.user_code import PREFIX, import_named, is_users
+from prgf_tf.core.values import one_of, set_fields
+from prgf_tf.scenario import Scenario
 
-PRESET_PROBES = {"imagenet": 1e-4, "cifar10": 1e-3}  # RMS change of a pixel
-EIGHT_BIT_PROBE = 1 / 255  # RMS change of a pixel: one grey level survives rounding
-SOFTNESS = 0.2  # of the root mean square of a layer
-BRANCH_SHARE = 0.6  # of a softened gradient, that a residual branch lets through
+AttackLike = str | Attack | Callable[[Any], Any]
+
+
+def attack_from(given: Any, flag: str = "method") -> Attack:
+    """From a built-in name, `python:MODULE:NAME`, a generator function or an `Attack`."""
+    if isinstance(given, str) and not given.startswith(PREFIX):
+        name = AUTHORS_NAMES.get(given, given)
+        one_of(flag, name, (*METHODS, f"{PREFIX}MODULE:NAME"))
+        return METHODS[name]
+    given = import_named(given, f"--{flag}") if isinstance(given, str) else given
+    attack = given if isinstance(given, Attack) else Attack(given)
+    if is_users(attack.run) and (attack.name in BUILT_IN or not re.fullmatch(r"\w+", attack.name)):
+        raise InputError(
+            f"--{flag}: {attack.name} is the name of a built-in attack, or no plain word; rename "
+            "it, or give prgf_tf.Attack(function, name=...)"
+        )
+    return attack
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """Everything that decides the results. Each field is the flag of the same name.
+class Settings(Parameters, Scenario):
+    """Everything that decides the results of an attack. Each field is the flag of the same name.
 
-    `None` takes the value from the preset. `epsilon` and `step_size` are in the chosen norm, and
-    `sigma` is the ℓ2 length of a probe, all for pixels in [0, 1].
+    `None` takes the value from the preset. `epsilon` and `step_size` are in the threat's unit, and
+    `sigma` is the ℓ2 length of a probe, all for pixels in [0, 1]. They may be text such as "8/255".
+    `method`, `threat` and `goal` may be your own. A class is a number or a name.
     """
 
-    method: str = "prgf_bs"
-    norm: str = "l2"
-    preset: str | None = None
-    epsilon: float | None = None
-    step_size: float | None = None
-    sigma: float | None = None
-    loss: str | None = None
-    combine: str = "projection"
-    dataprior: bool = False
-    dataprior_size: int = 50
-    gamma: float | str = 3.5
-    fixed_const: float = 0.5
-    samples_per_draw: int = 50
-    max_queries: int = 10_000
-    target_class: int | None = None
-    seed: int = 0
-    rng: str = "tf"
-    quantize: bool = False
-    trace: bool = False
-    without: Sequence[str] = ()
-    reject_class: int | None = None
-    labels_only: bool = False
-
-    methods: ClassVar[Mapping[str, Method]] = METHODS
-    is_for_audit: ClassVar[bool] = False  # only a success that lasts counts, and leaves an image
+    method: AttackLike = "prgf_bs"
 
     def __post_init__(self) -> None:
-        self._set("method", AUTHORS_NAMES.get(self.method, self.method))
-        self._set("norm", "linf" if self.norm == "linfty" else self.norm)
-        self._set("without", tuple(self.without or ()))
-        self._one_of("method", self.methods)
-        self._one_of("norm", THREATS)
-        self._one_of("combine", ("projection", "average"))
-        self._one_of("rng", ("tf", "numpy"))
-        self._one_of("preset", (*PRESET_PROBES, None))
-        self._one_of("loss", ("ce", "cw", None))
-        for name in ("epsilon", "step_size", "sigma"):
-            if getattr(self, name) is not None:
-                self._positive(name)
-        if self.gamma != "estimate":
-            self._positive("gamma")
-        for name in ("samples_per_draw", "max_queries", "dataprior_size"):
-            self._whole(name, lowest=1)
-        self._whole("seed", lowest=0)
-        for name in ("target_class", "reject_class"):
-            if getattr(self, name) is not None:
-                self._whole(name, lowest=0)
-        if self.reject_class is not None and self.reject_class == self.target_class:
-            raise InputError(f"--target_class={self.target_class} is the --reject_class")
-        if not (isinstance(self.fixed_const, Real) and 0 <= self.fixed_const <= 1):
-            raise InputError(f"--fixed_const={self.fixed_const}: expected a number from 0 to 1")
-        self._check_against_method()
-
-    @property
-    def info(self) -> Method:
-        return self.methods[self.method]
-
-    def require_no_scores(self, reason: str) -> None:
-        """An audit chooses its attacks by the target."""
-        if not (self.info.sees_labels or self.is_for_audit):
-            raise InputError(
-                f"{reason}, and --method={self.method} needs them. The methods for labels alone "
-                f"are {', '.join(LABEL_METHODS)}; prgf_label is the strongest"
-            )
-
-    def _check_against_method(self) -> None:
-        if self.norm not in self.info.norms:
-            norm = self.info.norms[0]
-            raise InputError(f"--norm={self.norm}: {self.method} is defined for {norm} only")
+        if isinstance(self.method, str):
+            set_fields(self, method=AUTHORS_NAMES.get(self.method, self.method))
+        attack = self.attack
+        Scenario.__post_init__(self)
+        Parameters.__post_init__(self)
+        if not attack.serves(self.chosen_threat):
+            served = " and ".join(attack.threats or ())
+            raise InputError(f"--norm={self.norm}: {attack.name} is defined for {served} only")
         if self.labels_only:
             self.require_no_scores("--labels_only hides the scores")
-        if unknown := set(self.without) - set(self.info.parts):
-            parts = ", ".join(self.info.parts) or "none"
-            raise InputError(f"--without={min(unknown)}: the parts of {self.method} are: {parts}")
-        if self.dataprior and not self.info.takes_dataprior:
-            raise InputError(f"--dataprior: {self.method} does not use the data-dependent prior")
-        if self.method in ("nes", "spsa", "nattack") and self.samples_per_draw < 2:
-            raise InputError(f"--samples_per_draw: {self.method} needs at least 2")
+        if unknown := set(self.without) - set(attack.parts):
+            parts = ", ".join(attack.parts) or "none"
+            raise InputError(f"--without={min(unknown)}: the parts of {attack.name} are: {parts}")
+        steps = attack.steps or Steps()
+        if self.dataprior and not steps.takes_dataprior:
+            raise InputError(f"--dataprior: {attack.name} does not use the data-dependent prior")
+        if self.samples_per_draw < (fewest := steps.fewest_samples):
+            raise InputError(f"--samples_per_draw: {attack.name} needs at least {fewest}")
         if self.epsilon is not None:
-            THREATS[self.norm].check_epsilon(self.epsilon, "--epsilon")
+            self.chosen_threat.check_epsilon(self.epsilon, "--epsilon")
 
-    def _set(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
+    @cached_property
+    def attack(self) -> Attack:
+        return attack_from(self.method)
 
-    def _one_of(self, name: str, choices: Collection[str | None]) -> None:
-        if (value := getattr(self, name)) not in choices:
-            listed = ", ".join(filter(None, choices))
-            raise InputError(f"--{name}={value}: expected one of {listed}")
-
-    def _positive(self, name: str) -> None:
-        value: Any = getattr(self, name)
-        if not (isinstance(value, Real) and 0 < float(value) < math.inf):
-            raise InputError(f"--{name}={value}: expected a positive number")
-        self._set(name, float(value))
-
-    def _whole(self, name: str, lowest: int) -> None:
-        value = getattr(self, name)
-        if not (isinstance(value, Integral) and lowest <= int(value) < 2**32):
-            raise InputError(f"--{name}={value}: expected a whole number from {lowest} to 2^32 - 1")
-        self._set(name, int(value))
-
-
-@dataclass(frozen=True, kw_only=True)
-class TargetTraits:
-    """What is known about a target that changes how it must be probed."""
-
-    eight_bit: bool = False  # it rounds its input to 8 bits
-    rounded: bool = False  # its scores have too few digits for a small probe
-    randomised: bool = False  # a defence that draws anew in each call
-    defence: str | None = None
-    noisy: bool = False  # it answers differently to the same input, by draws that we do not control
-    probe: float | None = None  # the RMS change of a pixel that its rounding does not drown
-    labels_only: bool = False  # the attacker gets its decision, and no score
-    top_k: int | None = None  # it has scores for only so many of its classes
-
-    @property
-    def answers_at_random(self) -> bool:
-        return self.noisy or self.randomised
-
-
-@dataclass(frozen=True, kw_only=True)
-class Plan:
-    """`settings` with every open value filled in."""
-
-    settings: Settings
-    traits: TargetTraits
-    shape: Shape
-    preset: str
-    epsilon: float
-    step_size: float
-    sigma: float
-    loss: str
-    quantize: bool
-
-    @property
-    def threat(self) -> Threat:
-        return THREATS[self.settings.norm]
-
-    @property
-    def dim(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def softness(self) -> float:
-        """Of ReLU's derivative in the surrogates. It gains nothing on small images."""
-        is_used = "softness" in set(self.settings.info.parts) - set(self.settings.without)
-        return SOFTNESS if is_used and is_large(self.shape) else 0.0
-
-    def can_reach_epsilon(self, steps: int) -> bool:
-        return steps * self.step_size >= 0.999 * self.epsilon
-
-    def as_dict(self) -> dict[str, Any]:
-        fields = asdict(self)
-        fields["image_shape"] = list(fields.pop("shape"))
-        return {**fields.pop("settings"), **fields}
+    def require_no_scores(self, reason: str) -> None:
+        if self.attack.sees == "scores":
+            raise InputError(
+                f"{reason}, and --method={self.attack.name} needs them. The methods for labels "
+                f"alone are {', '.join(LABEL_METHODS)}; prgf_label is the strongest"
+            )
 
 
 def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None) -> Plan:
     """Applies the preset (paper, section 6.1), then the method's own values, then the user's."""
-    traits = traits or TargetTraits()
-    preset = settings.preset or ("imagenet" if is_large(shape) else "cifar10")
-    root_dim = math.sqrt(math.prod(shape))
-    threat, loss = THREATS[settings.norm], "ce" if preset == "imagenet" else "cw"
-    epsilon, step_size = threat.preset(preset, shape) or (1.0, 0.25)
+    traits, attack, threat = traits or TargetTraits(), settings.attack, settings.chosen_threat
+    preset, goal = settings.preset or usual_preset(shape), settings.chosen_goal(traits.multi_label)
+    if not ((usual := threat.preset(preset, shape)) or settings.epsilon):
+        raise InputError(f"--epsilon is needed, since the threat {threat.name} has no usual one")
+    epsilon, step_size = usual or (1.0, 0.25)
     if settings.epsilon:
         epsilon, step_size = settings.epsilon, step_size * (settings.epsilon / epsilon)
-    pixel_sigma = PRESET_PROBES[preset]
 
-    method, key = settings.info, (preset, settings.norm)
-    loss = method.loss or loss
-    if settings.target_class is not None:
-        loss = method.targeted_loss or loss
-    if key in method.step_size:
-        step_size = method.step_size[key] * epsilon
-    if key in method.sigma:
-        pixel_sigma = method.sigma[key] * threat.pixel_change(epsilon, shape)
+    loss = attack.loss or ("ce" if preset == "imagenet" else "cw")
+    if isinstance(goal, Targeted):
+        loss = attack.targeted_loss or loss
+    steps, key, pixel_sigma = attack.steps or Steps(), (preset, threat.name), PRESET_PROBES[preset]
+    if key in steps.step_size:
+        step_size = steps.step_size[key] * epsilon
+    if key in steps.sigma:
+        pixel_sigma = steps.sigma[key] * threat.pixel_change(epsilon, shape)
     elif traits.defence:
         pixel_sigma *= 10
     if traits.eight_bit:
         pixel_sigma = max(pixel_sigma, EIGHT_BIT_PROBE)
 
     plan = Plan(
+        attack=attack,
+        threat=threat,
+        goal=goal,
         settings=settings,
+        scenario=settings.as_record(),
         traits=traits,
         shape=shape,
         preset=preset,
         epsilon=epsilon,
         step_size=settings.step_size or step_size,
-        sigma=settings.sigma or (traits.probe or pixel_sigma) * root_dim,
+        sigma=settings.sigma or (traits.probe or pixel_sigma) * math.sqrt(math.prod(shape)),
         loss=settings.loss or loss,
         # What an 8-bit target sees is the rounded image, so that is what must lie in the ball.
         quantize=settings.quantize or traits.eight_bit,
@@ -228,7 +136,7 @@ def has_room_for_subspace(shape: Shape, side: int) -> bool:
 
 
 def _check_feasible(plan: Plan) -> None:
-    if plan.traits.top_k and plan.settings.target_class is not None:
+    if plan.traits.top_k and isinstance(plan.goal, Targeted):
         raise InputError(
             f"--target_class: the target lists only its best {plan.traits.top_k} classes, and a "
             "targeted attack needs the score of its class throughout"

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.objective import Goal
+from prgf_tf.core.goals import Untargeted, built_in_goal
+from prgf_tf.core.objective import Objective
 from prgf_tf.core.threat import NoEightBitImage
 from prgf_tf.core.threats import THREATS
 
@@ -48,11 +49,15 @@ def test_a_ball_between_grey_levels_may_hold_no_image():
     ],
 )
 def test_losses(target_class, loss, expected):
-    assert Goal(0, target_class, loss).loss(np.log([0.7, 0.2, 0.1]) + 5) == pytest.approx(expected)
+    assert Objective(built_in_goal(target_class, None, False), 0, loss).loss(
+        np.log([0.7, 0.2, 0.1]) + 5
+    ) == pytest.approx(expected)
 
 
 def test_cross_entropy_responds_where_the_probability_rounds_to_one():
-    assert Goal(0, None, "ce").loss(np.array([60.0, 0.0])) == pytest.approx(np.exp(-60), abs=0)
+    assert Objective(Untargeted(), 0, "ce").loss(np.array([60.0, 0.0])) == pytest.approx(
+        np.exp(-60), abs=0
+    )
 
 
 def test_a_rounded_image_counts_also_where_the_clean_one_is_nearly_on_a_grey_level():

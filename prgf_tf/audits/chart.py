@@ -24,7 +24,9 @@ def chart_lines(audit: Audit, ticks: Sequence[float]) -> dict[str, Line]:
         is_fine = is_continuous and tracks != (BLACK_BOX,)
         standing = _standing_anywhere if is_fine else AuditedImage.standing
         covered = audit.covered_by(*tracks) if tracks else results
-        return [sum(standing(r, e, *tracks) if e else r.clean for r in covered) for e in epsilons]
+        return [
+            sum(standing(r, e, *tracks) if e else r.unattacked for r in covered) for e in epsilons
+        ]
 
     def line(epsilons: Sequence[float], shares: Sequence[float]) -> Line:
         xs = np.interp(epsilons, [0, *ticks], np.linspace(0, 100, len(ticks) + 1)).tolist()
@@ -44,4 +46,4 @@ def _standing_anywhere(result: AuditedImage, epsilon: float, *tracks: str) -> fl
     """Between the rungs too."""
     examples = filter(None, [result.white_box, None if tracks else result.black_box])
     is_fooled = any(is_within(example.distance, epsilon) for example in examples)
-    return float(result.status == "correct" and not result.error and not is_fooled)
+    return float(result.was_attacked and not result.error and not is_fooled)

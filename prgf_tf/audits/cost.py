@@ -15,8 +15,9 @@ from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.surrogates import alike_groups
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.core.plan import softness_for
 from prgf_tf.core.requests import SurrogateGradient
 
 _PASSES_A_GRADIENT = 2.3
@@ -59,7 +60,7 @@ class Workload:
     @classmethod
     def of(cls, plan: AuditPlan, track: str) -> "Workload":
         """If each image withstands one ε, and falls at once to the others."""
-        images = len(plan.job.images)
+        images = len(plan.setup.images)
         if track == WHITE_BOX:
             return cls(_usual_gradients(plan), _PASSES_A_GRADIENT, images)
         return cls(0, 1, images).expecting(plan, [])
@@ -69,15 +70,15 @@ class Workload:
         rungs = [
             1 + _REACH * sum(not result.withstands(epsilon) for epsilon in plan.ladder[1:])
             for result in results
-            if result.status == "correct"
+            if result.was_attacked
         ]
         attacked = (_GUESS_WEIGHT + len(rungs)) / (_GUESS_WEIGHT + len(results))
         usual = float(np.mean(rungs + [(1 + len(plan.ladder)) / 2] * _GUESS_WEIGHT))
-        job = plan.job
+        setup = plan.setup
         seconds_per_gradient = _time_gradient(
-            job.examination, tuple(job.surrogates), job.plan.softness
+            setup.examination, tuple(setup.surrogates), softness_for(setup.shape)
         )
-        self.guess = attacked * plan.options.max_queries
+        self.guess = attacked * sum(plan.budgets(BLACK_BOX).values())
         a_success = _FIRST_ROUND if plan.has_large_images else _GUIDE_GRADIENTS
         self.guidance = (
             attacked * (_GUIDE_GRADIENTS + (usual - 1) * a_success) * seconds_per_gradient
@@ -131,7 +132,7 @@ def seconds_done_and_left(
 
 def first_forecast(plan: AuditPlan, seconds_per_query: float) -> tuple[Cost, Cost]:
     """The likely cost, and the most that there can be."""
-    images, rungs = len(plan.job.images), len(plan.ladder)
+    images, rungs = len(plan.setup.images), len(plan.ladder)
     queries, gradients = (
         images * sum(plan.budgets(track).values()) * (track in plan.tracks)
         for track in (BLACK_BOX, WHITE_BOX)
@@ -151,7 +152,7 @@ def within_limit(
     device: DeviceOptions, plan: AuditPlan, seconds_per_query: float, limit: float
 ) -> DeviceOptions:
     """A batch cannot be cut short, so a slow target gets small ones."""
-    usual = choose_sizes(plan.job.plan, device, plan.job.target.network.is_remote).batch
+    usual = plan.batch_size(device)
     if usual * seconds_per_query <= _LONGEST_BATCH * limit:
         return device
     return replace(
@@ -183,7 +184,7 @@ def _seconds_of(call: Callable[[], object]) -> float:
 
 
 def time_query(plan: AuditPlan, max_qps: float | None) -> float:
-    examination = plan.job.examination
+    examination = plan.setup.examination
     batch = _timed_images(examination)
     if not len(batch):
         return 0.0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
-from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK
+from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.audits.options import WHITE_BOX
 from prgf_tf.audits.outcome import Example
 from prgf_tf.checks.outcome import UNRESPONSIVE
@@ -26,11 +26,11 @@ class Stage:
 
     @property
     def folder(self) -> PurePosixPath:
-        return PurePosixPath(self.track, self._rung.replace("/", "_"), self.attack)
+        return PurePosixPath(self.track, rung_folder(self.threat, self.epsilon), self.attack)
 
-    @property
-    def _rung(self) -> str:
-        return self.threat.name_epsilon(self.epsilon) if self.epsilon < math.inf else "any"
+
+def rung_folder(threat: Threat, epsilon: float) -> str:
+    return threat.name_epsilon(epsilon).replace("/", "_") if epsilon < math.inf else "any"
 
 
 @dataclass
@@ -51,12 +51,12 @@ class Record:
 
     @property
     def has_second_opinion(self) -> bool:
-        return any(s.track == WHITE_BOX and s.attack != WHITE_BOX_ATTACK for s in self.stages)
+        return any(s.track == WHITE_BOX and s.attack != SCOUT.name for s in self.stages)
 
     @property
     def was_caught(self) -> bool:
         """Fooled by the second opinion, at an ε that it had withstood."""
-        return self.has_second_opinion and any(e.attack != WHITE_BOX_ATTACK for e in self.examples)
+        return self.has_second_opinion and any(e.attack != SCOUT.name for e in self.examples)
 
     def is_fooled_at(self, epsilon: float) -> bool:
         return bool(self.examples) and self.examples[-1].epsilon <= epsilon

@@ -7,11 +7,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.objective import Goal
+from prgf_tf.core.class_view import ClassView, LeadsView
+from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.requests import TargetGradient
 from prgf_tf.core.shapes import unit_rows
 from prgf_tf.core.threat import NoEightBitImage
 
@@ -20,8 +21,8 @@ _STEPS, _SOFTNESS, _MOMENTUM = 10, 0.05, 0.7
 
 def candidates(
     plan: AuditPlan,
-    way: GradientStrategy | None,
-    goal: Goal,
+    strategy: GradientStrategy | None,
+    view: ClassView | LeadsView,
     ball: Ball,
     changes: Sequence[np.ndarray],
 ) -> Iterator[np.ndarray]:
@@ -30,25 +31,33 @@ def candidates(
         for change in changes:
             yield _filling(ball, change)
         yield ball.round(ball.center + _scaled(ball, changes[0]))
-        if way:
-            yield from _ascent(plan, way, goal, ball, changes[0])
+        if strategy:
+            yield from _ascent(plan, strategy, view, ball, changes[0])
     except NoEightBitImage:
         return
 
 
 def _ascent(
-    plan: AuditPlan, way: GradientStrategy, goal: Goal, ball: Ball, change: np.ndarray
+    plan: AuditPlan,
+    strategy: GradientStrategy,
+    view: ClassView | LeadsView,
+    ball: Ball,
+    change: np.ndarray,
 ) -> Iterator[np.ndarray]:
     """The gradient is taken at the rounded point, and the steps add up in the exact one."""
     graph = target_gradient_graph(
-        plan.source_of(way), plan.job.plan.shape, way.rewritten, way.layer
+        plan.source_of(strategy), plan.setup.shape, strategy.rewritten, strategy.layer
     )
-    guards = np.isin(np.arange(plan.job.target.num_classes), goal.guards)[None]
+    target = plan.setup.target
+    classes = len(view.logits(np.zeros(target.num_classes)))
+    guards = np.isin(np.arange(classes), view.objective(classes, "cw", None).guards(classes))[None]
     direction, point = 0 * change, _filling(ball, change)
     change = _scaled(ball, change)
     for step in range(_STEPS):
-        softness = np.full((1, 1), _SOFTNESS, np.float32)
-        gradients, *_ = graph(point[None], ~guards, guards, softness, shortcut=way.shortcut)
+        request = TargetGradient.between(point[None], ~guards, guards, _SOFTNESS)
+        if isinstance(view, LeadsView):
+            request = view.for_target(request, target.logits(point.reshape(1, *ball.shape)))
+        gradients, *_ = graph.answer(request, strategy.shortcut)
         direction = _MOMENTUM * direction + unit_rows(np.asarray(gradients))[0]
         moved = ball.center + change + (1 - step / _STEPS) * ball.epsilon * ball.steepest(direction)
         change = ball.project_on_host(moved) - ball.center

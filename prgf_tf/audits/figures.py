@@ -28,7 +28,7 @@ def summarize(
         "unreadable": len(results) - len(readable),
         "errors": sum(bool(result.error) for result in results),
         **share("clean_accuracy", sum(result.clean for result in readable), len(readable)),
-        **_median([result for result in readable if result.status == "correct"], tracks),
+        **_median([result for result in readable if result.was_attacked], tracks),
         "curve": [_rung(readable, epsilon, tracks) for epsilon in ladder],
         "eight_bit_examples": [saved[epsilon] for epsilon in ladder],
     }
@@ -38,12 +38,12 @@ def _covered(results: list[AuditedImage], track: str, tracks: Sequence[str]) -> 
     return [result for result in results if track in tracks and track not in result.tracks_left]
 
 
-def _median(correct: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any]:
+def _median(attacked: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any]:
     """Of the distances, with an interval by ranks; or without the white-box track, of the rungs."""
     if WHITE_BOX in tracks:
-        values = sorted(math.inf if r.distance is None else r.distance for r in correct)
+        values = sorted(math.inf if r.distance is None else r.distance for r in attacked)
     else:
-        values = sorted(result.smallest_epsilon() for result in correct)
+        values = sorted(result.smallest_epsilon() for result in attacked)
     median = values[(len(values) - 1) // 2] if values else math.inf
     interval = None
     if WHITE_BOX in tracks and math.isfinite(median):
@@ -96,7 +96,7 @@ def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
 def describe_median(summary: dict[str, Any]) -> str:
     median, threat = summary["median_smallest_epsilon"], saved_threat(summary["settings"])
     ladder = [rung["epsilon"] for rung in summary["curve"]]
-    if not summary["clean_accuracy"]:
+    if not (summary["clean_accuracy"] or median or summary["curve"][0]["robust_accuracy"]):
         return "unknown"
     if interval := summary.get("median_smallest_epsilon_interval"):
         if interval[1] is None:

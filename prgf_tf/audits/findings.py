@@ -18,6 +18,7 @@ from prgf_tf.checks.audit import (
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.outcome import check_outcome
 from prgf_tf.core.threat import is_within
+from prgf_tf.core.threats import THREATS
 
 Records = Mapping[str, Mapping[str, Record]]  # by track and image
 
@@ -43,12 +44,12 @@ def judge_control(
     plan: AuditPlan, control: Control, results: Sequence[AuditedImage], records: Records
 ) -> Control:
     """The control saw a few images. The audit's own can still speak against it."""
-    correct = [result for result in results if result.status == "correct" and not result.error]
-    if correct and not control.planted and all(result.distance is None for result in correct):
+    attacked = [result for result in results if result.was_attacked and not result.error]
+    if attacked and not control.planted and all(result.distance is None for result in attacked):
         control = control.failing("no example is known to exist, so no attack could prove itself")
     if control.track == BLACK_BOX or WHITE_BOX not in records:
         return control
-    doubted = [each for r in correct if (each := records[WHITE_BOX][r.image]).has_second_opinion]
+    doubted = [each for r in attacked if (each := records[WHITE_BOX][r.image]).has_second_opinion]
     caught = sum(record.was_caught for record in doubted)
     control = replace(control, second_opinions=len(doubted), caught=caught)
     if not control.passed:
@@ -57,49 +58,50 @@ def judge_control(
         control = control.failing(
             f"independent attacks fooled {caught} of {len(doubted)} images that had withstood it"
         )
-    if missed := _missed([result for result in correct if not result.tracks_left], plan.ladder):
+    if missed := _missed([result for result in attacked if not result.tracks_left], plan.ladder):
         control = control.failing(f"black-box attacks fooled {len(missed)} images that it missed")
-    standing = [result for result in correct if result.withstands(plan.ladder[0])]
+    standing = [result for result in attacked if result.withstands(plan.ladder[0])]
     firsts = (records[WHITE_BOX][result.image].results[:1] for result in standing)
     details = [first.details or {} for each in firsts for first in each]
     if flat := sum(not each.get("has_seen_slope", True) for each in details):
         control = control.failing(f"the gradient is zero all around {flat} of the images")
-    unbroken = sum(not (result.white_box or result.beyond_ladder) for result in correct)
-    if plan.options.reject_class is None and is_beyond_chance(unbroken, len(correct)):
+    unbroken = sum(not (result.white_box or result.beyond_ladder) for result in attacked)
+    allows_all = plan.options.reject_class is None and plan.threat.name in THREATS
+    if allows_all and is_beyond_chance(unbroken, len(attacked)):
         control = control.failing(f"{unbroken} images withstood it even without a limit on epsilon")
     return control
 
 
-def _missed(correct: Sequence[AuditedImage], ladder: Sequence[float]) -> list[str]:
+def _missed(attacked: Sequence[AuditedImage], ladder: Sequence[float]) -> list[str]:
     """Images that only the black-box track fooled at some rung, if they are more than a few."""
     missed = [
         result.image
-        for result in correct
+        for result in attacked
         if any(
             result.standing(e, WHITE_BOX) - result.standing(e, BLACK_BOX) > _MANY_DRAWS
             for e in ladder
         )
     ]
-    return missed if is_beyond_chance(len(missed), len(correct)) else []
+    return missed if is_beyond_chance(len(missed), len(attacked)) else []
 
 
 def audit_findings(
     plan: AuditPlan, control: Control | None, results: Sequence[AuditedImage], records: Records
 ) -> list[Finding]:
-    correct = [result for result in results if result.status == "correct"]
-    labels_only = plan.job.plan.traits.labels_only
-    findings = plan.job.findings + black_box_only(plan.why_black_box_only, labels_only)
+    attacked = [result for result in results if result.was_attacked]
+    labels_only = plan.setup.traits.labels_only
+    findings = plan.setup.findings + black_box_only(plan.why_black_box_only, labels_only)
     findings += labels_bound(labels_only and BLACK_BOX in plan.tracks)
-    doubts = [_doubt(result, records) for result in correct]
+    doubts = [_doubt(result, records) for result in attacked]
     findings += check_outcome(doubts, findings) if results else []
     if control:
         findings += obstacle(control.obstacles) + control_failed(control.track, control.failures)
     if control and control.track == WHITE_BOX:
-        judged = [result for result in correct if not (result.error or result.tracks_left)]
+        judged = [result for result in attacked if not (result.error or result.tracks_left)]
         findings += masked_gradient(_missed(judged, plan.ladder), len(judged))
         if control.passed:
             findings = _overruled(findings, _OF_SCORES_ALONE, _ONLY_BLACK_BOX)
-    if correct and all(_has_fallen(result, plan.ladder[0]) for result in correct):
+    if attacked and all(_has_fallen(result, plan.ladder[0]) for result in attacked):
         remark = "Here every image has a verified example at each epsilon, so 0% is exact"
         findings = _overruled(findings, _OF_STRENGTH, remark)
     return findings

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.audits.descent import rung_folder
 from prgf_tf.audits.options import TRACKS
 from prgf_tf.audits.outcome import IMAGES, SUMMARY, Audit, read_audit
+from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.report import most_fragile, render_audits
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.data.sources import RUN_MARKER
-from prgf_tf.reports.saved_run import FORMAT_VERSION, REPORT, original_name, read_json
+from prgf_tf.reports.saved_run import REPORT, original_name, read_json
 from prgf_tf.runs.earlier_run import EarlierRun
-from prgf_tf.runs.files import json_text, write_atomically, writing_to
-from prgf_tf.runs.folder import adopt_report, output_stems
-from prgf_tf.runs.job import Job
+from prgf_tf.runs.files import json_text, writing_to
+from prgf_tf.runs.folder import Folder, adopt_report
 from prgf_tf.runs.ownership import Ledger
 from prgf_tf.runs.recognition import files_of_run
 from prgf_tf.runs.resuming import DifferentRun
@@ -25,39 +26,34 @@ from prgf_tf.runs.resuming import DifferentRun
 _EXAMPLES = "examples"
 
 
-class AuditFolder:
-    """Make it, and call `save_totals` and `publish` at will, all within `locked`."""
+class AuditFolder(Folder):
+    """Make it, and call `save_totals` and `publish` at will."""
 
-    def __init__(self, path: Path, job: Job, identity: dict[str, Any], overwrite: bool) -> None:
-        self.path, self._job = path, job
-        self._identity = json.loads(json.dumps(identity))
+    def __init__(self, path: Path, plan: AuditPlan, overwrite: bool) -> None:
+        super().__init__(path, plan.setup.dataset)
+        self._setup, self._threat = plan.setup, plan.threat
+        self._identity = json.loads(json.dumps(plan.identity()))
         self.earlier_totals: dict[str, Any] = {"total_queries": 0, "seconds": 0.0}
         self.controls: dict[str, Any] = {}  # by track; they are saved with the totals
         self._published: Audit | None = None
-        self._stems = output_stems(job.images)
-        self._protect_inputs()
+        ours = set(self._ledger.names())
+        self._protect_inputs(lambda name: name.partition("/")[0] in TRACKS or name in ours)
         with writing_to(path):
-            self._ledger = Ledger(path, files_of_run)
             adopt_report(self._ledger)
             self._ledger.refuse_foreign([RUN_MARKER, SUMMARY, IMAGES, REPORT])
             if overwrite:
                 self._clear()
             elif (path / RUN_MARKER).exists():
-                self._go_on(EarlierRun.read(path))
+                self._resume(EarlierRun.read(path))
             self._ledger.reserve(RUN_MARKER)
         self.save_totals(self.earlier_totals)
 
     def save_totals(self, totals: dict[str, Any]) -> None:
-        manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, **totals}
-        with writing_to(self.path):
-            write_atomically(
-                self.path / RUN_MARKER, json_text(manifest | {"controls": self.controls})
-            )
+        super().save_totals(totals | {"controls": self.controls})
 
     def add_example(self, image: str, epsilon: float, pixels: np.ndarray) -> str:
         """Saves NAME.png, and returns NAME."""
-        rung = self._job.plan.threat.name_epsilon(epsilon).replace("/", "_")
-        name = f"{_EXAMPLES}/{rung}/{self._stems[image]}"
+        name = f"{_EXAMPLES}/{rung_folder(self._threat, epsilon)}/{self._stems[image]}"
         with writing_to(self.path):
             self._ledger.write(f"{name}.png", encode_png(pixels))
         return name
@@ -71,8 +67,8 @@ class AuditFolder:
                 return earlier
         shown = {original_name(result.image): result.image for result in most_fragile(audit)}
         with writing_to(self.path):
-            for entry in (e for e in self._job.dataset.entries if e.name in shown.values()):
-                if (pixels := self._job.sample(entry).pixels) is not None:
+            for entry in (e for e in self._setup.dataset.entries if e.name in shown.values()):
+                if (pixels := self._setup.sample(entry).pixels) is not None:
                     self._ledger.write(original_name(entry.name), encode_png(pixels))
             lines = (json.dumps(result.as_record()) + "\n" for result in audit.results)
             adopt_report(self._ledger)
@@ -84,10 +80,10 @@ class AuditFolder:
         self._published = audit
         return audit
 
-    def _go_on(self, earlier: EarlierRun) -> None:
+    def _resume(self, earlier: EarlierRun) -> None:
         """The models and images are compared by the stages, before anything changes."""
         for key, value in self._identity.items():
-            is_whole_input = key == "sample" and self._job.dataset.size == len(self._job.images)
+            is_whole_input = key == "sample" and self._setup.dataset.size == len(self._setup.images)
             if (
                 old := ({"sample": "first"} | earlier.identity).get(key)
             ) != value and not is_whole_input:
@@ -106,17 +102,3 @@ class AuditFolder:
         for ledger in [*(Ledger(stage, files_of_run) for stage in self._stages()), self._ledger]:
             adopt_report(ledger)
             ledger.remove(sorted(ledger.names(), key=lambda name: name == RUN_MARKER))
-
-    def _protect_inputs(self) -> None:
-        here, dataset = self.path.resolve(), self._job.dataset
-        ours = set(Ledger(self.path, files_of_run).names())
-        inside = (
-            f.relative_to(here) for f in map(Path.resolve, dataset.files) if here in f.parents
-        )
-        if here == Path(dataset.origin).resolve() or any(
-            file.parts[0] in TRACKS or file.as_posix() in ours for file in inside
-        ):
-            raise InputError(
-                f"--output_dir: results in {self.path} would overwrite or mix with the input "
-                "images; choose another folder"
-            )

@@ -1,32 +1,26 @@
 """What an audit is asked to do, and the ladder of ε that follows from it."""
 
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any, ClassVar
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
 
+from prgf_tf.attacks.catalogue import METHODS
+from prgf_tf.core.attack import Attack
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import Shape
 from prgf_tf.core.threat import Threat, fits_a_file
-from prgf_tf.core.threats import THREATS
-from prgf_tf.methods import METHODS
-from prgf_tf.settings import Plan, Settings
+from prgf_tf.core.values import positive, set_fields, whole
+from prgf_tf.scenario import Scenario
+from prgf_tf.settings import AttackLike, Settings, attack_from
 
 _SECOND_SHARE = 0.1  # of the black-box budget
-LAST_RESORT = "prgf_label"  # for an image whose scores do not respond
 SAMPLES = "random", "first"
 BLACK_BOX, WHITE_BOX = TRACKS = "black_box", "white_box"
 
 
 @dataclass(frozen=True, kw_only=True)
-class StageSettings(Settings):
-    """One black-box attack at one ε."""
-
-    is_for_audit: ClassVar[bool] = True
-
-
-@dataclass(frozen=True, kw_only=True)
-class AuditOptions:
+class AuditOptions(Scenario):
     """Each field is the flag of the same name."""
 
     norm: str = "linf"
@@ -34,70 +28,92 @@ class AuditOptions:
     max_queries: int = 1000
     white_box: bool = True
     black_box: bool = True
-    quantize: bool = False
+    attacks: Sequence[AttackLike] | None = None
     seed: int = 0
-    reject_class: int | None = None
-    labels_only: bool = False
     sample: str = "random"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "norm", self.stage("square", None, self.max_queries).norm)
+        super().__post_init__()
+        set_fields(self, max_queries=whole("max_queries", self.max_queries, 1))
+        set_fields(self, seed=whole("seed", self.seed, 0))
         if self.sample not in SAMPLES:
             raise InputError(f"--sample={self.sample}: expected {' or '.join(SAMPLES)}")
-        if not (self.white_box or self.black_box):
+        for attack in self.added_attacks:
+            self.settings_for(attack, None, self.max_queries)  # it refuses what does not fit
+        if not (self.white_box or self.has_black_box):
             raise InputError("--noblack_box and --nowhite_box together leave no attack")
         if self.epsilons is not None:
-            object.__setattr__(self, "epsilons", _rising(self.epsilons, self.threat))
+            set_fields(self, epsilons=_rising(self.epsilons, self.chosen_threat))
             self._usable(self.epsilons, self.quantize)
 
+    @cached_property
+    def added_attacks(self) -> list[Attack]:
+        given: Any = self.attacks or []
+        added = [
+            attack_from(a, "attacks")
+            for a in (given if isinstance(given, list | tuple) else [given])
+        ]
+        if len({attack.name for attack in added}) < len(added):
+            raise InputError("--attacks: two of them have the same name")
+        if any(attack.sees == "gradients" for attack in added):
+            raise InputError("--attacks: an attack sees scores or labels")
+        return added
+
     @property
-    def threat(self) -> Threat:
-        return THREATS[self.norm]
+    def has_black_box(self) -> bool:
+        return self.black_box or bool(self.added_attacks)
 
     @property
     def sample_seed(self) -> int | None:
         return self.seed if self.sample == "random" else None
 
-    def stage(self, method: str, epsilon: float | None, budget: int) -> StageSettings:
-        return StageSettings(
-            method=method, epsilon=epsilon, max_queries=budget, **self.for_every_stage()
+    @property
+    def stated_epsilon(self) -> float | None:
+        return self.epsilons[-1] if self.epsilons else None
+
+    def settings_for(
+        self, attack: Attack, epsilon: float | None, budget: int, **more: Any
+    ) -> Settings:
+        shared = {each.name: getattr(self, each.name) for each in fields(Scenario)}
+        return Settings(
+            method=attack, epsilon=epsilon, max_queries=budget, seed=self.seed, **shared, **more
         )
 
-    def for_every_stage(self) -> dict[str, Any]:
-        keys = "norm", "quantize", "seed", "reject_class", "labels_only"
-        return {key: getattr(self, key) for key in keys}
+    def serving(self, *names: str) -> list[Attack]:
+        """Those of these built-in attacks that serve the threat."""
+        return [METHODS[name] for name in names if METHODS[name].serves(self.chosen_threat)]
 
     def budgets(self, labels_only: bool = False) -> dict[str, int]:
         """The black-box attacks in their order, each with its queries for an image and ε."""
-        first, second = ("prgf_label", "rays") if labels_only else ("prgf_plus", "square")
         # HopSkipJump would not finish its first step.
-        rest = int(_SECOND_SHARE * self.max_queries) * (self.norm in METHODS[second].norms)
-        return {first: self.max_queries - rest} | ({second: rest} if rest else {})
+        usual = ("prgf_label", "rays") if labels_only else ("prgf_plus", "square")
+        ours = self.serving(*usual) or self.serving(*["rgf"] * (not labels_only))
+        rest = int(_SECOND_SHARE * self.max_queries) * (len(ours) > 1)
+        shares = zip(ours * self.black_box, (self.max_queries - rest, rest), strict=False)
+        added = {attack.name: self.max_queries for attack in self.added_attacks}
+        return {attack.name: budget for attack, budget in shares if budget} | added
 
-    def for_checks(self) -> StageSettings:
-        largest = self.epsilons[-1] if self.epsilons else None
-        return self.stage("prgf_plus", largest, self.max_queries)
-
-    def ladder(self, plan: Plan) -> list[float]:
+    def ladder(self, shape: Shape, quantize: bool) -> list[float]:
         """Rising."""
-        return self._usable(self.epsilons or self.threat.ladder(plan.shape), plan.quantize)
+        if not (rungs := self.epsilons or sorted(self.chosen_threat.ladder(shape))):
+            raise InputError(f"--epsilons is needed, since the threat {self.norm} has no ladder")
+        return self._usable(rungs, quantize)
 
     def _usable(self, rungs: Sequence[float], quantize: bool) -> list[float]:
-        usable = [e for e in rungs if not quantize or fits_a_file(e)]
-        if self.epsilons and len(usable) < len(rungs):
+        usable = [float(e) for e in rungs if not quantize or fits_a_file(e)]
+        if not usable or (self.epsilons and len(usable) < len(rungs)):
             raise InputError(
-                f"--epsilons: {self.threat.name_epsilon(rungs[0])} is less than one grey level "
-                "(1/255), so no other 8-bit image lies within it"
+                f"--epsilons: {self.chosen_threat.name_epsilon(rungs[0])} is less than one grey "
+                "level (1/255), so no other 8-bit image lies within it"
             )
         return usable
 
 
 def _rising(epsilons: Any, threat: Threat) -> tuple[float, ...]:
-    given: list[Any] = list(epsilons) if isinstance(epsilons, Iterable) else [epsilons]
-    if not given:
+    given = epsilons.split(",") if isinstance(epsilons, str) else epsilons
+    values = [positive("epsilons", e) for e in (given if isinstance(given, Iterable) else [given])]
+    if not values:
         raise InputError("--epsilons is empty")
-    for epsilon in given:
-        if not (isinstance(epsilon, Real) and 0 < float(epsilon) < math.inf):
-            raise InputError(f"--epsilons={epsilons}: expected positive numbers")
-        threat.check_epsilon(float(epsilon), "--epsilons")
-    return tuple(sorted({threat.name_epsilon(e): float(e) for e in given}.values()))
+    for epsilon in values:
+        threat.check_epsilon(epsilon, "--epsilons")
+    return tuple(sorted({threat.name_epsilon(e): e for e in values}.values()))

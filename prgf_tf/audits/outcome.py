@@ -11,8 +11,10 @@ import numpy as np
 
 from prgf_tf.audits.options import TRACKS, AuditOptions
 from prgf_tf.core.errors import InputError, brief
+from prgf_tf.core.goal import Label
 from prgf_tf.core.threat import is_within
 from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.reports.result import known_fields
 from prgf_tf.reports.saved_run import read_json
 from prgf_tf.runs.recognition import json_object
 
@@ -27,7 +29,7 @@ class Example:
     epsilon: float  # the smallest of the ladder that it lies within; beyond it, the distance
     distance: float
     attack: str
-    prediction: int
+    prediction: Label
     queries: int  # of that attack
     file: str | None = None  # NAME of NAME.png and NAME.npy, within the output folder
     adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)
@@ -41,7 +43,7 @@ class AuditedImage:
     """One line of `images.jsonl`. Each track has its closest example, if it found any."""
 
     image: str
-    label: int | None
+    label: Label | None
     status: Literal["correct", "misclassified", "error", "unreadable"]
     black_box: Example | None = None
     white_box: Example | None = None
@@ -52,6 +54,8 @@ class AuditedImage:
     place: int = 0  # in the order in which the audit takes the images
     tracks_left: tuple[str, ...] = ()  # those that have yet to reach it
     eight_bit: tuple[Example, ...] = ()  # one for each rung that has any, rising; a PNG alone
+    # For a goal that an image can withstand though the model gets it wrong, such as a target class.
+    attacked: bool | None = None
     digest: str | None = field(default=None, compare=False)  # of the clean image
 
     @property
@@ -70,7 +74,7 @@ class AuditedImage:
         return min(examples, key=lambda each: (each.epsilon, each.distance), default=None)
 
     def withstands(self, epsilon: float, *tracks: str) -> bool:
-        is_decided = self.status == "correct" and not self.error
+        is_decided = self.was_attacked and not self.error
         return is_decided and not is_within(self.smallest_epsilon(*tracks), epsilon)
 
     def standing(self, epsilon: float, *tracks: str) -> float:
@@ -78,7 +82,18 @@ class AuditedImage:
         if not self.expected or self.error:
             return float(self.withstands(epsilon, *tracks))
         pairs = (pair for track in tracks or TRACKS for pair in self.expected.get(track, ()))
-        return min([self.clean, *(share for rung, share in pairs if is_within(rung, epsilon))])
+        return min([self.unattacked, *(share for rung, share in pairs if is_within(rung, epsilon))])
+
+    @property
+    def was_attacked(self) -> bool:
+        return self.status == "correct" if self.attacked is None else self.attacked
+
+    @property
+    def unattacked(self) -> float:
+        """What it adds to the robust accuracy at an ε of 0."""
+        if self.expected:
+            return self.expected.get("unattacked", self.clean)
+        return float(self.was_attacked)
 
     @property
     def clean(self) -> float:
@@ -96,17 +111,15 @@ class AuditedImage:
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "AuditedImage":
         examples: dict[str, Any] = {
-            name: Example(**_known(Example, record[name])) for name in _EXAMPLES if record.get(name)
+            name: Example(**known_fields(Example, record[name]))
+            for name in _EXAMPLES
+            if record.get(name)
         }
         examples["eight_bit"] = tuple(
-            Example(**_known(Example, each)) for each in record.get("eight_bit", ())
+            Example(**known_fields(Example, each)) for each in record.get("eight_bit", ())
         )
         left: dict[str, Any] = {"tracks_left": tuple(record.get("tracks_left", ()))}
-        return cls(**_known(cls, record) | examples | left)
-
-
-def _known(kind: Any, record: Mapping[str, Any]) -> dict[str, Any]:
-    return {each.name: record[each.name] for each in fields(kind) if each.name in record}
+        return cls(**known_fields(cls, record) | examples | left)
 
 
 @dataclass(frozen=True)

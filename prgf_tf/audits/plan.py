@@ -2,163 +2,172 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+from prgf_tf.attacks.catalogue import BUILT_IN, METHODS, PGD, SCOUT
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
-from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK, GradientStrategy, WhiteBoxSettings
 from prgf_tf.audits.descent import Stage
-from prgf_tf.audits.options import BLACK_BOX, LAST_RESORT, WHITE_BOX, AuditOptions
-from prgf_tf.classifiers.backward.target_gradient import why_no_gradient
+from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX, AuditOptions
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.core.errors import InputError
-from prgf_tf.methods import METHODS, WHITE_BOX_METHODS
+from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
+from prgf_tf.core.attack import Attack
+from prgf_tf.core.goal import Goal
+from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.plan import Rules
+from prgf_tf.core.shapes import is_large
+from prgf_tf.core.threat import Threat
 from prgf_tf.runs.job import Job
+from prgf_tf.runs.setup import Setup
 from prgf_tf.settings import Settings, resolve
 
+_LAST_RESORT = "prgf_label"  # for an image whose scores do not respond
 _SECOND_OPINION_QUERIES = {False: 300, True: 60}  # by whether the images are large
-_SETTINGS_KEPT = ("model", "model_version", "surrogates", "input_dir", "labels", "image_shape")
+# An attack goes on after a lucky draw, or the image would pass for robust.
+_RULES = Rules(skips="lost", confirms=True, keeps_failures=False)
 
 
 @dataclass(frozen=True)
 class AuditPlan:
-    job: Job  # checked once, for all stages
+    setup: Setup  # checked once, for all stages
     options: AuditOptions
-    ladder: list[float]
     why_black_box_only: str | None
     twin: Classifier | None = None
 
-    @classmethod
-    def of(cls, job: Job, options: AuditOptions, twin: Classifier | None = None) -> "AuditPlan":
-        reason: str | None = None
-        if twin:
-            _check_twin(twin, job, options)
-        elif not options.white_box:
-            reason = "they were switched off"
-        elif cause := why_no_gradient(job.target, job.plan.shape):
-            reason = f"the target {cause}"
-        if reason and not options.black_box:
-            raise InputError(f"--noblack_box: no white-box attack can run either, as {reason}")
-        return cls(job, options, options.ladder(job.plan), reason, twin)
+    @property
+    def threat(self) -> Threat:
+        return self.options.chosen_threat
+
+    @property
+    def goal(self) -> Goal:
+        return self.options.chosen_goal(self.setup.traits.multi_label)
+
+    @property
+    def quantize(self) -> bool:
+        return self.options.quantize or self.setup.traits.eight_bit
+
+    @cached_property
+    def ladder(self) -> list[float]:
+        return self.options.ladder(self.setup.shape, self.quantize)
 
     @property
     def tracks(self) -> tuple[str, ...]:
         """In the order in which they usually run."""
         white_box = () if self.why_black_box_only else (WHITE_BOX,)
-        return white_box + (BLACK_BOX,) * self.options.black_box
+        return white_box + (BLACK_BOX,) * bool(self.budgets(BLACK_BOX))
 
     @property
     def has_large_images(self) -> bool:
-        return self.job.plan.preset == "imagenet"
+        return is_large(self.setup.shape)
 
-    @property
+    @cached_property
     def largest_distance(self) -> float:
         """Between any two images."""
-        return max(self.options.threat.largest(self.job.plan.shape), self.ladder[-1])
+        return max(self.threat.largest(self.setup.shape), self.ladder[-1])
 
     def budgets(self, track: str) -> dict[str, int]:
         """The track's attacks in their order, each with its most queries for an image and ε."""
         if track == WHITE_BOX:
-            return {WHITE_BOX_ATTACK: MOST_GRADIENTS}
-        return self.options.budgets(self.job.plan.traits.labels_only)
+            return {SCOUT.name: MOST_GRADIENTS}
+        return self.options.budgets(self.setup.traits.labels_only)
 
     def rungs(self, track: str) -> list[list[Stage]]:
         """The stages for each ε, rising. One white-box stage serves the whole ladder."""
-        ladder = self.ladder if track == BLACK_BOX else [math.inf]
-        attacks, threat = self.budgets(track), self.options.threat
-        spare = [LAST_RESORT] * (track == BLACK_BOX and LAST_RESORT not in attacks)
-        return [
-            [
-                Stage(track, attack, threat, epsilon, attack in spare)
-                for attack in (*attacks, *spare)
-            ]
-            for epsilon in ladder
-        ]
+        if track == WHITE_BOX:
+            return [[Stage(track, SCOUT.name, self.threat, math.inf)]]
+        names = list(self.budgets(track))
+        may_add = self.options.black_box and _LAST_RESORT not in names
+        spare = [attack.name for attack in self.options.serving(_LAST_RESORT) if may_add]
+        order = sorted([*names, *spare], key=lambda name: name not in BUILT_IN)
+        return [[Stage(track, a, self.threat, e, a in spare) for a in order] for e in self.ladder]
 
     def second_opinions(self) -> list[list[Stage]]:
         """The stages for each ε, rising, for an image that has withstood the white-box attack."""
-        threat, by_queries = self.options.threat, "square"
-        if self.job.plan.traits.labels_only:
-            by_queries = "rays" if threat.name in METHODS["rays"].norms else "hopskipjump"
+        traits = self.setup.traits
+        usual = ("rays", "hopskipjump") if traits.labels_only else ("square", "rgf")
         # A random model's noise drowns so few queries, and a lucky draw would pass for a catch.
-        attacks = ["pgd", *[by_queries] * (not self.job.plan.traits.answers_at_random)]
-        return [[Stage(WHITE_BOX, a, threat, e) for a in attacks] for e in self.ladder]
+        attacks = [PGD, *self.options.serving(*usual)[: 0 if traits.answers_at_random else 1]]
+        return [[Stage(WHITE_BOX, a.name, self.threat, e) for a in attacks] for e in self.ladder]
 
-    def job_for(self, stage: Stage, way: GradientStrategy | None = None) -> Job:
-        """A white-box stage needs the `way`."""
-        if way and stage.attack in WHITE_BOX_METHODS:
-            rungs = self.ladder if stage.attack == WHITE_BOX_ATTACK else [stage.epsilon]
-            return self.white_box_job(stage.attack, way, rungs, limit=stage.epsilon)
+    def job_for(self, stage: Stage, strategy: GradientStrategy | None = None) -> Job:
+        """A white-box stage needs the `strategy`."""
+        attack = (BUILT_IN | {a.name: a for a in self.options.added_attacks})[stage.attack]
+        if strategy and attack.sees == "gradients":
+            rungs = self.ladder if attack is SCOUT else [stage.epsilon]
+            return self.white_box_job(attack, strategy, rungs, limit=stage.epsilon)
         budget = self.budgets(BLACK_BOX).get(stage.attack, self.options.max_queries)
-        if way:
+        if strategy:
             budget = _SECOND_OPINION_QUERIES[self.has_large_images]
-        settings = self.options.stage(stage.attack, stage.epsilon, budget)
-        surrogates = self.job.surrogates if settings.info.may_use_surrogate else []
-        return self._job_with(settings, surrogates)
+        settings = self.options.settings_for(attack, stage.epsilon, budget)
+        return self._job(settings, [] if attack.surrogates == "never" else self.setup.surrogates)
+
+    def first_job(self, track: str, strategy: GradientStrategy | None = None) -> Job:
+        """Its models serve all of the track's stages."""
+        jobs = [self.job_for(stage, strategy) for stage in self.rungs(track)[-1]]
+        return max(
+            jobs, key=lambda job: (bool(job.surrogates), job.plan.attack.surrogates == "needed")
+        )
+
+    def batch_size(self, device: DeviceOptions) -> int:
+        plan = self.first_job(
+            self.tracks[0], GradientStrategy() if WHITE_BOX in self.tracks else None
+        ).plan
+        return choose_sizes(plan, device, self.setup.target.network.is_remote).batch
 
     def white_box_job(
         self,
-        method: str,
-        way: GradientStrategy,
+        attack: Attack,
+        strategy: GradientStrategy,
         rungs: Sequence[float],
         without: Sequence[str] = (),
         limit: float = math.inf,
     ) -> Job:
-        settings = WhiteBoxSettings(
-            method=method,
-            epsilon=min(limit, self.largest_distance),
+        budget = MOST_GRADIENTS * (len(rungs) + 1) * strategy.draws  # it ends by itself
+        epsilon = min(limit, self.largest_distance)
+        settings = self.options.settings_for(attack, epsilon, budget, without=without)
+        # A control's image may be rejected. A random model may get any right now and then.
+        skips_none = attack.name not in BUILT_IN or self.setup.traits.answers_at_random
+        return self._job(
+            settings,
+            [self.source_of(strategy)] * strategy.twin,
+            strategy=strategy,
             rungs=tuple(rungs),
-            way=way,
-            without=without,
-            max_queries=MOST_GRADIENTS * (len(rungs) + 1) * way.draws,  # it ends by itself
-            **self.options.for_every_stage(),
+            rules=replace(_RULES, skips="none") if skips_none else _RULES,
         )
-        return self._job_with(settings, [self.source_of(way)] * way.twin)
 
-    def source_of(self, way: GradientStrategy) -> Classifier:
-        return self.twin if way.twin and self.twin else self.job.target
+    def source_of(self, strategy: GradientStrategy) -> Classifier:
+        return self.twin if strategy.twin and self.twin else self.setup.target
 
-    def _job_with(self, settings: Settings, surrogates: list[Classifier]) -> Job:
-        plan = resolve(settings, self.job.plan.shape, self.job.plan.traits)
-        return replace(self.job, plan=plan, surrogates=surrogates)
+    def _job(self, settings: Settings, surrogates: list[Classifier], **more: Any) -> Job:
+        plan = resolve(settings, self.setup.shape, self.setup.traits)
+        setup = replace(self.setup, surrogates=surrogates)
+        return Job(**vars(setup), plan=replace(replace(plan, rules=_RULES), **more))
 
     def identity(self) -> dict[str, Any]:
+        """Black-box attacks can be added to a folder at any time, so they are no part of it."""
         # A gradient that the model's form rules out is a bonus, and no part of what was asked for.
-        is_asked_for = bool(self.twin) or not self.job.target.lacks_gradient
+        is_asked_for = bool(self.twin) or not self.setup.target.lacks_gradient
         return {
             "method": "audit",
-            # The black-box track can be added to a folder at any time.
-            **{key: value for key, value in asdict(self.options).items() if key != BLACK_BOX},
+            **self.options.as_record(),
+            **{key: getattr(self.options, key) for key in ("max_queries", "seed", "sample")},
             "epsilons": self.ladder,
             "labels_only": self.options.labels_only or None,  # as earlier releases lack it
+            "multi_label": self.setup.traits.multi_label or None,
             "white_box": WHITE_BOX in self.tracks and is_asked_for,
             "twin": self.twin and (self.twin.network.fingerprint or self.twin.name),
-            "quantize": self.job.plan.quantize,
+            "quantize": self.quantize,
             "prgf_plus_revision": METHODS["prgf_plus"].revision,
         }
 
     def settings(self) -> dict[str, Any]:
-        kept = {key: value for key, value in self.job.settings().items() if key in _SETTINGS_KEPT}
         return {
-            **kept,
-            **self.job.provenance(),
+            **self.setup.as_record(),
+            "image_shape": list(self.setup.shape),
             **self.identity(),
             **{track: track in self.tracks for track in (WHITE_BOX, BLACK_BOX)},
             "twin": self.twin and self.twin.name,
-            "labels_only": self.job.plan.traits.labels_only,
+            "labels_only": self.setup.traits.labels_only,
             "attacks": {track: self.budgets(track) for track in self.tracks},
         }
-
-
-def _check_twin(twin: Classifier, job: Job, options: AuditOptions) -> None:
-    if not options.white_box:
-        raise InputError("--twin is for the white-box attack, which --nowhite_box switches off")
-    twin.prepare(twin.shape_for(job.plan.shape))
-    job.target.assume_classes(twin.num_classes)
-    if twin.num_classes != job.target.num_classes:
-        raise InputError(
-            f"--twin: {twin.name} has {twin.num_classes} classes, and the target "
-            f"{job.target.num_classes}"
-        )
-    if cause := why_no_gradient(twin, job.plan.shape):
-        raise InputError(f"--twin: {twin.name} {cause}")

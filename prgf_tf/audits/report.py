@@ -10,6 +10,7 @@ from prgf_tf.audits.figures import curve_table, describe_control, describe_files
 from prgf_tf.audits.options import BLACK_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.goal import Label
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.pages import class_name, render_page, triptych
 from prgf_tf.reports.statistics import format_figure
@@ -73,7 +74,7 @@ def _name(audit: Audit) -> str:
     return audit.folder.resolve().name if audit.folder else audit.summary["settings"]["model"]
 
 
-def _class(audit: Audit, label: int | None) -> str | None:
+def _class(audit: Audit, label: Label | None) -> str | None:
     return class_name(audit.summary, audit.results, label)
 
 

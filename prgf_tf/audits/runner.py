@@ -19,10 +19,11 @@ from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.state import AuditState
 from prgf_tf.audits.track import Track
 from prgf_tf.checks.finding import Finding
-from prgf_tf.checks.machine import xla_failed
 from prgf_tf.core.errors import RunError
 from prgf_tf.data.order import fair_order
-from prgf_tf.engine.runner import Executor, LocalExecutor, Meter, watch_for_change
+from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.work import Executor
+from prgf_tf.runs.driver import Meter, watch_for_change
 from prgf_tf.runs.folder import locked
 
 _WATCHING_PAUSE, _WRITING_PAUSE = 0.25, 1.0  # seconds
@@ -42,27 +43,23 @@ def run_audit(
     output_dir: Path | None = None,
     overwrite: bool = False,
     executor: Executor | None = None,
-    counted_from: int = 0,
     command: str | None = None,
     clock: Clock | None = None,
     seconds_per_query: float | None = None,
     watch: Callable[[Progress], None] = lambda progress: None,
 ) -> Audit:
-    """`counted_from` is the target's count of evaluations from before the audit was planned.
-
-    `seconds_per_query` is the seconds that a query takes, if the caller has measured them.
-    """
+    """`seconds_per_query` is for a caller who has measured it."""
     executor, clock = executor or LocalExecutor(), clock or Clock()
     if math.isfinite(clock.limit):
         seconds_per_query = (
             time_query(plan, None) if seconds_per_query is None else seconds_per_query
         )
         executor.device = within_limit(executor.device, plan, seconds_per_query, clock.limit)
-    meter = Meter(plan.job.target, executor, counted_from)
-    with locked(output_dir) if output_dir else contextlib.nullcontext():
+    meter = Meter(plan.setup.target, executor, plan.setup.counted_from)
+    with locked(output_dir):
         folder = None
         if output_dir:
-            folder = AuditFolder(output_dir, plan.job, plan.identity(), overwrite)
+            folder = AuditFolder(output_dir, plan, overwrite)
             meter.earlier = folder.earlier_totals
         return AuditRunner(plan, executor, meter, folder, command, clock, watch).run()
 
@@ -88,23 +85,30 @@ class AuditRunner:
         self._plan, self._executor, self._meter, self._folder = plan, executor, meter, folder
         self._command, self._clock, self._watch = command, clock, watch
         self._path = folder.path if folder else None
-        self._order = fair_order(plan.job.dataset.entries, plan.options.seed)
+        self._order = fair_order(plan.setup.dataset.entries, plan.options.seed)
         self._state = AuditState(plan, self._order, folder)
         self._at_work: str | None = None
         self._next_watching = self._next_writing = 0.0
         self._written = -1
         self._controls = folder.controls if folder else {}
         self._proving = Workload.of_control(plan)
-        self._own_meter = Meter(plan.job.target, executor, plan.job.target.evaluations)
-        self._tracks = {BLACK_BOX: Track(BLACK_BOX, plan, self._order, self._path)}
+        self._own_meter = Meter(plan.setup.target, executor)
+        # Also where it is not to run, since its stages show whether the folder is of this model.
+        if BLACK_BOX not in plan.tracks:
+            plan = replace(plan, options=replace(plan.options, black_box=True))
+        self._tracks = {
+            track: Track(track, plan, self._order, self._path)
+            for track in plan.tracks
+            if track == BLACK_BOX
+        }
 
     def run(self) -> Audit:
-        changes = watch_for_change(self._plan.job)
+        changes = watch_for_change(self._plan.setup, self._executor)
         try:
             with contextlib.suppress(OutOfTime):
                 self._attack()
             self._state.judge(lambda: self._clock.elapsed > self._clock.limit)
-            late = changes() + xla_failed(self._executor.xla_failure)
+            late = changes()
             for track in self._tracks.values():
                 track.sum_up(self._command, late)
         except (KeyboardInterrupt, RunError):
@@ -116,8 +120,8 @@ class AuditRunner:
     def _attack(self) -> None:
         control = self._prove()
         self._proving.unfinished = 0
-        if control and control.way:
-            white_box = Track(WHITE_BOX, self._plan, self._order, self._path, control.way)
+        if control and control.strategy:
+            white_box = Track(WHITE_BOX, self._plan, self._order, self._path, control.strategy)
             self._tracks[WHITE_BOX] = white_box
         tracks = [self._tracks[name] for name in self._plan.tracks if name in self._tracks]
         if control and not control.passed:  # the figure must then rest on the black-box attacks
@@ -130,17 +134,21 @@ class AuditRunner:
             self._at_work = track.name
             if track.name == BLACK_BOX and track.workload.unfinished:
                 self._fit()
-            track.run(self._executor, self._clock, self._heartbeat)
+            if track.workload.unfinished:
+                self._heartbeat()
+            with contextlib.closing(track.run(self._executor, self._clock)) as batches:
+                for _ in batches:
+                    self._heartbeat()
 
     def _prove(self) -> Control | None:
         plan = self._plan
         if WHITE_BOX in plan.tracks:
-            control, reason = self._control(WHITE_BOX), plan.job.target.lacks_gradient
-            is_expected = not reason or plan.twin or plan.job.target.network.translate
-            if control.passed or is_expected or not plan.options.black_box:
+            control, reason = self._control(WHITE_BOX), plan.setup.target.lacks_gradient
+            is_expected = not reason or plan.twin or plan.setup.target.network.translate
+            if control.passed or is_expected or BLACK_BOX not in plan.tracks:
                 return control
             self._plan = replace(plan, why_black_box_only=f"the target has no gradient ({reason})")
-        return self._control(BLACK_BOX) if plan.job.is_checked else None
+        return self._control(BLACK_BOX) if plan.setup.is_checked else None
 
     def _control(self, track: str) -> Control:
         """A stopped audit keeps it, since a random model might not give the same again."""
@@ -154,8 +162,8 @@ class AuditRunner:
 
     def _fit(self) -> None:
         """Not before the black-box attacks need it, and within the time limit."""
-        self._plan.job.fitting.finish(self._heartbeat)
-        self._controls[_FIT] = self._plan.job.fit_record()
+        self._plan.setup.fitting.finish(self._heartbeat)
+        self._controls[_FIT] = self._plan.setup.fit_record()
 
     def _heartbeat(self) -> None:
         self._state.judge(lambda: self._clock.left <= 0)

@@ -31,7 +31,7 @@ class AuditState:
     def begin(self, plan: AuditPlan, control: Control | None, tracks: Sequence[Track]) -> None:
         """The first of the `tracks` leads."""
         self._plan, self._control, self._tracks = plan, control, tracks
-        self._verifier.way = control.way if control else None
+        self._verifier.strategy = control.strategy if control else None
         self._judged = {track.name: 0 for track in tracks}
 
     @property
@@ -41,7 +41,7 @@ class AuditState:
 
     @property
     def results(self) -> list[AuditedImage]:
-        return [self._verdicts[name] for name in self._plan.job.images if name in self._verdicts]
+        return [self._verdicts[name] for name in self._plan.setup.images if name in self._verdicts]
 
     def judge(self, must_stop: Callable[[], bool]) -> None:
         """Catches up with the tracks."""
@@ -49,7 +49,7 @@ class AuditState:
             reach = min(track.covered, self._tracks[0].covered)
             while (place := self._judged[track.name]) < reach and not must_stop():
                 entry, done = self._order[place], [t for t in self._tracks if place < t.covered]
-                sample = self._plan.job.sample(entry)
+                sample = self._plan.setup.sample(entry)
                 verdict = self._verifier.verdict(
                     sample, {t.name: t.records[entry.name] for t in done}
                 )
@@ -77,7 +77,7 @@ class AuditState:
             "format_version": FORMAT_VERSION,
             "finished": min(counts.values(), default=0) == asked,
             "images_asked_for": asked,
-            "images_in_input": plan.job.dataset.size,
+            "images_in_input": plan.setup.dataset.size,
             **summarize(results, plan.ladder, list(records), trusted),
             "control": control and control.as_record(),
             "fit": fit,
@@ -86,6 +86,6 @@ class AuditState:
             "settings": plan.settings(),
             "command": command,
             "versions": versions(),
-            "class_names": plan.job.target.card.class_names,
+            "class_names": plan.setup.class_names,
         }
         return Audit(results, summary, self._folder)

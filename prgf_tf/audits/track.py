@@ -2,24 +2,23 @@
 
 import contextlib
 import math
-import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 
-from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import Workload
 from prgf_tf.audits.descent import Record, Stage
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.second_opinion import SecondOpinions
 from prgf_tf.checks.finding import Finding
+from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.data.dataset import Entry
 from prgf_tf.data.sample import Sample
 from prgf_tf.data.sources import RUN_MARKER
-from prgf_tf.engine.feeding import Task
-from prgf_tf.engine.runner import Executor, Meter
+from prgf_tf.engine.work import Executor, Task
 from prgf_tf.reports.result import Result
+from prgf_tf.runs.driver import Meter, drive
 from prgf_tf.runs.recording import Recording
 
 _FEWEST = 2  # images under way in a process
@@ -37,14 +36,14 @@ class Track:
         plan: AuditPlan,
         order: Sequence[Entry],
         folder: Path | None,
-        way: GradientStrategy | None = None,
+        strategy: GradientStrategy | None = None,
     ) -> None:
         self.name, self._plan, self._order = name, plan, order
-        self._folder, self._way, self._rungs = folder, way, plan.rungs(name)
+        self._folder, self._strategy, self._rungs = folder, strategy, plan.rungs(name)
         self.workload = Workload.of(plan, name)
         self.records: dict[str, Record] = defaultdict(Record)
         self._recordings: dict[Stage, Recording] = {}
-        self._second_rungs = plan.second_opinions() if way else []
+        self._second_rungs = plan.second_opinions() if strategy else []
         self._opinions = SecondOpinions(len(order), plan.has_large_images)
         for stage in (s for rung in reversed(self._second_rungs + self._rungs) for s in rung):
             if folder and (folder / stage.folder / RUN_MARKER).exists():
@@ -68,17 +67,15 @@ class Track:
         if not self._recordings:
             self._recording(self._rungs[-1][0]).begin()
 
-    def run(self, executor: Executor, clock: Clock, heartbeat: Callable[[], None]) -> None:
+    def run(self, executor: Executor, clock: Clock) -> Generator[None, None, None]:
+        """Yields after each batch."""
         if not (self._waiting or self._doubted):
             return
-        job, load = self._plan.job_for(self._rungs[-1][0], self._way), self.workload
-        meter, started = Meter(job.target, executor, job.target.evaluations), time.perf_counter()
-        waiting = len(self._waiting)
+        job, load = self._plan.first_job(self.name, self._strategy), self.workload
+        work, waiting = job.work(), len(self._waiting)
+        meter = Meter(job.target, executor)
 
         def feed(room: int) -> Iterator[Task]:
-            load.spent, load.seconds = meter.evaluations, time.perf_counter() - started
-            load.begun = waiting - len(self._waiting)
-            heartbeat()
             window = self._window(clock.left, executor.processes)
             for _ in range(room):
                 if not self._ready and len(self._under_way) < window:
@@ -87,9 +84,13 @@ class Track:
                     return
                 yield self._ready.popleft()
 
-        with contextlib.closing(executor.run(job, feed)) as results:
-            for result in results:
-                self._add(result)
+        with contextlib.closing(drive(executor, work, feed)) as batches:
+            for results in batches:
+                for result in results:
+                    self._add(result)
+                load.spent, load.seconds = meter.evaluations, meter.totals()["seconds"]
+                load.begun = waiting - len(self._waiting)
+                yield
 
     def sum_up(self, command: str | None, late: list[Finding]) -> None:
         for recording in self._recordings.values():
@@ -98,7 +99,7 @@ class Track:
 
     @property
     def _first_window(self) -> int:
-        return min(max(_FIRST_VALUES // self._plan.job.plan.dim, _FIRST_LARGE), _FIRST_SMALL)
+        return min(max(_FIRST_VALUES // self._plan.setup.dim, _FIRST_LARGE), _FIRST_SMALL)
 
     def _window(self, seconds_left: float, processes: int) -> float:
         """Many images at once fill batches, but a stop loses their work and the figure waits."""
@@ -120,7 +121,7 @@ class Track:
     def _take_on(self, place: int, sample: Sample | None = None) -> None:
         entry = self._order[place]
         if stage := self._next_stage(entry.name):
-            sample = sample or self._plan.job.sample(entry)
+            sample = sample or self._plan.setup.sample(entry)
             self._under_way[entry.name] = place, sample, stage
             self._ready.append(self._recording(stage).job.task(sample))
 
@@ -168,5 +169,7 @@ class Track:
     def _recording(self, stage: Stage) -> Recording:
         if stage not in self._recordings:
             path = self._folder and self._folder / stage.folder
-            self._recordings[stage] = Recording(self._plan.job_for(stage, self._way), path)
+            self._recordings[stage] = Recording(
+                self._plan.job_for(stage, self._strategy), path, has_report=False
+            )
         return self._recordings[stage]

@@ -1,13 +1,12 @@
 """From the attacks' records to a verdict on each image. Its examples are checked again as saved."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.descent import Record
 from prgf_tf.audits.eight_bit import candidates
 from prgf_tf.audits.folder import AuditFolder
@@ -15,22 +14,29 @@ from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.audits.outcome import AuditedImage, Example
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.core.ball import Ball
+from prgf_tf.core.class_view import view_of
+from prgf_tf.core.goal import Label
+from prgf_tf.core.goals import FlipTags, Untargeted
+from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.noise import Noise
-from prgf_tf.core.objective import Goal
 from prgf_tf.core.threat import fits_a_file
 from prgf_tf.data.pixels import to_bytes
 from prgf_tf.data.sample import Sample
 from prgf_tf.reports.draws import are_enough
 
 _MOSTLY_RIGHT = 0.6  # of the fresh draws; the few that confirmed such an example were luck
+_Condition = Callable[[np.ndarray, Any], Any]  # on an image's logits and its label
 
 
 class Verifier:
     def __init__(self, plan: AuditPlan, folder: AuditFolder | None) -> None:
-        self._plan, self._job, self._ladder, self._folder = plan, plan.job, plan.ladder, folder
-        self.way: GradientStrategy | None = None  # once the control has chosen it
+        self._plan, self._setup, self._ladder, self._folder = plan, plan.setup, plan.ladder, folder
+        self._goal = plan.goal
+        # For the other goals, an image that the model gets wrong may still withstand the attacks.
+        self._is_lost_if_wrong = isinstance(plan.goal, Untargeted | FlipTags)
+        self.strategy: GradientStrategy | None = None  # once the control has chosen it
         self._eight_bit: dict[str, dict[float, Example]] = defaultdict(dict)  # by image and rung
-        self._is_random = plan.job.plan.traits.answers_at_random
+        self._is_random = plan.setup.traits.answers_at_random
         self._closest: dict[tuple[str, str], Example | None] = {}  # by track and image
         self.rejected: list[str] = []  # images with an example that did not pass
 
@@ -56,16 +62,21 @@ class Verifier:
                 **closest,  # type: ignore[arg-type]
             )
             found = replace(found, eight_bit=self._in_eight_bits(found, sample))
+        if not self._is_lost_if_wrong and found.status != "error":
+            is_right = self._shows(sample.pixels, self._goal.is_right, label)
+            status: Any = "correct" if is_right else "misclassified"
+            found = replace(found, status=status, attacked=found.was_attacked)
         if not self._is_random or found.error:
             return found
         expected = self._expected(found, sample.pixels, records.get(WHITE_BOX))
-        if BLACK_BOX not in records and expected["clean"] < 0.5:  # its attacks decide that too
+        # The black-box attacks decide that too.
+        if BLACK_BOX not in records and replace(found, expected=expected).unattacked < 0.5:
             found = AuditedImage(image=name, label=label, status="misclassified")
         was_lucky = any(share > _MOSTLY_RIGHT for _, share in expected.get(BLACK_BOX, ()))
         return replace(found, expected=expected, black_box=None if was_lucky else found.black_box)
 
     def _best(
-        self, track: str, record: Record, sample: Sample, label: int | None
+        self, track: str, record: Record, sample: Sample, label: Label | None
     ) -> Example | None:
         if (track, sample.name) not in self._closest:
             passing = (e for e in reversed(record.examples) if self._passes(e, sample, label))
@@ -81,27 +92,24 @@ class Verifier:
         return tuple(made[epsilon] for epsilon in sorted(made))
 
     def _enlarged(
-        self, sources: list[Example], sample: Sample, label: int | None, epsilon: float
+        self, sources: list[Example], sample: Sample, label: Label | None, epsilon: float
     ) -> Example | None:
-        settings, shape = self._job.plan.settings, self._job.plan.shape
-        ball = self._ball(sample, epsilon)
-        goal = Goal(label or 0, None, "cw", None, settings.reject_class)
+        ball, view = self._ball(sample, epsilon), view_of(self._goal, label)
         images = [image for image in map(self._pixels, sources) if image is not None]
         changes = [image.ravel() - ball.center for image in images]
-        self._job.target.network.reseed([Noise(settings.seed, sample.name).key])
-        for point in candidates(self._plan, self.way, goal, ball, changes) if changes else ():
-            image = point.reshape(shape)
-            if not self._is_allowed(image, sample, epsilon):
+        self._reseed(sample.name)
+        for point in candidates(self._plan, self.strategy, view, ball, changes) if changes else ():
+            if not self._is_allowed(image := point.reshape(ball.shape), sample, epsilon):
                 continue
-            if (decision := self._decision(image)) is None or decision in goal.guards:
+            if (logits := self._logits(image)) is None or not self._goal.is_met(logits, label):
                 continue
-            if self._is_random and self._share(image, set(goal.guards)) > 1 - _MOSTLY_RIGHT:
+            if self._is_random and self._share(image, self._withstands, label) > 1 - _MOSTLY_RIGHT:
                 continue
             return replace(
                 sources[0],
                 epsilon=epsilon,
                 distance=ball.distance(point),
-                prediction=decision,
+                prediction=view.prediction(logits),
                 file=self._folder.add_example(sample.name, epsilon, image)
                 if self._folder
                 else None,
@@ -109,48 +117,56 @@ class Verifier:
             )
         return None
 
-    def _passes(self, example: Example, sample: Sample, label: int | None) -> bool:
+    def _passes(self, example: Example, sample: Sample, label: Label | None) -> bool:
         image = self._pixels(example)
         passes = image is not None and self._is_allowed(image, sample, example.epsilon)
         # Against random answers, the engine has already asked for a majority of fresh draws.
         if passes and image is not None and not self._is_random:
-            passes = self._decision(image) not in (
-                None,
-                label,
-                self._job.plan.settings.reject_class,
-            )
+            passes = self._shows(image, self._goal.is_met, label)
         if not passes and sample.name not in self.rejected:
             self.rejected.append(sample.name)
         return passes
 
-    def _decision(self, image: np.ndarray) -> int | None:
-        logits = self._job.target.logits(image[None])
-        return int(logits.argmax()) if np.isfinite(logits).all() else None
+    def _logits(self, image: np.ndarray) -> np.ndarray | None:
+        (logits,) = self._setup.target.logits(image[None])
+        return logits if np.isfinite(logits).all() else None
+
+    def _shows(self, image: np.ndarray, condition: _Condition, label: Label | None) -> bool:
+        return (logits := self._logits(image)) is not None and bool(condition(logits, label))
+
+    def _withstands(self, logits: np.ndarray, label: Label | None) -> bool:
+        return not self._goal.is_met(logits, label)
+
+    def _reseed(self, image: str) -> None:
+        self._setup.target.network.reseed([Noise(self._plan.options.seed, image).key])
 
     def _expected(
         self, found: AuditedImage, clean: np.ndarray, white_box: Record | None
     ) -> dict[str, Any]:
         """From draws that played no part in finding the examples."""
-        settings = self._job.plan.settings
-        self._job.target.network.reseed([Noise(settings.seed, found.image).key])
-        expected: dict[str, Any] = {"clean": self._share(clean, {found.label})}
-        if (example := found.black_box) and (image := self._pixels(example)) is not None:
-            share = self._share(image, {found.label, settings.reject_class})
-            expected[BLACK_BOX] = [[example.epsilon, share]]
+        self._reseed(found.image)
+        expected: dict[str, Any] = {"clean": self._share(clean, self._goal.is_right, found.label)}
+        if not self._is_lost_if_wrong:
+            expected["unattacked"] = self._share(clean, self._withstands, found.label)
+
+        def at(example: Example | None) -> list[list[float]]:
+            if not example or (image := self._pixels(example)) is None:
+                return []
+            return [[example.epsilon, self._share(image, self._withstands, found.label)]]
+
+        shares = {BLACK_BOX: at(found.black_box), WHITE_BOX: []}
         for result in white_box.results if white_box else []:
             if result.details and result.label == found.label:
                 pairs = zip(self._ladder, result.details["survival"], strict=True)
-                expected[WHITE_BOX] = [list(pair) for pair in pairs]
-        caught = white_box and white_box.was_caught and found.white_box
-        if caught and (image := self._pixels(caught)) is not None:
-            share = self._share(image, {found.label, settings.reject_class})
-            expected.setdefault(WHITE_BOX, []).append([caught.epsilon, share])
-        return expected
+                shares[WHITE_BOX] = [list(pair) for pair in pairs]
+        if white_box and white_box.was_caught:
+            shares[WHITE_BOX] += at(found.white_box)
+        return expected | {track: pairs for track, pairs in shares.items() if pairs}
 
-    def _share(self, image: np.ndarray, right: set[int | None]) -> float:
+    def _share(self, image: np.ndarray, condition: _Condition, label: Label | None) -> float:
         outcomes: list[bool] = []
         while not are_enough(outcomes):  # one by one, since a batch may share its draws
-            outcomes.append(self._decision(image) in right - {None})
+            outcomes.append(self._shows(image, condition, label))
         return sum(outcomes) / len(outcomes)
 
     def _pixels(self, example: Example) -> np.ndarray | None:
@@ -162,12 +178,11 @@ class Verifier:
             return None
 
     def _is_allowed(self, image: np.ndarray, sample: Sample, epsilon: float) -> bool:
-        plan = self._job.plan
-        if image.shape != plan.shape:
+        if image.shape != self._setup.shape:
             return False
-        if plan.quantize and not np.allclose(to_bytes(image) / 255, image, rtol=0, atol=1e-6):
+        if self._plan.quantize and not np.allclose(to_bytes(image) / 255, image, rtol=0, atol=1e-6):
             return False
         return self._ball(sample, epsilon).allows(image)
 
     def _ball(self, sample: Sample, epsilon: float) -> Ball:
-        return Ball(np.asarray(sample.pixels), self._job.plan.threat, epsilon)
+        return Ball(np.asarray(sample.pixels), self._plan.threat, epsilon)

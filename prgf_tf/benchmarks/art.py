@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.attacks.white_box.settings import GradientStrategy
+from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.benchmarks.attacks import Record, job_on, time_job
@@ -17,11 +17,14 @@ from prgf_tf.benchmarks.floor import Floor, Setting
 from prgf_tf.benchmarks.pairs import Pair, load_pair
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.threat import is_within
 from prgf_tf.data.sample import Sample
-from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.reports.statistics import cost
+from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.job import Job
+from prgf_tf.runs.setup import Setup
 from prgf_tf.settings import Settings
 
 _SQUARE_ITERATIONS, _APGD_ITERATIONS = 200, 100
@@ -132,11 +135,10 @@ def time_apgd(
     _art()
     pair = load_pair("robust", reference, number_images)
     for norm, epsilon in (("linf", 8 / 255), ("l2", 0.5)):
-        options = AuditOptions(norm=norm, epsilons=[epsilon])
-        job = job_on(pair, options.for_checks())
-        rung = AuditPlan.of(job, options).white_box_job(
-            "scout", GradientStrategy(), [epsilon], ["search"]
-        )
+        job = job_on(pair, Settings(method="square", norm=norm, epsilon=epsilon))
+        setup = Setup(**{key: value for key, value in vars(job).items() if key != "plan"})
+        plan = AuditPlan(setup, AuditOptions(norm=norm, epsilons=[epsilon]), None)
+        rung = plan.white_box_job(SCOUT, GradientStrategy(), [epsilon], ["search"])
         ours = time_job(rung, device)
         their_seconds, their_fooled = _their_apgd(pair, job)
         yield {
@@ -164,7 +166,7 @@ def _their_apgd(pair: Pair, job: Job) -> tuple[float, int]:
     )
     attack = attacks.AutoProjectedGradientDescent(
         classifier,
-        norm=2 if plan.settings.norm == "l2" else np.inf,
+        norm=2 if plan.threat.name == "l2" else np.inf,
         eps=plan.epsilon,
         eps_step=2 * plan.epsilon,
         max_iter=_APGD_ITERATIONS,

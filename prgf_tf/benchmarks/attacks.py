@@ -14,8 +14,10 @@ from prgf_tf.benchmarks.pairs import INCEPTION_QUERIES, Pair
 from prgf_tf.benchmarks.plain_loop import PlainLoop
 from prgf_tf.benchmarks.turns import Contender, contender
 from prgf_tf.classifiers.device import DeviceOptions, Sizes, choose_sizes
-from prgf_tf.engine.runner import LocalExecutor, run_job
-from prgf_tf.runs.job import Job, choose_surrogates, plan_job
+from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.runs.attacking import run_job
+from prgf_tf.runs.inputs import choose_surrogates
+from prgf_tf.runs.job import Job, plan_job
 from prgf_tf.settings import Settings
 
 Record = dict[str, Any]

@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prgf_tf.audits.backbones import with_usual_backbones
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import seconds_done_and_left, time_query
 from prgf_tf.audits.options import WHITE_BOX, AuditOptions
 from prgf_tf.audits.outcome import Audit
-from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.planning import plan_audit
 from prgf_tf.audits.runner import Progress, run_audit
 from prgf_tf.benchmarks.floor import Floor, Setting, race
 from prgf_tf.benchmarks.processes import peak_megabytes
 from prgf_tf.benchmarks.turns import contender
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
-from prgf_tf.engine.runner import LocalExecutor
+from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.load import ModelLike, load_model
-from prgf_tf.runs.inputs import job_from
+from prgf_tf.runs.inputs import Inputs
+from prgf_tf.runs.job import job_from
 from prgf_tf.settings import Settings
 
 Record = dict[str, Any]
@@ -64,18 +64,7 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
 
     model, images, count, options, surrogates, time_limit = request
     clock, forecasts, last = Clock(time_limit), [], {}
-    job, _ = job_from(
-        model,
-        images,
-        None,
-        count,
-        surrogates,
-        options.for_checks(),
-        True,
-        None,
-        options.sample_seed,
-    )
-    plan = AuditPlan.of(with_usual_backbones(job, options, surrogates, None), options)
+    plan = plan_audit(Inputs(model, images, None, count, surrogates), options)
     seconds_per_query = time_query(plan, None)
 
     def watch(progress: Progress) -> None:
@@ -129,7 +118,7 @@ def time_ladder(
 def _floor(name: str, device: DeviceOptions) -> Floor:
     model = load_model(name)
     shape = model.shape_for((0, 0, 3))
-    job, _ = job_from(model, np.zeros((1, *shape)), None, 1, (), Settings(method="rgf"), False)
+    job = job_from(Inputs(model, np.zeros((1, *shape)), checks=False), Settings(method="rgf"))
     sizes = choose_sizes(job.plan, device)
     return Floor(model, False, Setting(sizes.batch, sizes.threads, sizes.xla))
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from prgf_tf.benchmarks.pairs import load_pair
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.engine.runner import run_job
 from prgf_tf.loading.load import load_model
+from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 

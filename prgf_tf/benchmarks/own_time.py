@@ -10,8 +10,9 @@ import numpy as np
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.load import load_model
+from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 

@@ -11,7 +11,7 @@ from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import find_images
 from prgf_tf.loading.load import load_model
-from prgf_tf.runs.job import classes_of
+from prgf_tf.runs.inputs import classes_of
 
 _CIFAR_PAIRS = {"close": ("resnet56", "resnet20"), "robust": ("robust_a", "resnet20")}
 _INCEPTION_IMAGES = 4

@@ -8,8 +8,8 @@ from prgf_tf.benchmarks.pairs import Pair
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.engine.feeding import Task, feed_of
 from prgf_tf.engine.scheduler import Scheduler
+from prgf_tf.engine.work import Task
 from prgf_tf.runs.job import Job
 
 _STRIDE = 4  # the loop is slow, and its time a query does not depend on the count of images
@@ -22,7 +22,7 @@ class PlainLoop:
     def trace(self, job: Job) -> None:
         """One step on one image, so that `run` has no graph left to trace."""
         self._surrogate.prepare(self._surrogate.shape_for(job.plan.shape))
-        self._attack(job, slice(1), 1 if job.plan.settings.method == "prgf_plus" else 51)
+        self._attack(job, slice(1), 1 if job.plan.attack.name == "prgf_plus" else 51)
 
     def run(self, job: Job) -> int:
         """Returns the target's passes."""
@@ -35,13 +35,12 @@ class PlainLoop:
         plan = replace(job.plan, settings=settings)
         surrogates = [self._surrogate] * len(job.surrogates)
         whole_requests = DeviceOptions(batch_size=settings.samples_per_draw, xla=False)
-        chosen = replace(job.dataset, entries=job.dataset.entries[images])
-        for sample in replace(job, dataset=chosen).samples():
-            list(
-                Scheduler(self._target, surrogates, plan, whole_requests).run(
-                    feed_of(iter([Task(sample, plan)]))
-                )
-            )
+        for entry in job.dataset.entries[images]:
+            scheduler = Scheduler(self._target, surrogates, plan, whole_requests)
+            scheduler.admit(Task(job.sample(entry), plan))
+            while scheduler.is_busy:
+                scheduler.advance()
+            scheduler.close()
 
 
 def _unfrozen(model: Classifier) -> Classifier:

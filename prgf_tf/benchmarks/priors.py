@@ -11,14 +11,15 @@ import numpy as np
 
 from prgf_tf.benchmarks.audits import RESNET_18, RESNET_50, VIT
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.core.objective import Goal
-from prgf_tf.engine.feeding import Task, feed_of
-from prgf_tf.engine.runner import LocalExecutor
+from prgf_tf.core.goal import Goal
+from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.work import Task
 from prgf_tf.loading.backbones import AUTO
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.statistics import cost
-from prgf_tf.runs.inputs import job_from
-from prgf_tf.runs.job import Job, plan_job
+from prgf_tf.runs.driver import results_of
+from prgf_tf.runs.inputs import Inputs, Loaded
+from prgf_tf.runs.job import Job, job_from, job_on
 from prgf_tf.settings import Settings, resolve
 
 _SIX_CLASSES, _ITS_BACKBONE = "six_classes.keras", "mobilenet_v2.keras"
@@ -74,51 +75,52 @@ def run_trial(
     )
     labels = Path(model).with_suffix(".labels") if trial.model == _SIX_CLASSES else None
     first = replace(trial.settings, method=trial.methods[0])
-    guided, _ = job_from(
-        model, reference / "data" / "imagenet", labels, count, surrogates, first, False
-    )
+    inputs = Inputs(model, reference / "data" / "imagenet", labels, count, surrogates, False)
+    guided = job_from(inputs, first)
     started = time.perf_counter()
-    guided.heads()
+    guided.work()
     fit = {"fit: queries": guided.fitting.evaluations, "s": time.perf_counter() - started}
     for name, seed in itertools.product(trial.methods, range(seeds)):
         method, *parts = name.split("-")
         settings = replace(trial.settings, method=method, without=parts, seed=seed)
-        guides = guided.surrogates if settings.info.takes_surrogate else []
-        job = plan_job(guided.target, guides, guided.dataset, settings, False, guided.examination)
-        tasks = list(_tasks(job, skipped, trial.is_targeted))
+        guides = guided.surrogates if settings.attack.surrogates != "never" else []
+        job = job_on(Loaded(guided.examination, 0), guides, settings, False)
+        tasks = list(_tasks(job, settings, skipped, trial.is_targeted))
         yield {"method": name, "seed": seed, **_measure(job, tasks, LocalExecutor(device)), **fit}
 
 
 def _measure(job: Job, tasks: list[Task], executor: LocalExecutor) -> dict[str, Any]:
     started = time.perf_counter()
-    results = [r for r in executor.run(job, feed_of(tasks)) if r.attacked]
+    results = [r for r in results_of(executor, job.work(), tasks) if r.attacked]
     seconds = time.perf_counter() - started
     costs = [cost(result, job.plan.settings.max_queries) for result in results]
-    aims = {task.sample.name: task.plan.settings.target_class for task in tasks}
+    goals = {task.sample.name: task.plan.goal for task in tasks}
     return {
         "attacked": len(results),
         "fooled": sum(result.status == "success" for result in results),
         "cost": float(np.mean(costs)),
         "median": float(np.median(costs)),
-        "logits short": float(np.mean([_shortfall(job, r, aims[r.image]) for r in results])),
+        "logits short": float(np.mean([_shortfall(job, r, goals[r.image]) for r in results])),
         "gradients an image": executor.gradients_taken / len(results),
         "s an image": seconds / len(results),
     }
 
 
-def _shortfall(job: Job, result: Result, aim: int | None) -> float:
+def _shortfall(job: Job, result: Result, goal: Goal) -> float:
     """The margin that is still missing. It tells attacks apart that fool the same images."""
     assert result.adversarial is not None and result.label is not None
     (logits,) = job.target.logits(result.adversarial[None])
-    return max(0.0, -float(Goal(result.label, aim, "cw").margin(logits)))
+    return max(0.0, -float(goal.margin(logits, result.label)))
 
 
-def _tasks(job: Job, skipped: int, is_targeted: bool) -> Iterator[Task]:
+def _tasks(job: Job, settings: Settings, skipped: int, is_targeted: bool) -> Iterator[Task]:
     """A targeted trial draws another class for each image."""
     plan, classes = job.plan, job.target.num_classes
     rng = np.random.default_rng(plan.settings.seed)
     for sample in job.samples(skip=job.images[:skipped]):
-        aim = int((sample.label or 0) + rng.integers(1, classes)) % classes if is_targeted else None
-        yield Task(
-            sample, resolve(replace(plan.settings, target_class=aim), plan.shape, plan.traits)
+        aim = (
+            int(np.add(sample.label or 0, rng.integers(1, classes))) % classes
+            if is_targeted
+            else None
         )
+        yield Task(sample, resolve(replace(settings, target_class=aim), plan.shape, plan.traits))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.audits.api import audit
+from prgf_tf.api import audit
 from prgf_tf.loading.load import load_model
 
 _SHAPE, _CLASSES, _IMAGES = (16, 16, 3), 5, 400

@@ -9,19 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.attacks.white_box.settings import WHITE_BOX_ATTACK
+from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.control.verdict import white_box_control
 from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.planning import plan_audit
 from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
 from prgf_tf.benchmarks.torch_copy import timm_copy, torch_copy
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.core.threat import is_within
-from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.formats.torch_libraries import require
-from prgf_tf.runs.inputs import job_from
+from prgf_tf.runs.attacking import run_job
+from prgf_tf.runs.inputs import Inputs
+from prgf_tf.runs.job import job_from
+from prgf_tf.settings import Settings
 
 Record = dict[str, Any]
 _STEPS = 1000  # of FMN and DDN
@@ -62,27 +65,26 @@ class _Ours:
     def __init__(self, row: _Row, reference: Path, most: int | None, device: DeviceOptions) -> None:
         options, count = AuditOptions(norm=row.norm, epsilons=[row.epsilon]), most or row.images
         model, data = reference / "models" / f"{row.model}.keras", reference / "data" / row.data
-        job, _ = job_from(
-            model, data, None, min(count, row.images), (), options.for_checks(), False
-        )
+        inputs = Inputs(model, data, None, min(count, row.images), checks=False)
+        self._plan = plan_audit(inputs, replace(options, black_box=False, sample="first"))
+        job = self._plan.setup
         self._device, self.target, samples = device, job.target, list(job.samples())
         self.images = np.array([sample.pixels for sample in samples])
         self.labels = np.array([sample.label for sample in samples])
         started, before = time.perf_counter(), job.target.evaluations
-        self._plan = AuditPlan.of(job, options)
         self._control = white_box_control(Trials(self._plan, device))
         self.control_cost = job.target.evaluations - before, time.perf_counter() - started
         if not self._control.passed:
             raise RunError(f"{row.model} failed the control: {self._control.failures[0]}")
 
     def attack(self, *without: str) -> _Outcome:
-        plan, way = self._plan, self._control.way
-        assert way
-        job = plan.white_box_job(WHITE_BOX_ATTACK, way, plan.ladder, without)
+        plan, strategy = self._plan, self._control.strategy
+        assert strategy
+        job = plan.white_box_job(SCOUT, strategy, plan.ladder, without)
         started = time.perf_counter()
         results = run_job(job, executor=LocalExecutor(self._device)).results
-        seconds, norm = time.perf_counter() - started, plan.options.norm
-        distances = [np.inf if r.status == "failure" else getattr(r, norm) for r in results]
+        seconds = time.perf_counter() - started
+        distances = [np.inf if r.status == "failure" else r.distance or 0 for r in results]
         return _Outcome(np.array(distances), float(np.mean([r.queries for r in results])), seconds)
 
 
@@ -124,9 +126,11 @@ def ladder_beside_autoattack(
         replace(WHITE_BOX_ALONE, sample="first"),
     )
     ours = measure(request, device)
-    rung, settings = ours.audit.summary["curve"][0], request.options.for_checks()
+    rung = ours.audit.summary["curve"][0]
     row = _Row(RESNET_18, "imagenet", request.number_images, "linf", rung["epsilon"])
-    job, _ = job_from(row.model, request.images, None, row.images, (), settings, False)
+    job = job_from(
+        Inputs(row.model, request.images, None, row.images, checks=False), Settings(method="rgf")
+    )
     images, labels = zip(*((each.pixels, each.label) for each in job.samples()), strict=True)
     theirs = _autoattack(timm_copy(job.target, row.model), np.array(images), np.array(labels), row)
     yield {

@@ -130,7 +130,7 @@ def margins(logits: np.ndarray) -> np.ndarray:
 
 def spread(entries: Sequence[Entry], count: int) -> list[Entry]:
     """From all over `entries`, and from each class alike, so that a rare class is seen too."""
-    by_class: dict[int | None, list[int]] = {}
+    by_class: dict[object, list[int]] = {}
     for index, entry in enumerate(entries):
         by_class.setdefault(entry.label, []).append(index)
     groups = sorted(evenly(list(by_class.values()), count), key=len)

@@ -11,7 +11,7 @@ import numpy as np
 
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding, check, note
-from prgf_tf.settings import Plan
+from prgf_tf.core.plan import Plan, TargetTraits
 
 _GOOD, _WORTH_MENDING, _DROWNED = 0.2, 0.33, 0.7
 _DROWNED_IN_EIGHT_BITS = 0.9  # a probe of one grey level meets curvature in any network
@@ -69,22 +69,21 @@ def measure_linearity(examination: Examination, length: float) -> Linearity:
 
 
 @check
-def linear_response(found: Linearity, plan: Plan) -> Finding | None:
-    sigma, is_chosen = found.best_length * plan.dim**0.5, plan.settings.sigma is not None
-    probes, limit = (
-        plan.settings.info.probes,
-        _DROWNED_IN_EIGHT_BITS if plan.traits.eight_bit else _DROWNED,
-    )
+def linear_response(found: Linearity, traits: TargetTraits, probing: Plan | None) -> Finding | None:
+    """`probing` is the plan of an attack that takes probes."""
+    is_chosen = bool(probing and probing.settings.sigma is not None)
+    limit = _DROWNED_IN_EIGHT_BITS if traits.eight_bit else _DROWNED
     causes = "half precision, TF32, saturated scores, or rounding that depends on the batch"
-    if found.best_noise > limit and not plan.traits.rounded:
-        if is_chosen and probes:
+    if found.best_noise > limit and not traits.rounded:
+        if is_chosen:
             causes = f"a --sigma that is too large, {causes}"
         return Finding(
             f"the target's response is mostly noise at every probe length from {found.length:.1g} "
             f"a pixel up. Likely causes: {causes}, or a defence that scrambles the scores"
         )
-    if not (probes and found.is_mended_by_lengthening):
+    if not (probing and found.is_mended_by_lengthening):
         return None
+    sigma = found.best_length * probing.dim**0.5
     symptom = f"at {found.length:.1g} a pixel, noise drowns the probes (likely causes: {causes})"
     if is_chosen:
         return Finding(f"{symptom}; leave --sigma out, or give {sigma:.2g}", found.noise > _DROWNED)

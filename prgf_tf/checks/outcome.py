@@ -7,6 +7,7 @@ from prgf_tf.checks.finding import Finding, check
 # A result's `warning`: why its failure says nothing about robustness.
 UNRESPONSIVE = "the target's scores do not respond to any change of this image"
 NEVER_FOOLED = "the target's decision did not change at any distance, so the attack had no start"
+NEVER_ALLOWED = "the threat allowed none of the points that the attack asked about"
 NO_STEP = "the attack did not complete one step within --max_queries"
 TOO_FEW_STEPS = "the steps that fitted in --max_queries could not reach epsilon"
 
@@ -27,7 +28,11 @@ def unresponsive_images(doubts: Doubts) -> Finding | None:
 
 @check
 def too_few_steps(doubts: Doubts) -> Finding | None:
-    return _counted(doubts, NO_STEP) or _counted(doubts, TOO_FEW_STEPS)
+    return (
+        _counted(doubts, NO_STEP)
+        or _counted(doubts, TOO_FEW_STEPS)
+        or _counted(doubts, NEVER_ALLOWED)
+    )
 
 
 def _counted(doubts: Doubts, doubt: str) -> Finding | None:

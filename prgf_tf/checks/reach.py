@@ -1,7 +1,9 @@
 """Could the attack have succeeded with these settings, whatever the model?"""
 
 from prgf_tf.checks.finding import Finding, check
-from prgf_tf.settings import Plan
+from prgf_tf.core.plan import Plan
+from prgf_tf.core.shapes import Shape
+from prgf_tf.core.threat import Threat
 
 _SMALLEST_USEFUL_PROBE = 2e-5  # RMS change of a pixel
 _USUAL_LINF_RADII = (0.03, 0.031, 0.0314, 0.05, 0.1, 0.3)
@@ -10,9 +12,9 @@ _USUAL_LINF_RADII = (0.03, 0.031, 0.0314, 0.05, 0.1, 0.3)
 @check
 def step_reach(plan: Plan) -> Finding | None:
     settings = plan.settings
-    if not settings.info.takes_steps:
+    if not plan.attack.steps:
         return None
-    steps = settings.max_queries // settings.info.fewest_queries(settings.samples_per_draw)
+    steps = settings.max_queries // plan.attack.steps.fewest_queries(settings.samples_per_draw)
     if plan.can_reach_epsilon(steps):
         return None
     if not steps:
@@ -24,18 +26,18 @@ def step_reach(plan: Plan) -> Finding | None:
 
 
 @check
-def epsilon_norm(plan: Plan) -> Finding | None:
-    if plan.settings.norm != "l2" or plan.settings.epsilon is None:
+def epsilon_norm(threat: Threat, epsilon: float | None, shape: Shape) -> Finding | None:
+    if threat.name != "l2" or epsilon is None:
         return None
-    levels, levels_a_pixel = 255 * plan.epsilon, 255 * plan.epsilon / plan.dim**0.5
+    levels, levels_a_pixel = 255 * epsilon, 255 * threat.pixel_change(epsilon, shape)
     is_whole = 1 <= round(levels) <= 16 and abs(levels - round(levels)) < 1e-3
-    is_tiny = levels >= 0.99 and plan.epsilon <= 0.3 and levels_a_pixel < 0.3
+    is_tiny = levels >= 0.99 and epsilon <= 0.3 and levels_a_pixel < 0.3
     if not (is_whole or is_tiny):
         return None
     return Finding(
-        f"--epsilon={plan.epsilon:.3g} is an l2 radius here, which is only {levels_a_pixel:.2g} of "
+        f"--epsilon={epsilon:.3g} is an l2 radius here, which is only {levels_a_pixel:.2g} of "
         "a grey level a pixel. If it is meant for each pixel, add --norm=linf",
-        undermines=is_whole or plan.epsilon in _USUAL_LINF_RADII,
+        undermines=is_whole or epsilon in _USUAL_LINF_RADII,
     )
 
 

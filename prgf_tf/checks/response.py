@@ -8,8 +8,9 @@ from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding, check, note
 from prgf_tf.checks.scale import variation
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.core.objective import Goal
-from prgf_tf.settings import EIGHT_BIT_PROBE, TargetTraits
+from prgf_tf.core.goals import Untargeted
+from prgf_tf.core.objective import Objective
+from prgf_tf.core.plan import EIGHT_BIT_PROBE, TargetTraits
 
 _PROBES = 6
 _TOO_MANY_REPEATS = 0.15
@@ -95,9 +96,14 @@ def coarseness(examination: Examination, pixel_change: float, loss: str) -> Coar
 
     def vanishes(answers: np.ndarray) -> bool:
         """Whether many probes have the loss of the probe before."""
-        goals = (Goal(int(rows[0].argmax()), None, loss).usable_at(rows[0]) for rows in answers)
+        goals = (
+            Objective(Untargeted(), int(rows[0].argmax()), loss).usable_at(rows[0])
+            for rows in answers
+        )
         with np.errstate(invalid="ignore"):  # NaN scores are reported image by image, later
-            losses = np.array([goal.loss(rows) for goal, rows in zip(goals, answers, strict=True)])
+            losses = np.array(
+                [objective.loss(rows) for objective, rows in zip(goals, answers, strict=True)]
+            )
         return bool(np.mean(np.diff(losses) == 0) >= _TOO_MANY_REPEATS)
 
     eight_bit = examination.model.rounds_input

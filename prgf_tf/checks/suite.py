@@ -13,41 +13,60 @@ from prgf_tf.checks.linearity import linear_response, measure_linearity
 from prgf_tf.checks.normalisation import normalisation
 from prgf_tf.checks.surrogates import check_surrogates
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.settings import EIGHT_BIT_PROBE, PRESET_PROBES, Plan, Settings, TargetTraits, resolve
+from prgf_tf.core.plan import (
+    EIGHT_BIT_PROBE,
+    PRESET_PROBES,
+    TargetTraits,
+    softness_for,
+    usual_preset,
+)
+from prgf_tf.data.dataset import Dataset
+from prgf_tf.scenario import Scenario
+from prgf_tf.settings import Settings, resolve
 
 
 def run_checks(
-    examination: Examination, surrogates: Sequence[Classifier], settings: Settings, probe: bool
-) -> tuple[Plan, list[Finding]]:
-    """The plan that suits the target, and the findings. Without `probe`, it is taken on trust."""
+    examination: Examination,
+    dataset: Dataset,
+    surrogates: Sequence[Classifier],
+    scenario: Scenario,
+    probe: bool,
+) -> tuple[TargetTraits, list[Finding]]:
+    """What is known of the target, and the findings. Without `probe`, it is taken on trust.
+
+    Where the scenario is one attack's `Settings`, those are checked too.
+    """
     wiring.settle_range(examination)
-    can_probe = (
-        probe and len(examination.images) > 0 and np.isfinite(examination.scores).all(axis=1).any()
-    )
+    can_probe = probe and len(examination.images) > 0
+    can_probe = can_probe and bool(np.isfinite(examination.scores).all(axis=1).any())
     if can_probe:
         refuse_embeddings(examination)
         timm_objects.settle_normalisation(examination)
-    if no_scores := scores.why_no_scores(examination, bool(can_probe)):
+    shape, settings = examination.shape, scenario if isinstance(scenario, Settings) else None
+    if (no_scores := scores.why_no_scores(examination, can_probe)) and settings:
         settings.require_no_scores(no_scores)
-    traits = _declared_traits(examination.target, bool(no_scores) or settings.labels_only)
-    plan = resolve(settings, examination.shape, traits)
-    about_surrogates = check_surrogates(examination, tuple(surrogates), plan.softness)
+    traits = _declared_traits(examination.target, bool(no_scores) or scenario.labels_only)
+    softness = resolve(settings, shape, traits).softness if settings else softness_for(shape)
+    about_surrogates = check_surrogates(examination, tuple(surrogates), softness)
     findings = wiring.declared_range(examination.model) + scores.top_k(examination.model)
-    findings += inputs.images_left_out(examination.dataset) + inputs.narrow_range(examination)
-    findings += coverage.classes_left_out(examination.dataset, examination.target.num_classes)
-    findings += coverage.partly_labelled(examination.dataset)
+    findings += inputs.images_left_out(dataset) + inputs.narrow_range(examination)
+    findings += coverage.classes_left_out(dataset, examination.target.num_classes)
+    findings += coverage.partly_labelled(dataset)
     findings += scores.labels_only(no_scores) + response.runs_alone(examination.model)
-    findings += wiring.ambiguous_range(examination, bool(can_probe))
+    findings += wiring.ambiguous_range(examination, can_probe)
     if can_probe:
         findings += (_check_decisions if no_scores else _check_meaning)(examination)
-        if not plan.traits.defence:
-            plan, more = _check_response(examination, plan, findings)
+        if not traits.defence:
+            traits, more = _check_response(examination, traits, settings, findings)
             findings += more
-        findings += response.eight_bit_input(plan.traits)
-    about_settings = reach.sigma_length(plan) + reach.step_reach(plan)
+        findings += response.eight_bit_input(traits)
+    findings += about_surrogates
+    if settings:
+        plan = resolve(settings, shape, traits)
+        findings += reach.sigma_length(plan) + reach.step_reach(plan)
     if probe:
-        about_settings += reach.epsilon_norm(plan)
-    return plan, findings + about_surrogates + about_settings + machine.gpu_repeatability()
+        findings += reach.epsilon_norm(scenario.chosen_threat, scenario.stated_epsilon, shape)
+    return traits, findings + machine.gpu_repeatability()
 
 
 def _declared_traits(target: Classifier, labels_only: bool) -> TargetTraits:
@@ -59,6 +78,7 @@ def _declared_traits(target: Classifier, labels_only: bool) -> TargetTraits:
         top_k=None if labels_only else model.format.listed,
         randomised=target.card.defence == "random",
         defence=target.card.defence,
+        multi_label=target.is_multi_label,
     )
 
 
@@ -90,29 +110,37 @@ def _check_meaning(examination: Examination) -> list[Finding]:
 
 
 def _check_response(
-    examination: Examination, plan: Plan, earlier: list[Finding]
-) -> tuple[Plan, list[Finding]]:
+    examination: Examination,
+    traits: TargetTraits,
+    settings: Settings | None,
+    earlier: list[Finding],
+) -> tuple[TargetTraits, list[Finding]]:
     if any(finding.name in ("batch_dependence", "decisions_only") for finding in earlier):
-        return plan, []
-    findings = response.random_answers(examination)
-    if plan.settings.info.sees_labels or plan.traits.labels_only:
-        traits = replace(plan.traits, noisy=bool(findings))
-        return resolve(plan.settings, plan.shape, traits), findings
-    if findings:
-        traits = replace(plan.traits, noisy=True)
-    else:
-        found = response.coarseness(examination, PRESET_PROBES[plan.preset], plan.loss)
+        return traits, []
+    findings, shape = response.random_answers(examination), examination.shape
+    plan = settings and resolve(settings, shape, traits)
+    traits = replace(traits, noisy=bool(findings))
+    if traits.labels_only or (plan and plan.attack.sees == "labels"):
+        return traits, findings
+    length, loss = (
+        PRESET_PROBES[plan.preset if plan else usual_preset(shape)],
+        plan.loss if plan else "ce",
+    )
+    if not findings:
+        found = response.coarseness(examination, length, loss)
         if findings := response.no_response(found):
-            return plan, findings
-        traits = replace(plan.traits, eight_bit=found.eight_bit, rounded=found.rounded)
-    plan = resolve(plan.settings, plan.shape, traits)
-    probes = plan.settings.info.probes
-    if not probes and (traits.noisy or traits.rounded):
-        return plan, findings + response.rounded_scores(traits)
-    # A method without probes is still told of a response that is noise at every length.
-    usual = EIGHT_BIT_PROBE if traits.eight_bit else PRESET_PROBES[plan.preset]
-    length = plan.sigma / plan.dim**0.5 if probes else usual
+            return traits, findings
+        traits = replace(traits, eight_bit=found.eight_bit, rounded=found.rounded)
+    findings += response.rounded_scores(traits)
+    probing = resolve(settings, shape, traits) if settings and settings.attack.probes else None
+    if probing:
+        length = probing.sigma / probing.dim**0.5
+    elif traits.noisy or traits.rounded:
+        return traits, findings
+    elif traits.eight_bit:
+        length = EIGHT_BIT_PROBE
+    # An attack without probes is still told of a response that is noise at every length.
     linearity = measure_linearity(examination, float(f"{length:.6g}"))
-    if probes and plan.settings.sigma is None and linearity.is_mended_by_lengthening:
-        plan = resolve(plan.settings, plan.shape, replace(traits, probe=linearity.best_length))
-    return plan, findings + response.rounded_scores(traits) + linear_response(linearity, plan)
+    if probing and probing.settings.sigma is None and linearity.is_mended_by_lengthening:
+        traits = replace(traits, probe=linearity.best_length)
+    return traits, findings + linear_response(linearity, traits, probing)

@@ -110,6 +110,11 @@ class Classifier:
         return self.is_backbone or self.num_classes != target.num_classes
 
     @property
+    def is_multi_label(self) -> bool:
+        """Each logit is then of a tag of its own, which the image has where it is above 0."""
+        return (self.inner or self).format.are_tags
+
+    @property
     def takes_any_size(self) -> bool:
         return self.form.takes_any_size
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.settings import Plan
+from prgf_tf.core.plan import Plan
 
 _PROBE_MEMORY = 2**30  # bytes of directions and probes that all running images may hold
 
@@ -70,7 +70,7 @@ def choose_sizes(plan: Plan, options: DeviceOptions, is_remote: bool = False) ->
     else:
         batch = _power_of_two(2**20 // plan.dim, 4, 32)
         gradient_batch = _power_of_two(2**19 // plan.dim, 4, 32)
-        if plan.settings.info.is_white_box:  # for the tiniest images, a call's own cost dominates
+        if plan.strategy:  # for the tiniest images, a call's own cost dominates
             gradient_batch = max(gradient_batch, _power_of_two(2**17 // plan.dim, 4, 128))
     bytes_an_image = 2 * 4 * plan.dim * plan.settings.samples_per_draw
     return Sizes(

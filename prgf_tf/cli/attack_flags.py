@@ -1,8 +1,8 @@
 """The flags of `prgf attack`."""
 
+from prgf_tf.attacks.catalogue import AUTHORS_NAMES, METHODS
 from prgf_tf.cli import flag_sets
 from prgf_tf.cli.flag_sets import FlagSet
-from prgf_tf.methods import AUTHORS_NAMES, METHODS
 from prgf_tf.settings import Settings
 
 
@@ -16,16 +16,16 @@ def attack_flags() -> FlagSet:
     flag_sets.define_inputs(flag, "inception-v3")
 
     names = f"{', '.join(METHODS)}; or the authors' {', '.join(AUTHORS_NAMES)}"
-    flag.text("method", usual.method, f"One of {names}.")
+    flag.text("method", str(usual.method), f"One of {names}; or python:MODULE:NAME.")
     flag.text("norm", usual.norm, "l2, or linf (also linfty).")
+    flag_sets.define_threat(flag)
     flag.text("preset", None, "imagenet or cifar10: loss, epsilon, step and sigma. By image size.")
     flag.number("epsilon", None, "The radius of the ball, for pixels in [0, 1], such as 8/255.")
     flag.number("step_size", None, "The length of a step, in the same norm.")
     flag.number("sigma", None, "The l2 length of a probe: the change of a pixel times sqrt(D).")
     flag.text("loss", None, "ce (cross-entropy) or cw (margin).")
     flag.whole("max_queries", usual.max_queries, "The budget for each image.")
-    flag.whole("target_class", None, "The class to reach, for a targeted attack.")
-    flag_sets.define_rejection(flag)
+    flag_sets.define_goal(flag)
     flag_sets.define_labels_only(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
     flag.text("combine", usual.combine, "projection or average, for several surrogates.")

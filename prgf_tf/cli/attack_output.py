@@ -4,13 +4,14 @@ from typing import TYPE_CHECKING
 
 from prgf_tf.cli.job_setup import describe_models, show_images_and_findings
 from prgf_tf.cli.terminal import say, show_table, warn
+from prgf_tf.core.goal import Label
 from prgf_tf.reports.fits import describe_fit
 from prgf_tf.reports.result import FRESH_DRAWS
 from prgf_tf.reports.saved_run import REPORT, Run
 from prgf_tf.reports.statistics import accuracies, describe
 
 if TYPE_CHECKING:
-    from prgf_tf.engine.episode import Observer, StepReport
+    from prgf_tf.engine.answers import Observer, StepReport
     from prgf_tf.runs.job import Job
 
 _MOST_ROWS = 20
@@ -18,21 +19,23 @@ _MOST_ROWS = 20
 
 def show_plan(job: "Job") -> None:
     plan, settings = job.plan, job.plan.settings
-    say(f"{settings.info.title} against {describe_models(job)}")
-    is_search = settings.info.keeps_best  # it has no probes, and mostly chooses its own steps
+    say(f"{plan.attack.title} against {describe_models(job)}")
+    is_search = plan.attack.keeps_best  # it has no probes, and mostly chooses its own steps
     lengths = "" if is_search else f"step {plan.step_size:.4g}, sigma {plan.sigma:.4g}, "
-    seen = "labels only" if settings.info.sees_labels else f"{lengths}loss {plan.loss}"
+    seen = "labels only" if plan.attack.sees == "labels" else f"{lengths}loss {plan.loss}"
     say(
-        f"Preset {plan.preset}: {settings.norm}, epsilon {plan.epsilon:.4g}, "
+        f"Preset {plan.preset}: {plan.threat.name}, epsilon {plan.epsilon:.4g}, "
         f"{seen}, at most {settings.max_queries} queries an image"
     )
     show_images_and_findings(job)
 
 
 def show_outcome(job: "Job", run: Run, is_demo: bool) -> None:
-    summary, names = accuracies(run.results) | run.summary, job.target.card.class_names
+    summary, names = accuracies(run.results) | run.summary, job.class_names
 
-    def name(label: int | None) -> object:
+    def name(label: Label | None) -> object:
+        if isinstance(label, tuple):
+            return ", ".join(str(name(tag)) for tag in label) or "no tag"
         return "" if label is None else names[label] if names else label
 
     if len(run.results) <= _MOST_ROWS:
@@ -79,10 +82,10 @@ def show_outcome(job: "Job", run: Run, is_demo: bool) -> None:
             f"{summary['failures']} withstood this attack alone; `prgf audit` is the stronger test."
         )
     say(f"Report: {run.folder}/{REPORT}")
-    if is_demo and job.plan.settings.method != "prgf_plus":
+    if is_demo and job.plan.attack.name != "prgf_plus":
         say(
             "For far fewer queries, try: python scripts/attack.py "
-            f"--norm={job.plan.settings.norm} --method=prgf_plus"
+            f"--norm={job.plan.threat.name} --method=prgf_plus"
         )
 
 

@@ -7,9 +7,8 @@ from prgf_tf.audits.clock import Clock, name_duration
 from prgf_tf.audits.options import SAMPLES, AuditOptions
 from prgf_tf.cli import flag_sets, job_setup
 from prgf_tf.cli.flag_sets import FlagSet
-from prgf_tf.cli.startup import open_executor
+from prgf_tf.cli.startup import open_executor, start_for_own_code
 from prgf_tf.core.errors import InputError
-from prgf_tf.loading.options import LoadOptions
 
 if TYPE_CHECKING:
     from prgf_tf.audits.cost import Cost
@@ -22,6 +21,7 @@ _MOST_ERRORS = 20
 def main(arguments: list[str]) -> int:
     flag = _flags()
     flag.parse(arguments)
+    start_for_own_code(arguments)
     clock, lowest = Clock(flag.time_limit), flag.min_robust_accuracy
     from prgf_tf.audits.outcome import usual_sample
 
@@ -33,19 +33,15 @@ def main(arguments: list[str]) -> int:
     if lowest is not None and not 0 <= lowest <= 1:
         raise InputError(f"--min_robust_accuracy={lowest:g}: expected a share from 0 to 1")
 
-    job = job_setup.plan_from_flags(flag, options.for_checks(), options.sample_seed)
-    from prgf_tf.audits.backbones import with_usual_backbones
+    inputs = job_setup.inputs_from(flag)
     from prgf_tf.audits.cost import time_query
-    from prgf_tf.audits.plan import AuditPlan
+    from prgf_tf.audits.planning import plan_audit
     from prgf_tf.audits.runner import run_audit
     from prgf_tf.cli.audit_progress import audit_bar
     from prgf_tf.cli.terminal import download_bars
-    from prgf_tf.loading.load import load_model
 
     with download_bars():
-        job = with_usual_backbones(job, options, flag.surrogates, earlier)
-        twin = load_model(flag.twin, options=flag.build(LoadOptions)) if flag.twin else None
-    plan = AuditPlan.of(job, options, twin)
+        plan = plan_audit(inputs, options, flag.twin or None, earlier)
     seconds_per_query = time_query(plan, flag.max_qps)
     _show_plan(plan, seconds_per_query)
     with (
@@ -83,6 +79,7 @@ def _flags() -> FlagSet:
         "in proportion, or the `first` in sorted order. A folder that was begun keeps its own.",
     )
     flag.text("norm", usual.norm, "linf (also linfty), or l2.")
+    flag_sets.define_threat(flag)
     flag.numbers("epsilons", "The ladder, such as 2/255,8/255. By the norm and the image size.")
     flag.whole("max_queries", usual.max_queries, "The black-box budget for each image and epsilon.")
     flag.switch("white_box", "Also attacks with the target's gradient (--nowhite_box).", True)
@@ -94,7 +91,8 @@ def _flags() -> FlagSet:
         "done. The same command with the same --output_dir goes on.",
     )
     flag.text("twin", None, "A smooth model like the target, whose gradient can stand in for it.")
-    flag_sets.define_rejection(flag)
+    flag.several("attacks", "More black-box attacks: names, or python:MODULE:NAME for your own.")
+    flag_sets.define_goal(flag)
     flag_sets.define_labels_only(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
     flag.whole("seed", usual.seed, "The seed of every image's random stream.")
@@ -112,8 +110,8 @@ def _show_plan(plan: "AuditPlan", seconds_per_query: float) -> None:
     from prgf_tf.audits.cost import first_forecast
     from prgf_tf.cli.terminal import say
 
-    threat = plan.options.threat
-    say(f"Audit of {job_setup.describe_models(plan.job)}")
+    threat = plan.threat
+    say(f"Audit of {job_setup.describe_models(plan.setup)}")
     say(f"Ladder in {threat.name}: {', '.join(map(threat.name_epsilon, plan.ladder))}")
     for track in plan.tracks:
         unit = "queries" if track == "black_box" else "gradients"
@@ -121,7 +119,7 @@ def _show_plan(plan: "AuditPlan", seconds_per_query: float) -> None:
         say(f"{track.capitalize().replace('_', '-')}: {', then '.join(attacks)}")
     if plan.why_black_box_only:
         say(f"White-box: none, as {plan.why_black_box_only}")
-    job_setup.show_images_and_findings(plan.job)
+    job_setup.show_images_and_findings(plan.setup)
     usual, most = first_forecast(plan, seconds_per_query)
     say(f"Cost: about {_describe_cost(usual)}; at most {_describe_cost(most)}")
 
@@ -155,7 +153,7 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
     for result in [result for result in audit.results if result.error][:_MOST_ERRORS]:
         warn(f"{result.image} has an error: {result.error}")
     for message in summary["warnings"]:
-        if message not in map(str, plan.job.findings):
+        if message not in map(str, plan.setup.findings):
             warn(message)
     if not summary["finished"]:
         say(f"The time is up. To go on, give the same command with --output_dir={audit.folder}")

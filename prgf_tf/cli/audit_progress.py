@@ -40,11 +40,11 @@ def _state(plan: AuditPlan, progress: Progress) -> str:
     if not progress.track:
         return "control"
     covered = len(progress.workloads[progress.track].covered)
-    text = f"{progress.track.replace('_', '-')} {covered}/{len(plan.job.images)}"
+    text = f"{progress.track.replace('_', '-')} {covered}/{len(plan.setup.images)}"
     figure = robust_accuracy(progress.results, plan.ladder[-1])
     if figure["robust_accuracy"] is None:
         return text
-    epsilon = plan.options.threat.name_epsilon(plan.ladder[-1])
+    epsilon = plan.threat.name_epsilon(plan.ladder[-1])
     return f"{text}; robust at {epsilon}: {describe(figure, 'robust_accuracy')}"
 
 

@@ -3,12 +3,12 @@
 import shlex
 import textwrap
 from dataclasses import fields
-from fractions import Fraction
 from typing import Any, TypeVar
 
 from absl import flags
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.values import parse_number
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import without_secrets
 
@@ -20,15 +20,10 @@ class _NumberParser(flags.ArgumentParser[Any]):
         self._words = words
 
     def parse(self, argument: Any) -> Any:
-        if argument in self._words:
-            return argument
         try:
-            numerator, _, denominator = str(argument).partition("/")
-            return float(Fraction(numerator) / Fraction(denominator or 1))
-        except (ValueError, ZeroDivisionError, OverflowError):
-            raise ValueError(
-                " or ".join(["expected a number such as 0.5 or 8/255", *self._words])
-            ) from None
+            return argument if argument in self._words else parse_number(str(argument))
+        except ValueError as error:
+            raise ValueError(" or ".join([str(error), *self._words])) from None
 
 
 class _NumbersParser(flags.ArgumentParser[Any]):
@@ -155,8 +150,15 @@ def define_labels(flag: FlagSet) -> None:
     flag.whole("first_label", None, "The number that your labels give the first class: 0 or 1.", 0)
 
 
-def define_rejection(flag: FlagSet) -> None:
-    flag.whole("reject_class", None, "The class by which the model abstains; it is no success.")
+def define_threat(flag: FlagSet) -> None:
+    flag.text("threat", None, "In place of --norm: linf, l2, or python:MODULE:NAME for your own.")
+
+
+def define_goal(flag: FlagSet) -> None:
+    flag.text("target_class", None, "The class to reach, or the tag to flip: a number or a name.")
+    flag.several("source_classes", "Takes only the images of these classes.")
+    flag.text("reject_class", None, "The class by which the model abstains; it is no success.")
+    flag.text("goal", None, "python:MODULE:NAME, for a goal of your own.")
 
 
 def define_labels_only(flag: FlagSet) -> None:

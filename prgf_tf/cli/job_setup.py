@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,11 +12,11 @@ from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.core.errors import InputError, ModelGone, RunError
 from prgf_tf.core.shapes import LONGEST_SIDE
 from prgf_tf.loading.options import LoadOptions
-from prgf_tf.settings import Settings
 
 if TYPE_CHECKING:
     from prgf_tf.data.dataset import Dataset
-    from prgf_tf.runs.job import Job
+    from prgf_tf.runs.inputs import Inputs
+    from prgf_tf.runs.setup import Setup
 
 GATE_CLOSED = 3
 
@@ -33,73 +33,51 @@ def check_flags(flag: FlagSet) -> None:
             raise InputError(f"--{name} is empty")
 
 
-def plan_from_flags(flag: FlagSet, settings: Settings, seed: int | None = None) -> "Job":
-    """With a `seed`, the images are a fair sample rather than the first."""
-    from prgf_tf.cli.terminal import say
+def inputs_from(flag: FlagSet, images: "Dataset | None" = None) -> "Inputs":
+    """The images are looked for first, since TensorFlow takes long to start."""
     from prgf_tf.data.sources import find_images
 
-    dataset = find_images(Path(flag.input_dir).expanduser())
-    job = plan_for(flag, settings, flag.model, dataset, flag.number_images, seed=seed)
-    if (taken := len(job.images)) < len(dataset.entries):
-        which = "the first" if seed is None else "a random sample of"
-        say(f"Taking {which} {taken} of {len(dataset.entries)} images (--number_images).")
-    return job
-
-
-def plan_for(
-    flag: FlagSet,
-    settings: Settings,
-    model: str,
-    dataset: "Dataset",
-    count: int,
-    usual_surrogates: Sequence[str] = (),
-    seed: int | None = None,
-) -> "Job":
+    images = images or find_images(Path(flag.input_dir).expanduser())
     start_tensorflow()
-    from prgf_tf.cli.terminal import download_bars
-    from prgf_tf.data.labelling import label_images
-    from prgf_tf.loading.load import load_model
-    from prgf_tf.runs.job import (
-        classes_of,
-        input_shape,
-        load_surrogates,
-        plan_job,
+    from prgf_tf.runs.inputs import Inputs
+
+    return Inputs(
+        model=flag.model,
+        images=images,
+        labels=flag.labels or None,
+        count=flag.number_images,
+        surrogates=flag.surrogates or (),
+        checks=flag.checks,
+        first_label=flag.first_label,
+        options=flag.build(LoadOptions),
+        card=card_overrides(flag),
     )
 
-    options, input_dir = flag.build(LoadOptions), Path(flag.input_dir).expanduser()
-    with download_bars():
-        target = load_model(model, options=options, **card_overrides(flag))
-        shape = input_shape(target, dataset)
-        labels = Path(flag.labels) if flag.labels else None
-        chosen = label_images(
-            dataset, input_dir, labels, count, classes_of(target, flag.first_label), seed
-        )
-        given = flag.surrogates or usual_surrogates
-        surrogates = load_surrogates(target, given, settings, shape, options)
-    return plan_job(target, surrogates, chosen, settings, flag.checks)
 
-
-def describe_models(job: "Job") -> str:
-    version = job.target.network.details.get("model_version")
-    target = job.target.name + ("" if version is None else f" (version {version})")
-    names = [s.name + " as a backbone" * (s in job.fitting.backbones) for s in job.surrogates]
+def describe_models(setup: "Setup") -> str:
+    version = setup.target.network.details.get("model_version")
+    target = setup.target.name + ("" if version is None else f" (version {version})")
+    names = [s.name + " as a backbone" * (s in setup.fitting.backbones) for s in setup.surrogates]
     return f"{target}, guided by {', '.join(names)}" if names else target
 
 
-def show_images_and_findings(job: "Job") -> None:
+def show_images_and_findings(setup: "Setup") -> None:
     from prgf_tf.cli.terminal import say, warn
     from prgf_tf.data.sources import NO_IMAGE, describe_skipped
 
-    size = "x".join(map(str, job.plan.shape))
-    reading = f" ({job.dataset.label_reading})" if job.dataset.label_reading else ""
-    say(f"{len(job.images)} images at {size}; labels from {job.dataset.labels_from}{reading}")
-    for model in dict.fromkeys([job.target, *job.surrogates]):
-        if declared := model.describe_declared(with_framing=model is job.target):
+    if (taken := len(setup.images)) < setup.dataset.size:
+        which = "a random sample of" if setup.dataset.is_sampled else "the first"
+        say(f"Taking {which} {taken} of {setup.dataset.size} images (--number_images).")
+    size = "x".join(map(str, setup.shape))
+    reading = f" ({setup.dataset.label_reading})" if setup.dataset.label_reading else ""
+    say(f"{len(setup.images)} images at {size}; labels from {setup.dataset.labels_from}{reading}")
+    for model in dict.fromkeys([setup.target, *setup.surrogates]):
+        if declared := model.describe_declared(with_framing=model is setup.target):
             revision = f" at {commit[:7]}" if (commit := model.network.revision) else ""
             say(f"{model.name}{revision}: {declared}")
-    if others := job.dataset.skipped.get(NO_IMAGE):  # a check speaks of the rest
+    if others := setup.dataset.skipped.get(NO_IMAGE):  # a check speaks of the rest
         say(describe_skipped({NO_IMAGE: others}))
-    for finding in job.findings:
+    for finding in setup.findings:
         warn(str(finding))
 
 
@@ -114,7 +92,7 @@ def output_folder(flag: FlagSet, kind: str) -> Iterator[Path]:
     except ModelGone:
         raise
     except (RunError, KeyboardInterrupt):
-        warn(f"finished results are kept; the same command with --output_dir={folder} goes on")
+        warn(f"finished results are kept; the same command with --output_dir={folder} resumes")
         raise
 
 

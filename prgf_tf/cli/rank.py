@@ -2,17 +2,20 @@
 
 from pathlib import Path
 
+from prgf_tf.attacks.catalogue import LABEL_METHODS, METHODS
 from prgf_tf.cli.experiment_flags import define_experiment, open_laboratory
-from prgf_tf.cli.flag_sets import FlagSet, define_labels_only
+from prgf_tf.cli.flag_sets import FlagSet, define_goal, define_labels_only
+from prgf_tf.cli.startup import start_for_own_code
 from prgf_tf.core.errors import InputError
-from prgf_tf.methods import LABEL_METHODS, METHODS
+from prgf_tf.core.threats import THREATS
+from prgf_tf.core.user_code import PREFIX
 from prgf_tf.settings import Settings
 
 
 def _usual_methods(norm: str, labels_only: bool) -> list[str]:
     if not labels_only:
         return ["prgf_plus", "gfcs", "square", "prgf_ga"]
-    return [name for name in LABEL_METHODS if norm != "l2" or norm in METHODS[name].norms]
+    return [name for name in LABEL_METHODS if norm != "l2" or METHODS[name].serves(THREATS[norm])]
 
 
 def main(arguments: list[str]) -> int:
@@ -28,25 +31,28 @@ def main(arguments: list[str]) -> int:
     flag.several(
         "methods",
         "By default prgf_plus,gfcs,square,prgf_ga, or those for --labels_only. "
-        "prgf_plus-PART lacks a part.",
+        "prgf_plus-PART lacks a part, and python:MODULE:NAME is your own.",
     )
     flag.several("norms", "l2, linf or both. By default l2.")
     flag.number("epsilon", None, "The radius of the ball. By default the preset's.")
-    flag.whole("target_class", None, "The class to reach, for a targeted attack.")
+    define_goal(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
     define_labels_only(flag)
     flag.whole("seeds", 3, "How many seeds to average over, from 0.", 1)
     define_experiment(flag, "outputs/rank", 1000)
     flag.parse(arguments)
+    start_for_own_code(arguments)
     if not flag.model:
         raise InputError("--model is needed")
-    variants = {
-        (norm, name): flag.build(
-            Settings, norm=norm, method=name.split("-")[0], without=name.split("-")[1:]
-        )
-        for norm in flag.norms or ["l2"]
-        for name in flag.methods or _usual_methods(norm, flag.labels_only)
-    }
+    variants: dict[tuple[str, str], Settings] = {}
+    for norm in flag.norms or ["l2"]:
+        for given in flag.methods or _usual_methods(norm, flag.labels_only):
+            is_own = given.startswith(PREFIX)
+            method, *without = [given] if is_own else given.split("-")
+            settings = flag.build(Settings, norm=norm, method=method, without=without)
+            name = settings.attack.name if is_own else given
+            if variants.setdefault((norm, name), settings) != settings:
+                raise InputError(f"--methods: two of them have the name {name}")
 
     from prgf_tf.cli.terminal import say, show_table, warn
     from prgf_tf.paper import ranking

@@ -125,7 +125,7 @@ def _missing(flag: FlagSet, experiment: _Experiment, downloads: bool) -> list[st
 def _forecast(flag: FlagSet, experiment: _Experiment) -> None:
     start_tensorflow()
     from prgf_tf.data.sources import find_images
-    from prgf_tf.paper.estimate import expected_queries, time_query
+    from prgf_tf.paper.estimate import expected_queries, seconds_a_query
 
     images = experiment.number_images
     if experiment.input_dir.exists():
@@ -135,7 +135,7 @@ def _forecast(flag: FlagSet, experiment: _Experiment) -> None:
         source, is_here = locate(cell.target, flag.checkpoint_dir)
         queries = expected_queries(cell, images)
         is_timed = is_here and bool(flag.model) and "://" not in source
-        seconds = queries * time_query(cell.dataset, cell.target, is_timed)
+        seconds = queries * seconds_a_query(cell.dataset, cell.target, is_timed)
         total += seconds
         surrogates = " + ".join(map(short_name, cell.surrogates))
         rows.append(
@@ -163,7 +163,7 @@ def _duration(seconds: float) -> str:
 
 def _run_table(flag: FlagSet, laboratory: "Laboratory", experiment: _Experiment) -> "Finished":
     from prgf_tf.paper import findings, tables
-    from prgf_tf.runs.job import input_shape
+    from prgf_tf.runs.inputs import input_shape
 
     finished, stem = [], laboratory.output_dir / f"table{experiment.table}"
     findings_stem = stem.with_name(f"findings{experiment.table}")

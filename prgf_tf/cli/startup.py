@@ -3,9 +3,10 @@
 import contextlib
 import logging
 import os
+import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from prgf_tf.classifiers import device
@@ -13,8 +14,8 @@ from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.core.errors import InputError, RunError, brief
 
 if TYPE_CHECKING:
-    from prgf_tf.engine.episode import Observer
-    from prgf_tf.engine.runner import Executor
+    from prgf_tf.engine.answers import Observer
+    from prgf_tf.engine.work import Executor
 
 
 def start_tensorflow() -> None:
@@ -50,12 +51,18 @@ def _without_stderr() -> Iterator[None]:
             os.close(saved)
 
 
+def start_for_own_code(arguments: Sequence[str]) -> None:
+    """The user's module may import TensorFlow, which would then start with all its messages."""
+    if any(re.match(r"--(methods?|attacks|threat|goal)=.*python:", each) for each in arguments):
+        start_tensorflow()
+
+
 def open_executor(
     flag: FlagSet, observer: "Observer | None" = None
 ) -> "contextlib.AbstractContextManager[Executor]":
     from prgf_tf.cli.terminal import warn
     from prgf_tf.engine.cluster import RayExecutor
-    from prgf_tf.engine.runner import LocalExecutor
+    from prgf_tf.engine.local import LocalExecutor
 
     options = flag.build(device.DeviceOptions)
     if uses_ray(flag):

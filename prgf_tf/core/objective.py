@@ -1,37 +1,32 @@
-"""What an attack maximises, computed from the logits in float64."""
+"""What the built-in attacks maximise, computed from the logits in float64."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from prgf_tf.core.goals import ClassGoal
+
+FAR_BEHIND = 50
 _SMALLEST_LOSS = 1e-100
-_FAR_BEHIND = 50
 _SHARPNESS = 2.5
 
 
 @dataclass(frozen=True)
-class Goal:
-    """Leave class `label`, or reach `target_class` where one is given."""
+class Objective:
+    """One class against all the others: the label should fall, or else the target class rise."""
 
+    goal: ClassGoal
     label: int
-    target_class: int | None
     loss_name: str
     top_k: int | None = None  # the logits beyond this rank are bounds, not answers
-    reject_class: int | None = None  # an answer that fools nobody
 
     @property
-    def guards(self) -> tuple[int, ...]:
-        """The classes that an untargeted attack must overtake."""
-        return (self.label,) if self.reject_class is None else (self.label, self.reject_class)
+    def target_class(self) -> int | None:
+        return getattr(self.goal, "target_class", None)
 
-    def without_rejection(self, logits: np.ndarray) -> np.ndarray:
-        """The label takes over the score of a rejection, so that no method has to know of it."""
-        if self.reject_class in (None, self.label):
-            return logits
-        merged = np.array(logits)
-        merged[..., self.reject_class] = logits.min(axis=-1) - _FAR_BEHIND
-        merged[..., self.label] = logits[..., self.guards].max(axis=-1)
-        return merged
+    def guards(self, classes: int) -> np.ndarray:
+        """The classes that an attack must overtake."""
+        return np.flatnonzero(~self.goal.wanted(self.label, classes))
 
     @property
     def anchor(self) -> int:
@@ -43,18 +38,10 @@ class Goal:
         """+1 where the other classes should rise against the anchor, -1 where they should fall."""
         return 1.0 if self.target_class is None else -1.0
 
-    def usable_at(self, logits: np.ndarray) -> "Goal":
+    def usable_at(self, logits: np.ndarray) -> "Objective":
         """The margin takes over where cross-entropy underflows. There both have one gradient."""
         underflows = self.loss_name == "ce" and abs(self.loss(logits)) < _SMALLEST_LOSS
         return replace(self, loss_name="cw") if underflows else self
-
-    def is_met(self, logits: np.ndarray) -> np.ndarray:
-        return (logits.argmax(axis=-1) == self.anchor) == (self.target_class is not None)
-
-    def is_met_by(self, classes: np.ndarray | int) -> np.ndarray:
-        if self.target_class is not None:
-            return np.equal(classes, self.target_class)
-        return np.not_equal(classes, self.label) & np.not_equal(classes, self.guards[-1])
 
     def loss(self, logits: np.ndarray) -> np.ndarray:
         """Cross-entropy, or the CW margin, over the last axis. Negated for a targeted attack."""
@@ -87,7 +74,7 @@ class Goal:
         if not self.top_k:
             return logits
         last = np.partition(logits, -self.top_k)[..., -self.top_k, None]
-        return logits - _FAR_BEHIND * (logits < last)
+        return logits - FAR_BEHIND * (logits < last)
 
     def rival(self, logits: np.ndarray) -> int:
         """The strongest class but the anchor."""

@@ -1,21 +1,47 @@
-"""How a method talks to the engine.
+"""How an attack talks to the engine.
 
-A method is a generator for one image. It yields a request and receives the answer. The engine
+An attack is a generator for one image. It yields a request and receives the answer. The engine
 closes it on success, or when a request does not fit in the budget; if it returns, it has failed.
-Images are flattened, and travel as matrices with one image a row.
+
+`Query` is answered in the target's own classes, and all others in those of the problem's `view`.
+Our attacks flatten their images, and send matrices with one image a row.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from prgf_tf.core.ball import Ball
-from prgf_tf.core.graphs import Array
-from prgf_tf.core.noise import Noise
-from prgf_tf.core.objective import Goal
-from prgf_tf.settings import Plan
+from prgf_tf.core.objective import Objective
+
+Array = Any  # a NumPy array on the host, or a tensor on the device
+
+
+@dataclass(frozen=True)
+class Query:
+    """Asks for the target's logits at `points`, which are N×H×W×C. The answer is N×classes.
+
+    It costs N queries. A point that the threat allows and that meets the goal ends the attack as
+    a success. No other point can.
+    """
+
+    points: Array
+
+
+@dataclass(frozen=True)
+class QueryLabel:
+    """`Query` for an attack that sees no scores.
+
+    The answer is a pair: the N classes, and for each whether it meets the goal.
+    """
+
+    points: Array
+
+
+class Decisions(NamedTuple):
+    classes: np.ndarray
+    are_met: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -39,39 +65,20 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Probe:
-    """Asks for the loss at `points`, which may lie anywhere and never count as a success."""
-
-    points: Array
-
-
-@dataclass(frozen=True)
-class LogitProbe(Probe):
-    """A `Probe` that is answered with the logits."""
-
-
-@dataclass(frozen=True)
-class Candidates:
-    """Asks for the loss at `points`, which lie in the ball; any of them can end the attack."""
+    """Asks for the logits at `points`, which may lie anywhere and never count as a success."""
 
     points: Array
 
 
 @dataclass(frozen=True)
 class Step:
-    """Completes a step at `point`, in the ball. The answer is an `Evaluation`.
+    """Completes a step at one point in the ball. The answer is an `Evaluation`.
 
     Where images are quantized, the evaluation is of the rounded point.
     """
 
-    point: Array
+    points: Array
     estimate: Estimate | None = None
-
-
-@dataclass(frozen=True)
-class QueryLabel:
-    """Asks for the target's classes at `points`. One that lies in the ball can end the attack."""
-
-    points: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -103,17 +110,19 @@ class SurrogateGradient:
         return cls(points, weights, 0 * weights, 0 * ones, ones, np.tile(0 * ones, 4), 0 * ones)
 
     @classmethod
-    def of_goal(
-        cls, points: Array, goal: Goal, offsets: np.ndarray, sharpness: float
+    def of_objective(
+        cls, points: Array, objective: Objective, offsets: np.ndarray, sharpness: float
     ) -> "SurrogateGradient":
         """The gradient of the goal's margin, with a soft maximum over the other classes."""
         offsets = np.tile(offsets.astype(np.float32), (points.shape[0], 1))
-        offsets[:, goal.anchor] = -1e9
+        offsets[:, objective.anchor] = -1e9
         weights = np.zeros_like(offsets)
-        weights[:, goal.anchor] = -goal.sign
+        weights[:, objective.anchor] = -objective.sign
         plain = cls.linear(points, weights)
         ones = plain.sharpness
-        return replace(plain, offsets=offsets, pull=goal.sign * ones, sharpness=sharpness * ones)
+        return replace(
+            plain, offsets=offsets, pull=objective.sign * ones, sharpness=sharpness * ones
+        )
 
 
 @dataclass(frozen=True)
@@ -140,60 +149,54 @@ class LogitsAndFeatures:
 
 
 @dataclass(frozen=True)
-class Problem:
-    """All that a method is told about its image."""
-
-    plan: Plan
-    ball: Ball
-    goal: Goal
-    start: Evaluation
-    noise: Noise
-    surrogates: int
-    examples: Sequence[np.ndarray] = ()  # other images that meet the goal, for attacks on labels
-
-    @property
-    def classes(self) -> int:
-        return len(self.start.logits)
-
-
-@dataclass(frozen=True)
 class TargetGradient:
-    """Asks for the target's own gradient. White-box methods alone may.
+    """Asks for the target's own gradient, which only an attack that sees gradients may.
 
-    It is, row by row, that of the soft maximum of the `rising` logits less that of the `falling`
-    ones. The answer is the gradients, the logits that they are of, and the model's own logits.
+    It is, row by row, that of `weights · z`, plus the soft maximum of the `rising` logits, less
+    that of the `falling` ones. The answer is the gradients, the logits z that they are of, and the
+    model's own logits.
     """
 
     points: np.ndarray
+    weights: np.ndarray
     rising: np.ndarray  # a mask of classes
     falling: np.ndarray
+    sharpness: np.ndarray  # of the second soft maximum
     softness: np.ndarray  # of ReLU's derivative; a negative one also holds the model's gates
+
+    @classmethod
+    def linear(cls, points: np.ndarray, weights: np.ndarray) -> "TargetGradient":
+        none = np.zeros(weights.shape, bool)
+        return replace(cls.between(points, none, none), weights=weights.astype(np.float32))
+
+    @classmethod
+    def between(
+        cls,
+        points: np.ndarray,
+        rising: np.ndarray,
+        falling: np.ndarray,
+        softness: Any = 0.0,
+        sharpness: Any = 1.0,
+    ) -> "TargetGradient":
+        columns = (
+            np.full(len(points), each, np.float32)[:, None] for each in (sharpness, softness)
+        )
+        return cls(points, np.zeros(rising.shape, np.float32), rising, falling, *columns)
 
 
 @dataclass(frozen=True)
 class Verify:
-    """Asks whether `point` fools the target. Of those that do, the nearest is the result."""
+    """Asks whether one point fools the target. Of those that do, the nearest is the result."""
 
-    point: np.ndarray
+    points: np.ndarray
 
 
 @dataclass(frozen=True)
 class SampleAccuracy:
-    """Asks for the share of a random target's fresh draws that get `point` right."""
+    """Asks for the share of a random target's fresh draws that one point does not fool."""
 
-    point: np.ndarray
+    points: np.ndarray
 
 
 _Value = TypeVar("_Value")
-Request: TypeAlias = (
-    Probe
-    | Candidates
-    | Step
-    | QueryLabel
-    | SurrogateGradient
-    | SurrogateLogits
-    | TargetGradient
-    | Verify
-    | SampleAccuracy
-)
-Asking: TypeAlias = Generator[Request, Any, _Value]
+Asking: TypeAlias = Generator[Any, Any, _Value]

@@ -47,7 +47,9 @@ def from_class_folders(dataset: Dataset, classes: Classes) -> Dataset:
             "move it, or give --labels"
         )
     labels = dict(zip(folders, values, strict=True))
-    return dataset.labelled([labels[name.partition("/")[0]] for name in names], origin, reading)
+    dataset = dataset.labelled([labels[name.partition("/")[0]] for name in names], origin, reading)
+    is_sorted = len(known) < len(folders)
+    return replace(dataset, class_names=folders if is_sorted else classes.names * are_words)
 
 
 def _refuse_splits(dataset: Dataset, unknown: list[str], may_be_sorted: bool) -> None:

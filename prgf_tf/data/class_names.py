@@ -56,6 +56,7 @@ class Classes:
         self.count, self.first, self.is_named = count, first, names is not None
         if names is None:
             names = next((n for k in KNOWN_CLASSES.values() if len(n := k()) == count), ())
+        self.names = tuple(names)
         exact = _places((index, name) for index, name in enumerate(names))
         synonyms = _places((i, part) for i, name in enumerate(names) for part in name.split(","))
         self._by_name = synonyms | exact

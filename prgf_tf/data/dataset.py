@@ -1,7 +1,8 @@
 """A list of images that are read one at a time."""
 
 import hashlib
-from collections.abc import Callable, Container, Iterator
+import os
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.goal import Label
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.framing import Framing
 from prgf_tf.data.pixels import content_digest
@@ -19,7 +21,7 @@ from prgf_tf.data.sample import Sample
 class Entry:
     name: str
     read: Callable[[], np.ndarray]  # uint8 or [0, 1]; raises InputError with the reason
-    label: int | None = None
+    label: Label | None = None
     file: Path | None = None  # where the image is a file of its own
     is_held: bool = True  # of a long stream, only the labels of most images are
 
@@ -45,6 +47,7 @@ class Dataset:
     skipped: dict[str, list[str]] = field(
         default_factory=dict
     )  # files that are not read, by reason
+    class_names: Sequence[str] = ()  # where the labels have shown them
     size: int = 0  # of the whole input, as far as it was read
     has_unread_rest: bool = False
     unlabelled: int = 0  # of the input's images, where others have a label
@@ -54,7 +57,7 @@ class Dataset:
         rest = self.entries[count:]
         return replace(self, entries=self.entries[:count], left_out=rest, others=rest + self.others)
 
-    def labelled(self, labels: list[int], origin: str, reading: str = "") -> "Dataset":
+    def labelled(self, labels: Sequence[Label], origin: str, reading: str = "") -> "Dataset":
         entries = [replace(e, label=label) for e, label in zip(self.entries, labels, strict=True)]
         return replace(
             self, entries=entries, labels_from=origin, label_reading=reading, left_out=[]
@@ -78,6 +81,10 @@ class Dataset:
         self, shape: Shape, framing: Framing, skip: Container[str] = ()
     ) -> Iterator[Sample]:
         return (entry.sample(shape, framing) for entry in self.entries if entry.name not in skip)
+
+    @cached_property
+    def real_files(self) -> set[str]:
+        return {os.path.realpath(file) for file in self.files}
 
     @cached_property
     def digests(self) -> dict[str, str]:

@@ -52,6 +52,7 @@ def label_images(
         if MISSING in read.values and seed is None:  # the checks of a released run saw no others
             read = replace(read, values=read.values[:count] + [MISSING] * (len(names) - count))
         found = chosen(_with_a_label(dataset, read.values, str(labels), read.reading))
+        found = replace(found, class_names=classes.names * ("class names" in read.reading))
     return replace(found, files=[*found.files, labels])
 
 
@@ -85,12 +86,12 @@ def _from_numbers(dataset: Dataset, classes: Classes) -> Dataset:
     first = classes.first or 0
     for entry in dataset.entries:
         try:
-            if entry.label is not None:
+            if isinstance(entry.label, int):
                 classes.from_number(entry.label)
         except LabelError as error:
             raise InputError(f"{dataset.labels_from}, image {entry.name}: {error}") from error
     entries, left_out = (
-        [e if e.label is None else replace(e, label=e.label - first) for e in each]
+        [replace(e, label=e.label - first) if isinstance(e.label, int) else e for e in each]
         for each in (dataset.entries, dataset.left_out)
     )
     return replace(dataset, entries=entries, left_out=left_out)

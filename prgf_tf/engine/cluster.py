@@ -1,24 +1,25 @@
 """Spreads images over Ray actors. Images and results travel by value, never through files."""
 
+import contextlib
 import logging
 import os
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from prgf_tf.checks.identity import witness
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
-from prgf_tf.engine.feeding import Feed, Task
+from prgf_tf.engine.work import Task, Work
 from prgf_tf.engine.worker import Assignment, Worker
 from prgf_tf.loading.load import Recipe
 from prgf_tf.reports.result import Result
-from prgf_tf.runs.job import Job
 
 _MOST_DEATHS_IN_A_ROW = 3
 _USUAL_START_SECONDS = 20
@@ -99,10 +100,10 @@ class RayExecutor:
         self._slots = [slot for slot in self._slots if slot not in pending]
         if not self._slots:
             raise RunError(f"gave up after {limit} on {awaited}")
-        self._tell(f"going on with {len(self._seats)}, without {awaited}")
+        self._tell(f"going on with {len(self._slots)}, without {awaited}")
 
     def _describe(self, pending: list[WorkerSlot]) -> str:
-        workers = f"{len(pending)} of {len(self._seats)} Ray workers"
+        workers = f"{len(pending)} of {len(self._slots)} Ray workers"
         if not self._gpu_share:
             return f"{workers} to start"
         total, free = self._ray.cluster_resources(), self._ray.available_resources()
@@ -138,34 +139,54 @@ class RayExecutor:
         calls = [slot.actor.ready.remote() for slot in self._slots]
         return self._ray.get(calls, timeout=self._patience)
 
-    def run(self, job: Job, feed: Feed) -> Generator[Result, None, None]:
+    @contextlib.contextmanager
+    def open(self, work: Work) -> Iterator["RayExecutor"]:
         self._jobs, self.xla_failure = self._jobs + 1, None
         models = [
-            (self._recipe(m), m.network.fingerprint, None if m.network.hashes_weights else witness)
-            for m, witness in zip((job.target, *job.surrogates), job.witnesses(), strict=True)
+            (self._recipe(m), m.network.fingerprint, None if m.network.hashes_weights else known)
+            for m in (work.examination.target, *(model for model, _ in work.guides))
+            for known in [witness(work.examination, m)]
         ]
-        heads = [(job.surrogates.index(model), head) for model, head in job.heads()]
+        heads = [head for _, head in work.guides]
         # By reference, since heads are large and every call carries the assignment.
-        assignment = self._ray.put(Assignment(self._jobs, models, heads, job.plan, self.device))
-        capacity, orphans = choose_sizes(job.plan, self.device).images_at_once, deque[Task]()
-        calls: dict[Any, WorkerSlot] = {}
-        while True:
-            idle: dict[WorkerSlot, list[Task]] = {
-                s: [] for s in self._slots if s not in calls.values()
-            }
-            room = sum(capacity - len(slot.holding) for slot in idle)
-            again = [orphans.popleft() for _ in range(min(room, len(orphans)))]
-            for task in (*again, *feed(room - len(again))):
-                slot = min(idle, key=lambda each: len(each.holding))
-                slot.holding[task.sample.name] = task
-                idle[slot].append(task)
-            calls |= {s.actor.work.remote(assignment, idle[s]): s for s in idle if s.holding}
-            if not calls:
-                return
-            (call,), _ = self._ray.wait(list(calls))
-            yield from self._collect(call, calls.pop(call), orphans)
+        self._assignment = self._ray.put(
+            Assignment(self._jobs, models, heads, work.plan, self.device)
+        )
+        self._capacity = choose_sizes(work.plan, self.device).images_at_once
+        self._waiting, self._calls = deque[Task](), dict[Any, WorkerSlot]()
+        for slot in self._slots:
+            slot.holding = {}
+        yield self
 
-    def _collect(self, call: Any, slot: WorkerSlot, orphans: deque[Task]) -> list[Result]:
+    @property
+    def _idle(self) -> list[WorkerSlot]:
+        return [slot for slot in self._slots if slot not in self._calls.values()]
+
+    @property
+    def room(self) -> int:
+        free = sum(self._capacity - len(slot.holding) for slot in self._idle)
+        return max(0, free - len(self._waiting))
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._waiting) or any(slot.holding for slot in self._slots)
+
+    def admit(self, task: Task) -> None:
+        self._waiting.append(task)
+
+    def advance(self) -> list[Result]:
+        """Shares the waiting tasks out, and waits for the first worker to report."""
+        given: dict[WorkerSlot, list[Task]] = {slot: [] for slot in self._idle}
+        while self._waiting and given:
+            slot, task = min(given, key=lambda each: len(each.holding)), self._waiting.popleft()
+            slot.holding[task.sample.name] = task
+            given[slot].append(task)
+        for slot in (slot for slot in given if slot.holding):
+            self._calls[slot.actor.work.remote(self._assignment, given[slot])] = slot
+        (call,), _ = self._ray.wait(list(self._calls))
+        return self._collect(call, self._calls.pop(call))
+
+    def _collect(self, call: Any, slot: WorkerSlot) -> list[Result]:
         try:
             report = self._ray.get(call)
         except self._ray.exceptions.RayTaskError as error:
@@ -179,7 +200,7 @@ class RayExecutor:
             slot.deaths += 1
             if slot.deaths > _MOST_DEATHS_IN_A_ROW:
                 raise RunError(f"a worker keeps dying: {brief(error)}") from error
-            orphans.extend(slot.holding.values())
+            self._waiting.extend(slot.holding.values())
             self._ray.kill(slot.actor)
             slot.actor, slot.holding = self._actor.remote(), {}
             self._await([slot])

@@ -1,81 +1,29 @@
-"""One image's attack, from the clean evaluation to its result.
+"""One image's attack, from the clean evaluation to its result."""
 
-The episode stands between a method and the models. It counts queries, keeps the budget and decides
-success, so that no method can get these wrong.
-"""
-
-import importlib
-from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+import contextlib
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from prgf_tf.checks.outcome import NO_STEP, TOO_FEW_STEPS, UNRESPONSIVE
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.graphs import Array
+from prgf_tf.core.errors import RunError
+from prgf_tf.core.goal import Label, predict, signs_of
 from prgf_tf.core.noise import Noise
-from prgf_tf.core.objective import Goal
-from prgf_tf.core.requests import (
-    Asking,
-    Candidates,
-    Estimate,
-    Evaluation,
-    LogitProbe,
-    Probe,
-    Problem,
-    Step,
-    SurrogateGradient,
-    SurrogateLogits,
-    TargetGradient,
-)
+from prgf_tf.core.plan import Plan
+from prgf_tf.core.problem import Problem
 from prgf_tf.core.threat import NoEightBitImage
+from prgf_tf.core.user_code import describe_error
 from prgf_tf.data.pixels import decode_png, encode_png
 from prgf_tf.data.sample import Sample
+from prgf_tf.engine.answers import Answers, Observer
+from prgf_tf.engine.counted_target import CountedTarget, InvalidScores, OutOfQueries, Serving
+from prgf_tf.engine.permissions import BadRequest, checked
 from prgf_tf.fitting.head import Head
-from prgf_tf.fitting.head_updater import HeadUpdater
-from prgf_tf.reports.result import FRESH_DRAWS, Result
-from prgf_tf.settings import Plan
-
-
-@dataclass(frozen=True)
-class Score:
-    """Asks the target for logits. `seed` decides the draws of a randomised defence."""
-
-    points: Array
-    seed: tuple[int, int]
-
-
-@dataclass(frozen=True)
-class Differentiate:
-    """Passes a white-box method's request on. `seed` is as for `Score`."""
-
-    slope: TargetGradient
-    seed: tuple[int, int]
-
-
-@dataclass(frozen=True)
-class StepReport:
-    """A completed step, for diagnostics."""
-
-    image: str
-    problem: Problem
-    step: int
-    queries: int
-    before: Evaluation
-    after: Evaluation
-    estimate: Estimate | None
-
-
-_Value = TypeVar("_Value")
-Serving: TypeAlias = Generator[
-    Score | SurrogateGradient | SurrogateLogits | Differentiate, Any, _Value
-]
-Observer: TypeAlias = Callable[[StepReport], None]
-
-
-class _InvalidScores(Exception):
-    pass
+from prgf_tf.reports.result import Result
 
 
 class Episode:
@@ -83,194 +31,134 @@ class Episode:
         self, sample: Sample, plan: Plan, heads: Sequence[Head | None], observer: Observer | None
     ) -> None:
         """`heads` has an entry for each surrogate."""
-        self._surrogates, self._heads = len(heads), list(filter(None, heads))
-        self._sample, self._plan, self._observer = sample, plan, observer
+        self._sample, self._plan, self._heads, self._observer = sample, plan, heads, observer
         self._noise = Noise(plan.settings.seed, sample.name, plan.settings.rng)
+        self._target = CountedTarget(plan, self._noise.key)
         self._label = sample.label
-        self._calls = self._queries = self._evaluations = self._steps = 0
-        self._trace: list[list[float]] | None = [] if plan.settings.trace else None
-        self._responded = False
-        self._goal: Goal | None = None
-        self._details: dict[str, Any] | None = None
+        self._known: dict[str, Any] = {"trace": [] if plan.settings.trace else None}
 
     def run(self) -> Serving[Result]:
         if self._sample.pixels is None:
             return self._result(status="error", message=self._sample.error)
+        plan = self._plan
         try:
-            return (yield from self._attack(self._sample.pixels.ravel()))
-        except (_InvalidScores, NoEightBitImage) as error:
+            return (yield from self._attack(self._sample.pixels))
+        except (InvalidScores, NoEightBitImage) as error:
             return self._result(status="error", message=str(error))
+        except Exception as error:
+            if not (cause := describe_error(error, [plan.attack.run, plan.threat, plan.goal])):
+                raise
+            raise RunError(f"{plan.attack.name} failed on {self._sample.name}: {cause}") from error
 
     def _attack(self, clean: np.ndarray) -> Serving[Result]:
-        plan, settings = self._plan, self._plan.settings
-        (logits,) = yield from self._logits(clean[None])
-        prediction = int(logits.argmax())
-        if self._label is None:
-            self._label = prediction
-        goal = Goal(
-            self._label, settings.target_class, plan.loss, plan.traits.top_k, settings.reject_class
+        plan = self._plan
+        (logits,) = yield from self._target.logits(clean.reshape(1, -1))
+        prediction = predict(logits, plan.traits.multi_label)
+        self._label = label = prediction if self._label is None else self._label
+        if skipped := (yield from self._skipped(clean, logits, prediction)):
+            return self._result(status="misclassified", **skipped)
+        problem = self._problem(clean, label, logits, prediction)
+        heads = list(filter(None, self._heads))
+        answers = Answers(self._sample.name, problem, self._target, heads, self._observer)
+        self._known["trace"] = answers.trace if plan.settings.trace else None
+        with contextlib.suppress(OutOfQueries):
+            yield from self._serve(problem, answers)
+        if plan.attack.sees == "labels" and math.isfinite(answers.nearest):
+            self._known["fooled_at"] = answers.nearest
+        if answers.has_succeeded or plan.rules.keeps_failures:
+            return (yield from self._conclude(problem, answers))
+        usual = label if plan.traits.answers_at_random else problem.view.prediction(logits)
+        return self._result(status="failure", prediction=usual, warning=answers.doubt())
+
+    def _skipped(
+        self, clean: np.ndarray, logits: np.ndarray, prediction: Label
+    ) -> Serving[dict[str, Any] | None]:
+        goal, label, skips = self._plan.goal, self._label, self._plan.rules.skips
+        if self._sample.label is None and prediction == self._plan.scenario["reject_class"]:
+            return {"message": "it is rejected"}
+        if skips == "wrong" and not goal.is_right(logits, label):
+            return {"prediction": prediction}
+        is_lost = partial(goal.is_lost, label=label)
+        if skips == "none" or not is_lost(logits):
+            return None
+        if not (yield from self._target.confirms(is_lost, clean)):
+            return None
+        if not goal.is_right(logits, label):
+            return {"prediction": prediction}
+        is_targeted = self._plan.scenario["target_class"] is not None
+        message = (
+            "it is already of the target class" if is_targeted else "it meets the goal as it is"
         )
-        if prediction == settings.reject_class and self._sample.label is None:
-            return self._result(status="misclassified", message="it is rejected")
-        if (yield from self._is_misclassified(goal, prediction, clean)):
-            return self._result(status="misclassified", prediction=prediction)
-        if prediction == settings.target_class:
-            message = "it is already of the target class"
-            return self._result(status="misclassified", prediction=prediction, message=message)
+        return {"prediction": prediction, "message": message}
 
-        logits = goal.without_rejection(logits)
-        self._goal = goal = goal.usable_at(logits)
-        start = Evaluation(clean[None], logits, float(goal.loss(logits)))
-        problem = Problem(
-            plan,
-            Ball(clean.reshape(plan.shape), plan.threat, plan.epsilon),
-            goal,
-            start,
-            self._noise,
-            self._surrogates,
-        )
-        problem = self._as_told(problem)
-        module, function = settings.info.entry_point.split(":")
-        method = getattr(importlib.import_module(f"prgf_tf.attacks.{module}"), function)
-        final, succeeded = yield from self._supervise(method(problem), problem)
-        if settings.is_for_audit and not succeeded:
-            return self._result(status="failure", prediction=self._label, warning=self._doubt())
-        return (yield from self._conclude(problem, final, succeeded))
+    def _problem(
+        self, clean: np.ndarray, label: Label, logits: np.ndarray, prediction: Label
+    ) -> Problem:
+        plan, image = self._plan, clean.view()
+        image.flags.writeable = False  # or an attack could move the ball
+        examples = [p.ravel() for seen, p in self._sample.examples if plan.goal.is_met(seen, label)]
+        if plan.attack.sees == "labels":  # nothing is left of the scores but the decision
+            signs = signs_of(prediction, len(logits))
+            logits = signs if plan.traits.multi_label else signs.clip(0)
+        ball = Ball(image, plan.threat, plan.epsilon)
+        return Problem(plan, ball, label, logits, self._noise, len(self._heads), examples)
 
-    def _as_told(self, problem: Problem) -> Problem:
-        return problem
+    def _serve(self, problem: Problem, answers: Answers) -> Serving[None]:
+        """Answers the attack until it ends. One that sees gradients goes on past a success."""
+        plan = self._plan
+        if not inspect.isgenerator(attack := plan.attack.run(problem)):
+            raise RunError(
+                f"{plan.attack.name} never yields; an attack yields prgf_tf.Query(points)"
+            )
+        resume: Callable[[], Any] = partial(next, attack)
+        with contextlib.closing(attack):
+            while plan.attack.sees == "gradients" or not answers.has_succeeded:
+                try:
+                    request = resume()
+                except StopIteration as stop:
+                    self._known["details"] = stop.value if plan.strategy else None
+                    return
+                try:
+                    resume = partial(
+                        attack.send, (yield from answers.to(checked(request, problem)))
+                    )
+                except BadRequest as error:
+                    resume = partial(attack.throw, error)
 
-    def _is_misclassified(self, goal: Goal, prediction: int, clean: np.ndarray) -> Serving[bool]:
-        return prediction != self._label and (yield from self._is_no_fluke(goal, clean))
-
-    def _supervise(
-        self, method: Asking[None], problem: Problem
-    ) -> Serving[tuple[Evaluation, bool]]:
-        """Answers the method until it ends. Returns the final image, and whether it succeeded."""
-        goal, settings = problem.goal, self._plan.settings
-        current, updater = problem.start, HeadUpdater(self._heads, problem.start)
-        answer: Any = None
-        while True:
-            try:
-                request = method.send(answer)
-            except StopIteration:
-                return current, False
-            if isinstance(request, SurrogateGradient | SurrogateLogits):
-                answer = yield from updater.serve(request)
-                continue
-            assert isinstance(request, Step | Probe | Candidates)  # no way to the target's gradient
-            points = request.point if isinstance(request, Step) else request.points
-            if self._queries + points.shape[0] > settings.max_queries:
-                return current, False
-            if self._plan.quantize and not isinstance(request, Probe):
-                points = np.stack([problem.ball.round(p) for p in np.asarray(points)])
-            self._queries += points.shape[0]
-            logits = yield from self._logits(points)
-            answer = losses = goal.loss(logits)
-            self._responded = self._responded or bool((losses != problem.start.loss).any())
-
-            if isinstance(request, Step):
-                answer = Evaluation(points, logits[0], float(losses[0]))
-                if "learning" not in settings.without:
-                    updater.note(answer)
-                met = goal.is_met(answer.logits) and (yield from self._is_no_fluke(goal, points))
-                self._observe(problem, current, answer, request.estimate)
-                if met or not settings.info.keeps_best or answer.loss > current.loss:
-                    current = answer
-                self._record(current)
-                if met:
-                    return current, True
-            elif isinstance(request, LogitProbe):
-                answer = logits
-            elif isinstance(request, Candidates) and (hits := goal.is_met(logits)).any():
-                hit = int(hits.argmax())
-                current = Evaluation(points[hit : hit + 1], logits[hit], float(losses[hit]))
-                self._record(current)
-                return current, True
-
-    def _conclude(self, problem: Problem, final: Evaluation, succeeded: bool) -> Serving[Result]:
-        adversarial = np.array(final.point).reshape(self._plan.shape)
+    def _conclude(self, problem: Problem, answers: Answers) -> Serving[Result]:
+        plan, final, has_succeeded = self._plan, answers.best, answers.has_succeeded
+        adversarial = np.array(final.point).reshape(plan.shape)
         png = encode_png(adversarial)
         read_back, png_logits = decode_png(png), final.logits
         if not np.array_equal(read_back, adversarial):
-            (png_logits,) = yield from self._logits(read_back.reshape(1, -1))
+            (png_logits,) = yield from self._target.logits(read_back.reshape(1, -1))
         delta = adversarial.ravel().astype(np.float64) - problem.ball.center
         holds = None
-        if succeeded and self._plan.traits.answers_at_random:
-            is_confirmed = self._plan.settings.is_for_audit
-            holds = is_confirmed or (yield from self._holds(problem.goal, adversarial))
+        if has_succeeded and plan.traits.answers_at_random:
+            holds = plan.rules.confirms or (
+                yield from self._target.mostly(answers.is_met, adversarial)
+            )
         return self._result(
-            status="success" if succeeded else "failure",
-            prediction=int(final.logits.argmax()),
+            status="success" if has_succeeded else "failure",
+            prediction=problem.view.prediction(final.logits),
             l2=float(np.sqrt(np.square(delta).sum())),
             linf=float(np.abs(delta).max()),
             distance=problem.ball.distance(adversarial),
-            png_adversarial=bool(problem.goal.is_met(png_logits)),
+            png_adversarial=bool(answers.is_met(png_logits)),
             holds=holds,
-            warning=None if succeeded else self._doubt(),
+            warning=None if has_succeeded else answers.doubt(),
             clean=self._sample.pixels,
             adversarial=adversarial,
             png=png,
         )
 
-    def _is_no_fluke(self, goal: Goal, image: Array) -> Serving[bool]:
-        """An audit's attack goes on after a lucky draw, or the image would pass for robust."""
-        if not (self._plan.settings.is_for_audit and self._plan.traits.answers_at_random):
-            return True
-        before = self._calls
-        holds = yield from self._holds(goal, image)
-        if not holds:  # the attacker pays for these, or there would be no bound on them
-            spent = self._queries + self._calls - before
-            self._queries = min(spent, self._plan.settings.max_queries)
-        return holds
-
-    def _holds(self, goal: Goal, image: Array) -> Serving[bool]:
-        """Whether most of some fresh draws meet the goal. It stops once that is decided."""
-        votes = [0, 0]
-        while max(votes) <= FRESH_DRAWS // 2:  # one by one, since a batch may share its draws
-            (logits,) = yield from self._logits(np.reshape(image, (1, -1)))
-            votes[int(goal.is_met(logits))] += 1
-        return votes[1] > votes[0]
-
-    def _doubt(self) -> str | None:
-        if self._queries and not self._responded:
-            return UNRESPONSIVE
-        if not self._steps:
-            return NO_STEP
-        if self._plan.settings.info.takes_steps and not self._plan.can_reach_epsilon(self._steps):
-            return TOO_FEW_STEPS
-        return None
-
-    def _logits(self, points: Array) -> Serving[np.ndarray]:
-        self._calls += 1
-        self._evaluations += points.shape[0]
-        logits = yield Score(points, (self._noise.key, self._calls))
-        if not np.isfinite(logits).all():
-            raise _InvalidScores("the target returned NaN or infinite scores")
-        return self._goal.without_rejection(logits) if self._goal else logits
-
-    def _observe(
-        self, problem: Problem, before: Evaluation, after: Evaluation, estimate: Estimate | None
-    ) -> None:
-        if self._observer:
-            name = self._sample.name
-            self._observer(
-                StepReport(name, problem, self._steps, self._queries, before, after, estimate)
-            )
-
-    def _record(self, current: Evaluation) -> None:
-        self._steps += 1
-        if self._trace is not None:
-            self._trace.append([self._queries, current.loss])
-
     def _result(self, **outcome: Any) -> Result:
         return Result(
             image=self._sample.name,
             label=self._label,
-            queries=self._queries,
-            evaluations=self._evaluations,
-            trace=self._trace,
-            details=self._details,
+            queries=self._target.queries,
+            evaluations=self._target.evaluations,
             digest=self._sample.digest,
+            **self._known,
             **outcome,
         )

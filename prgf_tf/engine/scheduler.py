@@ -1,39 +1,38 @@
 """Runs many images' episodes side by side, so that their requests share batches."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.graphs import Array, Columns
+from prgf_tf.core.plan import Plan
 from prgf_tf.core.requests import (
     GradientsAndLogits,
     LogitsAndFeatures,
     SurrogateGradient,
     SurrogateLogits,
 )
+from prgf_tf.engine.answers import Observer
 from prgf_tf.engine.batch_queue import Batch, BatchQueue, PendingRequest
-from prgf_tf.engine.episode import Differentiate, Episode, Observer, Serving
-from prgf_tf.engine.feeding import Feed, Task
-from prgf_tf.engine.labels import LabelEpisode
-from prgf_tf.engine.white_box import WhiteBoxEpisode
+from prgf_tf.engine.counted_target import Differentiate, Serving
+from prgf_tf.engine.episode import Episode
+from prgf_tf.engine.work import Task
 from prgf_tf.fitting.surrogate import FittedSurrogate
 from prgf_tf.reports.result import Result
-from prgf_tf.settings import Plan
 
 _SMALLEST_SHARE = 2  # a single row would be padded
 
 
 class Scheduler:
-    """Call `admit` while there is `room`, and `advance` while it `is_busy`; or just `run`."""
+    """An `Engine`."""
 
     def __init__(
         self,
@@ -51,17 +50,16 @@ class Scheduler:
         self._scores = self._target_queue(self._score, sizes.batch, sizes.xla)
         self._queues = [self._scores]
         self._answers: dict[BatchQueue, Callable[..., Any]] = {self._scores: lambda logits: logits}
-        if isinstance(plan.settings, WhiteBoxSettings):  # no other method gets at this gradient
-            way = plan.settings.way
-            model = surrogates[0] if way.twin else target
-            slopes = target_gradient_graph(model, plan.shape, way.rewritten, way.layer)
-            self._slopes = self._target_queue(
-                lambda *request: slopes(*request, shortcut=way.shortcut)[:3],
+        if strategy := plan.strategy:  # no other attack gets at this gradient
+            model = surrogates[0] if strategy.twin else target
+            gradients = target_gradient_graph(model, plan.shape, strategy.rewritten, strategy.layer)
+            self._target_gradients = self._target_queue(
+                lambda *request: gradients(*request, shortcut=strategy.shortcut)[:3],
                 sizes.gradient_batch,
                 few_sizes=True,
             )
-            self._queues.append(self._slopes)
-            self._answers[self._slopes] = lambda *answer: answer
+            self._queues.append(self._target_gradients)
+            self._answers[self._target_gradients] = lambda *answer: answer
         elif surrogates:
             is_jpeg, softness = plan.traits.defence == "jpeg", plan.softness
             guides = gradient_graph(surrogates, plan.shape, is_jpeg, softness)
@@ -91,24 +89,9 @@ class Scheduler:
     def xla_failure(self) -> str | None:
         return self._target.forward.xla_failure if self._sizes.xla else None
 
-    def run(self, feed: Feed) -> Iterator[Result]:
-        """Yields each result as soon as it is known, so not in the order of the tasks."""
-        try:
-            while True:
-                for task in feed(self.room):
-                    self.admit(task)
-                if not self.is_busy:
-                    return
-                yield from self.advance()
-        finally:
-            self.close()
-
     def admit(self, task: Task) -> None:
         self._active += 1
-        method = task.plan.settings.info
-        kind = LabelEpisode if method.sees_labels else Episode
-        kind = WhiteBoxEpisode if method.is_white_box else kind
-        self._resume(kind(*task, self._heads, self._observer).run(), None)
+        self._resume(Episode(*task, self._heads, self._observer).run(), None)
         self._queue_full_batches()
 
     def advance(self) -> list[Result]:
@@ -167,7 +150,7 @@ class Scheduler:
             self._logits.add(PendingRequest(episode, (request.points,)))
             return
         if isinstance(request, Differentiate):
-            queue, columns = self._slopes, tuple(vars(request.slope).values())
+            queue, columns = self._target_gradients, tuple(vars(request.request).values())
         else:
             queue, columns = self._scores, (request.points,)
         if self._plan.traits.randomised:

@@ -10,13 +10,13 @@ from prgf_tf.checks.identity import Witness
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import RunError
-from prgf_tf.engine.feeding import Task
+from prgf_tf.core.plan import Plan
 from prgf_tf.engine.scheduler import Scheduler
+from prgf_tf.engine.work import Task
 from prgf_tf.fitting.head import Head
 from prgf_tf.fitting.surrogate import with_heads
 from prgf_tf.loading.load import Recipe
 from prgf_tf.reports.result import Result
-from prgf_tf.settings import Plan
 
 _REPORT_SECONDS = 0.3  # how long a worker runs before it reports
 
@@ -34,7 +34,7 @@ class WorkerReport:
 class Assignment:
     number: int
     models: list[tuple[Recipe, str, Witness | None]]  # with fingerprints; the target comes first
-    heads: list[tuple[int, Head | None]]  # the surrogates that guide, by their places
+    heads: list[Head | None]  # of the surrogates
     plan: Plan
     device: DeviceOptions
 
@@ -78,6 +78,6 @@ class Worker:
                 witness and not witness.confirms(model)
             ):
                 raise RunError(f"a worker's copy of {model.name} differs from this machine's")
-        guides = with_heads([(surrogates[place], head) for place, head in assignment.heads])
+        guides = with_heads(list(zip(surrogates, assignment.heads, strict=True)))
         self._scheduler = Scheduler(self._target, guides, assignment.plan, assignment.device)
         self._number = assignment.number

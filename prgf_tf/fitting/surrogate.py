@@ -8,9 +8,9 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.network import Inside, Network
 from prgf_tf.classifiers.replies.outputs import Reply
+from prgf_tf.core.plan import SOFTNESS
 from prgf_tf.fitting.head import Head
 from prgf_tf.loading.networks.pytorch_layers import dense
-from prgf_tf.settings import SOFTNESS
 
 
 class FittedSurrogate(Classifier):

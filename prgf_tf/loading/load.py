@@ -19,13 +19,13 @@ from prgf_tf.data.file_formats import file_digest, format_of
 from prgf_tf.loading.backbones import AUTO, BACKBONE, backbone_side
 from prgf_tf.loading.card_files import built_in_cards, follow_cards
 from prgf_tf.loading.formats.callables import callable_network, import_network
+from prgf_tf.loading.formats.custom_objects import custom_objects
 from prgf_tf.loading.formats.keras_files import load_keras_file
 from prgf_tf.loading.formats.onnx import is_onnx, load_onnx
 from prgf_tf.loading.formats.pretrained import load_pretrained
 from prgf_tf.loading.formats.saved_models import is_saved_model, load_saved_model, versions_in
 from prgf_tf.loading.formats.tflite import is_tflite, load_tflite
 from prgf_tf.loading.formats.torch_programs import load_program
-from prgf_tf.loading.formats.user_modules import custom_objects
 from prgf_tf.loading.hubs.repositories import is_bare_name, repository_of
 from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
 from prgf_tf.loading.model_files import ADAPTER, CONFIG, ModelFiles, refuse_adapter

@@ -32,10 +32,10 @@ class Cell:
 
 
 def method_title(settings: Settings, surrogates: int = 1) -> str:
-    title = settings.info.title
-    if settings.method.endswith("_fixed"):
+    title = settings.attack.title
+    if settings.attack.name.endswith("_fixed"):
         title = title.replace("fixed ", "") + f"={settings.fixed_const:g}"
-    if settings.method == "bandits":
+    if settings.attack.name == "bandits":
         return "Bandits-TD" if settings.dataprior else "Bandits-T"
     if settings.dataprior:
         title += ", data prior"
@@ -83,7 +83,7 @@ def _cell(record: dict[str, str], row: int, base: Settings, cifar10_dir: Path) -
 def select(cells: list[Cell], rows: Sequence[str], targets: Sequence[str]) -> list[Cell]:
     """`rows` are row numbers or methods. Nothing chosen means everything."""
     for flag, chosen, known in (
-        ("rows", rows, [key for c in cells for key in (str(c.row), c.settings.method)]),
+        ("rows", rows, [key for c in cells for key in (str(c.row), c.settings.attack.name)]),
         ("targets", targets, [cell.paper_target for cell in cells]),
     ):
         if unknown := [name for name in chosen if name not in known]:
@@ -92,7 +92,7 @@ def select(cells: list[Cell], rows: Sequence[str], targets: Sequence[str]) -> li
     return [
         cell
         for cell in cells
-        if (not rows or {str(cell.row), cell.settings.method} & set(rows))
+        if (not rows or {str(cell.row), cell.settings.attack.name} & set(rows))
         and (not targets or cell.paper_target in targets)
     ]
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.engine.episode import StepReport
-from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.engine.answers import StepReport
+from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.priors.transfer import norm_from_slopes
+from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.diagnostics import cosine, true_gradient
 from prgf_tf.runs.job import Job
 
@@ -31,7 +32,7 @@ class CosineStudy:
 def study_cosines(job: Job) -> CosineStudy:
     """The fixed coefficients get exact slopes (σ → 0), so they cost no evaluations."""
     study, rng = CosineStudy(), np.random.default_rng(job.plan.settings.seed)
-    fixed = _biased if job.plan.settings.method == "prgf_bs" else _averaged
+    fixed = _biased if job.plan.attack.name == "prgf_bs" else _averaged
 
     def observe(report: StepReport) -> None:
         estimate = report.estimate
@@ -85,7 +86,7 @@ def study_norm_error(job: Job) -> dict[int, float]:
             -1, *plan.shape
         )
         logits = np.concatenate([job.target.logits(part) for part in np.split(points, 10)])
-        slopes = (report.problem.goal.loss(logits) - report.before.loss) / plan.sigma
+        slopes = (report.problem.loss(logits) - report.before.loss) / plan.sigma
         for count in PROBE_COUNTS:
             for group in slopes.reshape(-1, count):
                 errors[count].append(norm_from_slopes(group, plan.dim) / float(norm) - 1)

@@ -6,31 +6,30 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from prgf_tf.checks.examination import Examination
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.dataset import Dataset
-from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import RUN_MARKER, find_images
-from prgf_tf.engine.runner import Executor, run_job
+from prgf_tf.engine.work import Executor
 from prgf_tf.loading.backbones import AUTO
 from prgf_tf.loading.load import load_model, load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.paper.cells import short_name
 from prgf_tf.reports.saved_run import Run
+from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.earlier_run import EarlierRun
-from prgf_tf.runs.job import (
-    Job,
+from prgf_tf.runs.inputs import (
+    Inputs,
+    Loaded,
     choose_surrogates,
-    classes_of,
-    input_shape,
-    plan_job,
+    load_inputs,
 )
-from prgf_tf.runs.resuming import go_on, with_same_settings
+from prgf_tf.runs.job import Job, job_on
+from prgf_tf.runs.resuming import resumed, with_same_settings
 from prgf_tf.settings import Settings
 
 
@@ -48,7 +47,7 @@ class Laboratory:
     progress: Callable[[str, int], AbstractContextManager[Callable[[Any], None]]]
     _models: dict[str, Classifier] = field(default_factory=dict)
     _surrogates: dict[Any, Classifier] = field(default_factory=dict)
-    _examinations: dict[str, Examination] = field(default_factory=dict)
+    _loaded: dict[str, Loaded] = field(default_factory=dict)
     _images: Dataset | None = None
 
     def model(self, name: str) -> Classifier:
@@ -62,24 +61,26 @@ class Laboratory:
 
     def plan(self, target: str, surrogates: Sequence[str], settings: Settings) -> Job:
         model = self.model(target)
-        if target not in self._examinations:
-            shape, classes = input_shape(model, self.images()), classes_of(model, self.first_label)
-            dataset = label_images(
-                self.images(), self.input_dir, self.labels, self.number_images, classes
+        counted_from = model.evaluations
+        if target not in self._loaded:
+            inputs = Inputs(
+                model, self.images(), self.labels, self.number_images, first_label=self.first_label
             )
-            self._examinations[target] = Examination(model, dataset, shape)
-        examination = self._examinations[target]
+            self._loaded[target] = load_inputs(inputs, settings)
+        loaded = self._loaded[target]
+        if loaded.examination.target is not model:  # its labels have made it a multi-label one
+            self._models[target], counted_from = loaded.examination.target, loaded.counted_from
+        examination = loaded.examination
         used = []
         for name in choose_surrogates(model, surrogates, settings):
             key = name, examination.shape if name == AUTO else None
             if key not in self._surrogates:
                 self._surrogates[key] = load_surrogate(name, examination.shape, self.options)
             used.append(self._surrogates[key])
-        return plan_job(model, used, examination.dataset, settings, examination=examination)
+        return job_on(replace(loaded, counted_from=counted_from), used, settings)
 
     def run(self, title: str, target: str, surrogates: Sequence[str], settings: Settings) -> Run:
         """Goes on with the run, or only reads it, where its folder already has it."""
-        counted_from = self.model(target).evaluations
         job = self.plan(target, surrogates, settings)
         with self.progress(title, len(job.dataset.entries)) as advance:
             return run_job(
@@ -87,17 +88,16 @@ class Laboratory:
                 output_dir=self._folder_for(job),
                 overwrite=self.overwrite,
                 executor=self.executor,
-                counted_from=counted_from,
                 command=self.command,
                 on_result=advance,
             )
 
     def _folder_for(self, job: Job) -> Path:
         """The cell that holds the same run, from whichever table, or else a new one."""
-        cells, settings = self.output_dir / "cells", job.plan.settings
+        cells = self.output_dir / "cells"
         target = re.sub(r"\W+", "-", short_name(job.target.name))[-40:]
-        stem = f"{target}_{settings.norm}_{settings.method}"
-        accept = with_same_settings if self.overwrite else go_on
+        stem = f"{target}_{job.plan.threat.name}_{job.plan.attack.name}"
+        accept = with_same_settings if self.overwrite else resumed
         for marker in sorted(cells.glob(f"{stem}_*/{RUN_MARKER}")):
             with contextlib.suppress(InputError):
                 accept(job, EarlierRun.read(marker.parent))

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from prgf_tf.core.requests import Asking, Problem, SurrogateGradient, SurrogateLogits
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, SurrogateGradient, SurrogateLogits
 from prgf_tf.priors.sphere import Sphere, unit
 from prgf_tf.priors.views import Views
 
@@ -19,9 +20,11 @@ _FORGETTING = 0.9
 
 class Guides:
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._rng, self._shape = problem, problem.noise.host, problem.plan.shape
+        self._problem, self._rng, self._shape = problem, problem.rng, problem.plan.shape
         self._views, self.uses_views = Views(problem), "views" not in problem.plan.settings.without
-        self._leading = np.argsort(-problem.start.logits)[: problem.goal.top_k][:_LEADING_CLASSES]
+        self._leading = np.argsort(-problem.start.logits)[: problem.objective.top_k][
+            :_LEADING_CLASSES
+        ]
         self.clean_logits = np.zeros(0)
         self._agreement, self._evidence = np.ones(1), 1.0
 
@@ -32,7 +35,7 @@ class Guides:
         self.clean_logits, in_mirror = yield from self._logits(np.stack([clean, mirrored]))
         classes = in_mirror.argmax(axis=1)
         holds = (classes == self.clean_logits.argmax(axis=1)) | (
-            classes == self._problem.goal.label
+            classes == self._problem.objective.label
         )
         if holds.any():
             self._views.mirrors = [-1, 1]
@@ -48,15 +51,15 @@ class Guides:
 
     def margin_weights(self, logits: np.ndarray) -> np.ndarray:
         """The margin as a linear function of the logits, near these."""
-        goal = self._problem.goal
-        weights = softmax(_SOFTNESS * goal.leads(logits))
-        weights[goal.anchor] = -1
-        return goal.sign * weights
+        objective = self._problem.objective
+        weights = softmax(_SOFTNESS * objective.leads(logits))
+        weights[objective.anchor] = -1
+        return objective.sign * weights
 
     def extrapolated(self, logits: np.ndarray) -> np.ndarray:
         """A rival that has risen on the target is one that the surrogates can raise further."""
         problem = self._problem
-        return 2 * logits - problem.start.logits if problem.goal.sign > 0 else logits
+        return 2 * logits - problem.start.logits if problem.objective.sign > 0 else logits
 
     def random_weights(self, logits: np.ndarray) -> np.ndarray:
         is_leading = np.argsort(np.argsort(-logits)) < _LEADING_CLASSES

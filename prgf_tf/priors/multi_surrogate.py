@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.core.graphs import MATRIX, Array, graph, unit_rows, unit_scaled, unit_sum
-from prgf_tf.core.objective import Goal
+from prgf_tf.core.objective import Objective
 from prgf_tf.core.requests import Asking
 from prgf_tf.priors.probing import Prober
 
@@ -40,13 +40,13 @@ def project(gradients: Array, prober: Prober) -> Asking[Array | None]:
     return unit_sum(slopes, basis) if slopes.any() else basis[:1]
 
 
-def average(gradients: Array, logits: np.ndarray, goal: Goal) -> Array | None:
+def average(gradients: Array, logits: np.ndarray, objective: Objective) -> Array | None:
     """The normalised mean of the loss gradients."""
     weights = np.ones(len(logits))
-    if goal.loss_name == "ce":
+    if objective.loss_name == "ce":
         # The surrogates return the gradient of the log-odds, which cannot underflow. That of the
         # cross-entropy is it times the probability of the other classes.
-        log_factors = -np.logaddexp(0, -goal.log_odds_against(logits))
+        log_factors = -np.logaddexp(0, -objective.log_odds_against(logits))
         weights = np.exp(log_factors - log_factors.max())
     mean = unit_sum(weights, gradients)
     return mean if tf.reduce_any(mean != 0) else None

@@ -6,7 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.core.graphs import MATRIX, SCALAR, Array, graph, join, offset, unit_rows, unit_sum
-from prgf_tf.core.requests import Asking, Evaluation, Probe, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Evaluation, Probe
 from prgf_tf.priors.subspace import Subspace
 
 _LONGEST_PROBE = 0.25  # RMS change of a pixel; beyond it nothing is left of the image
@@ -27,7 +28,7 @@ class Prober:
 
     def __init__(self, problem: Problem) -> None:
         self._plan = problem.plan
-        self._noise = problem.noise
+        self._noise, self._loss = problem.noise, problem.objective.loss
         self._longest = max(self._plan.sigma, _LONGEST_PROBE * math.sqrt(self._plan.dim))
         self.subspace = Subspace.of(self._plan)
         self.sigma = self._plan.sigma
@@ -65,9 +66,9 @@ class Prober:
         """(f(x + σu) - f(x)) / σ for each row u."""
         points = offset(self.center.point, directions, np.float32(self.sigma))
         if not self._plan.traits.randomised:
-            return ((yield Probe(points)) - self.center.loss) / self.sigma
+            return (self._loss((yield Probe(points))) - self.center.loss) / self.sigma
         # Losses from different calls differ by the defence's draws, far more than by a probe.
-        losses = yield Probe(join([self.center.point, points]))
+        losses = self._loss((yield Probe(join([self.center.point, points]))))
         return (losses[1:] - losses[0]) / self.sigma
 
     def responsive_slopes(self, directions: Array) -> Asking[np.ndarray]:
@@ -91,7 +92,7 @@ class Prober:
         """(f(x + σu) - f(x - σu)) / 2σ for each row u."""
         count = directions.shape[0]
         both = join([directions, -directions])
-        losses = yield Probe(offset(self.center.point, both, np.float32(self.sigma)))
+        losses = self._loss((yield Probe(offset(self.center.point, both, np.float32(self.sigma)))))
         slopes = (losses[:count] - losses[count:]) / (2 * self.sigma)
         if not slopes.any():
             self.lengthen(2)

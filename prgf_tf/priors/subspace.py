@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.core.graphs import MATRIX, Array, graph
+from prgf_tf.core.plan import Plan
 from prgf_tf.core.shapes import Shape
-from prgf_tf.settings import Plan
 
 _INDICES = tf.TensorSpec([None], tf.int32)
 

@@ -7,12 +7,12 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.core.graphs import Array, graph, unit_scaled
-from prgf_tf.core.requests import Asking, GradientsAndLogits, Problem, SurrogateGradient
+from prgf_tf.core.problem import HARD_MAXIMUM, Problem
+from prgf_tf.core.requests import Asking, GradientsAndLogits, SurrogateGradient
 from prgf_tf.priors import multi_surrogate
 from prgf_tf.priors.probing import Prober
 
 NORM_PROBES = 10
-_HARD_MAXIMUM = 1e4
 
 
 @graph(tf.TensorSpec([1, 1, None], tf.float32))
@@ -22,8 +22,10 @@ def _only_gradient(values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 def loss_gradient(problem: Problem, points: Array) -> SurrogateGradient:
     """Asks for the direction of the gradient of the attack's own loss."""
-    sharpness = 1.0 if problem.plan.loss == "ce" else _HARD_MAXIMUM
-    return SurrogateGradient.of_goal(points, problem.goal, np.zeros(problem.classes), sharpness)
+    sharpness = 1.0 if problem.plan.loss == "ce" else HARD_MAXIMUM
+    return SurrogateGradient.of_objective(
+        points, problem.objective, np.zeros(problem.classes), sharpness
+    )
 
 
 def transfer_gradient(problem: Problem, prober: Prober) -> Asking[Array | None]:
@@ -33,7 +35,7 @@ def transfer_gradient(problem: Problem, prober: Prober) -> Asking[Array | None]:
         prior, is_nonzero = _only_gradient(answer.values)
         return prior if is_nonzero else None
     if problem.plan.settings.combine == "average":
-        return multi_surrogate.average(answer.values[0], answer.logits[0], problem.goal)
+        return multi_surrogate.average(answer.values[0], answer.logits[0], problem.objective)
     return (yield from multi_surrogate.project(answer.values[0], prober))
 
 

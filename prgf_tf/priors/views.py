@@ -6,7 +6,8 @@ What survives a shift, a zoom, a mirror and noise is more likely to hold for the
 import numpy as np
 from scipy.ndimage import gaussian_filter, uniform_filter
 
-from prgf_tf.core.requests import Problem
+from prgf_tf.core.goals import Targeted
+from prgf_tf.core.problem import Problem
 from prgf_tf.core.shapes import is_large
 from prgf_tf.priors.sphere import Sphere
 
@@ -25,7 +26,7 @@ _REGION = 0.1  # of the side
 
 class Views:
     def __init__(self, problem: Problem) -> None:
-        self._ball, self._rng, self._shape = problem.ball, problem.noise.host, problem.plan.shape
+        self._ball, self._rng, self._shape = problem.ball, problem.rng, problem.plan.shape
         self._side, self._is_large = min(self._shape[:2]), is_large(self._shape)
         pixel_radius = Sphere(problem.ball).pixel_radius
         # Views take their noise from random places in this, which is faster than drawing anew.
@@ -35,7 +36,7 @@ class Views:
         self._noise *= 12**0.5 * min(noise, _MOST_NOISE)
         strength = min(pixel_radius / _STRONG, 1) * self._is_large
         self._zoom = max(_ZOOM, strength * _WIDEST_ZOOM)
-        is_targeted = problem.plan.settings.target_class is not None
+        is_targeted = isinstance(problem.plan.goal, Targeted)
         self._blur = strength * (_TARGETED_BLUR if is_targeted else _WIDEST_BLUR) * self._side
         self._reach = _TARGETED_REACH if is_targeted else _REACH
         self.mirrors = [1]

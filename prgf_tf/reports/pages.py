@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ import jinja2
 import numpy as np
 from PIL import Image
 
+from prgf_tf.core.goal import Label
+from prgf_tf.core.goals import built_in_goal
 from prgf_tf.data.pixels import decode_png, to_pil
 from prgf_tf.reports.fits import describe_fit
 from prgf_tf.reports.saved_run import original_name
@@ -38,15 +40,38 @@ def render_page(template: str, **values: Any) -> str:
     )
 
 
-def class_name(summary: dict[str, Any], results: Iterable[Any], label: int | None) -> str | None:
+def class_name(summary: dict[str, Any], results: Iterable[Any], label: Label | None) -> str | None:
     if label is None:
         return None
+    if isinstance(label, tuple):
+        return ", ".join(str(class_name(summary, (), tag)) for tag in label) or "no tag"
     if names := summary.get("class_names"):
         return f"{names[label]} ({label})"
     if summary["settings"]["labels"].startswith("class folders"):
         for example in (result for result in results if result.label == label):
             return f"{example.image.partition('/')[0]} ({label})"
-    return f"class {label}"
+    return f"{'tag' if is_multi_label(summary['settings']) else 'class'} {label}"
+
+
+def is_multi_label(settings: dict[str, Any]) -> bool:
+    return bool(settings.get("traits", settings).get("multi_label"))
+
+
+def describe_goal(summary: dict[str, Any], results: Sequence[Any]) -> str:
+    """The end of "The attacker wins when"."""
+    settings = summary["settings"]
+    if name := settings.get("goal"):
+        return f"the goal {name} is met"
+    classes = settings.get("target_class"), settings.get("reject_class")
+    goal = built_in_goal(*classes, is_multi_label(settings))
+    return goal.describe(lambda label: str(class_name(summary, results, label)))
+
+
+def describe_sources(summary: dict[str, Any], results: Sequence[Any]) -> str | None:
+    """A sentence, where only some classes were taken."""
+    sources = summary["settings"].get("source_classes") or ()
+    names = ", ".join(str(class_name(summary, results, label)) for label in sources)
+    return f"Only the images of {names} were taken." if names else None
 
 
 def triptych(folder: Path | None, image: str, output: str | None) -> dict[str, Any] | None:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.attacks.catalogue import BUILT_IN
+from prgf_tf.core.goal import Label
 from prgf_tf.core.threats import saved_threat
-from prgf_tf.methods import METHODS, WHITE_BOX_METHODS
-from prgf_tf.reports.pages import class_name, render_page, triptych
+from prgf_tf.reports.pages import class_name, describe_goal, describe_sources, render_page, triptych
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import GALLERY_SIZE, Run
 from prgf_tf.reports.statistics import accuracies
@@ -27,18 +28,19 @@ def render_report(runs: Sequence[Run]) -> str:
 
 def _view(run: Run, decades: int, pictures: int) -> dict[str, Any]:
     settings = run.summary["settings"]
-    method = (METHODS | WHITE_BOX_METHODS).get(settings["method"])
+    method = BUILT_IN.get(settings["method"])
     failures, errors = ([r for r in run.results if r.status == s] for s in ("failure", "error"))
     threat = saved_threat(settings)
     return {
         "name": run.folder.resolve().name if run.folder else "",
         "method": method.title if method else settings["method"],
-        "is_white_box": settings["method"] in WHITE_BOX_METHODS,
+        "is_white_box": "way" in settings,
         "summary": accuracies(run.results) | run.summary,  # earlier releases did not save them
         "settings": settings,
         "allowed": threat.describe(settings["epsilon"], settings["image_shape"]),
         "symbol": threat.symbol,
-        "target_class": _class_name(run, settings["target_class"]),
+        "goal": describe_goal(run.summary, run.results),
+        "sources": describe_sources(run.summary, run.results),
         "curve": _curve(run, decades),
         "gallery": _gallery(run, pictures),
         "failures": [(r, _class_name(run, r.label)) for r in failures[:_LISTED]],
@@ -46,7 +48,7 @@ def _view(run: Run, decades: int, pictures: int) -> dict[str, Any]:
     }
 
 
-def _class_name(run: Run, label: int | None) -> str | None:
+def _class_name(run: Run, label: Label | None) -> str | None:
     return class_name(run.summary, run.results, label)
 
 

@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from prgf_tf.core.goal import Label
+
 Status = Literal["success", "failure", "misclassified", "error"]
 
 FRESH_DRAWS = 9
@@ -28,10 +30,10 @@ class Result:
     """One line of `results.jsonl`, with the images where the attack ran."""
 
     image: str
-    label: int | None
+    label: Label | None
     status: Status
     queries: int = 0
-    prediction: int | None = None
+    prediction: Label | None = None
     l2: float = 0.0
     linf: float = 0.0
     distance: float | None = field(default=None, compare=False)  # in the threat's unit
@@ -59,4 +61,11 @@ class Result:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Result":
-        return cls(**{f.name: record[f.name] for f in fields(cls) if f.name in record})
+        return cls(**known_fields(cls, record))
+
+
+def known_fields(kind: Any, record: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that this release knows of. JSON has made a list of each tuple of tags."""
+    known = {each.name: record[each.name] for each in fields(kind) if each.name in record}
+    tags = (key for key in ("label", "prediction") if isinstance(known.get(key), list))
+    return known | {key: tuple(known[key]) for key in tags}

@@ -7,9 +7,10 @@ import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.core.class_view import LeadsView
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.core.graphs import Array
-from prgf_tf.engine.episode import StepReport
+from prgf_tf.engine.answers import StepReport
 from prgf_tf.priors.transfer import loss_gradient
 
 STEP_FRACTIONS = (0.25, 0.5, 1.0, 2.0)
@@ -20,14 +21,18 @@ def true_gradient(target: Classifier, report: StepReport) -> np.ndarray:
     if target.lacks_gradient:
         raise InputError(f"{target.name} has no true gradient: {target.lacks_gradient}")
     problem = report.problem
-    request = loss_gradient(problem, report.before.point)
+    request, logits = loss_gradient(problem, report.before.point), report.before.logits
+    if isinstance(problem.view, LeadsView):
+        request = problem.view.for_surrogates(request, logits[None])
     try:
         values, _ = gradient_graph([target], problem.plan.shape, False)(*vars(request).values())
     except Exception as error:  # a user's function can fail in any way when it is traced
         raise InputError(f"{target.name} has no true gradient: {brief(error, 150)}") from error
     gradient = np.asarray(values, np.float64)[0, 0]
     if problem.plan.loss == "ce":  # from the log-odds to the cross-entropy
-        gradient *= np.exp(-np.logaddexp(0, -problem.goal.log_odds_against(report.before.logits)))
+        gradient *= np.exp(
+            -np.logaddexp(0, -problem.objective.log_odds_against(problem.view.logits(logits)))
+        )
     return gradient
 
 
@@ -43,4 +48,4 @@ def losses_along(target: Classifier, report: StepReport, direction: Array) -> np
     points = [
         problem.ball.ascend(start, direction, f * problem.plan.step_size) for f in STEP_FRACTIONS
     ]
-    return problem.goal.loss(target.logits(np.reshape(points, (-1, *problem.plan.shape))))
+    return problem.loss(target.logits(np.reshape(points, (-1, *problem.plan.shape))))

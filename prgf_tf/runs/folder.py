@@ -4,8 +4,9 @@ import contextlib
 import json
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -16,6 +17,7 @@ from prgf_tf.core.errors import InputError, brief, printable
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.reports.report import render_report
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import (
     ANSWERS,
@@ -25,6 +27,7 @@ from prgf_tf.reports.saved_run import (
     REPORT,
     RESULTS,
     SUMMARY,
+    Run,
     original_name,
 )
 from prgf_tf.runs.earlier_run import EarlierRun
@@ -38,8 +41,11 @@ _OWN_FILES = (*_GROWING_FILES, SUMMARY, REPORT, ANSWERS)
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path | None) -> Iterator[None]:
     """The operating system drops the lock with the process, so a killed run leaves none."""
+    if folder is None:
+        yield
+        return
     if os.path.isfile(folder / _LOCK) and (folder / _LOCK).stat().st_size:  # ours is empty
         Ledger(folder, files_of_run).refuse_foreign([_LOCK])
     lock = FileLock(folder / _LOCK, timeout=0)
@@ -62,24 +68,50 @@ def adopt_report(ledger: Ledger) -> None:
         ledger.adopt(REPORT)
 
 
-class OutputFolder:
-    """Call `earlier_run`, `begin`, `add` for each result, and `finish`, all within `locked`."""
-
-    _ledger: Ledger
+class Folder:
+    """A folder that one run owns. Use it within `locked`."""
 
     def __init__(self, path: Path, dataset: Dataset) -> None:
-        self.path = path
-        self._order = {entry.name: index for index, entry in enumerate(dataset.entries)}
-        self._stems = output_stems(list(self._order))
-        self._inputs = {os.path.realpath(file) for file in dataset.files}
+        self.path, self._dataset = path, dataset
+        self._stems = output_stems([entry.name for entry in dataset.entries])
         self._identity: dict[str, Any] = {}
+        with writing_to(path):
+            self._ledger = Ledger(path, files_of_run)
+
+    def save_totals(self, totals: dict[str, Any]) -> None:
+        manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, **totals}
+        with writing_to(self.path):
+            write_atomically(self.path / RUN_MARKER, json_text(manifest))
+
+    @cached_property
+    def _inputs(self) -> set[str]:
+        """Those within the folder, by their names there."""
+        here = Path(os.path.realpath(self.path))
+        inside = (file for file in self._dataset.real_files if file.startswith(f"{here}{os.sep}"))
+        return {Path(file).relative_to(here).as_posix() for file in inside}
+
+    def _protect_inputs(self, would_write: Callable[[str], bool]) -> None:
+        is_input_folder = os.path.realpath(self.path) == os.path.realpath(self._dataset.origin)
+        if is_input_folder or any(map(would_write, self._inputs)):
+            raise InputError(
+                f"--output_dir: results in {self.path} would overwrite or mix with the input "
+                "images; choose another folder"
+            )
+
+
+class OutputFolder(Folder):
+    """One attack's. Call `earlier_run`, `begin`, `add` for each result, and `finish`."""
+
+    def __init__(self, path: Path, dataset: Dataset, has_report: bool = True) -> None:
+        super().__init__(path, dataset)
+        self._order = {entry.name: index for index, entry in enumerate(dataset.entries)}
+        self._has_report = has_report
         self._gallery: list[str] = []
-        self._protect_inputs(dataset)
+        self._protect_inputs({*self._image_files(set(self._order)), *_OWN_FILES}.__contains__)
 
     def earlier_run(self, overwrite: bool) -> EarlierRun | None:
         """The run to go on with, if there is one."""
         with writing_to(self.path):
-            self._ledger = Ledger(self.path, files_of_run)
             self._ledger.refuse_foreign(_GROWING_FILES)
         if overwrite:
             return None
@@ -127,12 +159,8 @@ class OutputFolder:
                 file.write(_log_line(result))
         return Result.from_record(result.as_record())
 
-    def save_totals(self, totals: dict[str, Any]) -> None:
-        manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, **totals}
-        with writing_to(self.path):
-            write_atomically(self.path / RUN_MARKER, json_text(manifest))
-
-    def finish(self, results: list[Result], summary: dict[str, Any], report: str) -> None:
+    def finish(self, run: Run) -> None:
+        results, summary = run.results, run.summary
         rate, mean = (
             "nan" if summary[key] is None else summary[key]
             for key in ("success_rate", "mean_queries")
@@ -142,7 +170,10 @@ class OutputFolder:
             for name in _GROWING_FILES:
                 self._ledger.reserve(name)
             self._write_results(results, f"Success rate: {rate}, Queries on success: {mean}\n")
-            self._ledger.write(REPORT, report)
+            if self._has_report:
+                self._ledger.write(REPORT, render_report([run]))
+            else:
+                self._ledger.remove([REPORT])
             self._ledger.write(SUMMARY, json_text(summary))
 
     def _make_room(self, kept: list[Result], overwrite: bool) -> None:
@@ -155,7 +186,7 @@ class OutputFolder:
         earlier = ledger.names() if overwrite else []
         # The summary and the results go first: they vouch for the rest.
         ledger.remove([SUMMARY, *([RESULTS] if overwrite else [])])
-        ledger.remove(name for name in earlier if not self._is_input(name))
+        ledger.remove(name for name in earlier if name not in self._inputs)
 
     def _image_files(self, images: set[str]) -> list[str]:
         return [f"{self._stems[i]}{suffix}" for i in sorted(images) for suffix in (".png", ".npy")]
@@ -166,25 +197,13 @@ class OutputFolder:
 
     def _offer_to_gallery(self, result: Result) -> None:
         """Keeps the originals of the first successes in the order of the images."""
-        if result.status != "success" or result.clean is None:
+        if not self._has_report or result.status != "success" or result.clean is None:
             return
         self._gallery = sorted([*self._gallery, result.image], key=self._order.__getitem__)
         if result.image in self._gallery[:GALLERY_SIZE]:
             self._ledger.write(original_name(result.image), encode_png(result.clean))
         self._ledger.remove(map(original_name, self._gallery[GALLERY_SIZE:]))
         del self._gallery[GALLERY_SIZE:]
-
-    def _protect_inputs(self, dataset: Dataset) -> None:
-        names = self._image_files(set(self._order))
-        is_input_folder = os.path.realpath(self.path) == os.path.realpath(dataset.origin)
-        if is_input_folder or any(self._is_input(name) for name in (*names, *_OWN_FILES)):
-            raise InputError(
-                f"--output_dir: results in {self.path} would overwrite or mix with the input "
-                "images; choose another folder"
-            )
-
-    def _is_input(self, name: str) -> bool:
-        return os.path.realpath(self.path / name) in self._inputs
 
 
 def output_stems(names: list[str]) -> dict[str, str]:

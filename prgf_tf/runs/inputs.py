@@ -1,67 +1,127 @@
-"""From what a Python caller hands over to a job."""
+"""From what the user names, by flags or in Python, to loaded models and labelled images."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from prgf_tf.checks.examination import Examination
+from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import require_eager_tensorflow
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import Shape
 from prgf_tf.data.arrays import dataset_from_arrays
+from prgf_tf.data.class_names import Classes
+from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import find_images
 from prgf_tf.data.streams import from_stream, is_stream
-from prgf_tf.loading.load import ModelLike, load_model
+from prgf_tf.loading.backbones import NONE
+from prgf_tf.loading.load import ModelLike, load_model, load_surrogate
 from prgf_tf.loading.options import LoadOptions
-from prgf_tf.runs.job import (
-    Job,
-    classes_of,
-    input_shape,
-    load_surrogates,
-    plan_job,
-)
+from prgf_tf.scenario import Scenario
 from prgf_tf.settings import Settings
 
 PathLike = str | os.PathLike[str]
 Images: TypeAlias = Any  # arrays, tensors, pairs, or a dataset of TensorFlow or PyTorch
+_SPARE_FOR_SOURCES = 10
+
+
+@dataclass(frozen=True)
+class Inputs:
+    model: ModelLike
+    images: PathLike | Dataset | Images
+    labels: Any = None  # a file, or values
+    count: int | None = None  # of the images that are taken
+    surrogates: ModelLike | Sequence[ModelLike] = ()
+    checks: bool = True
+    first_label: int | None = None
+    options: LoadOptions = field(default_factory=LoadOptions)
+    card: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def named_surrogates(self) -> list[Any]:
+        is_several = isinstance(self.surrogates, list | tuple)
+        return list(self.surrogates) if is_several else [self.surrogates]  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Loaded:
+    examination: Examination  # it holds the target, the images and their shape
+    counted_from: int  # the target's count of evaluations from before
+    count: int | None = None  # of the images that are taken
+    seed: int | None = None  # of their sample
 
 
 def is_path(value: object) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
-def job_from(
-    model: ModelLike,
-    images: Any,
-    labels: Any,
-    most: int | None,
-    surrogates: ModelLike | Sequence[ModelLike],
-    settings: Settings,
-    checks: bool,
-    first_label: int | None = None,
-    seed: int | None = None,
-) -> tuple[Job, int]:
-    """Also the target's count of evaluations from before. Images and labels are paths or data.
-
-    It takes the first `most` images, or with a `seed` a fair sample.
-    """
-    path = Path(images) if is_path(images) else None
+def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> Loaded:
+    """It takes the first images, or with a `seed` a fair sample."""
+    images, labels = inputs.images, inputs.labels
     label_file, values = (Path(labels), None) if is_path(labels) else (None, labels)
-    if path:
+    path = None
+    if isinstance(images, Dataset):
+        dataset, path = images, Path(images.origin) if images.files else None
+    elif is_path(images):
         if values is not None:
             raise InputError("`labels` must be a file where the images are given as a path")
-        dataset = find_images(path)
+        dataset = find_images(path := Path(images))
     elif is_stream(images):
         require_eager_tensorflow()
-        dataset = from_stream(images, values, most, seed)
+        dataset = from_stream(
+            images, values, inputs.count and inputs.count * _spare(scenario), seed
+        )
     else:
         dataset = dataset_from_arrays(images, values)
-    target = load_model(model)
-    counted_from = target.evaluations
-    shape = input_shape(target, dataset)
-    count = most or len(dataset.entries)
-    classes = classes_of(target, first_label)
+    target = load_model(inputs.model, options=inputs.options, **inputs.card)
+    counted_from, shape = target.evaluations, input_shape(target, dataset)
+    count, classes = inputs.count or len(dataset.entries), classes_of(target, inputs.first_label)
     dataset = label_images(dataset, path, label_file, count, classes, seed)
-    given: Any = surrogates if isinstance(surrogates, list | tuple) else [surrogates]
-    loaded = load_surrogates(target, given, settings, shape, LoadOptions())
-    return plan_job(target, loaded, dataset, settings, checks), counted_from
+    return Loaded(Examination(target, dataset, shape), counted_from, inputs.count, seed)
+
+
+def _spare(scenario: Scenario) -> int:
+    """A stream is read once, before it is known which of its images the goal leaves out."""
+    if scenario.source_classes:
+        return _SPARE_FOR_SOURCES
+    return 1 if scenario.target_class is None or isinstance(scenario, Settings) else 2
+
+
+def input_shape(target: Classifier, dataset: Dataset) -> Shape:
+    """The shape that images are brought to: the target's, or else the first image's."""
+    is_known = target.image_size and target.channels
+    shape = target.shape_for((0, 0, 0) if is_known else dataset.native_shape())
+    target.prepare(shape)
+    return shape
+
+
+def classes_of(target: Classifier, first_label: int | None = None) -> Classes:
+    if first_label not in (None, 0, 1):
+        raise InputError(f"--first_label={first_label}: expected 0 or 1")
+    count = target.num_classes
+    model = target.inner or target
+    names, ids = model.card.class_names, model.card.class_ids
+    return Classes(count, names, ids, first_label, model.format.is_count_assumed)
+
+
+def named_or_declared(target: Classifier, given: Sequence[Any]) -> list[Any]:
+    """The surrogates that were given, or else those that the target's card names."""
+    return [each for each in given or target.card.surrogates or () if each != NONE]
+
+
+def choose_surrogates(target: Classifier, given: Sequence[Any], settings: Settings) -> list[Any]:
+    if settings.attack.surrogates == "never":
+        return []
+    if not (chosen := named_or_declared(target, given)) and settings.attack.surrogates == "needed":
+        raise InputError(
+            f"--method={settings.attack.name} needs --surrogates: a model of your own, or `auto` "
+            "to have one fitted. Without any, use --method=prgf_plus or --method=rgf"
+        )
+    return chosen
+
+
+def load_surrogates(names: Sequence[Any], shape: Shape, options: LoadOptions) -> list[Classifier]:
+    return [load_surrogate(name, shape, options) for name in names]

@@ -10,23 +10,24 @@ from prgf_tf import __version__
 from prgf_tf.checks.finding import Finding, summary_keys
 from prgf_tf.checks.outcome import check_outcome
 from prgf_tf.checks.surrogates import useless_fit
-from prgf_tf.reports.report import render_report
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import FORMAT_VERSION, SUMMARY, Run, read_run
 from prgf_tf.reports.statistics import summarize
 from prgf_tf.runs.folder import OutputFolder
 from prgf_tf.runs.job import Job
-from prgf_tf.runs.resuming import go_on
+from prgf_tf.runs.resuming import resumed
 
 
 class Recording:
     """Making it refuses a folder that holds another run. Nothing there changes before `begin`."""
 
-    def __init__(self, job: Job, path: Path | None, overwrite: bool = False) -> None:
+    def __init__(
+        self, job: Job, path: Path | None, overwrite: bool = False, has_report: bool = True
+    ) -> None:
         self._path, self._has_begun = path, False
-        self._folder = OutputFolder(path, job.dataset) if path else None
+        self._folder = OutputFolder(path, job.dataset, has_report) if path else None
         self._earlier = earlier = self._folder.earlier_run(overwrite) if self._folder else None
-        self.job = go_on(job, earlier) if earlier else job
+        self.job = resumed(job, earlier) if earlier else job
         # An error may have been a passing one, so those images get another try.
         self.done = {r.image: r for r in earlier.results if r.status != "error"} if earlier else {}
         self.totals = dict(earlier.totals) if earlier else {"total_queries": 0, "seconds": 0.0}
@@ -67,7 +68,7 @@ class Recording:
             "settings": job.settings(),
             "command": command,
             "versions": versions(),
-            "class_names": job.target.card.class_names,
+            "class_names": job.class_names,
         }
         return self._saved(Run(results, summary, self._path))
 
@@ -84,7 +85,7 @@ class Recording:
 
     def _saved(self, run: Run) -> Run:
         if self._folder:
-            self._folder.finish(run.results, run.summary, render_report([run]))
+            self._folder.finish(run)
         return run
 
 

@@ -1,6 +1,7 @@
 """Whether a job may go on with the results that a folder already has."""
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +12,13 @@ from scipy.special import expit, softmax
 
 from prgf_tf.checks.identity import are_same_answers
 from prgf_tf.core.errors import InputError
-from prgf_tf.engine.feeding import feed_of
-from prgf_tf.engine.scheduler import Scheduler
+from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.reports.result import Result
 from prgf_tf.runs.diagnostics import cosine
+from prgf_tf.runs.driver import results_of
 from prgf_tf.runs.earlier_run import EarlierRun
 from prgf_tf.runs.job import Job
-from prgf_tf.settings import resolve
+from prgf_tf.runs.migration import upgraded
 
 _CONTENT_KEYS = ("images", "fitting_images", "labels", "model_weights", "surrogate_weights")
 _SAME_PATH = 0.9  # cosine of two perturbations; last bits keep a path closer than this
@@ -31,7 +32,7 @@ class DifferentRun(InputError):
         )
 
 
-def go_on(job: Job, earlier: EarlierRun) -> Job:
+def resumed(job: Job, earlier: EarlierRun) -> Job:
     """`job` as the folder's run had it. Raises `DifferentRun` where they are not the same."""
     job = with_same_settings(job, earlier)
     if earlier.answers is None:
@@ -44,13 +45,12 @@ def go_on(job: Job, earlier: EarlierRun) -> Job:
 
 
 def with_same_settings(job: Job, earlier: EarlierRun) -> Job:
-    traits = earlier.identity.get("traits", {})
-    if traits.get("probe"):  # measured, and so not quite the same each time
-        plan = job.plan
-        job = replace(
-            job,
-            plan=resolve(plan.settings, plan.shape, replace(plan.traits, probe=traits["probe"])),
-        )
+    if probe := earlier.identity.get("traits", {}).get(
+        "probe"
+    ):  # measured, and so not quite the same each time
+        traits = replace(job.traits, probe=probe)
+        sigma = job.plan.settings.sigma or probe * math.sqrt(job.dim)
+        job = replace(job, traits=traits, plan=replace(job.plan, traits=traits, sigma=sigma))
     if differences := list(_differences(job, earlier.identity)):
         raise DifferentRun(earlier.folder, "; ".join(differences))
     return job
@@ -59,14 +59,8 @@ def with_same_settings(job: Job, earlier: EarlierRun) -> Job:
 def _differences(job: Job, earlier: dict[str, Any]) -> Iterator[str]:
     if not earlier:
         yield "its settings are not recorded"
-    today, plan = json.loads(json.dumps(job.identity())), job.plan
-    earlier = {"method_revision": 1, "reject_class": None, **earlier}
-    # Traits that were not measured then are no difference.
-    earlier["traits"] = today["traits"] | earlier.get("traits", {}) | {"probe": plan.traits.probe}
-    if "way" in earlier and "way" in today:  # the white-box attack ends by itself
-        earlier |= {"way": today["way"] | earlier["way"], "max_queries": today["max_queries"]}
-    if not plan.settings.info.takes_steps:
-        earlier["step_size"] = plan.step_size
+    today = json.loads(json.dumps(job.identity()))
+    earlier = upgraded(earlier, today, job)
     for key, value in today.items():
         if key in earlier and earlier[key] != value:
             yield _correction(job, key, earlier, value) or (
@@ -79,13 +73,15 @@ def _differences(job: Job, earlier: dict[str, Any]) -> Iterator[str]:
 def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str | None:
     """The reason, where the same command has come to mean something else."""
     plan, old = job.plan, earlier[key]
-    settings = plan.settings
-    if key == "method_revision" and earlier.get("method") == settings.method:
-        return f"it is of an earlier {settings.method}, which searched in another way"
-    is_alike = (earlier.get("method"), earlier.get("epsilon")) == (settings.method, plan.epsilon)
+    settings, name = plan.settings, plan.attack.name
+    if key == "method_revision" and earlier.get("method") == name:
+        return f"it is of an earlier {name}, which searched in another way"
+    if key == "own_code":
+        return "the code of its threat or goal has changed"
+    is_alike = (earlier.get("method"), earlier.get("epsilon")) == (name, plan.epsilon)
     if key == "step_size" and is_alike and not settings.step_size:
         return (
-            f"its step was {old:.4g}, and the default of {settings.method}, which keeps the "
+            f"its step was {old:.4g}, and the default of {name}, which keeps the "
             f"preset's ratio to --epsilon, is {value:.4g}; --step_size={old} goes on with it"
         )
     if key == "loss" and is_alike and not settings.loss:
@@ -141,8 +137,8 @@ def _saved_images(earlier: EarlierRun) -> Iterator[tuple[Result, np.ndarray]]:
 
 
 def _comes_out_again(job: Job, result: Result, image: np.ndarray) -> bool:
-    feed = feed_of(map(job.task, job.samples(skip=set(job.images) - {result.image})))
-    (again,) = Scheduler(job.target, job.surrogates, job.plan).run(feed)
+    tasks = map(job.task, job.samples(skip=set(job.images) - {result.image}))
+    (again,) = results_of(LocalExecutor(), job.work(), tasks)
     if again.status != result.status or again.adversarial is None or again.clean is None:
         return False
     return np.array_equal(again.adversarial, image) or (

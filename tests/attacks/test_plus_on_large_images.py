@@ -8,7 +8,7 @@ from prgf_tf.attacks.scores.plus.patchwork import likeliest_gradient
 from prgf_tf.attacks.scores.plus.span import Memory
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.noise import Noise
-from prgf_tf.core.requests import Problem
+from prgf_tf.core.problem import Problem
 from prgf_tf.priors.sphere import unit
 from prgf_tf.priors.views import Views
 from prgf_tf.runs.diagnostics import cosine

@@ -10,8 +10,8 @@ from PIL import Image
 from scipy import stats
 
 from prgf_tf import attack, evaluate, load_model
+from prgf_tf.attacks.catalogue import LABEL_METHODS, METHODS
 from prgf_tf.core import noise
-from prgf_tf.methods import LABEL_METHODS, METHODS
 from tests.helpers import Counted, linear_logits, linear_model, random_images, records, softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -21,7 +21,7 @@ ORDER, EPSILON = {"l2": 2, "linf": np.inf}, {"l2": 1.0, "linf": 0.1}
 
 def ball(method, epsilon):
     """About as large in the other norm, for a method that lacks ℓ2."""
-    is_l2 = "l2" in METHODS[method].norms
+    is_l2 = "l2" in (METHODS[method].threats or ("l2", "linf"))
     return {"epsilon": epsilon} if is_l2 else {"norm": "linf", "epsilon": epsilon / 10}
 
 
@@ -38,7 +38,11 @@ def ball(method, epsilon):
 def test_counting_budget_and_ball(
     method, surrogate, seed, budget, norm, target_class, loss, quantize
 ):
-    norm = norm if norm in METHODS[method].norms else METHODS[method].norms[0]
+    norm = (
+        norm
+        if norm in (METHODS[method].threats or ("l2", "linf"))
+        else (METHODS[method].threats or ("l2", "linf"))[0]
+    )
     counted, image = Counted(), random_images(1, seed)
     model = load_model(counted, image_size=8)
     assert model.num_classes == 5

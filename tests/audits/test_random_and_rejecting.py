@@ -6,11 +6,13 @@ import tensorflow as tf
 from scipy.stats import norm as gaussian
 
 from prgf_tf import InputError, attack, audit, load_model
-from prgf_tf.attacks.white_box.settings import GradientStrategy
+from prgf_tf.audits.control import measurements
 from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.plan import AuditPlan
-from prgf_tf.engine.runner import run_job
-from prgf_tf.runs.inputs import job_from
+from prgf_tf.audits.planning import plan_audit
+from prgf_tf.core.attack import Attack
+from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.runs.attacking import run_job
+from prgf_tf.runs.inputs import Inputs
 from tests.audits.linear import IMAGES, curve, names
 from tests.helpers import linear_model, linear_weights
 
@@ -45,9 +47,9 @@ def test_the_random_defence_has_a_gradient_that_does_not_depend_on_other_images(
     model, options = load_model(linear_model(), defence="random"), AuditOptions(epsilons=[0.3])
 
     def gradient(images):
-        job, _ = job_from(model, images, None, None, (), options.for_checks(), False)
-        glance = AuditPlan.of(job, options).white_box_job(
-            "glance", GradientStrategy(draws=2), [0.3]
+        plan = plan_audit(Inputs(model, images, checks=False), options)
+        glance = plan.white_box_job(
+            Attack(measurements.glance, sees="gradients"), GradientStrategy(draws=2), [0.3]
         )
         return run_job(glance).results[0].details["gradient"]
 

@@ -7,14 +7,15 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import audit, load_model
+from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.attacks.white_box import scout
-from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.planning import plan_audit
 from prgf_tf.audits.second_opinion import SecondOpinions
 from prgf_tf.benchmarks.tightness import fooled_nearer
-from prgf_tf.engine.runner import run_job
-from prgf_tf.runs.inputs import job_from
+from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.runs.attacking import run_job
+from prgf_tf.runs.inputs import Inputs
 from tests.audits.linear import EPSILON, IMAGES, LABELS, RADII, curve, linear, names
 from tests.audits.test_control import DECOYS, with_gradient_of
 from tests.helpers import (
@@ -54,12 +55,9 @@ def test_the_nearest_class_may_score_lowest(shape, classes, norm):
 def test_a_resnet_image_on_which_long_steps_oscillate(hub):
     name, model = "ILSVRC2012_val_00001885.png", load_model("hf://timm/resnet50.a1_in1k")
     options = AuditOptions(black_box=False, epsilons=[4 / 255])
-    job, _ = job_from(
-        model, SHARED / "data/imagenet" / name, None, 1, (), options.for_checks(), False
-    )
-    plan = AuditPlan.of(job, options)
+    plan = plan_audit(Inputs(model, SHARED / "data/imagenet" / name, checks=False), options)
     (result,) = run_job(
-        plan.white_box_job("scout", GradientStrategy(is_brief=True), plan.ladder)
+        plan.white_box_job(SCOUT, GradientStrategy(is_brief=True), plan.ladder)
     ).results
     assert 0 < 255 * result.linf < 0.35  # plain PGD needs less than 0.5
 

@@ -8,10 +8,8 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import Settings, attack, load_model
-from prgf_tf.checks.examination import Examination
-from prgf_tf.checks.suite import run_checks
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.runs.job import input_shape
+from prgf_tf.runs.job import plan_job
 from tests.helpers import CIFAR_MODELS, SHARED, checked, failed, needs_shared, reference_images
 
 pytestmark = [needs_shared, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -36,10 +34,8 @@ def healthy(name):
 
 
 def plan_and_alarms(model, images, labels):
-    dataset = dataset_from_arrays(images, labels)
-    examination = Examination(model, dataset, input_shape(model, dataset))
-    plan, findings = run_checks(examination, [], Settings(method="rgf"), probe=True)
-    return plan, [str(finding) for finding in findings if finding.undermines]
+    job = plan_job(model, [], dataset_from_arrays(images, labels), Settings(method="rgf"))
+    return job.plan, [str(finding) for finding in job.findings if finding.undermines]
 
 
 @pytest.mark.parametrize("name", HEALTHY)

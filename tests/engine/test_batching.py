@@ -1,6 +1,7 @@
 import contextlib
 import itertools
 import threading
+from dataclasses import replace
 
 import keras
 import numpy as np
@@ -15,7 +16,8 @@ from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.batch_queue import BatchQueue
-from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 from tests.helpers import linear_logits, linear_model, random_images, records
@@ -59,7 +61,7 @@ def test_batching_changes_no_result_and_repeats_exactly(method, target, surrogat
     settings = Settings(method=method, max_queries=120)
     job = plan_job(target, guides, dataset_from_arrays(random_images(11)), settings)
     first, again, small = (
-        run_job(job, executor=LocalExecutor(size), counted_from=target.evaluations)
+        run_job(replace(job, counted_from=target.evaluations), executor=LocalExecutor(size))
         for size in (None, None, DeviceOptions(batch_size=3))
     )
     assert records(first) == records(again) == records(small)

@@ -8,13 +8,14 @@ import pytest
 
 from prgf_tf import load_model
 from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.planning import plan_audit
 from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.engine.runner import run_job
 from prgf_tf.loading.export import export
 from prgf_tf.loading.options import LoadOptions
+from prgf_tf.runs.attacking import run_job
+from prgf_tf.runs.inputs import Inputs
 from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 from tests.fitting.models import network, pictures
@@ -85,9 +86,8 @@ def test_the_flags(executor, prgf, files, tmp_path, flag):
 
 def test_an_audit_on_workers_equals_one_in_a_single_process(executor, files):
     options = AuditOptions(epsilons=[1 / 255, 8 / 255], max_queries=30)
-    images = dataset_from_arrays(random_images(8))
-    job = plan_job(load_model(files.target), [], images, options.for_checks())
-    spread, single = (run_audit(AuditPlan.of(job, options), executor=e) for e in (executor, None))
+    plan = plan_audit(Inputs(files.target, random_images(8)), options)
+    spread, single = (run_audit(plan, executor=each) for each in (executor, None))
     assert any(result.white_box for result in spread.results)
     assert spread.results == single.results
 

@@ -41,6 +41,7 @@ def test_only_a_run_whose_search_has_changed_is_refused(
     first = run()
     manifest = json.loads((folder / RUN_MARKER).read_text())
     manifest["identity"]["method_revision"] = revision
+    del manifest["identity"]["goal"]  # as release 0.1.0 wrote it
     (folder / RUN_MARKER).write_text(json.dumps(manifest))
     if has_changed:
         with pytest.raises(InputError, match=f"an earlier {options['method']}"):

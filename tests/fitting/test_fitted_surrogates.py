@@ -14,7 +14,8 @@ from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.fitting.surrogate import with_heads
 from prgf_tf.loading import load
 from prgf_tf.runs.diagnostics import cosine
-from prgf_tf.runs.inputs import job_from
+from prgf_tf.runs.inputs import Inputs
+from prgf_tf.runs.job import job_from
 from tests.fitting.models import OWN_CLASSES, SIDE, network, pictures
 from tests.helpers import SHARED, Counted, needs_shared, records, softmax
 
@@ -64,7 +65,7 @@ def best_three(logits):
 def test_the_fitted_gradient_is_near_the_targets(backbone, classes, shape, reply):
     model, images = network(classes, 1, shape), pictures(24, shape)
     target = load_model(lambda x: reply(model(x).numpy()), num_classes=max(classes, 2))
-    job, _ = job_from(target, images, None, None, backbone, Settings(), False)
+    job = job_from(Inputs(target, images, surrogates=backbone, checks=False), Settings())
     point = tf.constant(images[:1] / np.float32(255))
     with tf.GradientTape() as tape:
         tape.watch(point)
@@ -73,7 +74,7 @@ def test_the_fitted_gradient_is_near_the_targets(backbone, classes, shape, reply
         lead = logits[rival] - logits[label]
     weights = np.eye(len(logits))[rival] - np.eye(len(logits))[label]
     request = SurrogateGradient.linear(point.numpy().reshape(1, -1), weights)
-    fitted = with_heads(job.heads())
+    fitted = with_heads(job.work().guides)
     leaning = np.zeros((1, len(fitted[0].head.weights)), "f")
     found, _ = gradient_graph(fitted, shape, False)(*[*vars(request).values()][:-1], leaning)
     assert cosine(found, tape.gradient(lead, point)) > (0.6 if shape[0] == shape[1] else 0.4)

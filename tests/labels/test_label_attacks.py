@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import InputError, attack, audit
-from prgf_tf.methods import LABEL_METHODS
+from prgf_tf.attacks.catalogue import LABEL_METHODS
 from tests.audits.linear import curve
 from tests.fitting.models import network, pictures
 from tests.helpers import (

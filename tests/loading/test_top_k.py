@@ -5,7 +5,8 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, attack, audit, evaluate, load_model
-from prgf_tf.core.objective import Goal
+from prgf_tf.core.goals import Untargeted
+from prgf_tf.core.objective import Objective
 from prgf_tf.data.class_names import CIFAR10
 from tests import helpers
 from tests.helpers import linear_logits, linear_model, linear_weights, random_images, softmax
@@ -96,7 +97,7 @@ def test_prgf_plus_among_many_classes(k):
 def test_unlisted_classes_do_not_count_in_the_cross_entropy():
     logits = load_model(lambda x: best(x, 3, classes=300), num_classes=300).logits(BATCH)[0]
     scores = best(BATCH, 3, classes=300)[1][0]
-    loss = Goal(int(logits.argmax()), None, "ce", top_k=3).loss(logits)
+    loss = Objective(Untargeted(), int(logits.argmax()), "ce", top_k=3).loss(logits)
     assert loss == pytest.approx(-np.log(softmax(scores)[0]))
 
 

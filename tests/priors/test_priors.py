@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 
 from prgf_tf import attack, load_model
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.engine.runner import LocalExecutor, run_job
+from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.priors import transfer
 from prgf_tf.priors.multi_surrogate import gram_schmidt
 from prgf_tf.priors.subspace import Subspace
+from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.diagnostics import cosine, true_gradient
 from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings

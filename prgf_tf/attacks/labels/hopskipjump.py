@@ -6,9 +6,10 @@ import math
 import numpy as np
 
 from prgf_tf.attacks.labels.deciding import fool, fools
-from prgf_tf.core.requests import Asking, Problem
+from prgf_tf.core.plan import EIGHT_BIT_PROBE
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking
 from prgf_tf.priors.probing import uniform_directions
-from prgf_tf.settings import EIGHT_BIT_PROBE
 
 _FIRST_PROBES, _PROBES_AT_ONCE = 100, 50
 _FIRST_PROBE_LENGTH = 0.1
@@ -32,16 +33,16 @@ def hopskipjump(problem: Problem) -> Asking[None]:
         beyond = point
         for halvings in range(_MOST_HALVINGS):
             further = (point + distance / math.sqrt(step) / 2**halvings * direction).clip(0, 1)
-            if (yield from fools(problem, further)):
+            if (yield from fools(further)):
                 beyond = further
                 break
 
 
 def _start(problem: Problem) -> Asking[np.ndarray]:
-    noise = (problem.noise.host.random(problem.plan.dim, np.float32) for _ in itertools.count())
-    first = itertools.islice(noise, _NOISE_IMAGES * (problem.goal.target_class is None))
+    noise = (problem.rng.random(problem.plan.dim, np.float32) for _ in itertools.count())
+    first = itertools.islice(noise, _NOISE_IMAGES * (problem.objective.target_class is None))
     for point in itertools.chain(first, problem.examples, noise):
-        if (yield from fools(problem, point)):
+        if (yield from fools(point)):
             return point
     raise AssertionError("the noise has no end")
 
@@ -58,7 +59,7 @@ def _boundary(problem: Problem, beyond: np.ndarray, theta: float) -> Asking[np.n
     low, high = 0.0, 1.0
     while high - low > theta:
         middle = (low + high) / 2
-        low, high = (low, middle) if (yield from fools(problem, at(middle))) else (middle, high)
+        low, high = (low, middle) if (yield from fools(at(middle))) else (middle, high)
     return at(high)
 
 
@@ -68,7 +69,7 @@ def _normal(problem: Problem, point: np.ndarray, length: float, count: int) -> A
     for done in range(0, count, _PROBES_AT_ONCE):
         noise = problem.noise.normal(min(_PROBES_AT_ONCE, count - done), len(point))
         points = (point + np.float32(length) * np.asarray(uniform_directions(noise))).clip(0, 1)
-        signs = np.where((yield from fool(problem, points)), 1, -1).astype(np.float32)
+        signs = np.where((yield from fool(points)), 1, -1).astype(np.float32)
         points -= point
         signed, total = signed + signs @ points, total + points.sum(axis=0)
         balance += float(signs.sum())

@@ -8,7 +8,8 @@ import numpy as np
 
 from prgf_tf.attacks.labels.patterns import Patterns
 from prgf_tf.attacks.labels.ray import Ray
-from prgf_tf.core.requests import Asking, Problem, SurrogateGradient
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, SurrogateGradient
 from prgf_tf.core.shapes import is_large
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import Sphere, unit
@@ -33,22 +34,29 @@ class Opening:
             return best
         rays = self._random_rays()
         best = best or (yield from (yield from self._first_to_fool(self._starts(rays))).shortened())
-        if problem.goal.target_class is not None:
+        if problem.objective.target_class is not None:
             return best
         return (yield from self._nearest(best, list(itertools.islice(rays, _PATTERNS))))
 
     def _transfer(self, guides: Guides) -> Asking[Ray | None]:
         """Attacks the surrogates toward one class after another, then goes further out."""
-        problem, goal, sphere = self._problem, self._problem.goal, Sphere(self._problem.ball)
+        problem, objective, sphere = (
+            self._problem,
+            self._problem.objective,
+            Sphere(self._problem.ball),
+        )
         steps, rays = _LARGE_STEPS if is_large(problem.plan.shape) else _STEPS, []
         position = np.zeros_like(problem.ball.center)
         for rival in self._rivals(guides):
             request = partial(
-                SurrogateGradient.of_goal, goal=goal, offsets=0 * problem.start.logits, sharpness=1
+                SurrogateGradient.of_objective,
+                objective=objective,
+                offsets=0 * problem.start.logits,
+                sharpness=1,
             )
             if rival is not None:
                 weights = np.zeros(problem.classes)
-                weights[[rival, goal.label]] = 1, -1
+                weights[[rival, objective.label]] = 1, -1
                 request, position = partial(SurrogateGradient.linear, weights=weights), 0 * position
             length = _LATER_STEP if position.any() else _FIRST_STEP
             position = yield from guides.ascend(sphere, position, request, steps, length)
@@ -63,10 +71,11 @@ class Opening:
 
     def _rivals(self, guides: Guides) -> list[int | None]:
         """None stands for the goal as a whole."""
-        goal = self._problem.goal
-        if goal.target_class is not None:
+        objective = self._problem.objective
+        if objective.target_class is not None:
             return [None] * _TARGETED_TRANSFERS
-        ranked = [c for c in np.argsort(-guides.clean_logits.mean(axis=0)) if c not in goal.guards]
+        guards = objective.guards(self._problem.classes)
+        ranked = [c for c in np.argsort(-guides.clean_logits.mean(axis=0)) if c not in guards]
         return [None, *ranked[: _TRANSFERS - 1]]
 
     def _random_rays(self) -> Iterator[Ray]:
@@ -78,7 +87,7 @@ class Opening:
         """Random rays that reach ever further, and the user's images of other classes."""
         problem = self._problem
         examples = [Ray.through(problem, example) for example in problem.examples]
-        if problem.goal.target_class is not None:
+        if problem.objective.target_class is not None:
             yield from examples
         radius = problem.ball.radius
         for count, ray in enumerate(rays):

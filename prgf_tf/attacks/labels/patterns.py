@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from prgf_tf.core.requests import Problem
+from prgf_tf.core.problem import Problem
 from prgf_tf.priors.grid import grid_for
 from prgf_tf.priors.sphere import unit
 from prgf_tf.priors.waves import LONG, Waves, salience_of
@@ -18,7 +18,7 @@ class Patterns:
 
     def __init__(self, problem: Problem) -> None:
         self._grid = grid = grid_for(problem.plan.shape)
-        clean, self._rng = problem.ball.center.reshape(problem.plan.shape), problem.noise.host
+        clean, self._rng = problem.ball.image, problem.rng
         self._salience = salience_of(grid.shrink(clean, grid.whole))
         self._waves = Waves(grid, self._salience, self._rng)
         down, across = (np.arange(cells) / cells for cells in grid.shape[1:])

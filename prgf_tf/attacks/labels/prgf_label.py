@@ -14,7 +14,8 @@ import numpy as np
 from prgf_tf.attacks.labels.opening import Opening
 from prgf_tf.attacks.labels.patterns import Patterns
 from prgf_tf.attacks.labels.ray import CORNER_GAIN, Ray
-from prgf_tf.core.requests import Asking, Problem, SurrogateGradient
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, SurrogateGradient
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import unit
 
@@ -70,7 +71,7 @@ class _Walk:
     def _step(self) -> Asking[None]:
         ray, self._age = self._ray, self._age + 1
         turn = max(_TURN / math.sqrt(self._age), _LEAST_TURN * (self._age < 10**4))
-        kind = (self._log_odds + self._problem.noise.host.gumbel(size=len(self._log_odds))).argmax()
+        kind = (self._log_odds + self._problem.rng.gumbel(size=len(self._log_odds))).argmax()
         if kind == _GUIDED:
             probe = yield from self._prior()
         else:
@@ -98,9 +99,9 @@ class _Walk:
         """The surrogates' gradient of the rival's lead, on one view and bent at random."""
         assert self._guides
         problem = self._problem
-        weights = _CAPRICE * problem.noise.host.standard_normal(problem.classes)
+        weights = _CAPRICE * problem.rng.standard_normal(problem.classes)
         weights /= math.sqrt(problem.classes)
-        weights[[self._last_found.rival, problem.goal.label]] += 1, -1
+        weights[[self._last_found.rival, problem.objective.label]] += 1, -1
         gradients = yield from self._guides.gradients(
             self._ray.point.clip(0, 1), 1, lambda points: SurrogateGradient.linear(points, weights)
         )

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prgf_tf.attacks.labels.deciding import decide
-from prgf_tf.core.requests import Asking, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, QueryLabel
 from prgf_tf.priors.sphere import unit
 
 CORNER_GAIN = 3.0  # for ℓ∞: a coordinate of a third of the typical size moves its pixel fully
@@ -41,7 +41,7 @@ class Ray:
 
     def tried(self) -> Asking["Ray | None"]:
         """Itself with its rival, if it fools the target."""
-        (answer,), (is_met,) = yield from decide(self.problem, self.point[None])
+        (answer,), (is_met,) = yield QueryLabel(self.point[None])
         return replace(self, rival=int(answer)) if is_met else None
 
     def shortened(self) -> Asking["Ray"]:

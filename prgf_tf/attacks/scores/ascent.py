@@ -6,7 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.core.graphs import MATRIX, SCALAR, Array, graph
-from prgf_tf.core.requests import Asking, Estimate, Problem, Step
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Estimate, Step
 from prgf_tf.priors.probing import Prober
 
 

@@ -7,7 +7,8 @@ import tensorflow as tf
 
 from prgf_tf.attacks.scores.ascent import Adam
 from prgf_tf.core.graphs import MATRIX, graph, unit_rows
-from prgf_tf.core.requests import Asking, Problem, Step
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Step
 from prgf_tf.priors.probing import Prober
 
 _LARGEST_GRID = 32

@@ -8,7 +8,8 @@ import tensorflow as tf
 
 from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.core.graphs import FLAG, MATRIX, SCALAR, graph, unit_rows
-from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Estimate
 from prgf_tf.priors.probing import Prober, uniform_directions
 
 # (exploration, step of the guess), by preset and norm.
@@ -39,7 +40,7 @@ def _learn(guess: tf.Tensor, turn: tf.Tensor, rate: tf.Tensor, is_l2: tf.Tensor)
 
 def bandits(problem: Problem) -> Asking[None]:
     plan, prober = problem.plan, Prober(problem)
-    exploration, guess_step = _TUNING[plan.preset, plan.settings.norm]
+    exploration, guess_step = _TUNING[plan.preset, plan.threat.name]
     subspace = prober.subspace
     guess = tf.zeros([1, subspace.dim])
 

@@ -5,12 +5,13 @@ Its paper is about ℓ2. For ℓ∞, the same search steps along the sign of eac
 
 import numpy as np
 
-from prgf_tf.core.requests import Asking, Evaluation, Problem, Step, SurrogateGradient
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Evaluation, Step, SurrogateGradient
 from prgf_tf.priors.transfer import loss_gradient
 
 
 def gfcs(problem: Problem) -> Asking[None]:
-    rng = problem.noise.host
+    rng = problem.rng
     point, current = problem.ball.center, problem.start
     while True:
         gradients = yield from _gradients(_of_loss(problem, point, current.logits))
@@ -28,11 +29,11 @@ def gfcs(problem: Problem) -> Asking[None]:
 
 def _of_loss(problem: Problem, point: np.ndarray, logits: np.ndarray) -> SurrogateGradient:
     """The surrogate's own cross-entropy toward a class, or its margin to the target's rival."""
-    goal = problem.goal
-    if goal.target_class is not None and goal.loss_name == "ce":
+    objective = problem.objective
+    if objective.target_class is not None and objective.loss_name == "ce":
         return loss_gradient(problem, point[None])
     weights = np.zeros(len(logits))
-    weights[[goal.rival(logits), goal.anchor]] = goal.sign, -goal.sign
+    weights[[objective.rival(logits), objective.anchor]] = objective.sign, -objective.sign
     return SurrogateGradient.linear(point[None], weights)
 
 
@@ -44,7 +45,7 @@ def _try_both_ways(
     problem: Problem, point: np.ndarray, current: Evaluation, direction: np.ndarray
 ) -> Asking[tuple[np.ndarray, Evaluation] | None]:
     if not direction.any():
-        direction = problem.noise.host.standard_normal(direction.shape, np.float32)
+        direction = problem.rng.standard_normal(direction.shape, np.float32)
     direction = direction / np.abs(direction).max()
     direction = direction / np.linalg.norm(direction) if problem.ball.is_l2 else np.sign(direction)
     for length in (problem.plan.step_size, -problem.plan.step_size):

@@ -6,7 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.core.graphs import MATRIX, SCALAR, graph, offset, unit_sum
-from prgf_tf.core.requests import Asking, Candidates, Estimate, Problem, Step
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Estimate, Query, Step
 
 _TANH_UNITS = 2  # near mid-grey, a pixel moves half as far as its value in tanh space
 
@@ -25,7 +26,7 @@ def nattack(problem: Problem) -> Asking[None]:
     mean = np.arctanh((2 * ball.center[None] - 1) * (1 - 2 / 255))
     while True:
         noise = problem.noise.normal(plan.settings.samples_per_draw, plan.dim)
-        losses = yield Candidates(ball.project(_to_images(mean, noise, spread)))
+        losses = problem.loss((yield Query(ball.project(_to_images(mean, noise, spread)))))
         # z-scores have unit variance, so the paper's update has a fixed length, up to sampling.
         direction = unit_sum(losses - losses.mean(), noise)
         mean = offset(mean, direction, step)

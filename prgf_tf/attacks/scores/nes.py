@@ -2,7 +2,8 @@
 
 from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.core.graphs import unit_sum
-from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Estimate
 from prgf_tf.priors.probing import Prober
 
 

@@ -2,7 +2,8 @@
 
 from prgf_tf.attacks.scores.guided import guided_ascent
 from prgf_tf.core.graphs import Array
-from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Estimate
 from prgf_tf.priors import theory
 from prgf_tf.priors.probing import Prober
 from prgf_tf.priors.transfer import FitEstimator

@@ -4,7 +4,8 @@ import numpy as np
 
 from prgf_tf.attacks.scores.guided import guided_ascent
 from prgf_tf.core.graphs import Array, join, unit_sum
-from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Estimate
 from prgf_tf.priors import theory
 from prgf_tf.priors.probing import Prober
 from prgf_tf.priors.transfer import FitEstimator

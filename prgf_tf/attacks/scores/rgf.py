@@ -1,7 +1,8 @@
 """Random gradient-free estimation with uniform directions."""
 
 from prgf_tf.attacks.scores.ascent import projected_ascent
-from prgf_tf.core.requests import Asking, Estimate, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Estimate
 from prgf_tf.priors.probing import Prober
 
 

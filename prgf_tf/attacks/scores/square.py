@@ -7,7 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from prgf_tf.core.requests import Asking, Problem, Step
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Step
 
 _FIRST_SHARE = {"l2": 0.5, "linf": 0.3}  # of the pixels, in the first squares
 _HALVINGS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)  # for a budget of 10,000
@@ -20,7 +21,7 @@ def square(problem: Problem) -> Asking[None]:
     best_loss = (yield Step(best[None])).loss
     for iteration in itertools.count():
         halvings = bisect.bisect_left(_HALVINGS, iteration * 10_000 // plan.settings.max_queries)
-        share = _FIRST_SHARE[plan.settings.norm] / 2**halvings
+        share = _FIRST_SHARE[plan.threat.name] / 2**halvings
         side = round(math.sqrt(share * plan.shape[0] * plan.shape[1]))
         delta = search.propose((best - ball.center).reshape(plan.shape), side)
         point = ball.project_on_host(ball.center + delta.ravel())
@@ -31,10 +32,10 @@ def square(problem: Problem) -> Asking[None]:
 
 class _Search:
     def __init__(self, problem: Problem) -> None:
-        self.rng = problem.noise.host
+        self.rng = problem.rng
         self.epsilon = problem.ball.epsilon
         self.height, self.width, self.channels = problem.plan.shape
-        self.clean = problem.ball.center.reshape(problem.plan.shape)
+        self.clean = problem.ball.image
 
     def signs(self, *shape: int) -> np.ndarray:
         return (self.rng.integers(2, size=shape) * 2 - 1).astype(np.float32)

@@ -70,20 +70,20 @@ def find_briefly(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Aski
             pass_ = _MIDDLING
         else:
             break
-    rungs = oracle.settings.rungs
+    rungs = oracle.rungs
     if any(not oracle.is_fooled_at(e) and oracle.closest < _NEAR_MISS * e for e in rungs):
         yield from _track(oracle, rivals, best, _LONG)
 
 
 def find_roughly(oracle: GradientOracle, rivals: Rivals) -> Asking[None]:
     """By the gradient alone, toward a single rival."""
-    radii = np.minimum((yield from linear_distances(oracle, rivals)), oracle.settings.rungs[-1])
+    radii = np.minimum((yield from linear_distances(oracle, rivals)), oracle.rungs[-1])
     yield from _track(oracle, rivals, (np.array([0]), oracle.center[None], radii), _SHORT)
 
 
 def linear_distances(oracle: GradientOracle, rivals: Rivals) -> Asking[np.ndarray]:
     """The distances that a linear model would have."""
-    radii = np.full(len(rivals.classes), min(oracle.closest, oracle.settings.rungs[-1]))
+    radii = np.full(len(rivals.classes), min(oracle.closest, oracle.rungs[-1]))
     if rivals.at_clean is None:
         points = np.tile(oracle.center, (len(radii), 1))
         rivals.at_clean = yield from oracle.sample(points, rivals.classes, radii, _SHORT.softness)
@@ -100,7 +100,7 @@ def _starts(
 
 
 def _clean_starts(oracle: GradientOracle, rivals: Rivals, field: _Field) -> Asking[_Starts]:
-    limit = min(oracle.closest, oracle.settings.rungs[-1])
+    limit = min(oracle.closest, oracle.rungs[-1])
     radii = np.minimum((yield from linear_distances(oracle, rivals)), limit)
     is_any = rivals.classes == ANY_CLASS
     chosen = np.lexsort((-rivals.closeness, radii, ~is_any))[: field.most]
@@ -137,7 +137,7 @@ def _track(
         else:
             growing, most = growing + 1, _MOST_GROWTH
         factors = _factors(oracle, sample, rivals, chosen, most)
-        was_too_long = (leads < hoped) & (trust > _LEAST_TRUST) & (not oracle.way.has_steps)
+        was_too_long = (leads < hoped) & (trust > _LEAST_TRUST) & (not oracle.strategy.has_steps)
         trust = np.where(was_too_long, _LESS_TRUST * trust, trust)
         factors = np.where(was_too_long & (not met), np.minimum(factors, _SLOW_GROWTH), factors)
         factors = np.minimum(np.where(oracle.ball.distances(points) > 0, factors, 1), limit / radii)
@@ -175,7 +175,7 @@ def _factors(
     The target's decision has the last word, since scores can mislead.
     """
     leads, wins = sample.leads.max(axis=1) - sample.slack, sample.is_clear_win
-    is_trusted = ((leads > 0) == wins) & (not oracle.way.ignores_top)
+    is_trusted = ((leads > 0) == wins) & (not oracle.strategy.ignores_top)
     own = sample.leads_of(rivals.classes[chosen]) - sample.slack
     even = _to_boundary(own, rivals.gaps[chosen])
     even = np.where(leads > own, np.minimum(even, _to_boundary(leads, rivals.gaps.min())), even)

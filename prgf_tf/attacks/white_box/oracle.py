@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import WhiteBoxSettings
 from prgf_tf.core.graphs import Array
-from prgf_tf.core.requests import Asking, LogitProbe, Problem, TargetGradient, Verify
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Probe, TargetGradient, Verify
 from prgf_tf.core.threat import is_within
 
 ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
@@ -48,13 +48,13 @@ class GradientSample:
 
 class GradientOracle:
     def __init__(self, problem: Problem) -> None:
-        assert isinstance(problem.plan.settings, WhiteBoxSettings)
-        self.problem, self.settings = problem, problem.plan.settings
-        self.way, self.center = self.settings.way, problem.ball.center
-        self.rng, self.ball = problem.noise.host, problem.ball
+        assert problem.plan.strategy
+        self.problem, self.rungs, self.strategy = problem, problem.plan.rungs, problem.plan.strategy
+        self.rng, self.ball, self.center = problem.rng, problem.ball, problem.ball.center
         self.closest = math.inf  # the distance of the nearest example so far
         self.has_seen_slope = False
-        self._guards = np.isin(np.arange(problem.classes), problem.goal.guards)
+        self.guards = problem.objective.guards(problem.classes)
+        self._guards = np.isin(np.arange(problem.classes), self.guards)
 
     def sample(
         self, points: np.ndarray, rivals: np.ndarray, radii: np.ndarray, softness: Array = 0.0
@@ -64,38 +64,46 @@ class GradientOracle:
             points = np.stack([self._rounded(*each) for each in zip(points, radii, strict=True)])
         rising = np.arange(len(self._guards)) == rivals[:, None]
         rising[rivals == ANY_CLASS] = ~self._guards
-        falling = ~(rising | self._guards) if self.way.ignores_top else self._guards & ~rising
-        request = rising, falling, np.full(len(points), softness, np.float32)[:, None]
-        gradients, followed, logits = yield TargetGradient(points, *request)
+        falling = ~(rising | self._guards) if self.strategy.ignores_top else self._guards & ~rising
+        request = TargetGradient.between(points, rising, falling, softness)
+        gradients, followed, logits = yield request
         is_random, all_logits = self.problem.plan.traits.answers_at_random, [logits]
-        for count in range(2, self.way.draws + 1):  # one by one, since a batch may share its draws
-            nearby = points + self.way.spread * self.offsets(radii) if self.way.spread else points
-            answer = yield TargetGradient(nearby.clip(0, 1), *request)
+        for count in range(
+            2, self.strategy.draws + 1
+        ):  # one by one, since a batch may share its draws
+            nearby = (
+                points + self.strategy.spread * self.offsets(radii)
+                if self.strategy.spread
+                else points
+            )
+            answer = yield replace(request, points=nearby.clip(0, 1))
             gradients = gradients + (answer[0] - gradients) / count
             followed = followed + (answer[1] - followed) / count
             all_logits += [answer[2]] * is_random
-        if self.way.twin:
+        if self.strategy.twin:
             for index in range(len(all_logits)):
-                all_logits[index] = yield LogitProbe(points)
+                all_logits[index] = yield Probe(points)
         self.has_seen_slope = self.has_seen_slope or bool(gradients.any())
-        leads, logits = self._leads(followed), all_logits[0]
-        is_own = not self.way.twin and self.way.layer is None
-        margins = (leads if is_own and self.way.draws == 1 else self._leads(logits)).max(axis=1)
+        leads, logits = self.leads_in(followed), all_logits[0]
+        is_own = not self.strategy.twin and self.strategy.layer is None
+        margins = (leads if is_own and self.strategy.draws == 1 else self.leads_in(logits)).max(
+            axis=1
+        )
         if is_random:
-            draws = np.array([self._leads(each).max(axis=1) for each in all_logits])
+            draws = np.array([self.leads_in(each).max(axis=1) for each in all_logits])
             luck = _MOST_DRAWS * draws.std(axis=0)
             logits, margins = np.mean(all_logits, axis=0), draws.mean(axis=0) - luck
             leads = leads - luck[:, None] * is_own
         sample = GradientSample(points, gradients, leads, logits, margins)
-        if not self.way.has_decisions:
+        if not self.strategy.has_decisions:
             return sample
         wins_a_tie = (margins == 0) & ~self._guards[logits.argmax(axis=1)]  # of votes
         return replace(sample, margins=np.where(wins_a_tie, 2 * sample.slack, margins))
 
     def leads_at(self, points: np.ndarray) -> Asking[np.ndarray]:
         """In the scores that are followed. The target's own cost no gradient."""
-        if not self.way.twin and self.way.layer is None:
-            return self._leads((yield LogitProbe(points)))
+        if not self.strategy.twin and self.strategy.layer is None:
+            return self.leads_in((yield Probe(points)))
         rivals = np.full(len(points), ANY_CLASS)
         return (yield from self.sample(points, rivals, self.ball.distances(points))).leads
 
@@ -117,11 +125,11 @@ class GradientOracle:
         """A random one within each radius."""
         return self.ball.random_changes(self.rng, radii)
 
-    def _leads(self, logits: np.ndarray) -> np.ndarray:
-        label, other = self.problem.goal.guards[0], self.problem.goal.guards[-1]
-        leads = logits - np.maximum(logits[:, label], logits[:, other])[:, None]
+    def leads_in(self, logits: np.ndarray) -> np.ndarray:
+        """Of each class that would meet the goal, over the best of the others."""
+        leads = logits - logits[:, self.guards].max(axis=1, keepdims=True)
         leads[~np.isfinite(leads)] = _NO_ANSWER
-        leads[:, label] = leads[:, other] = -np.inf
+        leads[:, self.guards] = -np.inf
         return leads
 
     def _rounded(self, point: np.ndarray, radius: float) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle
-from prgf_tf.core.requests import Asking, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking
 
 STEPS = 30
 _REACH = 3.0  # of all steps together, in units of ε

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle, GradientSample
+from prgf_tf.core.plan import EIGHT_BIT_PROBE
 from prgf_tf.core.requests import Asking
-from prgf_tf.settings import EIGHT_BIT_PROBE
 
 
 class _Shortlist(NamedTuple):
@@ -45,7 +45,7 @@ def choose_rivals(oracle: GradientOracle, leads: np.ndarray) -> Asking[np.ndarra
     by_score = np.argsort(-leads, kind="stable")[: max(np.isfinite(leads).sum(), 1)]
     if len(by_score) <= MOST_RIVALS:
         return by_score
-    shortlist = _BRIEF if oracle.way.is_brief else _FULL
+    shortlist = _BRIEF if oracle.strategy.is_brief else _FULL
     first, others = np.split(by_score, [shortlist.by_score])
     signs = (
         2 * oracle.rng.integers(2, size=(shortlist.probes, oracle.center.size), dtype=np.int8) - 1

@@ -71,13 +71,13 @@ def attack_rung(
     if (yield from _scout(oracle, rivals, epsilon)):
         return True
     careful = [_CAREFUL] * is_brief
-    if oracle.way.has_decisions or _has_stalled(rivals, epsilon):
+    if oracle.strategy.has_decisions or _has_stalled(rivals, epsilon):
         yield from find_from_clean(oracle, rivals)
         if oracle.is_fooled_at(epsilon):
             return True
         careful = [_CAREFUL, _HOLDING_GATES]
     likely = np.arange(len(rivals.classes))
-    if oracle.way.is_brief:
+    if oracle.strategy.is_brief:
         likely = np.unique([0, *rivals.closest(1), (rivals.rates / rivals.gaps).argmax()])
     for each in careful:
         if (yield from _climb(oracle, rivals, likely, epsilon, each)):
@@ -108,14 +108,14 @@ def _rounds(oracle: GradientOracle) -> Iterator[_Round]:
     yield from _FIRST_ROUNDS
     rng = oracle.rng
     for index in range(
-        min(_LATER_ROUNDS, _LATER_VALUES // (oracle.center.size * oracle.way.draws))
+        min(_LATER_ROUNDS, _LATER_VALUES // (oracle.center.size * oracle.strategy.draws))
     ):
         runs = [
             _Run(softness, rng.uniform(2, 4), 1 if softness < 0.1 else 2, rng.choice([0, 0.3, 1]))
             for softness in np.exp(rng.uniform(np.log(0.03), 0, _LATER_RUNS))
         ]
         yield _Round(_LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
-    yield from _LAST_ROUNDS if oracle.way.draws == 1 else ()
+    yield from _LAST_ROUNDS if oracle.strategy.draws == 1 else ()
 
 
 def _climb(

@@ -10,7 +10,8 @@ from prgf_tf.attacks.white_box.nearest import find_briefly, find_nearest, linear
 from prgf_tf.attacks.white_box.oracle import GradientOracle
 from prgf_tf.attacks.white_box.rivals import Rivals, choose_rivals
 from prgf_tf.attacks.white_box.rung import attack_rung
-from prgf_tf.core.requests import Asking, Problem, SampleAccuracy
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, SampleAccuracy
 
 _RANDOM_STEPS = 20
 _ABOVE_LINEAR, _ABOVE_OTHERS = 2.5, 4.0
@@ -23,7 +24,7 @@ def scout(problem: Problem) -> Asking[dict[str, Any]]:
     oracle = GradientOracle(problem)
     leads = yield from clean_leads(oracle)
     anew = partial(Rivals.of, oracle, leads, (yield from choose_rivals(oracle, leads)))
-    promising = yield from (_by_distance if oracle.way.is_brief else _by_rungs)(oracle, anew)
+    promising = yield from (_by_distance if oracle.strategy.is_brief else _by_rungs)(oracle, anew)
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
         details["survival"] = yield from _survival(oracle, anew, promising)
@@ -32,8 +33,8 @@ def scout(problem: Problem) -> Asking[dict[str, Any]]:
 
 def _by_rungs(oracle: GradientOracle, anew: _Anew) -> Asking[dict[float, Rivals]]:
     """From the largest ε down, until the image withstands one."""
-    searches, promising = "search" not in oracle.settings.without, {}
-    for epsilon in reversed(oracle.settings.rungs):
+    searches, promising = "search" not in oracle.problem.plan.settings.without, {}
+    for epsilon in reversed(oracle.rungs):
         if oracle.is_fooled_at(epsilon):
             continue
         rivals = promising[epsilon] = anew()
@@ -47,7 +48,7 @@ def _by_rungs(oracle: GradientOracle, anew: _Anew) -> Asking[dict[float, Rivals]
 
 def _by_distance(oracle: GradientOracle, anew: _Anew) -> Asking[dict[float, Rivals]]:
     """Only the largest ε is attacked. A distance that looks wrong gets the full attack."""
-    rivals, rungs = anew(), oracle.settings.rungs
+    rivals, rungs = anew(), oracle.rungs
     yield from attack_rung(oracle, rivals, rungs[-1])
     before = oracle.closest
     if oracle.closest > 0:
@@ -70,18 +71,17 @@ def _is_suspect(oracle: GradientOracle, rivals: Rivals, before: float) -> Asking
     if not 0 < oracle.closest < np.inf:
         return False
     linear = (yield from linear_distances(oracle, rivals)).min()
-    usual = min(_ABOVE_LINEAR * linear, _ABOVE_OTHERS * (oracle.way.usual_limit or np.inf))
+    usual = min(_ABOVE_LINEAR * linear, _ABOVE_OTHERS * (oracle.strategy.usual_limit or np.inf))
     return bool(oracle.closest >= min(before, usual))
 
 
 def clean_leads(oracle: GradientOracle) -> Asking[np.ndarray]:
     """In the scores that are followed."""
-    problem, way = oracle.problem, oracle.way
-    leads = problem.goal.leads(problem.start.logits)
-    if way.twin or way.layer is not None or way.draws > 1:
-        first, radius = np.array([leads.argmax()]), np.array(oracle.settings.rungs[:1])
+    problem, strategy = oracle.problem, oracle.strategy
+    (leads,) = oracle.leads_in(problem.start.logits[None])
+    if strategy.twin or strategy.layer is not None or strategy.draws > 1:
+        first, radius = np.array([leads.argmax()]), np.array(oracle.rungs[:1])
         (leads,) = (yield from oracle.sample(oracle.center[None], first, radius)).leads
-    leads[list(problem.goal.guards)] = -np.inf
     return leads
 
 
@@ -93,7 +93,7 @@ def _survival(
     An example that fools most draws is no end here, since a better one fools more.
     """
     shares: list[float] = []
-    for epsilon in oracle.settings.rungs:
+    for epsilon in oracle.rungs:
         if shares and not shares[-1]:
             shares.append(0.0)
             continue

@@ -4,22 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.classifiers.network import Obstacles
-from prgf_tf.core.objective import Goal
+from prgf_tf.core.gradient_strategy import GradientStrategy
 
 _PRECISION = 2.0**-13  # of a line; over so little of it, a smooth margin hardly moves
 _JUMP = 0.1  # of the margin at the line's ends
 
 
-def blind_spots(trials: Trials, way: GradientStrategy) -> list[str]:
+def blind_spots(trials: Trials, strategy: GradientStrategy) -> list[str]:
     """The graph shows a decision wherever it acts. The boundaries show one that no graph holds."""
-    if way.twin:
+    if strategy.twin:
         return []
-    if unseen := ", ".join(sorted(_obstacles(trials, way).unseen)):
+    if unseen := ", ".join(sorted(_obstacles(trials, strategy).unseen)):
         return [f"a decision within the model acts through {unseen}, where no gradient can follow"]
-    if jumps := unexplained_jumps(trials, way):
+    if jumps := unexplained_jumps(trials, strategy):
         return [
             f"on {jumps} of {len(trials.lines.samples)} lines between images, the class changes "
             "while the scores behind the gradient are far from a tie, so something else decides"
@@ -27,30 +26,30 @@ def blind_spots(trials: Trials, way: GradientStrategy) -> list[str]:
     return []
 
 
-def unexplained_jumps(trials: Trials, way: GradientStrategy) -> int:
+def unexplained_jumps(trials: Trials, strategy: GradientStrategy) -> int:
     """Where smooth scores decide, their margin is zero at the boundary. A vote's changes sign."""
-    job, lines, known = trials.plan.job, trials.lines, _obstacles(trials, way)
-    is_blurred = job.plan.traits.answers_at_random or job.plan.traits.defence or way.ignores_top
+    setup, lines, known = trials.plan.setup, trials.lines, _obstacles(trials, strategy)
+    is_blurred = setup.traits.answers_at_random or setup.traits.defence or strategy.ignores_top
     if known.has_steps or is_blurred or not lines.samples:
         return 0
-    reject_class = trials.plan.options.reject_class
-    goals = [Goal(each.label or 0, None, "cw", None, reject_class) for each in lines.samples]
 
     def margins(distances: np.ndarray) -> np.ndarray:
-        pairs = zip(goals, trials.followed_logits(way, lines.at(distances)), strict=True)
-        return np.array([goal.margin(goal.without_rejection(row)) for goal, row in pairs])
+        pairs = zip(
+            lines.samples, trials.followed_logits(strategy, lines.at(distances)), strict=True
+        )
+        return np.array([trials.plan.goal.margin(row, sample.label) for sample, row in pairs])
 
     tie = _JUMP * np.abs([margins(0 * lines.lengths), margins(lines.lengths)]).max(axis=0)
     before, beyond = map(margins, lines.boundary(_PRECISION * lines.lengths))
-    if way.has_decisions:
+    if strategy.has_decisions:
         return int(((before > tie) | (beyond < -tie)).sum())
     return int((np.maximum(np.abs(before), np.abs(beyond)) > tie).sum())
 
 
-def _obstacles(trials: Trials, way: GradientStrategy) -> Obstacles:
+def _obstacles(trials: Trials, strategy: GradientStrategy) -> Obstacles:
     """The rewritten graph shows them, whichever gradient is taken."""
-    way = replace(way, rewritten=True)
-    if not trials.is_possible(way):
+    strategy = replace(strategy, rewritten=True)
+    if not trials.is_possible(strategy):
         return Obstacles()
-    trials.gradients(way)  # PyTorch's show only once it has run
-    return trials.graph(way).obstacles
+    trials.gradients(strategy)  # PyTorch's show only once it has run
+    return trials.graph(strategy).obstacles

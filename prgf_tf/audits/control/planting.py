@@ -1,6 +1,6 @@
 """Images with an example within ε that is known to exist, found by the target's decisions alone.
 
-Between an image and one of another class lies a boundary. A point just before it is the planted
+Between an image and one that meets the goal lies a boundary. A point just before it is the planted
 image, and a point just beyond it the known example.
 """
 
@@ -21,11 +21,11 @@ def planted_samples(trials: Trials, epsilon: float) -> list[Sample]:
         return []
     right, wrong = lines.boundary(_PRECISION * epsilon)
     starts, examples = lines.at(right - _BEFORE * epsilon), lines.at(wrong + _BEYOND * epsilon)
-    if plan.job.plan.quantize:
+    if plan.quantize:
         starts = np.rint(255 * starts) / np.float32(255)
-        pairs = zip(examples, starts.reshape(-1, *plan.job.plan.shape), strict=True)
-        examples = np.array([Ball(s, plan.options.threat, epsilon).round(e) for e, s in pairs])
+        pairs = zip(examples, starts.reshape(-1, *plan.setup.shape), strict=True)
+        examples = np.array([Ball(s, plan.threat, epsilon).round(e) for e, s in pairs])
     return [
-        replace(lines.samples[index], pixels=starts[index].reshape(plan.job.plan.shape))
+        replace(lines.samples[index], pixels=starts[index].reshape(plan.setup.shape))
         for index in np.flatnonzero(lines.fool(examples) & ~lines.fool(starts))
     ]

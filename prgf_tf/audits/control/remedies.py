@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.control.completeness import unexplained_jumps
 from prgf_tf.audits.control.trials import CLEAR_AGREEMENT, Trials
 from prgf_tf.classifiers.backward.target_gradient import why_no_gradient
+from prgf_tf.core.gradient_strategy import GradientStrategy
 
 _NEARER, _WORTH_AVERAGING, _CLEARLY_NEARER = 0.95, 0.9, 0.8  # of the distance without the remedy
 _SAME_DIRECTION = 0.99
@@ -21,11 +21,11 @@ _NEIGHBOURS, _SPREAD = (8, 32), 0.5
 
 @dataclass(frozen=True)
 class Choice:
-    way: GradientStrategy
+    strategy: GradientStrategy
     obstacles: tuple[str, ...] = ()  # each with what is done about it
 
-    def mended(self, way: GradientStrategy, obstacle: str) -> "Choice":
-        return replace(self, way=way, obstacles=(*self.obstacles, obstacle))
+    def mended(self, strategy: GradientStrategy, obstacle: str) -> "Choice":
+        return replace(self, strategy=strategy, obstacles=(*self.obstacles, obstacle))
 
 
 def choose_strategy(trials: Trials) -> Choice:
@@ -38,89 +38,96 @@ def choose_strategy(trials: Trials) -> Choice:
 def may_be_brief(trials: Trials, choice: Choice) -> bool:
     """A short search can be trusted only where nothing stands between it and a smooth model."""
     plan = trials.plan
-    is_smooth = not choice.obstacles and trials.agreement(choice.way)[0] >= CLEAR_AGREEMENT
-    return plan.has_large_images and is_smooth and not plan.job.plan.quantize
+    is_smooth = not choice.obstacles and trials.agreement(choice.strategy)[0] >= CLEAR_AGREEMENT
+    return plan.has_large_images and is_smooth and not plan.quantize
 
 
 def _source(trials: Trials) -> Choice:
     """The target's rewritten graph, its own gradient, or the twin's."""
-    plan, job, choice = trials.plan, trials.plan.job, Choice(GradientStrategy())
-    if job.plan.traits.answers_at_random:
+    plan, setup, choice = trials.plan, trials.plan.setup, Choice(GradientStrategy())
+    if setup.traits.answers_at_random:
         text = f"the model answers at random, so each gradient is the mean of {_RANDOM_DRAWS}"
         choice = choice.mended(GradientStrategy(draws=_RANDOM_DRAWS), text)
     candidates = []
-    if not why_no_gradient(job.target, job.plan.shape):
+    if not why_no_gradient(setup.target, setup.shape):
         candidates.append(_of_target(trials, choice))
     if plan.twin:
-        way = replace(choice.way, twin=True)
-        way = replace(way, rewritten=trials.is_possible(way))
-        candidates.append(choice.mended(way, f"the gradient is that of the twin, {plan.twin.name}"))
-    return min(candidates, key=lambda each: trials.distance(each.way))
+        strategy = replace(choice.strategy, twin=True)
+        strategy = replace(strategy, rewritten=trials.is_possible(strategy))
+        candidates.append(
+            choice.mended(strategy, f"the gradient is that of the twin, {plan.twin.name}")
+        )
+    return min(candidates, key=lambda each: trials.distance(each.strategy))
 
 
 def _of_target(trials: Trials, choice: Choice) -> Choice:
-    way, target = choice.way, trials.plan.job.target
-    own = replace(way, rewritten=False)
-    if not trials.is_possible(way):
-        return replace(choice, way=own)
+    strategy, target = choice.strategy, trials.plan.setup.target
+    own = replace(strategy, rewritten=False)
+    if not trials.is_possible(strategy):
+        return replace(choice, strategy=own)
     if target.card.defence == "jpeg":
-        way = replace(way, has_steps=True)
-        choice = choice.mended(way, "the JPEG defence has no gradient, so the way back skips it")
-    trials.gradients(way)  # PyTorch's gaps show only once it has run
-    obstacles = trials.graph(way).obstacles
+        strategy = replace(strategy, has_steps=True)
+        choice = choice.mended(
+            strategy, "the JPEG defence has no gradient, so the way back skips it"
+        )
+    trials.gradients(strategy)  # PyTorch's gaps show only once it has run
+    obstacles = trials.graph(strategy).obstacles
     if not (gaps := ", ".join(sorted(obstacles.gaps))):
         return choice
-    stepwise = replace(way, has_steps=way.has_steps or obstacles.has_steps)
+    stepwise = replace(strategy, has_steps=strategy.has_steps or obstacles.has_steps)
     bridged = choice.mended(
         stepwise, f"the gradient is cut by {gaps}, which a smooth function replaces"
     )
-    if (has_own := trials.is_possible(own)) and not _differ(trials, way, own):
+    if (has_own := trials.is_possible(own)) and not _differ(trials, strategy, own):
         return choice
     if obstacles.has_decisions:  # a few images need not show what a gate does for others
         text = f"a vote, a gate or a search decides (at {gaps}), so a soft one gives the gradient"
-        return choice.mended(replace(way, has_decisions=True), text)
+        return choice.mended(replace(strategy, has_decisions=True), text)
     if not has_own:
         return bridged
-    if _is_nearer(trials, own, way, _NEARER):
-        return replace(choice, way=own)
-    return bridged if _is_nearer(trials, way, own, _NEARER) or _is_flat(trials, own) else choice
+    if _is_nearer(trials, own, strategy, _NEARER):
+        return replace(choice, strategy=own)
+    return (
+        bridged if _is_nearer(trials, strategy, own, _NEARER) or _is_flat(trials, own) else choice
+    )
 
 
 def _earlier_scores(trials: Trials, choice: Choice) -> Choice:
-    if not choice.way.rewritten:
+    if not choice.strategy.rewritten:
         return choice
-    logits, tables = _tables(trials, choice.way)
+    logits, tables = _tables(trials, choice.strategy)
     if (layer := _first_that_decides(logits, tables)) is None:
         return choice
-    way = replace(choice.way, layer=layer)
-    if choice.way.has_decisions and unexplained_jumps(trials, way):
+    strategy = replace(choice.strategy, layer=layer)
+    if choice.strategy.has_decisions and unexplained_jumps(trials, strategy):
         return _votes(trials, choice, tables)  # the first are those of one voter or branch
     if _differ_by_a_bias(tables[:, layer], logits):
-        model = trials.plan.source_of(way)
+        model = trials.plan.source_of(strategy)
         if (model.inner or model).format.probabilities:  # they may saturate on other images
-            return replace(choice, way=way)
-        if trials.agreement(choice.way)[0] >= CLEAR_AGREEMENT:
+            return replace(choice, strategy=strategy)
+        if trials.agreement(choice.strategy)[0] >= CLEAR_AGREEMENT:
             return choice
     text = "the model's last operations hide or distort its scores, so they are read before those"
-    return choice.mended(way, text) if _helps(trials, way, choice.way) else choice
+    return choice.mended(strategy, text) if _helps(trials, strategy, choice.strategy) else choice
 
 
 def _votes(trials: Trials, choice: Choice, tables: np.ndarray) -> Choice:
     """The logarithm of no votes has no gradient, so the shares themselves are followed."""
-    model, finite = trials.plan.source_of(choice.way), np.isfinite(tables).all(axis=(0, 2))
-    way = replace(choice.way, layer=int(np.flatnonzero(finite).max(initial=0)))
+    model, finite = trials.plan.source_of(choice.strategy), np.isfinite(tables).all(axis=(0, 2))
+    strategy = replace(choice.strategy, layer=int(np.flatnonzero(finite).max(initial=0)))
     is_logarithm = (model.inner or model).format.probabilities or not finite[-1]
     return (
-        replace(choice, way=way) if is_logarithm and not unexplained_jumps(trials, way) else choice
+        replace(choice, strategy=strategy)
+        if is_logarithm and not unexplained_jumps(trials, strategy)
+        else choice
     )
 
 
-def _tables(trials: Trials, way: GradientStrategy) -> tuple[np.ndarray, np.ndarray]:
+def _tables(trials: Trials, strategy: GradientStrategy) -> tuple[np.ndarray, np.ndarray]:
     """The logits of the control's images, and all that has their shape within the model."""
-    job = trials.plan.job
-    pairs = np.array([sample.pixels for sample in trials.samples]).reshape(-1, 2, job.plan.dim)
-    classes, softness = np.zeros((2, job.target.num_classes), bool), np.zeros((2, 1), np.float32)
-    answers = [trials.graph(way)(pair, classes, classes, softness) for pair in pairs]
+    setup = trials.plan.setup
+    pairs = np.array([sample.pixels for sample in trials.samples]).reshape(-1, 2, setup.dim)
+    answers = [trials.inside(strategy, pair) for pair in pairs]
     _, _, logits, tables = zip(*answers, strict=True)
     in_all = min(each.shape[1] for each in tables)  # a PyTorch module may branch
     return np.concatenate(logits), np.concatenate([each[:, :in_all] for each in tables])
@@ -147,37 +154,41 @@ def _differ_by_a_bias(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _shortcut(trials: Trials, choice: Choice) -> Choice:
-    way = replace(choice.way, shortcut=True)
-    if way.rewritten and _differ(trials, way, choice.way) and _helps(trials, way, choice.way):
+    strategy = replace(choice.strategy, shortcut=True)
+    if (
+        strategy.rewritten
+        and _differ(trials, strategy, choice.strategy)
+        and _helps(trials, strategy, choice.strategy)
+    ):
         text = "what the model first does to an image spoils the gradient, so the way back skips it"
-        return choice.mended(way, text)
+        return choice.mended(strategy, text)
     return choice
 
 
 def _without_top(trials: Trials, choice: Choice) -> Choice:
-    way = replace(choice.way, ignores_top=True)
-    if _is_nearer(trials, way, choice.way, _CLEARLY_NEARER):
-        return choice.mended(way, "the top score misleads, so the loss leaves it out")
+    strategy = replace(choice.strategy, ignores_top=True)
+    if _is_nearer(trials, strategy, choice.strategy, _CLEARLY_NEARER):
+        return choice.mended(strategy, "the top score misleads, so the loss leaves it out")
     return choice
 
 
 def _averaged(trials: Trials, choice: Choice) -> Choice:
     """More points are tried where fewer have helped, or where the control would fail."""
-    if _is_flat(trials, choice.way) or trials.agreement(choice.way)[0] >= CLEAR_AGREEMENT:
+    if _is_flat(trials, choice.strategy) or trials.agreement(choice.strategy)[0] >= CLEAR_AGREEMENT:
         return choice
     best = choice
     for draws in _NEIGHBOURS:
-        way = replace(choice.way, draws=draws, spread=_SPREAD)
-        if _is_nearer(trials, way, best.way, _WORTH_AVERAGING):
+        strategy = replace(choice.strategy, draws=draws, spread=_SPREAD)
+        if _is_nearer(trials, strategy, best.strategy, _WORTH_AVERAGING):
             text = f"the gradient is noise up close, so it is averaged over {draws} points nearby"
-            best = choice.mended(way, text)
-        elif trials.prediction(best.way, bool(best.obstacles)).is_sound:
+            best = choice.mended(strategy, text)
+        elif trials.prediction(best.strategy, bool(best.obstacles)).is_sound:
             break
     return best
 
 
-def _is_flat(trials: Trials, way: GradientStrategy) -> bool:
-    return not trials.gradients(way).any()
+def _is_flat(trials: Trials, strategy: GradientStrategy) -> bool:
+    return not trials.gradients(strategy).any()
 
 
 def _differ(trials: Trials, first: GradientStrategy, second: GradientStrategy) -> bool:
@@ -186,16 +197,18 @@ def _differ(trials: Trials, first: GradientStrategy, second: GradientStrategy) -
 
 
 def _is_nearer(
-    trials: Trials, way: GradientStrategy, other: GradientStrategy, share: float
+    trials: Trials, strategy: GradientStrategy, other: GradientStrategy, share: float
 ) -> bool:
-    return trials.distance(way) < share * trials.distance(other)
+    return trials.distance(strategy) < share * trials.distance(other)
 
 
-def _helps(trials: Trials, way: GradientStrategy, other: GradientStrategy) -> bool:
+def _helps(trials: Trials, strategy: GradientStrategy, other: GradientStrategy) -> bool:
     if _is_flat(trials, other):  # any gradient is better, and a further remedy may build on it
-        return not _is_flat(trials, way)
-    if _differ(trials, way, other) and _is_nearer(trials, way, other, _NEARER):
+        return not _is_flat(trials, strategy)
+    if _differ(trials, strategy, other) and _is_nearer(trials, strategy, other, _NEARER):
         return True
-    if trials.agreement(other)[0] >= CLEAR_AGREEMENT or _is_nearer(trials, other, way, _NEARER):
+    if trials.agreement(other)[0] >= CLEAR_AGREEMENT or _is_nearer(
+        trials, other, strategy, _NEARER
+    ):
         return False
-    return trials.agreement(way)[0] >= CLEAR_AGREEMENT
+    return trials.agreement(strategy)[0] >= CLEAR_AGREEMENT

@@ -7,12 +7,12 @@ from typing import Any
 
 from scipy.stats import binom
 
-from prgf_tf.attacks.white_box.settings import GradientStrategy
 from prgf_tf.audits.control.completeness import blind_spots
 from prgf_tf.audits.control.planting import planted_samples
 from prgf_tf.audits.control.remedies import choose_strategy, may_be_brief
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.threat import is_within
 from prgf_tf.reports.result import Result
 
@@ -32,7 +32,7 @@ class Control:
     step: float | None = None
     second_opinions: int = 0  # standing images that other attacks were tried on
     caught: int = 0  # of those
-    way: GradientStrategy | None = None
+    strategy: GradientStrategy | None = None
     obstacles: Sequence[str] = ()
     failures: Sequence[str] = ()
 
@@ -45,13 +45,13 @@ class Control:
 
     def as_record(self) -> dict[str, Any]:
         lists = {"obstacles": list(self.obstacles), "failures": list(self.failures)}
-        return {"passed": self.passed, **asdict(self), **lists}
+        record = {"passed": self.passed, **asdict(self), **lists}
+        return {"way" if key == "strategy" else key: value for key, value in record.items()}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Control":
-        values = {key: value for key, value in record.items() if key != "passed"}
-        values["way"] = record["way"] and GradientStrategy(**record["way"])
-        return cls(**values)
+        values = {key: value for key, value in record.items() if key not in ("passed", "way")}
+        return cls(**values, strategy=record["way"] and GradientStrategy(**record["way"]))
 
 
 def white_box_control(trials: Trials) -> Control:
@@ -60,23 +60,27 @@ def white_box_control(trials: Trials) -> Control:
         return control.failing("the target gave no usable answer for the control's images")
     plan, choice = trials.plan, choose_strategy(trials)
     epsilon = plan.ladder[-1]
-    if plan.job.plan.traits.answers_at_random:  # the draws blur its boundary
-        epsilon = max(epsilon, trials.distance(choice.way))
+    if plan.setup.traits.answers_at_random:  # the draws blur its boundary
+        epsilon = max(epsilon, trials.distance(choice.strategy))
     planted = planted_samples(trials, epsilon)
-    distances = trials.distances(choice.way, planted)
+    distances = trials.distances(choice.strategy, planted)
     found = sum(is_within(distance, epsilon) for distance in distances.tolist())
-    is_sound, agreement, delivered, step = trials.prediction(choice.way, bool(choice.obstacles))
-    unseen = blind_spots(trials, choice.way)
+    is_sound, agreement, delivered, step = trials.prediction(
+        choice.strategy, bool(choice.obstacles)
+    )
+    unseen = blind_spots(trials, choice.strategy)
     if not unseen and may_be_brief(trials, choice):
-        limit = float(f"{trials.own_distances(choice.way).max():.2g}")
-        choice = replace(choice, way=replace(choice.way, is_brief=True, usual_limit=limit))
+        limit = float(f"{trials.own_distances(choice.strategy).max():.2g}")
+        choice = replace(
+            choice, strategy=replace(choice.strategy, is_brief=True, usual_limit=limit)
+        )
     control = Control(track=WHITE_BOX, planted=len(planted), found=found, **vars(choice))
     control = _counted(replace(control, agreement=agreement, delivered=delivered, step=step))
     control = control.failing(*unseen)
     if is_sound:
         return control
     return control.failing(
-        f"the gradient does not predict what a step of {plan.options.threat.name_distance(step)} "
+        f"the gradient does not predict what a step of {plan.threat.name_distance(step)} "
         f"does (a correlation of {agreement:.2f})"
     )
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
-from prgf_tf.settings import BRANCH_SHARE
+from prgf_tf.core.plan import BRANCH_SHARE
 
 CEILINGS = {"Relu": None, "Relu6": 6.0}
 PRODUCTS = {"MatMul", "BatchMatMulV2", "BatchMatMulV3", "Conv2D"}

@@ -17,6 +17,7 @@ from prgf_tf.classifiers.network import Obstacles, Opened, Substitutes
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.core.errors import brief
 from prgf_tf.core.graphs import FLAG, MATRIX, Columns, graph, rows_of, stack
+from prgf_tf.core.requests import TargetGradient
 from prgf_tf.core.shapes import Shape
 
 _MASK = tf.TensorSpec([None, None], tf.bool)
@@ -32,18 +33,23 @@ class TargetGradientGraph:
         self._memory, self._has_run = Halving(f"the gradient of {model.name}"), False
         self.obstacles = Obstacles()
         self._scores_of = _operations(self._model, model.shape_for(shape))
-        self._graph = graph(MATRIX, _MASK, _MASK, MATRIX, FLAG)(self._differentiate).concrete
+        self._graph = graph(MATRIX, MATRIX, _MASK, _MASK, MATRIX, MATRIX, FLAG)(
+            self._differentiate
+        ).concrete
 
     def __call__(self, *request: np.ndarray, shortcut: bool = False) -> Columns:
         """From a request's fields: gradients, the logits followed, the model's own, tables."""
         return self._memory.run(lambda *part: self._run(part, shortcut), *request)
+
+    def answer(self, request: TargetGradient, shortcut: bool = False) -> Columns:
+        return self(*vars(request).values(), shortcut=shortcut)
 
     def try_out(self) -> None:
         """Some operations lack a kernel for their gradient, which shows only when it is run."""
         if not self._has_run:
             grey = np.full((1, math.prod(self._shape)), 0.5, np.float32)
             classes = np.ones((1, self._model.num_classes), bool)
-            self(grey, classes, ~classes, grey[:, :1])
+            self.answer(TargetGradient.between(grey, classes, ~classes, softness=0.5))
         self._has_run = True
 
     def _run(self, request: Columns, shortcut: bool) -> Columns:
@@ -69,8 +75,10 @@ class TargetGradientGraph:
     def _differentiate(
         self,
         points: tf.Tensor,
+        weights: tf.Tensor,
         rising: tf.Tensor,
         falling: tf.Tensor,
+        sharpness: tf.Tensor,
         softness: tf.Tensor,
         shortcut: tf.Tensor,
     ) -> Columns:
@@ -87,7 +95,7 @@ class TargetGradientGraph:
         self.obstacles = opened.obstacles
         plain = replace(scores, probabilities=False)
         followed = (scores if self._layer is None else plain).symbolic_logits(opened.followed)
-        weights = _soft_choice(followed, rising) - _soft_choice(followed, falling)
+        weights += _soft_choice(followed, rising) - _soft_choice(sharpness * followed, falling)
         (gradient,) = tf.gradients(followed, points, weights, unconnected_gradients="zero")
         gradient = tf.where(tf.math.is_finite(gradient), gradient, 0.0)
         tables = plain.symbolic_logits(tf.reshape(opened.tables, [-1, scores.width]))

@@ -25,6 +25,7 @@ class ScoreFormat:
     step: float | None  # what the scores are rounded to, if they are
     top_k: TopK | None = None
     is_numbered: bool = False  # its one number is a class
+    are_tags: bool = False
 
     @classmethod
     def detect(cls, reply: Reply, network: Network, card: Card) -> "ScoreFormat":

@@ -13,8 +13,8 @@ from torch.overrides import TorchFunctionMode
 
 from prgf_tf.classifiers.backward.decisions import Decisions
 from prgf_tf.classifiers.network import Obstacles
+from prgf_tf.core.plan import BRANCH_SHARE
 from prgf_tf.loading.formats.torch_decisions import TorchArrays, described, may_decide, tensors_in
-from prgf_tf.settings import BRANCH_SHARE
 
 _STEPS = {"round", "floor", "ceil", "trunc", "fix", "sign", "sgn"}
 _SINGULAR = {"sqrt", "rsqrt", "log", "pow", "__pow__"}  # 0 times infinity on the way back

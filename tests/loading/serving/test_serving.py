@@ -8,8 +8,8 @@ import tensorflow as tf
 import trustme
 
 from prgf_tf import InputError, LoadOptions, RunError, attack, evaluate, load_model
+from prgf_tf.attacks.catalogue import METHODS
 from prgf_tf.loading.export import export
-from prgf_tf.methods import METHODS
 from tests import helpers
 from tests.helpers import linear_logits, linear_model, random_images, read_results, records
 from tests.loading.serving.servers import Refusal, serving
@@ -31,7 +31,11 @@ def server(protocol, target, tmp_path):
 
 
 def settings_of(method):
-    return {"method": method, "norm": METHODS[method].norms[0], "max_queries": 110}
+    return {
+        "method": method,
+        "norm": (METHODS[method].threats or ("l2", "linf"))[0],
+        "max_queries": 110,
+    }
 
 
 def assert_same_results(served, local, surrogate, images, methods):

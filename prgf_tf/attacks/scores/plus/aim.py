@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from prgf_tf.core.objective import Goal
+from prgf_tf.core.objective import Objective
 
 TRACKED = 9  # classes beside the anchor
 _SOFTNESS = 2.5
@@ -19,10 +19,10 @@ class Aim:
     and raises the best rival against the other classes; `turned` descends the margin it is shown.
     """
 
-    def __init__(self, goal: Goal, logits: np.ndarray) -> None:
-        self._goal = goal
-        count = min(TRACKED, (goal.top_k or len(logits)) - 1)
-        self.classes = np.argsort(-goal.leads(logits), kind="stable")[:count]
+    def __init__(self, objective: Objective, logits: np.ndarray) -> None:
+        self._objective = objective
+        count = min(TRACKED, (objective.top_k or len(logits)) - 1)
+        self.classes = np.argsort(-objective.leads(logits), kind="stable")[:count]
         self._tracks_all = count == len(logits) - 1
         self.stance: Stance = "margin"
         self._leaps = 0.0
@@ -36,11 +36,11 @@ class Aim:
         return self._leaps > _SUSPICIOUS
 
     def leads(self, logits: np.ndarray) -> np.ndarray:
-        return logits[..., self.classes] - logits[..., self._goal.anchor, None]
+        return logits[..., self.classes] - logits[..., self._objective.anchor, None]
 
     def value(self, logits: np.ndarray) -> float:
         leads = self.leads(logits)
-        if self.stance == "blind" and self._goal.sign < 0:
+        if self.stance == "blind" and self._objective.sign < 0:
             return float(self.weights(leads) @ leads)
         top = leads.max()
         soft = top + math.log(np.exp(_SOFTNESS * (leads - top)).sum()) / _SOFTNESS
@@ -48,13 +48,13 @@ class Aim:
             return soft - leads.mean()
         # An untracked class may have risen in between.
         return self._sign * (
-            soft if self._tracks_all else max(soft, self._goal.leads(logits).max())
+            soft if self._tracks_all else max(soft, self._objective.leads(logits).max())
         )
 
     def weights(self, leads: np.ndarray, softness: float = _SOFTNESS) -> np.ndarray:
         """The gradient of `value` with respect to the leads."""
-        if self.stance == "blind" and self._goal.sign < 0:
-            others = self.classes != self._goal.label
+        if self.stance == "blind" and self._objective.sign < 0:
+            others = self.classes != self._objective.label
             return -1.0 * others / others.sum()
         weights = np.exp(softness * (leads - leads.max()))
         weights /= weights.sum()
@@ -62,17 +62,17 @@ class Aim:
 
     @property
     def _sign(self) -> float:
-        return -self._goal.sign if self.stance == "turned" else self._goal.sign
+        return -self._objective.sign if self.stance == "turned" else self._objective.sign
 
     def observe(self, change: np.ndarray) -> None:
         """Counts the moves under which the top score leapt while the others hardly stirred."""
-        if len(change) >= _ENOUGH_CLASSES and self._goal.sign > 0:
+        if len(change) >= _ENOUGH_CLASSES and self._objective.sign > 0:
             spread = change.std()
             self._leaps = 0.98 * self._leaps + (_LEAP * spread < -change.mean() < 1e3 * spread)
 
     def track(self, logits: np.ndarray) -> int | None:
         """Takes in the best rival if it is new, and returns the row that it takes over."""
-        if self._tracks_all or (rival := self._goal.rival(logits)) in self.classes:
+        if self._tracks_all or (rival := self._objective.rival(logits)) in self.classes:
             return None
         row = int(logits[self.classes].argmin())
         self.classes[row] = rival

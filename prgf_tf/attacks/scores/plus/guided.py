@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from prgf_tf.core.requests import Asking, Evaluation, Problem, Step, SurrogateGradient
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Evaluation, Step, SurrogateGradient
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import Sphere
 
@@ -17,11 +18,11 @@ _HOPELESS = 0.05  # of what is missing, gained by all queries so far
 
 class GuidedSearch(ABC):
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._goal = problem, problem.goal
+        self._problem, self._objective = problem, problem.objective
         self._without, self._sphere = problem.plan.settings.without, Sphere(problem.ball)
         self.guides = Guides(problem)
         self._position, self.current = np.zeros_like(problem.ball.center), problem.start
-        self._margins = [float(self._goal.margin(problem.start.logits))]
+        self._margins = [float(self._objective.margin(problem.start.logits))]
         self.queries = 0
 
     def run(self) -> Asking[None]:
@@ -59,8 +60,8 @@ class GuidedSearch(ABC):
         if self.queries:  # the class that is easiest for the surrogates has not transferred
             outlook = self._outlook(self.current.logits)
             return SurrogateGradient.linear(points, self.guides.margin_weights(outlook))
-        offsets = self._goal.listed(self.current.logits)
-        return SurrogateGradient.of_goal(points, self._goal, offsets, sharpness=1.0)
+        offsets = self._objective.listed(self.current.logits)
+        return SurrogateGradient.of_objective(points, self._objective, offsets, sharpness=1.0)
 
     @property
     def _is_hopeless(self) -> bool:
@@ -82,6 +83,6 @@ class GuidedSearch(ABC):
         if moved:
             self._position, self.current = position, evaluation
         self.queries += 1
-        self._margins.append(float(self._goal.margin(self.current.logits)))
+        self._margins.append(float(self._objective.margin(self.current.logits)))
         yield from self.guides.judge(np.asarray(evaluation.point)[0], evaluation.logits)
         return evaluation, moved

@@ -20,7 +20,7 @@ class LargeImageSearch(GuidedSearch):
         return _LATER_STEPS if self.queries else _FIRST_STEPS
 
     def _value(self, evaluation: Evaluation) -> float:
-        return float(self._goal.soft_margin(evaluation.logits))
+        return float(self._objective.soft_margin(evaluation.logits))
 
     def _outlook(self, logits: np.ndarray) -> np.ndarray:
         return self.guides.extrapolated(logits)
@@ -28,7 +28,7 @@ class LargeImageSearch(GuidedSearch):
     def _after_transfer(self) -> Asking[None]:
         if self.guides.uses_views and "twin" not in self._without:
             yield from self._try_as_twin()
-        if self._goal.sign > 0 and not (self._is_hopeless or "rivals" in self._without):
+        if self._objective.sign > 0 and not (self._is_hopeless or "rivals" in self._without):
             yield from self._try_rivals()
         if not (self._is_hopeless or "patchwork" in self._without):
             patchwork = Patchwork(self._problem, self.guides, self._position, self.current)
@@ -49,17 +49,19 @@ class LargeImageSearch(GuidedSearch):
 
         Two in three have come nearest in the target's answers, and the third is the surrogates'.
         """
-        goal, reached, attempts = self._goal, (self._position, self.current), []
-        nearest = goal.leads(self._problem.start.logits)
+        objective, reached, attempts = self._objective, (self._position, self.current), []
+        nearest = objective.leads(self._problem.start.logits)
         latest, is_untried = self.current, np.ones(self._problem.classes, bool)
-        is_untried[[*goal.guards, goal.rival(self.current.logits)]] = False
-        for turn in range(min(_RIVALS, is_untried.sum(), goal.top_k or _RIVALS)):
-            nearest = np.maximum(nearest, goal.leads(self._outlook(latest.logits)))
+        is_untried[[*objective.guards(len(is_untried)), objective.rival(self.current.logits)]] = (
+            False
+        )
+        for turn in range(min(_RIVALS, is_untried.sum(), objective.top_k or _RIVALS)):
+            nearest = np.maximum(nearest, objective.leads(self._outlook(latest.logits)))
             ranks = self.guides.clean_logits.mean(axis=0) if turn % 3 == 1 else nearest
             rival = int(np.where(is_untried, ranks, -np.inf).argmax())
             is_untried[rival] = False
             weights = np.zeros(self._problem.classes)
-            weights[[rival, goal.anchor]] = 1, -1
+            weights[[rival, objective.anchor]] = 1, -1
             request = partial(SurrogateGradient.linear, weights=weights)
             position, latest = yield from self._attempt(request, _LATER_STEPS)
             attempts.append((position, latest))
@@ -80,4 +82,4 @@ class LargeImageSearch(GuidedSearch):
 
     def _go_on_from(self, attempts: list[_Attempt]) -> None:
         self._position, self.current = max(attempts, key=lambda each: self._value(each[1]))
-        self._margins[1:] = [float(self._goal.margin(self.current.logits))]
+        self._margins[1:] = [float(self._objective.margin(self.current.logits))]

@@ -13,7 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from prgf_tf.attacks.scores.plus.span import Memory
-from prgf_tf.core.requests import Asking, Evaluation, Problem, Step, SurrogateGradient
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Evaluation, Step, SurrogateGradient
 from prgf_tf.priors.grid import Window
 from prgf_tf.priors.guides import Guides
 from prgf_tf.priors.sphere import Sphere, unit
@@ -34,7 +35,7 @@ class Patchwork:
     def __init__(
         self, problem: Problem, guides: Guides, position: np.ndarray, current: Evaluation
     ) -> None:
-        self._problem, self._guides, self._rng = problem, guides, problem.noise.host
+        self._problem, self._guides, self._rng = problem, guides, problem.rng
         self._sphere, self._shape = Sphere(problem.ball), problem.plan.shape
         self._position, self.current, self.queries = position, current, 0
 
@@ -46,11 +47,11 @@ class Patchwork:
 
     @property
     def _margin(self) -> float:
-        return float(self._problem.goal.margin(self.current.logits))
+        return float(self._problem.objective.margin(self.current.logits))
 
     def _round(self, spread: float) -> Asking[None]:
         """From the best position so far."""
-        value, origin = self._problem.goal.soft_margin, np.asarray(self.current.point)[0]
+        value, origin = self._problem.objective.soft_margin, np.asarray(self.current.point)[0]
         mix = start = unit(self._position)
         memory = Memory(len(start), self.current.logits)
         for _ in range(_IDEAS):
@@ -71,7 +72,7 @@ class Patchwork:
 
     def _idea(self) -> Asking[np.ndarray]:
         weights = self._guides.margin_weights(self.current.logits)
-        leads = self._problem.goal.leads(self._guides.extrapolated(self.current.logits))
+        leads = self._problem.objective.leads(self._guides.extrapolated(self.current.logits))
         rivals = np.argsort(-leads)[: min(_RIVALS, len(leads) - 1)]
         random = unit(self._rng.standard_normal(len(rivals)))
         weights[rivals] += _CAPRICE * np.linalg.norm(weights) * random

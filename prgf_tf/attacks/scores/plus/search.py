@@ -11,7 +11,8 @@ from prgf_tf.attacks.scores.plus.large_images import LargeImageSearch
 from prgf_tf.attacks.scores.plus.small_images import SmallImageSearch
 from prgf_tf.attacks.scores.plus.survey import Survey
 from prgf_tf.attacks.scores.plus.walk import Walk
-from prgf_tf.core.requests import Asking, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking
 from prgf_tf.core.shapes import is_large
 from prgf_tf.priors.guides import Guides
 
@@ -71,7 +72,7 @@ class _Search:
             patience = _PATIENCE[way] * (1 if aim.stance == "margin" or aim.is_misled else 0.3)
             if walk.queries - history[0][0] >= patience:
                 gain = walk.value - history.popleft()[1]
-                missing = -float(walk.problem.goal.margin(walk.logits))
+                missing = -float(walk.problem.objective.margin(walk.logits))
                 if gain <= _STALL[way] * min(walk.value - start, missing) and not walk.is_noisy:
                     return
 
@@ -88,7 +89,7 @@ class _Search:
 
     def _take_hint(self) -> Asking[None]:
         assert self._guides
-        walk, grid, anchor = self._walk, self._walk.grid, self._walk.problem.goal.anchor
+        walk, grid, anchor = self._walk, self._walk.grid, self._walk.problem.objective.anchor
         rows = np.zeros((len(walk.leads), walk.problem.classes))
         rows[np.arange(len(rows)), walk.aim.classes], rows[:, anchor] = 1, -1
         gradients = yield from self._guides.class_gradients(

@@ -4,7 +4,8 @@ import numpy as np
 
 from prgf_tf.attacks.scores.plus.guided import GuidedSearch
 from prgf_tf.attacks.scores.plus.span import SpanBelief
-from prgf_tf.core.requests import Asking, Evaluation, Problem, SurrogateGradient
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Evaluation, SurrogateGradient
 from prgf_tf.priors.sphere import unit
 
 _TRANSFER_STEPS = 16
@@ -18,7 +19,7 @@ _PACE = 25, 0.15
 class SmallImageSearch(GuidedSearch):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._belief = SpanBelief(problem.plan.dim, problem.start.logits, problem.noise.host)
+        self._belief = SpanBelief(problem.plan.dim, problem.start.logits, problem.rng)
 
     def _transfer_steps(self) -> int:
         """Several surrogates average out what a single one needs more views for."""

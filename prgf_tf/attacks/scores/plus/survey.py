@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from prgf_tf.attacks.scores.plus.walk import Walk
-from prgf_tf.core.requests import Asking, LogitProbe
+from prgf_tf.core.requests import Asking, Probe
 from prgf_tf.priors.sphere import unit
 
 _FIRST_ROUND, _ROUND_GROWTH, _LARGEST_ROUND = 8, 0.04, 32
@@ -53,7 +53,7 @@ class Survey:
             moves.append(
                 (block, grid.block_spectrum(grid.shrink(point[pixels] - here[pixels], window)))
             )
-        leads = walk.aim.leads((yield LogitProbe(points.reshape(len(points), -1))))
+        leads = walk.aim.leads((yield Probe(points.reshape(len(points), -1))))
         walk.queries += len(points)
         self._probes += count
         changes = leads[:count] - (leads.mean(axis=0) if walk.is_noisy else walk.leads)
@@ -74,7 +74,7 @@ class Survey:
         """Toward the class that the belief expects to get furthest, not the one that leads now."""
         walk, grid = self._walk, self._grid
         leads, softness = walk.leads, 1.0
-        if walk.problem.goal.sign > 0 and walk.aim.stance == "margin":
+        if walk.problem.objective.sign > 0 and walk.aim.stance == "margin":
             gradients = np.array(
                 [grid.picture(walk.belief.mean(row)).ravel() for row in np.eye(len(leads))]
             )

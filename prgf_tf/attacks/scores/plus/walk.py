@@ -4,7 +4,8 @@ import numpy as np
 
 from prgf_tf.attacks.scores.plus.aim import Aim
 from prgf_tf.attacks.scores.plus.belief import Belief
-from prgf_tf.core.requests import Asking, Problem, Step
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking, Step
 from prgf_tf.priors.grid import grid_for
 
 _WINNERS_CURSE = 0.25  # how far a noisy value is drawn toward each rejected neighbour's
@@ -13,12 +14,12 @@ _WINNERS_CURSE = 0.25  # how far a noisy value is drawn toward each rejected nei
 class Walk:
     def __init__(self, problem: Problem, queries: int) -> None:
         plan = problem.plan
-        self.problem, self.rng, self.queries = problem, problem.noise.host, queries
-        self.clean = problem.ball.center.reshape(plan.shape)
+        self.problem, self.rng, self.queries = problem, problem.rng, queries
+        self.clean = problem.ball.image
         self.is_l2, self.epsilon = problem.ball.is_l2, plan.epsilon
         self.radius = plan.threat.l2_length(plan.epsilon, plan.shape)
         self.is_noisy = plan.traits.answers_at_random
-        self.grid, self.aim = grid_for(plan.shape), Aim(problem.goal, problem.start.logits)
+        self.grid, self.aim = grid_for(plan.shape), Aim(problem.objective, problem.start.logits)
         smooth = "smooth" not in plan.settings.without
         self.belief = Belief(self.grid, self.clean, len(self.aim.classes), smooth)
         self.offset = np.zeros_like(self.clean)

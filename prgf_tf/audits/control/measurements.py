@@ -1,4 +1,4 @@
-"""What the audit's control asks of one image."""
+"""What the control measures on one image. The engine serves each like an attack."""
 
 from typing import Any
 
@@ -8,7 +8,8 @@ from prgf_tf.attacks.white_box.nearest import find_roughly
 from prgf_tf.attacks.white_box.oracle import GradientOracle
 from prgf_tf.attacks.white_box.rivals import Rivals
 from prgf_tf.attacks.white_box.scout import clean_leads
-from prgf_tf.core.requests import Asking, Problem
+from prgf_tf.core.problem import Problem
+from prgf_tf.core.requests import Asking
 
 _STEPS, _PARTS = 8, 3
 
@@ -24,8 +25,8 @@ def trial(problem: Problem) -> Asking[dict[str, Any]]:
 def glance(problem: Problem) -> Asking[dict[str, Any]]:
     """The gradient at the clean image."""
     oracle = GradientOracle(problem)
-    rival = np.array([problem.goal.rival(problem.start.logits)])
-    sample = yield from oracle.sample(oracle.center[None], rival, np.array(oracle.settings.rungs))
+    rival = oracle.leads_in(problem.start.logits[None]).argmax(axis=1)
+    sample = yield from oracle.sample(oracle.center[None], rival, np.array(oracle.rungs))
     return {"gradient": sample.gradients[0]}
 
 
@@ -35,7 +36,7 @@ def prediction(problem: Problem) -> Asking[dict[str, Any]]:
     The gradient is read at several points along a step, since a sound network bends within one.
     """
     oracle = GradientOracle(problem)
-    (epsilon,) = oracle.settings.rungs
+    (epsilon,) = oracle.rungs
     rival = int((yield from clean_leads(oracle)).argmax())
     places = np.array([*(np.arange(_PARTS) + 0.5) / _PARTS, 1], np.float32)[:, None]
     rivals, radii = np.full(len(places), rival), np.full(len(places), epsilon)
@@ -52,7 +53,7 @@ def own_step(problem: Problem) -> Asking[dict[str, Any]]:
     """The same for the gradient's own step of size ε, from the opposite point to it."""
     oracle = GradientOracle(problem)
     rival = int((yield from clean_leads(oracle)).argmax())
-    rivals, radii = np.full(2, rival), np.repeat(oracle.settings.rungs, 2)
+    rivals, radii = np.full(2, rival), np.repeat(oracle.rungs, 2)
     (gradient,) = (yield from oracle.sample(oracle.center[None], rivals[:1], radii[:1])).gradients
     ends = oracle.ball.ascend_on_host(
         np.tile(oracle.center, (2, 1)), np.stack([gradient, -gradient]), radii, radii
@@ -71,9 +72,9 @@ def _followed_lead(
     oracle: GradientOracle, leads: np.ndarray, logits: np.ndarray, rival: int
 ) -> float:
     """What the gradient is of; but a twin's gradient must predict the target."""
-    if oracle.way.twin:
-        return float(logits[rival] - logits[list(oracle.problem.goal.guards)].max())
-    if not oracle.way.ignores_top:
+    if oracle.strategy.twin:
+        return float(logits[rival] - logits[oracle.guards].max())
+    if not oracle.strategy.ignores_top:
         return float(leads[rival])
     others = np.logaddexp.reduce(np.delete(leads, rival))
     return float(leads[rival] - others if np.isfinite(others) else logits[rival])

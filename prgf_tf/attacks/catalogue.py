@@ -1,0 +1,159 @@
+"""The built-in attacks by name. Importing this does not import TensorFlow."""
+
+import importlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from prgf_tf.core.attack import Attack, Steps
+
+_NORMS = "l2", "linf"
+
+
+@dataclass(frozen=True)
+class _Imported:
+    """A function that is imported when it is first called."""
+
+    module: str
+    name: str
+
+    def __call__(self, problem: Any) -> Any:
+        module = importlib.import_module(f"{__package__}.{self.module}")
+        return getattr(module, self.name)(problem)
+
+
+def _attack(place: str, title: str, revision: int = 1, **needs: Any) -> Attack:
+    """`place` is MODULE:NAME, or the module alone where the function is named like it."""
+    module, _, name = place.partition(":")
+    name = name or module.rpartition(".")[2]
+    return Attack(_Imported(module, name), name=name, title=title, revision=revision, **needs)
+
+
+def _ascent(place: str, title: str, steps: Steps, **needs: Any) -> Attack:
+    return _attack(f"scores.{place}", title, steps=steps, keeps_best=False, **needs)
+
+
+def _prgf(place: str, title: str, fewest_queries: Callable[[int], int]) -> Attack:
+    steps = Steps(takes_dataprior=True, fewest_queries=fewest_queries)
+    return _ascent(place, title, steps, surrogates="needed")
+
+
+def _by_preset(**presets: tuple[float, float]) -> dict[tuple[str, str], float]:
+    return {
+        (preset, norm): value
+        for preset, values in presets.items()
+        for norm, value in zip(_NORMS, values, strict=True)
+    }
+
+
+def _by_norm(l2: float, linf: float) -> dict[tuple[str, str], float]:
+    return _by_preset(imagenet=(l2, linf), cifar10=(l2, linf))
+
+
+_ALL = (
+    _ascent("rgf", "RGF", Steps(takes_dataprior=True)),
+    _prgf("prgf_bs", "PRGF-BS", lambda q: 2),
+    _prgf("prgf_ga", "PRGF-GA", lambda q: 2),
+    _prgf("prgf_bs:prgf_bs_fixed", "PRGF-BS, fixed λ", lambda q: q + 1),
+    _prgf("prgf_ga:prgf_ga_fixed", "PRGF-GA, fixed μ", lambda q: q + 2),
+    _ascent(
+        "nes",
+        "NES",
+        Steps(
+            takes_dataprior=True,
+            fewest_queries=lambda q: q | 1,
+            fewest_samples=2,
+            step_size={("imagenet", "l2"): 0.3},
+        ),
+    ),
+    _ascent(
+        "spsa",
+        "SPSA",
+        Steps(
+            fewest_queries=lambda q: q | 1,
+            fewest_samples=2,
+            step_size=_by_preset(imagenet=(0.5, 0.8), cifar10=(0.5, 0.5)),
+        ),
+        loss="cw",
+    ),
+    _ascent(
+        "bandits",
+        "Bandits",
+        Steps(
+            fewest_queries=lambda q: 3,
+            takes_dataprior=True,
+            step_size=_by_preset(imagenet=(0.1, 0.2), cifar10=(0.2, 0.25)),
+        ),
+        threats=_NORMS,
+    ),
+    _ascent(
+        "nattack",
+        "N-ATTACK",
+        Steps(
+            probes=False,
+            fewest_samples=2,
+            step_size=_by_preset(imagenet=(0.7, 0.7), cifar10=(0.6, 0.6)),
+            sigma=_by_norm(0.3, 0.6),
+        ),
+        threats=_NORMS,
+        loss="cw",
+    ),
+    _ascent(
+        "autozoom",
+        "AutoZOOM",
+        Steps(
+            fewest_queries=lambda q: 2,
+            step_size={("imagenet", "l2"): 0.12, ("cifar10", "l2"): 0.15},
+        ),
+        threats=("l2",),
+        loss="cw",
+    ),
+    _attack("scores.square", "Square", threats=_NORMS, loss="cw", targeted_loss="ce"),
+    _attack(
+        "scores.gfcs",
+        "GFCS",
+        threats=_NORMS,
+        surrogates="needed",
+        loss="cw",
+        targeted_loss="ce",
+        steps=Steps(probes=False, fewest_queries=lambda q: 1, step_size=_by_norm(1 / 3, 1 / 3)),
+    ),
+    _attack(
+        "scores.plus.search:prgf_plus",
+        "prgf_plus",
+        revision=2,
+        threats=_NORMS,
+        surrogates="optional",
+        loss="ce",
+        parts=(
+            *("transfer", "views", "trust", "softness", "twin", "rivals", "patchwork", "learning"),
+            *("memory", "exploration", "spots", "survey", "smooth"),
+        ),
+    ),
+    _attack("labels.rays", "RayS", sees="labels", threats=("linf",)),
+    _attack("labels.hopskipjump", "HopSkipJump", sees="labels", threats=_NORMS),
+    _attack(
+        "labels.prgf_label",
+        "prgf_label",
+        sees="labels",
+        threats=_NORMS,
+        surrogates="optional",
+        parts=("transfer", "views", "softness", "guidance"),
+    ),
+)
+METHODS = {attack.name: attack for attack in _ALL}
+LABEL_METHODS = tuple(attack.name for attack in _ALL if attack.sees == "labels")
+AUTHORS_NAMES = {
+    "uniform": "rgf",
+    "biased": "prgf_bs",
+    "average": "prgf_ga",
+    "fixed_biased": "prgf_bs_fixed",
+    "fixed_average": "prgf_ga_fixed",
+}
+
+# These are no `--method`, since they need a gradient that has passed a control.
+SCOUT = _attack(
+    "white_box.scout", "Scout and focus", sees="gradients", loss="cw", parts=("search",)
+)
+PGD = _attack("white_box.pgd", "PGD", sees="gradients", loss="cw")
+BUILT_IN = METHODS | {attack.name: attack for attack in (SCOUT, PGD)}

@@ -1,0 +1,119 @@
+"""The user's own Python code: importing it, telling its versions apart, and showing its errors."""
+
+import dis
+import functools
+import hashlib
+import importlib
+import inspect
+import sys
+import sysconfig
+import traceback
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from prgf_tf.core.errors import InputError, brief
+
+PREFIX = "python:"
+_PACKAGE = str(Path(__file__).parents[1])
+_LIBRARIES = (_PACKAGE, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
+
+
+def import_module(name: str, folders: Sequence[Path]) -> ModuleType:
+    """By its name, also from `folders`, or by the path of its file."""
+    if name.endswith(".py"):
+        places = (folder / Path(name).expanduser() for folder in folders)
+        if (file := next(filter(Path.is_file, places), None)) is None:
+            raise InputError(f"cannot import {name}: there is no such file")
+        name, folders = file.stem, [file.parent]
+    sys.path.extend(str(f.absolute()) for f in folders if str(f.absolute()) not in sys.path)
+    importlib.invalidate_caches()
+    try:
+        return importlib.import_module(name)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {brief(error)}"
+        raise InputError(f"cannot import {name}: {cause}") from error
+
+
+def import_named(address: str, flag: str) -> Any:
+    """What `python:MODULE:NAME` names. The module may be a file, or in the working folder."""
+    module, _, name = address.removeprefix(PREFIX).rpartition(":")
+    try:
+        if not (module and name):
+            raise InputError("expected python:MODULE:NAME")
+        return functools.reduce(getattr, name.split("."), import_module(module, [Path.cwd()]))
+    except (InputError, AttributeError) as error:
+        raise InputError(f"{flag}={address}: {error}") from error
+
+
+def is_users(code: Any) -> bool:
+    """For a function, a partial one, or an object."""
+    return not _home(code).startswith("prgf_tf.")
+
+
+def module_of(code: Any) -> ModuleType | None:
+    return sys.modules.get(_home(code))
+
+
+def fingerprint(code: Any) -> str:
+    """It changes when the code is edited, so that old results are not taken for new ones.
+
+    It covers the source, the plain values that it reads, and what it calls in its own module.
+    """
+    return hashlib.sha256(repr(_state(code, _home(code), set())).encode()).hexdigest()[:12]
+
+
+def _home(code: Any) -> str:
+    while isinstance(code, functools.partial):
+        code = code.func
+    is_definition = inspect.isroutine(code) or inspect.isclass(code)
+    return str(getattr(code if is_definition else type(code), "__module__", ""))
+
+
+def _state(value: Any, home: str, seen: set[int]) -> Any:
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, int | float | str | np.generic | None):
+        return value
+    state = functools.partial(_state, home=home, seen=seen)
+    if isinstance(value, tuple):  # a list or a dictionary may collect what the code does
+        return [*map(state, value)]
+    if id(value) in seen or _home(value) != home:
+        return None
+    seen.add(id(value))
+    if isinstance(value, functools.partial):
+        return state((value.func, value.args, *sorted(value.keywords.items())))
+    if inspect.ismethod(value):
+        return state((value.__func__, value.__self__))
+    if inspect.isfunction(value):
+        read = inspect.getclosurevars(value)
+        values = {**read.globals, **read.nonlocals, **(value.__kwdefaults__ or {})}
+        written = {i.argval for i in dis.get_instructions(value) if i.opname.startswith("STORE_")}
+        constants = (each for each in sorted(values.items()) if each[0] not in written)
+        return _source(value), state((value.__defaults__, *constants))
+    members = (each for each in getattr(value, "__dict__", {}).items() if each[0][:2] != "__")
+    special = (getattr(value, "__call__", None), *getattr(value, "__bases__", ()))  # noqa: B004
+    return state((type(value), *special, *members))
+
+
+def _source(function: Any) -> Any:
+    try:
+        return inspect.getsource(function)
+    except OSError:  # it was typed at a prompt
+        code = function.__code__
+        return code.co_code, [each for each in code.co_consts if not inspect.iscode(each)]
+
+
+def describe_error(error: BaseException, code: Sequence[Any]) -> str | None:
+    """With the last of the user's own lines that led to it. None where there is no such line."""
+    files = {getattr(module_of(each), "__file__", None) for each in code if is_users(each)}
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [f for f in frames if f.filename in files or not f.filename.startswith(_LIBRARIES)]
+    if not (own and files):
+        return None
+    line = f" (`{own[-1].line}`)" if own[-1].line else ""
+    place = f"{own[-1].filename}, line {own[-1].lineno}, in {own[-1].name}{line}"
+    return f"{place}: {type(error).__name__}: {brief(error)}"

@@ -1,0 +1,43 @@
+"""The engine in this process."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.engine.answers import Observer
+from prgf_tf.engine.scheduler import Scheduler
+from prgf_tf.engine.work import Work
+from prgf_tf.fitting.surrogate import with_heads
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them reads the whole map of the process, and there may be many short runs."""
+    return ThreadpoolController()
+
+
+class LocalExecutor:
+    remote_evaluations, processes = 0, 1
+
+    def __init__(
+        self, device: DeviceOptions | None = None, observer: Observer | None = None
+    ) -> None:
+        self.device, self._observer = device or DeviceOptions(), observer
+        self.gradients_taken = 0
+        self.xla_failure: str | None = None
+
+    @contextlib.contextmanager
+    def open(self, work: Work) -> Iterator[Scheduler]:
+        target, guides = work.examination.target, with_heads(work.guides)
+        scheduler = Scheduler(target, guides, work.plan, self.device, self._observer)
+        # NumPy's threads would fight TensorFlow's, and their number would change its sums.
+        try:
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                yield scheduler
+        finally:
+            scheduler.close()
+            self.gradients_taken += scheduler.gradients_taken
+            self.xla_failure = scheduler.xla_failure
