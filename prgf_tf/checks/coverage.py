@@ -46,6 +46,8 @@ def partly_labelled(dataset: Dataset) -> Finding | None:
 
 
 def _group(entry: Entry) -> Hashable:
+    if isinstance(entry.label, tuple):
+        return str(entry.label)
     return entry.name.rpartition("/")[0] if entry.label is None else entry.label
 
 

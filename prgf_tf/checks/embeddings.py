@@ -55,4 +55,5 @@ def embeddings(examination: Examination) -> Finding | None:
 def _may_be_embeddings(examination: Examination) -> bool:
     model = examination.model
     is_known = model.card.outputs or model.network.gives_logits or model.format.probabilities
+    is_known = is_known or model.is_multi_label
     return not (is_known or model.format.top_k) and examination.all_scores.shape[1] >= _NARROWEST

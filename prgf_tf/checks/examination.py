@@ -9,6 +9,7 @@ import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import RunError
+from prgf_tf.core.goal import signs_of
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.pixels import to_bytes
@@ -46,13 +47,12 @@ class Examination:
         return spread([*self.dataset.entries, *self.dataset.left_out], self.count)
 
     @functools.cached_property
-    def _chosen(self) -> tuple[np.ndarray, np.ndarray | None]:
+    def _chosen(self) -> tuple[np.ndarray, list[Any]]:
         samples = replace(self.dataset, entries=self.entries).samples(
             self.shape, self.target.framing
         )
         readable = [sample for sample in samples if sample.pixels is not None]
-        labels = [sample.label for sample in readable]
-        return np.array([s.pixels for s in readable]), None if None in labels else np.array(labels)
+        return np.array([s.pixels for s in readable]), [s.label for s in readable]
 
     @property
     def images(self) -> np.ndarray:
@@ -60,7 +60,17 @@ class Examination:
 
     @property
     def labels(self) -> np.ndarray | None:
-        return self._chosen[1]
+        """The images' classes, if they have any."""
+        labels = self._chosen[1]
+        return None if any(isinstance(each, tuple | None) for each in labels) else np.array(labels)
+
+    @property
+    def tags(self) -> np.ndarray | None:
+        """A row of booleans for each image, if they have tags."""
+        labels, count = self._chosen[1], self.target.num_classes
+        if not (labels and all(isinstance(each, tuple) for each in labels)):
+            return None
+        return np.array([signs_of(each, count) > 0 for each in labels])
 
     @functools.cached_property
     def scores(self) -> np.ndarray:

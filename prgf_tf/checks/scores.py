@@ -24,7 +24,9 @@ def why_no_scores(examination: Examination, probe: bool) -> str | None:
         return "the target answers with its best class alone, and no scores to compare"
     if not probe or len(values := np.unique(scores := examination.all_scores)) != 2:
         return None
-    is_yes_or_no = scores.shape[1] == 1 and values.tolist() == [0, 1]
+    is_yes_or_no = (
+        scores.shape[1] == 1 or examination.target.is_multi_label
+    ) and values.tolist() == [0, 1]
     if is_yes_or_no or (scores.shape[1] > 1 and ((scores == values[1]).sum(axis=1) == 1).all()):
         return (
             "the target's replies are one-hot, so they hold no scores (unless a wrong input range "
@@ -55,7 +57,7 @@ def decisions_only(examination: Examination) -> Finding | None:
 def sorted_scores(examination: Examination) -> Finding | None:
     """A list of the best scores is always in order, and its neighbours meet without crossing."""
     gaps = np.diff(examination.all_scores)
-    if not gaps.size or (gaps.min() < 0 < gaps.max()):
+    if examination.target.is_multi_label or not gaps.size or (gaps.min() < 0 < gaps.max()):
         return None
     scores = np.concatenate(
         [examination.all_scores, examination.ask_scores(_far_and_wide(examination))]
@@ -92,7 +94,7 @@ def multi_label(examination: Examination) -> Finding | None:
     scores, model = examination.all_scores, examination.model
     if scores.shape[1] < 2 or model.network.gives_logits or model.card.outputs == "logits":
         return None
-    if scores.min() < 0 or scores.max() > 1:
+    if model.is_multi_label or scores.min() < 0 or scores.max() > 1:
         return None
     sums = scores.sum(axis=1)
     slack = 0.05 + (scores > 0).sum(axis=1).max() * (model.format.step or 0) / 2
@@ -104,9 +106,8 @@ def multi_label(examination: Examination) -> Finding | None:
     return Finding(
         "the target's scores are independent sigmoids (they lie between 0 and 1, and add up to "
         f"{sums.min():.2g} to {sums.max():.2g}), as in a multi-label model. Only a change of the "
-        "highest score counts here, though another label may flip far sooner. Attack each label "
-        "through a function that returns its column alone; or, if the highest score is the "
-        'decision, set `outputs = "logits"` in a card'
+        "highest score counts here, though another label may flip far sooner. Set `multi_label = "
+        'true` in a card; or, if the highest score is the decision, `outputs = "logits"`'
     )
 
 

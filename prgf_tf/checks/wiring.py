@@ -75,6 +75,8 @@ def input_range(examination: Examination, by_scores: bool = True) -> Finding | N
 
 @check
 def clean_accuracy(examination: Examination) -> Finding | None:
+    if examination.tags is not None:
+        return _tags_near_chance(examination.tags, examination.logits > 0)
     if not _is_near_chance(examination):
         return None
     assert examination.labels is not None
@@ -88,11 +90,24 @@ def one_class(examination: Examination) -> Finding | None:
     predictions = examination.logits.argmax(axis=1)
     if (
         examination.labels is None
+        and not examination.target.is_multi_label
         and len(predictions) == IMAGES_CHECKED
         and not np.ptp(predictions)
     ):
         return note("the target puts all images checked in one class; are they all of it?")
     return None
+
+
+def _tags_near_chance(tags: np.ndarray, given: np.ndarray) -> Finding | None:
+    """Most tags are absent from most images, so the present and the absent ones count alike."""
+    fewest = min(tags.sum(), (~tags).sum())
+    if fewest < 10 or (given[tags].mean() + (~given[~tags]).mean()) / 2 > 0.6:
+        return None
+    return Finding(
+        f"clean accuracy is near chance: the model gives {given[tags].sum()} of the {tags.sum()} "
+        f"tags of the images checked, and {given[~tags].sum()} others. Check the input range, the "
+        "order of the tags, and `outputs` and `tag_thresholds` in the card"
+    )
 
 
 def _right(examination: Examination) -> np.ndarray:

@@ -38,6 +38,8 @@ class Card:
     channel_order: str | None = None
     layout: str | None = None
     outputs: str | None = None
+    multi_label: bool | None = None
+    tag_thresholds: tuple[float, ...] | None = None
     label_offset: int | None = None
     num_classes: int | None = None
     class_names: tuple[str, ...] | None = None
@@ -140,6 +142,11 @@ def _fraction(value: Any) -> float:
     return _require(0.1 <= fraction <= 2, fraction)
 
 
+def _probabilities(value: Any) -> tuple[float, ...]:
+    numbers = tuple(number for each in _several(value) for number in _numbers(each))
+    return _require(numbers and min(numbers) > 0 and max(numbers) < 1, numbers)
+
+
 def _values_by_name(table: Any) -> tuple[tuple[str, str], ...]:
     return tuple((_text(name), json.dumps(value)) for name, value in sorted(dict(table).items()))
 
@@ -165,6 +172,8 @@ _RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "channel_order": _choice("rgb", "bgr"),
     "layout": _choice("channels_last", "channels_first"),
     "outputs": _choice("logits", "probabilities", "labels"),
+    "multi_label": ("true or false", lambda v: _require(isinstance(v, bool), v)),
+    "tag_thresholds": ("a probability between 0 and 1, or one for each tag", _probabilities),
     "num_classes": (f"a whole number from 2 to {_MOST_CLASSES:,}", lambda v: _whole(v, 2)),
     "label_offset": ("a whole number", _whole),
     "class_names": ("a list of names, or a file", lambda v: tuple(map(_text, _several(v)))),

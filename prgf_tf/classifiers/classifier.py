@@ -1,5 +1,6 @@
 """The one type that the engine sees: images in [0, 1] in, one logit a class out."""
 
+import contextlib
 import threading
 from dataclasses import replace
 from typing import Any
@@ -60,6 +61,10 @@ class Classifier:
             self._set_up(renewed)
         elif not self.network.is_graph:
             self.revision += 1  # a function's weights cannot be seen
+
+    def with_card(self, card: Card) -> "Classifier":
+        """Another classifier on the same network, with these keys changed."""
+        return Classifier(self.name, self.network, card.over(self._given_card))
 
     def drop_inferred_range(self) -> None:
         self._use_range(None)
@@ -176,6 +181,12 @@ class Classifier:
         if top > 1 and not (states_range(self.card) or self.takes_bytes):
             self._use_range((0.0, top))
             replies = [self._reply(images.astype(np.float32), False, InputError)]
+        if self.card.multi_label and not (self.card.outputs or self.network.ends_in_sigmoids):
+            # Logits can lie between 0 and 1 by chance, but leave that range for an outsized input.
+            with contextlib.suppress(InputError), np.errstate(all="ignore"):
+                replies.append(
+                    self._reply((40 * images - 20).astype(np.float32), False, InputError)
+                )
         may_be_label = is_class_number(replies[0], self.network, self.card)
         if replies[0].classes is not None or may_be_label or self.card.outputs == "labels":
             pairs = varied_images(shape).reshape(-1, 2, *shape)

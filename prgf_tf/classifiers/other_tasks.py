@@ -12,6 +12,7 @@ EMBEDDINGS = (
     "similarity to each class's prototype"
 )
 DETECTION = "Object detection and segmentation are not supported"
+REGRESSION = "Its outputs are values, and no classes that an attack could change"
 VOLUMES = "Volumes and videos are not supported"
 _ZERO_SHOT = (
     "For zero-shot use, give a function that returns the similarity of each image to the text "

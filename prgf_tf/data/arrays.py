@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.core.errors import InputError, brief
+from prgf_tf.core.goal import Label
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.normalised import refuse_normalised
 from prgf_tf.data.pixels import MAX_PIXELS
 from prgf_tf.data.ranges import check_range, holds_bytes
+from prgf_tf.data.tags import labels_of_marks
 
 CHANNELS = (1, 3, 4)
 MOST_IMAGES, _MOST_TRIED = 2_000_000, 100
@@ -102,18 +104,26 @@ def as_image(array: np.ndarray) -> np.ndarray:
     return array.astype(np.uint8) if holds_bytes(array) else check_range(array)
 
 
-def labels_from_array(labels: Any, count: int, origin: str) -> list[int]:
-    """Class numbers from a vector, a column, or one-hot rows."""
-    array = np.atleast_1d(to_numpy(labels))
+def labels_from_array(labels: Any, count: int, origin: str) -> list[Label]:
+    """Class numbers from a vector, a column or one-hot rows; or tags from multi-hot rows."""
+    try:
+        array = np.atleast_1d(to_numpy(labels))
+    except ValueError:
+        raise InputError(f"{origin}: the rows of labels differ in length") from None
     if len(array) != count:
         raise InputError(f"{origin}: there are {len(array)} labels for {count} images")
     array = array.reshape(count, -1)
-    is_one_hot = array.shape[1] > 1
     if array.dtype.kind not in "fiub" or (array % 1 != 0).any():
-        raise InputError(f"{origin}: labels must be whole class numbers, or one-hot rows")
-    if is_one_hot and ((array != 0).sum(axis=1) != 1).any():
-        raise InputError(f"{origin}: each row of labels must mark exactly one class")
-    return (array.argmax(axis=1) if is_one_hot else array[:, 0]).astype(int).tolist()
+        raise InputError(f"{origin}: labels must be whole class numbers, or rows of 0 and 1")
+    if array.shape[1] == 1:
+        return array[:, 0].astype(int).tolist()
+    if ((array != 0).sum(axis=1) == 1).all():
+        return array.argmax(axis=1).tolist()
+    if not any(np.isin(array, marks).all() for marks in ((0, 1), (-1, 1))):
+        raise InputError(
+            f"{origin}: each row of labels must mark its classes with 1 and the rest with 0"
+        )
+    return labels_of_marks(array > 0)
 
 
 def map_npy(path: Path) -> np.ndarray:

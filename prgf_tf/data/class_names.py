@@ -51,8 +51,9 @@ class Classes:
         ids: Sequence[str] | None = None,
         first: int | None = None,
         is_count_assumed: bool = False,
+        are_tags: bool = False,
     ) -> None:
-        self.is_count_assumed = is_count_assumed
+        self.is_count_assumed, self.are_tags = is_count_assumed, are_tags
         self.count, self.first, self.is_named = count, first, names is not None
         if names is None:
             names = next((n for k in KNOWN_CLASSES.values() if len(n := k()) == count), ())

@@ -4,7 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from prgf_tf.core.goal import Label
 from prgf_tf.data.class_names import WORDNET_ID, Classes, LabelError
+from prgf_tf.data.tags import describe_stray, stray_row
 
 # From the plainest to the least: `target` may also be the class that an attack aims at.
 _HEADINGS = (
@@ -30,7 +32,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Labels:
-    values: list[int]
+    values: Sequence[Label]
     reading: str  # what was chosen, for the user
     column: Column | None = None
 
@@ -51,7 +53,7 @@ def choose_labels(columns: Sequence[Column], classes: Classes) -> Labels:
     for tier in _HEADINGS:
         if headed := [column for column in used if heading_key(column.heading) in tier]:
             return _agreed(headed, classes)
-    if marks := _one_hot(columns):
+    if marks := _marking(columns, classes):
         return _read_marks(marks, classes)
     full = [c for c in used if sum(map(bool, c.cells)) > len(c.cells) / 2]
     with_ids = [c for c in full if all(re.fullmatch(WORDNET_ID, cell) for cell in c.cells)]
@@ -94,7 +96,8 @@ def _mark(cell: str) -> bool | None:
     return _MARKS.get(re.sub(r"[.,]0*$", "", cell.lower()))
 
 
-def _one_hot(columns: Sequence[Column]) -> list[Column]:
+def _marking(columns: Sequence[Column], classes: Classes) -> list[Column]:
+    """The one-hot or multi-hot columns, if there are any."""
     marks = [
         column
         for column in columns
@@ -103,11 +106,11 @@ def _one_hot(columns: Sequence[Column]) -> list[Column]:
     counts = [
         sum(map(bool, row)) for row in zip(*(map(_mark, c.cells) for c in marks), strict=True)
     ]
-    if len(marks) < 2 or counts.count(1) < len(counts) / 2:
-        return []
-    if wrong := [row for row, count in enumerate(counts) if count != 1]:
-        raise LabelError(f"it marks {counts[wrong[0]]} of the one-hot columns, not one", wrong[0])
-    return marks
+    is_named = all(classes.knows(column.heading) for column in marks)
+    is_one_hot = counts.count(1) >= len(counts) / 2
+    return (
+        marks if len(marks) > 1 and (is_one_hot or is_named or len(marks) == classes.count) else []
+    )
 
 
 def _read_marks(columns: list[Column], classes: Classes) -> Labels:
@@ -133,5 +136,11 @@ def _read_marks(columns: list[Column], classes: Classes) -> Labels:
             "classes; a card can give `class_names`"
         )
     rows = range(len(columns[0].cells))
-    values = [next(by_number[c.number] for c in marked if _mark(c.cells[row])) for row in rows]
-    return Labels(values, f"one-hot columns, {reading}")
+    tags = [tuple(sorted({by_number[c.number] for c in marked if _mark(c.cells[r])})) for r in rows]
+    if all(len(each) == 1 for each in tags):
+        return Labels([each[0] for each in tags], f"one-hot columns, {reading}")
+    if (stray := stray_row(tags)) is not None and not classes.are_tags:
+        raise LabelError(describe_stray(tags[stray]), stray)
+    if missing := sorted(set(range(classes.count)) - set(by_number.values())):
+        raise LabelError(f"its multi-hot columns have none for the model's tag {missing[0]}")
+    return Labels(tags, f"multi-hot columns, {reading}")

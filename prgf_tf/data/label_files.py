@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.goal import Label
 from prgf_tf.data.class_names import STARTS_AT_ONE, WORDNET_ID, Classes, LabelError
 from prgf_tf.data.label_columns import Labels, choose_labels, is_label_heading
 from prgf_tf.data.tables import NameIndex, Table, best_table, cell_at, clean
@@ -53,7 +54,7 @@ def _read(path: Path, text: str, names: Sequence[str], needed: int, classes: Cla
         reason = str(error) or f"the label of {names[image]} is missing"
         raise InputError(f"{path}, line {line}: {reason}") from error
 
-    found: dict[int, tuple[int, int]] = {}
+    found: dict[int, tuple[Label, int]] = {}
     for (line, _, image), label in zip(data, labels.values, strict=True):
         first_label, first_line = found.setdefault(image, (label, line))
         if first_label != label:

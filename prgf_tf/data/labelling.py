@@ -1,9 +1,11 @@
 """From `--labels`, or from what lies beside the images, to their labels."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.goal import Label
 from prgf_tf.data import arrays
 from prgf_tf.data.class_folders import folders_of, from_class_folders
 from prgf_tf.data.class_lists import read_class_list
@@ -13,6 +15,7 @@ from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.label_files import MISSING, names_images, read_labels
 from prgf_tf.data.order import fair_sample
 from prgf_tf.data.sources import LABEL_FILES
+from prgf_tf.data.tags import describe_stray, stray_row
 
 
 def label_images(
@@ -50,13 +53,13 @@ def label_images(
     else:
         read = read_labels(labels, names, min(count, len(names)), classes)
         if MISSING in read.values and seed is None:  # the checks of a released run saw no others
-            read = replace(read, values=read.values[:count] + [MISSING] * (len(names) - count))
+            read = replace(read, values=[*read.values[:count], *[MISSING] * (len(names) - count)])
         found = chosen(_with_a_label(dataset, read.values, str(labels), read.reading))
         found = replace(found, class_names=classes.names * ("class names" in read.reading))
     return replace(found, files=[*found.files, labels])
 
 
-def _with_a_label(dataset: Dataset, values: list[int], origin: str, reading: str) -> Dataset:
+def _with_a_label(dataset: Dataset, values: Sequence[Label], origin: str, reading: str) -> Dataset:
     pairs = list(zip(dataset.entries, values, strict=True))
     dataset = replace(
         dataset,
@@ -92,6 +95,30 @@ def _from_numbers(dataset: Dataset, classes: Classes) -> Dataset:
             raise InputError(f"{dataset.labels_from}, image {entry.name}: {error}") from error
     entries, left_out = (
         [replace(e, label=e.label - first) if isinstance(e.label, int) else e for e in each]
+        for each in (dataset.entries, dataset.left_out)
+    )
+    return replace(dataset, entries=entries, left_out=left_out)
+
+
+def has_tags(dataset: Dataset, classes: Classes) -> bool:
+    """Whether its labels are multi-hot. A few such rows among one-hot ones are refused."""
+    entries = [*dataset.entries, *dataset.left_out]
+    labels = [entry.label for entry in entries]
+    if (stray := stray_row(labels)) is not None and not classes.are_tags:
+        place = f"{dataset.labels_from}, image {entries[stray].name}"
+        raise InputError(f"{place}: {describe_stray(labels[stray])}")
+    tags = [max(label, default=0) for label in labels if isinstance(label, tuple)]
+    if tags and max(tags) >= classes.count:
+        raise InputError(
+            f"{dataset.labels_from}: the rows of labels have more than the model's {classes.count} tags"
+        )
+    return bool(tags)
+
+
+def with_tags(dataset: Dataset) -> Dataset:
+    """For a multi-label model, an image of one class has that one tag."""
+    entries, left_out = (
+        [replace(e, label=(e.label,)) if isinstance(e.label, int) else e for e in each]
         for each in (dataset.entries, dataset.left_out)
     )
     return replace(dataset, entries=entries, left_out=left_out)

@@ -91,8 +91,10 @@ class Fitting:
         logits = np.concatenate([self._target.logits(pair) for pair in pairs])
         self.evaluations += self._target.evaluations - before
         if self._sees_labels:
-            return _CONFIDENCE * (logits == logits.max(axis=1, keepdims=True)) + 0 * logits
-        if (self._target.inner or self._target).format.probabilities:
+            best = 0 if self._target.is_multi_label else logits.max(axis=1, keepdims=True)
+            return _CONFIDENCE * (logits >= best) + 0 * logits
+        scores = (self._target.inner or self._target).format
+        if scores.probabilities and not scores.are_tags:
             return np.maximum(logits, logits.max(axis=1, keepdims=True) - _DEEPEST)
         return logits
 

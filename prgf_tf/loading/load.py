@@ -58,6 +58,15 @@ def load_model(model: ModelLike, *, options: LoadOptions | None = None, **card: 
     return _recipe(model, overrides, options or LoadOptions()).load()
 
 
+def as_multi_label(model: Classifier) -> Classifier:
+    """A copy, since the caller may go on using the model as it is."""
+    card = Card(multi_label=True)
+    tagger = (model.inner or model).with_card(card)
+    tagger = defend(tagger, model.card.defence) if model.card.defence else tagger
+    tagger.recipe = model.recipe and replace(model.recipe, card=card.over(model.recipe.card))
+    return tagger
+
+
 def load_surrogate(model: ModelLike, shape: Shape, options: LoadOptions) -> Classifier:
     """For a target that takes images of `shape`. It may be a backbone, with no classes at all."""
     if not isinstance(model, str | os.PathLike):

@@ -14,11 +14,11 @@ from prgf_tf.core.shapes import Shape
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.data.class_names import Classes
 from prgf_tf.data.dataset import Dataset
-from prgf_tf.data.labelling import label_images
+from prgf_tf.data.labelling import has_tags, label_images, with_tags
 from prgf_tf.data.sources import find_images
 from prgf_tf.data.streams import from_stream, is_stream
 from prgf_tf.loading.backbones import NONE
-from prgf_tf.loading.load import ModelLike, load_model, load_surrogate
+from prgf_tf.loading.load import ModelLike, as_multi_label, load_model, load_surrogate
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.scenario import Scenario
 from prgf_tf.settings import Settings
@@ -80,7 +80,24 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
     counted_from, shape = target.evaluations, input_shape(target, dataset)
     count, classes = inputs.count or len(dataset.entries), classes_of(target, inputs.first_label)
     dataset = label_images(dataset, path, label_file, count, classes, seed)
+    if has_tags(dataset, classes) and not target.is_multi_label:
+        spent, target = target.evaluations - counted_from, _as_labels_imply(target, dataset, shape)
+        counted_from = target.network.repeated() - spent
+    dataset = with_tags(dataset) if target.is_multi_label else dataset
     return Loaded(Examination(target, dataset, shape), counted_from, inputs.count, seed)
+
+
+def _as_labels_imply(target: Classifier, dataset: Dataset, shape: Shape) -> Classifier:
+    model = target.inner or target
+    is_softmax = model.format.probabilities and not model.network.ends_in_sigmoids
+    if model.card.multi_label is False or model.format.width == 1 or is_softmax:
+        raise InputError(
+            f"{dataset.labels_from}: the labels give an image several classes or none, and "
+            f"{target.name} picks exactly one. If it is multi-label, set `multi_label = true` in a card"
+        )
+    tagger = as_multi_label(target)
+    tagger.prepare(shape)
+    return tagger
 
 
 def _spare(scenario: Scenario) -> int:
@@ -104,7 +121,9 @@ def classes_of(target: Classifier, first_label: int | None = None) -> Classes:
     count = target.num_classes
     model = target.inner or target
     names, ids = model.card.class_names, model.card.class_ids
-    return Classes(count, names, ids, first_label, model.format.is_count_assumed)
+    return Classes(
+        count, names, ids, first_label, model.format.is_count_assumed, target.is_multi_label
+    )
 
 
 def named_or_declared(target: Classifier, given: Sequence[Any]) -> list[Any]:

@@ -1,5 +1,6 @@
 """What a model's numbers mean, and how they become logits."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from prgf_tf.core.errors import InputError
 SMALLEST_PROBABILITY = 1e-38
 _SMALLEST_IN_GRAPH = 1.2e-38  # a graph flushes smaller ones to zero
 _IMPOSSIBLE = 100.0
+_BELOW_ONE = 2.0**-25  # float32 has no number that is nearer to 1
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class ScoreFormat:
     step: float | None  # what the scores are rounded to, if they are
     top_k: TopK | None = None
     is_numbered: bool = False  # its one number is a class
-    are_tags: bool = False
+    are_tags: bool = False  # each score is of a tag of its own
+    thresholds: tuple[float, ...] = (0.0,)  # the logits above which an image has the tags
 
     @classmethod
     def detect(cls, reply: Reply, network: Network, card: Card) -> "ScoreFormat":
@@ -50,9 +53,29 @@ class ScoreFormat:
         if offset and width - offset < 2:
             raise InputError(f"`label_offset` is {offset}, but there are only {width} scores")
         found = cls(width, probabilities, offset, step, top_k, is_numbered)
+        if card.multi_label and width > 1:
+            found = found._of_tags(scores, kind, card)
+        elif card.tag_thresholds:
+            raise InputError(
+                "`tag_thresholds` is for a model with several tags and `multi_label = true`"
+            )
         if card.num_classes not in (None, width, found.classes):
             raise InputError(f"`num_classes` is {card.num_classes}, but it returns {width} scores")
         return found
+
+    def _of_tags(self, scores: np.ndarray, kind: str | None, card: Card) -> "ScoreFormat":
+        if self.top_k or self.is_numbered:
+            raise InputError("a multi-label model must return a score for every tag")
+        thresholds = card.tag_thresholds or (0.5,)
+        if len(thresholds) not in (1, self.classes):
+            raise InputError(f"it has {self.classes} tags, but {len(thresholds)} `tag_thresholds`")
+        are_sigmoids = bool(scores.size and scores.min() >= 0 and scores.max() <= 1)
+        return replace(
+            self,
+            probabilities=kind == "probabilities" if kind else are_sigmoids,
+            are_tags=True,
+            thresholds=tuple(math.log(each / (1 - each)) for each in thresholds),
+        )
 
     @property
     def classes(self) -> int:
@@ -86,10 +109,15 @@ class ScoreFormat:
         if self.probabilities:
             floor = 0.25 * self.step if self.step else SMALLEST_PROBABILITY
             floor = floor if ops is np else max(floor, _SMALLEST_IN_GRAPH)
+            rest = (
+                ops.maximum(1 - scores, np.float32(max(floor, _BELOW_ONE))) if self.are_tags else 1
+            )
             scores = ops.log(ops.maximum(scores, np.float32(floor)))
+            scores = scores - ops.log(rest) if self.are_tags else scores
         if self.top_k:
             scores = self.top_k.raise_unlisted(scores)
-        return scores[:, self.label_offset :]
+        scores = scores[:, self.label_offset :]
+        return scores - np.array(self.thresholds, np.float32) if self.are_tags else scores
 
     def symbolic_logits(self, scores: tf.Tensor) -> tf.Tensor:
         """`to_logits` inside a graph, in float32."""

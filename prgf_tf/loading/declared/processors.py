@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.classifiers.card import Card, parse_card
+from prgf_tf.classifiers.other_tasks import REGRESSION
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.framing import INTERPOLATIONS
 from prgf_tf.data.pixels import to_pil
 from prgf_tf.loading.declared.measuring import measure
@@ -78,6 +80,8 @@ def classes_in(config: Config) -> int:
 
 def _config_card(config: Config) -> Card:
     """`LABEL_0` and so on stand where nobody has named the classes."""
+    if (problem := config.get("problem_type")) == "regression":
+        raise InputError(f"its configuration declares a regression. {REGRESSION}")
     by_number = {str(number): name for number, name in (config.get("id2label") or {}).items()}
     names = [str(by_number.get(str(number)) or "").strip() for number in range(len(by_number))]
     is_named = len(names) > 1 and all(names) and names[0] != "LABEL_0"
@@ -85,6 +89,7 @@ def _config_card(config: Config) -> Card:
         "class_names": names if is_named else None,
         "channels": config.get("num_channels"),
         "image_size": config.get("image_size"),
+        "multi_label": problem == "multi_label_classification" or None,
     }
     return parse_card(keys, "its configuration")
 
