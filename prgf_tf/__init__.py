@@ -1,4 +1,4 @@
-"""Measures how well an image classifier resists an attacker who sees only its scores."""
+"""Measures how well an image classifier resists an attacker who has its weights or can query it."""
 
 import importlib
 import os
@@ -10,7 +10,13 @@ if TYPE_CHECKING:
     from prgf_tf.api import attack, audit, evaluate
     from prgf_tf.audits.outcome import Audit
     from prgf_tf.classifiers.classifier import Classifier
+    from prgf_tf.comparing import compare, report
+    from prgf_tf.core.attack import Attack
     from prgf_tf.core.errors import InputError, PrgfError, RunError
+    from prgf_tf.core.goal import Goal
+    from prgf_tf.core.problem import Problem
+    from prgf_tf.core.requests import Query, QueryLabel
+    from prgf_tf.core.threat import Threat
     from prgf_tf.loading.load import load_model
     from prgf_tf.loading.options import LoadOptions
     from prgf_tf.reports.result import Result
@@ -22,21 +28,29 @@ if TYPE_CHECKING:
 if sys.platform == "linux" and platform.machine() == "x86_64":
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
-    "Audit",
-    "Classifier",
-    "InputError",
-    "LoadOptions",
-    "PrgfError",
-    "Result",
-    "Run",
-    "RunError",
-    "Settings",
-    "attack",
     "audit",
+    "attack",
     "evaluate",
+    "compare",
+    "report",
     "load_model",
+    "Audit",
+    "Run",
+    "Result",
+    "Settings",
+    "Classifier",
+    "LoadOptions",
+    "Attack",
+    "Problem",
+    "Query",
+    "QueryLabel",
+    "Threat",
+    "Goal",
+    "PrgfError",
+    "InputError",
+    "RunError",
 ]
 
 # Imported on first use, so that `--help` does not wait for TensorFlow.
@@ -44,9 +58,15 @@ _HOMES = {
     "api": ("attack", "audit", "evaluate"),
     "audits.outcome": ("Audit",),
     "classifiers.classifier": ("Classifier",),
+    "comparing": ("compare", "report"),
+    "core.attack": ("Attack",),
+    "core.errors": ("InputError", "PrgfError", "RunError"),
+    "core.goal": ("Goal",),
+    "core.problem": ("Problem",),
+    "core.requests": ("Query", "QueryLabel"),
+    "core.threat": ("Threat",),
     "loading.load": ("load_model",),
     "loading.options": ("LoadOptions",),
-    "core.errors": ("InputError", "PrgfError", "RunError"),
     "reports.result": ("Result",),
     "reports.saved_run": ("Run",),
     "settings": ("Settings",),
@@ -58,3 +78,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -20,6 +20,7 @@ from prgf_tf.core.threat import Threat
 from prgf_tf.data.streams import is_stream
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.load import ModelLike
+from prgf_tf.progress import audit_watcher, bar
 from prgf_tf.reports.saved_run import Run
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.inputs import Images, Inputs, PathLike, is_path
@@ -38,6 +39,7 @@ def attack(
     checks: bool = True,
     batch_size: int | None = None,
     first_label: int | None = None,
+    progress: bool | None = None,
     **overrides: Any,
 ) -> Run:
     """Attacks `images` (uint8, or floats in [0, 1]); each result holds its `adversarial` array.
@@ -45,12 +47,13 @@ def attack(
     A `tf.data.Dataset`, PyTorch's `Dataset` or `DataLoader`, or a list of pairs may bring its
     labels. Without any, the model's own predictions are the labels. `overrides` are fields of
     `Settings`, such as `method="prgf_ga"`. What the checks find is raised as a `UserWarning`.
+    `progress` shows a bar; by default it does in a terminal or a notebook.
     """
     chosen = replace(settings or Settings(), **overrides)
     if is_path(images):
         raise InputError("`images` must be arrays or a tf.data.Dataset; `evaluate` takes a path")
     inputs = Inputs(model, images, labels, None, surrogates, checks, first_label)
-    return _warned(_run(inputs, chosen, batch_size))
+    return _warned(_run(inputs, chosen, batch_size, progress))
 
 
 def evaluate(
@@ -66,6 +69,7 @@ def evaluate(
     checks: bool = True,
     batch_size: int | None = None,
     first_label: int | None = None,
+    progress: bool | None = None,
     **overrides: Any,
 ) -> Run:
     """What `prgf attack` does. With `output_dir`, images go there instead of into the results."""
@@ -79,7 +83,9 @@ def evaluate(
         model, input_dir, labels or None, number_images, surrogates, checks, first_label
     )
     folder = Path(output_dir) if output_dir else None
-    return _warned(_run(inputs, chosen, batch_size, output_dir=folder, overwrite=overwrite))
+    return _warned(
+        _run(inputs, chosen, batch_size, progress, output_dir=folder, overwrite=overwrite)
+    )
 
 
 def audit(
@@ -111,6 +117,7 @@ def audit(
     attacks: Sequence[AttackLike] = (),
     threat: Threat | str | None = None,
     goal: Goal | str | None = None,
+    progress: bool | None = None,
 ) -> Audit:
     """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
 
@@ -142,14 +149,32 @@ def audit(
     executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
     inputs = Inputs(model, images, labels, number_images, surrogates, checks, first_label)
     plan = plan_audit(inputs, options, twin, earlier)
-    return _warned(
-        run_audit(plan, output_dir=folder, overwrite=overwrite, executor=executor, clock=clock)
-    )
+    with audit_watcher(plan, progress) as watch:
+        found = run_audit(
+            plan,
+            output_dir=folder,
+            overwrite=overwrite,
+            executor=executor,
+            clock=clock,
+            watch=watch,
+        )
+    return _warned(found)
 
 
-def _run(inputs: Inputs, settings: Settings, batch_size: int | None, **folder: Any) -> Run:
-    executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
-    return run_job(job_from(inputs, settings), executor=executor, **folder)
+def _run(
+    inputs: Inputs, settings: Settings, batch_size: int | None, progress: bool | None, **folder: Any
+) -> Run:
+    executor, job = LocalExecutor(DeviceOptions(batch_size=batch_size)), job_from(inputs, settings)
+    with bar(
+        f"{job.plan.attack.name} on {len(job.images)} images", len(job.images), progress
+    ) as shown:
+        return run_job(
+            job,
+            executor=executor,
+            on_result=lambda _: shown.update(),
+            on_batch=lambda: shown.update(0),
+            **folder,
+        )
 
 
 def _warned(outcome: Any) -> Any:

@@ -11,9 +11,10 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.comparison import differing_settings, paired_rates
-from prgf_tf.reports.pairing import paired, why_unpaired
+from prgf_tf.reports.pairing import both, paired, why_unpaired
 
 Pairs = list[tuple[AuditedImage, AuditedImage]]
+_GOAL = "target_class", "goal", "multi_label"
 
 
 def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
@@ -21,19 +22,25 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
 
     Robust accuracy is against the attacks that both had, or one would look better for lacking some.
     """
+    if differing := [
+        k for k in _GOAL if first.summary["settings"].get(k) != second.summary["settings"].get(k)
+    ]:
+        raise InputError(
+            f"the audits have different goals ({differing[0]}), so they cannot be compared"
+        )
     pairs = paired(first.readable, second.readable)
     tracks = [t for t in first.tracks if t in second.tracks and _covered(pairs, t)]
     if pairs and not tracks:
-        raise InputError(f"{first.folder} and {second.folder} have no kind of attack in common")
+        raise InputError(f"{both(first, second)} have no kind of attack in common")
     if not (pairs := [pair for pair in pairs if _shared(pair, tracks)]):
         why = why_unpaired(first.readable, second.readable)
-        raise InputError(f"{first.folder} and {second.folder} have no image in common{why}")
+        raise InputError(f"{both(first, second)} have no image in common{why}")
     settings = first.summary["settings"], second.summary["settings"]
     name = saved_threat(settings[0]).name_epsilon
     their_rungs = set(map(name, settings[1]["epsilons"]))
     ladder = [epsilon for epsilon in settings[0]["epsilons"] if name(epsilon) in their_rungs]
     if not ladder:
-        raise InputError(f"{first.folder} and {second.folder} have no epsilon in common")
+        raise InputError(f"{both(first, second)} have no epsilon in common")
     return {
         "images_compared": len(pairs),
         "images_left_out": len(first.results) + len(second.results) - 2 * len(pairs),
@@ -56,7 +63,7 @@ def _covered(pairs: Pairs, track: str) -> Pairs:
 
 
 def _distances(pairs: Pairs) -> dict[str, Any] | None:
-    """Over the images that both get right: the medians, and the second's ratio to the first."""
+    """Over the images that both attacked: the medians, and the second's ratio to the first."""
     found = np.array([[a.distance, b.distance] for a, b in pairs if a.distance and b.distance])
     if not len(found):
         return None
@@ -84,7 +91,7 @@ def describe_distances(comparison: dict[str, Any], threat: Threat) -> str | None
     interval = f" ({low:.3g} to {high:.3g})" if found["interval"] else ""
     first, second = (threat.name_distance(found[side]) for side in ("first", "second"))
     return (
-        f"On the {found['images']} images that both get right, the median smallest epsilon is "
+        f"On the {found['images']} images that both attacked, the median smallest epsilon is "
         f"{first} for A and {second} for B. Image by image, B's is {found['ratio']:.3g} times "
         f"A's{interval}: {verdict}."
     )

@@ -16,6 +16,7 @@ from prgf_tf.core.threat import is_within
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.result import known_fields
 from prgf_tf.reports.saved_run import read_json
+from prgf_tf.reports.text import Lines, as_text, framed
 from prgf_tf.runs.recognition import json_object
 
 SUMMARY, IMAGES = "audit.json", "images.jsonl"
@@ -122,13 +123,30 @@ class AuditedImage:
         return cls(**known_fields(cls, record) | examples | left)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Audit:
-    """What `audit.json` holds, and the results that it covers, in the order of the images."""
+    """An audit's `summary`, which is what `audit.json` holds, and the `results` that it covers.
+
+    It prints as a table, and a notebook shows its chart.
+    """
 
     results: list[AuditedImage]
     summary: dict[str, Any]
     folder: Path | None = None
+
+    def lines(self) -> Lines:
+        from prgf_tf.audits.description import describe_audit
+
+        title = "Audit of {model}, in {norm}".format(**self.summary["settings"])
+        return framed(title, describe_audit(self), self.summary)
+
+    def __repr__(self) -> str:
+        return as_text(self.lines())
+
+    def _repr_html_(self) -> str:
+        from prgf_tf.audits.report import render_audits
+
+        return render_audits([self], "notebook")
 
     @property
     def readable(self) -> list[AuditedImage]:
@@ -169,22 +187,6 @@ def read_audit(folder: Path) -> Audit:
         raise InputError(f"{folder / SUMMARY} is damaged: it has no `{min(missing)}`")
     covered = summary["images"] + summary.get("unreadable", 0)  # a kill may leave more lines
     return Audit([result for result in results if result.place < covered], summary, folder)
-
-
-def read_audits(folders: list[Path]) -> list[Audit] | None:
-    """None where the folders hold attacks instead."""
-    kinds = [holds_audit(folder) for folder in folders]
-    if not any(kinds):
-        return None
-    if not all(kinds):
-        raise InputError(
-            f"{folders[kinds.index(True)]} holds an audit and {folders[kinds.index(False)]} does "
-            "not; name audits alone, or attacks alone"
-        )
-    audits = [read_audit(folder) for folder in folders]
-    if len({audit.summary["settings"]["norm"] for audit in audits}) > 1:
-        raise InputError("the audits are in different norms, so their epsilons cannot be compared")
-    return audits
 
 
 def usual_sample(folder: Path | None) -> str:

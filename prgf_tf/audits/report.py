@@ -6,25 +6,26 @@ from typing import Any
 
 from prgf_tf.audits.chart import chart_lines
 from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
+from prgf_tf.audits.description import describe_scope, is_usual_goal
 from prgf_tf.audits.figures import curve_table, describe_control, describe_files, describe_median
 from prgf_tf.audits.options import BLACK_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Label
 from prgf_tf.core.threats import saved_threat
-from prgf_tf.reports.pages import class_name, render_page, triptych
+from prgf_tf.reports.pages import class_name, is_multi_label, render_page, triptych
 from prgf_tf.reports.statistics import format_figure
 
 _FRAGILE, _CLASSES, _CONFUSIONS, _ERRORS = 6, 20, 8, 50
 
 
-def render_audits(audits: Sequence[Audit]) -> str:
+def render_audits(audits: Sequence[Audit], template: str = "report") -> str:
     threat = saved_threat(audits[0].summary["settings"])
     rungs = sorted(e for audit in audits for e in audit.summary["settings"]["epsilons"])
     named = {threat.name_epsilon(epsilon): epsilon for epsilon in rungs}
     ladder, ticks = list(named.values()), ["0", *named]
     return render_page(
-        "audits/report.html.jinja",
+        f"audits/{template}.html.jinja",
         audits=[_view(audit, ladder) for audit in audits],
         ticks=ticks,
         threat=threat,
@@ -44,9 +45,15 @@ def most_fragile(audit: Audit) -> list[AuditedImage]:
 def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
     summary, settings = audit.summary, audit.summary["settings"]
     largest, threat = summary["curve"][-1], saved_threat(settings)
-    confusions = Counter((r.label, r.closest.prediction) for r in audit.results if r.closest)
+    confusions = Counter(
+        c
+        for r in audit.results
+        if r.closest
+        for c in _confusions(audit, r.label, r.closest.prediction)
+    )
     return {
         "name": _name(audit),
+        "audit": audit,
         "summary": summary,
         "settings": settings,
         "largest": largest,
@@ -60,11 +67,11 @@ def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
         "table": curve_table(summary),
         "lines": chart_lines(audit, ladder) if summary["images"] else {},
         "classes": _by_class(audit)[:_CLASSES],
-        "class_count": len({result.label for result in audit.readable}),
-        "confusions": [
-            (_class(audit, label), _class(audit, answer), count)
-            for (label, answer), count in confusions.most_common(_CONFUSIONS)
-        ],
+        "class_count": len(_groups(audit)),
+        "confusions": [(*pair, count) for pair, count in confusions.most_common(_CONFUSIONS)],
+        "is_usual_goal": is_usual_goal(settings),
+        "has_tags": is_multi_label(settings),
+        "scope": describe_scope(audit),
         "gallery": list(filter(None, (_picture(audit, result) for result in most_fragile(audit)))),
         "errors": [result for result in audit.results if result.error][:_ERRORS],
     }
@@ -78,11 +85,25 @@ def _class(audit: Audit, label: Label | None) -> str | None:
     return class_name(audit.summary, audit.results, label)
 
 
+def _confusions(audit: Audit, label: Label | None, answer: Label) -> list[tuple[Any, Any]]:
+    if not (isinstance(label, tuple) and isinstance(answer, tuple)):
+        return [(_class(audit, label), _class(audit, answer))]
+    changed = sorted({*label} ^ {*answer})
+    return [(_class(audit, tag), "dropped" if tag in label else "added") for tag in changed]
+
+
+def _groups(audit: Audit) -> dict[Any, list[AuditedImage]]:
+    """By class. An image counts for each of its tags."""
+    groups = defaultdict(list)
+    for result in audit.readable:
+        for label in result.label or [()] if isinstance(result.label, tuple) else [result.label]:
+            groups[label].append(result)
+    return groups
+
+
 def _by_class(audit: Audit) -> list[list[object]]:
     """The weakest first."""
-    groups, ladder = defaultdict(list), audit.summary["settings"]["epsilons"]
-    for result in audit.readable:
-        groups[result.label].append(result)
+    groups, ladder = _groups(audit), audit.summary["settings"]["epsilons"]
     shares = {
         label: [sum(r.clean for r in group) / len(group)]
         + [sum(r.standing(epsilon) for r in group) / len(group) for epsilon in ladder]

@@ -108,6 +108,8 @@ class AuditRunner:
             with contextlib.suppress(OutOfTime):
                 self._attack()
             self._state.judge(lambda: self._clock.elapsed > self._clock.limit)
+            self._next_watching = 0.0
+            self._show_progress()
             late = changes()
             for track in self._tracks.values():
                 track.sum_up(self._command, late)
@@ -167,8 +169,16 @@ class AuditRunner:
 
     def _heartbeat(self) -> None:
         self._state.judge(lambda: self._clock.left <= 0)
-        now = time.monotonic()
-        if now >= self._next_watching:
+        self._show_progress()
+        if self._folder and (now := time.monotonic()) >= self._next_writing:
+            if self._written < self._state.judged:
+                self._write([])
+            self._save_totals()
+            self._next_writing = _next_time(now, _WRITING_PAUSE)
+        self._clock.check()
+
+    def _show_progress(self) -> None:
+        if (now := time.monotonic()) >= self._next_watching:
             if self._proving.unfinished:
                 totals = self._own_meter.totals()
                 self._proving.spent, self._proving.seconds = (
@@ -186,12 +196,6 @@ class AuditRunner:
                 loads[BLACK_BOX].expecting(self._plan, results)
             self._watch(Progress(self._at_work, loads, results))
             self._next_watching = _next_time(now, _WATCHING_PAUSE)
-        if self._folder and now >= self._next_writing:
-            if self._written < self._state.judged:
-                self._write([])
-            self._save_totals()
-            self._next_writing = _next_time(now, _WRITING_PAUSE)
-        self._clock.check()
 
     def _write(self, late: list[Finding], is_last: bool = False) -> Audit:
         self._written = self._state.judged

@@ -3,12 +3,11 @@
 from typing import TYPE_CHECKING
 
 from prgf_tf.cli.job_setup import describe_models, show_images_and_findings
-from prgf_tf.cli.terminal import say, show_table, warn
+from prgf_tf.cli.terminal import say, show, show_table, warn
 from prgf_tf.core.goal import Label
+from prgf_tf.reports.description import figures_table
 from prgf_tf.reports.fits import describe_fit
-from prgf_tf.reports.result import FRESH_DRAWS
 from prgf_tf.reports.saved_run import REPORT, Run
-from prgf_tf.reports.statistics import accuracies, describe
 
 if TYPE_CHECKING:
     from prgf_tf.engine.answers import Observer, StepReport
@@ -31,7 +30,7 @@ def show_plan(job: "Job") -> None:
 
 
 def show_outcome(job: "Job", run: Run, is_demo: bool) -> None:
-    summary, names = accuracies(run.results) | run.summary, job.class_names
+    summary, names = run.summary, job.class_names
 
     def name(label: Label | None) -> object:
         if isinstance(label, tuple):
@@ -54,22 +53,7 @@ def show_outcome(job: "Job", run: Run, is_demo: bool) -> None:
                 for r in run.results
             ],
         )
-    figures = [
-        ("attacked", f"{summary['attacked']} of {summary['images']} images"),
-        ("clean accuracy", describe(summary, "clean_accuracy")),
-        ("robust accuracy, against this attack", describe(summary, "robust_accuracy")),
-        ("success rate", describe(summary, "success_rate")),
-        ("mean queries", describe(summary, "mean_queries")),
-        ("median queries", describe(summary, "median_queries")),
-        ("adversarial as PNG", f"{summary['png_successes']} of {summary['successes']}"),
-    ]
-    if nearest := summary.get("median_fooled_at"):
-        figures.append(("median distance at which it was fooled", f"{nearest:.3g}"))
-    if (held := summary.get("held_successes")) is not None:
-        figures.append(
-            (f"hold in most of {FRESH_DRAWS} fresh draws", f"{held} of {summary['successes']}")
-        )
-    show_table(["result", "value (95% interval)"], figures)
+    show([figures_table(run)])
     for sentence in describe_fit(summary.get("fit")):
         say(sentence)
     for result in [r for r in run.results if r.status == "error"][:_MOST_ROWS]:

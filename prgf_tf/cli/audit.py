@@ -130,22 +130,17 @@ def _describe_cost(cost: "Cost") -> str:
 
 
 def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
+    from prgf_tf.audits.description import describe_audit
     from prgf_tf.audits.figures import (
-        curve_table,
         describe_control,
         describe_files,
-        describe_median,
     )
-    from prgf_tf.cli.terminal import say, show_table, warn
+    from prgf_tf.cli.terminal import say, show, warn
     from prgf_tf.reports.fits import describe_fit
     from prgf_tf.reports.saved_run import REPORT
-    from prgf_tf.reports.statistics import describe
 
     summary = audit.summary
-    say(f"Clean accuracy: {describe(summary, 'clean_accuracy')} of {summary['images']} images")
-    (_, *by_track), rows = curve_table(summary)
-    show_table(["epsilon", "robust accuracy (95% interval)", *by_track], rows)
-    say(f"Median smallest epsilon that fooled an image: {describe_median(summary)}")
+    show(describe_audit(audit))
     if summary["control"] and summary["control"]["passed"]:  # a warning tells of a failure
         say(str(describe_control(summary)))
     for sentence in describe_fit(summary.get("fit")) + describe_files(summary):

@@ -6,12 +6,11 @@ from collections.abc import Callable, Iterator
 
 from prgf_tf.audits.clock import Clock, name_duration
 from prgf_tf.audits.cost import seconds_done_and_left
-from prgf_tf.audits.figures import robust_accuracy
 from prgf_tf.audits.options import TRACKS
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.runner import Progress
 from prgf_tf.cli.terminal import say, status_bar
-from prgf_tf.reports.statistics import describe
+from prgf_tf.progress import describe_state
 
 _LONG = 3600  # seconds
 
@@ -31,27 +30,17 @@ def audit_bar(
                 say(_advice(plan, left))
             share = max(done / max(done + left, 1e-9), clock.elapsed / clock.limit)
             time_left = name_duration(max(0, min(left, clock.left)))
-            show(share, f"{_state(plan, progress)}; {time_left} left")
+            show(share, f"{describe_state(plan, progress)}; {time_left} left")
 
         yield watch
-
-
-def _state(plan: AuditPlan, progress: Progress) -> str:
-    if not progress.track:
-        return "control"
-    covered = len(progress.workloads[progress.track].covered)
-    text = f"{progress.track.replace('_', '-')} {covered}/{len(plan.setup.images)}"
-    figure = robust_accuracy(progress.results, plan.ladder[-1])
-    if figure["robust_accuracy"] is None:
-        return text
-    epsilon = plan.threat.name_epsilon(plan.ladder[-1])
-    return f"{text}; robust at {epsilon}: {describe(figure, 'robust_accuracy')}"
 
 
 def _advice(plan: AuditPlan, seconds: float) -> str:
     ways = ["--time_limit=10m gives the figures for the images that are done by then"]
     if len(plan.tracks) == len(TRACKS):
-        ways.append("--noblack_box leaves out the dearer track, which seldom lowers the figure")
+        ways.append(
+            "--noblack_box leaves out the more expensive track, which seldom lowers the figure"
+        )
     fewer = "--number_images or --max_queries" if plan.options.black_box else "--number_images"
     ways.append(f"a lower {fewer} does less work")
     return f"This may take {name_duration(seconds)}. To shorten it: {'; '.join(ways)}."

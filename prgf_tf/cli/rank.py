@@ -58,7 +58,10 @@ def main(arguments: list[str]) -> int:
     from prgf_tf.paper import ranking
     from prgf_tf.paper.outputs import check_room
 
-    check_room(Path(flag.output_dir), ["ranking.md", "ranking.csv", "curves.png", "curves.csv"])
+    check_room(
+        Path(flag.output_dir),
+        ["ranking.md", "ranking.csv", "ranking.tex", "curves.png", "curves.csv"],
+    )
     with open_laboratory(flag, Path(flag.input_dir), flag.number_images) as laboratory:
         entries = ranking.measure(
             laboratory, flag.model, flag.surrogates or [], variants, flag.seeds
@@ -70,5 +73,5 @@ def main(arguments: list[str]) -> int:
         warn(message)
     if errors := sum(summary["errors"] for summary in summaries):
         warn(f"{errors} attacks ended in an error and are left out")
-    say(f"Written: {laboratory.output_dir / 'ranking'}.md and .csv, and curves.png")
+    say(f"Written: {laboratory.output_dir / 'ranking'}.md, .csv and .tex, and curves.png")
     return int(errors > 0)

@@ -5,12 +5,11 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from rich import box, progress
+from rich import progress
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from prgf_tf.core.errors import printable
+from prgf_tf.reports.text import UNLIMITED_WIDTH, Lines, Table
 
 _LINES_WITHOUT_TERMINAL = 4
 _STATUS_LINES, _LONGEST_SILENCE = 10, 300  # seconds
@@ -25,12 +24,14 @@ def warn(message: str) -> None:
 
 
 def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for header in headers:
-        table.add_column(Text(printable(header)), overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(str(cell))) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    Console(width=None if sys.stdout.isatty() else UNLIMITED_WIDTH).print(
+        Table(headers, rows).__rich__()
+    )
+
+
+def show(lines: Lines) -> None:
+    for line in lines:
+        show_table(*line) if isinstance(line, Table) else say(line)
 
 
 @contextlib.contextmanager

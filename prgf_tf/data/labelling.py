@@ -110,7 +110,7 @@ def has_tags(dataset: Dataset, classes: Classes) -> bool:
     tags = [max(label, default=0) for label in labels if isinstance(label, tuple)]
     if tags and max(tags) >= classes.count:
         raise InputError(
-            f"{dataset.labels_from}: the rows of labels have more than the model's {classes.count} tags"
+            f"{dataset.labels_from}: its rows have more than the model's {classes.count} tags"
         )
     return bool(tags)
 

@@ -1,6 +1,7 @@
 """Labels that give an image any number of tags."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,8 +23,8 @@ def stray_row(labels: Sequence[Label | None]) -> int | None:
     return rows[0] if 0 < len(rows) <= max(1, _RARE * len(labels)) else None
 
 
-def describe_stray(label: Label | None) -> str:
+def describe_stray(label: Any) -> str:
     return (
-        f"it marks {np.size(label)} classes, where nearly all others mark exactly one. If the model "
-        "is multi-label, set `multi_label = true` in a card"
+        f"it marks {len(label)} classes, where nearly all others mark exactly one. If the model is "
+        "multi-label, set `multi_label = true` in a card"
     )

@@ -16,6 +16,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
+from prgf_tf.core.user_code import is_users, module_of
 from prgf_tf.engine.work import Task, Work
 from prgf_tf.engine.worker import Assignment, Worker
 from prgf_tf.loading.load import Recipe
@@ -147,6 +148,8 @@ class RayExecutor:
             for m in (work.examination.target, *(model for model, _ in work.guides))
             for known in [witness(work.examination, m)]
         ]
+        for code in (work.plan.attack.run, work.plan.threat, work.plan.goal):
+            self._send_by_value(code)
         heads = [head for _, head in work.guides]
         # By reference, since heads are large and every call carries the assignment.
         self._assignment = self._ray.put(
@@ -157,6 +160,11 @@ class RayExecutor:
         for slot in self._slots:
             slot.holding = {}
         yield self
+
+    def _send_by_value(self, code: Any) -> None:
+        """Then a worker need not have the user's module."""
+        if is_users(code) and (module := module_of(code)):
+            self._ray.cloudpickle.register_pickle_by_value(module)
 
     @property
     def _idle(self) -> list[WorkerSlot]:
@@ -172,6 +180,7 @@ class RayExecutor:
         return bool(self._waiting) or any(slot.holding for slot in self._slots)
 
     def admit(self, task: Task) -> None:
+        self._send_by_value(task.plan.attack.run)
         self._waiting.append(task)
 
     def advance(self) -> list[Result]:

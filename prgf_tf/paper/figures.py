@@ -13,6 +13,7 @@ from prgf_tf.paper.formats import comma_separated
 from prgf_tf.paper.outputs import write_output
 from prgf_tf.priors import theory
 from prgf_tf.reports.result import Result
+from prgf_tf.reports.statistics import wilson_interval
 
 _FEWEST_IMAGES = 5  # a step that fewer images reach is too noisy to draw
 
@@ -79,12 +80,22 @@ def queries_by_success_rate(path: Path, title: str, curves: Curves) -> None:
 
 
 def success_by_queries(path: Path, title: str, curves: Curves, budget: int) -> None:
+    """Each curve has the band of its 95% interval."""
     figure, panels = _figure(title, 1, len(curves))
     for axes, (panel, methods) in zip(panels, curves.items(), strict=True):
         for name, results in methods.items():
             queries, rates = _successes(results)
             heights = [0, *rates, rates[-1] if len(rates) else 0]
-            axes.step([1, *queries, budget], heights, where="post", label=name, linewidth=2)
+            steps = [1, *queries, budget]
+            (line,) = axes.step(steps, heights, where="post", label=_literal(name), linewidth=2)
+            # Seeds repeat the same images, so the interval is as wide as for one of them.
+            images = len({result.image for result in results if result.attacked})
+            low, high = 100 * np.transpose(
+                [wilson_interval(images * h / 100, images) or [0, 1] for h in heights]
+            )
+            axes.fill_between(
+                steps, low, high, step="post", color=line.get_color(), alpha=0.15, lw=0
+            )
         axes.set(title=_literal(panel), xlabel="queries", ylabel="success rate, %", xscale="log")
     _save(figure, path)
 

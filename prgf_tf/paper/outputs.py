@@ -9,7 +9,9 @@ from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.paper import formats
 from prgf_tf.runs.ownership import Ledger
 
-_NAMES = re.compile(r"table[1-5]\.(md|csv|tex)|ranking\.(md|csv)|(curves|figure_\w+)\.(png|csv)")
+_NAMES = re.compile(
+    r"table[1-5]\.(md|csv|tex)|ranking\.(md|csv|tex)|(curves|figure_\w+)\.(png|csv)"
+)
 
 
 def write_output(path: Path, content: bytes | str) -> None:

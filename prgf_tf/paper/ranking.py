@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.paper import formats
 from prgf_tf.paper.cells import short_name
-from prgf_tf.paper.outputs import write_output
+from prgf_tf.paper.outputs import write_formats
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import Run
 from prgf_tf.reports.statistics import bootstrap_interval, cost, describe
@@ -86,7 +85,6 @@ def write(folder: Path, entries: list[MethodCost]) -> None:
         f"{entries[0].runs[0].summary['attacked']} images; seeds: {len(entries[0].runs)}"
     )
     rows = [entry.row() for entry in entries]
-    write_output(folder / "ranking.md", formats.markdown([title], HEADERS, rows))
     curves: dict[str, dict[str, list[Result]]] = {}
     for entry in entries:
         curves.setdefault(entry.norm, {})[entry.method] = entry.attacked
@@ -94,4 +92,4 @@ def write(folder: Path, entries: list[MethodCost]) -> None:
     records = [entry.record() for entry in entries]
     for record in records:
         record["cost_low"], record["cost_high"] = record.pop("cost_interval")
-    write_output(folder / "ranking.csv", formats.comma_separated(records))
+    write_formats(folder / "ranking", [title], HEADERS, rows, records)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.reports.pairing import paired, why_unpaired
+from prgf_tf.reports.pairing import both, paired, why_unpaired
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import Run
 from prgf_tf.reports.statistics import bootstrap_interval, cost, wilson_interval
@@ -19,12 +19,12 @@ def attacked_by_both(first: Run, second: Run) -> list[tuple[Result, Result]]:
     return [(a, b) for a, b in _in_both(first, second) if a.attacked and b.attacked]
 
 
-def compare(first: Run, second: Run) -> dict[str, Any]:
+def compare_runs(first: Run, second: Run) -> dict[str, Any]:
     """Differences are the second run less the first, over the images that both attacked."""
     shared, pairs = _in_both(first, second), attacked_by_both(first, second)
     if not pairs:
         why = why_unpaired(first.results, second.results)
-        raise InputError(f"{first.folder} and {second.folder} attacked no image in common{why}")
+        raise InputError(f"{both(first, second)} attacked no image in common{why}")
     settings = first.summary["settings"], second.summary["settings"]
     budget = min(each["max_queries"] for each in settings)
     won = np.array([[r.status == "success" and r.queries <= budget for r in p] for p in pairs])

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 
 class _OfImage(Protocol):
@@ -59,3 +59,8 @@ def _namesakes(
 
 def _differ(a: _OfImage, b: _OfImage) -> bool:
     return bool(a.digest and b.digest and a.digest != b.digest)
+
+
+def both(first: Any, second: Any) -> str:
+    """Two runs or audits, as the subject of a sentence."""
+    return f"{first.folder} and {second.folder}" if first.folder and second.folder else "the two"

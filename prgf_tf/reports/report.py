@@ -19,11 +19,11 @@ _LISTED = 50
 _CURVE_POINTS = 200
 
 
-def render_report(runs: Sequence[Run]) -> str:
+def render_report(runs: Sequence[Run], template: str = "report") -> str:
     decades = max(1, math.ceil(math.log10(max(r.summary["settings"]["max_queries"] for r in runs))))
     pictures = max(3, GALLERY_SIZE // len(runs))
     views = [_view(run, decades, pictures) for run in runs]
-    return render_page("reports/report.html.jinja", runs=views, decades=decades)
+    return render_page(f"reports/{template}.html.jinja", runs=views, decades=decades)
 
 
 def _view(run: Run, decades: int, pictures: int) -> dict[str, Any]:
@@ -33,6 +33,7 @@ def _view(run: Run, decades: int, pictures: int) -> dict[str, Any]:
     threat = saved_threat(settings)
     return {
         "name": run.folder.resolve().name if run.folder else "",
+        "run": run,
         "method": method.title if method else settings["method"],
         "is_white_box": "way" in settings,
         "summary": accuracies(run.results) | run.summary,  # earlier releases did not save them

@@ -8,6 +8,7 @@ from typing import Any
 
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.reports.result import Result
+from prgf_tf.reports.text import Lines, as_text, framed
 
 FORMAT_VERSION = 1
 RESULTS, SUMMARY, LOG, REPORT = "results.jsonl", "summary.json", "logging", "report.html"
@@ -16,13 +17,30 @@ GALLERY_SIZE = 12
 ANSWERS = ".answers"  # the models' scores for a few images, by which they are recognised
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Run:
-    """A finished run: its results in the order of the images, and its summary."""
+    """A finished attack: its `results` in the order of the images, and its `summary`.
+
+    The summary is what `summary.json` holds. It prints as a table, and a notebook shows its chart.
+    """
 
     results: list[Result]
     summary: dict[str, Any]
     folder: Path | None = None
+
+    def lines(self) -> Lines:
+        from prgf_tf.reports.description import figures_table
+
+        title = "{method} against {model}, in {norm} with epsilon {epsilon:.4g}"
+        return framed(title.format(**self.summary["settings"]), [figures_table(self)], self.summary)
+
+    def __repr__(self) -> str:
+        return as_text(self.lines())
+
+    def _repr_html_(self) -> str:
+        from prgf_tf.reports.report import render_report
+
+        return render_report([self], "notebook")
 
 
 def original_name(image: str) -> str:

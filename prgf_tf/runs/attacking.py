@@ -21,7 +21,8 @@ def run_job(
     overwrite: bool = False,
     executor: Executor | None = None,
     command: str | None = None,
-    on_result: Callable[[Result], None] = lambda result: None,
+    on_result: Callable[[Result], object] = lambda result: None,
+    on_batch: Callable[[], object] = lambda: None,
 ) -> Run:
     executor = executor or LocalExecutor()
     meter = Meter(job.target, executor, job.counted_from)
@@ -39,9 +40,11 @@ def run_job(
         feed = feed_of(map(job.task, job.samples(skip=set(recording.done))))
         try:
             with contextlib.closing(drive(executor, job.work(), feed)) as batches:
-                for result in (result for batch in batches for result in batch):
-                    recording.add(result, meter.totals())
-                    on_result(result)
+                for batch in batches:
+                    for result in batch:
+                        recording.add(result, meter.totals())
+                        on_result(result)
+                    on_batch()
             late = changes()
         finally:
             recording.save_totals(meter.totals())

@@ -93,7 +93,8 @@ def _as_labels_imply(target: Classifier, dataset: Dataset, shape: Shape) -> Clas
     if model.card.multi_label is False or model.format.width == 1 or is_softmax:
         raise InputError(
             f"{dataset.labels_from}: the labels give an image several classes or none, and "
-            f"{target.name} picks exactly one. If it is multi-label, set `multi_label = true` in a card"
+            f"{target.name} picks exactly one. If it is multi-label, set `multi_label = true` "
+            "in a card"
         )
     tagger = as_multi_label(target)
     tagger.prepare(shape)

@@ -6,10 +6,9 @@ import pytest
 from PIL import Image
 from scipy import stats
 
-from prgf_tf import Settings
+from prgf_tf import Settings, compare
 from prgf_tf.paper import formats
 from prgf_tf.paper.cells import paper_cells
-from prgf_tf.reports.comparison import compare
 from prgf_tf.reports.saved_run import read_run
 from tests.helpers import read_summary
 

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from prgf_tf import Result, Run
-from prgf_tf.reports.comparison import compare
+from prgf_tf import Result, Run, compare
 from prgf_tf.reports.report import render_report
 from prgf_tf.reports.saved_run import read_run
 from prgf_tf.reports.statistics import bootstrap_interval, summarize, wilson_interval

@@ -1,0 +1,154 @@
+"""`compare` and `report`, for finished runs and audits. Neither imports TensorFlow."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
+from prgf_tf.audits.description import describe_scope
+from prgf_tf.audits.outcome import Audit, holds_audit, read_audit
+from prgf_tf.audits.report import render_audits
+from prgf_tf.core.errors import InputError, InputWarning
+from prgf_tf.core.threats import saved_threat
+from prgf_tf.reports.comparison import compare_runs
+from prgf_tf.reports.pairing import doubts_about_pairing
+from prgf_tf.reports.report import render_report
+from prgf_tf.reports.saved_run import REPORT, Run, read_run
+from prgf_tf.reports.text import Lines, Table, as_text
+from prgf_tf.runs.files import write_atomically, writing_to
+from prgf_tf.runs.ownership import refuse_foreign_file
+from prgf_tf.runs.recognition import is_report
+
+Finished = Audit | Run | str | os.PathLike[str]
+_MOST_ROWS = 30
+_THREAT_MODEL = {"norm", "epsilon", "target_class", "goal"}
+
+
+class Comparison(dict[str, Any]):
+    """The keys of `prgf compare --json`. It prints as that command's tables."""
+
+    def __init__(self, figures: dict[str, Any], lines: Lines) -> None:
+        super().__init__(figures)
+        self.lines = lines
+
+    def __repr__(self) -> str:
+        return as_text(self.lines)
+
+
+def compare(first: Finished, second: Finished) -> Comparison:
+    """Compares two audits, or two attacks, image by image. Each may be given by its folder.
+
+    Differences are the second less the first. What casts doubt on them is raised as a warning.
+    """
+    a, b = _opened([first, second])
+    figures, lines, doubts = (_of_audits if isinstance(a, Audit) else _of_runs)(a, b)
+    figure = "accuracy" if isinstance(a, Audit) else "success rate"
+    for name, each in (("A", a), ("B", b)):
+        if not each.summary["reliable"]:
+            doubts.append(f"{each.folder or name} has warnings that make its {figure} unreliable")
+    for doubt in doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=2)
+    names = [
+        f"{n}: {each.folder or each.summary['settings']['model']}"
+        for n, each in zip("AB", (a, b), strict=True)
+    ]
+    return Comparison(figures, [*names, *lines])
+
+
+def report(*finished: Finished, output: str | os.PathLike[str] | None = None) -> Path:
+    """Writes one HTML page for audits, or for attacks, with a curve for each, and returns its path.
+
+    Each may be given by its folder. The page is `output`, or else `report.html` in a single one's
+    folder, or else in the working folder.
+    """
+    if not finished:
+        raise InputError("name at least one output folder: prgf report RUN...")
+    opened = _opened(finished)
+    page = Path(
+        output or (opened[0].folder if len(opened) == 1 and opened[0].folder else Path()) / REPORT
+    )
+    text = (render_audits if isinstance(opened[0], Audit) else render_report)(opened)
+    refuse_foreign_file(page, "--output", is_report)
+    with writing_to(page):
+        write_atomically(page, text)
+    return page
+
+
+def _opened(given: Sequence[Finished]) -> list[Any]:
+    for each in given:
+        if not isinstance(each, Audit | Run | str | os.PathLike):
+            raise InputError(f"a {type(each).__name__} is no audit, run or output folder")
+    are_audits = [
+        isinstance(e, Audit) or (not isinstance(e, Run) and holds_audit(Path(e))) for e in given
+    ]
+    if len(set(are_audits)) > 1:
+        audit, run = (
+            getattr(each, "folder", each) or "one"
+            for each in (given[are_audits.index(k)] for k in (True, False))
+        )
+        raise InputError(
+            f"{audit} holds an audit and {run} does not; name audits alone, or attacks alone"
+        )
+    read = read_audit if are_audits[0] else read_run
+    opened = [each if isinstance(each, Audit | Run) else read(Path(each)) for each in given]
+    if are_audits[0] and len({each.summary["settings"]["norm"] for each in opened}) > 1:
+        raise InputError("the audits are in different norms, so their epsilons cannot be compared")
+    return opened
+
+
+def _of_audits(first: Audit, second: Audit) -> tuple[dict[str, Any], Lines, list[str]]:
+    figures, threat = compare_audits(first, second), saved_threat(first.summary["settings"])
+    doubts = list(doubts_about_pairing(first.readable, second.readable))
+    if first.tracks != second.tracks:
+        kind = figures["attacks_compared"][0].replace("_", "-")
+        doubts.append(
+            f"only one audit has figures for both tracks, so the {kind} ones alone are compared"
+        )
+    shared, left_out = figures["images_compared"], figures["images_left_out"]
+    lines: Lines = [
+        *filter(None, [describe_scope(first)]),
+        f"Robust accuracy on the {shared} images of both; {left_out} are left out.",
+        Table(["epsilon", "A", "B", "B - A (95% interval)", ""], difference_rows(figures, threat)),
+        *filter(None, [describe_distances(figures, threat)]),
+        *_settings(figures),
+    ]
+    return figures, lines, doubts
+
+
+def _of_runs(first: Run, second: Run) -> tuple[dict[str, Any], Lines, list[str]]:
+    figures = compare_runs(first, second)
+    doubts = list(doubts_about_pairing(first.results, second.results))
+    if _THREAT_MODEL & set(figures["settings_that_differ"]):
+        doubts.append("the runs have different threat models")
+
+    def row(title: str, key: str, scale: int, unit: str) -> list[str]:
+        low, high = (scale * end for end in figures[key]["interval"])
+        return [
+            title,
+            *(f"{scale * figures[key][side]:.1f}{unit}" for side in ("first", "second")),
+            f"{scale * figures[key]['difference']:+.1f}",
+            f"{low:+.1f} to {high:+.1f}",
+        ]
+
+    rows = [
+        row("success rate", "success_rate", 100, "%"),
+        row(f"mean queries, a failure counting {figures['budget']}", "cost", 1, ""),
+    ]
+    lines: Lines = [
+        "Both attacked {images_compared} images; {images_left_out} are left out.".format(**figures),
+        Table(["", "A", "B", "B - A", "95% interval"], rows),
+        *_settings(figures),
+    ]
+    if changed := figures["changed"]:
+        lines.append(f"{len(changed)} images changed status (--json lists all):")
+        lines.append(
+            Table(["image", "A", "B"], [(c["image"], *c["status"]) for c in changed[:_MOST_ROWS]])
+        )
+    return figures, lines, doubts
+
+
+def _settings(figures: dict[str, Any]) -> Iterator[Table]:
+    if differences := figures["settings_that_differ"]:
+        yield Table(["setting", "A", "B"], [(key, *pair) for key, pair in differences.items()])

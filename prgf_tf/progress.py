@@ -1,0 +1,51 @@
+"""How far a long call has come. The Python API shows it in a terminal and in a notebook."""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
+
+from tqdm import tqdm
+
+from prgf_tf.audits.figures import robust_accuracy
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.runner import Progress
+from prgf_tf.core.errors import printable
+from prgf_tf.reports.statistics import describe
+
+_QUIET_SECONDS = 1  # a short call shows nothing
+
+
+def describe_state(plan: AuditPlan, progress: Progress) -> str:
+    if not progress.track:
+        return "control"
+    covered = len(progress.workloads[progress.track].covered)
+    text = f"{progress.track.replace('_', '-')} {covered}/{len(plan.setup.images)}"
+    figure = robust_accuracy(progress.results, plan.ladder[-1])
+    if figure["robust_accuracy"] is None:
+        return text
+    epsilon = plan.threat.name_epsilon(plan.ladder[-1])
+    return f"{text}; robust at {epsilon}: {describe(figure, 'robust_accuracy')}"
+
+
+def bar(title: str, total: int, is_shown: bool | None) -> tqdm:
+    """Of plain text, since a notebook's widgets need another package."""
+    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(
+        desc=printable(title),
+        total=total,
+        disable=not (is_watched if is_shown is None else is_shown),
+        delay=0 if is_shown else _QUIET_SECONDS,
+        miniters=0,
+        bar_format="{percentage:3.0f}% |{bar:12}| {elapsed}, {desc}",
+    )
+
+
+@contextlib.contextmanager
+def audit_watcher(plan: AuditPlan, is_shown: bool | None) -> Iterator[Callable[[Progress], None]]:
+    with bar("control", len(plan.tracks) * len(plan.setup.images), is_shown) as shown:
+
+        def watch(progress: Progress) -> None:
+            shown.set_description_str(describe_state(plan, progress), refresh=False)
+            shown.update(sum(len(load.covered) for load in progress.workloads.values()) - shown.n)
+
+        yield watch
