@@ -16,6 +16,7 @@ from prgf_tf.benchmarks import attacks, audits, floor, own_time, priors, stops, 
 from prgf_tf.benchmarks.turns import contender
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import InputError, RunError
+from prgf_tf.runs.attacking import run_job
 from prgf_tf.settings import Settings
 from tests import contenders
 from tests.helpers import (
@@ -39,10 +40,15 @@ def test_the_benchmark_times_each_way_of_prgf_plus(monkeypatch):
 
 
 def test_the_benchmark_sets_each_attack_beside_the_floor():
-    records = list(attacks.time_attacks("close", contenders.linear_pair, 60, DeviceOptions(), 2))
+    records = list(attacks.time_attacks("close", contenders.linear_pair, 60, DeviceOptions(), 1))
     assert [record["method"] for record in records] == ["rgf", "prgf_ga", "prgf_plus", "square"]
     assert [record["gradients"] > 0 for record in records] == [False, True, True, False]
-    assert all(0 < r["lowest"] <= r["ours / floor"] <= r["highest"] for r in records)
+    pair = contenders.linear_pair()
+    for record in records:
+        settings = Settings(method=record["method"], max_queries=60)
+        queries = sum(result.queries for result in run_job(attacks.job_on(pair, settings)).results)
+        assert queries < record["passes"] <= 2 * queries + 8  # with clean images, PNGs and padding
+        assert record["ours / floor"] == pytest.approx(record["our s"] / record["floor s"])
     assert not multiprocessing.active_children()
 
 

@@ -1,4 +1,8 @@
+import csv
 import re
+import runpy
+import shutil
+import sys
 
 import pytest
 
@@ -9,7 +13,8 @@ PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+    names = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    return {*names, *(f"{name}-1" for name in names if names.count(name) > 1)}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -18,3 +23,32 @@ def test_every_link_within_the_manual_leads_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    made = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
+    assert made["PAGE"].read_text() == made["text"](), "run: python docs/make_api.py"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_page_on_writing_an_attack_runs(prgf, files, tmp_path, capsys, monkeypatch):
+    page = (ROOT / "docs" / "write_an_attack.md").read_text()
+    simba, *scripts = re.findall(r"```python\n(.*?)```", page, re.S)
+    (command,) = re.findall(r"```bash\nprgf (.*?)```", page, re.S)
+    assert len(simba.splitlines()) < 30
+    (tmp_path / "simba.py").write_text(simba)
+    for name, source in {"model.keras": files.target, "surrogate.keras": files.surrogate}.items():
+        shutil.copy(source, tmp_path / name)
+    shutil.copytree(files.images, tmp_path / "images")
+    monkeypatch.setattr(sys, "path", [*sys.path])
+
+    assert prgf(*command.replace("\\", " ").split()).status == 0
+    with (tmp_path / "ranking" / "ranking.csv").open() as table:
+        rates = {row["method"]: float(row["success_rate"]) for row in csv.DictReader(table)}
+    assert list(rates) == ["simba", "prgf_ga"]
+    assert min(rates.values()) > 0.5
+    assert r"l2 & prgf\_ga &" in (tmp_path / "ranking" / "ranking.tex").read_text()
+    for script in scripts:
+        exec(script, {"__name__": "page"})
+    printed = capsys.readouterr().out
+    assert printed.count("\nReliable") == 4, printed

@@ -36,8 +36,8 @@ def _gaps(black_box: tuple[int, int]) -> str:
 @check
 def no_backbone(reason: str) -> Finding:
     return note(
-        "the black-box attacks go without a fitted surrogate, so their figure may be kinder than "
-        f"an attacker with a public model would be. The backbone could not be loaded: {reason}"
+        "the black-box attacks go without a fitted surrogate, so their figure may be optimistic "
+        f"against an attacker with a public model. The backbone could not be loaded: {reason}"
     )
 
 
@@ -46,7 +46,7 @@ def unfinished(covered: Mapping[str, int], asked_for: int) -> Finding | None:
     """`covered` has each track's number of images."""
     if min(covered.values(), default=0) == asked_for:
         return None
-    advice = "The same command with the same --output_dir goes on"
+    advice = "The same command with the same --output_dir resumes"
     if not any(covered.values()):
         return Finding(f"the audit has not finished its first image, so it has no figure. {advice}")
     parts = (f"the {track.replace('_', '-')} attacks {n}" for track, n in covered.items())

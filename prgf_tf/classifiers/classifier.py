@@ -104,6 +104,7 @@ class Classifier:
 
     @property
     def num_classes(self) -> int:
+        """Or the number of tags."""
         return self.format.classes
 
     def assume_classes(self, count: int) -> None:

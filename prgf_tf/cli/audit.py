@@ -88,7 +88,7 @@ def _flags() -> FlagSet:
         "time_limit",
         None,
         "Ends the audit after such a time as 90s, 10m or 2h, with figures on the images that are "
-        "done. The same command with the same --output_dir goes on.",
+        "done. The same command with the same --output_dir resumes.",
     )
     flag.text("twin", None, "A smooth model like the target, whose gradient can stand in for it.")
     flag.several("attacks", "More black-box attacks: names, or python:MODULE:NAME for your own.")
@@ -151,7 +151,7 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
         if message not in map(str, plan.setup.findings):
             warn(message)
     if not summary["finished"]:
-        say(f"The time is up. To go on, give the same command with --output_dir={audit.folder}")
+        say(f"The time is up. To resume, give the same command with --output_dir={audit.folder}")
     say(f"Report: {audit.folder}/{REPORT}")
 
 

@@ -141,7 +141,7 @@ def define_inputs(flag: FlagSet, usual_model: str | None) -> None:
     flag.text("input_dir", "images", "A folder of images, a .npy or .npz file, or CIFAR-10.")
     define_labels(flag)
     flag.whole("number_images", 1000, "How many images to take.", 1)
-    flag.text("output_dir", None, "Where results go; a stopped run goes on. Else under outputs/.")
+    flag.text("output_dir", None, "Where results go; a stopped run resumes. Else under outputs/.")
     flag.switch("overwrite", "Replaces the run that --output_dir holds.")
 
 

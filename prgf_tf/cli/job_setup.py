@@ -83,7 +83,7 @@ def show_images_and_findings(setup: "Setup") -> None:
 
 @contextlib.contextmanager
 def output_folder(flag: FlagSet, kind: str) -> Iterator[Path]:
-    """Says how to go on where the run stops."""
+    """Says how to resume where the run stops."""
     from prgf_tf.cli.terminal import warn
 
     folder = Path(flag.output_dir).expanduser() if flag.output_dir else _new_folder(kind)

@@ -29,7 +29,7 @@ class RunError(PrgfError, RuntimeError):
 
 
 class ModelGone(RunError):
-    """The model of this run is no longer there, so the same command cannot go on with it."""
+    """The model of this run is no longer there, so the same command cannot resume it."""
 
 
 class InputWarning(UserWarning):

@@ -27,7 +27,7 @@ _NOT_SAVED = ("clean", "adversarial", "png", "evaluations")
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """One line of `results.jsonl`, with the images where the attack ran."""
+    """One line of `results.jsonl`. Without an output folder it holds the images too."""
 
     image: str
     label: Label | None

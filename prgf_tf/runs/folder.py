@@ -1,4 +1,4 @@
-"""Writing an output folder, so that a run can stop at any moment and go on later."""
+"""Writing an output folder, so that a run can stop at any moment and resume later."""
 
 import contextlib
 import json
@@ -110,7 +110,7 @@ class OutputFolder(Folder):
         self._protect_inputs({*self._image_files(set(self._order)), *_OWN_FILES}.__contains__)
 
     def earlier_run(self, overwrite: bool) -> EarlierRun | None:
-        """The run to go on with, if there is one."""
+        """The run to resume, if there is one."""
         with writing_to(self.path):
             self._ledger.refuse_foreign(_GROWING_FILES)
         if overwrite:

@@ -1,4 +1,4 @@
-"""Whether a job may go on with the results that a folder already has."""
+"""Whether a job may resume from the results that a folder already has."""
 
 import json
 import math
@@ -82,10 +82,10 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
     if key == "step_size" and is_alike and not settings.step_size:
         return (
             f"its step was {old:.4g}, and the default of {name}, which keeps the "
-            f"preset's ratio to --epsilon, is {value:.4g}; --step_size={old} goes on with it"
+            f"preset's ratio to --epsilon, is {value:.4g}; --step_size={old} resumes it"
         )
     if key == "loss" and is_alike and not settings.loss:
-        return f"its loss was {old}, and the default is {value}; --loss={old} goes on with it"
+        return f"its loss was {old}, and the default is {value}; --loss={old} resumes it"
     if key == "sigma" and plan.traits.probe:
         return f"its probes had sigma {old:.4g}, which this target drowns; now it is {value:.4g}"
     if key.endswith("_weights"):

@@ -37,7 +37,7 @@ def _batches(data: tf.data.Dataset, size: int) -> tf.data.Dataset:
 def train(
     name: str, training: Split, test: Split, path: Path, epochs: int, batch_size: int, rate: float
 ) -> dict[str, list[float]]:
-    """Saves the model at `path`, and returns the history. A stopped run goes on by epoch."""
+    """Saves the model at `path`, and returns the history. A stopped run resumes by epoch."""
     model = networks.build(name)
     shuffled = tf.data.Dataset.from_tensor_slices(training).shuffle(len(training[1]))
     data = _batches(shuffled.map(_augment), batch_size)

@@ -32,5 +32,5 @@ def test_a_folder_with_the_margin_names_the_flag_that_goes_on_with_it(tmp_path):
     np.save(images := tmp_path / "images.npy", IMAGES)
     options = {"method": "square", "target_class": 0, "output_dir": tmp_path / "run"}
     evaluate(linear_model(), images, loss="cw", max_queries=2, **options)
-    with pytest.raises(Exception, match="--loss=cw goes on with it"):
+    with pytest.raises(Exception, match="--loss=cw resumes it"):
         evaluate(linear_model(), images, max_queries=2, **options)

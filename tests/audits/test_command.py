@@ -58,7 +58,7 @@ def test_the_gate(run_audit, tmp_path):
 
 
 @pytest.mark.parametrize("stop_after", [2, 11, 16])
-def test_it_goes_on_after_a_stop(run_audit, tmp_path, monkeypatch, stop_after):
+def test_it_resumes_after_a_stop(run_audit, tmp_path, monkeypatch, stop_after):
     run_audit("--output_dir=unbroken")
     add, added = OutputFolder.add, []
 

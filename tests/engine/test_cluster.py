@@ -1,6 +1,7 @@
 """On a real local Ray."""
 
 import os
+import shutil
 import signal
 import time
 
@@ -11,6 +12,7 @@ from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.core.errors import RunError
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.loading.export import export
 from prgf_tf.loading.options import LoadOptions
@@ -18,6 +20,7 @@ from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.inputs import Inputs
 from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
+from tests import own_code
 from tests.fitting.models import network, pictures
 from tests.helpers import ATTACK, random_images, read_results, records, run_process
 from tests.loading.exports import onnx_file, tflite_file
@@ -120,3 +123,21 @@ def test_workers_that_wait_for_a_gpu_are_named_and_given_up(executor, prgf, file
     assert "waiting up to 1 s (--ray_timeout) for 2 of 2 Ray workers" in outcome.err
     assert "gave up after 1 s" in outcome.err
     assert "0.5 GPU each; the cluster has 0 of 1 GPUs free" in outcome.err
+
+
+def test_the_users_own_code_travels_to_the_workers(executor, files, tmp_path, monkeypatch):
+    shutil.copy(own_code.__file__, tmp_path / "only_here.py")
+    monkeypatch.syspath_prepend(tmp_path)
+    named = {"threat": "python:only_here:RedOnly", "goal": "python:only_here:BehindTheNextClass"}
+
+    def job(name):
+        settings = Settings(method=f"python:only_here:{name}", epsilon=0.1, **named)
+        return plan_job(
+            load_model(files.target), [], dataset_from_arrays(random_images(6)), settings
+        )
+
+    spread = run_job(job("one_by_one"), executor=executor)
+    assert spread.summary["successes"]
+    assert records(spread) == records(run_job(job("one_by_one")))
+    with pytest.raises(RunError, match=r"only_here.py, line \d+, in divides_by_zero"):
+        run_job(job("divides_by_zero"), executor=executor)

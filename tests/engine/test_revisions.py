@@ -1,4 +1,4 @@
-"""A folder goes on only with the search that began it."""
+"""A folder resumes only with the search that began it."""
 
 import json
 

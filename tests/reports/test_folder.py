@@ -1,4 +1,4 @@
-"""The output folder, and going on after a run was stopped."""
+"""The output folder, and resuming after a run was stopped."""
 
 import errno
 import random

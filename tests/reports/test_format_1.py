@@ -1,4 +1,4 @@
-"""Folders that release 0.1.0 wrote still open, compare and go on."""
+"""Folders that release 0.1.0 wrote still open, compare and resume."""
 
 import re
 import shutil
@@ -68,7 +68,7 @@ def test_images_saved_just_before_a_kill_are_known_as_ours(prgf, tmp_path):
 @pytest.mark.parametrize(
     ("folder", "flags", "reason"),
     [
-        ("half_epsilon", ["--method=rgf", "--epsilon=2"], "--step_size=0.25 goes on with it"),
+        ("half_epsilon", ["--method=rgf", "--epsilon=2"], "--step_size=0.25 resumes it"),
         ("half_plus", ["--method=prgf_plus", "--surrogates=target.keras"], "earlier prgf_plus"),
         (
             "rescaling",

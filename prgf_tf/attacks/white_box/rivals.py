@@ -41,7 +41,7 @@ class Rivals:
 
 
 def choose_rivals(oracle: GradientOracle, leads: np.ndarray) -> Asking[np.ndarray]:
-    """A gradient for each of many classes is too dear. Random probes show all slopes at once."""
+    """A gradient for each of many classes is too expensive. Random probes show all slopes."""
     by_score = np.argsort(-leads, kind="stable")[: max(np.isfinite(leads).sum(), 1)]
     if len(by_score) <= MOST_RIVALS:
         return by_score
