@@ -80,19 +80,12 @@ def test_a_wrong_image_counts_until_it_is_of_the_target_class(target):
     ]
 
 
-def test_a_gradient_that_is_useless_for_that_class_fails_the_control():
-    import tensorflow as tf
-
-    def hidden(images):
-        """The class's own score is looked up in a table of its steps."""
-        logits = linear(images)
-        steps = tf.searchsorted(tf.linspace(-50.0, 50.0, 10001), logits[:, AIM])
-        own = tf.gather(tf.linspace(-50.0, 50.01, 10002), steps)[:, None]
-        return tf.concat([logits[:, :AIM], own, logits[:, AIM + 1 :]], axis=1)
-
-    epsilon = 1.05 * float(np.median(exact_radii()))
-    found = audit(hidden, IMAGES, LABELS, target_class=AIM, epsilons=[epsilon], black_box=False)
-    assert curve(found) == [np.mean(exact_radii() > epsilon)] or "control_failed" in names(found)
+def test_a_gradient_that_is_wrong_for_that_class_alone_fails_the_control():
+    twin = load_model(lambda images: linear(images) * np.float32([1, 1, -1, 1, 1]))
+    found = audit(
+        linear_logits, IMAGES[:8], twin=twin, target_class=AIM, epsilons=[0.02], black_box=False
+    )
+    assert "control_failed" in names(found)
 
 
 @pytest.fixture

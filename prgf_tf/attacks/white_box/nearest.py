@@ -32,6 +32,7 @@ _BRIEF_FIELD, _BRIEF = _Field(4, 1.3), _Pass(12, lag=0.2)
 _POLISH, _MIDDLING, _MOST_PASSES = _Pass(6, 0.25, 0.3, 0.02), _Pass(20, 0.25, 1.0), 4
 _SETTLED, _FAR_OFF = 0.98, 0.85  # of the distance before a pass
 _NEAR_MISS = 1.1  # times a rung; the short passes seldom end further from the nearest example
+_TARGETED_NEAR_MISS = 1.05
 _MOST_GROWTH, _GROWING_STEPS = 2.0, 20
 _FIRST_RADIUS = 0.5  # of the linear distance, which is too long where the scores are saturated
 _MOMENTUM, _LEAST_DELIVERED = 0.7, 0.25
@@ -46,7 +47,10 @@ def find_nearest(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Aski
     """After an attack at `epsilon`: short searches toward a few rivals, then a long one."""
     starts = yield from _starts(oracle, rivals, epsilon, _FIELD)
     best = yield from _track(oracle, rivals, starts, _SHORT)
-    yield from _track(oracle, rivals, best, _LONG)
+    if oracle.is_targeted:  # with one rival it settles sooner
+        best = yield from _track(oracle, rivals, best, _MIDDLING)
+    if not oracle.is_targeted or _is_near_miss(oracle, _TARGETED_NEAR_MISS):
+        yield from _track(oracle, rivals, best, _LONG)
 
 
 def find_from_clean(oracle: GradientOracle, rivals: Rivals) -> Asking[None]:
@@ -70,9 +74,12 @@ def find_briefly(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Aski
             pass_ = _MIDDLING
         else:
             break
-    rungs = oracle.rungs
-    if any(not oracle.is_fooled_at(e) and oracle.closest < _NEAR_MISS * e for e in rungs):
+    if _is_near_miss(oracle, _NEAR_MISS):
         yield from _track(oracle, rivals, best, _LONG)
+
+
+def _is_near_miss(oracle: GradientOracle, factor: float) -> bool:
+    return any(not oracle.is_fooled_at(e) and oracle.closest < factor * e for e in oracle.rungs)
 
 
 def find_roughly(oracle: GradientOracle, rivals: Rivals) -> Asking[None]:

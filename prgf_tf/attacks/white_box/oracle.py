@@ -13,6 +13,7 @@ from prgf_tf.core.threat import is_within
 ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
 _BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
 _TYPICAL_CLASSES = 10  # their logits give the scale where the leading one is near zero
+_SHARPNESS = 300.0  # of the soft maximum that a target class must overtake, over its clean gap
 _NO_ANSWER = -1e6  # the lead at a point whose scores are not numbers
 _MOST_DRAWS = 0.6  # standard deviations, by which a random model must be fooled on average
 
@@ -55,6 +56,9 @@ class GradientOracle:
         self.has_seen_slope = False
         self.guards = problem.objective.guards(problem.classes)
         self._guards = np.isin(np.arange(problem.classes), self.guards)
+        self.is_targeted = problem.objective.target_class is not None
+        gap = abs(float(self.leads_in(problem.start.logits[None]).max()))
+        self._sharpness = _SHARPNESS / max(gap, 1e-6) if self.is_targeted else 1.0
 
     def sample(
         self, points: np.ndarray, rivals: np.ndarray, radii: np.ndarray, softness: Array = 0.0
@@ -65,7 +69,7 @@ class GradientOracle:
         rising = np.arange(len(self._guards)) == rivals[:, None]
         rising[rivals == ANY_CLASS] = ~self._guards
         falling = ~(rising | self._guards) if self.strategy.ignores_top else self._guards & ~rising
-        request = TargetGradient.between(points, rising, falling, softness)
+        request = TargetGradient.between(points, rising, falling, softness, self._sharpness)
         gradients, followed, logits = yield request
         is_random, all_logits = self.problem.plan.traits.answers_at_random, [logits]
         for count in range(

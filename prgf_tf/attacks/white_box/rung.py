@@ -55,6 +55,9 @@ _LAST_ROUNDS = (
 # Short steps from the clean image do not leap over a ridge, or through a gate.
 _CAREFUL = _Round(-np.inf, 30, [_Run(0.06, reach=0.4)], momentum=0.7, is_from_clean=True)
 _HOLDING_GATES = _CAREFUL._replace(steps=60, runs=[_Run(-0.06, 1, 0.2)], momentum=0.3)
+# A target class ends in a tie with several others, and momentum averages their gradients.
+_TARGETED_MOMENTUM = 0.8
+_TARGETED_SHARE = 1 / 3  # of the later rounds, and of the gap that they may leave
 _STALLED = 0.2  # of the promised progress
 MOST_GRADIENTS = MOST_RIVALS * (
     _SCOUTING.steps + _CAREFUL.steps + _HOLDING_GATES.steps
@@ -105,17 +108,17 @@ def _has_stalled(rivals: Rivals, epsilon: float) -> bool:
 
 def _rounds(oracle: GradientOracle) -> Iterator[_Round]:
     """They ask for ever more closeness. There are fewer where a gradient costs more."""
-    yield from _FIRST_ROUNDS
-    rng = oracle.rng
-    for index in range(
-        min(_LATER_ROUNDS, _LATER_VALUES // (oracle.center.size * oracle.strategy.draws))
-    ):
+    rng, share = oracle.rng, _TARGETED_SHARE if oracle.is_targeted else 1
+    yield from _FIRST_ROUNDS[:2]
+    yield from (each._replace(closeness=share * each.closeness) for each in _FIRST_ROUNDS[2:])
+    later = min(_LATER_ROUNDS, _LATER_VALUES // (oracle.center.size * oracle.strategy.draws))
+    for index in range(round(share * later)):
         runs = [
             _Run(softness, rng.uniform(2, 4), 1 if softness < 0.1 else 2, rng.choice([0, 0.3, 1]))
             for softness in np.exp(rng.uniform(np.log(0.03), 0, _LATER_RUNS))
         ]
-        yield _Round(_LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
-    yield from _LAST_ROUNDS if oracle.strategy.draws == 1 else ()
+        yield _Round(share * _LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
+    yield from _LAST_ROUNDS if oracle.strategy.draws == 1 and not oracle.is_targeted else ()
 
 
 def _climb(
@@ -129,6 +132,7 @@ def _climb(
     if round_.is_from_clean:
         points = np.tile(oracle.center, (len(chosen), 1))
     directions = np.zeros_like(points)
+    momentum = round_.momentum or _TARGETED_MOMENTUM * oracle.is_targeted
     if reset.any():
         anew = oracle.rng.random(points.shape, np.float32) < reset[:, None]
         points = np.where(anew, oracle.center + oracle.offsets(radii), points)
@@ -147,9 +151,7 @@ def _climb(
         ):
             return True
         directions = (
-            round_.momentum * directions + unit_rows(sample.gradients)
-            if round_.momentum
-            else sample.gradients
+            momentum * directions + unit_rows(sample.gradients) if momentum else sample.gradients
         )
         points = oracle.ball.ascend_on_host(points, directions, reach * left**2 * radii, radii)
     return False
