@@ -105,9 +105,11 @@ class AuditPlan:
     def first_job(self, track: str, strategy: GradientStrategy | None = None) -> Job:
         """Its models serve all of the track's stages."""
         jobs = [self.job_for(stage, strategy) for stage in self.rungs(track)[-1]]
-        return max(
-            jobs, key=lambda job: (bool(job.surrogates), job.plan.attack.surrogates == "needed")
-        )
+        first = max(jobs, key=lambda job: bool(job.surrogates))
+        if not any(job.plan.attack.surrogates == "needed" for job in jobs):
+            return first
+        needy = replace(first.plan.attack, surrogates="needed")
+        return replace(first, plan=replace(first.plan, attack=needy))
 
     def batch_size(self, device: DeviceOptions) -> int:
         plan = self.first_job(

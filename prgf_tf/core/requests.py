@@ -178,9 +178,8 @@ class TargetGradient:
         softness: Any = 0.0,
         sharpness: Any = 1.0,
     ) -> "TargetGradient":
-        columns = (
-            np.full(len(points), each, np.float32)[:, None] for each in (sharpness, softness)
-        )
+        columns = np.empty((2, len(points), 1), np.float32)
+        columns[0], columns[1, :, 0] = sharpness, softness
         return cls(points, np.zeros(rising.shape, np.float32), rising, falling, *columns)
 
 

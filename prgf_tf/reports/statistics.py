@@ -48,7 +48,10 @@ def accuracies(results: Sequence[Result]) -> dict[str, Any]:
     """Before and after the attack, over the images without an error."""
     judged = [result for result in results if result.status != "error"]
     clean = sum(result.attacked or result.prediction == result.label for result in judged)
-    robust = sum(result.prediction == result.label for result in judged)
+    robust = sum(
+        r.status == "failure" if isinstance(r.label, tuple) else r.prediction == r.label
+        for r in judged
+    )
     return share("clean_accuracy", clean, len(judged)) | share(
         "robust_accuracy", robust, len(judged)
     )

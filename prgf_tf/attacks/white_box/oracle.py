@@ -1,7 +1,8 @@
 """What a white-box attack sees of one image, by the way that the control has chosen."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,18 +29,18 @@ class GradientSample:
     logits: np.ndarray  # the target's own
     margins: np.ndarray  # in those; positive where it is fooled
 
-    @property
+    @cached_property
     def slack(self) -> np.ndarray:
         """The margin of a clear win."""
         typical = np.abs(self.logits[:, :_TYPICAL_CLASSES]).mean(axis=1).clip(0, 1)
         return _BEYOND_LAST_BITS * np.maximum(np.abs(self.logits.max(axis=1)), typical)
 
-    @property
+    @cached_property
     def is_clear_win(self) -> np.ndarray:
         return self.margins > self.slack
 
     def rows(self, chosen: np.ndarray) -> "GradientSample":
-        return GradientSample(*(column[chosen] for column in vars(self).values()))
+        return GradientSample(*(getattr(self, column.name)[chosen] for column in fields(self)))
 
     def leads_of(self, rivals: np.ndarray) -> np.ndarray:
         """At each point, the lead of its own rival class."""
