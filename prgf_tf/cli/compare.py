@@ -17,5 +17,8 @@ def main(arguments: list[str]) -> int:
     from prgf_tf.comparing import compare
 
     comparison = compare(*folders)
-    print(json.dumps(comparison, indent=2)) if flag.json else show(comparison.lines)
+    if flag.json:
+        print(json.dumps(comparison, indent=2))
+    else:
+        show(comparison.lines)
     return 0

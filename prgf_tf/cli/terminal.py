@@ -31,7 +31,10 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 
 def show(lines: Lines) -> None:
     for line in lines:
-        show_table(*line) if isinstance(line, Table) else say(line)
+        if isinstance(line, Table):
+            show_table(*line)
+        else:
+            say(line)
 
 
 @contextlib.contextmanager

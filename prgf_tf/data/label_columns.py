@@ -1,6 +1,7 @@
 """Which columns of a table hold the labels. Where two readings disagree, none is guessed."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -93,7 +94,8 @@ def _agreed(columns: list[Column], classes: Classes) -> Labels:
 
 
 def _mark(cell: str) -> bool | None:
-    return _MARKS.get(re.sub(r"[.,]0*$", "", cell.lower()))
+    plain = unicodedata.normalize("NFKC", cell).lower()
+    return _MARKS.get(re.sub(r"([.,]0*)?(e[+-]?0+)?$", "", plain))
 
 
 def _marking(columns: Sequence[Column], classes: Classes) -> list[Column]:
@@ -106,6 +108,10 @@ def _marking(columns: Sequence[Column], classes: Classes) -> list[Column]:
     counts = [
         sum(map(bool, row)) for row in zip(*(map(_mark, c.cells) for c in marks), strict=True)
     ]
+    if sum(classes.knows(column.heading) for column in marks) > 1:
+        for column in (c for c in columns if c not in marks and classes.knows(c.heading)):
+            row = [*map(_mark, column.cells)].index(None)
+            raise LabelError(f"column {column} has {column.cells[row]!r}; expected 0 or 1", row)
     is_named = all(classes.knows(column.heading) for column in marks)
     is_one_hot = counts.count(1) >= len(counts) / 2
     return (

@@ -150,7 +150,7 @@ def test_an_image_whose_attack_breaks_off_is_not_robust():
         {"epsilons": []},
         {"epsilons": [8]},
         {"epsilons": [0.1, -1]},
-        {"epsilons": "8/255"},
+        {"epsilons": "eight"},
         {"epsilons": [0.001], "quantize": True},
         {"norm": "l1"},
         {"max_queries": 0},

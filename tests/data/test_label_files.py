@@ -122,3 +122,12 @@ def test_the_forms_of_public_data_sets(tmp_path, content, names, classes, expect
 def test_no_label_is_guessed(tmp_path, content, names, classes, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content, names, classes)
+
+
+def test_a_column_of_tags_with_a_stray_cell_is_named(tmp_path):
+    path, classes = tmp_path / "tags.csv", Classes(3, ["cat", "dog", "sofa"])
+    path.write_text("image,cat,dog,sofa\na,1.0E+00,0,1\nb,0,,0\nc,1,1,0")
+    assert read_labels(path, ["a", "b", "c"], 3, classes).values == [(0, 2), (), (0, 1)]
+    path.write_text("image,cat,dog,sofa\na,1,0,1\nb,N/A,0,0\nc,1,1,0")
+    with pytest.raises(InputError, match="line 3: column `cat` has 'N/A'"):
+        read_labels(path, ["a", "b", "c"], 3, classes)

@@ -1,4 +1,4 @@
-"""What a white-box attack sees of one image, by the way that the control has chosen."""
+"""What a white-box attack sees of one image, by the strategy that the control has chosen."""
 
 import math
 from dataclasses import dataclass, fields, replace

@@ -1,1 +1,1 @@
-"""Finds a way to a useful gradient, and shows on the audited model that the attacks work."""
+"""Finds a useful gradient, and shows on the audited model that the attacks work."""

@@ -1,4 +1,4 @@
-"""Chooses the way to the gradient. A remedy is kept where it leads to nearer examples.
+"""Chooses the gradient's strategy. A remedy is kept where it leads to nearer examples.
 
 No obstacle has to be recognised for that: each remedy is simply tried.
 """

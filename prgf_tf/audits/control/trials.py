@@ -1,4 +1,4 @@
-"""Short attacks on a few images, by which the control judges a way to the gradient."""
+"""Short attacks on a few images, by which the control judges a gradient's strategy."""
 
 import contextlib
 from collections.abc import Callable, Sequence
