@@ -7,18 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from prgf_tf.attacks.catalogue import AUTHORS_NAMES, BUILT_IN, LABEL_METHODS, METHODS
+from prgf_tf.attacks.catalogue import AUTHORS_NAMES, BUILT_IN, LABEL_METHODS, METHODS, USUAL_METHOD
 from prgf_tf.core.attack import Attack, Steps
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goals import Targeted
-from prgf_tf.core.plan import (
-    EIGHT_BIT_PROBE,
-    PRESET_PROBES,
-    Parameters,
-    Plan,
-    TargetTraits,
-    usual_preset,
-)
+from prgf_tf.core.parameters import PRESET_PROBES, Parameters
+from prgf_tf.core.plan import EIGHT_BIT_PROBE, Plan, TargetTraits, usual_preset
 from prgf_tf.core.shapes import Shape
 from prgf_tf.core.user_code import PREFIX, import_named, is_users
 from prgf_tf.core.values import one_of, set_fields
@@ -52,7 +46,7 @@ class Settings(Parameters, Scenario):
     `method`, `threat` and `goal` may be your own. A class is a number or a name.
     """
 
-    method: AttackLike = "prgf_bs"
+    method: AttackLike = USUAL_METHOD
 
     def __post_init__(self) -> None:
         if isinstance(self.method, str):
@@ -60,7 +54,7 @@ class Settings(Parameters, Scenario):
         attack = self.attack
         Scenario.__post_init__(self)
         Parameters.__post_init__(self)
-        if not attack.serves(self.chosen_threat):
+        if not attack.serves(self.norm):
             served = " and ".join(attack.threats or ())
             raise InputError(f"--norm={self.norm}: {attack.name} is defined for {served} only")
         if self.labels_only:

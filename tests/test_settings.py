@@ -1,6 +1,9 @@
+import pickle
+
 import pytest
 
 from prgf_tf import InputError, Settings
+from prgf_tf.attacks.catalogue import METHODS
 from prgf_tf.settings import resolve
 
 
@@ -23,3 +26,9 @@ def test_presets_are_the_papers(side, norm, expected):
 def test_the_data_prior_refuses_small_images(shape):
     with pytest.raises(InputError, match="too small"):
         resolve(Settings(dataprior=True), shape)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_settings_pickle(method):
+    settings = Settings(method=method, norm="linf" if method == "rays" else "l2")
+    assert pickle.loads(pickle.dumps(settings)) == settings

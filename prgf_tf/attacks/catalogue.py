@@ -3,6 +3,8 @@
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from operator import add, or_
 from typing import Any
 
 from prgf_tf.core.attack import Attack, Steps
@@ -38,6 +40,11 @@ def _prgf(place: str, title: str, fewest_queries: Callable[[int], int]) -> Attac
     return _ascent(place, title, steps, surrogates="needed")
 
 
+def _always(queries: int, samples: int) -> int:
+    """No lambda, since settings must pickle."""
+    return queries
+
+
 def _by_preset(**presets: tuple[float, float]) -> dict[tuple[str, str], float]:
     return {
         (preset, norm): value
@@ -52,16 +59,16 @@ def _by_norm(l2: float, linf: float) -> dict[tuple[str, str], float]:
 
 _ALL = (
     _ascent("rgf", "RGF", Steps(takes_dataprior=True)),
-    _prgf("prgf_bs", "PRGF-BS", lambda q: 2),
-    _prgf("prgf_ga", "PRGF-GA", lambda q: 2),
-    _prgf("prgf_bs:prgf_bs_fixed", "PRGF-BS, fixed λ", lambda q: q + 1),
-    _prgf("prgf_ga:prgf_ga_fixed", "PRGF-GA, fixed μ", lambda q: q + 2),
+    _prgf("prgf_bs", "PRGF-BS", partial(_always, 2)),
+    _prgf("prgf_ga", "PRGF-GA", partial(_always, 2)),
+    _prgf("prgf_bs:prgf_bs_fixed", "PRGF-BS, fixed λ", partial(add, 1)),
+    _prgf("prgf_ga:prgf_ga_fixed", "PRGF-GA, fixed μ", partial(add, 2)),
     _ascent(
         "nes",
         "NES",
         Steps(
             takes_dataprior=True,
-            fewest_queries=lambda q: q | 1,
+            fewest_queries=partial(or_, 1),
             fewest_samples=2,
             step_size={("imagenet", "l2"): 0.3},
         ),
@@ -70,7 +77,7 @@ _ALL = (
         "spsa",
         "SPSA",
         Steps(
-            fewest_queries=lambda q: q | 1,
+            fewest_queries=partial(or_, 1),
             fewest_samples=2,
             step_size=_by_preset(imagenet=(0.5, 0.8), cifar10=(0.5, 0.5)),
         ),
@@ -80,7 +87,7 @@ _ALL = (
         "bandits",
         "Bandits",
         Steps(
-            fewest_queries=lambda q: 3,
+            fewest_queries=partial(_always, 3),
             takes_dataprior=True,
             step_size=_by_preset(imagenet=(0.1, 0.2), cifar10=(0.2, 0.25)),
         ),
@@ -102,7 +109,7 @@ _ALL = (
         "autozoom",
         "AutoZOOM",
         Steps(
-            fewest_queries=lambda q: 2,
+            fewest_queries=partial(_always, 2),
             step_size={("imagenet", "l2"): 0.12, ("cifar10", "l2"): 0.15},
         ),
         threats=("l2",),
@@ -116,7 +123,9 @@ _ALL = (
         surrogates="needed",
         loss="cw",
         targeted_loss="ce",
-        steps=Steps(probes=False, fewest_queries=lambda q: 1, step_size=_by_norm(1 / 3, 1 / 3)),
+        steps=Steps(
+            probes=False, fewest_queries=partial(_always, 1), step_size=_by_norm(1 / 3, 1 / 3)
+        ),
     ),
     _attack(
         "scores.plus.search:prgf_plus",
@@ -142,6 +151,7 @@ _ALL = (
     ),
 )
 METHODS = {attack.name: attack for attack in _ALL}
+USUAL_METHOD = "prgf_bs"  # as in the authors' program
 LABEL_METHODS = tuple(attack.name for attack in _ALL if attack.sees == "labels")
 AUTHORS_NAMES = {
     "uniform": "rgf",

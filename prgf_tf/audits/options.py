@@ -81,7 +81,7 @@ class AuditOptions(Scenario):
 
     def serving(self, *names: str) -> list[Attack]:
         """Those of these built-in attacks that serve the threat."""
-        return [METHODS[name] for name in names if METHODS[name].serves(self.chosen_threat)]
+        return [METHODS[name] for name in names if METHODS[name].serves(self.norm)]
 
     def budgets(self, labels_only: bool = False) -> dict[str, int]:
         """The black-box attacks in their order, each with its queries for an image and ε."""

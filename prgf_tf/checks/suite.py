@@ -13,13 +13,8 @@ from prgf_tf.checks.linearity import linear_response, measure_linearity
 from prgf_tf.checks.normalisation import normalisation
 from prgf_tf.checks.surrogates import check_surrogates
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.core.plan import (
-    EIGHT_BIT_PROBE,
-    PRESET_PROBES,
-    TargetTraits,
-    softness_for,
-    usual_preset,
-)
+from prgf_tf.core.parameters import PRESET_PROBES
+from prgf_tf.core.plan import EIGHT_BIT_PROBE, TargetTraits, softness_for, usual_preset
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.scenario import Scenario
 from prgf_tf.settings import Settings, resolve

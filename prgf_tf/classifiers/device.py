@@ -4,9 +4,12 @@ import contextlib
 import os
 from dataclasses import dataclass
 from functools import cache
+from typing import TYPE_CHECKING
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.plan import Plan
+
+if TYPE_CHECKING:
+    from prgf_tf.core.plan import Plan
 
 _PROBE_MEMORY = 2**30  # bytes of directions and probes that all running images may hold
 
@@ -61,7 +64,7 @@ def require_eager_tensorflow() -> None:
         )
 
 
-def choose_sizes(plan: Plan, options: DeviceOptions, is_remote: bool = False) -> Sizes:
+def choose_sizes(plan: "Plan", options: DeviceOptions, is_remote: bool = False) -> Sizes:
     """A CPU is fastest while activations stay in its cache, a GPU with as much as it can hold."""
     on_gpu = configure()
     if options.batch_size or on_gpu or is_remote:

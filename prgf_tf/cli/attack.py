@@ -10,18 +10,20 @@ from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor, start_for_own_code, uses_ray
 from prgf_tf.core.errors import InputError
 from prgf_tf.reports.gate import reasons_to_block
-from prgf_tf.settings import Settings
 
 if TYPE_CHECKING:
     from prgf_tf.reports.saved_run import Run
     from prgf_tf.runs.inputs import Inputs
     from prgf_tf.runs.job import Job
+    from prgf_tf.settings import Settings
 
 
 def main(arguments: list[str]) -> int:
     flag = attack_flags()
     flag.parse(arguments)
     start_for_own_code(arguments)
+    from prgf_tf.settings import Settings
+
     settings = flag.build(Settings)
     _check(flag)
     is_demo = not (flag.given("model") or flag.given("input_dir") or Path(flag.input_dir).exists())
@@ -48,7 +50,7 @@ def _check(flag: FlagSet) -> None:
         raise InputError("--show_true and --show_loss print from one process; leave out --workers")
 
 
-def _demo(flag: FlagSet, settings: Settings) -> tuple["Inputs", Settings]:
+def _demo(flag: FlagSet, settings: "Settings") -> tuple["Inputs", "Settings"]:
     from prgf_tf.cli import demo
     from prgf_tf.cli.terminal import say
 

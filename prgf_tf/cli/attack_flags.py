@@ -1,9 +1,9 @@
 """The flags of `prgf attack`."""
 
-from prgf_tf.attacks.catalogue import AUTHORS_NAMES, METHODS
+from prgf_tf.attacks.catalogue import AUTHORS_NAMES, METHODS, USUAL_METHOD
 from prgf_tf.cli import flag_sets
 from prgf_tf.cli.flag_sets import FlagSet
-from prgf_tf.settings import Settings
+from prgf_tf.core.parameters import Parameters
 
 
 def attack_flags() -> FlagSet:
@@ -12,12 +12,12 @@ def attack_flags() -> FlagSet:
         "Attacks an image classifier by queries. With no --model and no images, runs a "
         "demo.\nExit status: 0 done, 1 the run or an image failed, 2 wrong input, 3 --fail_above.",
     )
-    usual = Settings()
+    usual = Parameters()
     flag_sets.define_inputs(flag, "inception-v3")
 
     names = f"{', '.join(METHODS)}; or the authors' {', '.join(AUTHORS_NAMES)}"
-    flag.text("method", str(usual.method), f"One of {names}; or python:MODULE:NAME.")
-    flag.text("norm", usual.norm, "l2, or linf (also linfty).")
+    flag.text("method", USUAL_METHOD, f"One of {names}; or python:MODULE:NAME.")
+    flag.text("norm", "l2", "l2, or linf (also linfty).")
     flag_sets.define_threat(flag)
     flag.text("preset", None, "imagenet or cifar10: loss, epsilon, step and sigma. By image size.")
     flag.number("epsilon", None, "The radius of the ball, for pixels in [0, 1], such as 8/255.")

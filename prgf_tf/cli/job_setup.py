@@ -10,7 +10,6 @@ from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.cli.flag_sets import FlagSet, card_overrides
 from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.core.errors import InputError, ModelGone, RunError
-from prgf_tf.core.shapes import LONGEST_SIDE
 from prgf_tf.loading.options import LoadOptions
 
 if TYPE_CHECKING:
@@ -22,6 +21,8 @@ GATE_CLOSED = 3
 
 
 def check_flags(flag: FlagSet) -> None:
+    from prgf_tf.core.shapes import LONGEST_SIDE
+
     flag.build(LoadOptions)
     flag.build(DeviceOptions)
     if flag.labels and not Path(flag.labels).is_file():

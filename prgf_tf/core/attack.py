@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from operator import add
 from typing import Any, Literal
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.threat import Threat
 from prgf_tf.core.user_code import fingerprint
 
 
@@ -14,7 +15,7 @@ class Steps:
     """How an attack uses the paper's step size and probes."""
 
     probes: bool = True  # it takes finite differences of length σ
-    fewest_queries: Callable[[int], int] = lambda q: q + 1  # in a step, with q samples a draw
+    fewest_queries: Callable[[int], int] = partial(add, 1)  # in a step, by the samples a draw
     fewest_samples: int = 1
     takes_dataprior: bool = False
     # In units of ε, by (preset, threat). Where there is no entry, the preset's value holds.
@@ -67,8 +68,8 @@ class Attack:
     def probes(self) -> bool:
         return bool(self.steps and self.steps.probes)
 
-    def serves(self, threat: Threat) -> bool:
-        return self.threats is None or threat.name in self.threats
+    def serves(self, threat: str) -> bool:
+        return self.threats is None or threat in self.threats
 
 
 _CHOICES = {

@@ -13,8 +13,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from prgf_tf.core.errors import InputError, brief
 
 PREFIX = "python:"
@@ -74,9 +72,9 @@ def _home(code: Any) -> str:
 
 
 def _state(value: Any, home: str, seen: set[int]) -> Any:
-    if isinstance(value, np.ndarray):
+    if hasattr(value, "__array_interface__") and not inspect.isclass(value):  # of NumPy
         return hashlib.sha256(value.tobytes()).digest()
-    if isinstance(value, int | float | str | np.generic | None):
+    if isinstance(value, int | float | str | None):
         return value
     state = functools.partial(_state, home=home, seen=seen)
     if isinstance(value, tuple):  # a list or a dictionary may collect what the code does

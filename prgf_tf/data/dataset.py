@@ -40,6 +40,7 @@ class Dataset:
     entries: list[Entry]
     origin: str
     files: list[Path] = field(default_factory=list)  # every input file; none may be overwritten
+    path: Path | None = None  # as the user gave it
     labels_from: str = "the target's own predictions"
     left_out: list[Entry] = field(default_factory=list)  # not attacked; the checks look at them too
     others: list[Entry] = field(default_factory=list)  # the same, with or without a label

@@ -27,6 +27,10 @@ _SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
 
 def find_images(path: Path) -> Dataset:
     """All images at `path`, in sorted order, with labels only if the same file holds them."""
+    return replace(_images_at(path), path=path)
+
+
+def _images_at(path: Path) -> Dataset:
     if not os.path.exists(path):
         raise InputError(f"--input_dir: {path} does not exist")
     if batch := cifar10.find_test_batch(path):

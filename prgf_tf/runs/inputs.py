@@ -62,13 +62,12 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
     """It takes the first images, or with a `seed` a fair sample."""
     images, labels = inputs.images, inputs.labels
     label_file, values = (Path(labels), None) if is_path(labels) else (None, labels)
-    path = None
     if isinstance(images, Dataset):
-        dataset, path = images, Path(images.origin) if images.files else None
+        dataset = images
     elif is_path(images):
         if values is not None:
             raise InputError("`labels` must be a file where the images are given as a path")
-        dataset = find_images(path := Path(images))
+        dataset = find_images(Path(images))
     elif is_stream(images):
         require_eager_tensorflow()
         dataset = from_stream(
@@ -79,7 +78,7 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
     target = load_model(inputs.model, options=inputs.options, **inputs.card)
     counted_from, shape = target.evaluations, input_shape(target, dataset)
     count, classes = inputs.count or len(dataset.entries), classes_of(target, inputs.first_label)
-    dataset = label_images(dataset, path, label_file, count, classes, seed)
+    dataset = label_images(dataset, dataset.path, label_file, count, classes, seed)
     if has_tags(dataset, classes) and not target.is_multi_label:
         spent, target = target.evaluations - counted_from, _as_labels_imply(target, dataset, shape)
         counted_from = target.network.repeated() - spent

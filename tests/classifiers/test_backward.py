@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from prgf_tf import load_model
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
+from prgf_tf.core.requests import TargetGradient
 from tests.classifiers.residual import assert_branch_is_damped
 from tests.helpers import SHAPE, linear_logits, linear_model, linear_weights, random_images
 
@@ -15,9 +16,8 @@ RISING = np.tile(np.arange(5) == 1, (3, 1))
 
 
 def slopes(model, softness):
-    softness = np.full((3, 1), softness, "f")
-    return target_gradient_graph(model, SHAPE)(
-        IMAGES.reshape(3, -1), RISING, RISING & False, softness
+    return target_gradient_graph(model, SHAPE).answer(
+        TargetGradient.between(IMAGES.reshape(3, -1), RISING, RISING & False, softness)
     )
 
 
@@ -78,7 +78,7 @@ def test_a_surrogates_residual_branch_counts_for_less_in_a_view(is_swapped):
 @pytest.mark.parametrize("rows", [1, 4, 6, 16])
 def test_an_images_answer_does_not_depend_on_its_batch(target, rows):
     points, rising = random_images(32).reshape(32, -1).astype("f") / 255, RISING[[0] * 32]
-    request = points, rising, ~rising, np.full((32, 1), 0.2, "f")
+    request = vars(TargetGradient.between(points, rising, ~rising, 0.2)).values()
     graph = target_gradient_graph(target, SHAPE)
     for part, whole in zip(graph(*(c[-rows:] for c in request)), graph(*request), strict=True):
         np.testing.assert_array_equal(part, whole[-rows:])

@@ -115,12 +115,13 @@ def test_results_depend_on_neither_batches_nor_stops(backbone, five, tmp_path):
         evaluate(five, images, output_dir=tmp_path / "run", **options)
 
 
-def test_a_run_with_an_earlier_fitted_gradient_does_not_go_on(backbone, five, tmp_path):
+def test_a_run_with_an_earlier_fitted_gradient_does_not_resume(backbone, five, tmp_path):
     options = {"surrogates": backbone, "max_queries": 20, "output_dir": tmp_path / "run"}
     np.save(images := tmp_path / "images.npy", IMAGES[:4])
     evaluate(five, images, method="prgf_ga", **options)
     manifest = json.loads((marker := tmp_path / "run" / RUN_MARKER).read_text())
     manifest["identity"]["method_revision"] = 1
+    del manifest["identity"]["goal"]  # as release 0.1.0 wrote it
     marker.write_text(json.dumps(manifest))
     with pytest.raises(Exception, match="an earlier prgf_ga"):
         evaluate(five, images, method="prgf_ga", **options)

@@ -9,6 +9,7 @@ from onnxruntime import quantization
 
 from prgf_tf import audit, load_model
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph, why_no_gradient
+from prgf_tf.core.requests import TargetGradient
 from prgf_tf.loading.translation import graph
 from prgf_tf.loading.translation.graph import Translation
 from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
@@ -125,9 +126,9 @@ def test_a_quantised_file_has_nearly_the_gradient_of_its_original(tmp_path, form
         )
     points, classes = (IMAGES[:2] / 255).reshape(2, -1).astype("f"), np.eye(5, dtype=bool)
     first, second = (
-        target_gradient_graph(load_model(path), SHAPE)(
-            points, classes[:2], classes[2:4], 0 * points[:, :1]
-        )[0].ravel()
+        target_gradient_graph(load_model(path), SHAPE)
+        .answer(TargetGradient.between(points, classes[:2], classes[2:4]))[0]
+        .ravel()
         for path in (original, quantised)
     )
     assert np.corrcoef(first, second)[0, 1] > 0.95
@@ -155,8 +156,8 @@ def test_a_published_file_has_the_gradient_of_its_saved_model():
         np.eye(1000, dtype=bool),
     )
     ours, theirs = (
-        target_gradient_graph(load_model(folder / name, image_size=128), shape)(
-            points, classes[:2], classes[2:4], 0 * points[:, :1]
+        target_gradient_graph(load_model(folder / name, image_size=128), shape).answer(
+            TargetGradient.between(points, classes[:2], classes[2:4])
         )[0]
         for name in ("hub_mobilenet_v1.onnx", "hub_mobilenet_v1")
     )

@@ -83,7 +83,7 @@ def test_a_is_estimated_as_in_appendix_c(monkeypatch):
     weights = smooth + 1.5 * linear_weights(shape=shape, classes=2)
     gradient = (weights @ [1, -1]).reshape(4, 2, 4, 3)
     a_squared = 6 * np.square(gradient.mean(axis=(1, 3))).sum() / np.square(gradient).sum()
-    estimates, fit = [], transfer.Fit
+    estimates, fit = [], transfer.PriorFit
     monkeypatch.setattr(transfer, "PriorFit", lambda *args: estimates.append(args[2]) or fit(*args))
     model = with_weights(weights, shape)
     options = {"dataprior": True, "dataprior_size": 4, "gamma": "estimate", "max_queries": 22}

@@ -7,6 +7,7 @@ import pytest
 
 from prgf_tf import audit, load_model
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
+from prgf_tf.core.requests import TargetGradient
 from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
 from tests.classifiers.residual import assert_branch_is_damped
 from tests.helpers import SHAPE, linear_logits, linear_weights
@@ -81,10 +82,10 @@ def test_a_saturated_activation_is_left_out(classes):
 @pytest.mark.parametrize("relu", [torch.nn.ReLU(inplace=True), torch.relu, torch.nn.ReLU6()])
 def test_relu_is_exact_on_the_way_there_and_smooth_on_the_way_back(relu):
     model = load_model(Module(lambda net, x: relu(net(x))), image_size=8)
-    points, softness = (IMAGES[:2] / 255).reshape(2, -1).astype("f"), np.float32([[0], [0.5]])
+    points, softness = (IMAGES[:2] / 255).reshape(2, -1).astype("f"), [0, 0.5]
     rising = np.tile(np.arange(model.num_classes) == 1, (2, 1))
-    gradients, logits, *_ = target_gradient_graph(model, SHAPE)(
-        points, rising, rising & False, softness
+    gradients, logits, *_ = target_gradient_graph(model, SHAPE).answer(
+        TargetGradient.between(points, rising, rising & False, softness)
     )
     inputs, ceiling = linear_logits(IMAGES[:2] / 255), getattr(relu, "max_val", np.inf)
     np.testing.assert_allclose(logits, inputs.clip(0, ceiling), atol=1e-4)

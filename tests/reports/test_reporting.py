@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from prgf_tf import Result, Run, compare
+from prgf_tf import Result, Run
+from prgf_tf.reports.comparison import compare_runs
 from prgf_tf.reports.report import render_report
 from prgf_tf.reports.saved_run import read_run
 from prgf_tf.reports.statistics import bootstrap_interval, summarize, wilson_interval
@@ -69,7 +70,7 @@ def made_up_run(queries):
 def test_the_paired_interval_is_newcombes():
     """12 pairs that both win, 9 and 2 that one wins, and 21 that neither does."""
     pairs = [(5, 5)] * 12 + [(0, 5)] * 9 + [(5, 0)] * 2 + [(0, 0)] * 21
-    outcome = compare(*map(made_up_run, zip(*pairs, strict=True)))
+    outcome = compare_runs(*map(made_up_run, zip(*pairs, strict=True)))
     assert outcome["success_rate"]["interval"] == pytest.approx([0.0112, 0.2954], abs=1e-3)
     assert outcome["cost"]["difference"] == pytest.approx(-95 * 7 / 44)
     assert len(outcome["changed"]) == 11
