@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from prgf_tf.attacks.catalogue import PGD, SCOUT
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import seconds_done_and_left, time_query
 from prgf_tf.audits.options import WHITE_BOX, AuditOptions
@@ -20,6 +21,7 @@ from prgf_tf.benchmarks.turns import contender
 from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.load import ModelLike, load_model
+from prgf_tf.reports.saved_run import RESULTS, read_results
 from prgf_tf.runs.inputs import Inputs
 from prgf_tf.runs.job import job_from
 from prgf_tf.settings import Settings
@@ -45,7 +47,7 @@ class Measured(NamedTuple):
     audit: Audit
     seconds: float  # by the clock, from the loading of the model to the report
     peak_megabytes: float
-    gradients: float  # an image
+    gradients: float  # an image, of the attack and the second opinion
     forecasts: np.ndarray  # rows of the seconds gone and those said to be left
 
     def judge_forecast(self) -> Record:
@@ -82,7 +84,9 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
             seconds_per_query=seconds_per_query,
             watch=watch,
         )
-    gradients = float(np.mean(last[WHITE_BOX].covered or 0))
+        stages = (Path(folder, WHITE_BOX).glob(f"*/{a.name}/{RESULTS}") for a in (SCOUT, PGD))
+        taken = sum(result.queries for paths in stages for p in paths for result in read_results(p))
+    gradients = taken / max(1, audit.summary["white_box_images"])
     peak = peak_megabytes(resource.getrusage(resource.RUSAGE_SELF))
     return Measured(audit, clock.elapsed, peak, gradients, np.array(forecasts))
 

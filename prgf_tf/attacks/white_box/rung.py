@@ -57,7 +57,7 @@ _CAREFUL = _Round(-np.inf, 30, [_Run(0.06, reach=0.4)], momentum=0.7, is_from_cl
 _HOLDING_GATES = _CAREFUL._replace(steps=60, runs=[_Run(-0.06, 1, 0.2)], momentum=0.3)
 # A target class ends in a tie with several others, and momentum averages their gradients.
 _TARGETED_MOMENTUM = 0.8
-_TARGETED_SHARE = 1 / 3  # of the later rounds, and of the gap that they may leave
+_TARGETED_ROUNDS, _TARGETED_FEWER = 2, 4  # the search for the smallest ε takes its near misses
 _STALLED = 0.2  # of the promised progress
 MOST_GRADIENTS = MOST_RIVALS * (
     _SCOUTING.steps + _CAREFUL.steps + _HOLDING_GATES.steps
@@ -108,16 +108,15 @@ def _has_stalled(rivals: Rivals, epsilon: float) -> bool:
 
 def _rounds(oracle: GradientOracle) -> Iterator[_Round]:
     """They ask for ever more closeness. There are fewer where a gradient costs more."""
-    rng, share = oracle.rng, _TARGETED_SHARE if oracle.is_targeted else 1
-    yield from _FIRST_ROUNDS[:2]
-    yield from (each._replace(closeness=share * each.closeness) for each in _FIRST_ROUNDS[2:])
     later = min(_LATER_ROUNDS, _LATER_VALUES // (oracle.center.size * oracle.strategy.draws))
-    for index in range(round(share * later)):
+    rng, later = oracle.rng, later // _TARGETED_FEWER if oracle.is_targeted else later
+    yield from _FIRST_ROUNDS[: _TARGETED_ROUNDS if oracle.is_targeted and not later else None]
+    for index in range(later):
         runs = [
             _Run(softness, rng.uniform(2, 4), 1 if softness < 0.1 else 2, rng.choice([0, 0.3, 1]))
             for softness in np.exp(rng.uniform(np.log(0.03), 0, _LATER_RUNS))
         ]
-        yield _Round(share * _LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
+        yield _Round(_LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
     yield from _LAST_ROUNDS if oracle.strategy.draws == 1 and not oracle.is_targeted else ()
 
 
