@@ -110,3 +110,8 @@ def test_a_declared_problem_type():
     assert not files_card(None, {"problem_type": "single_label_classification"}, Card()).multi_label
     with pytest.raises(InputError, match="declares a regression"):
         files_card(None, {"problem_type": "regression"}, Card())
+
+
+def test_with_labels_only_the_attacker_sees_which_tags_there_are(target):
+    found = audit(target, IMAGES[:6], TAGS[:6], epsilons=[0.1], white_box=False, labels_only=True)
+    assert (curve(found), found.summary["reliable"]) == ([0], True)

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from PIL import Image
 from scipy.optimize import linprog
 
@@ -138,3 +139,13 @@ def test_the_images_are_taken_from_the_source_classes_of_the_whole_input(sample,
     assert found.summary["reliable"]
     with pytest.raises(InputError, match="no image is left"):
         audit(model, IMAGES, labels, source_classes=[last], target_class=last)
+
+
+def test_a_random_model_counts_the_draws_that_miss_the_class():
+    def noisy(images):
+        return linear(images) + 0.01 * tf.random.normal([tf.shape(images)[0], 5])
+
+    radii, images = exact_radii()[:2], IMAGES[OTHERS[:2]]
+    ladder = [0.5 * radii.min(), 1.5 * radii.max()]
+    found = audit(noisy, images, [0, 1], target_class=AIM, epsilons=ladder, black_box=False)
+    assert curve(found) == [1, 0]
