@@ -92,6 +92,7 @@ _ALL = (
             step_size=_by_preset(imagenet=(0.1, 0.2), cifar10=(0.2, 0.25)),
         ),
         threats=_NORMS,
+        memory=12,
     ),
     _ascent(
         "nattack",
@@ -113,14 +114,16 @@ _ALL = (
             step_size={("imagenet", "l2"): 0.12, ("cifar10", "l2"): 0.15},
         ),
         threats=("l2",),
+        memory=12,
         loss="cw",
     ),
-    _attack("scores.square", "Square", threats=_NORMS, loss="cw", targeted_loss="ce"),
+    _attack("scores.square", "Square", threats=_NORMS, loss="cw", targeted_loss="ce", memory=8),
     _attack(
         "scores.gfcs",
         "GFCS",
         threats=_NORMS,
         surrogates="needed",
+        memory=16,
         loss="cw",
         targeted_loss="ce",
         steps=Steps(
@@ -139,7 +142,7 @@ _ALL = (
             *("memory", "exploration", "spots", "survey", "smooth"),
         ),
     ),
-    _attack("labels.rays", "RayS", sees="labels", threats=("linf",)),
+    _attack("labels.rays", "RayS", sees="labels", threats=("linf",), memory=12),
     _attack("labels.hopskipjump", "HopSkipJump", sees="labels", threats=_NORMS),
     _attack(
         "labels.prgf_label",
@@ -163,7 +166,7 @@ AUTHORS_NAMES = {
 
 # These are no `--method`, since they need a gradient that has passed a control.
 SCOUT = _attack(
-    "white_box.scout", "Scout and focus", sees="gradients", loss="cw", parts=("search",)
+    "white_box.scout", "Scout and focus", sees="gradients", loss="cw", parts=("search",), memory=40
 )
-PGD = _attack("white_box.pgd", "PGD", sees="gradients", loss="cw")
+PGD = _attack("white_box.pgd", "PGD", sees="gradients", loss="cw", memory=8)
 BUILT_IN = METHODS | {attack.name: attack for attack in (SCOUT, PGD)}

@@ -152,12 +152,12 @@ def within_limit(
     device: DeviceOptions, plan: AuditPlan, seconds_per_query: float, limit: float
 ) -> DeviceOptions:
     """A batch cannot be cut short, so a slow target gets small ones."""
-    usual = plan.batch_size(device)
-    if usual * seconds_per_query <= _LONGEST_BATCH * limit:
+    sizes, passes = plan.sizes(device), _LONGEST_BATCH * limit / max(seconds_per_query, 1e-9)
+    steps = int(passes / _PASSES_A_GRADIENT / sizes.gradients.largest)
+    device = replace(device, steps_a_call=min(max(steps, 1), sizes.steps_a_call))
+    if sizes.scores.largest <= passes:
         return device
-    return replace(
-        device, batch_size=min(usual, max(2, int(_LONGEST_BATCH * limit / seconds_per_query)))
-    )
+    return replace(device, batch_size=min(sizes.scores.largest, max(2, int(passes))))
 
 
 @remembered

@@ -11,9 +11,11 @@ from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
 from prgf_tf.audits.descent import Stage
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX, AuditOptions
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.sizes import Sizes, choose_sizes
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.goal import Goal
+from prgf_tf.core.goals import ClassGoal
 from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.plan import Rules
 from prgf_tf.core.shapes import is_large
@@ -111,11 +113,11 @@ class AuditPlan:
         needy = replace(first.plan.attack, surrogates="needed")
         return replace(first, plan=replace(first.plan, attack=needy))
 
-    def batch_size(self, device: DeviceOptions) -> int:
-        plan = self.first_job(
-            self.tracks[0], GradientStrategy() if WHITE_BOX in self.tracks else None
-        ).plan
-        return choose_sizes(plan, device, self.setup.target.network.is_remote).batch
+    def sizes(self, device: DeviceOptions, track: str | None = None) -> Sizes:
+        """By default those of the first track."""
+        track = track or self.tracks[0]
+        job = self.first_job(track, GradientStrategy() if track == WHITE_BOX else None)
+        return choose_sizes(job.plan, device, self.setup.target.network)
 
     def white_box_job(
         self,
@@ -135,8 +137,17 @@ class AuditPlan:
             [self.source_of(strategy)] * strategy.twin,
             strategy=strategy,
             rungs=tuple(rungs),
+            steps_in_graph=attack is SCOUT and self._may_step_in_graph(strategy),
             rules=replace(_RULES, skips="none") if skips_none else _RULES,
         )
+
+    def _may_step_in_graph(self, strategy: GradientStrategy) -> bool:
+        """Only where one pass, of a batch of any size, tells all that a step needs."""
+        model = self.setup.target.inner or self.setup.target
+        is_plain = strategy.draws == 1 and not (strategy.twin or strategy.has_decisions)
+        takes_any_batch = not (model.form.fixed_batch or model.runs_alone)
+        has_own_steps = bool(self.threat.graph_steps()) and isinstance(self.goal, ClassGoal)
+        return is_plain and takes_any_batch and has_own_steps and not self.quantize
 
     def source_of(self, strategy: GradientStrategy) -> Classifier:
         return self.twin if strategy.twin and self.twin else self.setup.target

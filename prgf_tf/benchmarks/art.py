@@ -15,7 +15,8 @@ from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.benchmarks.attacks import Record, job_on, time_job
 from prgf_tf.benchmarks.floor import Floor, Setting
 from prgf_tf.benchmarks.pairs import Pair, load_pair
-from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.threat import is_within
@@ -72,9 +73,12 @@ def time_hopskipjump(
     started = time.perf_counter()
     results = [r for r in run_job(job, executor=LocalExecutor(device)).results if r.attacked]
     ours = [(cost(r, _LABEL_QUERIES), r.fooled_at or np.inf) for r in results]
-    seconds, sizes = time.perf_counter() - started, choose_sizes(job.plan, device)
+    seconds, sizes = (
+        time.perf_counter() - started,
+        choose_sizes(job.plan, device, job.target.network),
+    )
     seconds_per_query = Floor(
-        pair.target, False, Setting(sizes.batch, sizes.threads, sizes.xla)
+        pair.target, False, Setting(sizes.scores.largest, sizes.threads, sizes.xla)
     ).seconds_per_query()
     yield _label_record("ours", job, ours, seconds, seconds_per_query)
 

@@ -13,7 +13,8 @@ from prgf_tf.benchmarks.floor import Floor, Setting, race
 from prgf_tf.benchmarks.pairs import INCEPTION_QUERIES, Pair
 from prgf_tf.benchmarks.plain_loop import PlainLoop
 from prgf_tf.benchmarks.turns import Contender, contender
-from prgf_tf.classifiers.device import DeviceOptions, Sizes, choose_sizes
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.sizes import Sizes, choose_sizes
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.inputs import choose_surrogates
@@ -63,7 +64,8 @@ class _Attacker:
         self._plain = PlainLoop(self._pair)
 
     def describe(self) -> tuple[float, Sizes]:
-        return self._start_up, choose_sizes(self._jobs["rgf"].plan, self._device)
+        job = self._jobs["rgf"]
+        return self._start_up, choose_sizes(job.plan, self._device, job.target.network)
 
     def is_guided(self, method: str) -> bool:
         return bool(self._jobs[method].surrogates)
@@ -89,8 +91,8 @@ def time_attacks(
     with contextlib.ExitStack() as processes:
         ours = processes.enter_context(contender(partial(_Attacker, load, settings, device)))
         start_up, sizes = ours.call(_Attacker.describe)
-        engines = Setting(sizes.batch, sizes.threads, sizes.xla)
-        for_gradients = engines._replace(batch=sizes.gradient_batch, xla=False)
+        engines = Setting(sizes.scores.largest, sizes.threads, sizes.xla)
+        for_gradients = engines._replace(batch=sizes.gradients.largest, xla=False)
         floors = [
             processes.enter_context(contender(partial(_floor, load, gradient, setting)))
             for gradient, setting in ((False, engines), (True, for_gradients))

@@ -18,7 +18,8 @@ from prgf_tf.audits.runner import Progress, run_audit
 from prgf_tf.benchmarks.floor import Floor, Setting, race
 from prgf_tf.benchmarks.processes import peak_megabytes
 from prgf_tf.benchmarks.turns import contender
-from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.load import ModelLike, load_model
 from prgf_tf.reports.saved_run import RESULTS, read_results
@@ -123,8 +124,8 @@ def _floor(name: str, device: DeviceOptions) -> Floor:
     model = load_model(name)
     shape = model.shape_for((0, 0, 3))
     job = job_from(Inputs(model, np.zeros((1, *shape)), checks=False), Settings(method="rgf"))
-    sizes = choose_sizes(job.plan, device)
-    return Floor(model, False, Setting(sizes.batch, sizes.threads, sizes.xla))
+    sizes = choose_sizes(job.plan, device, model.network)
+    return Floor(model, False, Setting(sizes.scores.largest, sizes.threads, sizes.xla))
 
 
 def time_forecasts(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.replies.outputs import Reply
+from prgf_tf.core.graphs import Array, join
 
 # A lone image takes other matrix kernels than a batch, and its scores differ in the last bit.
 # Graphs get a blank beside it, so that results do not depend on what shares a batch.
@@ -69,11 +70,12 @@ def _product_gradient(operation: tf.Operation, upstream: tf.Tensor) -> tuple[tf.
     )
 
 
-def padded_to(size: int, inputs: np.ndarray) -> np.ndarray:
-    """With blank images up to a multiple of `size`."""
-    if not (missing := -len(inputs) % size):
+def padded_to(size: int, inputs: Array) -> Array:
+    """With blank rows up to a multiple of `size`."""
+    if not (missing := -inputs.shape[0] % size):
         return inputs
-    return np.concatenate([inputs, np.zeros((missing, *inputs.shape[1:]), inputs.dtype)])
+    zeros = np.zeros if isinstance(inputs, np.ndarray) else tf.zeros
+    return join([inputs, zeros((missing, *inputs.shape[1:]), inputs.dtype)])
 
 
 def call_on_host(call: Call, inputs: np.ndarray, fixed_batch: int | None, alone: bool) -> Reply:

@@ -100,6 +100,7 @@ class Network:
     revision: str | None = None  # the commit of the repository that it came from
     resources: Any = None  # what a SavedModel must track to hold `call`
     keras_model: Any = None  # as it was loaded, for the benchmark's plain loop
+    is_on_gpu: Callable[[], bool] | None = None  # where another library than TensorFlow runs it
     reseed: Callable[[Sequence[int]], None] = lambda seed: None
     renewed: Callable[[], "Network | None"] = lambda: None  # anew, if its model has changed
     repeated: Callable[[], int] = lambda: 0  # images sent again after a fault

@@ -35,6 +35,8 @@ class Attack:
     - `sees` is "scores", or "labels" for an attack that asks by `QueryLabel` alone.
     - `threats` names those that it serves. By default it serves any.
     - `surrogates` is "never", "optional" or "needed".
+    - `memory` is how many arrays of an image's size it holds at once. By default that is twice
+      `samples_per_draw`. The fewer, the more images share its batches.
     - `revision` must change whenever its results would. By default it is a hash of the code.
     """
 
@@ -44,6 +46,7 @@ class Attack:
     sees: Literal["scores", "labels", "gradients"] = "scores"
     threats: Sequence[str] | None = None
     surrogates: Literal["never", "optional", "needed"] = "never"
+    memory: int | None = None
     revision: int | str = ""
     title: str = ""
     parts: tuple[str, ...] = ()  # what `--without` can switch off
@@ -60,6 +63,8 @@ class Attack:
         filled = {"name": name, "title": self.title or name}
         for key, value in (filled | {"revision": self.revision or fingerprint(self.run)}).items():
             object.__setattr__(self, key, value)
+        if self.memory is not None and not (isinstance(self.memory, int) and self.memory > 0):
+            raise InputError(f"attack {name}: memory={self.memory!r}; expected 1 or more")
         for key, choices in _CHOICES.items():
             if (value := getattr(self, key)) not in choices:
                 raise InputError(f"attack {name}: {key}={value!r}; expected {' or '.join(choices)}")

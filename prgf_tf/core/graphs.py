@@ -13,7 +13,9 @@ Columns = tuple[Array, ...]  # arrays that share their first axis
 SCALAR = tf.TensorSpec([], tf.float32)
 VECTOR = tf.TensorSpec([None], tf.float32)
 MATRIX = tf.TensorSpec([None, None], tf.float32)
+MASK = tf.TensorSpec([None, None], tf.bool)
 FLAG = tf.TensorSpec([], tf.bool)
+_CHEAP_TO_COPY = 2**14  # values
 
 
 class Graph:
@@ -67,6 +69,25 @@ def unit_scaled(rows: tf.Tensor) -> tf.Tensor:
     return unit_rows(tf.math.divide_no_nan(rows, peaks))
 
 
+def row_peaks(rows: tf.Tensor) -> tf.Tensor:
+    """The largest magnitudes. Two reductions are quicker than a copy."""
+    return tf.maximum(tf.reduce_max(rows, axis=1), -tf.reduce_min(rows, axis=1))
+
+
+def steady_lengths(rows: tf.Tensor) -> tf.Tensor:
+    """In float64, since a float32 root depends on a row's place in its batch."""
+    return tf.sqrt(tf.cast(tf.reduce_sum(tf.square(rows), axis=1), tf.float64))
+
+
+def steady_unit_rows(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """`unit_scaled` by `steady_lengths`, and whether each row is other than zero."""
+    peaks = row_peaks(rows)
+    rows *= 1 / tf.maximum(peaks, 1e-37)[:, None]
+    return rows * tf.cast(1 / tf.maximum(steady_lengths(rows), 1e-30), tf.float32)[
+        :, None
+    ], peaks > 0
+
+
 @graph(MATRIX, MATRIX, SCALAR)
 def offset(point: tf.Tensor, directions: tf.Tensor, length: tf.Tensor) -> tf.Tensor:
     return point + length * directions
@@ -103,6 +124,26 @@ def _rows(array: Array, start: int, stop: int) -> Array:
         return array[start:stop]
     rest = array.shape.rank - 1  # indexing a tensor takes several times as long
     return tf.slice(array, [start] + [0] * rest, [stop - start] + [-1] * rest)
+
+
+def separate_rows(matrix: Array) -> np.ndarray:
+    """An array that is quick to cut and to join. A long row stays where it is, as one object."""
+    if matrix.shape[1] <= _CHEAP_TO_COPY:
+        return np.asarray(matrix)
+    rows = matrix if isinstance(matrix, np.ndarray) else tf.unstack(matrix)
+    return np.fromiter(rows, object, matrix.shape[0])
+
+
+def joined_rows(rows: np.ndarray) -> tf.Tensor:
+    """The reverse of `separate_rows`. A plain 0 among them is a blank row."""
+    if rows.dtype != object:
+        return tf.constant(rows)
+    parts = [tf.zeros_like(rows[0]) if isinstance(row, int) else row for row in rows]
+    return tf.raw_ops.Pack(values=[tf.convert_to_tensor(part) for part in parts])
+
+
+def taken(columns: Columns, rows: np.ndarray) -> Columns:
+    return tuple(column[rows] for column in columns)
 
 
 def stack(parts: list[Columns]) -> Columns:

@@ -63,6 +63,7 @@ class Plan:
     rules: Rules = Rules()
     strategy: GradientStrategy | None = None  # for an attack that sees gradients
     rungs: tuple[float, ...] = ()  # the radii within ε that matter most to such an attack
+    steps_in_graph: bool = False  # it may ask for `Ascend`
 
     @property
     def dim(self) -> int:

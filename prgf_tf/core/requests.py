@@ -184,6 +184,25 @@ class TargetGradient:
 
 
 @dataclass(frozen=True)
+class Ascend:
+    """Asks for some steps of runs up the gradient of a `TargetGradient`, in the target's graph.
+
+    The first five fields are the columns of `Runs`, with `separate_rows`, and so is the answer.
+    Each step of a run costs a query.
+    """
+
+    centers: Array
+    points: Array
+    directions: Array
+    kept: Array
+    numbers: np.ndarray
+    rising: np.ndarray
+    falling: np.ndarray
+    guards: np.ndarray  # the classes that a rising one must overtake
+    sharpness: np.ndarray
+
+
+@dataclass(frozen=True)
 class Verify:
     """Asks whether one point fools the target. Of those that do, the nearest is the result."""
 

@@ -23,10 +23,12 @@ class NoEightBitImage(Exception):
 
 
 class GraphSteps(NamedTuple):
-    """`project` and `steepest` as TensorFlow operations, with one image a row."""
+    """A threat's methods as TensorFlow operations, with one image a row."""
 
     project: Callable[[Any, Any], Any]
     steepest: Callable[[Any], Any]
+    size: Callable[[Any], Any]  # in float64
+    ascend: Callable[[Any, Any, Any, Any, Any], Any]  # it takes changes in place of points
 
 
 def is_within(distance: float, epsilon: float) -> bool:
@@ -105,7 +107,7 @@ class Threat(ABC):
 
     @staticmethod
     def graph_steps() -> GraphSteps | None:
-        """With these, the paper's methods keep their points on the device."""
+        """With these, the paper's methods and the white-box attack keep to the device."""
         return None
 
     def largest(self, shape: Shape) -> float:

@@ -16,6 +16,7 @@ from prgf_tf.core.class_view import LeadsView
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import (
     Array,
+    Ascend,
     Decisions,
     Estimate,
     Evaluation,
@@ -78,6 +79,7 @@ class Answers:
             SurrogateGradient: self._of_surrogates,
             SurrogateLogits: self._of_surrogates,
             TargetGradient: self._target_gradient,
+            Ascend: target.ascend,
             Verify: self._verify,
             SampleAccuracy: lambda request: target.share_without(self.is_met, request.points),
         }

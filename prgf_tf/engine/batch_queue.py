@@ -3,8 +3,13 @@
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from prgf_tf.classifiers.batching import padded_to
+from prgf_tf.classifiers.sizes import BatchSizes
+from prgf_tf.core.ascent import Numbers
 from prgf_tf.core.graphs import Columns, rows_of, stack
 
 
@@ -25,45 +30,46 @@ class PendingRequest:
         return stack(self.parts)
 
 
-Batch = list[tuple[PendingRequest, int, int]]  # rows from start to stop of each request
+class Batch(NamedTuple):
+    parts: list[tuple[PendingRequest, int, int]]  # rows from start to stop of each request
+    size: int  # with the blank rows that follow them
+
+
+@dataclass
+class Usage:
+    """How full a model's batches have been."""
+
+    rows: int = 0  # that were asked for
+    room: int = 0  # in as many batches of the largest size
+    sizes: set[int] = field(default_factory=set)
 
 
 class BatchQueue:
     def __init__(
-        self,
-        evaluate: Callable[..., Columns],
-        batch_size: int,
-        *,
-        powers_of_two: bool = False,
-        one_request_a_batch: bool = False,
+        self, evaluate: Callable[..., Columns], sizes: BatchSizes, one_request_a_batch: bool = False
     ) -> None:
-        self.batch_size = batch_size
-        self.waiting_rows = 0
-        self._evaluate = evaluate
-        self._powers_of_two = powers_of_two  # XLA compiles again for each new size
-        self._one_request_a_batch = one_request_a_batch
+        self.sizes, self.waiting_rows, self.usage = sizes, 0, Usage()
+        self._evaluate, self._one_request_a_batch = evaluate, one_request_a_batch
         self._waiting: deque[PendingRequest] = deque()
 
     @property
-    def is_full(self) -> bool:
-        return self.waiting_rows >= self.batch_size
+    def fullness(self) -> float:
+        return self.waiting_rows / self.sizes.largest
 
     def add(self, pending: PendingRequest) -> None:
         self._waiting.append(pending)
         self.waiting_rows += pending.rows
 
     def take(self, limit: int) -> Batch:
-        room = min(limit, self.batch_size, self.waiting_rows)
+        size, room = self.sizes.fitting(min(limit, self.waiting_rows))
         if self._one_request_a_batch:
-            room = self._waiting[0].rows
-        elif self._powers_of_two:
-            room = 1 << (room.bit_length() - 1)
+            size = room = self._waiting[0].rows
         self.waiting_rows -= room
-        batch: Batch = []
+        batch = Batch([], size)
         while room:
             pending = self._waiting[0]
             count = min(room, pending.rows - pending.taken)
-            batch.append((pending, pending.taken, pending.taken + count))
+            batch.parts.append((pending, pending.taken, pending.taken + count))
             pending.taken += count
             room -= count
             if pending.taken == pending.rows:
@@ -71,16 +77,30 @@ class BatchQueue:
         return batch
 
     def run(self, batch: Batch) -> Columns:
-        parts = [rows_of(pending.inputs, start, stop) for pending, start, stop in batch]
-        return self._evaluate(*stack(parts))
+        parts = [rows_of(pending.inputs, start, stop) for pending, start, stop in batch.parts]
+        return self._evaluate(*(padded_to(batch.size, column) for column in stack(parts)))
 
-    @staticmethod
-    def deliver(batch: Batch, outputs: Columns) -> list[PendingRequest]:
+    def deliver(self, batch: Batch, outputs: Columns) -> list[PendingRequest]:
         """Hands out the outputs, and returns the requests that are now complete."""
         complete, position = [], 0
-        for pending, start, stop in batch:
+        for pending, start, stop in batch.parts:
             pending.parts.append(rows_of(outputs, position, position + stop - start))
             position += stop - start
             if stop == pending.rows:
                 complete.append(pending)
+        passes = self._passes(batch, outputs)
+        self.usage.rows += sum(passes)
+        self.usage.room += max(passes) * self.sizes.largest
+        self.usage.sizes.add(batch.size)
         return complete
+
+    def _passes(self, batch: Batch, outputs: Columns) -> list[int]:
+        """How often the model has evaluated each row."""
+        return [1] * sum(stop - start for _, start, stop in batch.parts)
+
+
+class AscentQueue(BatchQueue):
+    def _passes(self, batch: Batch, outputs: Columns) -> list[int]:
+        before = np.concatenate([p.inputs[4][start:stop] for p, start, stop in batch.parts])
+        after = outputs[4][: len(before)]
+        return (Numbers(*after.T).gradients - Numbers(*before.T).gradients).astype(int).tolist()

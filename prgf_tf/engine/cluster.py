@@ -13,8 +13,9 @@ from typing import Any
 from prgf_tf.checks.identity import witness
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.device import DeviceOptions, choose_sizes
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.preprocessing import states_range
+from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.core.user_code import is_users, module_of
 from prgf_tf.engine.work import Task, Work
@@ -155,7 +156,9 @@ class RayExecutor:
         self._assignment = self._ray.put(
             Assignment(self._jobs, models, heads, work.plan, self.device)
         )
-        self._capacity = choose_sizes(work.plan, self.device).images_at_once
+        self._capacity = choose_sizes(
+            work.plan, self.device, work.examination.target.network
+        ).images_at_once
         self._waiting, self._calls = deque[Task](), dict[Any, WorkerSlot]()
         for slot in self._slots:
             slot.holding = {}

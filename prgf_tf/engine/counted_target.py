@@ -6,8 +6,9 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from prgf_tf.core.ascent import Numbers
 from prgf_tf.core.plan import Plan
-from prgf_tf.core.requests import Array, SurrogateGradient, SurrogateLogits, TargetGradient
+from prgf_tf.core.requests import Array, Ascend, SurrogateGradient, SurrogateLogits, TargetGradient
 from prgf_tf.reports.draws import are_enough
 from prgf_tf.reports.result import FRESH_DRAWS
 
@@ -30,7 +31,7 @@ class Differentiate:
 
 _Value = TypeVar("_Value")
 Serving: TypeAlias = Generator[
-    Score | Differentiate | SurrogateGradient | SurrogateLogits, Any, _Value
+    Score | Differentiate | Ascend | SurrogateGradient | SurrogateLogits, Any, _Value
 ]
 Condition: TypeAlias = Callable[[np.ndarray], Any]  # on one image's logits
 
@@ -67,6 +68,12 @@ class CountedTarget:
         is_twins = self._plan.strategy and self._plan.strategy.twin
         self.evaluations += 0 if is_twins else len(request.points)
         return (yield Differentiate(request, self._next_seed()))
+
+    def ascend(self, request: Ascend) -> Serving[Any]:
+        *_, after = answer = yield request
+        steps = int((Numbers(*after.T).gradients - Numbers(*request.numbers.T).gradients).sum())
+        self.queries, self.evaluations = self.queries + steps, self.evaluations + steps
+        return answer
 
     def confirms(self, condition: Condition, point: Array) -> Serving[bool]:
         """Whether what a point has shown once was no lucky draw, where the rules ask for that."""

@@ -8,6 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.engine.answers import Observer
+from prgf_tf.engine.batch_queue import Usage
 from prgf_tf.engine.scheduler import Scheduler
 from prgf_tf.engine.work import Work
 from prgf_tf.fitting.surrogate import with_heads
@@ -27,6 +28,7 @@ class LocalExecutor:
     ) -> None:
         self.device, self._observer = device or DeviceOptions(), observer
         self.gradients_taken = 0
+        self.usage: dict[str, Usage] = {}  # of its last run, by the kind of request
         self.xla_failure: str | None = None
 
     @contextlib.contextmanager
@@ -40,4 +42,4 @@ class LocalExecutor:
         finally:
             scheduler.close()
             self.gradients_taken += scheduler.gradients_taken
-            self.xla_failure = scheduler.xla_failure
+            self.xla_failure, self.usage = scheduler.xla_failure, scheduler.usage

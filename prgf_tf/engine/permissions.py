@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import (
+    Ascend,
     Probe,
     Query,
     QueryLabel,
@@ -23,7 +24,7 @@ _OF_SURROGATES = SurrogateGradient, SurrogateLogits
 _ALLOWED: dict[str, tuple[type, ...]] = {
     "scores": (Query, QueryLabel, Probe, Step, *_OF_SURROGATES),
     "labels": (QueryLabel, *_OF_SURROGATES),
-    "gradients": (TargetGradient, Probe, Verify, SampleAccuracy),
+    "gradients": (TargetGradient, Ascend, Probe, Verify, SampleAccuracy),
 }
 
 

@@ -4,10 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle, GradientSample
+from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle
 from prgf_tf.attacks.white_box.rivals import Rivals
+from prgf_tf.attacks.white_box.stepping import (
+    advance,
+    only,
+    row_of,
+    start_runs,
+    step_on_host,
+    with_numbers,
+)
+from prgf_tf.core.ascent import Numbers
 from prgf_tf.core.requests import Asking
-from prgf_tf.core.shapes import unit_rows
 
 
 class _Pass(NamedTuple):
@@ -33,14 +41,12 @@ _POLISH, _MIDDLING, _MOST_PASSES = _Pass(6, 0.25, 0.3, 0.02), _Pass(20, 0.25, 1.
 _SETTLED, _FAR_OFF = 0.98, 0.85  # of the distance before a pass
 _NEAR_MISS = 1.1  # times a rung; the short passes seldom end further from the nearest example
 _TARGETED_NEAR_MISS = 1.05
-_MOST_GROWTH, _GROWING_STEPS = 2.0, 20
 _FIRST_RADIUS = 0.5  # of the linear distance, which is too long where the scores are saturated
-_MOMENTUM, _LEAST_DELIVERED = 0.7, 0.25
-_LESS_TRUST, _LEAST_TRUST, _SLOW_GROWTH = 0.6, 0.2, 1.2
-_MOST_CHANGE, _LEAST_CHANGE = 0.4, 0.001
-_OVERSHOOT = 0.05  # of the most change, lest a point creep up on the boundary without crossing it
+_MOMENTUM = 0.7
+_AT_A_TIME = 2  # steps, while the runs must learn of each other
 
 _Starts = tuple[np.ndarray, np.ndarray, np.ndarray]  # places among the rivals, points and radii
+_Example = tuple[float, int, np.ndarray]  # its distance, its place among the rivals, and itself
 
 
 def find_nearest(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[None]:
@@ -118,78 +124,63 @@ def _clean_starts(oracle: GradientOracle, rivals: Rivals, field: _Field) -> Aski
 def _track(
     oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: _Pass
 ) -> Asking[_Starts]:
-    """Claims the nearest example met, and returns it; or else the last point of least radius.
-
-    A step that brings far less than its gradient promised was too long. The next is shorter, and
-    the radius is not blamed for it, or the two would drive each other up.
-    """
-    (chosen, points, radii), (steps, boldness, reach, softness, lag) = starts, pass_
-    limit = oracle.problem.ball.epsilon
-    met: list[tuple[float, int, np.ndarray]] = []
-    step = growing = 0
-    directions, trust = np.zeros_like(points), np.ones(len(chosen))
-    hoped = np.full(len(chosen), -np.inf)
-    while step < steps:
-        fading, classes, gaps = (1 - step / steps) ** 2, rivals.classes[chosen], rivals.gaps[chosen]
-        if rivals.at_clean and not (step or growing or oracle.ball.distances(points).any()):
-            sample = rivals.at_clean.rows(chosen)
-        else:
-            sample = yield from oracle.sample(points, classes, radii, softness * fading)
-        distances, leads = oracle.ball.distances(sample.points), sample.leads_of(classes)
-        met += [
-            (distances[i], chosen[i], sample.points[i]) for i in np.flatnonzero(sample.is_clear_win)
-        ]
-        if met or boldness < 1 or growing == _GROWING_STEPS:
-            step, most = step + 1, 1 + _LEAST_CHANGE + _MOST_CHANGE * boldness * fading
-        else:
-            growing, most = growing + 1, _MOST_GROWTH
-        factors = _factors(oracle, sample, rivals, chosen, most)
-        was_too_long = (leads < hoped) & (trust > _LEAST_TRUST) & (not oracle.strategy.has_steps)
-        trust = np.where(was_too_long, _LESS_TRUST * trust, trust)
-        factors = np.where(was_too_long & (not met), np.minimum(factors, _SLOW_GROWTH), factors)
-        factors = np.minimum(np.where(oracle.ball.distances(points) > 0, factors, 1), limit / radii)
-        radii = radii * factors
-        scaled = (oracle.center + factors[:, None] * (points - oracle.center)).astype(np.float32)
-        directions = _MOMENTUM * directions + unit_rows(sample.gradients)
-        points = oracle.ball.ascend_on_host(
-            scaled, directions, reach * np.minimum(fading, trust) * radii, radii
-        )
-        promised = np.einsum("ij,ij->i", sample.gradients, points - sample.points)
-        hoped = np.where(promised > 0, leads + _LEAST_DELIVERED * promised, -np.inf)
-        if np.isfinite(lag) and distances.all():
-            guesses = distances * _to_boundary(leads - sample.slack, gaps)
-            stay = ~(guesses > (1 + lag * fading**2) * guesses.min())
-            stay |= (classes == ANY_CLASS) & (step < steps / 2)  # it gains late
-            chosen, points, radii, directions, trust, hoped = (
-                each[stay] for each in (chosen, points, radii, directions, trust, hoped)
-            )
-    met.sort(key=lambda each: each[0])
+    """Claims the nearest example met, and returns it; or else the last point of least radius."""
+    met, last = yield from _examples_met(oracle, rivals, starts, pass_)
     for distance, _, point in met:
         if distance >= oracle.closest or (yield from oracle.verify(point)):
             break
-    if met:
-        distance, rival, point = met[0]
-        return np.array([rival]), point[None], np.array([max(distance, 1e-9)])
-    last = [int(radii.argmin())]
-    return chosen[last], points[last], radii[last]
+        if oracle.steps_in_graph:  # it decides otherwise than the target, and keeps few examples
+            oracle.steps_in_graph = False
+            return (yield from _track(oracle, rivals, starts, pass_))
+    if not met:
+        return last
+    distance, rival, point = met[0]
+    return np.array([rival]), point[None], np.array([max(distance, 1e-9)])
 
 
-def _factors(
-    oracle: GradientOracle, sample: GradientSample, rivals: Rivals, chosen: np.ndarray, most: float
-) -> np.ndarray:
-    """What would carry each point just past the boundary.
+def _examples_met(
+    oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: _Pass
+) -> Asking[tuple[list[_Example], _Starts]]:
+    """The nearest comes first. Also where the run of least radius has ended."""
+    chosen, points, radii = starts
+    runs = start_runs(
+        oracle,
+        points,
+        steps=pass_.steps,
+        radius=radii,
+        reach=pass_.reach,
+        softness=pass_.softness,
+        momentum=_MOMENTUM,
+        gap=rivals.gaps[chosen],
+        tracks=True,
+        boldness=pass_.boldness,
+        least_gap=rivals.gaps.min(),
+        limit=oracle.ball.epsilon,
+        trusts_scores=not oracle.strategy.ignores_top,
+        shortens=not oracle.strategy.has_steps,
+    )
+    if rivals.at_clean and (points == oracle.center).all():
+        runs = step_on_host(oracle, runs, rivals.classes[chosen], rivals.at_clean.rows(chosen))
+    met: list[_Example] = []
+    at_a_time: float = 1  # most of the rivals that drop out do so at once
+    while (step := runs.numbers.step.max()) < pass_.steps:
+        runs = with_numbers(runs, step=step, has_won=runs.numbers.has_won.max())
+        are_apart = len(chosen) == 1 or (np.isinf(pass_.lag) and runs.numbers.has_won.any())
+        classes = rivals.classes[chosen]
+        runs = yield from advance(oracle, runs, classes, np.inf if are_apart else at_a_time)
+        now, at_a_time = runs.numbers, _AT_A_TIME
+        wins = np.flatnonzero(np.isfinite(now.best))
+        met += [(-now.best[row], chosen[row], row_of(runs.kept, row)) for row in wins]
+        if np.isfinite(pass_.lag) and now.guess.all():
+            stay = _may_stay(now, classes, pass_)
+            chosen, runs = chosen[stay], only(runs, stay)
+    last = int(runs.numbers.radius.argmin())
+    ended = chosen[[last]], row_of(runs.points, last)[None], runs.numbers.radius[[last]]
+    return sorted(met, key=lambda each: each[0]), ended
 
-    The target's decision has the last word, since scores can mislead.
-    """
-    leads, wins = sample.leads.max(axis=1) - sample.slack, sample.is_clear_win
-    is_trusted = ((leads > 0) == wins) & (not oracle.strategy.ignores_top)
-    own = sample.leads_of(rivals.classes[chosen]) - sample.slack
-    even = _to_boundary(own, rivals.gaps[chosen])
-    even = np.where(leads > own, np.minimum(even, _to_boundary(leads, rivals.gaps.min())), even)
-    past = 1 + _LEAST_CHANGE + _OVERSHOOT * (most - 1) * ~wins
-    return np.where(is_trusted, even * past, np.where(wins, 0, np.inf)).clip(1 / most, most)
 
-
-def _to_boundary(leads: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """The factor on each point's distance, if the lead rose evenly with it."""
-    return gaps / np.maximum(gaps + leads, 1e-9 * gaps)
+def _may_stay(now: Numbers, classes: np.ndarray, pass_: _Pass) -> np.ndarray:
+    done = now.step.max() / pass_.steps
+    lag = pass_.lag * min(1, 1 - done + 1 / pass_.steps) ** 4
+    gains_late = (classes == ANY_CLASS) & (done < 0.5)
+    return gains_late | ~(now.guess > (1 + lag) * now.guess.min())

@@ -6,16 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from prgf_tf.core.graphs import Array
+from prgf_tf.core.ascent import NO_ANSWER, slack_in
+from prgf_tf.core.graphs import Array, Columns
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Probe, TargetGradient, Verify
 from prgf_tf.core.threat import is_within
 
 ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
-_BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
-_TYPICAL_CLASSES = 10  # their logits give the scale where the leading one is near zero
 _SHARPNESS = 300.0  # of the soft maximum that a target class must overtake, over its clean gap
-_NO_ANSWER = -1e6  # the lead at a point whose scores are not numbers
 _MOST_DRAWS = 0.6  # standard deviations, by which a random model must be fooled on average
 
 
@@ -32,8 +30,7 @@ class GradientSample:
     @cached_property
     def slack(self) -> np.ndarray:
         """The margin of a clear win."""
-        typical = np.abs(self.logits[:, :_TYPICAL_CLASSES]).mean(axis=1).clip(0, 1)
-        return _BEYOND_LAST_BITS * np.maximum(np.abs(self.logits.max(axis=1)), typical)
+        return slack_in(self.logits)
 
     @cached_property
     def is_clear_win(self) -> np.ndarray:
@@ -54,12 +51,20 @@ class GradientOracle:
         self.problem, self.rungs, self.strategy = problem, problem.plan.rungs, problem.plan.strategy
         self.rng, self.ball, self.center = problem.rng, problem.ball, problem.ball.center
         self.closest = math.inf  # the distance of the nearest example so far
-        self.has_seen_slope = False
+        self.has_seen_slope, self.steps_in_graph = False, problem.plan.steps_in_graph
         self.guards = problem.objective.guards(problem.classes)
         self._guards = np.isin(np.arange(problem.classes), self.guards)
         self.is_targeted = problem.objective.target_class is not None
         gap = abs(float(self.leads_in(problem.start.logits[None]).max()))
         self._sharpness = _SHARPNESS / max(gap, 1e-6) if self.is_targeted else 1.0
+
+    def aims(self, rivals: np.ndarray) -> Columns:
+        """The last fields of an `Ascend`."""
+        rising = np.arange(len(self._guards)) == rivals[:, None]
+        rising[rivals == ANY_CLASS] = ~self._guards
+        falling = ~(rising | self._guards) if self.strategy.ignores_top else self._guards & ~rising
+        sharpness = np.full((len(rivals), 1), self._sharpness, np.float32)
+        return rising, falling, np.broadcast_to(self._guards, rising.shape), sharpness
 
     def sample(
         self, points: np.ndarray, rivals: np.ndarray, radii: np.ndarray, softness: Array = 0.0
@@ -67,9 +72,7 @@ class GradientOracle:
         """Each point lies within its radius, and is asked about its rival class."""
         if self.problem.plan.quantize:
             points = np.stack([self._rounded(*each) for each in zip(points, radii, strict=True)])
-        rising = np.arange(len(self._guards)) == rivals[:, None]
-        rising[rivals == ANY_CLASS] = ~self._guards
-        falling = ~(rising | self._guards) if self.strategy.ignores_top else self._guards & ~rising
+        rising, falling, *_ = self.aims(rivals)
         request = TargetGradient.between(points, rising, falling, softness, self._sharpness)
         gradients, followed, logits = yield request
         is_random, all_logits = self.problem.plan.traits.answers_at_random, [logits]
@@ -133,7 +136,7 @@ class GradientOracle:
     def leads_in(self, logits: np.ndarray) -> np.ndarray:
         """Of each class that would meet the goal, over the best of the others."""
         leads = logits - logits[:, self.guards].max(axis=1, keepdims=True)
-        leads[~np.isfinite(leads)] = _NO_ANSWER
+        leads[~np.isfinite(leads)] = NO_ANSWER
         leads[:, self.guards] = -np.inf
         return leads
 

@@ -11,8 +11,8 @@ import numpy as np
 from prgf_tf.attacks.white_box.nearest import find_from_clean
 from prgf_tf.attacks.white_box.oracle import GradientOracle
 from prgf_tf.attacks.white_box.rivals import MOST_RIVALS, Rivals
+from prgf_tf.attacks.white_box.stepping import advance, only, row_of, start_runs, with_numbers
 from prgf_tf.core.requests import Asking
-from prgf_tf.core.shapes import unit_rows
 
 
 class _Run(NamedTuple):
@@ -58,6 +58,7 @@ _HOLDING_GATES = _CAREFUL._replace(steps=60, runs=[_Run(-0.06, 1, 0.2)], momentu
 # A target class ends in a tie with several others, and momentum averages their gradients.
 _TARGETED_MOMENTUM = 0.8
 _TARGETED_ROUNDS, _TARGETED_FEWER = 2, 4  # the search for the smallest ε takes its near misses
+_FEWEST_AT_A_TIME, _LOOKS = 3, 6
 _STALLED = 0.2  # of the promised progress
 MOST_GRADIENTS = MOST_RIVALS * (
     _SCOUTING.steps + _CAREFUL.steps + _HOLDING_GATES.steps
@@ -124,33 +125,50 @@ def _climb(
     oracle: GradientOracle, rivals: Rivals, chosen: np.ndarray, epsilon: float, round_: _Round
 ) -> Asking[bool]:
     """Up the lead of each chosen rival, from its best point so far. Any class that wins ends it."""
+    if not len(chosen):
+        return False
     softness, fading, reach, reset = np.tile(np.array(round_.runs).T, len(chosen))
     chosen = chosen.repeat(len(round_.runs))
-    radii = np.full(len(chosen), epsilon)
-    classes, points = rivals.classes[chosen], rivals.points[chosen]
-    if round_.is_from_clean:
-        points = np.tile(oracle.center, (len(chosen), 1))
-    directions = np.zeros_like(points)
-    momentum = round_.momentum or _TARGETED_MOMENTUM * oracle.is_targeted
-    if reset.any():
-        anew = oracle.rng.random(points.shape, np.float32) < reset[:, None]
-        points = np.where(anew, oracle.center + oracle.offsets(radii), points)
-        points = oracle.ball.ascend_on_host(points, 0 * points, radii, radii)
-    for step in range(round_.steps if len(chosen) else 0):
-        left = 1 - step / round_.steps
-        sample = yield from oracle.sample(points, classes, radii, softness * left**fading)
-        if round_ is _SCOUTING and not step:
-            rivals.rates[chosen] = oracle.rates(sample)
-        closeness = sample.leads_of(classes) / rivals.gaps[chosen]
-        for row in np.flatnonzero(closeness > rivals.closeness[chosen]):
-            if closeness[row] > rivals.closeness[rival := chosen[row]]:
-                rivals.closeness[rival], rivals.points[rival] = closeness[row], points[row]
-        if sample.margins.max() > 0 and (
-            yield from oracle.verify(sample.points[sample.margins.argmax()])
-        ):
+    runs = start_runs(
+        oracle,
+        _starts(oracle, rivals.points[chosen], epsilon, reset, round_.is_from_clean),
+        steps=round_.steps,
+        radius=epsilon,
+        reach=reach,
+        softness=softness,
+        fading=fading,
+        momentum=round_.momentum or _TARGETED_MOMENTUM * oracle.is_targeted,
+        gap=rivals.gaps[chosen],
+    )
+    # One run's example ends the others too, so several are looked at before their end.
+    at_a_time = np.inf if len(chosen) == 1 else max(_FEWEST_AT_A_TIME, round_.steps // _LOOKS)
+    while len(chosen):
+        runs = with_numbers(runs, has_won=False)
+        runs = yield from advance(oracle, runs, rivals.classes[chosen], at_a_time)
+        now = runs.numbers
+        if round_ is _SCOUTING:
+            rivals.rates[chosen] = now.rate
+        for row in np.argsort(-now.best, kind="stable"):
+            if now.best[row] > rivals.closeness[rival := chosen[row]]:
+                rivals.closeness[rival], rivals.points[rival] = (
+                    now.best[row],
+                    row_of(runs.kept, row),
+                )
+        winner = np.lexsort((now.best, now.has_won))[-1]
+        if now.has_won[winner] and (yield from oracle.verify(row_of(runs.kept, winner))):
             return True
-        directions = (
-            momentum * directions + unit_rows(sample.gradients) if momentum else sample.gradients
-        )
-        points = oracle.ball.ascend_on_host(points, directions, reach * left**2 * radii, radii)
+        if not (going := now.step < now.steps).all():
+            chosen, runs = chosen[going], only(runs, going)
     return False
+
+
+def _starts(
+    oracle: GradientOracle, best: np.ndarray, epsilon: float, reset: np.ndarray, is_clean: bool
+) -> np.ndarray:
+    points = np.tile(oracle.center, (len(best), 1)) if is_clean else best
+    if not reset.any():
+        return points
+    radii = np.full(len(points), epsilon)
+    anew = oracle.rng.random(points.shape, np.float32) < reset[:, None]
+    points = np.where(anew, oracle.center + oracle.offsets(radii), points)
+    return oracle.ball.ascend_on_host(points, 0 * points, radii, radii)

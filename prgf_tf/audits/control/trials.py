@@ -59,7 +59,7 @@ class Trials:
     ) -> None:
         """`heartbeat` is called between batches, and may raise to end the control."""
         self.plan, self._executor, self._heartbeat = plan, LocalExecutor(device), heartbeat
-        self._batch = plan.batch_size(device)
+        self._batch = plan.sizes(device).scores.largest
         self._distances: dict[GradientStrategy, np.ndarray] = {}
         self._gradients: dict[GradientStrategy, np.ndarray] = {}
         self._agreements: dict[GradientStrategy, tuple[float, float]] = {}

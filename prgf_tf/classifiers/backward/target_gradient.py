@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -16,11 +17,9 @@ from prgf_tf.classifiers.memory import Halving
 from prgf_tf.classifiers.network import Obstacles, Opened, Substitutes
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.core.errors import brief
-from prgf_tf.core.graphs import FLAG, MATRIX, Columns, graph, rows_of, stack
+from prgf_tf.core.graphs import FLAG, MASK, MATRIX, Columns, graph, rows_of, stack
 from prgf_tf.core.requests import TargetGradient
 from prgf_tf.core.shapes import Shape
-
-_MASK = tf.TensorSpec([None, None], tf.bool)
 
 
 class TargetGradientGraph:
@@ -30,10 +29,12 @@ class TargetGradientGraph:
         model.prepare(model.shape_for(shape))
         self._outer, self._model = model, model.inner or model
         self._shape, self._is_rewritten, self._layer = shape, is_rewritten, layer
-        self._memory, self._has_run = Halving(f"the gradient of {model.name}"), False
+        self.subject, self.count = f"the gradient of {model.name}", model.count_graph_call
+        self._memory, self._has_run = Halving(self.subject), False
+        self.derived: dict[Any, Any] = {}  # other graphs that are built on this one
         self.obstacles = Obstacles()
         self._scores_of = _operations(self._model, model.shape_for(shape))
-        self._graph = graph(MATRIX, MATRIX, _MASK, _MASK, MATRIX, MATRIX, FLAG)(
+        self.concrete = graph(MATRIX, MATRIX, MASK, MASK, MATRIX, MATRIX, FLAG)(
             self._differentiate
         ).concrete
 
@@ -68,8 +69,8 @@ class TargetGradientGraph:
         return rows_of(stack([self._run_part(part, shortcut) for part in parts]), 0, rows)
 
     def _run_part(self, request: Columns, shortcut: bool) -> Columns:
-        answer = self._graph(*map(tf.constant, (*request, shortcut)))
-        self._outer.count_graph_call(len(request[0]))
+        answer = self.concrete(*map(tf.constant, (*request, shortcut)))
+        self.count(len(request[0]))
         return tuple(map(np.asarray, answer))
 
     def _differentiate(

@@ -51,12 +51,20 @@ class L2(Threat):
     def graph_steps() -> GraphSteps:
         import tensorflow as tf
 
-        from prgf_tf.core.graphs import unit_scaled
+        from prgf_tf.core.graphs import steady_lengths, steady_unit_rows, unit_scaled
 
         def project(changes: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
             return changes * (size / tf.maximum(size, tf.norm(changes, axis=1, keepdims=True)))
 
-        return GraphSteps(project, unit_scaled)
+        def ascend(changes: Any, clean: Any, gradients: Any, lengths: Any, radii: Any) -> Any:
+            points = clean + changes
+            is_free = tf.where(gradients > 0, points < 1, points > 0)
+            moved = points + lengths * steady_unit_rows(tf.where(is_free, gradients, 0.0))[0]
+            changes = tf.clip_by_value(moved, 0.0, 1.0) - clean
+            sizes = tf.cast(steady_lengths(changes), tf.float32)[:, None]
+            return changes * tf.minimum(L2.inside * radii / tf.maximum(sizes, 1e-30), 1.0)
+
+        return GraphSteps(project, unit_scaled, steady_lengths, ascend)
 
     def pixel_change(self, size: float, shape: Shape) -> float:
         return size / math.sqrt(math.prod(shape))

@@ -47,7 +47,18 @@ class Linf(Threat):
     def graph_steps() -> GraphSteps:
         import tensorflow as tf
 
-        return GraphSteps(lambda changes, size: tf.clip_by_value(changes, -size, size), tf.sign)
+        from prgf_tf.core.graphs import row_peaks
+
+        def project(changes: tf.Tensor, size: tf.Tensor) -> tf.Tensor:
+            return tf.maximum(tf.minimum(changes, size), -size)
+
+        def size(changes: tf.Tensor) -> tf.Tensor:
+            return tf.cast(row_peaks(changes), tf.float64)
+
+        def ascend(changes: Any, clean: Any, gradients: Any, lengths: Any, radii: Any) -> Any:
+            return project(changes + lengths * tf.sign(gradients), radii)
+
+        return GraphSteps(project, tf.sign, size, ascend)
 
     def pixel_change(self, size: float, shape: Shape) -> float:
         return size
