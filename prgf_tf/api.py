@@ -13,7 +13,7 @@ from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.outcome import Audit, usual_sample
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.audits.runner import run_audit
-from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.device import DeviceOptions, on_device
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Goal
 from prgf_tf.core.threat import Threat
@@ -40,6 +40,7 @@ def attack(
     batch_size: int | None = None,
     first_label: int | None = None,
     progress: bool | None = None,
+    device: str = "auto",
     **overrides: Any,
 ) -> Run:
     """Attacks `images` (uint8, or floats in [0, 1]); each result holds its `adversarial` array.
@@ -47,13 +48,14 @@ def attack(
     A `tf.data.Dataset`, PyTorch's `Dataset` or `DataLoader`, or a list of pairs may bring its
     labels. Without any, the model's own predictions are the labels. `overrides` are fields of
     `Settings`, such as `method="prgf_ga"`. What the checks find is raised as a `UserWarning`.
-    `progress` shows a bar; by default it does in a terminal or a notebook.
+    `progress` shows a bar; by default it does in a terminal or a notebook. `device` is "auto",
+    "cpu" or "gpu", and `summary["settings"]["devices"]` says where each model ran.
     """
     chosen = replace(settings or Settings(), **overrides)
     if is_path(images):
         raise InputError("`images` must be arrays or a tf.data.Dataset; `evaluate` takes a path")
     inputs = Inputs(model, images, labels, None, surrogates, checks, first_label)
-    return _warned(_run(inputs, chosen, batch_size, progress))
+    return _warned(_run(inputs, chosen, batch_size, progress, device))
 
 
 def evaluate(
@@ -70,6 +72,7 @@ def evaluate(
     batch_size: int | None = None,
     first_label: int | None = None,
     progress: bool | None = None,
+    device: str = "auto",
     **overrides: Any,
 ) -> Run:
     """What `prgf attack` does. With `output_dir`, images go there instead of into the results."""
@@ -84,7 +87,7 @@ def evaluate(
     )
     folder = Path(output_dir) if output_dir else None
     return _warned(
-        _run(inputs, chosen, batch_size, progress, output_dir=folder, overwrite=overwrite)
+        _run(inputs, chosen, batch_size, progress, device, output_dir=folder, overwrite=overwrite)
     )
 
 
@@ -118,6 +121,7 @@ def audit(
     threat: Threat | str | None = None,
     goal: Goal | str | None = None,
     progress: bool | None = None,
+    device: str = "auto",
 ) -> Audit:
     """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
 
@@ -148,33 +152,40 @@ def audit(
     )
     executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
     inputs = Inputs(model, images, labels, number_images, surrogates, checks, first_label)
-    plan = plan_audit(inputs, options, twin, earlier)
-    with audit_watcher(plan, progress) as watch:
-        found = run_audit(
-            plan,
-            output_dir=folder,
-            overwrite=overwrite,
-            executor=executor,
-            clock=clock,
-            watch=watch,
-        )
+    with on_device(device):
+        plan = plan_audit(inputs, options, twin, earlier)
+        with audit_watcher(plan, progress) as watch:
+            found = run_audit(
+                plan,
+                output_dir=folder,
+                overwrite=overwrite,
+                executor=executor,
+                clock=clock,
+                watch=watch,
+            )
     return _warned(found)
 
 
 def _run(
-    inputs: Inputs, settings: Settings, batch_size: int | None, progress: bool | None, **folder: Any
+    inputs: Inputs,
+    settings: Settings,
+    batch_size: int | None,
+    progress: bool | None,
+    device: str,
+    **folder: Any,
 ) -> Run:
-    executor, job = LocalExecutor(DeviceOptions(batch_size=batch_size)), job_from(inputs, settings)
-    with bar(
-        f"{job.plan.attack.name} on {len(job.images)} images", len(job.images), progress
-    ) as shown:
-        return run_job(
-            job,
-            executor=executor,
-            on_result=lambda _: shown.update(),
-            on_batch=lambda: shown.update(0),
-            **folder,
-        )
+    executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
+    with on_device(device):
+        job = job_from(inputs, settings)
+        title = f"{job.plan.attack.name} on {len(job.images)} images"
+        with bar(title, len(job.images), progress) as shown:
+            return run_job(
+                job,
+                executor=executor,
+                on_result=lambda _: shown.update(),
+                on_batch=lambda: shown.update(0),
+                **folder,
+            )
 
 
 def _warned(outcome: Any) -> Any:

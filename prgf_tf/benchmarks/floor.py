@@ -110,7 +110,7 @@ def race(
 def _around(engines: Setting) -> list[Setting]:
     batches = sorted({max(1, int(engines.batch * factor)) for factor in (0.25, 0.5, 1, 2, 4)})
     # XLA compiles for each size, and does not pay on a CPU.
-    xla_batches = batches if device.configure() else [engines.batch]
+    xla_batches = batches if device.uses_gpu() else [engines.batch]
     most_in_flight = max(engines.in_flight, 2)  # a second may pay where the engine has one
     return [
         Setting(batch, in_flight, xla)

@@ -61,7 +61,8 @@ def run_checks(
         findings += reach.sigma_length(plan) + reach.step_reach(plan)
     if probe:
         findings += reach.epsilon_norm(scenario.chosen_threat, scenario.stated_epsilon, shape)
-    return traits, findings + machine.gpu_repeatability()
+    findings += machine.gpu_unused(examination.target)
+    return traits, findings + machine.gpu_repeatability(examination.target)
 
 
 def _declared_traits(target: Classifier, labels_only: bool) -> TargetTraits:

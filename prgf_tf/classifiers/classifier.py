@@ -276,6 +276,10 @@ class Classifier:
             if self.network.is_graph:
                 scores, classes = self.forward(images, xla)
                 self.count_graph_call(int(images.shape[0]))
+            elif self.network.call_on_device and not (self.form.fixed_batch or self.runs_alone):
+                self._count(count := int(images.shape[0]))
+                inputs = self.form.convert(tf.convert_to_tensor(images), self.card)
+                scores, classes = self.network.call_on_device(inputs).as_rows(count)
             else:
                 batch = self._on_host(images)
                 scores, classes = call_on_host(

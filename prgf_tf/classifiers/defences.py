@@ -27,6 +27,7 @@ def defend(inner: Classifier, defence: str) -> Classifier:
         revision=inner.network.revision,
         details=inner.network.details,
         repeated=inner.network.repeated,
+        runtime=inner.network.runtime,
     )
     if defence == "random":
         randomised = _RandomResizeAndPad(inner)

@@ -69,6 +69,11 @@ class Opened(NamedTuple):
     obstacles: Obstacles
 
 
+class Runtime(NamedTuple):
+    library: str
+    is_on_gpu: Callable[[], bool]
+
+
 @dataclass(kw_only=True)
 class Network:
     """`call` maps a batch in the model's own form to its scores."""
@@ -100,7 +105,8 @@ class Network:
     revision: str | None = None  # the commit of the repository that it came from
     resources: Any = None  # what a SavedModel must track to hold `call`
     keras_model: Any = None  # as it was loaded, for the benchmark's plain loop
-    is_on_gpu: Callable[[], bool] | None = None  # where another library than TensorFlow runs it
+    runtime: Runtime | None = None  # where another library than TensorFlow runs it
+    call_on_device: Callable[[Any], "Reply"] | None = None  # `call` for tensors that stay there
     reseed: Callable[[Sequence[int]], None] = lambda seed: None
     renewed: Callable[[], "Network | None"] = lambda: None  # anew, if its model has changed
     repeated: Callable[[], int] = lambda: 0  # images sent again after a fault

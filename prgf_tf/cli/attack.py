@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def main(arguments: list[str]) -> int:
     flag = attack_flags()
     flag.parse(arguments)
-    start_for_own_code(arguments)
+    start_for_own_code(flag, arguments)
     from prgf_tf.settings import Settings
 
     settings = flag.build(Settings)

@@ -21,7 +21,7 @@ _MOST_ERRORS = 20
 def main(arguments: list[str]) -> int:
     flag = _flags()
     flag.parse(arguments)
-    start_for_own_code(arguments)
+    start_for_own_code(flag, arguments)
     clock, lowest = Clock(flag.time_limit), flag.min_robust_accuracy
     from prgf_tf.audits.outcome import usual_sample
 

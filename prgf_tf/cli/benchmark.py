@@ -71,7 +71,7 @@ def main(arguments: list[str]) -> int:
     if flag.output:
         refuse_foreign_file(Path(flag.output), "--output", _holds_figures)
 
-    start_tensorflow()
+    start_tensorflow(flag)
     from prgf_tf.cli.terminal import say, show_table
     from prgf_tf.runs.files import json_text, write_atomically
 

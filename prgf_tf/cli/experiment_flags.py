@@ -31,8 +31,8 @@ def open_laboratory(
     flag: flag_sets.FlagSet, input_dir: Path, number_images: int
 ) -> Iterator["Laboratory"]:
     options = flag.build(LoadOptions)
-    start_tensorflow()
-    from prgf_tf.cli.terminal import download_bars, progress_bar
+    start_tensorflow(flag)
+    from prgf_tf.cli.terminal import download_bars, progress_bar, say
     from prgf_tf.paper.laboratory import Laboratory
 
     with open_executor(flag) as executor, download_bars():
@@ -47,4 +47,5 @@ def open_laboratory(
             executor=executor,
             command=flag.command_line,
             progress=progress_bar,
+            tell=say,
         )

@@ -18,12 +18,13 @@ def main(arguments: list[str]) -> int:
     flag.choice("input_type", "float32", ["float32", "uint8", "png"], "What the server takes.")
     flag_sets.define_card(flag)
     flag_sets.define_loading(flag)
+    flag_sets.define_device_choice(flag)
     flag.parse(arguments)
     if not flag.model or not flag.output_dir:
         raise InputError("both --model and --output_dir are needed")
     options = flag.build(LoadOptions)
 
-    start_tensorflow()
+    start_tensorflow(flag)
     from prgf_tf.checks.wiring import declared_range
     from prgf_tf.cli.terminal import download_bars, say, warn
     from prgf_tf.loading.export import export

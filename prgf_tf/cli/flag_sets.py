@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from absl import flags
 
+from prgf_tf.classifiers.device import DEVICES
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.values import parse_number
 from prgf_tf.loading.options import LoadOptions
@@ -204,7 +205,12 @@ def define_serving(flag: FlagSet) -> None:
     flag.whole("concurrency", usual.concurrency, "Requests in flight at once.")
 
 
+def define_device_choice(flag: FlagSet) -> None:
+    flag.choice("device", "auto", list(DEVICES), "Where models run. `gpu` fails without one.")
+
+
 def define_device(flag: FlagSet) -> None:
+    define_device_choice(flag)
     flag.whole("batch_size", None, "Images in one call of the target. Chosen for the device.")
     flag.switch("xla", "Compiles the target with XLA (--noxla: never). On for a GPU.", None)
 

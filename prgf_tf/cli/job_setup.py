@@ -39,7 +39,7 @@ def inputs_from(flag: FlagSet, images: "Dataset | None" = None) -> "Inputs":
     from prgf_tf.data.sources import find_images
 
     images = images or find_images(Path(flag.input_dir).expanduser())
-    start_tensorflow()
+    start_tensorflow(flag)
     from prgf_tf.runs.inputs import Inputs
 
     return Inputs(
@@ -76,6 +76,8 @@ def show_images_and_findings(setup: "Setup") -> None:
         if declared := model.describe_declared(with_framing=model is setup.target):
             revision = f" at {commit[:7]}" if (commit := model.network.revision) else ""
             say(f"{model.name}{revision}: {declared}")
+    for name, place in setup.places.items():
+        say(f"{name} runs {place}")
     if others := setup.dataset.skipped.get(NO_IMAGE):  # a check speaks of the rest
         say(describe_skipped({NO_IMAGE: others}))
     for finding in setup.findings:

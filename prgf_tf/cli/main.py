@@ -1,6 +1,7 @@
 """`prgf COMMAND`: picks the command, and turns errors into one line and an exit status."""
 
 import contextlib
+import contextvars
 import importlib
 import sys
 import warnings
@@ -46,7 +47,8 @@ def run_command(command: str, arguments: Sequence[str] | None = None) -> int:
             raise InputError(f"unknown command {command}; expected one of {', '.join(COMMANDS)}")
         module = importlib.import_module(f"prgf_tf.cli.{command}")
         with _plain_warnings():
-            return module.main(list(sys.argv[1:] if arguments is None else arguments))
+            given = list(sys.argv[1:] if arguments is None else arguments)
+            return contextvars.copy_context().run(module.main, given)
     except MemoryError:
         print("error: there is not enough memory", file=sys.stderr)
         return 1

@@ -40,7 +40,7 @@ def main(arguments: list[str]) -> int:
     flag.whole("seeds", 3, "How many seeds to average over, from 0.", 1)
     define_experiment(flag, "outputs/rank", 1000)
     flag.parse(arguments)
-    start_for_own_code(arguments)
+    start_for_own_code(flag, arguments)
     if not flag.model:
         raise InputError("--model is needed")
     variants: dict[tuple[str, str], Settings] = {}

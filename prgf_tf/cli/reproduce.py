@@ -123,7 +123,7 @@ def _missing(flag: FlagSet, experiment: _Experiment, downloads: bool) -> list[st
 
 
 def _forecast(flag: FlagSet, experiment: _Experiment) -> None:
-    start_tensorflow()
+    start_tensorflow(flag)
     from prgf_tf.data.sources import find_images
     from prgf_tf.paper.estimate import expected_queries, seconds_a_query
 

@@ -18,19 +18,26 @@ if TYPE_CHECKING:
     from prgf_tf.engine.work import Executor
 
 
-def start_tensorflow() -> None:
+def start_tensorflow(flag: FlagSet) -> None:
     """Imports TensorFlow without its start-up messages, unless TF_CPP_MIN_LOG_LEVEL is set."""
+    # A cluster's GPUs are its workers', and this machine needs none.
+    is_for_workers = flag.device == "gpu" and getattr(flag, "ray_address", None)
+    chosen = "auto" if is_for_workers else flag.device
+    if chosen == "cpu" and "tensorflow" not in sys.modules:
+        os.environ["CUDA_VISIBLE_DEVICES"] = "-1"  # for the user's own code too
     os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
     wants_messages = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "3"
     with contextlib.nullcontext() if wants_messages else _without_stderr():
         try:
-            device.configure()
+            device.use_full_precision()
         except ImportError as error:
             raise RunError(
                 f"TensorFlow cannot be imported ({brief(error)}); run `make demo`, or "
                 "pip install '.[demo]'"
             ) from error
+    device.require(chosen)
+    device.CHOSEN.set(chosen)
     if not wants_messages:
         for name in ("tensorflow", "absl"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -51,10 +58,10 @@ def _without_stderr() -> Iterator[None]:
             os.close(saved)
 
 
-def start_for_own_code(arguments: Sequence[str]) -> None:
+def start_for_own_code(flag: FlagSet, arguments: Sequence[str]) -> None:
     """The user's module may import TensorFlow, which would then start with all its messages."""
     if any(re.match(r"--(methods?|attacks|threat|goal)=.*python:", each) for each in arguments):
-        start_tensorflow()
+        start_tensorflow(flag)
 
 
 def open_executor(

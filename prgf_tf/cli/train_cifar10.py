@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from prgf_tf.cli.flag_sets import FlagSet
+from prgf_tf.classifiers.device import uses_gpu
+from prgf_tf.cli.flag_sets import FlagSet, define_device_choice
 from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.core.errors import InputError
 
@@ -18,16 +19,18 @@ def main(arguments: list[str]) -> int:
     flag.whole("batch_size", 128, "Images in a step.", 1)
     flag.number("learning_rate", 0.1, "The first learning rate.")
     flag.whole("seed", 0, "The seed of weights and augmentation.", 0)
+    define_device_choice(flag)
     flag.parse(arguments)
     if flag.learning_rate <= 0:
         raise InputError(f"--learning_rate={flag.learning_rate}: expected a positive number")
 
-    start_tensorflow()
+    start_tensorflow(flag)
     import keras
 
     from prgf_tf.cli.terminal import say
     from prgf_tf.training.cifar10 import read_split, train
 
+    say(f"Training runs on the {'GPU' if uses_gpu() else 'CPU'}")
     splits = [read_split(Path(flag.data_dir), name) for name in ("data_batch_*", "test_batch*")]
     for name in [flag.network] if flag.network else NETWORKS:
         path = Path(flag.output_dir, f"{name}.keras")

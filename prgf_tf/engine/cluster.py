@@ -68,7 +68,7 @@ class RayExecutor:
         self._owns_ray = not self._ray.is_initialized()
         if self._owns_ray:
             self._connect()
-        gpus = self._ray.cluster_resources().get("GPU", 0)
+        gpus = self._ray.cluster_resources().get("GPU", 0) * (self.device.device != "cpu")
         count = self._workers or int(gpus) or len(self._ray.nodes())
         self._gpu_share = 1 / -(-count // gpus) if gpus else 0
         needs = {"num_cpus": 0, "num_gpus": self._gpu_share, "scheduling_strategy": "SPREAD"}

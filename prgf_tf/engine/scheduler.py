@@ -1,5 +1,6 @@
 """Runs many images' episodes side by side, so that their requests share batches."""
 
+import contextvars
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,7 +13,7 @@ import tensorflow as tf
 from prgf_tf.classifiers.backward.ascent_graph import ascent_graph
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.device import DeviceOptions, scope
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.classifiers.sizes import BatchSizes, choose_sizes
 from prgf_tf.core.gradient_strategy import GradientStrategy
@@ -149,7 +150,7 @@ class Scheduler:
         queue, _ = self._queues[kind]
         batch = queue.take(rows)
         if self._threads:
-            future = self._threads.submit(queue.run, batch)
+            future = self._threads.submit(contextvars.copy_context().run, _run, queue, batch)
         else:
             future = Future()
             future.set_result(queue.run(batch))
@@ -185,3 +186,8 @@ class Scheduler:
     def _score(self, points: Array) -> Columns:
         reshape = np.reshape if isinstance(points, np.ndarray) else tf.reshape
         return (self._target.logits(reshape(points, (-1, *self._plan.shape)), self._sizes.xla),)
+
+
+def _run(queue: BatchQueue, batch: Batch) -> Columns:
+    with scope():
+        return queue.run(batch)

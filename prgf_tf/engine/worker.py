@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from prgf_tf.checks.identity import Witness
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.device import DeviceOptions, on_device, use_full_precision
+from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import RunError
 from prgf_tf.core.plan import Plan
 from prgf_tf.engine.scheduler import Scheduler
@@ -49,12 +50,17 @@ class Worker:
         self._number = -1
         self._reported = 0
         threadpool_limits(1, "blas")
+        use_full_precision()  # its threads go on between two calls
 
     def ready(self) -> int:
         return os.getpid()
 
     def work(self, assignment: Assignment, tasks: list[Task]) -> WorkerReport:
         """Takes on `tasks`, beside those that it has."""
+        with on_device(assignment.device.device):
+            return self._work(assignment, tasks)
+
+    def _work(self, assignment: Assignment, tasks: list[Task]) -> WorkerReport:
         if assignment.number != self._number:
             self._begin(assignment)
         for task in tasks:
@@ -70,6 +76,7 @@ class Worker:
             self._scheduler.close()
         self._models = {r: self._models.get(r) or r.load() for r, *_ in assignment.models}
         self._target, *surrogates = (self._models[recipe] for recipe, *_ in assignment.models)
+        require_chosen_device(self._target)
         self._reported = self._target.evaluations
         for recipe, fingerprint, witness in assignment.models:
             model = self._models[recipe]

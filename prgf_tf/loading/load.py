@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from prgf_tf.classifiers import device
 from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import defend
+from prgf_tf.classifiers.device import on_device, require_eager_tensorflow, use_full_precision
 from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.file_formats import file_digest, format_of
@@ -36,14 +37,24 @@ ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any
 _MODEL_SUFFIXES = (".keras", ".h5", ".hdf5", ".tflite", ".onnx", ".pt2", ".toml", ".safetensors")
 
 
-def load_model(model: ModelLike, *, options: LoadOptions | None = None, **card: Any) -> Classifier:
+def load_model(
+    model: ModelLike, *, options: LoadOptions | None = None, device: str | None = None, **card: Any
+) -> Classifier:
     """Loads anything that `--model` takes, a Keras or PyTorch model, or a function to scores.
 
-    Keyword arguments are the keys of a card, such as `input_range=(0, 255)`.
+    Keyword arguments are the keys of a card, such as `input_range=(0, 255)`. `device` is "auto",
+    "cpu" or "gpu". A model from a name or a file is put there, and an object stays where it is.
     """
-    device.configure()
-    device.require_eager_tensorflow()
-    overrides = parse_card(card, "load_model")
+    use_full_precision()
+    require_eager_tensorflow()
+    with on_device(device):
+        classifier = _load(model, parse_card(card, "load_model"), options or LoadOptions())
+        if device:
+            require_chosen_device(classifier)
+    return classifier
+
+
+def _load(model: ModelLike, overrides: Card, options: LoadOptions) -> Classifier:
     if isinstance(model, Classifier):
         if overrides != Card():
             raise InputError(f"{model.name} is already loaded, so its card cannot change")
@@ -55,7 +66,7 @@ def load_model(model: ModelLike, *, options: LoadOptions | None = None, **card: 
             return _assemble(name, callable_network(model, overrides), overrides)
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"a {type(model).__name__} is not a model, a path or a function")
-    return _recipe(model, overrides, options or LoadOptions()).load()
+    return _recipe(model, overrides, options).load()
 
 
 def as_multi_label(model: Classifier) -> Classifier:
@@ -96,7 +107,7 @@ class Recipe:
     may_be_headless: bool = False
 
     def load(self) -> Classifier:
-        device.configure()
+        use_full_precision()
         with _naming(self.name):
             network = _load_source(self)
             classifier = _assemble(self.name, network, self.card)

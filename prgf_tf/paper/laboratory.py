@@ -45,6 +45,8 @@ class Laboratory:
     executor: Executor
     command: str
     progress: Callable[[str, int], AbstractContextManager[Callable[[Any], None]]]
+    tell: Callable[[str], None] = lambda line: None
+    _told: set[str] = field(default_factory=set)
     _models: dict[str, Classifier] = field(default_factory=dict)
     _surrogates: dict[Any, Classifier] = field(default_factory=dict)
     _loaded: dict[str, Loaded] = field(default_factory=dict)
@@ -77,7 +79,12 @@ class Laboratory:
             if key not in self._surrogates:
                 self._surrogates[key] = load_surrogate(name, examination.shape, self.options)
             used.append(self._surrogates[key])
-        return job_on(replace(loaded, counted_from=counted_from), used, settings)
+        job = job_on(replace(loaded, counted_from=counted_from), used, settings)
+        for name, place in job.places.items():
+            if name not in self._told:
+                self.tell(f"{name} runs {place}")
+        self._told.update(job.places)
+        return job
 
     def run(self, title: str, target: str, surrogates: Sequence[str], settings: Settings) -> Run:
         """Goes on with the run, or only reads it, where its folder already has it."""

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from prgf_tf.checks.examination import Examination
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import require_eager_tensorflow
+from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.arrays import dataset_from_arrays
@@ -76,6 +77,7 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
     else:
         dataset = dataset_from_arrays(images, values)
     target = load_model(inputs.model, options=inputs.options, **inputs.card)
+    require_chosen_device(target)
     counted_from, shape = target.evaluations, input_shape(target, dataset)
     count, classes = inputs.count or len(dataset.entries), classes_of(target, inputs.first_label)
     dataset = label_images(dataset, dataset.path, label_file, count, classes, seed)

@@ -13,6 +13,7 @@ from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.suite import run_checks
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.placement import describe_place
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Goal, Label
 from prgf_tf.core.plan import TargetTraits
@@ -61,6 +62,10 @@ class Setup:
         """The images as the target sees them, before normalisation."""
         return self.dataset.samples(self.shape, self.target.framing, skip)
 
+    @property
+    def places(self) -> dict[str, str]:
+        return {model.name: describe_place(model) for model in (self.target, *self.surrogates)}
+
     def sample(self, entry: Entry) -> Sample:
         return entry.sample(self.shape, self.target.framing)
 
@@ -84,11 +89,12 @@ class Setup:
         }
 
     def provenance(self) -> dict[str, Any]:
-        """The repositories' commits and the target's declared preprocessing, if any."""
+        """Where the models run, their commits and the target's declared preprocessing, if any."""
         revisions = [surrogate.network.revision for surrogate in self.surrogates]
         found = {
             "model_revision": self.target.network.revision,
             "surrogate_revisions": revisions if any(revisions) else None,
+            "devices": self.places,
             "preprocessing": self.target.describe_declared(),
         }
         return {key: value for key, value in found.items() if value}

@@ -11,7 +11,9 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.device import allows_gpu
+from prgf_tf.classifiers.gpu_search import ONNX_RUNTIME
+from prgf_tf.classifiers.network import Network, Runtime
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.onnx_edits import read_graph, skip_activation, unzip_maps
@@ -23,8 +25,9 @@ _HALVES = 10, 16  # ONNX's numbers for float16 and bfloat16
 _LAST_BITS, _ROUNDING = 1e-3, 0.2  # of the largest score
 _CHANNELS = re.compile(r"chan|colou?r|depth|(^|_)(n?ch?|rgb)$")
 _SIDE = re.compile(r"height|width|rows|cols|(^|_)[hw]$")
+_CUDA = "CUDAExecutionProvider"
 # Others, such as Azure's, may send the images elsewhere. TF32 would drown the probes.
-_PROVIDERS = {"CUDAExecutionProvider": {"use_tf32": 0}, "CPUExecutionProvider": {}}
+_PROVIDERS = {_CUDA: {"use_tf32": 0}, "CPUExecutionProvider": {}}
 
 
 def is_onnx(head: bytes) -> bool:
@@ -74,6 +77,7 @@ def load_onnx(path: Path, card: Card) -> Network:
         input_shape=binding.image_shape,
         input_dtype=binding.input.dtype,
         is_whole_model=True,
+        runtime=Runtime(ONNX_RUNTIME, lambda: _CUDA in session.get_providers()),
         mixes_batch=is_dynamic,
         gives_logits=gives_logits,
         lacks_gradient="it is an ONNX model",
@@ -143,7 +147,10 @@ def _open(path: Path, edited: bytes | None = None) -> Any:
     if edited:
         key = "session.model_external_initializers_file_folder_path"
         options.add_session_config_entry(key, str(path.parent))
-    providers = [p for p in _PROVIDERS.items() if p[0] in onnxruntime.get_available_providers()]
+    usable = set(onnxruntime.get_available_providers()) - (set() if allows_gpu() else {_CUDA})
+    if _CUDA in usable:
+        onnxruntime.preload_dlls()  # those that pip has installed
+    providers = [each for each in _PROVIDERS.items() if each[0] in usable]
     try:
         return onnxruntime.InferenceSession(edited or str(path), options, providers)
     except Exception as error:  # its own errors share no base class

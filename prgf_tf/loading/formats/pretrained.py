@@ -1,6 +1,7 @@
 """timm and transformers models from their files: in TensorFlow if that is exact, else bridged."""
 
 import contextlib
+import importlib.util
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.device import uses_gpu
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.other_tasks import no_classifier
 from prgf_tf.classifiers.replies.outputs import Reply
@@ -16,6 +18,7 @@ from prgf_tf.loading.declared import processors
 from prgf_tf.loading.declared.timm_config import TimmConfig
 from prgf_tf.loading.formats import torch_libraries
 from prgf_tf.loading.formats.keras_presets import is_preset, load_preset
+from prgf_tf.loading.formats.torch_devices import chosen_device
 from prgf_tf.loading.formats.torch_modules import torch_network
 from prgf_tf.loading.formats.weight_files import Tensors, find_weights, read_weights
 from prgf_tf.loading.model_files import CONFIG, Config, ModelFiles
@@ -83,14 +86,21 @@ def _load(files: ModelFiles, model: _Description, card: Card, options: LoadOptio
     paths = find_weights(files, options.unsafe_load)
     fingerprint, tensors = files.fingerprint(paths), read_weights(files, paths)
     try:
+        if _is_quicker_in_torch(model):
+            raise NotKnown("a GPU that only PyTorch can use")
         network = _native(model.ours(), Weights(model.renamed(tensors)))
     except NotKnown as unknown:
         _require_library(model, unknown)
-        network = torch_network(model.theirs(tensors), card)
+        network = torch_network(model.theirs(tensors).to(chosen_device()), card)
     network.declare(model.declared, expected=True)
     network.fingerprint, network.hashes_weights = fingerprint, True
     network.is_headless = model.is_headless
     return network
+
+
+def _is_quicker_in_torch(model: _Description) -> bool:
+    is_possible = not model.is_headless and importlib.util.find_spec(model.library)
+    return bool(is_possible) and not uses_gpu() and chosen_device() != "cpu"
 
 
 def _timm(config: TimmConfig, may_be_headless: bool) -> _Description:

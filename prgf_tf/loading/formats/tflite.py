@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.gpu_search import LITERT
+from prgf_tf.classifiers.network import Network, Runtime
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.core.errors import InputError, brief
@@ -51,6 +52,7 @@ def load_tflite(path: Path, card: Card) -> Network:
         fingerprint=hashlib.sha256(content).hexdigest(),
         hashes_weights=True,
         is_whole_model=True,
+        runtime=Runtime(LITERT, lambda: False),
         other_ranges=tuple(others),
     )
     network.declare(values.over(declared))

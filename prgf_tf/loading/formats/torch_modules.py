@@ -12,10 +12,13 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import Network, Obstacles, Opened, Substitutes
+from prgf_tf.classifiers.gpu_search import PYTORCH
+from prgf_tf.classifiers.network import Network, Obstacles, Opened, Runtime, Substitutes
 from prgf_tf.classifiers.other_tasks import VOLUMES, refuse_boxes
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
-from prgf_tf.core.errors import InputError, brief
+from prgf_tf.core.errors import InputError
+from prgf_tf.loading.formats import torch_devices
+from prgf_tf.loading.formats.torch_devices import first_tensor, full_precision, in_graph, to_torch
 from prgf_tf.loading.formats.torch_programs import (
     call_module,
     declared_input,
@@ -48,6 +51,9 @@ def torch_network(module: Any, card: Card) -> Network:
     def call(batch: Any) -> Reply:
         if tf.is_tensor(batch):
             return Reply(bridge.symbolic(batch).scores)
+        return answer(batch)
+
+    def answer(batch: Any) -> Reply:
         try:
             reply = bridge.reply(batch)
         except (RuntimeError, ValueError) as error:
@@ -72,6 +78,8 @@ def torch_network(module: Any, card: Card) -> Network:
         renewed=partial(require_evaluation_mode, module),
         watch=partial(watch_first_layers, module),
         opened=bridge.symbolic,
+        runtime=Runtime(PYTORCH, partial(torch_devices.is_on_gpu, module)),
+        call_on_device=answer if torch_devices.shares_device(module) else None,
     )
     return network
 
@@ -89,26 +97,24 @@ class _Bridge:
         self._lock, self._tickets = threading.Lock(), itertools.count()
         self.is_activated: bool | None = None  # it ends in a softmax or a single sigmoid
 
-    def reply(self, batch: np.ndarray) -> Reply:
+    def reply(self, batch: Any) -> Reply:
         with self._torch.no_grad():
             return self._forward(self._to_device(batch))[0]
 
     def symbolic(self, batch: tf.Tensor, wanted: Substitutes | None = None) -> Opened:
         """The forward pass keeps its autograd record for the backward one, under a ticket."""
-        obstacles = Obstacles()
+        obstacles, is_direct = Obstacles(), torch_devices.shares_device(self._module)
         options = [wanted.softness, wanted.holds_gates, wanted.shortcut] if wanted else []
         record = partial(self._recorded, wanted, obstacles)
 
         @tf.custom_gradient
         def run(images: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., tf.Tensor]]:
             given, types = [images, *options], [tf.int64, *[tf.float32] * 3]
-            ticket, *outputs = _in_graph(partial(self._begin, record), given, types)
+            ticket, *outputs = in_graph(partial(self._begin, record), given, types, is_direct)
 
             def pull_back(upstream: tf.Tensor, *_: tf.Tensor) -> tf.Tensor:
                 finish = partial(self._gradient, record)
-                (gradient,) = _in_graph(
-                    lambda *a: [finish(*a)], [ticket, upstream, *given], [tf.float32]
-                )
+                (gradient,) = in_graph(finish, [ticket, upstream, *given], [tf.float32], is_direct)
                 return tf.ensure_shape(gradient, images.shape)
 
             ranks = zip(outputs, (2, 2, 3), strict=True)
@@ -117,24 +123,25 @@ class _Bridge:
         followed, scores, tables = run(batch)
         return Opened(scores if wanted else followed, followed, tables, obstacles)
 
-    def _begin(self, record: Callable[..., _Record], *given: np.ndarray) -> list[Any]:
+    def _begin(self, record: Callable[..., _Record], *given: Any) -> list[Any]:
         made = record(*given)
         with self._lock:
             self._records[ticket := next(self._tickets)] = made
             if len(self._records) > _MOST_RECORDS:
                 del self._records[min(self._records)]
         followed, scores, *tables = (
-            _to_host(each).reshape(len(made.images), -1).astype(np.float32)
+            each.detach().reshape(len(made.images), -1).float()
             for each in (made.followed, made.scores, *made.tables)
         )
-        return [np.int64(ticket), followed, scores, np.stack(tables, axis=1)]
+        tables = [table.to(scores.device) for table in tables]
+        return [self._torch.tensor([ticket]), followed, scores, self._torch.stack(tables, dim=1)]
 
     def _recorded(
         self,
         wanted: Substitutes | None,
         obstacles: Obstacles,
-        batch: np.ndarray,
-        *options: np.ndarray,
+        batch: Any,
+        *options: Any,
     ) -> _Record:
         from prgf_tf.loading.formats.torch_rewriting import Rewriter
 
@@ -158,24 +165,24 @@ class _Bridge:
         return _Record(images, followed, scores, tables)
 
     def _gradient(
-        self, record: Callable[..., _Record], ticket: np.int64, upstream: np.ndarray, *given: Any
-    ) -> np.ndarray:
+        self, record: Callable[..., _Record], ticket: Any, upstream: Any, *given: Any
+    ) -> list[Any]:
         with self._lock:
-            kept = self._records.pop(int(ticket), None)
+            kept = self._records.pop(np.asarray(ticket).item(), None)
         images, scores, *_ = kept or record(*given)
-        if not scores.requires_grad:
-            return np.zeros_like(given[0])
-        with self._torch.enable_grad(), self._memory():
-            weights = self._to_device(upstream).to(scores).reshape(scores.shape)
-            (gradient,) = self._torch.autograd.grad(scores, images, weights, allow_unused=True)
-        return np.zeros_like(given[0]) if gradient is None else gradient.float().cpu().numpy()
+        gradient = None
+        if scores.requires_grad:
+            with self._torch.enable_grad(), self._running():
+                weights = to_torch(upstream).to(scores).reshape(scores.shape)
+                (gradient,) = self._torch.autograd.grad(scores, images, weights, allow_unused=True)
+        return [(self._torch.zeros_like(images) if gradient is None else gradient).float()]
 
     def _forward(self, images: Any, mode: Any = None) -> tuple[Reply, Any]:
         """Also the scores as PyTorch has them."""
         from prgf_tf.loading.formats.torch_activations import LastActivation
 
         last, nothing = LastActivation(), contextlib.nullcontext()
-        with mode or nothing, nothing if self.is_activated is False else last, self._memory():
+        with mode or nothing, nothing if self.is_activated is False else last, self._running():
             outputs = call_module(self._module, images)
         refuse_boxes(None if self._output_name else outputs)
         if isinstance(outputs, tuple | list):
@@ -197,37 +204,19 @@ class _Bridge:
         return reply, scores
 
     @contextlib.contextmanager
-    def _memory(self) -> Iterator[None]:
-        """So that the batch is halved, as for TensorFlow's models."""
+    def _running(self) -> Iterator[None]:
+        """Without memory the batch is halved, as for TensorFlow's models."""
         try:
-            yield
+            with full_precision():
+                yield
         except self._torch.OutOfMemoryError as error:
             raise MemoryError from error
 
-    def _to_device(self, array: np.ndarray) -> Any:
-        held = itertools.chain(self._module.parameters(), self._module.buffers())
-        like = next((tensor for tensor in held if tensor.is_floating_point()), None)
-        tensor = self._torch.tensor(array)
+    def _to_device(self, values: Any) -> Any:
+        like, tensor = first_tensor(self._module), to_torch(values)
         if like is None:
             return tensor
         return tensor.to(like.device, like.dtype if tensor.is_floating_point() else None)
-
-
-def _in_graph(function: Callable[..., list[Any]], given: list[Any], types: list[Any]) -> list[Any]:
-    """An error comes out as an assertion, since TensorFlow would print a callback's traceback."""
-
-    def guarded(*arrays: np.ndarray) -> list[Any]:
-        try:
-            return ["", *function(*arrays)]
-        except MemoryError:
-            raise
-        except Exception as error:
-            nothing = (np.zeros((), kind.as_numpy_dtype) for kind in types)
-            return [f"{type(error).__name__}: {brief(error)}", *nothing]
-
-    problem, *outputs = tf.numpy_function(guarded, given, [tf.string, *types])
-    with tf.control_dependencies([tf.raw_ops.Assert(condition=problem == "", data=[problem])]):
-        return [tf.identity(output) for output in outputs]
 
 
 def _to_host(tensor: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ from typing import Any
 
 from prgf_tf.classifiers.replies.outputs import TensorInfo
 from prgf_tf.core.errors import InputError, brief, causes
+from prgf_tf.loading.formats.torch_devices import place_program
 from prgf_tf.loading.formats.torch_libraries import require
 
 _PICKLED_OBJECT = re.compile(r"(opaque|custom)_obj")
@@ -40,7 +41,7 @@ def load_program(path: Path, unsafe_load: bool) -> Any:
             if any(b"transformers." in archive.read(n) for n in names if n.endswith(".json")):
                 importlib.import_module("transformers.modeling_outputs")  # it registers them
         with _loading(unsafe_load, logged), path.open("rb") as file:
-            return torch.export.load(file).module()
+            return place_program(torch.export.load(file)).module()
     except Exception as error:  # its own errors share no base class
         cause = [*logged, error][0]
         if any(isinstance(each, pickle.UnpicklingError) for each in causes(cause)):

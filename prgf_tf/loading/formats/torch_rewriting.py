@@ -218,6 +218,7 @@ def _bridged(values: torch.Tensor, source: torch.Tensor, whole_axes: int) -> tor
     values = values.detach().clone()
     if values.shape != source.shape or not values.is_floating_point():
         return values
+    source = source.to(values.device)  # a detour through NumPy ends on the host
     x, y = (t.reshape(*t.shape[:whole_axes], -1).float() for t in (source.detach(), values))
     x = x - x.mean(-1, keepdim=True)
     slope = (x * y).sum(-1) / (x * x).sum(-1)
@@ -232,7 +233,7 @@ class _SoftRelu(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, inputs: Any, softness: Any, ceiling: float | None) -> Any:
         rows = _by_image(inputs, len(softness)).float()
-        width = softness[: len(rows)] * rows.square().mean(1, keepdim=True).sqrt()
+        width = softness[: len(rows)].to(rows) * rows.square().mean(1, keepdim=True).sqrt()
         inside = rows if ceiling is None else torch.minimum(rows, ceiling - rows)
         context.gate = (inside / (width + 1e-30)).sigmoid_().reshape(inputs.shape).to(inputs)
         return inputs.clamp(0, ceiling)
