@@ -46,6 +46,8 @@ class Card:
     class_ids: tuple[str, ...] | None = None
     signature: str | None = None
     input_name: str | None = None
+    example_feature: str | None = None
+    encoding: str | None = None
     output_name: str | None = None
     other_inputs: tuple[tuple[str, str], ...] | None = None  # values as JSON, to be hashable
     custom_objects: tuple[str, ...] | None = None
@@ -170,6 +172,7 @@ _RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "resize_like": _choice(*LIBRARIES),
     "channels": ("1 or 3", lambda v: _require(_whole(v) in (1, 3), v)),
     "channel_order": _choice("rgb", "bgr"),
+    "encoding": _choice("png", "raw", "floats", "integers"),
     "layout": _choice("channels_last", "channels_first"),
     "outputs": _choice("logits", "probabilities", "labels"),
     "multi_label": ("true or false", lambda v: _require(isinstance(v, bool), v)),

@@ -18,6 +18,7 @@ from prgf_tf.classifiers.replies.outputs import (
     pick_reply,
 )
 from prgf_tf.core.errors import InputError
+from prgf_tf.loading.tf_examples import ExampleForm, Feature, example_form
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,9 @@ class Signature:
     defaults: Mapping[str, np.ndarray] = field(default_factory=dict)
     optional: frozenset[str] = frozenset()  # inputs that may be left out
     is_batched: bool = False  # known for certain
+    method: str = ""  # TF Serving's name for what it is called with
+    takes_examples: bool = False  # known for certain
+    features: Mapping[str, Feature] | None = None  # of those, where they are known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +44,8 @@ class Binding:
     classes_name: str | None
     other_inputs: Mapping[str, np.ndarray]
     takes_one_image: bool  # without a batch axis
+    encoding: str | None  # of an image in a string
+    example: ExampleForm | None
 
     @property
     def input(self) -> TensorInfo:
@@ -62,11 +68,14 @@ class Binding:
     @property
     def image_shape(self) -> tuple[int | None, ...] | None:
         shape = (1, *(self.input.shape or ())) if self.takes_one_image else self.input.shape
-        return (shape[0] if shape else None, None, None, None) if self.takes_encoded else shape
+        sizes = self.example.shape if self.example else (None, None, None)
+        return (shape[0] if shape else None, *sizes) if self.takes_encoded else shape
 
     @property
     def image_dtype(self) -> str:
-        return "uint8" if self.takes_encoded else self.input.dtype
+        if not self.takes_encoded:
+            return self.input.dtype
+        return "float32" if self.encoding == "floats" else "uint8"
 
     def inputs(
         self, images: Any, count: Any, repeat: Callable[..., Any] = np.repeat
@@ -89,10 +98,19 @@ class Binding:
         return Reply.of_labels(*columns) if self.output.is_label else Reply(*columns)
 
 
+def chosen_signature(signatures: Mapping[str, Signature], card: Card) -> str:
+    return _choose_signature({n: s for n, s in signatures.items() if s.inputs}, card.signature)
+
+
 def bind(signatures: Mapping[str, Signature], card: Card, guess_output: bool) -> Binding:
-    name = _choose_signature({n: s for n, s in signatures.items() if s.inputs}, card.signature)
+    name = chosen_signature(signatures, card)
     signature, given = signatures[name], {n: json.loads(v) for n, v in card.other_inputs or ()}
     inputs, outputs = signature.inputs, signature.outputs
+    if signature.method.endswith("/regress"):
+        raise InputError(f"{_called(name)} is a regression, and has no classes")
+    has_text = any(info.dtype == "string" for info in inputs.values())
+    takes_examples = bool(card.example_feature) or (signature.takes_examples and has_text)
+    of_features = {n: given.pop(n) for n in list(given) if takes_examples and n not in inputs}
     for wanted in filter(None, [card.input_name, *given]):
         if wanted not in inputs:
             raise InputError(f"there is no input `{wanted}`; the inputs are {listed(inputs)}")
@@ -108,7 +126,16 @@ def bind(signatures: Mapping[str, Signature], card: Card, guess_output: bool) ->
     if takes_one_image or (inputs[input_name].shape or ())[:1] == (1,):
         outputs = {n: replace(info, shape=_as_one_row(info.shape)) for n, info in outputs.items()}
     scores = choose_output(outputs, card.output_name, guess_output) if outputs else None
+    example, encoding = None, None
+    if inputs[input_name].dtype == "string":
+        example = example_form(signature.features, card, of_features) if takes_examples else None
+        encoding = example.encoding if example else card.encoding or "png"
+    if (takes_examples and not example) or (encoding in ("floats", "integers") and not example):
+        key = "example_feature" if takes_examples else "encoding"
+        raise InputError(f"`{key}` does not fit its input `{input_name}` ({inputs[input_name]})")
     return Binding(
+        encoding=encoding,
+        example=example,
         name=name,
         signature=replace(signature, outputs=outputs),
         takes_one_image=takes_one_image,

@@ -45,6 +45,13 @@ class Operation:
             yield inner
             yield from inner.within()
 
+    def run(self, body: Any, inputs: Sequence[tf.Tensor], build: "Builder") -> Tensors:
+        """One of its `bodies`, with each operation from `build`."""
+        names = [argument.name for argument in body.signature.input_arg]
+        scope = _Scope(self.library, build, dict(zip(names, inputs, strict=True)))
+        scope.run(body.node_def)
+        return [scope.tensor(body.ret[output.name]) for output in body.signature.output_arg]
+
     def build_anew(self, inputs: Sequence[tf.Tensor], dtype: tf.DType | None = None) -> Tensors:
         """For inputs of other shapes than it was traced with, or of another `dtype`."""
         attrs = {k: v for k, v in self.node.attr.items() if self.bodies or k not in _LEFT_BEHIND}
@@ -149,11 +156,7 @@ class _Scope:
         with tf.control_dependencies(first):
             if not _is_plain_call(operation):
                 return self._build(operation, inputs)
-            (body,) = operation.bodies
-            names = [argument.name for argument in body.signature.input_arg]
-            inner = _Scope(self._library, self._build, dict(zip(names, inputs, strict=True)))
-            inner.run(body.node_def)
-            return [inner.tensor(body.ret[output.name]) for output in body.signature.output_arg]
+            return operation.run(operation.bodies[0], inputs, self._build)
 
     def tensor(self, reference: str) -> tf.Tensor:
         """From NODE, NODE:INDEX or, within a function, NODE:OUTPUT:INDEX."""

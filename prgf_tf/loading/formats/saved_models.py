@@ -1,6 +1,7 @@
 """SavedModel folders, TF1 or TF2, with a signature or a callable."""
 
 import hashlib
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,9 @@ from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, pick_reply
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.activations import read_before_activation
-from prgf_tf.loading.signatures import Signature, bind, defaults_of
+from prgf_tf.loading.formats.decoding import from_decoded_pixels
+from prgf_tf.loading.signatures import Signature, bind, chosen_signature, defaults_of
+from prgf_tf.loading.tf_examples import parsed_features
 
 
 def is_saved_model(folder: Path) -> bool:
@@ -84,23 +87,44 @@ def _from_signature(loaded: Any, folder: str, card: Card) -> Network:
         inputs = infos(function.structured_input_signature[1])
         defaults = recorded().get(name, {}) if len(inputs) > 1 else {}
         signatures[name] = Signature(inputs, infos(function.structured_outputs), defaults)
+    name = chosen_signature(signatures, card)
+    function = loaded.signatures[name]
+    if any(info.dtype == "string" for info in signatures[name].inputs.values()):
+        features = parsed_features(function)
+        signatures[name] = replace(
+            signatures[name], takes_examples=features is not None, features=features
+        )
     binding = bind(signatures, card, guess_output=True)
-    function = loaded.signatures[binding.name]
 
-    def call(batch: tf.Tensor) -> Reply:
-        count = tf.shape(batch)[0]
-        if binding.takes_encoded:
-            batch = tf.map_fn(tf.io.encode_png, batch, fn_output_signature=tf.string)
-        inputs = binding.inputs(batch, count, tf.repeat)
+    def answer(values: tf.Tensor) -> Reply:
+        count = tf.shape(values)[0]
+        values = binding.example.wrapped(values) if binding.example else values
+        inputs = binding.inputs(values, count, tf.repeat)
         return binding.reply(function(**tf.nest.map_structure(tf.convert_to_tensor, inputs)))
 
-    return Network(
+    def call(batch: tf.Tensor) -> Reply:
+        if encode := _ENCODERS.get(binding.encoding):
+            batch = tf.map_fn(encode, batch, fn_output_signature=tf.string)
+        return answer(batch)
+
+    network = Network(
         call=call,
         is_graph=True,
         input_shape=binding.image_shape,
         input_dtype=binding.image_dtype,
         output_name=binding.output_name,
     )
+    if binding.encoding in _ENCODERS:
+        network.translate = partial(from_decoded_pixels, network, answer)
+    return network
+
+
+def _raw_bytes(image: tf.Tensor) -> tf.Tensor:
+    single_bytes = tf.constant([bytes([value]) for value in range(256)])
+    return tf.strings.reduce_join(tf.gather(single_bytes, tf.cast(image, tf.int32)))
+
+
+_ENCODERS: dict[str | None, Any] = {"png": tf.io.encode_png, "raw": _raw_bytes}
 
 
 def _from_callable(loaded: Any, card: Card) -> Network:

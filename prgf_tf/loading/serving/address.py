@@ -11,6 +11,7 @@ Version = int | str  # some servers name their versions
 _MODEL = r"(?P<name>[^/:]+)(?:/versions/(?P<version>[^/:]+)|/labels/(?P<label>[^/:]+))?"
 _REST_PATH = re.compile(rf"(?P<prefix>.*/v[12]/models)/{_MODEL}(?::predict|/metadata|/infer)?/?")
 _KAGGLE_DOWNLOAD = re.compile(r"/v1/models(/[^/?]+){3,}/download/?(\?|$)")
+_HOSTED_PATH = r"(/endpoints/[^/:?]+:(raw[pP]|p)redict|/invocations)/?"
 _GRPC_PATH = re.compile(rf"(?P<prefix>)/{_MODEL}/?")
 
 
@@ -31,7 +32,14 @@ class Address:
     def is_open_inference(self) -> bool:
         return self.prefix.endswith("/v2/models")
 
+    @property
+    def is_hosted(self) -> bool:
+        """An endpoint of Vertex AI or SageMaker. Its `prefix` is the whole path."""
+        return not self.name
+
     def path(self, version: Version | None) -> str:
+        if self.is_hosted:
+            return self.prefix
         path = f"{self.prefix}/{self.name}"
         if version is not None:
             return f"{path}/versions/{version}"
@@ -43,7 +51,7 @@ class Address:
 
 
 def is_serving_address(source: str) -> bool:
-    is_alike = re.match(r"grpcs?://|https?://.*/v[12]/models(/|$)", source)
+    is_alike = re.match(rf"grpcs?://|https?://.*(/v[12]/models(/|$)|{_HOSTED_PATH}(\?|$))", source)
     return bool(is_alike) and not _KAGGLE_DOWNLOAD.search(source)
 
 
@@ -63,6 +71,9 @@ def parse_address(source: str) -> Address:
     if parts.username or parts.query:
         raise InputError("give credentials with --token_env or --token_file, not in the address")
     match = (_GRPC_PATH if parts.scheme.startswith("grpc") else _REST_PATH).fullmatch(parts.path)
+    is_rest = host and parts.scheme.startswith("http")
+    if is_rest and not match and re.search(f"{_HOSTED_PATH}$", parts.path):
+        return Address(parts.scheme, parts.netloc, parts.path.rstrip("/"), "", None, None)
     if not host or not match:
         raise InputError(
             "expected http(s)://HOST:PORT/v1/models/NAME, the same with /v2/, or "

@@ -1,15 +1,17 @@
 """Splitting, pacing and retrying the requests to a served model."""
 
+import json
 import random
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+import tensorflow as tf
 
 from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.card import Card
@@ -30,11 +32,23 @@ from prgf_tf.loading.serving.transport import (
     Transport,
     read_token,
 )
-from prgf_tf.loading.signatures import bind
+from prgf_tf.loading.signatures import Binding, Signature, bind, chosen_signature
+from prgf_tf.loading.tf_examples import (
+    ASK_FOR_FEATURE,
+    USUAL_ENCODINGS,
+    missing_feature,
+    serialised,
+)
 
 _FIRST_WAIT, _LONGEST_WAIT, _LONGEST_ASKED_WAIT = 0.05, 5.0, 60.0
 _SMALLEST_SPLIT = 16  # images; smaller requests cost the server more than concurrency gains
 _QUICKEST_BYTES = 2**21  # of pixels; a server can work on one request while the next arrives
+_ENCODERS: dict[str | None, Callable[[np.ndarray], bytes]] = {
+    "png": encode_png,
+    "raw": np.ndarray.tobytes,
+}
+_FILES = re.compile("image|bytes|b64|png|jpe?g|file", re.IGNORECASE)  # in an input's name
+_ASK_FOR_BOTH = f"{ASK_FOR_FEATURE}, and give any other in `other_inputs`"
 
 _Value = TypeVar("_Value")
 
@@ -61,7 +75,8 @@ class Client:
                 raise self._failure(fault, None) from None
             raise InputError(self._told(fault)) from None
         self.version = address.version if served.version is None else served.version
-        self.binding = bind(served.signatures, card, guess_output=False)
+        self.binding = self._bind(served.signatures)
+        self._most_bytes = min(1e6 * options.max_request_mb, served.byte_limit)
         self.has_class_names = self.binding.output_name in served.labelled
         self._fixed_batch = (self.binding.image_shape or [None])[0]
         # A quarter of a second's worth, so that a limit on the rate is not met in bursts.
@@ -96,10 +111,46 @@ class Client:
     def _connect(self, address: Address) -> tuple[Transport, Served]:
         return connect(address, self._card, self._options, self._token)
 
+    def _bind(self, signatures: Mapping[str, Signature]) -> Binding:
+        """No metadata shows a tf.Example, but the complaint about an empty one does."""
+        card = self._card
+        plain = replace(card, example_feature=None, encoding=None, other_inputs=None)
+        signature = signatures[name := chosen_signature(signatures, card)]
+        (input_name, info), *others = signature.inputs.items()
+        is_example = card.example_feature or signature.method.endswith("/classify")
+        is_example = is_example or "example" in input_name
+        is_open = not card.encoding and (is_example or not _FILES.search(input_name))
+        if is_open and signature.method and info.dtype == "string" and not others:
+            values = {n: json.loads(value) for n, value in card.other_inputs or ()}
+            missing = missing_feature(
+                self._complaint(bind(signatures, plain, False), serialised(values, {}))
+            )
+            if missing and card.example_feature in (None, missing[0]):
+                if missing[1] == "int64" and not card.example_feature:
+                    raise InputError(f"it needs a tf.Example with `{missing[0]}`; {_ASK_FOR_BOTH}")
+                card = replace(
+                    card, example_feature=missing[0], encoding=USUAL_ENCODINGS[missing[1]]
+                )
+            signature = replace(signature, takes_examples=bool(is_example))
+        return bind({name: signature}, card, guess_output=False)
+
+    def _complaint(self, binding: Binding, message: bytes) -> str:
+        messages = [message] * ((binding.image_shape or [None])[0] or 1)
+        try:
+            self._retrying(lambda: self._transport.predict(self.version, binding, messages), 0)
+        except Fault as fault:
+            return str(fault)
+        return ""
+
     def _as_sent(self, batch: np.ndarray) -> Images:
         padded = np.ascontiguousarray(padded_to(self._fixed_batch or 1, batch))
         self._count_again(len(padded) - len(batch))
-        return [encode_png(image) for image in padded] if self.binding.takes_encoded else padded
+        values: Any = padded
+        if encode := _ENCODERS.get(self.binding.encoding):
+            values = list(map(encode, padded))
+        if example := self.binding.example:
+            return example.wrapped(tf.constant(values)).numpy().tolist()
+        return values
 
     def _failure(self, fault: Fault, version: Version | None) -> RunError:
         server = f"the server at {self._address.host}"
@@ -111,6 +162,8 @@ class Client:
                 f"version again and end the address with /versions/{version}. To attack the "
                 "newest, choose another --output_dir, or add --overwrite"
             )
+        if missing_feature(str(fault)) or "Could not parse example" in str(fault):
+            return RunError(f"{server} takes a tf.Example ({self._told(fault)}); {_ASK_FOR_BOTH}")
         what = "is" if isinstance(fault, _Unavailable) else "failed:"
         return RunError(f"{server} {what} {self._told(fault)}")
 
@@ -133,7 +186,7 @@ class Client:
             on_the_wire = plain * 4 // 3 + 16
         else:
             plain, on_the_wire = images[0].nbytes, images[0].size * self._transport.bytes_a_value
-        fitting = int(self._options.max_request_mb * 1e6 // on_the_wire)
+        fitting = int(self._most_bytes // on_the_wire)
         shared_out = max(_SMALLEST_SPLIT, -(-len(images) // self._options.concurrency))
         return max(1, min(fitting, shared_out, _QUICKEST_BYTES // plain, self._most_images))
 

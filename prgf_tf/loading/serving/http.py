@@ -151,6 +151,7 @@ def _status_fault(reply: Response) -> Fault:
     text = reply.data[:_QUOTED].decode(errors="replace")
     with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
         text = json.loads(text)["error"]
+        text = text["message"]  # type: ignore[index]  # in Google's form
     message = f"HTTP {reply.status}: {text}"
     if reply.status == 413:
         return TooLarge(message)

@@ -7,6 +7,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address
 from prgf_tf.loading.serving.channel import Channel, NoService
+from prgf_tf.loading.serving.hosted import HostedTransport
 from prgf_tf.loading.serving.http import Http
 from prgf_tf.loading.serving.inference_grpc import GrpcWire
 from prgf_tf.loading.serving.inference_rest import RestWire
@@ -37,6 +38,8 @@ def _candidates(
         yield OpenInferenceTransport(
             address, RestWire(address, Http(address, options, token)), card
         )
+    elif address.is_hosted:
+        yield HostedTransport(address, Http(address, options, token), card)
     elif not address.is_grpc:
         yield RestTransport(address, Http(address, options, token), card)
     else:

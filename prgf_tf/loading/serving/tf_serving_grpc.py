@@ -31,7 +31,12 @@ class GrpcTransport:
             raise Fault("the reply is not TF Serving's metadata")
         version = reply.model_spec.version.value if reply.model_spec.HasField("version") else None
         signatures = {
-            name: Signature(_tensors(each.inputs), _tensors(each.outputs), defaults_of(each))
+            name: Signature(
+                _tensors(each.inputs),
+                _tensors(each.outputs),
+                defaults_of(each),
+                method=each.method_name,
+            )
             for name, each in described.signature_def.items()
         }
         return Served(version, signatures)

@@ -75,16 +75,17 @@ class RestTransport:
                 raise
             self._rows_were_refused = True
             return self.predict(version, binding, images)
-        try:
-            found = reply["predictions" if in_rows else "outputs"]
-            return scores_as_sent(binding.reply(_by_name(found, binding)), binding)
-        except PrgfError:
-            raise
-        except (KeyError, TypeError, ValueError) as error:
-            name = binding.output_name or "predictions"
-            raise Fault(
-                f"the reply has the wrong shape: no table of numbers for `{name}`"
-            ) from error
+        return read_reply(reply, "predictions" if in_rows else "outputs", binding)
+
+
+def read_reply(reply: Any, key: str, binding: Binding) -> Reply:
+    try:
+        return scores_as_sent(binding.reply(_by_name(reply[key], binding)), binding)
+    except PrgfError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        name = binding.output_name or "predictions"
+        raise Fault(f"the reply has the wrong shape: no table of numbers for `{name}`") from error
 
 
 def _require_full_precision(binding: Binding) -> None:
@@ -111,6 +112,10 @@ def _request(binding: Binding, images: Images, in_rows: bool) -> bytes:
     else:
         inputs = binding.inputs(images, len(images))
         request["inputs"] = inputs if binding.other_inputs else inputs[binding.input_name]
+    return to_json(request)
+
+
+def to_json(request: Any) -> bytes:
     return orjson.dumps(request, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
@@ -156,4 +161,5 @@ def _signature(described: dict[str, Any]) -> Signature:
         {name: info(tensor) for name, tensor in inputs.items()},
         {name: info(tensor) for name, tensor in outputs.items()},
         {name: value(tensor) for name, tensor in defaults.items()},
+        method=described.get("method_name", ""),
     )

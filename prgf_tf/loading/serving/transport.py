@@ -1,5 +1,6 @@
 """What the protocols have in common."""
 
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -20,7 +21,7 @@ from prgf_tf.loading.signatures import Binding, Signature
 Images = np.ndarray | list[bytes]
 LARGEST_REPLY = 2**28  # bytes; 512 rows of 21,000 scores take half of that as JSON
 _TOO_LARGE = re.compile(
-    r"larger than max|too large|exceeds (the )?max|batch.size must be <=", re.IGNORECASE
+    r"larger than max|too large|exceeds (the )?(max|limit)|batch.size must be <=", re.IGNORECASE
 )
 _OUT_OF_MEMORY = re.compile(r"\bOOM\b|out of memory|failed to allocate", re.IGNORECASE)
 _DTYPES = {"DT_FLOAT": "float32", "DT_DOUBLE": "float64", "DT_HALF": "float16"}
@@ -57,6 +58,7 @@ class Served:
     version: Version | None
     signatures: Mapping[str, Signature]
     batch_limit: int | None = None
+    byte_limit: float = math.inf  # of a request
     labelled: frozenset[str] = frozenset()  # the outputs whose class names it can tell
 
 
@@ -80,7 +82,11 @@ def undeclared(card: Card, why: str) -> dict[str, TensorInfo]:
     """The input of a server that does not describe it."""
     if card.image_size is None:
         raise InputError(f"{why}. If the address is right, give the model's size with --image_size")
-    return {card.input_name or "input-0": TensorInfo("float32", None)}
+    if card.example_feature or card.encoding in ("png", "raw"):
+        info = TensorInfo("string", (None,))
+    else:
+        info = TensorInfo("uint8" if card.encoding == "integers" else "float32", None)
+    return {card.input_name or "input-0": info}
 
 
 def scores_as_sent(reply: Reply, binding: Binding) -> Reply:

@@ -93,7 +93,10 @@ class Backend:
             inputs[name] = tf.constant(np.asarray(inputs[name], spec.dtype.as_numpy_dtype))
             if not spec.is_compatible_with(inputs[name]):
                 raise Refusal(400, f"{name} has shape {inputs[name].shape}, not {spec.shape}")
-        return self.after({key: value.numpy() for key, value in function(**inputs).items()})
+        try:
+            return self.after({key: value.numpy() for key, value in function(**inputs).items()})
+        except tf.errors.InvalidArgumentError as error:
+            raise Refusal(400, error.message[-500:]) from None
 
 
 def from_json(value):
