@@ -15,7 +15,7 @@ from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.surrogates import alike_groups
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.device import DeviceOptions, uses_gpu
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.plan import softness_for
 from prgf_tf.core.requests import SurrogateGradient
@@ -24,6 +24,7 @@ _PASSES_A_GRADIENT = 2.3
 _USUAL_GRADIENTS, _BRIEF_GRADIENTS = 170, 50  # for a small and for a large image
 _CONTROL_GRADIENTS = 90  # for each of its images
 _GUIDE_GRADIENTS = 100  # of the surrogates, for an image and a rung
+_BACKBONE_SECONDS = 0.06  # for such a gradient on a CPU, until it is loaded and timed
 _FIRST_ROUND = 20  # the same where a large image falls, which is mostly at the first query
 _REACH = 0.8  # of the rungs at which the white-box attack fools an image, the black-box ones do
 _TRUST = 1.5  # in a pace, for the share of the work on the images begun that it rests on
@@ -78,6 +79,8 @@ class Workload:
         seconds_per_gradient = _time_gradient(
             setup.examination, tuple(setup.surrogates), softness_for(setup.shape)
         )
+        if plan.add_backbone and not uses_gpu():
+            seconds_per_gradient = _BACKBONE_SECONDS
         self.guess = attacked * sum(plan.budgets(BLACK_BOX).values())
         a_success = _FIRST_ROUND if plan.has_large_images else _GUIDE_GRADIENTS
         self.guidance = (

@@ -1,7 +1,7 @@
 """An audit's models, images and options, and the job of each of its stages."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -36,6 +36,11 @@ class AuditPlan:
     options: AuditOptions
     why_black_box_only: str | None
     twin: Classifier | None = None
+    add_backbone: Callable[[Setup], Setup] | None = None  # until the black-box attacks need it
+
+    def with_backbone(self) -> "AuditPlan":
+        setup = self.add_backbone(self.setup) if self.add_backbone else self.setup
+        return replace(self, setup=setup, add_backbone=None)
 
     @property
     def threat(self) -> Threat:

@@ -132,8 +132,10 @@ class AuditRunner:
             tracks.reverse()
         self._state.begin(self._plan, control, tracks)
         for track in tracks:
-            track.begin()
             self._at_work = track.name
+            if track.name == BLACK_BOX:
+                self._add_backbone()
+            track.begin()
             if track.name == BLACK_BOX and track.workload.unfinished:
                 self._fit()
             if track.workload.unfinished:
@@ -156,11 +158,18 @@ class AuditRunner:
         """A stopped audit keeps it, since a random model might not give the same again."""
         if track not in self._controls:
             if track == BLACK_BOX:
+                self._add_backbone()
                 self._fit()
             trials = Trials(self._plan, self._executor.device, self._heartbeat)
             self._controls[track] = CONTROLS[track](trials).as_record()
             self._save_totals()
         return Control.from_record(self._controls[track])
+
+    def _add_backbone(self) -> None:
+        if self._plan.add_backbone:
+            self._heartbeat()
+            self._plan = self._state.plan = self._plan.with_backbone()
+            self._tracks[BLACK_BOX].follow(self._plan)
 
     def _fit(self) -> None:
         """Not before the black-box attacks need it, and within the time limit."""

@@ -30,7 +30,7 @@ class AuditState:
 
     def begin(self, plan: AuditPlan, control: Control | None, tracks: Sequence[Track]) -> None:
         """The first of the `tracks` leads."""
-        self._plan, self._control, self._tracks = plan, control, tracks
+        self.plan, self._control, self._tracks = plan, control, tracks
         self._verifier.strategy = control.strategy if control else None
         self._judged = {track.name: 0 for track in tracks}
 
@@ -41,7 +41,7 @@ class AuditState:
 
     @property
     def results(self) -> list[AuditedImage]:
-        return [self._verdicts[name] for name in self._plan.setup.images if name in self._verdicts]
+        return [self._verdicts[name] for name in self.plan.setup.images if name in self._verdicts]
 
     def judge(self, must_stop: Callable[[], bool]) -> None:
         """Catches up with the tracks."""
@@ -49,7 +49,7 @@ class AuditState:
             reach = min(track.covered, self._tracks[0].covered)
             while (place := self._judged[track.name]) < reach and not must_stop():
                 entry, done = self._order[place], [t for t in self._tracks if place < t.covered]
-                sample = self._plan.setup.sample(entry)
+                sample = self.plan.setup.sample(entry)
                 verdict = self._verifier.verdict(
                     sample, {t.name: t.records[entry.name] for t in done}
                 )
@@ -66,7 +66,7 @@ class AuditState:
         command: str | None,
         late: list[Finding],
     ) -> Audit:
-        plan, results, asked = self._plan, self.results, len(self._order)
+        plan, results, asked = self.plan, self.results, len(self._order)
         records = {track.name: track.records for track in self._tracks}
         control = self._control and judge_control(plan, self._control, results, records)
         counts = {t: sum(t not in result.tracks_left for result in results) for t in records}

@@ -23,6 +23,7 @@ from prgf_tf.runs.recording import Recording
 
 _FEWEST = 2  # images under way in a process
 _FIRST_LARGE, _FIRST_SMALL, _FIRST_VALUES = 8, 32, 2**17  # they fill the first batches
+_FIRST_EXPENSIVE = 2  # large images with gradients on a CPU; the first figure waits for them
 _SHARE_OF_TIME_LEFT = 1 / 3
 _AHEAD = 4  # times the images that are covered
 
@@ -62,6 +63,10 @@ class Track:
         """How many images from the start of the order are done. The easy end sooner."""
         return len(self.workload.covered)
 
+    def follow(self, plan: AuditPlan) -> None:
+        """Takes a plan with other surrogates, before any stage has begun."""
+        self._plan = plan
+
     def begin(self) -> None:
         """Leaves a stage in the folder, by which a later start knows the models and images."""
         if not self._recordings:
@@ -73,13 +78,17 @@ class Track:
             return
         job, load = self._plan.first_job(self.name, self._strategy), self.workload
         work, waiting = job.work(), len(self._waiting)
-        meter = Meter(job.target, executor)
+        meter, sizes = Meter(job.target, executor), self._plan.sizes(executor.device, self.name)
+        filling = min(max(_FIRST_VALUES // self._plan.setup.dim, _FIRST_LARGE), _FIRST_SMALL)
+        first = filling = sizes.images_at_once if sizes.on_gpu else filling
+        if self._strategy and self._plan.has_large_images and not sizes.on_gpu:
+            first = _FIRST_EXPENSIVE
 
         def feed(room: int) -> Iterator[Task]:
-            window = self._window(clock.left, executor.processes)
+            window = self._window(first, clock.left, executor.processes)
             for _ in range(room):
                 if not self._ready and len(self._under_way) < window:
-                    self._take_on_next(executor.processes)
+                    self._take_on_next(filling * executor.processes)
                 if not self._ready:
                     return
                 yield self._ready.popleft()
@@ -97,22 +106,18 @@ class Track:
             if self._folder and recording.done and not recording.is_summed_up:
                 recording.finish(command, late)
 
-    @property
-    def _first_window(self) -> int:
-        return min(max(_FIRST_VALUES // self._plan.setup.dim, _FIRST_LARGE), _FIRST_SMALL)
-
-    def _window(self, seconds_left: float, processes: int) -> float:
+    def _window(self, first: int, seconds_left: float, processes: int) -> float:
         """Many images at once fill batches, but a stop loses their work and the figure waits."""
-        usual = max(self._first_window * processes, 2 * len(self._finished))
+        usual = max(first * processes, 2 * len(self._finished))
         if math.isinf(seconds_left):  # by counts alone, so that `total_queries` repeats
             return usual
         each = self.workload.seconds_each
         affordable = seconds_left / (each * self.workload.an_image) if each else 0
         return min(usual, max(_FEWEST * processes, _SHARE_OF_TIME_LEFT * affordable))
 
-    def _take_on_next(self, processes: int) -> None:
+    def _take_on_next(self, filling: int) -> None:
         """It never runs far ahead of a hard image, which then has the batches to itself."""
-        furthest = _AHEAD * (self.covered + self._first_window * processes)
+        furthest = _AHEAD * (self.covered + filling)
         if self._doubted:
             self._take_on(self._doubted.popleft())
         elif self._waiting and (self._waiting[0] < furthest or not self._under_way):

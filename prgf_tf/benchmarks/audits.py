@@ -102,7 +102,7 @@ def time_ladder(
     model: str, images: Path, count: int, device: DeviceOptions
 ) -> tuple[Audit, Record]:
     """The audit has a new process, for its memory, and takes turns with the bare model."""
-    with contender(partial(_floor, model, device)) as floor:
+    with contender(partial(bare_model, model, device)) as floor:
         floor.call(Floor.start)
         with contender(partial(Request, model, images, count, WHITE_BOX_ALONE)) as ours:
             task = partial(measure, device=device)
@@ -120,7 +120,7 @@ def time_ladder(
     }
 
 
-def _floor(name: str, device: DeviceOptions) -> Floor:
+def bare_model(name: str, device: DeviceOptions) -> Floor:
     model = load_model(name)
     shape = model.shape_for((0, 0, 3))
     job = job_from(Inputs(model, np.zeros((1, *shape)), checks=False), Settings(method="rgf"))

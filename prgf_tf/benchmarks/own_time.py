@@ -1,23 +1,28 @@
 """What the methods themselves cost a query, which bounds what a GPU or a fast server can give."""
 
+import json
+import subprocess
+import sys
 import time
+from collections import defaultdict
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import keras
 import numpy as np
 
-from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.benchmarks import host_time
+from prgf_tf.benchmarks.processes import checkouts, importing_from
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.core.errors import RunError
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.loading.load import load_model
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.job import plan_job
 from prgf_tf.settings import Settings
 
 _SIZES = {32: (32, 300), 299: (4, 200)}  # by side: images, and queries for each
-_ROUNDS = 3
+_ROUNDS, _GRADIENT_IMAGES = 3, 32
 # The target decides which way `prgf_plus` goes, so each way is timed.
 _VARIANTS: dict[str, dict[str, Any]] = {
     "square": {"method": "square"},
@@ -31,7 +36,7 @@ def time_methods(
     number_images: int | None, max_queries: int, device: DeviceOptions
 ) -> Iterator[dict[str, Any]]:
     for side, (count, budget) in _SIZES.items():
-        target, surrogate = _nearly_free(side, 0.0), _nearly_free(side, 1.0)
+        target, surrogate = host_time.nearly_free(side, 0.0), host_time.nearly_free(side, 1.0)
         shape = number_images or count, side, side, 3
         dataset = dataset_from_arrays(
             np.random.default_rng(0).integers(256, size=shape, dtype="u1")
@@ -61,11 +66,17 @@ def time_methods(
                 }
 
 
-def _nearly_free(side: int, error: float) -> Classifier:
-    """A linear model of 8 by 8 of the pixels, which no attack can fool."""
-    dense = keras.layers.Dense(10)
-    picker = keras.layers.Resizing(8, 8, interpolation="nearest")
-    model = keras.Sequential([keras.Input((side, side, 3)), picker, keras.layers.Flatten(), dense])
-    shared, own = np.random.default_rng(0).normal(size=(2, 192, 10))
-    dense.set_weights([0.02 * (shared + error * own), 30 * np.eye(10)[0]])
-    return load_model(model)
+def time_gradients(
+    number_images: int | None, rounds: int, baseline: Path | None
+) -> Iterator[dict[str, Any]]:
+    """The checkouts take turns."""
+    command = [sys.executable, "-P", host_time.__file__, str(number_images or _GRADIENT_IMAGES)]
+    times: dict[str, list[list[float]]] = defaultdict(list)
+    for name, checkout in [*checkouts(baseline).items()] * rounds:
+        done = subprocess.run(command, capture_output=True, text=True, env=importing_from(checkout))
+        if done.returncode:
+            raise RunError(f"the audit of {checkout} failed: {done.stderr.splitlines()[-1:]}")
+        times[name].append(json.loads(done.stdout))
+    for name, each in times.items():
+        own, whole = np.median(each, axis=0).tolist()
+        yield {"program": name, "host's ms a gradient": own, "with the graph's": whole}

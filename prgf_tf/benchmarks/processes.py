@@ -13,14 +13,23 @@ from typing import Any
 from prgf_tf.benchmarks.pairs import cifar_models
 from prgf_tf.core.errors import RunError
 
-_PACKAGE_PARENT = str(Path(__file__).resolve().parents[2])
+_PACKAGE_PARENT = Path(__file__).resolve().parents[2]
+
+
+def checkouts(baseline: Path | None) -> dict[str, Path]:
+    return {"this": _PACKAGE_PARENT} | ({"baseline": baseline.resolve()} if baseline else {})
+
+
+def importing_from(checkout: Path) -> dict[str, str]:
+    """The environment of such a process."""
+    return os.environ | {"PYTHONPATH": str(checkout)}
 
 
 def _attack(*flags: str) -> tuple[float, float, dict[str, Any]]:
     """Seconds, peak memory in MB, and the summary."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, "-m", "prgf_tf", "attack", f"--output_dir={folder}", *flags]
-        environment = os.environ | {"PYTHONPATH": _PACKAGE_PARENT}
+        environment = importing_from(_PACKAGE_PARENT)
         started = time.perf_counter()
         process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
         _, process.returncode, usage = os.wait4(process.pid, 0)

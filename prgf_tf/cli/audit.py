@@ -9,6 +9,7 @@ from prgf_tf.cli import flag_sets, job_setup
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor, start_for_own_code
 from prgf_tf.core.errors import InputError
+from prgf_tf.loading.backbones import BACKBONE
 
 if TYPE_CHECKING:
     from prgf_tf.audits.cost import Cost
@@ -119,6 +120,8 @@ def _show_plan(plan: "AuditPlan", seconds_per_query: float) -> None:
         say(f"{track.capitalize().replace('_', '-')}: {', then '.join(attacks)}")
     if plan.why_black_box_only:
         say(f"White-box: none, as {plan.why_black_box_only}")
+    if plan.add_backbone:
+        say(f"When the black-box attacks begin, they load {BACKBONE} as a backbone.")
     job_setup.show_images_and_findings(plan.setup)
     usual, most = first_forecast(plan, seconds_per_query)
     say(f"Cost: about {_describe_cost(usual)}; at most {_describe_cost(most)}")

@@ -32,6 +32,7 @@ CASES = (
     "forecast",
     "stops",
     "own_time",
+    *("first_figure", "host_time", "batches", "machine", "device"),
     "defences",
     "serving",
     "triton",
@@ -39,7 +40,18 @@ CASES = (
     *("fitted", "fitted_paper", "small_ball", "two_surrogates", "transformer", "targeted"),
     *("parts", "parts_fitted", "parts_twin"),
 )
-_WITHOUT_IMAGES = ("inception", "own_time", "serving", "triton", "native", "stops", "many_images")
+_WITHOUT_IMAGES = (
+    "inception",
+    "own_time",
+    "serving",
+    "triton",
+    "native",
+    "stops",
+    "many_images",
+    "host_time",
+    "machine",
+    "device",
+)
 
 
 def main(arguments: list[str]) -> int:
@@ -54,6 +66,7 @@ def main(arguments: list[str]) -> int:
     flag.whole("seeds", 3, "How many seeds the cases that count queries take, from 0.", 1)
     flag.whole("number_images", None, "Fewer images than the pairs have, for a quick look.", 1)
     flag.whole("max_queries", 1000, "The budget for each image.", 51)
+    flag.text("baseline_dir", None, "Another checkout, which first_figure and host_time time too.")
     flag.text("output", None, "A JSON file for the figures.")
     define_device(flag)
     flag.parse(arguments)
@@ -65,6 +78,9 @@ def main(arguments: list[str]) -> int:
             f"--reference_dir: {flag.reference_dir} has no benchmark images; "
             f"--cases={','.join(_WITHOUT_IMAGES)} need none"
         )
+
+    if flag.baseline_dir and not Path(flag.baseline_dir, "prgf_tf").is_dir():
+        raise InputError(f"--baseline_dir: {flag.baseline_dir} has no folder prgf_tf")
 
     from prgf_tf.runs.ownership import refuse_foreign_file
 
@@ -98,7 +114,9 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         art,
         attacks,
         audits,
+        batches,
         defences,
+        first_figure,
         many_images,
         native,
         own_time,
@@ -142,6 +160,17 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         return many_images.time_many_images(flag.number_images, device)
     if case == "own_time":
         return own_time.time_methods(flag.number_images, flag.max_queries, device)
+    baseline = Path(flag.baseline_dir) if flag.baseline_dir else None
+    if case == "first_figure":
+        return first_figure.time_first_figures(reference, baseline, device)
+    if case == "host_time":
+        return own_time.time_gradients(flag.number_images, flag.rounds, baseline)
+    if case == "batches":
+        return batches.measure_batches(reference, flag.number_images, flag.max_queries, device)
+    if case == "machine":
+        return batches.describe_machine()
+    if case == "device":
+        return batches.measure_device(flag.number_images, flag.max_queries, device)
     if case == "defences":
         return defences.attack_defences(reference, flag.number_images)
     if case == "serving":

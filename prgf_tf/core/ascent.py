@@ -13,6 +13,8 @@ from prgf_tf.core.graphs import Array, Columns
 
 NO_ANSWER = -1e6  # the lead at a point whose scores are not numbers
 _BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
+# A steep score is the sum of large terms that cancel, and is rounded as those are.
+_ROUNDING, _MOST_ROUNDING = 1e-6, 0.01  # of its gradient's length, and of its gap
 _TYPICAL_CLASSES = 10  # their logits give the scale where the leading one is near zero
 _MOST_GROWTH, _GROWING_STEPS = 2.0, 20
 _LEAST_DELIVERED = 0.25
@@ -105,7 +107,7 @@ class Arithmetic(Protocol):
     def chosen(self, flags: Array, first: Array, second: Array) -> Array: ...
 
     def turned(self, directions: Array, momentum: Array, gradients: Array) -> tuple[Array, Array]:
-        """`momentum` times each direction plus its unit gradient, and whether that has a slope."""
+        """`momentum` times each direction plus its unit gradient, and the gradient's ℓ2 length."""
 
     def moved(self, runs: Runs, factors: Array, lengths: Array, radii: Array) -> Array:
         """The points, scaled from their centers by `factors`, after a step along the directions."""
@@ -120,7 +122,9 @@ def stepped(runs: Runs, seen: Reading, arithmetic: Arithmetic) -> Runs:
     """In tracking, a step that brings far less than its gradient promised was too long. The next
     is shorter, and the radius is not blamed for it, or the two would drive each other up."""
     xp, now = arithmetic.numpy, runs.numbers
-    seen = seen._replace(slack=xp.where(seen.slack >= 0, seen.slack, 0.0))  # NaN is not
+    directions, slopes = arithmetic.turned(runs.directions, now.momentum, seen.gradients)
+    rounding = xp.minimum(_ROUNDING * slopes, _MOST_ROUNDING * now.least_gap)
+    seen = seen._replace(slack=xp.where(seen.slack > rounding, seen.slack, rounding))  # not NaN
     tracks, distances = now.tracks > 0, arithmetic.distances(seen.points, runs.centers)
     wins = seen.margin > now.tracks * seen.slack
     merit = xp.where(tracks, xp.where(wins, -distances, -np.inf), seen.lead / now.gap)
@@ -139,7 +143,6 @@ def stepped(runs: Runs, seen: Reading, arithmetic: Arithmetic) -> Runs:
     factors = xp.minimum(xp.where(tracks & has_left, factors, 1.0), now.limit / now.radius)
     radii = now.radius * factors
 
-    directions, has_slope = arithmetic.turned(runs.directions, now.momentum, seen.gradients)
     runs = runs._replace(directions=directions, kept=kept)
     points = arithmetic.moved(runs, factors, now.reach * xp.minimum(fading, trust) * radii, radii)
     promised = arithmetic.gains(seen.gradients, seen.points, points)
@@ -151,7 +154,7 @@ def stepped(runs: Runs, seen: Reading, arithmetic: Arithmetic) -> Runs:
         trust=trust,
         hoped=xp.where(promised > 0, seen.lead + _LEAST_DELIVERED * promised, -np.inf),
         has_won=xp.where(wins, 1.0, now.has_won),
-        has_slope=xp.where(has_slope, 1.0, now.has_slope),
+        has_slope=xp.where(slopes > 0, 1.0, now.has_slope),
         best=xp.maximum(merit, now.best),
         guess=distances * _to_boundary(xp, seen.lead - seen.slack, now.gap),
         rate=xp.where(now.step > 0, now.rate, promised / radii),

@@ -80,12 +80,12 @@ def steady_lengths(rows: tf.Tensor) -> tf.Tensor:
 
 
 def steady_unit_rows(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """`unit_scaled` by `steady_lengths`, and whether each row is other than zero."""
+    """`unit_scaled` by `steady_lengths`, and the lengths that the rows had."""
     peaks = row_peaks(rows)
     rows *= 1 / tf.maximum(peaks, 1e-37)[:, None]
-    return rows * tf.cast(1 / tf.maximum(steady_lengths(rows), 1e-30), tf.float32)[
-        :, None
-    ], peaks > 0
+    lengths = steady_lengths(rows)
+    rows *= tf.cast(1 / tf.maximum(lengths, 1e-30), tf.float32)[:, None]
+    return rows, lengths * tf.cast(peaks, tf.float64)
 
 
 @graph(MATRIX, MATRIX, SCALAR)

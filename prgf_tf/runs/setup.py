@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,11 +12,12 @@ import numpy as np
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding
 from prgf_tf.checks.suite import run_checks
+from prgf_tf.checks.surrogates import check_surrogates
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.placement import describe_place
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Goal, Label
-from prgf_tf.core.plan import TargetTraits
+from prgf_tf.core.plan import TargetTraits, softness_for
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.class_names import Classes, LabelError
 from prgf_tf.data.dataset import Dataset, Entry
@@ -68,6 +69,13 @@ class Setup:
 
     def sample(self, entry: Entry) -> Sample:
         return entry.sample(self.shape, self.target.framing)
+
+    def with_surrogates(self, surrogates: list[Classifier]) -> "Setup":
+        """For an audit's, which was made without any."""
+        examination, models = self.examination, tuple(surrogates)
+        findings = self.findings + check_surrogates(examination, models, softness_for(self.shape))
+        fitting = _fitting_for(examination, models, self.traits.labels_only)
+        return replace(self, surrogates=surrogates, findings=findings, fitting=fitting)
 
     @property
     def is_fitted(self) -> bool:

@@ -26,6 +26,7 @@ class _Pass(NamedTuple):
     reach: float = 1.5  # of a step, in radii
     softness: float = 0.05  # of ReLU's derivative
     lag: float = np.inf  # a rival that seems further off than the best by this share drops out
+    enough: float = 0.0  # an example so near ends it
 
 
 class _Field(NamedTuple):
@@ -88,10 +89,12 @@ def _is_near_miss(oracle: GradientOracle, factor: float) -> bool:
     return any(not oracle.is_fooled_at(e) and oracle.closest < factor * e for e in oracle.rungs)
 
 
-def find_roughly(oracle: GradientOracle, rivals: Rivals) -> Asking[None]:
-    """By the gradient alone, toward a single rival."""
+def find_roughly(oracle: GradientOracle, rivals: Rivals, enough: float) -> Asking[None]:
+    """By the gradient alone, toward a single rival. An example within `enough` ends it."""
     radii = np.minimum((yield from linear_distances(oracle, rivals)), oracle.rungs[-1])
-    yield from _track(oracle, rivals, (np.array([0]), oracle.center[None], radii), _SHORT)
+    yield from _track(
+        oracle, rivals, (np.array([0]), oracle.center[None], radii), _SHORT._replace(enough=enough)
+    )
 
 
 def linear_distances(oracle: GradientOracle, rivals: Rivals) -> Asking[np.ndarray]:
@@ -171,6 +174,8 @@ def _examples_met(
         now, at_a_time = runs.numbers, _AT_A_TIME
         wins = np.flatnonzero(np.isfinite(now.best))
         met += [(-now.best[row], chosen[row], row_of(runs.kept, row)) for row in wins]
+        if len(wins) and met[-1][0] <= pass_.enough and (yield from oracle.verify(met[-1][2])):
+            break
         if np.isfinite(pass_.lag) and now.guess.all():
             stay = _may_stay(now, classes, pass_)
             chosen, runs = chosen[stay], only(runs, stay)

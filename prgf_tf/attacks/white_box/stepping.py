@@ -89,7 +89,8 @@ class _OnHost:
 
     def turned(self, directions: Array, momentum: Array, gradients: Array) -> tuple[Array, Array]:
         kept = momentum[:, None].astype(np.float32) * directions
-        return kept + unit_rows(gradients), gradients.any(axis=1)
+        unit = unit_rows(gradients)
+        return kept + unit, np.einsum("ij,ij->i", unit, gradients).astype(np.float64)
 
     def moved(self, runs: Runs, factors: Array, lengths: Array, radii: Array) -> Array:
         scaled = runs.centers + factors[:, None].astype(np.float32) * (runs.points - runs.centers)

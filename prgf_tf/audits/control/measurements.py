@@ -14,11 +14,11 @@ from prgf_tf.core.requests import Asking
 _STEPS, _PARTS = 8, 3
 
 
-def trial(problem: Problem) -> Asking[dict[str, Any]]:
+def trial(problem: Problem, enough: float) -> Asking[dict[str, Any]]:
     """How near an example the gradient leads to."""
     oracle = GradientOracle(problem)
     leads = yield from clean_leads(oracle)
-    yield from find_roughly(oracle, Rivals.of(oracle, leads, np.array([leads.argmax()])))
+    yield from find_roughly(oracle, Rivals.of(oracle, leads, np.array([leads.argmax()])), enough)
     return {}
 
 
@@ -47,6 +47,19 @@ def prediction(problem: Problem) -> Asking[dict[str, Any]]:
         predicted.append(float(sample.gradients[:-1].mean(axis=0) @ step))
         real.append(_followed_lead(oracle, sample.leads[-1], sample.logits[-1], rival))
     return {"predicted": predicted, "real": real}
+
+
+def linear_prediction(problem: Problem) -> Asking[dict[str, Any]]:
+    """The same by the clean image's gradient alone, which holds only where the model is linear."""
+    oracle = GradientOracle(problem)
+    rival = int((yield from clean_leads(oracle)).argmax())
+    sample = yield from oracle.sample(
+        oracle.center[None], np.array([rival]), np.array(oracle.rungs)
+    )
+    steps = np.array([_random_step(oracle, *oracle.rungs) for _ in range(_STEPS)])
+    ends = (oracle.center + steps).clip(0, 1)
+    real = (yield from oracle.leads_at(ends))[:, rival]
+    return {"predicted": (ends - oracle.center) @ sample.gradients[0], "real": real}
 
 
 def own_step(problem: Problem) -> Asking[dict[str, Any]]:

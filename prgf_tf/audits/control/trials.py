@@ -1,9 +1,10 @@
 """Short attacks on a few images, by which the control judges a gradient's strategy."""
 
 import contextlib
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -37,6 +38,7 @@ _LEAST_DELIVERED, _MOST_DELIVERED = 0.1, 2.0
 _STEP_FACTORS = (1, 1 / 4, 4, 16)  # a long step bends, and rounding swallows a short one
 _DRAWS = 8  # of a random model, for one decision
 
+Measurement = Callable[[Problem], Asking[Any]]
 _Labelled = tuple[np.ndarray, Label, np.ndarray]  # an image, the target's answer and its logits
 
 
@@ -113,13 +115,32 @@ class Trials:
         return self.graph(strategy).answer(TargetGradient.linear(points, weights))
 
     def followed_logits(self, strategy: GradientStrategy, points: np.ndarray) -> np.ndarray:
-        self._heartbeat()
         if strategy.layer is None:
-            return self.plan.setup.target.logits(points.reshape(-1, *self.plan.setup.shape))
+            return np.array(self.logits(list(points.reshape(-1, *self.plan.setup.shape))))
+        self._heartbeat()
         return np.asarray(self.inside(strategy, points)[1])
 
     def logits(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The target's, which need not be numbers. Those of a random one are a mean."""
+        keys = list(map(_key, images))
+        new = {
+            key: image for key, image in zip(keys, images, strict=True) if key not in self._known
+        }
+        self._known.update(zip(new, self._ask(list(new.values())), strict=True))
+        return [self._known[key] for key in keys]
+
+    @cached_property
+    def _known(self) -> dict[bytes, np.ndarray]:
+        """It begins with what the checks have asked."""
+        setup = self.plan.setup
+        if not setup.is_checked or setup.traits.answers_at_random or setup.traits.defence:
+            return {}
+        images = setup.examination.images
+        return dict(
+            zip(map(_key, images), setup.examination.logits if len(images) else (), strict=True)
+        )
+
+    def _ask(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
         target, rows = self.plan.setup.target, []
         for start in range(0, len(images), self._batch):
             self._heartbeat()
@@ -141,7 +162,7 @@ class Trials:
 
     def measure(
         self,
-        measurement: Callable[[Problem], Asking[Any]],
+        measurement: Measurement,
         strategy: GradientStrategy,
         size: float,
         samples: Sequence[Sample] | None = None,
@@ -151,9 +172,16 @@ class Trials:
         job = self.plan.white_box_job(attack, strategy, [size])
         return self.run(job, self.samples if samples is None else samples)
 
-    def distances(self, strategy: GradientStrategy, samples: Sequence[Sample]) -> np.ndarray:
-        """To the examples that the gradient leads to, or else the largest that there is."""
-        results = self.measure(measurements.trial, strategy, self.plan.ladder[-1], samples)
+    def distances(
+        self, strategy: GradientStrategy, samples: Sequence[Sample], enough: float = 0.0
+    ) -> np.ndarray:
+        """To the examples that the gradient leads to, or else the largest that there is.
+
+        An example within `enough` ends an image's search.
+        """
+        results = self.measure(
+            partial(measurements.trial, enough=enough), strategy, self.plan.ladder[-1], samples
+        )
         limit = self.plan.largest_distance
         return np.array([r.distance if r.status == "success" else limit for r in results])
 
@@ -182,9 +210,13 @@ class Trials:
         """The correlation of predicted and real changes for random steps, and their size."""
         if strategy not in self._agreements:
             usual, best = self._usual_step(strategy), (-1.0, 0.0)
+            if self._may_be_linear(strategy):
+                linear = self._correlation(measurements.linear_prediction, strategy, usual)
+                best = (linear, usual) if linear >= CLEAR_AGREEMENT else best
             for step in self._steps(usual, _STEP_FACTORS):
                 if best[0] < CLEAR_AGREEMENT and step <= self.plan.largest_distance:
-                    best = max(best, (self._correlation(strategy, step), step))
+                    agreement = self._correlation(measurements.prediction, strategy, step)
+                    best = max(best, (agreement, step))
             self._agreements[strategy] = best
         return self._agreements[strategy]
 
@@ -217,13 +249,24 @@ class Trials:
         """ε, or less where the images fall sooner."""
         return min(self.distance(strategy), self.plan.ladder[-1])
 
-    def _correlation(self, strategy: GradientStrategy, step: float) -> float:
-        results = self.measure(measurements.prediction, strategy, step)
+    def _may_be_linear(self, strategy: GradientStrategy) -> bool:
+        """Where gradients are expensive, a model that passes a harder test is spared the usual."""
+        is_plain = replace(strategy, layer=None, rewritten=True) == GradientStrategy()
+        return is_plain and self.plan.has_large_images and not self.plan.quantize
+
+    def _correlation(
+        self, measurement: Measurement, strategy: GradientStrategy, step: float
+    ) -> float:
+        results = self.measure(measurement, strategy, step)
         correlations = []
         for details in filter(None, (result.details for result in results)):
             rows = np.array([details["predicted"], details["real"]])
             correlations.append(np.dot(*_unit(rows - rows.mean(axis=1, keepdims=True))))
         return float(np.nan_to_num(correlations).mean()) if correlations else 0.0
+
+
+def _key(image: np.ndarray) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(image, np.float32).data).digest()
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

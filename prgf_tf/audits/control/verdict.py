@@ -63,7 +63,7 @@ def white_box_control(trials: Trials) -> Control:
     if plan.setup.traits.answers_at_random:  # the draws blur its boundary
         epsilon = max(epsilon, trials.distance(choice.strategy))
     planted = planted_samples(trials, epsilon)
-    distances = trials.distances(choice.strategy, planted)
+    distances = trials.distances(choice.strategy, planted, enough=epsilon)
     found = sum(is_within(distance, epsilon) for distance in distances.tolist())
     is_sound, agreement, delivered, step = trials.prediction(
         choice.strategy, bool(choice.obstacles)

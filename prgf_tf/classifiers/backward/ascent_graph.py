@@ -137,8 +137,8 @@ class _InGraph:
         return tf.raw_ops.Select(condition=flags, x=first, y=second)  # by whole rows
 
     def turned(self, directions: Array, momentum: Array, gradients: Array) -> tuple[Array, Array]:
-        unit, has_slope = steady_unit_rows(gradients)
-        return _column(momentum) * directions + unit, has_slope
+        unit, lengths = steady_unit_rows(gradients)
+        return _column(momentum) * directions + unit, lengths
 
     def moved(self, runs: Runs, factors: Array, lengths: Array, radii: Array) -> Array:
         changes = _column(factors) * (runs.points - runs.centers)
