@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test quick kserve triton torch lint
+.PHONY: demo test quick kserve triton torch gpu lint
 
 demo: .venv/.demo
 	.venv/bin/python scripts/attack.py --norm=l2 --method=prgf_ga
@@ -23,6 +23,15 @@ triton: .venv/.test .venv-triton/.installed
 
 torch: .venv-torch/.installed
 	.venv-torch/bin/python -m pytest -q tests/pytorch
+
+# In the present environment where it has TensorFlow, pytest and hypothesis; else with `.[gpu]`.
+gpu:
+	@nvidia-smi -L 2>/dev/null | grep '^GPU' || { echo "Skipped: nvidia-smi lists no GPU."; exit 0; }; \
+	python=$(PYTHON); \
+	$$python -c 'import tensorflow, pytest, hypothesis' 2>/dev/null || \
+	  { $(MAKE) .venv/.test .venv/.gpu && python=.venv/bin/python; }; \
+	$$python -m pytest -q --tb=short tests/gpu/test_on_a_gpu.py; status=$$?; \
+	$$python -m prgf_tf benchmark --cases=machine,device --device=gpu && exit $$status
 
 lint: .venv/.test
 	.venv/bin/ruff check .

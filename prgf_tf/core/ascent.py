@@ -98,7 +98,8 @@ class Reading(NamedTuple):
 class Arithmetic(Protocol):
     """On whole images, for one threat. What it takes or gives for each run is a float64."""
 
-    numpy: Any
+    @property
+    def numpy(self) -> Any: ...
 
     def distances(self, points: Array, centers: Array) -> Array: ...
 

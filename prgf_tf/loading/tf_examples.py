@@ -76,7 +76,7 @@ def example_form(
 
 def _choose(features: Mapping[str, Feature]) -> str:
     fitting = list(features)
-    is_large = {n: None in (s := f.info.shape or ()) or np.prod(s) > 1 for n, f in features.items()}
+    is_large = {n: any(size != 1 for size in f.info.shape or ()) for n, f in features.items()}
     for likely in (
         [n for n, f in features.items() if f.info.dtype == "string" or is_large[n]],
         [n for n, f in features.items() if f.is_required],

@@ -172,7 +172,7 @@ def _examples_met(
         classes = rivals.classes[chosen]
         runs = yield from advance(oracle, runs, classes, np.inf if are_apart else at_a_time)
         now, at_a_time = runs.numbers, _AT_A_TIME
-        wins = np.flatnonzero(np.isfinite(now.best))
+        wins = np.flatnonzero(np.isfinite(now.best)).tolist()
         met += [(-now.best[row], chosen[row], row_of(runs.kept, row)) for row in wins]
         if len(wins) and met[-1][0] <= pass_.enough and (yield from oracle.verify(met[-1][2])):
             break

@@ -81,7 +81,7 @@ def _decoded(images: tf.Tensor, decoder: Operation, files: tf.Tensor) -> tf.Tens
         return tf.reshape(rows, tf.concat([tf.shape(files), [-1]], axis=0))
     attrs = decoder.node.attr
     channels = (attrs["channels"].i if "channels" in attrs else 0) or images.shape[3]
-    image = converted(rows, (*images.shape[1:3], channels))[0]
+    image = converted(rows, (images.shape[1], images.shape[2], channels))[0]
     return image / 255 if "dtype" in attrs and attrs["dtype"].type == _FLOAT else image
 
 

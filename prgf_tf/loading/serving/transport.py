@@ -58,8 +58,8 @@ class Served:
     version: Version | None
     signatures: Mapping[str, Signature]
     batch_limit: int | None = None
-    byte_limit: float = math.inf  # of a request
     labelled: frozenset[str] = frozenset()  # the outputs whose class names it can tell
+    byte_limit: float = math.inf  # of a request
 
 
 class Transport(Protocol):

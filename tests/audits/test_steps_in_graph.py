@@ -1,0 +1,76 @@
+"""The white-box steps in the target's graph, against the same on the host."""
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+
+from prgf_tf import audit, load_model
+from prgf_tf.audits.options import AuditOptions
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.planning import plan_audit
+from prgf_tf.audits.runner import run_audit
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.runs.inputs import Inputs
+from tests.helpers import SHAPE, linear_model, linear_weights, random_images, smallest_radii
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+LONG_ROWS = (80, 80, 3)  # they stay tensors between two calls
+
+
+def network(shape):
+    keras.utils.set_random_seed(0)
+    hidden = keras.layers.Conv2D(8, 4, strides=4, activation="relu"), keras.layers.Flatten()
+    return load_model(keras.Sequential([keras.Input(shape), *hidden, keras.layers.Dense(4)]))
+
+
+def distances(found):
+    return [(each.white_box or each.beyond_ladder).distance for each in found.results]
+
+
+@pytest.mark.parametrize(("shape", "norm"), [(SHAPE, "l2"), (LONG_ROWS, "linf")])
+def test_no_batch_changes_a_result_and_the_host_finds_the_same(shape, norm, monkeypatch):
+    options = AuditOptions(norm=norm, black_box=False)
+    plan = plan_audit(Inputs(network(shape), random_images(6, shape=shape)), options)
+    devices = DeviceOptions(), DeviceOptions(as_on_gpu=True), DeviceOptions(steps_a_call=1)
+    executors = list(map(LocalExecutor, devices))
+    first, *others = (run_audit(plan, executor=executor) for executor in executors)
+    assert all(distances(other) == distances(first) for other in others)
+    assert all(executor.usage["Ascend"].rows > 6 * 10 for executor in executors)
+    monkeypatch.setattr(AuditPlan, "_may_step_in_graph", lambda *_: False)
+    np.testing.assert_allclose(distances(run_audit(plan)), distances(first), rtol=0.02)
+
+
+def test_every_step_in_the_graph_is_counted_and_a_call_takes_several():
+    sizes, weights = [], linear_weights()
+
+    def model(images):
+        counted = tf.numpy_function(
+            lambda x: sizes.append(len(x)) or np.float32(0), [images], "float32"
+        )
+        with tf.control_dependencies([counted]):
+            return (tf.reshape(images, [-1, len(weights)]) - 0.5) @ weights
+
+    plan = plan_audit(Inputs(model, random_images(3)), AuditOptions(black_box=False))
+    before, executor = plan.setup.target.evaluations - sum(sizes), LocalExecutor()
+    run_audit(plan, executor=executor)
+    assert executor.usage["Ascend"].rows > 100
+    assert plan.setup.target.evaluations - sum(sizes) == before
+
+
+def test_a_graph_that_decides_a_little_sooner_than_the_target_still_leads_to_its_examples(
+    monkeypatch,
+):
+    images, logits = random_images(3) / 255, Classifier.logits
+    model = load_model(linear_model())
+    clean = model.logits(images)
+
+    def stricter(self, batch, xla=False):
+        nearest = np.abs(np.asarray(batch)[:, None] - images).sum(axis=(2, 3, 4)).argmin(axis=1)
+        return 0.98 * logits(self, batch, xla) + 0.02 * clean[nearest]
+
+    monkeypatch.setattr(Classifier, "logits", stricter)
+    found = audit(model, images, epsilons=[1e-4], black_box=False, checks=False)
+    np.testing.assert_allclose(distances(found), smallest_radii(images, "linf") / 0.98, rtol=0.05)

@@ -1,0 +1,142 @@
+import os
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
+
+from prgf_tf import InputError, attack, audit, load_model
+from prgf_tf.classifiers import gpu_search
+from prgf_tf.classifiers.device import DeviceOptions, configure
+from prgf_tf.classifiers.sizes import BatchSizes
+from prgf_tf.data.arrays import dataset_from_arrays
+from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.runs.attacking import run_job
+from prgf_tf.runs.job import plan_job
+from prgf_tf.settings import Settings
+from tests.helpers import linear_logits, random_images, records
+
+pytestmark = pytest.mark.skipif(configure(), reason="these need a machine without a GPU")
+QUICK = {"method": "square", "max_queries": 5}
+
+
+@pytest.fixture
+def nvidia_smi(tmp_path, monkeypatch):
+    """Puts a program of that name first on the path."""
+
+    def install(output, status=0):
+        (program := tmp_path / "nvidia-smi").write_text(
+            f"#!/bin/sh\necho '{output}'\nexit {status}"
+        )
+        program.chmod(0o755)
+        monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+        monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+        gpu_search.installed_card.cache_clear()
+
+    yield install
+    gpu_search.installed_card.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("output", "status", "cause", "is_present"),
+    [
+        ("No devices were found", 6, "no GPU was found", False),
+        ("GPU 0: NVIDIA T4 (UUID: GPU-1)", 0, r"cannot use the NVIDIA T4.*\[gpu\]", True),
+        ("Driver/library version mismatch", 18, "driver does not answer.*mismatch", True),
+    ],
+)
+def test_gpu_fails_with_the_cause_and_auto_tells_of_a_card(
+    output, status, cause, is_present, nvidia_smi, target
+):
+    nvidia_smi(output, status)
+    for call in (attack, audit):
+        with pytest.raises(InputError, match=f"--device=gpu: .*{cause}"):
+            call(target, random_images(1), device="gpu")
+    if is_present:
+        with pytest.warns(UserWarning, match=f"gpu_unused.*{cause}"):
+            assert attack(target, random_images(3), **QUICK).summary["reliable"]
+    quiet = attack(target, random_images(3), device="cpu" if is_present else "auto", **QUICK)
+    assert "gpu_unused" not in str(quiet.summary["warnings"])
+
+
+def test_a_hidden_gpu_does_not_count(nvidia_smi, target, monkeypatch):
+    nvidia_smi("GPU 0: NVIDIA T4 (UUID: GPU-1)")
+    card, sizes = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU"), set()
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda kind=None: [card])
+    run = attack(lambda x: sizes.add(len(x)) or linear_logits(x), random_images(9), method="rgf")
+    assert max(sizes) == 32
+    assert "gpu" not in str(
+        run.summary["warnings"] + attack(target, random_images(3), **QUICK).summary["warnings"]
+    )
+    with pytest.raises(InputError, match="set_visible_devices"):
+        load_model(target, device="gpu")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "-1")
+    with pytest.raises(InputError, match="CUDA_VISIBLE_DEVICES"):
+        load_model(target, device="gpu")
+
+
+def test_a_target_that_would_stay_on_the_cpu_is_refused(target, monkeypatch):
+    monkeypatch.setattr(gpu_search, "other_library_has_one", lambda: True)
+    with pytest.raises(InputError, match="would run on the CPU"):
+        attack(target, random_images(1), device="gpu")
+
+
+@pytest.mark.parametrize("command", ["attack", "audit", "rank"])
+def test_a_command_says_where_each_model_runs(command, prgf, files):
+    flags = command, *files.flags, "--max_queries=60", "--number_images=1"
+    refused = prgf(*flags, "--device=gpu")
+    assert (refused.status, refused.err.count("\n")) == (2, 1)
+    more = ["--methods=gfcs", "--seeds=2"] if command == "rank" else []
+    said = prgf(*flags, *more, "--device=cpu").out
+    for model in (files.target, files.surrogate):
+        assert said.count(f"{model} runs on the CPU, in TensorFlow") == 1
+
+
+def test_a_call_leaves_tensorflows_tf32_as_it_found_it(target):
+    setting, seen = tf.config.experimental, set()
+    setting.enable_tensor_float_32_execution(True)
+
+    def model(images):
+        seen.add(setting.tensor_float_32_execution_enabled())
+        return linear_logits(images)
+
+    attack(model, random_images(2), **QUICK)
+    is_enabled = setting.tensor_float_32_execution_enabled()
+    setting.enable_tensor_float_32_execution(False)
+    assert (seen, is_enabled) == ({False}, True)
+
+
+@given(st.integers(1, 600), st.integers(1, 700), st.booleans())
+def test_a_batch_has_one_of_a_few_sizes(largest, rows, on_gpu):
+    sizes = BatchSizes.few(largest, on_gpu)
+    size, taken = sizes.fitting(rows)
+    assert size in sizes.allowed and len(sizes.allowed) <= (4 if on_gpu else 8)
+    assert 0 < taken <= min(rows, size)
+    assert 2 * taken > size or size == min(sizes.allowed)
+    assert taken == largest or rows < largest
+
+
+@pytest.mark.parametrize("method", ["square", "prgf_ga", "prgf_plus"])
+def test_a_gpus_sizes_are_few_and_change_no_result(method, target, surrogate):
+    images = dataset_from_arrays(random_images(40))
+    job = plan_job(
+        target, [surrogate], images, Settings(method=method, epsilon=0.3, max_queries=80)
+    )
+    executor = LocalExecutor(DeviceOptions(as_on_gpu=True))
+    assert records(run_job(job, executor=executor)) == records(run_job(job))
+    assert all(len(usage.sizes) <= 4 for usage in executor.usage.values())
+
+
+def test_a_method_without_probes_fills_a_gpus_batch_with_large_images():
+    shape, seen = (224, 224, 3), []
+
+    def model(images):
+        seen.append(len(images))
+        return np.tile([1.0, 0.0], (len(images), 1)) + images[:, 0, 0, :2] / 9
+
+    images = dataset_from_arrays(random_images(64, shape=shape))
+    settings = Settings(method="square", norm="linf", max_queries=2)
+    job = plan_job(load_model(model), [], images, settings, checks=False)
+    run_job(job, executor=LocalExecutor(DeviceOptions(as_on_gpu=True)))
+    assert seen.count(64) >= 3
