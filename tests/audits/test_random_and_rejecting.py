@@ -7,6 +7,7 @@ from scipy.stats import norm as gaussian
 
 from prgf_tf import InputError, attack, audit, load_model
 from prgf_tf.audits.control import measurements
+from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.core.attack import Attack
@@ -87,3 +88,13 @@ def test_an_attack_goes_on_past_a_rejection_too():
 def test_a_reject_class_that_cannot_be_is_named(classes, reject_class):
     with pytest.raises(InputError, match="--reject_class"):
         audit(linear_model(classes=classes), IMAGES, reject_class=reject_class)
+
+
+def test_a_lucky_trial_does_not_drop_the_only_score_that_moves(monkeypatch):
+    def one_sided(images):
+        return tf.concat([0 * score(images), score(images)], axis=1)
+
+    monkeypatch.setattr(Trials, "distance", lambda _, way: 1e-3 if way.ignores_top else 1e-2)
+    found = audit(one_sided, IMAGES, LABELS, epsilons=[1 / RATE], black_box=False)
+    assert not found.summary["control"]["way"]["ignores_top"]
+    assert curve(found) == [np.mean(np.abs(SCORES) > 1)]

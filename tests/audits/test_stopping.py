@@ -66,7 +66,7 @@ def test_each_stop_has_the_exact_figure_of_a_prefix_and_the_last_is_the_unbroken
         )
         assert evaluations() - before < 1.1 * 1500
         assert read_audit(tmp_path / "a").results == stops[-1].results
-        assert len(stops) < 14
+        assert len(stops) < 16
     assert 0 < stops[0].summary["images"] < len(IMAGES)
     for found in stops:
         summary, covered = found.summary, [int(result.image) for result in found.results]

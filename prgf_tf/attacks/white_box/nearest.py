@@ -14,7 +14,7 @@ from prgf_tf.attacks.white_box.stepping import (
     step_on_host,
     with_numbers,
 )
-from prgf_tf.core.ascent import Numbers
+from prgf_tf.core.ascent import Numbers, Runs
 from prgf_tf.core.requests import Asking
 
 
@@ -164,7 +164,7 @@ def _examples_met(
     )
     if rivals.at_clean and (points == oracle.center).all():
         runs = step_on_host(oracle, runs, rivals.classes[chosen], rivals.at_clean.rows(chosen))
-    met: list[_Example] = []
+    met = _examples_in(runs, chosen)  # a random model may err on the clean image
     at_a_time: float = 1  # most of the rivals that drop out do so at once
     while (step := runs.numbers.step.max()) < pass_.steps:
         runs = with_numbers(runs, step=step, has_won=runs.numbers.has_won.max())
@@ -172,9 +172,8 @@ def _examples_met(
         classes = rivals.classes[chosen]
         runs = yield from advance(oracle, runs, classes, np.inf if are_apart else at_a_time)
         now, at_a_time = runs.numbers, _AT_A_TIME
-        wins = np.flatnonzero(np.isfinite(now.best)).tolist()
-        met += [(-now.best[row], chosen[row], row_of(runs.kept, row)) for row in wins]
-        if len(wins) and met[-1][0] <= pass_.enough and (yield from oracle.verify(met[-1][2])):
+        met += (new := _examples_in(runs, chosen))
+        if new and met[-1][0] <= pass_.enough and (yield from oracle.verify(met[-1][2])):
             break
         if np.isfinite(pass_.lag) and now.guess.all():
             stay = _may_stay(now, classes, pass_)
@@ -182,6 +181,11 @@ def _examples_met(
     last = int(runs.numbers.radius.argmin())
     ended = chosen[[last]], row_of(runs.points, last)[None], runs.numbers.radius[[last]]
     return sorted(met, key=lambda each: each[0]), ended
+
+
+def _examples_in(runs: Runs, chosen: np.ndarray) -> list[_Example]:
+    rows = np.flatnonzero(np.isfinite(best := runs.numbers.best)).tolist()
+    return [(-best[row], chosen[row], row_of(runs.kept, row)) for row in rows]
 
 
 def _may_stay(now: Numbers, classes: np.ndarray, pass_: _Pass) -> np.ndarray:

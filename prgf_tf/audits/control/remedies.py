@@ -166,10 +166,14 @@ def _shortcut(trials: Trials, choice: Choice) -> Choice:
 
 
 def _without_top(trials: Trials, choice: Choice) -> Choice:
+    """The top score may be the only one that moves, and a random model's trial may be luck."""
     strategy = replace(choice.strategy, ignores_top=True)
-    if _is_nearer(trials, strategy, choice.strategy, _CLEARLY_NEARER):
-        return choice.mended(strategy, "the top score misleads, so the loss leaves it out")
-    return choice
+    if not _is_nearer(trials, strategy, choice.strategy, _CLEARLY_NEARER):
+        return choice
+    had_slope, has_slope = (trials.gradients(s).any(axis=1) for s in (choice.strategy, strategy))
+    if (had_slope & ~has_slope).any():
+        return choice
+    return choice.mended(strategy, "the top score misleads, so the loss leaves it out")
 
 
 def _averaged(trials: Trials, choice: Choice) -> Choice:
