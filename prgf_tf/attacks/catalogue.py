@@ -32,7 +32,7 @@ def _attack(place: str, title: str, revision: int = 1, **needs: Any) -> Attack:
 
 
 def _ascent(place: str, title: str, steps: Steps, **needs: Any) -> Attack:
-    return _attack(f"scores.{place}", title, steps=steps, keeps_best=False, **needs)
+    return _attack(f"scores.{place}", title, steps=steps, keeps_best=False, memory=24, **needs)
 
 
 def _prgf(place: str, title: str, fewest_queries: Callable[[int], int]) -> Attack:
@@ -92,7 +92,6 @@ _ALL = (
             step_size=_by_preset(imagenet=(0.1, 0.2), cifar10=(0.2, 0.25)),
         ),
         threats=_NORMS,
-        memory=12,
     ),
     _ascent(
         "nattack",
@@ -114,7 +113,6 @@ _ALL = (
             step_size={("imagenet", "l2"): 0.12, ("cifar10", "l2"): 0.15},
         ),
         threats=("l2",),
-        memory=12,
         loss="cw",
     ),
     _attack("scores.square", "Square", threats=_NORMS, loss="cw", targeted_loss="ce", memory=8),

@@ -8,7 +8,9 @@ from prgf_tf.core.plan import Plan
 from prgf_tf.core.shapes import is_large
 
 _CPU_MEMORY, _GPU_MEMORY = 2**30, 2**31  # bytes that the attacks on all running images may hold
+_PROBE_MEMORY = 2**30  # and, beside those, their directions and probes until they are answered
 _SIZES_ON_A_GPU, _MOST_SIZES = 4, 8
+_USUAL_MEMORY = 100  # arrays of an image's size
 _LARGE_CPU_STEPS, _USUAL_STEPS = 4, 16  # a call cannot be interrupted
 
 
@@ -41,6 +43,7 @@ class Sizes:
     scores: BatchSizes
     gradients: BatchSizes
     images_at_once: int
+    rows_at_once: int  # that they have asked for; one request may go beyond it
     steps_a_call: int  # of the white-box attack
     batches_in_flight: int  # what is waiting is shared out among so many
     threads: int
@@ -70,6 +73,7 @@ def choose_sizes(plan: Plan, options: DeviceOptions, target: Network) -> Sizes:
         scores=BatchSizes.few(batch, on_gpu) if is_local_network else BatchSizes(batch),
         gradients=BatchSizes.few(gradient_batch, on_gpu),
         images_at_once=images,
+        rows_at_once=max(_PROBE_MEMORY // (2 * 4 * plan.dim), 2 * batch),
         steps_a_call=options.steps_a_call or usual_steps,
         batches_in_flight=1 if on_gpu else 2,
         threads=1 if on_gpu else 3,  # a third full batch starts while another waits for the GIL
@@ -80,7 +84,7 @@ def choose_sizes(plan: Plan, options: DeviceOptions, target: Network) -> Sizes:
 
 def _images_at_once(plan: Plan, batch: int, on_gpu: bool) -> int:
     """More than fill the batches would gain nothing, and a stop loses their work."""
-    held = plan.attack.memory or 2 * plan.settings.samples_per_draw  # directions and probes
+    held = plan.attack.memory or _USUAL_MEMORY
     fitting = (_GPU_MEMORY if on_gpu else _CPU_MEMORY) // (4 * plan.dim * held)
     useful = max(256, 2 * batch) if on_gpu else min(96, max(16, 4 * batch))
     return min(max(fitting, 2), useful)

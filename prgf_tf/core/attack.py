@@ -35,8 +35,8 @@ class Attack:
     - `sees` is "scores", or "labels" for an attack that asks by `QueryLabel` alone.
     - `threats` names those that it serves. By default it serves any.
     - `surrogates` is "never", "optional" or "needed".
-    - `memory` is how many arrays of an image's size it holds at once. By default that is twice
-      `samples_per_draw`. The fewer, the more images share its batches.
+    - `memory` is how many arrays of an image's size it keeps from one request to the next, by
+      default 100. The fewer, the more images share its batches.
     - `revision` must change whenever its results would. By default it is a hash of the code.
     """
 

@@ -35,6 +35,7 @@ from prgf_tf.fitting.surrogate import FittedSurrogate
 from prgf_tf.reports.result import Result
 
 _SMALLEST_SHARE = 2  # a single row would be padded
+_FEW_ROWS = 12
 
 
 class Scheduler:
@@ -75,7 +76,8 @@ class Scheduler:
         self._threads = ThreadPoolExecutor(sizes.threads) if overlap else None
         self._in_flight: deque[tuple[type, Batch, Future[Columns]]] = deque()
         self._finished: list[Result] = []
-        self._active = 0
+        self._answered: deque[tuple[Serving[Result], Any]] = deque()
+        self._active = self._rows_asked = 0
         self.gradients_taken = 0
 
     @property
@@ -106,7 +108,14 @@ class Scheduler:
             kind, batch, future = self._in_flight.popleft()
             queue, answer = self._queues[kind]
             for pending in queue.deliver(batch, future.result()):
-                self._resume(pending.owner, answer(*pending.answer()))
+                self._rows_asked -= pending.rows
+                self._answered.append((pending.owner, answer(*pending.answer())))
+                if pending.rows > _FEW_ROWS:  # it holds its probes until it is resumed
+                    self._resume(*self._answered.pop())
+                    self._queue_full_batches()
+            # The others may draw new probes when they are resumed, so they wait for room.
+            while self._answered and self._rows_asked < self._sizes.rows_at_once:
+                self._resume(*self._answered.popleft())
                 self._queue_full_batches()
         finished, self._finished = self._finished, []
         return finished
@@ -170,7 +179,8 @@ class Scheduler:
             columns = (columns[0],) if kind is Score else tuple(vars(columns[0]).values())
             if self._plan.traits.randomised:
                 columns += (np.tile(request.seed, (columns[0].shape[0], 1)),)
-        self._queues[kind][0].add(PendingRequest(episode, columns))
+        self._queues[kind][0].add(pending := PendingRequest(episode, columns))
+        self._rows_asked += pending.rows
 
     def _target_queue(self, evaluate: Callable[..., Columns], sizes: BatchSizes) -> BatchQueue:
         """A randomised defence gets one request at a time, with its seed in the last column."""

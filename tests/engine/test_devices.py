@@ -11,6 +11,7 @@ from prgf_tf.classifiers import gpu_search
 from prgf_tf.classifiers.device import DeviceOptions, configure
 from prgf_tf.classifiers.sizes import BatchSizes
 from prgf_tf.data.arrays import dataset_from_arrays
+from prgf_tf.engine.batch_queue import BatchQueue
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.job import plan_job
@@ -126,6 +127,20 @@ def test_a_gpus_sizes_are_few_and_change_no_result(method, target, surrogate):
     executor = LocalExecutor(DeviceOptions(as_on_gpu=True))
     assert records(run_job(job, executor=executor)) == records(run_job(job))
     assert all(len(usage.sizes) <= 4 for usage in executor.usage.values())
+
+
+def test_probes_are_drawn_only_as_there_is_room_for_them(target, monkeypatch):
+    waiting, add = [], BatchQueue.add
+    monkeypatch.setattr("prgf_tf.classifiers.sizes._PROBE_MEMORY", 100 * 2 * 4 * 192)
+    monkeypatch.setattr(BatchQueue, "add", lambda q, p: add(q, p) or waiting.append(q.waiting_rows))
+    model, settings = (
+        load_model(linear_logits),
+        {"method": "rgf", "epsilon": 0.01, "max_queries": 210},
+    )
+    tight = attack(model, random_images(30), **settings)
+    assert max(waiting) < 100 + 50
+    monkeypatch.undo()
+    assert records(tight) == records(attack(model, random_images(30), **settings))
 
 
 def test_a_method_without_probes_fills_a_gpus_batch_with_large_images():

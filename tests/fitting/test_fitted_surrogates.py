@@ -8,6 +8,9 @@ import tensorflow as tf
 from PIL import Image
 
 from prgf_tf import Settings, attack, audit, evaluate, load_model
+from prgf_tf.audits import planning
+from prgf_tf.audits.options import AuditOptions
+from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.data.sources import RUN_MARKER
@@ -179,6 +182,20 @@ def test_an_audit_of_large_images_fits_one_unless_it_is_told_not_to(auto, prgf, 
     offline = audited("offline")[1]
     assert offline["curve"] == plain["curve"]
     assert {"name": "no_backbone", "undermines": False}.items() <= offline["checks"][0].items()
+
+
+def test_an_audit_loads_it_only_when_the_black_box_attacks_begin(auto, monkeypatch):
+    model, images = load_model(network(5, 1, LARGE)), pictures(3, LARGE)
+    options, loads = AuditOptions(epsilons=[8 / 255], max_queries=12), []
+    load = planning.load_surrogates
+    monkeypatch.setattr(planning, "load_surrogates", lambda n, *a: loads.extend(n) or load(n, *a))
+    plan, seen = planning.plan_audit(Inputs(model, images), options), set()
+    monkeypatch.setattr("prgf_tf.audits.runner._WATCHING_PAUSE", 0)
+    late = run_audit(plan, watch=lambda progress: seen.add((progress.track, len(loads))))
+    assert ("white_box", 0) in seen and ("white_box", 1) not in seen and loads == ["auto"]
+    early = audit(model, images, surrogates="auto", epsilons=[8 / 255], max_queries=12)
+    assert late.summary["fit"] and late.results == early.results
+    assert all(late.summary[key] == early.summary[key] for key in ("fit", "settings", "warnings"))
 
 
 def test_an_audit_of_small_images_pays_nothing_for_it(auto, five):

@@ -30,4 +30,5 @@ def nattack(problem: Problem) -> Asking[None]:
         # z-scores have unit variance, so the paper's update has a fixed length, up to sampling.
         direction = unit_sum(losses - losses.mean(), noise)
         mean = offset(mean, direction, step)
+        del noise  # the step may wait long, beside those of many images
         yield Step(ball.project(_to_images(mean, direction, np.float32(0))), Estimate(direction))

@@ -25,5 +25,6 @@ def spsa(problem: Problem) -> Asking[None]:
         directions = _sign_directions(problem.noise.normal(pairs, plan.dim))
         slopes = yield from prober.central_slopes(directions)
         gradient = tf.matmul(slopes[None].astype(np.float32), directions)
+        del directions  # the step may wait long, beside those of many images
         point = problem.ball.project(offset(point, adam.update(gradient), pixel_step))
         yield from prober.move_to((yield Step(point, Estimate(gradient))))
