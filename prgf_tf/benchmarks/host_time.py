@@ -36,8 +36,7 @@ def milliseconds_a_gradient(count: int) -> list[float]:
         before = time.thread_time(), time.perf_counter()
         found = prgf_tf.audit(model, images, black_box=False)
         seconds = np.subtract((time.thread_time(), time.perf_counter()), before)
-        examples = (result.white_box or result.beyond_ladder for result in found.results)
-        return np.append(seconds, sum(example.queries for example in examples if example))
+        return np.append(seconds, found.summary["total_queries"])  # all but a few are gradients
 
     with warnings.catch_warnings(action="ignore"):
         cost(images[:_FEW])  # it traces the graphs

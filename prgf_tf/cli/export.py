@@ -18,7 +18,7 @@ def main(arguments: list[str]) -> int:
     flag.choice("input_type", "float32", ["float32", "uint8", "png"], "What the server takes.")
     flag_sets.define_card(flag)
     flag_sets.define_loading(flag)
-    flag_sets.define_device_choice(flag)
+    flag_sets.define_device_choice(flag, "cpu")  # for a GPU, a model may be built in PyTorch
     flag.parse(arguments)
     if not flag.model or not flag.output_dir:
         raise InputError("both --model and --output_dir are needed")

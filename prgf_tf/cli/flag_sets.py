@@ -205,8 +205,8 @@ def define_serving(flag: FlagSet) -> None:
     flag.whole("concurrency", usual.concurrency, "Requests in flight at once.")
 
 
-def define_device_choice(flag: FlagSet) -> None:
-    flag.choice("device", "auto", list(DEVICES), "Where models run. `gpu` fails without one.")
+def define_device_choice(flag: FlagSet, usual: str = "auto") -> None:
+    flag.choice("device", usual, list(DEVICES), "Where models run. `gpu` fails without one.")
 
 
 def define_device(flag: FlagSet) -> None:

@@ -67,7 +67,7 @@ def start_for_own_code(flag: FlagSet, arguments: Sequence[str]) -> None:
 def open_executor(
     flag: FlagSet, observer: "Observer | None" = None
 ) -> "contextlib.AbstractContextManager[Executor]":
-    from prgf_tf.cli.terminal import warn
+    from prgf_tf.cli.terminal import say, warn
     from prgf_tf.engine.cluster import RayExecutor
     from prgf_tf.engine.local import LocalExecutor
 
@@ -75,6 +75,8 @@ def open_executor(
     if uses_ray(flag):
         if flag.ray_timeout <= 0:
             raise InputError(f"--ray_timeout={flag.ray_timeout:g}: expected a positive number")
+        if flag.ray_address:
+            say(f"Ray's workers choose their own device, by --device={flag.device}.")
         workers = flag.workers if flag.given("workers") else None
         return RayExecutor(workers, flag.ray_address, options, flag.ray_timeout, warn)
     return contextlib.nullcontext(LocalExecutor(options, observer))

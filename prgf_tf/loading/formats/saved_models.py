@@ -2,11 +2,10 @@
 
 import hashlib
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 from tensorflow.core.protobuf import saved_model_pb2
 
@@ -69,32 +68,33 @@ def _load(folder: str) -> Any:
     raise InputError(f"TensorFlow cannot load it: {brief(errors[0])}") from errors[0]
 
 
-def _recorded_defaults(folder: str) -> dict[str, dict[str, np.ndarray]]:
-    """By signature. Loading drops them, so they are read from the file."""
+def _recorded_signatures(folder: str) -> dict[str, Any]:
+    """Loading drops their defaults and methods, so they are read from the file."""
     if not tf.io.gfile.exists(path := f"{folder}/saved_model.pb"):
         return {}
     with tf.io.gfile.GFile(path, "rb") as file:
         graphs = saved_model_pb2.SavedModel.FromString(file.read()).meta_graphs
-    return {n: defaults_of(each) for g in reversed(graphs) for n, each in g.signature_def.items()}
+    return {n: each for g in reversed(graphs) for n, each in g.signature_def.items()}
 
 
 def _from_signature(loaded: Any, folder: str, card: Card) -> Network:
     def infos(tensors: Any) -> dict[str, TensorInfo]:
         return {name: TensorInfo.of(tensor) for name, tensor in tensors.items()}
 
-    signatures, recorded = {}, cache(partial(_recorded_defaults, folder))
-    for name, function in loaded.signatures.items():
-        inputs = infos(function.structured_input_signature[1])
-        defaults = recorded().get(name, {}) if len(inputs) > 1 else {}
-        signatures[name] = Signature(inputs, infos(function.structured_outputs), defaults)
+    signatures = {
+        name: Signature(infos(each.structured_input_signature[1]), infos(each.structured_outputs))
+        for name, each in loaded.signatures.items()
+    }
     name = chosen_signature(signatures, card)
-    function = loaded.signatures[name]
-    if any(info.dtype == "string" for info in signatures[name].inputs.values()):
-        features = parsed_features(function)
-        signatures[name] = replace(
-            signatures[name], takes_examples=features is not None, features=features
-        )
-    binding = bind(signatures, card, guess_output=True)
+    function, signature = loaded.signatures[name], signatures[name]
+    takes_text = any(info.dtype == "string" for info in signature.inputs.values())
+    if takes_text and (features := parsed_features(function)) is not None:
+        signature = replace(signature, takes_examples=True, features=features)
+    if (takes_text or len(signature.inputs) > 1) and (
+        kept := _recorded_signatures(folder).get(name)
+    ):
+        signature = replace(signature, defaults=defaults_of(kept), method=kept.method_name)
+    binding = bind({name: signature}, card, guess_output=True)
 
     def answer(values: tf.Tensor) -> Reply:
         count = tf.shape(values)[0]

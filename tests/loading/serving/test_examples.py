@@ -113,6 +113,14 @@ def test_a_server_that_does_not_tell_its_feature_needs_the_card(tmp_path):
         np.testing.assert_allclose(model.logits(IMAGES), head(255 * IMAGES), atol=1e-4)
 
 
+def test_a_regression_is_refused(tmp_path):
+    path = save(tmp_path, parsing({"image": TEXT}, "image"), method="tensorflow/serving/regress")
+    with serving("grpc", None, tmp_path) as server:
+        for source in (path, server.address):
+            with pytest.raises(InputError, match="is a regression"):
+                load_model(source, image_size=SIDE)
+
+
 def shrunk(image):
     return tf.image.resize(image, [SIDE, SIDE], antialias=True)
 
