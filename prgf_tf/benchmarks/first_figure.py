@@ -17,7 +17,7 @@ from prgf_tf.benchmarks.turns import contender
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import RunError
 
-_PAUSE = 0.1  # seconds
+_PAUSE, _PATIENCE = 0.1, 900  # seconds
 
 
 def time_first_figures(
@@ -43,7 +43,7 @@ def time_first_figures(
 
 
 def _first_figure(checkout: Path, *flags: str) -> tuple[float, int]:
-    """Its seconds, and the images that it covers."""
+    """Its seconds, and the images that it covers: none, where it was given up."""
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
         command = [sys.executable, "-P", "-m", "prgf_tf", "audit", f"--output_dir={folder}", *flags]
         started = time.perf_counter()
@@ -54,6 +54,8 @@ def _first_figure(checkout: Path, *flags: str) -> tuple[float, int]:
                         summary = json.loads(Path(folder, "audit.json").read_text())
                         if summary["images"] and summary["reliable"]:
                             return time.perf_counter() - started, summary["images"]
+                    if time.perf_counter() - started > _PATIENCE:
+                        return _PATIENCE, 0
                     time.sleep(_PAUSE)
             finally:
                 run.kill()
