@@ -23,7 +23,7 @@ from prgf_tf.runs.recording import Recording
 
 _FEWEST = 2  # images under way in a process
 _FIRST_LARGE, _FIRST_SMALL, _FIRST_VALUES = 8, 32, 2**17  # they fill the first batches
-_FIRST_EXPENSIVE = 2  # large images with gradients on a CPU; the first figure waits for them
+_FIRST_EXPENSIVE = 1  # large image with gradients on a CPU; others would delay the first figure
 _SHARE_OF_TIME_LEFT = 1 / 3
 _AHEAD = 4  # times the images that are covered
 

@@ -7,6 +7,7 @@ import tensorflow as tf
 from prgf_tf import audit, load_model
 from prgf_tf.audits.control import verdict
 from tests.audits.linear import curve
+from tests.audits.test_obstacles import reversed_margin
 from tests.helpers import SHARED, linear_model, linear_weights, needs_shared, smallest_radii
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -40,6 +41,15 @@ def test_the_nearest_class_never_drops_out(norm, epsilon):
     assert is_brief(found)
     distances = [result.distance for result in found.results]
     np.testing.assert_allclose(distances, smallest_radii(images / 255, norm, WEIGHTS), rtol=0.03)
+
+
+def test_a_misleading_top_score_is_found_from_two_images():
+    def hidden(images):
+        rows = tf.reshape(images, [-1, 1, len(WEIGHTS)]) - 0.5
+        return tf.map_fn(lambda row: reversed_margin(row @ WEIGHTS)[0], rows)
+
+    found = audit(hidden, IMAGES[:4], epsilons=[2 / 255], black_box=False)
+    assert "top score" in found.summary["control"]["obstacles"][-1]
 
 
 def test_an_obstacle_gets_the_full_attack():

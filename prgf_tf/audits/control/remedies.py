@@ -13,6 +13,7 @@ from prgf_tf.classifiers.backward.target_gradient import why_no_gradient
 from prgf_tf.core.gradient_strategy import GradientStrategy
 
 _NEARER, _WORTH_AVERAGING, _CLEARLY_NEARER = 0.95, 0.9, 0.8  # of the distance without the remedy
+_SOMEWHAT_NEARER = 0.9
 _SAME_DIRECTION = 0.99
 _SAME_DECISIONS = 0.75
 _RANDOM_DRAWS = 8
@@ -168,6 +169,8 @@ def _shortcut(trials: Trials, choice: Choice) -> Choice:
 def _without_top(trials: Trials, choice: Choice) -> Choice:
     """The top score may be the only one that moves, and a random model's trial may be luck."""
     strategy = replace(choice.strategy, ignores_top=True)
+    if not _may_be_nearer(trials, strategy, choice.strategy):
+        return choice
     if not _is_nearer(trials, strategy, choice.strategy, _CLEARLY_NEARER):
         return choice
     had_slope, has_slope = (trials.gradients(s).any(axis=1) for s in (choice.strategy, strategy))
@@ -204,6 +207,16 @@ def _is_nearer(
     trials: Trials, strategy: GradientStrategy, other: GradientStrategy, share: float
 ) -> bool:
     return trials.distance(strategy) < share * trials.distance(other)
+
+
+def _may_be_nearer(trials: Trials, strategy: GradientStrategy, other: GradientStrategy) -> bool:
+    """On large images, a remedy is first tried on the two that the other has left furthest off."""
+    if not trials.plan.has_large_images:
+        return True
+    own = trials.own_distances(other)
+    furthest = np.argsort(own, kind="stable")[-2:]
+    tried = trials.distances(strategy, [trials.samples[index] for index in furthest])
+    return bool((tried < _SOMEWHAT_NEARER * own[furthest]).any())
 
 
 def _helps(trials: Trials, strategy: GradientStrategy, other: GradientStrategy) -> bool:
