@@ -60,6 +60,17 @@ def test_every_step_in_the_graph_is_counted_and_a_call_takes_several():
     assert plan.setup.target.evaluations - sum(sizes) == before
 
 
+@pytest.mark.parametrize("as_on_gpu", [False, True])
+def test_the_rows_that_pad_a_batch_stay_images(as_on_gpu):
+    def model(images):
+        checked = tf.debugging.check_numerics(images, "no image")
+        return (tf.reshape(checked, [-1, 192]) - 0.5) @ linear_weights()
+
+    plan = plan_audit(Inputs(model, random_images(3)), AuditOptions(black_box=False))
+    found = run_audit(plan, executor=LocalExecutor(DeviceOptions(as_on_gpu=as_on_gpu)))
+    assert found.summary["reliable"] and len(distances(found)) == 3
+
+
 def test_a_graph_that_decides_a_little_sooner_than_the_target_still_leads_to_its_examples(
     monkeypatch,
 ):

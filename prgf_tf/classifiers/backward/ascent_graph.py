@@ -7,7 +7,6 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.backward.target_gradient import TargetGradientGraph
-from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.memory import Halving
 from prgf_tf.core.ascent import NO_ANSWER, Numbers, Reading, Runs, slack_in, stepped
 from prgf_tf.core.graphs import (
@@ -21,6 +20,7 @@ from prgf_tf.core.graphs import (
     rows_of,
     separate_rows,
     steady_unit_rows,
+    taken,
 )
 from prgf_tf.core.threat import GraphSteps, Threat
 
@@ -43,13 +43,14 @@ class AscentGraph:
         return self._memory.run(lambda *part: self._run(part, shortcut, most_steps), *request)
 
     def _run(self, request: Columns, shortcut: bool, most_steps: int) -> Columns:
-        # As for a single gradient, an odd batch could take other kernels. A blank run has ended.
-        padded = [padded_to(2, column) for column in request]
+        # As for a single gradient, an odd batch could take other kernels. A copy is no idle run.
+        count = len(request[0])
+        padded = taken(request, np.arange(count + 1).clip(0, count - 1)) if count % 2 else request
         steps, *images, numbers = self.concrete(
             *map(joined_rows, padded), tf.constant(shortcut), tf.constant(most_steps)
         )
         self._gradients.count(int(steps) * len(padded[0]))
-        return rows_of((*map(separate_rows, images), np.asarray(numbers)), 0, len(request[0]))
+        return rows_of((*map(separate_rows, images), np.asarray(numbers)), 0, count)
 
     def _ascend(self, centers: tf.Tensor, *others: tf.Tensor) -> Columns:
         *state, rising, falling, guards, sharpness, shortcut, most_steps = others
@@ -102,7 +103,7 @@ def step_graph(threat: type[Threat]) -> Any:
         after, is_active = stepped(runs, seen, arithmetic), runs.numbers.is_active
         new = *after[1:4], tf.stack(after.numbers, axis=1)
         return tf.cond(
-            tf.reduce_all(is_active | (runs.numbers.steps == 0)),  # blank ones need no care
+            tf.reduce_all(is_active),
             lambda: new,
             lambda: tuple(map(partial(arithmetic.chosen, is_active), new, given[1:5])),
         )
