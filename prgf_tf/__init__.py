@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from prgf_tf.api import attack, audit, evaluate
     from prgf_tf.audits.outcome import Audit
+    from prgf_tf.audits.profile.outcome import Profile
     from prgf_tf.classifiers.classifier import Classifier
     from prgf_tf.comparing import compare, report
     from prgf_tf.core.attack import Attack
@@ -37,6 +38,7 @@ __all__ = [
     "report",
     "load_model",
     "Audit",
+    "Profile",
     "Run",
     "Result",
     "Settings",
@@ -57,6 +59,7 @@ __all__ = [
 _HOMES = {
     "api": ("attack", "audit", "evaluate"),
     "audits.outcome": ("Audit",),
+    "audits.profile.outcome": ("Profile",),
     "classifiers.classifier": ("Classifier",),
     "comparing": ("compare", "report"),
     "core.attack": ("Attack",),

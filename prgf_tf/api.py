@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 
 from prgf_tf.audits.clock import Clock, Duration
 from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.outcome import Audit, usual_sample
-from prgf_tf.audits.planning import plan_audit
+from prgf_tf.audits.outcome import usual_sample
+from prgf_tf.audits.planning import Planner
+from prgf_tf.audits.profile.options import profile_options
+from prgf_tf.audits.profile.runner import plan_profile, run_profile
 from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.device import DeviceOptions, on_device
 from prgf_tf.core.errors import InputError
@@ -20,7 +22,7 @@ from prgf_tf.core.threat import Threat
 from prgf_tf.data.streams import is_stream
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.load import ModelLike
-from prgf_tf.progress import audit_watcher, bar
+from prgf_tf.progress import audit_watcher, bar, profile_watcher
 from prgf_tf.reports.saved_run import Run
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.inputs import Images, Inputs, PathLike, is_path
@@ -51,7 +53,7 @@ def attack(
     `progress` shows a bar; by default it does in a terminal or a notebook. `device` is "auto",
     "cpu" or "gpu", and `summary["settings"]["devices"]` says where each model ran.
     """
-    chosen = replace(settings or Settings(), **overrides)
+    chosen = replace(settings, **overrides) if settings else Settings(**overrides)
     if is_path(images):
         raise InputError("`images` must be arrays or a tf.data.Dataset; `evaluate` takes a path")
     inputs = Inputs(model, images, labels, None, surrogates, checks, first_label)
@@ -76,7 +78,7 @@ def evaluate(
     **overrides: Any,
 ) -> Run:
     """What `prgf attack` does. With `output_dir`, images go there instead of into the results."""
-    chosen = replace(settings or Settings(), **overrides)
+    chosen = replace(settings, **overrides) if settings else Settings(**overrides)
     if not (is_path(input_dir) or is_stream(input_dir)):
         raise InputError(
             "`input_dir` must be a path, or a tf.data.Dataset or one of PyTorch; "
@@ -122,48 +124,58 @@ def audit(
     goal: Goal | str | None = None,
     progress: bool | None = None,
     device: str = "auto",
-) -> Audit:
+    mask: PathLike | ArrayLike | None = None,
+    threats: Sequence[Threat | str] | str | None = None,
+) -> Any:
     """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
 
     Without `output_dir`, each example holds its `adversarial` array. What the checks find is raised
     as a `UserWarning`. `epsilons` may be text such as "8/255". `time_limit` is seconds, a
     `timedelta`, or text such as "10m". `sample` is "random" or "first"; a folder that was begun
     keeps its own. A class is a number or a name. `attacks`, `threat` and `goal` may be your own.
+    `mask` is a file or an H×W array, which is white or true where the image may change.
+
+    It returns an `Audit`. With `threats`, which is a list or "all", it returns a `Profile`.
     """
     clock = Clock(time_limit)
     folder = Path(output_dir) if output_dir else None
     earlier = None if overwrite else folder
-    options = AuditOptions(
-        norm=norm,
-        threat=threat,
-        goal=goal,
-        epsilons=epsilons,  # type: ignore[arg-type]
-        max_queries=max_queries,
-        white_box=white_box,
-        black_box=black_box,
-        attacks=attacks,
-        quantize=quantize,
-        seed=seed,
-        target_class=target_class,
-        source_classes=source_classes,
-        reject_class=reject_class,
-        labels_only=labels_only,
-        sample=usual_sample(earlier) if sample is None else sample,
-    )
+    asked: dict[str, Any] = {
+        "norm": norm,
+        "threat": threat,
+        "mask": mask,
+        "goal": goal,
+        "epsilons": epsilons,
+        "max_queries": max_queries,
+        "white_box": white_box,
+        "black_box": black_box,
+        "attacks": attacks,
+        "quantize": quantize,
+        "seed": seed,
+        "target_class": target_class,
+        "source_classes": source_classes,
+        "reject_class": reject_class,
+        "labels_only": labels_only,
+        "sample": usual_sample(earlier) if sample is None else sample,
+    }
+    options = [AuditOptions(**asked)] if threats is None else profile_options(threats, asked)
     executor = LocalExecutor(DeviceOptions(batch_size=batch_size))
     inputs = Inputs(model, images, labels, number_images, surrogates, checks, first_label)
+    running: dict[str, Any] = {
+        "output_dir": folder,
+        "overwrite": overwrite,
+        "executor": executor,
+        "clock": clock,
+    }
     with on_device(device):
-        plan = plan_audit(inputs, options, twin, earlier)
+        planner = Planner(inputs, options[0], twin)
+        if threats is not None:
+            plans = plan_profile(planner, options, earlier)
+            with profile_watcher(plans, clock, progress) as watch_each:
+                return _warned(run_profile(plans, watch=watch_each, **running))
+        plan = planner.plan(options[0], earlier)
         with audit_watcher(plan, progress) as watch:
-            found = run_audit(
-                plan,
-                output_dir=folder,
-                overwrite=overwrite,
-                executor=executor,
-                clock=clock,
-                watch=watch,
-            )
-    return _warned(found)
+            return _warned(run_audit(plan, watch=watch, **running))
 
 
 def _run(

@@ -9,10 +9,12 @@ from typing import Any
 from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
 from prgf_tf.audits.description import describe_scope
 from prgf_tf.audits.outcome import Audit, holds_audit, read_audit
+from prgf_tf.audits.profile.outcome import Profile, holds_profile, read_profile
+from prgf_tf.audits.profile.report import render_profile
 from prgf_tf.audits.report import render_audits
 from prgf_tf.core.errors import InputError, InputWarning
 from prgf_tf.core.threats import saved_threat
-from prgf_tf.reports.comparison import compare_runs
+from prgf_tf.reports.comparison import compare_runs, differing_settings
 from prgf_tf.reports.pairing import doubts_about_pairing
 from prgf_tf.reports.report import render_report
 from prgf_tf.reports.saved_run import REPORT, Run, read_run
@@ -21,9 +23,9 @@ from prgf_tf.runs.files import write_atomically, writing_to
 from prgf_tf.runs.ownership import refuse_foreign_file
 from prgf_tf.runs.recognition import is_report
 
-Finished = Audit | Run | str | os.PathLike[str]
+Finished = Audit | Profile | Run | str | os.PathLike[str]
 _MOST_ROWS = 30
-_THREAT_MODEL = {"norm", "epsilon", "target_class", "goal"}
+_THREAT_MODEL = {"norm", "epsilon", "mask", "target_class", "goal"}
 
 
 class Comparison(dict[str, Any]):
@@ -38,13 +40,14 @@ class Comparison(dict[str, Any]):
 
 
 def compare(first: Finished, second: Finished) -> Comparison:
-    """Compares two audits, or two attacks, image by image. Each may be given by its folder.
+    """Compares two audits, profiles or attacks, image by image. Each may be given by its folder.
 
     Differences are the second less the first. What casts doubt on them is raised as a warning.
     """
     a, b = _opened([first, second])
-    figures, lines, doubts = (_of_audits if isinstance(a, Audit) else _of_runs)(a, b)
-    figure = "accuracy" if isinstance(a, Audit) else "success rate"
+    of_kind: dict[type, Any] = {Audit: _of_audits, Profile: _of_profiles, Run: _of_runs}
+    figures, lines, doubts = of_kind[type(a)](a, b)
+    figure = "success rate" if isinstance(a, Run) else "accuracy"
     for name, each in (("A", a), ("B", b)):
         if not each.summary["reliable"]:
             doubts.append(f"{each.folder or name} has warnings that make its {figure} unreliable")
@@ -60,8 +63,8 @@ def compare(first: Finished, second: Finished) -> Comparison:
 def report(*finished: Finished, output: str | os.PathLike[str] | None = None) -> Path:
     """Writes one HTML page for audits, or for attacks, with a curve for each, and returns its path.
 
-    Each may be given by its folder. The page is `output`, or else `report.html` in a single one's
-    folder, or else in the working folder.
+    A profile has a page to itself. Each may be given by its folder. The page is `output`, or else
+    `report.html` in a single one's folder, or else in the working folder.
     """
     if not finished:
         raise InputError("name at least one output folder: prgf report RUN...")
@@ -69,7 +72,13 @@ def report(*finished: Finished, output: str | os.PathLike[str] | None = None) ->
     page = Path(
         output or (opened[0].folder if len(opened) == 1 and opened[0].folder else Path()) / REPORT
     )
-    text = (render_audits if isinstance(opened[0], Audit) else render_report)(opened)
+    if not isinstance(first := opened[0], Profile):
+        text = (render_audits if isinstance(first, Audit) else render_report)(opened)
+    elif len(opened) == 1:
+        is_beside = first.folder is not None and page.resolve().parent == first.folder.resolve()
+        text = render_profile(first, has_links=is_beside)
+    else:
+        raise InputError("a page shows one profile; `prgf compare` takes two")
     refuse_foreign_file(page, "--output", is_report)
     with writing_to(page):
         write_atomically(page, text)
@@ -77,28 +86,54 @@ def report(*finished: Finished, output: str | os.PathLike[str] | None = None) ->
 
 
 def _opened(given: Sequence[Finished]) -> list[Any]:
-    for each in given:
-        if not isinstance(each, Audit | Run | str | os.PathLike):
-            raise InputError(f"a {type(each).__name__} is no audit, run or output folder")
-    are_audits = [
-        isinstance(e, Audit) or (not isinstance(e, Run) and holds_audit(Path(e))) for e in given
-    ]
-    if len(set(are_audits)) > 1:
-        audit, run = (
-            getattr(each, "folder", each) or "one"
-            for each in (given[are_audits.index(k)] for k in (True, False))
-        )
+    kinds = {_kind_of(each): getattr(each, "folder", each) or "one" for each in given}
+    if len(kinds) > 1:
+        (kind, holder), (_, other), *_ = sorted(kinds.items(), key=lambda pair: pair[0] is Run)
         raise InputError(
-            f"{audit} holds an audit and {run} does not; name audits alone, or attacks alone"
+            f"{holder} holds {'an audit' if kind is Audit else 'a profile'} and {other} does not; "
+            "name audits alone, profiles alone, or attacks alone"
         )
-    read = read_audit if are_audits[0] else read_run
-    opened = [each if isinstance(each, Audit | Run) else read(Path(each)) for each in given]
-    if are_audits[0] and len({each.summary["settings"]["norm"] for each in opened}) > 1:
+    read: Any = {Audit: read_audit, Profile: read_profile, Run: read_run}[next(iter(kinds))]
+    opened = [read(Path(each)) if isinstance(each, str | os.PathLike) else each for each in given]
+    if Audit in kinds and len({each.summary["settings"]["norm"] for each in opened}) > 1:
         raise InputError("the audits are in different norms, so their epsilons cannot be compared")
     return opened
 
 
-def _of_audits(first: Audit, second: Audit) -> tuple[dict[str, Any], Lines, list[str]]:
+def _kind_of(given: Finished) -> type:
+    if isinstance(given, Audit | Profile | Run):
+        return type(given)
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"a {type(given).__name__} is no audit, run or output folder")
+    return Audit if holds_audit(Path(given)) else Profile if holds_profile(Path(given)) else Run
+
+
+def _of_profiles(first: Profile, second: Profile) -> tuple[dict[str, Any], Lines, list[str]]:
+    """Threat by threat, as their audits."""
+    compared, left_out, doubts = {}, {}, []
+    lines: Lines = []
+    for name in first.audits | second.audits:
+        try:
+            if name not in first.audits.keys() & second.audits:
+                raise InputError(f"only {'A' if name in first.audits else 'B'} has it")
+            compared[name], own, more = _of_audits(first.audits[name], second.audits[name], False)
+        except InputError as error:
+            left_out[name] = str(error)
+            continue
+        lines += [f"Threat {name}:", *own]
+        doubts += [f"{name}: {doubt}" for doubt in more]
+    if not compared:
+        reasons = "; ".join(f"{name}: {why}" for name, why in left_out.items())
+        raise InputError(f"the profiles have no threat that can be compared ({reasons})")
+    lines += [f"Not compared: {name} ({why})." for name, why in left_out.items()]
+    settings = differing_settings(first.summary["settings"], second.summary["settings"])
+    figures = {"threats": compared, "not_compared": left_out, "settings_that_differ": settings}
+    return figures, [*lines, *_settings(figures)], doubts
+
+
+def _of_audits(
+    first: Audit, second: Audit, has_settings: bool = True
+) -> tuple[dict[str, Any], Lines, list[str]]:
     figures, threat = compare_audits(first, second), saved_threat(first.summary["settings"])
     doubts = list(doubts_about_pairing(first.readable, second.readable))
     if first.tracks != second.tracks:
@@ -112,7 +147,7 @@ def _of_audits(first: Audit, second: Audit) -> tuple[dict[str, Any], Lines, list
         f"Robust accuracy on the {shared} images of both; {left_out} are left out.",
         Table(["epsilon", "A", "B", "B - A (95% interval)", ""], difference_rows(figures, threat)),
         *filter(None, [describe_distances(figures, threat)]),
-        *_settings(figures),
+        *(_settings(figures) if has_settings else ()),
     ]
     return figures, lines, doubts
 

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
+from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.figures import robust_accuracy
 from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.profile.runner import ProfilePlan, Watch
 from prgf_tf.audits.runner import Progress
 from prgf_tf.core.errors import printable
 from prgf_tf.reports.statistics import describe
@@ -25,6 +27,19 @@ def describe_state(plan: AuditPlan, progress: Progress) -> str:
         return text
     epsilon = plan.threat.name_epsilon(plan.ladder[-1])
     return f"{text}; robust at {epsilon}: {describe(figure, 'robust_accuracy')}"
+
+
+def profile_states(plans: ProfilePlan, clock: Clock, show: Callable[[float, str], None]) -> Watch:
+    """Calls `show` with the share that is done, and the state of the threat at work."""
+    shares = dict.fromkeys(plans.audits, 0.0)
+
+    def watch(plan: AuditPlan, progress: Progress) -> None:
+        covered = sum(len(load.covered) for load in progress.workloads.values())
+        shares[plan.threat.name] = covered / (len(plan.tracks) * len(plan.setup.images))
+        share = max(sum(shares.values()) / len(shares), clock.elapsed / clock.limit)
+        show(min(share, 1), f"{plan.threat.name}: {describe_state(plan, progress)}")
+
+    return watch
 
 
 def bar(title: str, total: int, is_shown: bool | None) -> tqdm:
@@ -49,3 +64,14 @@ def audit_watcher(plan: AuditPlan, is_shown: bool | None) -> Iterator[Callable[[
             shown.update(sum(len(load.covered) for load in progress.workloads.values()) - shown.n)
 
         yield watch
+
+
+@contextlib.contextmanager
+def profile_watcher(plans: ProfilePlan, clock: Clock, is_shown: bool | None) -> Iterator[Watch]:
+    with bar("profile", 1000, is_shown) as shown:
+
+        def show(share: float, state: str) -> None:
+            shown.set_description_str(state, refresh=False)
+            shown.update(round(1000 * share) - shown.n)
+
+        yield profile_states(plans, clock, show)

@@ -13,6 +13,7 @@ from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import THREATS
 from prgf_tf.core.user_code import PREFIX, fingerprint, import_named, is_users
 from prgf_tf.core.values import one_of, set_fields, whole
+from prgf_tf.data.masks import read_mask
 
 ClassLike = int | str  # a number, or a name
 
@@ -21,6 +22,7 @@ ClassLike = int | str  # a number, or a name
 class Scenario:
     norm: str = "l2"
     threat: Threat | str | None = None
+    mask: Any = None
     goal: Goal | str | None = None
     target_class: ClassLike | None = None
     source_classes: Sequence[ClassLike] | None = None
@@ -38,6 +40,10 @@ class Scenario:
         else:
             set_fields(self, norm="linf" if self.norm == "linfty" else self.norm)
             one_of("norm", self.norm, THREATS)
+        if self.mask is not None:
+            if not self.chosen_threat.takes_a_mask:
+                raise InputError(f"--mask: {self.norm} changes the whole image")
+            set_fields(self, mask=read_mask(self.mask))
         self._for_classes(_as_class)
         if self.reject_class is not None and self.reject_class == self.target_class:
             raise InputError(f"--target_class={self.target_class} is the --reject_class")
@@ -70,6 +76,7 @@ class Scenario:
         own = [each for each in (self.threat, self.goal) if each and is_users(each)]
         return {
             "norm": self.norm,
+            "mask": self.mask and self.mask.as_record(),
             "goal": self.goal.name if isinstance(self.goal, Goal) else None,
             "own_code": [fingerprint(each) for each in own] or None,
             "target_class": self.target_class,

@@ -7,13 +7,21 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from prgf_tf.attacks.catalogue import AUTHORS_NAMES, BUILT_IN, LABEL_METHODS, METHODS, USUAL_METHOD
+from prgf_tf.attacks.catalogue import (
+    AUTHORS_NAMES,
+    BUILT_IN,
+    LABEL_METHODS,
+    METHODS,
+    USUAL_METHODS,
+    serving,
+)
 from prgf_tf.core.attack import Attack, Steps
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goals import Targeted
 from prgf_tf.core.parameters import PRESET_PROBES, Parameters
 from prgf_tf.core.plan import EIGHT_BIT_PROBE, Plan, TargetTraits, usual_preset
 from prgf_tf.core.shapes import Shape
+from prgf_tf.core.threats import THREATS
 from prgf_tf.core.user_code import PREFIX, import_named, is_users
 from prgf_tf.core.values import one_of, set_fields
 from prgf_tf.scenario import Scenario
@@ -43,20 +51,28 @@ class Settings(Parameters, Scenario):
 
     `None` takes the value from the preset. `epsilon` and `step_size` are in the threat's unit, and
     `sigma` is the ℓ2 length of a probe, all for pixels in [0, 1]. They may be text such as "8/255".
-    `method`, `threat` and `goal` may be your own. A class is a number or a name.
+    `method`, `threat` and `goal` may be your own. A class is a number or a name. Without a
+    `method`, it is `prgf_bs` where that serves the threat. `mask` is a file or an H×W array, which
+    is white or true where the image may change.
     """
 
-    method: AttackLike = USUAL_METHOD
+    method: AttackLike | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.method, str):
-            set_fields(self, method=AUTHORS_NAMES.get(self.method, self.method))
-        attack = self.attack
         Scenario.__post_init__(self)
         Parameters.__post_init__(self)
-        if not attack.serves(self.norm):
-            served = " and ".join(attack.threats or ())
-            raise InputError(f"--norm={self.norm}: {attack.name} is defined for {served} only")
+        if self.method is None:
+            set_fields(self, method=serving(self.chosen_threat, *USUAL_METHODS)[0].name)
+        elif isinstance(self.method, str):
+            set_fields(self, method=AUTHORS_NAMES.get(self.method, self.method))
+        if not (attack := self.attack).serves(self.chosen_threat):
+            served = [name for name, threat in THREATS.items() if attack.serves(threat)]
+            able = ", ".join(each.name for each in serving(self.chosen_threat, *METHODS))
+            raise InputError(
+                f"--threat={self.norm}: {attack.name} is defined for "
+                f"{' and '.join(served or attack.threats or ())} only. The methods for "
+                f"{self.norm} are: {able}"
+            )
         if self.labels_only:
             self.require_no_scores("--labels_only hides the scores")
         if unknown := set(self.without) - set(attack.parts):
@@ -76,9 +92,11 @@ class Settings(Parameters, Scenario):
 
     def require_no_scores(self, reason: str) -> None:
         if self.attack.sees == "scores":
+            able = ", ".join(each.name for each in serving(self.chosen_threat, *LABEL_METHODS))
+            advice = f"The methods for labels alone are {able}; prgf_label is the strongest"
             raise InputError(
-                f"{reason}, and --method={self.attack.name} needs them. The methods for labels "
-                f"alone are {', '.join(LABEL_METHODS)}; prgf_label is the strongest"
+                f"{reason}, and --method={self.attack.name} needs them. "
+                + (advice if able else f"No built-in method serves {self.norm} by labels alone")
             )
 
 
@@ -118,6 +136,7 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
         step_size=settings.step_size or step_size,
         sigma=settings.sigma or (traits.probe or pixel_sigma) * math.sqrt(math.prod(shape)),
         loss=settings.loss or loss,
+        region=settings.mask and settings.mask.region,
         # What an 8-bit target sees is the rounded image, so that is what must lie in the ball.
         quantize=settings.quantize or traits.eight_bit,
     )

@@ -15,6 +15,8 @@ from matplotlib import cbook
 from PIL import Image
 
 from prgf_tf import attack
+from prgf_tf.attacks.catalogue import METHODS
+from prgf_tf.core.threats import THREATS
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -22,11 +24,17 @@ SHARED = Path(os.environ.get("PRGF_REFERENCE_DIR") or ROOT.parent / "shared").re
 CIFAR_MODELS, CIFAR_IMAGES = SHARED / "models" / "cifar10", SHARED / "data" / "cifar10"
 ATTACK = [sys.executable, str(ROOT / "scripts" / "attack.py")]
 RESNET_18, VIT = "timm/resnet18.a1_in1k", "google/vit-base-patch16-224"
+NORM_METHODS = [n for n, a in METHODS.items() if any(a.serves(THREATS[t]) for t in ("l2", "linf"))]
 SHAPE, CLASSES = (8, 8, 3), 5
 
 needs_shared = pytest.mark.skipif(
     not CIFAR_MODELS.is_dir(), reason="needs the files of docs/reference.md in PRGF_REFERENCE_DIR"
 )
+
+
+def norm_for(method, wanted="l2"):
+    """The other norm, for a method that lacks this one."""
+    return next(n for n in (wanted, "l2", "linf") if METHODS[method].serves(THREATS[n]))
 
 
 def linear_weights(seed=0, shape=SHAPE, classes=CLASSES, noise=0.0):

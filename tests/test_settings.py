@@ -4,6 +4,7 @@ import pytest
 
 from prgf_tf import InputError, Settings
 from prgf_tf.attacks.catalogue import METHODS
+from prgf_tf.core.threats import THREATS
 from prgf_tf.settings import resolve
 
 
@@ -30,5 +31,7 @@ def test_the_data_prior_refuses_small_images(shape):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_settings_pickle(method):
-    settings = Settings(method=method, norm="linf" if method == "rays" else "l2")
+    settings = Settings(
+        method=method, norm=next(n for n, t in THREATS.items() if METHODS[method].serves(t))
+    )
     assert pickle.loads(pickle.dumps(settings)) == settings

@@ -5,9 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from operator import add, or_
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from prgf_tf.core.attack import Attack, Steps
+
+if TYPE_CHECKING:
+    from prgf_tf.core.threat import Threat
 
 _NORMS = "l2", "linf"
 
@@ -32,6 +35,7 @@ def _attack(place: str, title: str, revision: int = 1, **needs: Any) -> Attack:
 
 
 def _ascent(place: str, title: str, steps: Steps, **needs: Any) -> Attack:
+    needs.setdefault("threats", ("ball",))
     return _attack(f"scores.{place}", title, steps=steps, keeps_best=False, memory=24, **needs)
 
 
@@ -140,6 +144,27 @@ _ALL = (
             *("memory", "exploration", "spots", "survey", "smooth"),
         ),
     ),
+    _attack(
+        "scores.sparse_rs",
+        "Sparse-RS",
+        threats=("pixels", "patch"),
+        loss="cw",
+        targeted_loss="ce",
+        memory=8,
+    ),
+    _attack(
+        "scores.prgf_sparse",
+        "prgf_sparse",
+        threats=("squares", "l1"),
+        surrogates="optional",
+        loss="cw",
+        targeted_loss="ce",
+        memory=24,
+        parts=("trust",),
+    ),
+    _attack(
+        "labels.grid", "Grid search", sees="labels", threats=("grid",), memory=16, parts=("scores",)
+    ),
     _attack("labels.rays", "RayS", sees="labels", threats=("linf",), memory=12),
     _attack("labels.hopskipjump", "HopSkipJump", sees="labels", threats=_NORMS),
     _attack(
@@ -152,8 +177,9 @@ _ALL = (
     ),
 )
 METHODS = {attack.name: attack for attack in _ALL}
-USUAL_METHOD = "prgf_bs"  # as in the authors' program
-LABEL_METHODS = tuple(attack.name for attack in _ALL if attack.sees == "labels")
+# The first that serves the threat. The authors' program takes prgf_bs.
+USUAL_METHODS = "prgf_bs", "prgf_sparse", "grid"
+LABEL_METHODS = "rays", "hopskipjump", "prgf_label"  # those that search for the boundary
 AUTHORS_NAMES = {
     "uniform": "rgf",
     "biased": "prgf_bs",
@@ -163,8 +189,21 @@ AUTHORS_NAMES = {
 }
 
 # These are no `--method`, since they need a gradient that has passed a control.
-SCOUT = _attack(
-    "white_box.scout", "Scout and focus", sees="gradients", loss="cw", parts=("search",), memory=40
-)
+_by_gradients = partial(_attack, sees="gradients", loss="cw", parts=("search",), memory=40)
+SCOUT = _by_gradients("white_box.scout", "Scout and focus", threats=("ball",))
 PGD = _attack("white_box.pgd", "PGD", sees="gradients", loss="cw", memory=8)
-BUILT_IN = METHODS | {attack.name: attack for attack in (SCOUT, PGD)}
+# Each serves a whole ladder. An audit takes the one for its threat.
+WHITE_BOX_SEARCHES = {
+    attack.name: attack
+    for attack in (
+        SCOUT,
+        _by_gradients("white_box.sparse_ascent", "Sparse ascent", threats=("l1",)),
+        _by_gradients("white_box.screen_and_refine", "Screen and refine", threats=("squares",)),
+    )
+}
+BUILT_IN = METHODS | WHITE_BOX_SEARCHES | {PGD.name: PGD}
+
+
+def serving(threat: "Threat", *names: str) -> list[Attack]:
+    """Those of these built-in attacks that serve the threat."""
+    return [BUILT_IN[name] for name in names if BUILT_IN[name].serves(threat)]

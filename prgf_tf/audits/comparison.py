@@ -28,6 +28,8 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
         raise InputError(
             f"the audits have different goals ({differing[0]}), so they cannot be compared"
         )
+    if first.summary["settings"].get("mask") != second.summary["settings"].get("mask"):
+        raise InputError("the audits have different masks, so they cannot be compared")
     pairs = paired(first.readable, second.readable)
     tracks = [t for t in first.tracks if t in second.tracks and _covered(pairs, t)]
     if pairs and not tracks:

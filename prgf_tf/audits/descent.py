@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
-from prgf_tf.attacks.catalogue import SCOUT
+from prgf_tf.attacks.catalogue import WHITE_BOX_SEARCHES
 from prgf_tf.audits.options import WHITE_BOX
 from prgf_tf.audits.outcome import Example
 from prgf_tf.checks.outcome import UNRESPONSIVE
@@ -51,12 +51,14 @@ class Record:
 
     @property
     def has_second_opinion(self) -> bool:
-        return any(s.track == WHITE_BOX and s.attack != SCOUT.name for s in self.stages)
+        return any(s.track == WHITE_BOX and s.attack not in WHITE_BOX_SEARCHES for s in self.stages)
 
     @property
     def was_caught(self) -> bool:
         """Fooled by the second opinion, at an ε that it had withstood."""
-        return self.has_second_opinion and any(e.attack != SCOUT.name for e in self.examples)
+        return self.has_second_opinion and any(
+            e.attack not in WHITE_BOX_SEARCHES for e in self.examples
+        )
 
     def is_fooled_at(self, epsilon: float) -> bool:
         return bool(self.examples) and self.examples[-1].epsilon <= epsilon
@@ -86,5 +88,6 @@ def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:
         prediction=result.prediction,
         queries=result.queries,
         file=result.output and str(stage.folder / result.output),
+        parameters=(result.details or {}).get("parameters"),
         adversarial=result.adversarial,
     )

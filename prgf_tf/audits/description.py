@@ -18,6 +18,8 @@ def describe_scope(audit: Audit) -> str | None:
     """What robust accuracy means and covers, where that is not the usual."""
     summary, settings = audit.summary, audit.summary["settings"]
     sentences = [describe_sources(summary, audit.results)]
+    if mask := settings.get("mask"):
+        sentences.append(f"A mask confines the attacker to {mask['pixels']:,} of the pixels.")
     if is_multi_label(settings) or not is_usual_goal(settings):
         sentences.append(
             f"The attacker wins when {describe_goal(summary, audit.results)}, and robust accuracy "

@@ -70,5 +70,7 @@ def _scaled(ball: Ball, change: np.ndarray) -> np.ndarray:
 
 def _filling(ball: Ball, change: np.ndarray) -> np.ndarray:
     """The 8-bit image along `change` that lies on the ball's edge."""
-    enlarged = ball.threat.enlarge(change.reshape(ball.shape), ball.image, ball.epsilon)
+    enlarged = ball.threat.enlarge(
+        ball.masked(change).reshape(ball.shape), ball.image, ball.epsilon
+    )
     return ball.round(enlarged.ravel())

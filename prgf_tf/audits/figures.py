@@ -18,8 +18,12 @@ def summarize(
     ladder: Sequence[float],
     run: Sequence[str],
     tracks: Sequence[str],
+    finds_smallest: bool = False,
 ) -> dict[str, Any]:
-    """Of the tracks that were `run`, only `tracks` get figures of their own."""
+    """Of the tracks that were `run`, only `tracks` get figures of their own.
+
+    `finds_smallest` where the black-box track does that too.
+    """
     readable = [result for result in results if result.status != "unreadable"]
     saved = Counter(example.epsilon for result in readable for example in result.eight_bit)
     return {
@@ -28,7 +32,11 @@ def summarize(
         "unreadable": len(results) - len(readable),
         "errors": sum(bool(result.error) for result in results),
         **share("clean_accuracy", sum(result.clean for result in readable), len(readable)),
-        **_median([result for result in readable if result.was_attacked], tracks),
+        **_median(
+            [result for result in readable if result.was_attacked],
+            ladder,
+            finds_smallest or WHITE_BOX in tracks,
+        ),
         "curve": [_rung(readable, epsilon, tracks) for epsilon in ladder],
         "eight_bit_examples": [saved[epsilon] for epsilon in ladder],
     }
@@ -38,15 +46,20 @@ def _covered(results: list[AuditedImage], track: str, tracks: Sequence[str]) -> 
     return [result for result in results if track in tracks and track not in result.tracks_left]
 
 
-def _median(attacked: list[AuditedImage], tracks: Sequence[str]) -> dict[str, Any]:
-    """Of the distances, with an interval by ranks; or without the white-box track, of the rungs."""
-    if WHITE_BOX in tracks:
+def _median(
+    attacked: list[AuditedImage], ladder: Sequence[float], has_distances: bool
+) -> dict[str, Any]:
+    """Of the distances, with an interval by ranks; or else of the rungs."""
+    if has_distances:
         values = sorted(math.inf if r.distance is None else r.distance for r in attacked)
+    elif any(result.expected for result in attacked):  # half of the draws, and not just one
+        half = sum(result.unattacked for result in attacked) / 2
+        values = [e for e in ladder if sum(result.standing(e) for result in attacked) <= half][:1]
     else:
         values = sorted(result.smallest_epsilon() for result in attacked)
     median = values[(len(values) - 1) // 2] if values else math.inf
     interval = None
-    if WHITE_BOX in tracks and math.isfinite(median):
+    if has_distances and math.isfinite(median):
         rank, ends = int(binom.ppf(0.025, len(values), 0.5)), [0.0, *values, math.inf]
         interval = [end if math.isfinite(end) else None for end in (ends[rank], ends[-1 - rank])]
     return {
@@ -93,14 +106,18 @@ def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     ]
 
 
-def describe_median(summary: dict[str, Any]) -> str:
+def describe_median(summary: dict[str, Any], is_brief: bool = False) -> str:
     median, threat = summary["median_smallest_epsilon"], saved_threat(summary["settings"])
     ladder = [rung["epsilon"] for rung in summary["curve"]]
     if not (summary["clean_accuracy"] or median or summary["curve"][0]["robust_accuracy"]):
         return "unknown"
     if interval := summary.get("median_smallest_epsilon_interval"):
         if interval[1] is None:
-            return f"{threat.name_distance(median)} (too few images for an interval)"
+            remark = (
+                f"at least {threat.name_distance(interval[0])}" if interval[0] else "few images"
+            )
+            remark = remark if is_brief else "too few images for an interval"
+            return f"{threat.name_distance(median)} ({remark})"
         low, high = (threat.name_distance(end) for end in interval)
         return f"{threat.name_distance(median)} ({low} to {high})"
     # The ladder brackets it, and no more.
@@ -128,7 +145,11 @@ def describe_control(summary: dict[str, Any]) -> str | None:
         )
     if control["agreement"] is None:
         return text
-    step = saved_threat(summary["settings"]).name_distance(control["step"])
+    other = control.get("step_in")
+    step = saved_threat({"norm": other} if other else summary["settings"]).name_distance(
+        control["step"]
+    )
+    step += f" in {other}" if other else ""
     if delivered := control["delivered"]:
         return f"{text} A step of {step} brings {delivered:.0%} of what the gradient predicts."
     return (

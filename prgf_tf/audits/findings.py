@@ -11,6 +11,7 @@ from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.checks.audit import (
     black_box_only,
     control_failed,
+    grid_only,
     labels_bound,
     masked_gradient,
     obstacle,
@@ -66,7 +67,8 @@ def judge_control(
     if flat := sum(not each.get("has_seen_slope", True) for each in details):
         control = control.failing(f"the gradient is zero all around {flat} of the images")
     unbroken = sum(not (result.white_box or result.beyond_ladder) for result in attacked)
-    allows_all = plan.options.reject_class is None and plan.threat.name in THREATS
+    allows_all = plan.threat.name in THREATS and not plan.options.mask
+    allows_all = allows_all and plan.options.reject_class is None
     if allows_all and is_beyond_chance(unbroken, len(attacked)):
         control = control.failing(f"{unbroken} images withstood it even without a limit on epsilon")
     return control
@@ -90,8 +92,13 @@ def audit_findings(
 ) -> list[Finding]:
     attacked = [result for result in results if result.was_attacked]
     labels_only = plan.setup.traits.labels_only
-    findings = plan.setup.findings + black_box_only(plan.why_black_box_only, labels_only)
-    findings += labels_bound(labels_only and BLACK_BOX in plan.tracks)
+    findings = plan.setup.findings + (
+        grid_only(plan.threat.describe_grid())
+        or [
+            *black_box_only(plan.why_black_box_only, labels_only),
+            *labels_bound(labels_only and BLACK_BOX in plan.tracks),
+        ]
+    )
     doubts = [_doubt(result, records) for result in attacked]
     findings += check_outcome(doubts, findings) if results else []
     if control:

@@ -9,9 +9,9 @@ import numpy as np
 
 from prgf_tf.audits.descent import rung_folder
 from prgf_tf.audits.options import TRACKS
-from prgf_tf.audits.outcome import IMAGES, SUMMARY, Audit, read_audit
+from prgf_tf.audits.outcome import IMAGES, SUMMARY, Audit, AuditedImage, read_audit
 from prgf_tf.audits.plan import AuditPlan
-from prgf_tf.audits.report import most_fragile, render_audits
+from prgf_tf.audits.report import most_fragile, render_audits, typical
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.data.sources import RUN_MARKER
@@ -65,7 +65,7 @@ class AuditFolder(Folder):
             is_in_doubt = audit.results and not audit.summary["reliable"]
             if not is_last or ("control" in earlier.summary and not is_in_doubt):
                 return earlier
-        shown = {original_name(result.image): result.image for result in most_fragile(audit)}
+        shown = {original_name(result.image): result.image for result in _pictured(audit)}
         with writing_to(self.path):
             for entry in (e for e in self._setup.dataset.entries if e.name in shown.values()):
                 if (pixels := self._setup.sample(entry).pixels) is not None:
@@ -75,7 +75,7 @@ class AuditFolder(Folder):
             self._ledger.write(REPORT, render_audits([audit]))
             self._ledger.write(IMAGES, "".join(lines))
             self._ledger.write(SUMMARY, json_text(audit.summary))
-            stale = [original_name(r.image) for r in most_fragile(earlier)] if earlier else []
+            stale = [original_name(r.image) for r in _pictured(earlier)] if earlier else []
             self._ledger.remove(name for name in stale if name not in shown)
         self._published = audit
         return audit
@@ -102,3 +102,8 @@ class AuditFolder(Folder):
         for ledger in [*(Ledger(stage, files_of_run) for stage in self._stages()), self._ledger]:
             adopt_report(ledger)
             ledger.remove(sorted(ledger.names(), key=lambda name: name == RUN_MARKER))
+
+
+def _pictured(audit: Audit) -> list[AuditedImage]:
+    """In its own report, or in that of a profile."""
+    return most_fragile(audit) + typical(audit)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from prgf_tf.attacks.catalogue import METHODS
+from prgf_tf.attacks.catalogue import serving
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
@@ -15,6 +15,8 @@ from prgf_tf.scenario import Scenario
 from prgf_tf.settings import AttackLike, Settings, attack_from
 
 _SECOND_SHARE = 0.1  # of the black-box budget
+_BY_SCORES = "prgf_plus", "prgf_sparse", "square", "sparse_rs"
+_BY_LABELS = "prgf_label", "rays"  # HopSkipJump would not finish its first step
 SAMPLES = "random", "first"
 BLACK_BOX, WHITE_BOX = TRACKS = "black_box", "white_box"
 
@@ -48,16 +50,7 @@ class AuditOptions(Scenario):
 
     @cached_property
     def added_attacks(self) -> list[Attack]:
-        given: Any = self.attacks or []
-        added = [
-            attack_from(a, "attacks")
-            for a in (given if isinstance(given, list | tuple) else [given])
-        ]
-        if len({attack.name for attack in added}) < len(added):
-            raise InputError("--attacks: two of them have the same name")
-        if any(attack.sees == "gradients" for attack in added):
-            raise InputError("--attacks: an attack sees scores or labels")
-        return added
+        return attacks_from(self.attacks)
 
     @property
     def has_black_box(self) -> bool:
@@ -80,13 +73,15 @@ class AuditOptions(Scenario):
         )
 
     def serving(self, *names: str) -> list[Attack]:
-        """Those of these built-in attacks that serve the threat."""
-        return [METHODS[name] for name in names if METHODS[name].serves(self.norm)]
+        return serving(self.chosen_threat, *names)
 
     def budgets(self, labels_only: bool = False) -> dict[str, int]:
         """The black-box attacks in their order, each with its queries for an image and ε."""
-        # HopSkipJump would not finish its first step.
-        usual = ("prgf_label", "rays") if labels_only else ("prgf_plus", "square")
+        if grid := self.serving(
+            "grid"
+        ):  # it has no other attack, so it runs without this track too
+            return {grid[0].name: self.max_queries}
+        usual = _BY_LABELS if labels_only else _BY_SCORES
         ours = self.serving(*usual) or self.serving(*["rgf"] * (not labels_only))
         rest = int(_SECOND_SHARE * self.max_queries) * (len(ours) > 1)
         shares = zip(ours * self.black_box, (self.max_queries - rest, rest), strict=False)
@@ -107,6 +102,16 @@ class AuditOptions(Scenario):
                 "level (1/255), so no other 8-bit image lies within it"
             )
         return usable
+
+
+def attacks_from(given: Any) -> list[Attack]:
+    given = given if isinstance(given, list | tuple) else [given] if given else []
+    attacks = [attack_from(each, "attacks") for each in given]
+    if len({attack.name for attack in attacks}) < len(attacks):
+        raise InputError("--attacks: two of them have the same name")
+    if any(attack.sees == "gradients" for attack in attacks):
+        raise InputError("--attacks: an attack sees scores or labels")
+    return attacks
 
 
 def _rising(epsilons: Any, threat: Threat) -> tuple[float, ...]:

@@ -15,7 +15,7 @@ from prgf_tf.core.goal import Label
 from prgf_tf.core.threat import is_within
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.result import known_fields
-from prgf_tf.reports.saved_run import read_json
+from prgf_tf.reports.saved_run import PROFILE, read_json
 from prgf_tf.reports.text import Lines, as_text, framed
 from prgf_tf.runs.recognition import json_object
 
@@ -33,6 +33,7 @@ class Example:
     prediction: Label
     queries: int  # of that attack
     file: str | None = None  # NAME of NAME.png and NAME.npy, within the output folder
+    parameters: list[float] | None = None  # of a transformation, such as the angle and shifts
     adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     def as_record(self) -> dict[str, Any]:
@@ -191,6 +192,8 @@ def read_audit(folder: Path) -> Audit:
 
 def usual_sample(folder: Path | None) -> str:
     """A folder that was begun keeps its images. Before there was a choice, they were the first."""
+    if folder and (folder / PROFILE).is_file():
+        folder = next((marker.parent for marker in folder.glob(f"*/{RUN_MARKER}")), None)
     if not (folder and (folder / RUN_MARKER).is_file() and holds_audit(folder)):
         return AuditOptions.sample
     return read_json(folder / RUN_MARKER)["identity"].get("sample", "first")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from prgf_tf.attacks.catalogue import BUILT_IN, METHODS, PGD, SCOUT
+from prgf_tf.attacks.catalogue import BUILT_IN, METHODS, PGD, SCOUT, WHITE_BOX_SEARCHES
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
 from prgf_tf.audits.descent import Stage
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX, AuditOptions
@@ -65,6 +65,22 @@ class AuditPlan:
         return white_box + (BLACK_BOX,) * bool(self.budgets(BLACK_BOX))
 
     @property
+    def search(self) -> Attack:
+        """The white-box attack."""
+        return self.options.serving(*WHITE_BOX_SEARCHES)[0]
+
+    @cached_property
+    def for_gradient_tests(self) -> "AuditPlan":
+        """A gradient is judged by small steps over the whole image, which a mask or a sparse
+        threat does not allow. For any other, that is this plan itself.
+        """
+        options = self.options
+        if self.threat.kind != "ball":
+            options = replace(options, threat="l2", epsilons=None, attacks=None)
+        options = replace(options, mask=None) if options.mask else options
+        return self if options is self.options else replace(self, options=options)
+
+    @property
     def has_large_images(self) -> bool:
         return is_large(self.setup.shape)
 
@@ -76,13 +92,13 @@ class AuditPlan:
     def budgets(self, track: str) -> dict[str, int]:
         """The track's attacks in their order, each with its most queries for an image and ε."""
         if track == WHITE_BOX:
-            return {SCOUT.name: MOST_GRADIENTS}
+            return {self.search.name: MOST_GRADIENTS}
         return self.options.budgets(self.setup.traits.labels_only)
 
     def rungs(self, track: str) -> list[list[Stage]]:
         """The stages for each ε, rising. One white-box stage serves the whole ladder."""
         if track == WHITE_BOX:
-            return [[Stage(track, SCOUT.name, self.threat, math.inf)]]
+            return [[Stage(track, self.search.name, self.threat, math.inf)]]
         names = list(self.budgets(track))
         may_add = self.options.black_box and _LAST_RESORT not in names
         spare = [attack.name for attack in self.options.serving(_LAST_RESORT) if may_add]
@@ -92,7 +108,7 @@ class AuditPlan:
     def second_opinions(self) -> list[list[Stage]]:
         """The stages for each ε, rising, for an image that has withstood the white-box attack."""
         traits = self.setup.traits
-        usual = ("rays", "hopskipjump") if traits.labels_only else ("square", "rgf")
+        usual = ("rays", "hopskipjump") if traits.labels_only else ("square", "prgf_sparse", "rgf")
         # A random model's noise drowns so few queries, and a lucky draw would pass for a catch.
         attacks = [PGD, *self.options.serving(*usual)[: 0 if traits.answers_at_random else 1]]
         return [[Stage(WHITE_BOX, a.name, self.threat, e) for a in attacks] for e in self.ladder]
@@ -101,13 +117,14 @@ class AuditPlan:
         """A white-box stage needs the `strategy`."""
         attack = (BUILT_IN | {a.name: a for a in self.options.added_attacks})[stage.attack]
         if strategy and attack.sees == "gradients":
-            rungs = self.ladder if attack is SCOUT else [stage.epsilon]
+            rungs = self.ladder if attack is self.search else [stage.epsilon]
             return self.white_box_job(attack, strategy, rungs, limit=stage.epsilon)
         budget = self.budgets(BLACK_BOX).get(stage.attack, self.options.max_queries)
         if strategy:
             budget = _SECOND_OPINION_QUERIES[self.has_large_images]
         settings = self.options.settings_for(attack, stage.epsilon, budget)
-        return self._job(settings, [] if attack.surrogates == "never" else self.setup.surrogates)
+        is_guided = attack.surrogates != "never" and not strategy
+        return self._job(settings, self.setup.surrogates if is_guided else [])
 
     def first_job(self, track: str, strategy: GradientStrategy | None = None) -> Job:
         """Its models serve all of the track's stages."""
@@ -151,8 +168,9 @@ class AuditPlan:
         model = self.setup.target.inner or self.setup.target
         is_plain = strategy.draws == 1 and not (strategy.twin or strategy.has_decisions)
         takes_any_batch = not (model.form.fixed_batch or model.runs_alone)
+        is_free = not (self.quantize or self.options.mask)
         has_own_steps = bool(self.threat.graph_steps()) and isinstance(self.goal, ClassGoal)
-        return is_plain and takes_any_batch and has_own_steps and not self.quantize
+        return is_plain and takes_any_batch and has_own_steps and is_free
 
     def source_of(self, strategy: GradientStrategy) -> Classifier:
         return self.twin if strategy.twin and self.twin else self.setup.target

@@ -1,9 +1,10 @@
 """From what the user names to an audit's plan. What cannot work is refused here."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 
+from prgf_tf.attacks.catalogue import WHITE_BOX_SEARCHES
 from prgf_tf.audits.options import BLACK_BOX, AuditOptions
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.checks.audit import no_backbone
@@ -13,63 +14,85 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.loading.backbones import AUTO
 from prgf_tf.loading.load import ModelLike, load_model
-from prgf_tf.loading.options import LoadOptions
 from prgf_tf.runs.earlier_run import EarlierRun
 from prgf_tf.runs.inputs import Inputs, load_inputs, load_surrogates, named_or_declared
 from prgf_tf.runs.setup import Setup, set_up
 
 
+class NoAttack(InputError):
+    """None can run for this threat on this target."""
+
+
 def plan_audit(
     inputs: Inputs, options: AuditOptions, twin: ModelLike | None = None, folder: Path | None = None
 ) -> AuditPlan:
-    """`folder` is one to resume in."""
-    loaded = load_inputs(inputs, options, options.sample_seed)
-    target, shape, given = (
-        loaded.examination.target,
-        loaded.examination.shape,
-        inputs.named_surrogates,
-    )
-    surrogates = load_surrogates(named_or_declared(target, given), shape, inputs.options)
-    setup, options = set_up(loaded, surrogates, options, inputs.checks, applicable_only=True)
-    stand_in = None if twin is None else load_model(twin, options=inputs.options)
-    reason = None
-    if stand_in:
-        _check_twin(stand_in, setup, options)
-    elif not options.white_box:
-        reason = "they were switched off"
-    elif cause := why_no_gradient(setup.target, setup.shape):
-        reason = f"the target {cause}"
-    plan = AuditPlan(setup, options, reason, stand_in)
-    if not plan.tracks:
-        cause = "--noblack_box"
-        if options.black_box:
-            cause = f"no built-in attack on labels serves the threat {options.norm}"
-        raise InputError(f"{cause}: no white-box attack can run either, as {reason}")
-    attacks = [plan.job_for(stage).plan.attack for stage in plan.rungs(BLACK_BOX)[-1]]
-    if not (given or target.card.surrogates) and _takes_backbone(plan, folder):
-        plan = replace(plan, add_backbone=partial(_with_backbone, inputs.options))
-        has_begun = folder and (folder / BLACK_BOX).exists()
-        if reason or has_begun or any(attack.surrogates == "needed" for attack in attacks):
-            plan = plan.with_backbone()
-    for attack in attacks:
-        if attack.sees == "scores" and setup.traits.labels_only:
-            raise InputError(f"--attacks: {attack.name} needs scores, and the target has none")
-        if attack.surrogates == "needed" and not plan.setup.surrogates:
-            raise InputError(f"--attacks: {attack.name} needs --surrogates")
-    return plan
+    return Planner(inputs, options, twin).plan(options, folder)
+
+
+class Planner:
+    """It loads the models and images once, for audits that differ only in their threat."""
+
+    def __init__(self, inputs: Inputs, options: AuditOptions, twin: ModelLike | None) -> None:
+        self._inputs, self._loaded = inputs, load_inputs(inputs, options, options.sample_seed)
+        target, self._shape = self._loaded.examination.target, self._loaded.examination.shape
+        named = named_or_declared(target, inputs.named_surrogates)
+        self._surrogates = load_surrogates(named, self._shape, inputs.options)
+        self._takes_auto = not (inputs.named_surrogates or target.card.surrogates)
+        self._twin = None if twin is None else load_model(twin, options=inputs.options)
+
+    def plan(self, options: AuditOptions, folder: Path | None) -> AuditPlan:
+        """`folder` is one to resume in."""
+        setup, options = set_up(
+            self._loaded, self._surrogates, options, self._inputs.checks, applicable_only=True
+        )
+        twin, reason = self._twin, None
+        if not options.serving(*WHITE_BOX_SEARCHES):
+            twin, reason = None, f"{options.norm} is searched on a grid"
+        elif twin:
+            _check_twin(twin, setup, options)
+        elif not options.white_box:
+            reason = "they were switched off"
+        elif cause := why_no_gradient(setup.target, setup.shape):
+            reason = f"the target {cause}"
+        plan = AuditPlan(setup, options, reason, twin)
+        if not plan.tracks:
+            cause = "--noblack_box"
+            if options.black_box:
+                cause = f"no built-in attack on labels serves the threat {options.norm}"
+            raise NoAttack(f"{cause}: no white-box attack can run either, as {reason}")
+        attacks = [plan.job_for(stage).plan.attack for stage in plan.rungs(BLACK_BOX)[-1]]
+        if self._takes_auto and _takes_backbone(plan, folder):
+            plan = replace(plan, add_backbone=self._with_backbone)
+            has_begun = folder and (folder / BLACK_BOX).exists()
+            if reason or has_begun or any(attack.surrogates == "needed" for attack in attacks):
+                plan = plan.with_backbone()
+        for attack in attacks:
+            if attack.sees == "scores" and setup.traits.labels_only:
+                raise InputError(f"--attacks: {attack.name} needs scores, and the target has none")
+            if attack.surrogates == "needed" and not plan.setup.surrogates:
+                raise InputError(f"--attacks: {attack.name} needs --surrogates")
+        return plan
+
+    def _with_backbone(self, setup: Setup) -> Setup:
+        try:
+            return setup.with_surrogates(self._backbone)
+        except InputError as error:
+            return replace(setup, findings=setup.findings + no_backbone(str(error)))
+
+    @cached_property
+    def _backbone(self) -> list[Classifier]:
+        return load_surrogates([AUTO], self._shape, self._inputs.options)
 
 
 def _takes_backbone(plan: AuditPlan, folder: Path | None) -> bool:
     """Where no surrogate is named, one is fitted. On small images that costs more than it gains."""
-    is_of_use = plan.options.black_box and plan.options.serving("prgf_plus")
-    return bool(is_of_use) and plan.has_large_images and not (folder and _began_without(folder))
-
-
-def _with_backbone(options: LoadOptions, setup: Setup) -> Setup:
-    try:
-        return setup.with_surrogates(load_surrogates([AUTO], setup.shape, options))
-    except InputError as error:
-        return replace(setup, findings=setup.findings + no_backbone(str(error)))
+    is_guided = any(name.startswith("prgf_") for name in plan.budgets(BLACK_BOX))
+    return (
+        plan.options.black_box
+        and is_guided
+        and plan.has_large_images
+        and not (folder and _began_without(folder))
+    )
 
 
 def _began_without(folder: Path) -> bool:

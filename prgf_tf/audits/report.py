@@ -26,7 +26,7 @@ def render_audits(audits: Sequence[Audit], template: str = "report") -> str:
     ladder, ticks = list(named.values()), ["0", *named]
     return render_page(
         f"audits/{template}.html.jinja",
-        audits=[_view(audit, ladder) for audit in audits],
+        audits=[audit_view(audit, ladder) for audit in audits],
         ticks=ticks,
         threat=threat,
         comparisons=[_comparison(audits[0], other) for other in audits[1:]],
@@ -42,9 +42,16 @@ def most_fragile(audit: Audit) -> list[AuditedImage]:
     return sorted((r for r in audit.results if r.closest), key=resistance)[:_FRAGILE]
 
 
-def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
+def typical(audit: Audit) -> list[AuditedImage]:
+    """The middle one of those that were fooled, if any was."""
+    fooled = sorted((r for r in audit.results if r.closest), key=lambda r: r.distance or 0)
+    return fooled[len(fooled) // 2 :][:1]
+
+
+def audit_view(audit: Audit, ladder: list[float], has_gallery: bool = True) -> dict[str, Any]:
     summary, settings = audit.summary, audit.summary["settings"]
     largest, threat = summary["curve"][-1], saved_threat(settings)
+    fragile = most_fragile(audit) if has_gallery else []
     confusions = Counter(
         c
         for r in audit.results
@@ -62,7 +69,8 @@ def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
         "median": describe_median(summary),
         "control": describe_control(summary),
         "has_both_tracks": len(audit.tracks) > 1,
-        "is_random": any(result.expected for result in audit.results),
+        "is_random": not threat.is_random and any(result.expected for result in audit.results),
+        "grid": threat.describe_grid(),
         "files": describe_files(summary),
         "table": curve_table(summary),
         "lines": chart_lines(audit, ladder) if summary["images"] else {},
@@ -72,7 +80,7 @@ def _view(audit: Audit, ladder: list[float]) -> dict[str, Any]:
         "is_usual_goal": is_usual_goal(settings),
         "has_tags": is_multi_label(settings),
         "scope": describe_scope(audit),
-        "gallery": list(filter(None, (_picture(audit, result) for result in most_fragile(audit)))),
+        "gallery": list(filter(None, (picture(audit, result) for result in fragile))),
         "errors": [result for result in audit.results if result.error][:_ERRORS],
     }
 
@@ -119,7 +127,7 @@ def _by_class(audit: Audit) -> list[list[object]]:
     ]
 
 
-def _picture(audit: Audit, result: AuditedImage) -> dict[str, Any] | None:
+def picture(audit: Audit, result: AuditedImage) -> dict[str, Any] | None:
     nearest = result.closest
     example = next(iter(result.eight_bit), nearest)
     if not (nearest and example) or not (

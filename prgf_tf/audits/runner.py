@@ -47,8 +47,12 @@ def run_audit(
     clock: Clock | None = None,
     seconds_per_query: float | None = None,
     watch: Callable[[Progress], None] = lambda progress: None,
+    enough: float = math.inf,
 ) -> Audit:
-    """`seconds_per_query` is for a caller who has measured it."""
+    """`seconds_per_query` is for a caller who has measured it.
+
+    It ends early once the leading track has covered `enough` images.
+    """
     executor, clock = executor or LocalExecutor(), clock or Clock()
     if math.isfinite(clock.limit):
         seconds_per_query = (
@@ -61,7 +65,7 @@ def run_audit(
         if output_dir:
             folder = AuditFolder(output_dir, plan, overwrite)
             meter.earlier = folder.earlier_totals
-        return AuditRunner(plan, executor, meter, folder, command, clock, watch).run()
+        return AuditRunner(plan, executor, meter, folder, command, clock, watch).run(enough)
 
 
 def _next_time(began: float, pause: float) -> float:
@@ -102,11 +106,11 @@ class AuditRunner:
             if track == BLACK_BOX
         }
 
-    def run(self) -> Audit:
+    def run(self, enough: float) -> Audit:
         changes = watch_for_change(self._plan.setup, self._executor)
         try:
             with contextlib.suppress(OutOfTime):
-                self._attack()
+                self._attack(enough)
             self._state.judge(lambda: self._clock.elapsed > self._clock.limit)
             self._next_watching = 0.0
             self._show_progress()
@@ -119,7 +123,7 @@ class AuditRunner:
             raise
         return self._write(late, is_last=True)
 
-    def _attack(self) -> None:
+    def _attack(self, enough: float) -> None:
         control = self._prove()
         self._proving.unfinished = 0
         if control and control.strategy:
@@ -131,7 +135,7 @@ class AuditRunner:
                 raise RunError(f"no attack can run, as {control.failures[0]}")
             tracks.reverse()
         self._state.begin(self._plan, control, tracks)
-        for track in tracks:
+        for track in tracks[: None if math.isinf(enough) else 1]:
             self._at_work = track.name
             if track.name == BLACK_BOX:
                 self._add_backbone()
@@ -140,7 +144,7 @@ class AuditRunner:
                 self._fit()
             if track.workload.unfinished:
                 self._heartbeat()
-            with contextlib.closing(track.run(self._executor, self._clock)) as batches:
+            with contextlib.closing(track.run(self._executor, self._clock, enough)) as batches:
                 for _ in batches:
                     self._heartbeat()
 
@@ -152,7 +156,9 @@ class AuditRunner:
             if control.passed or is_expected or BLACK_BOX not in plan.tracks:
                 return control
             self._plan = replace(plan, why_black_box_only=f"the target has no gradient ({reason})")
-        return self._control(BLACK_BOX) if plan.setup.is_checked else None
+        # A grid is tried point by point, so there is no search that could fail.
+        has_search = plan.threat.kind != "grid"
+        return self._control(BLACK_BOX) if plan.setup.is_checked and has_search else None
 
     def _control(self, track: str) -> Control:
         """A stopped audit keeps it, since a random model might not give the same again."""
@@ -160,8 +166,8 @@ class AuditRunner:
             if track == BLACK_BOX:
                 self._add_backbone()
                 self._fit()
-            trials = Trials(self._plan, self._executor.device, self._heartbeat)
-            self._controls[track] = CONTROLS[track](trials).as_record()
+            trials = Trials(self._plan.for_gradient_tests, self._executor.device, self._heartbeat)
+            self._controls[track] = CONTROLS[track](trials, self._plan).as_record()
             self._save_totals()
         return Control.from_record(self._controls[track])
 

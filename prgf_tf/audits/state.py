@@ -78,7 +78,7 @@ class AuditState:
             "finished": min(counts.values(), default=0) == asked,
             "images_asked_for": asked,
             "images_in_input": plan.setup.dataset.size,
-            **summarize(results, plan.ladder, list(records), trusted),
+            **summarize(results, plan.ladder, list(records), trusted, plan.threat.finds_smallest),
             "control": control and control.as_record(),
             "fit": fit,
             **totals,

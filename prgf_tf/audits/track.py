@@ -72,8 +72,8 @@ class Track:
         if not self._recordings:
             self._recording(self._rungs[-1][0]).begin()
 
-    def run(self, executor: Executor, clock: Clock) -> Generator[None, None, None]:
-        """Yields after each batch."""
+    def run(self, executor: Executor, clock: Clock, enough: float) -> Generator[None, None, None]:
+        """Yields after each batch. It takes no more than the first `enough` images."""
         if not (self._waiting or self._doubted):
             return
         job, load = self._plan.first_job(self.name, self._strategy), self.workload
@@ -88,7 +88,7 @@ class Track:
             window = self._window(first, clock.left, executor.processes)
             for _ in range(room):
                 if not self._ready and len(self._under_way) < window:
-                    self._take_on_next(filling * executor.processes)
+                    self._take_on_next(filling * executor.processes, enough)
                 if not self._ready:
                     return
                 yield self._ready.popleft()
@@ -115,12 +115,14 @@ class Track:
         affordable = seconds_left / (each * self.workload.an_image) if each else 0
         return min(usual, max(_FEWEST * processes, _SHARE_OF_TIME_LEFT * affordable))
 
-    def _take_on_next(self, filling: int) -> None:
+    def _take_on_next(self, filling: int, enough: float) -> None:
         """It never runs far ahead of a hard image, which then has the batches to itself."""
         furthest = _AHEAD * (self.covered + filling)
         if self._doubted:
             self._take_on(self._doubted.popleft())
-        elif self._waiting and (self._waiting[0] < furthest or not self._under_way):
+        elif self._waiting and self._waiting[0] < (
+            min(furthest, enough) if self._under_way else enough
+        ):
             self._take_on(self._waiting.popleft())
 
     def _take_on(self, place: int, sample: Sample | None = None) -> None:

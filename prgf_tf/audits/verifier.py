@@ -66,9 +66,17 @@ class Verifier:
             is_right = self._shows(sample.pixels, self._goal.is_right, label)
             status: Any = "correct" if is_right else "misclassified"
             found = replace(found, status=status, attacked=found.was_attacked)
-        if not self._is_random or found.error:
+        if found.error:
             return found
-        expected = self._expected(found, sample.pixels, records.get(WHITE_BOX))
+        expected = (
+            self._expected(found, sample.pixels, records.get(WHITE_BOX)) if self._is_random else {}
+        )
+        if self._plan.threat.is_random and found.was_attacked:
+            shares = {BLACK_BOX: _shares_withstood(records[BLACK_BOX])}
+            expected = expected or {"clean": found.clean, "unattacked": 1.0}
+            return replace(found, expected=expected | shares)
+        if not expected:
+            return found
         # The black-box attacks decide that too.
         if BLACK_BOX not in records and replace(found, expected=expected).unattacked < 0.5:
             found = AuditedImage(image=name, label=label, status="misclassified")
@@ -94,12 +102,12 @@ class Verifier:
     def _enlarged(
         self, sources: list[Example], sample: Sample, label: Label | None, epsilon: float
     ) -> Example | None:
-        ball, view = self._ball(sample, epsilon), view_of(self._goal, label)
+        ball, view = self._ball(sample, epsilon, sources[0].parameters), view_of(self._goal, label)
         images = [image for image in map(self._pixels, sources) if image is not None]
         changes = [image.ravel() - ball.center for image in images]
         self._reseed(sample.name)
         for point in candidates(self._plan, self.strategy, view, ball, changes) if changes else ():
-            if not self._is_allowed(image := point.reshape(ball.shape), sample, epsilon):
+            if not self._is_allowed(image := point.reshape(ball.shape), ball):
                 continue
             if (logits := self._logits(image)) is None or not self._goal.is_met(logits, label):
                 continue
@@ -119,7 +127,8 @@ class Verifier:
 
     def _passes(self, example: Example, sample: Sample, label: Label | None) -> bool:
         image = self._pixels(example)
-        passes = image is not None and self._is_allowed(image, sample, example.epsilon)
+        ball = self._ball(sample, example.epsilon, example.parameters)
+        passes = image is not None and self._is_allowed(image, ball)
         # Against random answers, the engine has already asked for a majority of fresh draws.
         if passes and image is not None and not self._is_random:
             passes = self._shows(image, self._goal.is_met, label)
@@ -177,12 +186,19 @@ class Verifier:
         except (OSError, ValueError, EOFError):
             return None
 
-    def _is_allowed(self, image: np.ndarray, sample: Sample, epsilon: float) -> bool:
+    def _is_allowed(self, image: np.ndarray, ball: Ball) -> bool:
         if image.shape != self._setup.shape:
             return False
         if self._plan.quantize and not np.allclose(to_bytes(image) / 255, image, rtol=0, atol=1e-6):
             return False
-        return self._ball(sample, epsilon).allows(image)
+        return ball.allows(image)
 
-    def _ball(self, sample: Sample, epsilon: float) -> Ball:
-        return Ball(np.asarray(sample.pixels), self._plan.threat, epsilon)
+    def _ball(self, sample: Sample, epsilon: float, parameters: list[float] | None) -> Ball:
+        region = self._plan.options.mask and self._plan.options.mask.region
+        return Ball(np.asarray(sample.pixels), self._plan.threat, epsilon, region, parameters)
+
+
+def _shares_withstood(record: Record) -> list[list[float]]:
+    """For each ε that was tried, the share of a random threat's draws."""
+    details = ((stage.epsilon, result.details or {}) for stage, result in record.stages.items())
+    return sorted([epsilon, each.get("withstood", 1.0)] for epsilon, each in details)

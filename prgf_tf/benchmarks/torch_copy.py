@@ -58,3 +58,32 @@ def _parts(layer: Any, torch: Any) -> Iterator[Any]:
         yield part
         if layer.activation.__name__ == "relu":
             yield torch.nn.ReLU()
+
+
+def torch_wrapper(model: Classifier) -> Any:
+    """Any model with a gradient, left in TensorFlow. It serves for counts, and not for timings."""
+    import tensorflow as tf
+    import torch
+
+    shape = tf.TensorSpec([None, *model.shape_for((0, 0, 0))])
+
+    @tf.function(input_signature=[shape, tf.TensorSpec([None, None])], autograph=False)
+    def gradient(images: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        return tf.gradients(model.symbolic_logits(images), images, weights)[0]
+
+    class Logits(torch.autograd.Function):
+        @staticmethod
+        def forward(context: Any, images: Any) -> Any:
+            context.images = images.detach().permute(0, 2, 3, 1).contiguous().numpy()
+            return torch.tensor(model.logits(context.images), dtype=torch.float32)
+
+        @staticmethod
+        def backward(context: Any, weights: Any) -> Any:
+            found = gradient(context.images, weights.numpy()).numpy()
+            return torch.tensor(found).permute(0, 3, 1, 2).contiguous()
+
+    class Wrapper(torch.nn.Module):
+        def forward(self, images: Any) -> Any:
+            return Logits.apply(images)
+
+    return Wrapper()

@@ -72,7 +72,7 @@ class _Ours:
         self.images = np.array([sample.pixels for sample in samples])
         self.labels = np.array([sample.label for sample in samples])
         started, before = time.perf_counter(), job.target.evaluations
-        self._control = white_box_control(Trials(self._plan, device))
+        self._control = white_box_control(Trials(self._plan, device), self._plan)
         self.control_cost = job.target.evaluations - before, time.perf_counter() - started
         if not self._control.passed:
             raise RunError(f"{row.model} failed the control: {self._control.failures[0]}")

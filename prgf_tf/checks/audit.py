@@ -17,6 +17,12 @@ def black_box_only(reason: str | None, labels_only: bool) -> Finding | None:
 
 
 @check
+def grid_only(grid: str | None) -> Finding | None:
+    said = "this figure is from a fixed grid of changes, and not from an adaptive attack"
+    return note(f"{said}. {grid.removesuffix('.')}") if grid else None
+
+
+@check
 def labels_bound(is_so: bool) -> Finding | None:
     said = "the black-box attacker saw labels only, so its figures are a loose upper bound"
     return note(f"{said} on the true robust accuracy. {_gaps(_BY_LABELS)}") if is_so else None

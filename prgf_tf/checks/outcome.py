@@ -9,6 +9,7 @@ UNRESPONSIVE = "the target's scores do not respond to any change of this image"
 NEVER_FOOLED = "the target's decision did not change at any distance, so the attack had no start"
 NEVER_ALLOWED = "the threat allowed none of the points that the attack asked about"
 NO_STEP = "the attack did not complete one step within --max_queries"
+GRID_CUT = "the threat's grid has more points than --max_queries"
 TOO_FEW_STEPS = "the steps that fitted in --max_queries could not reach epsilon"
 
 Doubts = Sequence[str | None]  # one for each attacked image
@@ -32,6 +33,7 @@ def too_few_steps(doubts: Doubts) -> Finding | None:
         _counted(doubts, NO_STEP)
         or _counted(doubts, TOO_FEW_STEPS)
         or _counted(doubts, NEVER_ALLOWED)
+        or _counted(doubts, GRID_CUT)
     )
 
 

@@ -52,7 +52,8 @@ def run_checks(
     if can_probe:
         findings += (_check_decisions if no_scores else _check_meaning)(examination)
         if not traits.defence:
-            traits, more = _check_response(examination, traits, settings, findings)
+            needs_scores = scenario.chosen_threat.kind != "grid"
+            traits, more = _check_response(examination, traits, settings, findings, needs_scores)
             findings += more
         findings += response.eight_bit_input(traits)
     findings += about_surrogates
@@ -110,13 +111,14 @@ def _check_response(
     traits: TargetTraits,
     settings: Settings | None,
     earlier: list[Finding],
+    needs_scores: bool,
 ) -> tuple[TargetTraits, list[Finding]]:
     if any(finding.name in ("batch_dependence", "decisions_only") for finding in earlier):
         return traits, []
     findings, shape = response.random_answers(examination), examination.shape
     plan = settings and resolve(settings, shape, traits)
     traits = replace(traits, noisy=bool(findings))
-    if traits.labels_only or (plan and plan.attack.sees == "labels"):
+    if traits.labels_only or not needs_scores or (plan and plan.attack.sees == "labels"):
         return traits, findings
     length, loss = (
         PRESET_PROBES[plan.preset if plan else usual_preset(shape)],

@@ -1,6 +1,6 @@
 """The flags of `prgf attack`."""
 
-from prgf_tf.attacks.catalogue import AUTHORS_NAMES, METHODS, USUAL_METHOD
+from prgf_tf.attacks.catalogue import AUTHORS_NAMES, METHODS
 from prgf_tf.cli import flag_sets
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.core.parameters import Parameters
@@ -16,11 +16,16 @@ def attack_flags() -> FlagSet:
     flag_sets.define_inputs(flag, "inception-v3")
 
     names = f"{', '.join(METHODS)}; or the authors' {', '.join(AUTHORS_NAMES)}"
-    flag.text("method", USUAL_METHOD, f"One of {names}; or python:MODULE:NAME.")
-    flag.text("norm", "l2", "l2, or linf (also linfty).")
+    flag.text(
+        "method",
+        None,
+        f"One of {names}; or python:MODULE:NAME. "
+        "By default prgf_bs, or else one that serves the threat.",
+    )
+    flag.text("norm", "l2", "Another spelling of --threat.")
     flag_sets.define_threat(flag)
     flag.text("preset", None, "imagenet or cifar10: loss, epsilon, step and sigma. By image size.")
-    flag.number("epsilon", None, "The radius of the ball, for pixels in [0, 1], such as 8/255.")
+    flag.number("epsilon", None, "The size of the threat in its unit, such as 8/255 for linf.")
     flag.number("step_size", None, "The length of a step, in the same norm.")
     flag.number("sigma", None, "The l2 length of a probe: the change of a pixel times sqrt(D).")
     flag.text("loss", None, "ce (cross-entropy) or cw (margin).")

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 
 from prgf_tf.audits.clock import Clock, name_duration
 from prgf_tf.audits.options import SAMPLES, AuditOptions
+from prgf_tf.audits.profile.options import profile_options
 from prgf_tf.cli import flag_sets, job_setup
+from prgf_tf.cli.audit_gate import exit_status
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor, start_for_own_code
 from prgf_tf.core.errors import InputError
@@ -27,7 +29,12 @@ def main(arguments: list[str]) -> int:
     from prgf_tf.audits.outcome import usual_sample
 
     earlier = Path(flag.output_dir).expanduser() if flag.output_dir and not flag.overwrite else None
-    options = flag.build(AuditOptions, sample=flag.sample or usual_sample(earlier))
+    asked = flag.for_fields_of(AuditOptions)
+    asked["sample"] = flag.sample or usual_sample(earlier)
+    is_profile = flag.threats is not None
+    if is_profile and flag.given("norm"):
+        asked["threat"] = flag.norm
+    options = profile_options(flag.threats, asked) if is_profile else [AuditOptions(**asked)]
     job_setup.check_flags(flag)
     if not flag.model:
         raise InputError("--model is needed: prgf audit --model=model.keras --input_dir=images")
@@ -36,13 +43,19 @@ def main(arguments: list[str]) -> int:
 
     inputs = job_setup.inputs_from(flag)
     from prgf_tf.audits.cost import time_query
-    from prgf_tf.audits.planning import plan_audit
+    from prgf_tf.audits.planning import Planner
     from prgf_tf.audits.runner import run_audit
     from prgf_tf.cli.audit_progress import audit_bar
     from prgf_tf.cli.terminal import download_bars
 
     with download_bars():
-        plan = plan_audit(inputs, options, flag.twin or None, earlier)
+        planner = Planner(inputs, options[0], flag.twin or None)
+    if is_profile:
+        from prgf_tf.cli.profile import make_profile
+
+        return make_profile(flag, planner, options, earlier, clock)
+    with download_bars():
+        plan = planner.plan(options[0], earlier)
     seconds_per_query = time_query(plan, flag.max_qps)
     _show_plan(plan, seconds_per_query)
     with (
@@ -79,9 +92,14 @@ def _flags() -> FlagSet:
         "Which images of a larger input: `random` (the default), from all of it with the classes "
         "in proportion, or the `first` in sorted order. A folder that was begun keeps its own.",
     )
-    flag.text("norm", usual.norm, "linf (also linfty), or l2.")
+    flag.text("norm", usual.norm, "Another spelling of --threat.")
     flag_sets.define_threat(flag)
-    flag.numbers("epsilons", "The ladder, such as 2/255,8/255. By the norm and the image size.")
+    flag.several(
+        "threats",
+        "A profile: `all` or several threats, with an audit each and one report. "
+        "They share the --time_limit.",
+    )
+    flag.numbers("epsilons", "The ladder, such as 2/255,8/255. By the threat and the image size.")
     flag.whole("max_queries", usual.max_queries, "The black-box budget for each image and epsilon.")
     flag.switch("white_box", "Also attacks with the target's gradient (--nowhite_box).", True)
     flag.switch("black_box", "Also attacks by the scores alone (--noblack_box).", True)
@@ -160,16 +178,6 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
 
 def _exit_status(audit: "Audit", lowest: float | None) -> int:
     from prgf_tf.audits.figures import reasons_to_block
-    from prgf_tf.cli.terminal import say
 
-    errors = audit.summary["errors"]
-    if lowest is None:
-        return int(errors > 0)
-    reasons = reasons_to_block(audit.summary, lowest)
-    status = job_setup.GATE_CLOSED if reasons else int(errors > 0)
-    reasons += [f"{errors} of the images ended in an error"] if errors else []
-    verdict = f"Gate not passed: {'; '.join(reasons)}." if reasons else "Gate passed."
-    if not audit.summary["settings"]["white_box"]:
-        verdict += " The figure rests on queries alone, and the true one may be far lower."
-    say(verdict)
-    return status
+    reasons = None if lowest is None else reasons_to_block(audit.summary, lowest)
+    return exit_status([audit], reasons)

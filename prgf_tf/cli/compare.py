@@ -7,7 +7,9 @@ from prgf_tf.core.errors import InputError
 
 
 def main(arguments: list[str]) -> int:
-    flag = FlagSet("compare", "Compares two attacks, or two audits, image by image.", "RUN_A RUN_B")
+    flag = FlagSet(
+        "compare", "Compares two attacks, audits or profiles, image by image.", "RUN_A RUN_B"
+    )
     flag.switch("json", "Prints the whole comparison as JSON.")
     folders = flag.parse(arguments)
     if len(folders) != 2:

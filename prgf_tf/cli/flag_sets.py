@@ -81,9 +81,11 @@ class FlagSet:
 
     def build(self, options: type[_Options], **more: Any) -> _Options:
         """A dataclass, from the flags that are named like its fields."""
-        names = [field.name for field in fields(options)]  # type: ignore[arg-type]
-        given = {name: getattr(self, name) for name in names if name in self._values}
-        return options(**given | more)
+        return options(**self.for_fields_of(options) | more)
+
+    def for_fields_of(self, options: type) -> dict[str, Any]:
+        names = (field.name for field in fields(options))
+        return {name: getattr(self, name) for name in names if name in self._values}
 
     def parse(self, arguments: list[str]) -> list[str]:
         """Returns what is not a flag. `--help` prints and exits."""
@@ -152,7 +154,13 @@ def define_labels(flag: FlagSet) -> None:
 
 
 def define_threat(flag: FlagSet) -> None:
-    flag.text("threat", None, "In place of --norm: linf, l2, or python:MODULE:NAME for your own.")
+    flag.text(
+        "threat",
+        None,
+        "What the attacker may do: linf, l2, l1, pixels, patch, spatial, blur, noise, brightness, "
+        "contrast, jpeg, or python:MODULE:NAME for your own.",
+    )
+    flag.text("mask", None, "An image or .npy file that is white where the attacker may act.")
 
 
 def define_goal(flag: FlagSet) -> None:

@@ -7,6 +7,7 @@ from prgf_tf.cli.experiment_flags import define_experiment, open_laboratory
 from prgf_tf.cli.flag_sets import FlagSet, define_goal, define_labels_only
 from prgf_tf.cli.startup import start_for_own_code
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.threats import THREATS
 from prgf_tf.core.user_code import PREFIX
 from prgf_tf.settings import Settings
 
@@ -14,7 +15,7 @@ from prgf_tf.settings import Settings
 def _usual_methods(norm: str, labels_only: bool) -> list[str]:
     if not labels_only:
         return ["prgf_plus", "gfcs", "square", "prgf_ga"]
-    return [name for name in LABEL_METHODS if norm != "l2" or METHODS[name].serves(norm)]
+    return [name for name in LABEL_METHODS if norm != "l2" or METHODS[name].serves(THREATS[norm])]
 
 
 def main(arguments: list[str]) -> int:

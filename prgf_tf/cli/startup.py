@@ -60,7 +60,7 @@ def _without_stderr() -> Iterator[None]:
 
 def start_for_own_code(flag: FlagSet, arguments: Sequence[str]) -> None:
     """The user's module may import TensorFlow, which would then start with all its messages."""
-    if any(re.match(r"--(methods?|attacks|threat|goal)=.*python:", each) for each in arguments):
+    if any(re.match(r"--(methods?|attacks|threats?|goal)=.*python:", each) for each in arguments):
         start_tensorflow(flag)
 
 

@@ -4,10 +4,13 @@ from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from operator import add
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.user_code import fingerprint
+
+if TYPE_CHECKING:  # it imports NumPy
+    from prgf_tf.core.threat import Threat
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +36,8 @@ class Attack:
 
     - `name` is how results and tables call it. By default that is the function's name.
     - `sees` is "scores", or "labels" for an attack that asks by `QueryLabel` alone.
-    - `threats` names those that it serves. By default it serves any.
+    - `threats` names those that it serves. By default that is any but the everyday changes,
+      such as `spatial` and `blur`.
     - `surrogates` is "never", "optional" or "needed".
     - `memory` is how many arrays of an image's size it keeps from one request to the next, by
       default 100. The fewer, the more images share its batches.
@@ -73,8 +77,10 @@ class Attack:
     def probes(self) -> bool:
         return bool(self.steps and self.steps.probes)
 
-    def serves(self, threat: str) -> bool:
-        return self.threats is None or threat in self.threats
+    def serves(self, threat: "Threat") -> bool:
+        if self.threats is None:
+            return threat.kind != "grid"
+        return threat.name in self.threats or threat.kind in self.threats
 
 
 _CHOICES = {

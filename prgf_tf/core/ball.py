@@ -1,5 +1,6 @@
 """The images that a threat allows around one image. They travel flattened, one a row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -8,7 +9,7 @@ import tensorflow as tf
 
 from prgf_tf.core.graphs import MATRIX, SCALAR, Array, Graph, graph
 from prgf_tf.core.shapes import Shape, per_image, rows
-from prgf_tf.core.threat import Threat, is_within, unblocked
+from prgf_tf.core.threat import Threat, is_within, on_grey_levels, unblocked
 
 _TOLERANCE = 1e-4  # grey levels; float32 does not hold k/255 exactly
 
@@ -18,6 +19,8 @@ class Ball:
     image: np.ndarray  # the clean one, H×W×C
     threat: Threat
     epsilon: float
+    region: np.ndarray | None = None  # H×W×1, true where a mask lets the image change
+    parameters: Sequence[float] | None = None  # of the transformation that a point is said to be
 
     @cached_property
     def center(self) -> np.ndarray:
@@ -38,20 +41,37 @@ class Ball:
         return self.epsilon * self.threat.inside
 
     def distances(self, points: np.ndarray) -> np.ndarray:
-        return self.threat.size(self._images(points) - self.image)
+        return self.threat.measure(self._images(points), self.image, self.parameters)
 
     def distance(self, point: np.ndarray) -> float:
         """In full precision."""
         return float(self.distances(np.asarray(point, np.float64))[0])
 
     def allows(self, point: np.ndarray) -> bool:
-        return 0 <= point.min() <= point.max() <= 1 and is_within(
-            self.distance(point), self.epsilon
+        keeps_to_mask = self.region is None or any(
+            np.abs(self.confined(point, is_rounded) - point).max() <= _TOLERANCE / 255
+            for is_rounded in (False, True)
         )
+        is_image = 0 <= point.min() <= point.max() <= 1
+        return keeps_to_mask and is_image and is_within(self.distance(point), self.epsilon)
+
+    def confined(self, points: np.ndarray, is_rounded: bool = False) -> np.ndarray:
+        """With the clean image outside the mask."""
+        if self.region is None:
+            return points
+        outside = on_grey_levels(self.image) if is_rounded else self.image
+        return np.where(self.region, self._images(points), outside).reshape(points.shape)
+
+    def masked(self, changes: np.ndarray) -> np.ndarray:
+        """Zero outside the mask. It serves for gradients too."""
+        if self.region is None:
+            return changes
+        return (self._images(changes) * self.region).reshape(changes.shape)
 
     def project_on_host(self, points: np.ndarray) -> np.ndarray:
         """Onto the ball and into [0, 1], for points of any shape."""
-        changes = self.threat.project(self._images(points) - self.image, self.radius)
+        images = self._images(self.confined(points))
+        changes = self.threat.project_around(images, self.image, self.radius)
         return self._applied(changes).reshape(points.shape)
 
     def ascend_on_host(
@@ -59,13 +79,13 @@ class Ball:
     ) -> np.ndarray:
         """A step of steepest ascent for each row, within a radius of its own."""
         lengths, radii = (per_image(each.astype(np.float32)) for each in (lengths, radii))
-        points, gradients = self._images(points), self._images(gradients)
+        points, gradients = map(self._images, (self.confined(points), self.masked(gradients)))
         return rows(
             self._applied(self.threat.ascend(points, self.image, gradients, lengths, radii))
         )
 
     def steepest(self, gradients: np.ndarray) -> np.ndarray:
-        return self.threat.steepest(self._images(gradients)).reshape(gradients.shape)
+        return self.threat.steepest(self._images(self.masked(gradients))).reshape(gradients.shape)
 
     def slopes(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
         """How fast a linear function can rise with the radius, from each point."""
@@ -73,7 +93,7 @@ class Ball:
 
     def random_changes(self, rng: np.random.Generator, radii: np.ndarray) -> np.ndarray:
         noise = 2 * rng.random((len(radii), *self.shape), np.float32) - 1
-        return radii[:, None].astype(np.float32) * rows(self.threat.from_noise(noise))
+        return rows(self.threat.from_noise(self.masked(noise), per_image(radii.astype(np.float32))))
 
     def round(self, point: np.ndarray) -> np.ndarray:
         """The 8-bit image in the ball that is nearest to `point`, or nearly so."""
@@ -85,13 +105,13 @@ class Ball:
 
     def project(self, points: Array) -> tf.Tensor:
         """`project_on_host` for rows that are on the device."""
-        if graphs := _graphs(type(self.threat)):
+        if self.region is None and (graphs := _graphs(type(self.threat))):
             return graphs[0](points, *self._on_device)
         return tf.constant(self.project_on_host(np.asarray(points)))
 
     def ascend(self, points: Array, directions: Array, step_size: float) -> tf.Tensor:
         """One step of PGD as the paper takes it, on the device."""
-        if graphs := _graphs(type(self.threat)):
+        if self.region is None and (graphs := _graphs(type(self.threat))):
             return graphs[1](points, directions, np.float32(step_size), *self._on_device)
         return self.project(np.asarray(points) + step_size * self.steepest(np.asarray(directions)))
 
@@ -103,7 +123,7 @@ class Ball:
         return points.reshape(-1, *self.image.shape)
 
     def _applied(self, changes: np.ndarray) -> np.ndarray:
-        return (self.image + changes).clip(0, 1).astype(np.float32, copy=False)
+        return (self.image + self.masked(changes)).clip(0, 1).astype(np.float32, copy=False)
 
 
 @cache

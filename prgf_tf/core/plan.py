@@ -1,8 +1,10 @@
 """All that decides an attack's result on an image, with every open value filled in."""
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
+
+import numpy as np
 
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.goal import Goal
@@ -60,6 +62,7 @@ class Plan:
     sigma: float
     loss: str
     quantize: bool
+    region: np.ndarray | None = field(default=None, compare=False)  # of the mask, H×W×1
     rules: Rules = Rules()
     strategy: GradientStrategy | None = None  # for an attack that sees gradients
     rungs: tuple[float, ...] = ()  # the radii within ε that matter most to such an attack

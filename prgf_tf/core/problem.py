@@ -45,6 +45,12 @@ class Problem:
         """The size of the threat."""
         return self.ball.epsilon
 
+    @cached_property
+    def mask(self) -> np.ndarray:
+        """H×W, true where the image may change. The target is shown no change elsewhere."""
+        region = self.ball.region
+        return np.ones(self.plan.shape[:2], bool) if region is None else region[..., 0].copy()
+
     @property
     def rng(self) -> np.random.Generator:
         """It depends on the seed and the image's name alone."""

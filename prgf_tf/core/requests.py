@@ -39,6 +39,17 @@ class QueryLabel:
     points: Array
 
 
+@dataclass(frozen=True)
+class Transform:
+    """Asks about the clean image under a `Transformation`, for each row of `parameters`.
+
+    It costs a query a row. The answer is the goal's margins, which are all 0 where the target
+    gives labels only.
+    """
+
+    parameters: np.ndarray
+
+
 class Decisions(NamedTuple):
     classes: np.ndarray
     are_met: np.ndarray

@@ -39,6 +39,10 @@ def fits_a_file(epsilon: float) -> bool:
     return is_within(GREY_LEVEL, epsilon)
 
 
+def on_grey_levels(images: np.ndarray) -> np.ndarray:
+    return np.rint(255 * images) / np.float32(255)
+
+
 class Threat(ABC):
     """The changes that an attacker may make: those whose size is at most ε.
 
@@ -77,7 +81,19 @@ class Threat(ABC):
 
     # What follows has a default for any threat. Ours replace some, to be quicker or exact.
 
+    kind = "ball"  # attacks serve a threat by its name, or by its kind
     inside = 1.0  # the share of ε that points are projected to
+    takes_a_mask = True
+    is_random = False  # chance picks the change, so an audit gives the expected accuracy
+    finds_smallest = False  # an attack by queries finds each image's smallest ε
+
+    def measure(self, points: np.ndarray, clean: np.ndarray, parameters: Any) -> np.ndarray:
+        """The sizes of attacked images. Those of a transformation come with its `parameters`."""
+        return self.size(points - clean)
+
+    def project_around(self, points: np.ndarray, clean: np.ndarray, radii: Any) -> np.ndarray:
+        """`project` for a threat that gains by knowing where [0, 1] ends. It gives changes."""
+        return self.project(points - clean, radii)
 
     def ascend(
         self, points: np.ndarray, clean: np.ndarray, gradients: np.ndarray, lengths: Any, radii: Any
@@ -90,9 +106,9 @@ class Threat(ABC):
         """What a change of size 1 can gain along each gradient: its dual norm."""
         return rows(gradients.astype(np.float64) * self.steepest(gradients)).sum(axis=1)
 
-    def from_noise(self, noise: np.ndarray) -> np.ndarray:
-        """Random changes of at most size 1, from uniform noise between -1 and 1."""
-        return self.project(noise, 1.0)
+    def from_noise(self, noise: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """Random changes within the radii, from uniform noise between -1 and 1."""
+        return radii * self.project(noise, 1.0)
 
     def enlarge(self, change: np.ndarray, clean: np.ndarray, epsilon: float) -> np.ndarray:
         """The image along `change` that uses the whole ε once it is rounded."""
@@ -144,6 +160,10 @@ class Threat(ABC):
     def describe(self, epsilon: float, shape: Shape) -> str:
         """The end of "An attacker may"."""
         return f"make any change up to a size of {epsilon:.4g} in {self.name}"
+
+    def describe_grid(self) -> str | None:
+        """A sentence on what is tried, where that is a fixed set of changes."""
+        return None
 
     def describe_rounding(self, ladder: Sequence[float], shape: Shape) -> str | None:
         """A sentence on the values of ε that are finer than an image file."""

@@ -11,7 +11,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from prgf_tf.checks.outcome import NEVER_ALLOWED, NEVER_FOOLED, NO_STEP, TOO_FEW_STEPS, UNRESPONSIVE
+from prgf_tf.checks.outcome import (
+    GRID_CUT,
+    NEVER_ALLOWED,
+    NEVER_FOOLED,
+    NO_STEP,
+    TOO_FEW_STEPS,
+    UNRESPONSIVE,
+)
 from prgf_tf.core.class_view import LeadsView
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import (
@@ -28,8 +35,11 @@ from prgf_tf.core.requests import (
     SurrogateGradient,
     SurrogateLogits,
     TargetGradient,
+    Transform,
     Verify,
 )
+from prgf_tf.core.threat import on_grey_levels
+from prgf_tf.core.transformation import Transformation
 from prgf_tf.core.user_code import is_users
 from prgf_tf.engine.counted_target import CountedTarget, Serving
 from prgf_tf.fitting.head import Head
@@ -69,11 +79,14 @@ class Answers:
         self._updater = HeadUpdater(heads, self.best)
         self.has_succeeded = False
         self.nearest = math.inf  # of the points that met the goal, where an attack looks for that
+        self.details: dict[str, Any] | None = None  # of the transformation that met the goal
+        self._is_grid_cut: bool | None = None  # None without a grid
         self.trace: list[list[float]] = []
         self._steps, self._has_responded, self._was_allowed = 0, False, False
         self._by_request: dict[type, Callable[[Any], Serving[Any]]] = {
             Query: self._query,
             QueryLabel: self._query_label,
+            Transform: self._transform,
             Probe: self._probe,
             Step: self._step,
             SurrogateGradient: self._of_surrogates,
@@ -85,7 +98,16 @@ class Answers:
         }
 
     def to(self, request: Any) -> Serving[Any]:
+        """Under a mask, an attack meets models that see no change outside it."""
+        if self._ball.region is not None:
+            points = self._ball.confined(np.asarray(request.points), self._plan.quantize)
+            request = replace(request, points=points)
         return self._by_request[type(request)](request)
+
+    @property
+    def distance(self) -> float:
+        """Of the best point."""
+        return self._ball.distance(np.asarray(self.best.point))
 
     def is_met(self, logits: np.ndarray) -> np.ndarray:
         return self._plan.goal.is_met(logits, self._problem.label)
@@ -95,6 +117,8 @@ class Answers:
         attack = self._plan.attack
         if attack.sees == "gradients":
             return None
+        if self._is_grid_cut is not None:
+            return GRID_CUT if self._is_grid_cut else None
         if is_users(attack.run) and self._target.queries and not self._was_allowed:
             return NEVER_ALLOWED
         if attack.sees == "labels":  # ours go as far out as it takes
@@ -126,7 +150,7 @@ class Answers:
             return points
         allows, rounded = self._ball.allows, self._ball.round
         return np.stack(
-            [rounded(p) if allows(p) else np.rint(255 * p) / 255 for p in np.asarray(points)]
+            [rounded(p) if allows(p) else on_grey_levels(p) for p in np.asarray(points)]
         )
 
     def _probe(self, request: Probe) -> Serving[np.ndarray]:
@@ -184,6 +208,27 @@ class Answers:
                 break
         return Decisions(self._view.classes(logits), are_met)
 
+    def _transform(self, request: Transform) -> Serving[np.ndarray]:
+        threat, count = self._plan.threat, len(request.parameters)
+        assert isinstance(threat, Transformation)
+        self._is_grid_cut = True  # unless the queries suffice
+        self._target.charge(count)
+        self._is_grid_cut = False
+        points = threat.apply(self._ball.image, request.parameters).reshape(count, -1)
+        points = on_grey_levels(points) if self._plan.quantize else points
+        logits = yield from self._target.logits(points)
+        for row in np.flatnonzero(are_met := self.is_met(logits)).tolist():
+            point, parameters = points[row : row + 1].copy(), request.parameters[row].tolist()
+            self._ball = replace(self._problem.ball, parameters=parameters)
+            if (yield from self._is_example(point)):
+                self.has_succeeded = True
+                self.details = {"parameters": parameters, "withstood": float(1 - are_met.mean())}
+                self._record(Evaluation(point, logits[row], 0.0))
+                break
+            self._ball = self._problem.ball
+        margins = np.nan_to_num(self._problem.margin(logits))
+        return margins * (not self._plan.traits.labels_only)
+
     def _verify(self, request: Verify) -> Serving[bool]:
         if not self._ball.allows(point := request.points):
             return False
@@ -202,20 +247,23 @@ class Answers:
         return True
 
     def _of_surrogates(self, request: SurrogateGradient | SurrogateLogits) -> Serving[Any]:
-        if not isinstance(view := self._view, LeadsView):
-            return (yield from self._updater.serve(request))
-        if isinstance(request, SurrogateGradient):
+        view, has_gradient = self._view, isinstance(request, SurrogateGradient)
+        if isinstance(view, LeadsView) and isinstance(request, SurrogateGradient):
             there = yield from self._updater.serve(SurrogateLogits(request.points))
             request = view.for_surrogates(request, there.logits.mean(axis=1))
         answer = yield from self._updater.serve(request)
-        return replace(answer, logits=view.logits(answer.logits))
+        if has_gradient and self._ball.region is not None:
+            answer = replace(answer, values=self._ball.masked(np.asarray(answer.values)))
+        if isinstance(view, LeadsView):
+            answer = replace(answer, logits=view.logits(answer.logits))
+        return answer
 
     def _target_gradient(self, request: TargetGradient) -> Serving[Any]:
-        if not isinstance(view := self._view, LeadsView):
-            return (yield from self._target.gradient(request))
-        request = view.for_target(request, (yield from self._target.logits(request.points)))
+        if isinstance(view := self._view, LeadsView):
+            request = view.for_target(request, (yield from self._target.logits(request.points)))
         gradients, *logits = yield from self._target.gradient(request)
-        return gradients, *map(view.logits, logits)
+        in_view = map(view.logits, logits) if isinstance(view, LeadsView) else logits
+        return self._ball.masked(gradients), *in_view
 
     def _record(self, best: Evaluation, loss: float | None = None) -> None:
         self.best, self._steps = best, self._steps + 1

@@ -65,6 +65,7 @@ class Episode:
             yield from self._serve(problem, answers)
         if plan.attack.sees == "labels" and math.isfinite(answers.nearest):
             self._known["fooled_at"] = answers.nearest
+        self._known.setdefault("details", answers.details)
         if answers.has_succeeded or plan.rules.keeps_failures:
             return (yield from self._conclude(problem, answers))
         usual = label if plan.traits.answers_at_random else problem.view.prediction(logits)
@@ -100,7 +101,7 @@ class Episode:
         if plan.attack.sees == "labels":  # nothing is left of the scores but the decision
             signs = signs_of(prediction, len(logits))
             logits = signs if plan.traits.multi_label else signs.clip(0)
-        ball = Ball(image, plan.threat, plan.epsilon)
+        ball = Ball(image, plan.threat, plan.epsilon, plan.region)
         return Problem(plan, ball, label, logits, self._noise, len(self._heads), examples)
 
     def _serve(self, problem: Problem, answers: Answers) -> Serving[None]:
@@ -143,7 +144,7 @@ class Episode:
             prediction=problem.view.prediction(final.logits),
             l2=float(np.sqrt(np.square(delta).sum())),
             linf=float(np.abs(delta).max()),
-            distance=problem.ball.distance(adversarial),
+            distance=answers.distance,
             png_adversarial=bool(answers.is_met(png_logits)),
             holds=holds,
             warning=None if has_succeeded else answers.doubt(),

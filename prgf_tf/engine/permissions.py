@@ -17,13 +17,14 @@ from prgf_tf.core.requests import (
     SurrogateGradient,
     SurrogateLogits,
     TargetGradient,
+    Transform,
     Verify,
 )
 
 _OF_SURROGATES = SurrogateGradient, SurrogateLogits
 _ALLOWED: dict[str, tuple[type, ...]] = {
     "scores": (Query, QueryLabel, Probe, Step, *_OF_SURROGATES),
-    "labels": (QueryLabel, *_OF_SURROGATES),
+    "labels": (QueryLabel, Transform, *_OF_SURROGATES),
     "gradients": (TargetGradient, Ascend, Probe, Verify, SampleAccuracy),
 }
 

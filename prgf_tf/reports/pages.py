@@ -18,7 +18,7 @@ from prgf_tf.reports.fits import describe_fit
 from prgf_tf.reports.saved_run import original_name
 from prgf_tf.reports.statistics import describe
 
-_THUMBNAIL = 192
+_THUMBNAIL = 224
 
 
 @cache
@@ -88,7 +88,7 @@ def triptych(folder: Path | None, image: str, output: str | None) -> dict[str, A
     sizes = np.abs(change)
     gain = 0.5 / (float(np.percentile(sizes, 99.5)) or float(sizes.max()) or 1)
     return {
-        "gain": round(gain),
+        "gain": round(gain) or 0.5,
         "kind": "Adversarial",
         "images": [
             _data_address(clean),

@@ -45,7 +45,7 @@ class Result:
     trace: list[list[float]] | None = field(default=None, repr=False)
     output: str | None = None  # NAME of the saved NAME.png and NAME.npy
     digest: str | None = field(default=None, repr=False, compare=False)  # of the clean image
-    details: dict[str, Any] | None = field(default=None, repr=False)  # of a white-box attack
+    details: dict[str, Any] | None = field(default=None, repr=False)  # of gradients or a grid
     evaluations: int = field(default=0, repr=False, compare=False)  # the free ones too
     clean: np.ndarray | None = field(default=None, repr=False, compare=False)
     adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)

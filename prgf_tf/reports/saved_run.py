@@ -10,6 +10,7 @@ from prgf_tf.core.errors import InputError, brief
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.text import Lines, as_text, framed
 
+PROFILE = "profile.json"
 FORMAT_VERSION = 1
 RESULTS, SUMMARY, LOG, REPORT = "results.jsonl", "summary.json", "logging", "report.html"
 ORIGINALS = ".originals"  # the clean images of the report's gallery

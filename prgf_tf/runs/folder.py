@@ -24,6 +24,7 @@ from prgf_tf.reports.saved_run import (
     FORMAT_VERSION,
     GALLERY_SIZE,
     LOG,
+    PROFILE,
     REPORT,
     RESULTS,
     SUMMARY,
@@ -77,6 +78,8 @@ class Folder:
         self._identity: dict[str, Any] = {}
         with writing_to(path):
             self._ledger = Ledger(path, files_of_run)
+        if self._ledger.owns(PROFILE):
+            raise InputError(f"--output_dir: {path} holds a profile; choose another folder")
 
     def save_totals(self, totals: dict[str, Any]) -> None:
         manifest = {"format_version": FORMAT_VERSION, "identity": self._identity, **totals}

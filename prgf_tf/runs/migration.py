@@ -6,7 +6,7 @@ from prgf_tf.core.goals import Targeted
 from prgf_tf.core.shapes import is_large
 from prgf_tf.runs.job import Job
 
-_ADDED_SINCE = dict.fromkeys(("reject_class", "source_classes", "goal", "own_code"))
+_ADDED_SINCE = dict.fromkeys(("reject_class", "source_classes", "goal", "own_code", "mask"))
 
 
 def upgraded(earlier: dict[str, Any], today: dict[str, Any], job: Job) -> dict[str, Any]:

@@ -115,7 +115,7 @@ def set_up(
     checks: bool,
     applicable_only: bool = False,
 ) -> tuple[Setup, _Scenario]:
-    """Also the scenario with a number for each class.
+    """Also the scenario with a number for each class, and its mask in the model's size.
 
     With `applicable_only`, the images that the goal does not apply to are left out. Setups that
     share what is `loaded` share its evaluations too.
@@ -130,6 +130,9 @@ def set_up(
     given, scenario = scenario, scenario.numbered(partial(_number_of, classes))
     if not names and given != scenario:  # by a name of CIFAR-10 or ImageNet
         names = classes.names
+    if scenario.mask:
+        mask = scenario.mask.framed(target.framing, examination.shape, dataset.native_shape())
+        scenario = replace(scenario, mask=mask)
     if scenario.reject_class is not None and (target.num_classes < 3 or target.is_multi_label):
         why = (
             "is multi-label, so no class stands for a rejection"

@@ -10,18 +10,27 @@ from PIL import Image
 from scipy import stats
 
 from prgf_tf import attack, evaluate, load_model
-from prgf_tf.attacks.catalogue import LABEL_METHODS, METHODS
+from prgf_tf.attacks.catalogue import LABEL_METHODS
 from prgf_tf.core import noise
-from tests.helpers import Counted, linear_logits, linear_model, random_images, records, softmax
+from tests.helpers import (
+    NORM_METHODS,
+    Counted,
+    linear_logits,
+    linear_model,
+    norm_for,
+    random_images,
+    records,
+    softmax,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-every_method = pytest.mark.parametrize("method", METHODS)
+every_method = pytest.mark.parametrize("method", NORM_METHODS)
 ORDER, EPSILON = {"l2": 2, "linf": np.inf}, {"l2": 1.0, "linf": 0.1}
 
 
 def ball(method, epsilon):
     """About as large in the other norm, for a method that lacks ℓ2."""
-    is_l2 = "l2" in (METHODS[method].threats or ("l2", "linf"))
+    is_l2 = norm_for(method) == "l2"
     return {"epsilon": epsilon} if is_l2 else {"norm": "linf", "epsilon": epsilon / 10}
 
 
@@ -38,11 +47,7 @@ def ball(method, epsilon):
 def test_counting_budget_and_ball(
     method, surrogate, seed, budget, norm, target_class, loss, quantize
 ):
-    norm = (
-        norm
-        if norm in (METHODS[method].threats or ("l2", "linf"))
-        else (METHODS[method].threats or ("l2", "linf"))[0]
-    )
+    norm = norm_for(method, norm)
     counted, image = Counted(), random_images(1, seed)
     model = load_model(counted, image_size=8)
     assert model.num_classes == 5
@@ -146,7 +151,7 @@ def test_a_constant_target_ends_at_the_budget_with_a_warning(method, surrogate):
     assert not run.summary["reliable"]
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name not in LABEL_METHODS])
+@pytest.mark.parametrize("method", [name for name in NORM_METHODS if name not in LABEL_METHODS])
 def test_nan_scores_are_an_error_for_that_image_alone(method, surrogate):
     images = np.stack([random_images(1)[0], np.full((8, 8, 3), 10, np.uint8)])
 

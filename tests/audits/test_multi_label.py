@@ -7,12 +7,19 @@ import pytest
 from scipy.special import expit, logit
 
 from prgf_tf import InputError, attack, audit, load_model
-from prgf_tf.attacks.catalogue import METHODS
 from prgf_tf.audits.outcome import read_audit
 from prgf_tf.classifiers.card import Card
 from prgf_tf.loading.declared.processors import files_card
 from tests.audits.linear import IMAGES, curve, names
-from tests.helpers import checked, failed, linear_logits, linear_model, linear_weights, softmax
+from tests.helpers import (
+    NORM_METHODS,
+    checked,
+    failed,
+    linear_logits,
+    linear_model,
+    linear_weights,
+    softmax,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 LOGITS, SLOPES = linear_logits(IMAGES / 255), np.abs(linear_weights()).sum(axis=0)
@@ -54,7 +61,7 @@ def test_one_tag_with_a_threshold_of_its_own():
     assert min(np.subtract(curve(found, "black_box"), curve(found))) >= 0
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", NORM_METHODS)
 def test_every_method_flips_a_tag(method, surrogate):
     ball = {"norm": "linf", "epsilon": 0.1} if method != "autozoom" else {"epsilon": 1.5}
     model = load_model(lambda batch: expit(linear_logits(batch)), multi_label=True)

@@ -5,10 +5,9 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import attack, audit, load_model
-from prgf_tf.attacks.catalogue import METHODS
 from prgf_tf.classifiers import device, gpu_search
 from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
-from tests.helpers import SHAPE, linear_logits, linear_model, linear_weights
+from tests.helpers import NORM_METHODS, SHAPE, linear_logits, linear_model, linear_weights, norm_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -46,9 +45,9 @@ def test_an_audit_gives_the_closed_form(make):
     assert all("on the GPU" in place for place in found.summary["settings"]["devices"].values())
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", NORM_METHODS)
 def test_every_method_finds_real_examples(make, method):
-    norm, epsilon = ("l2", 3.0) if METHODS[method].serves("l2") else ("linf", 0.3)
+    norm, epsilon = ("l2", 3.0) if norm_for(method) == "l2" else ("linf", 0.3)
     settings = {"method": method, "norm": norm, "epsilon": epsilon, "max_queries": 2000}
     run = attack(make(), IMAGES[:4], surrogates=make(noise=1.0), device="gpu", **settings)
     found = [result for result in run.results if result.status == "success"]

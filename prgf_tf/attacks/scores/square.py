@@ -17,12 +17,13 @@ _HALVINGS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)  # for a budget of 
 def square(problem: Problem) -> Asking[None]:
     plan, ball = problem.plan, problem.ball
     search = (L2Search if ball.is_l2 else _LinfSearch)(problem)
+    area = problem.mask.sum()
     best = ball.project_on_host(ball.center + search.first().ravel())
     best_loss = (yield Step(best[None])).loss
     for iteration in itertools.count():
         halvings = bisect.bisect_left(_HALVINGS, iteration * 10_000 // plan.settings.max_queries)
         share = _FIRST_SHARE[plan.threat.name] / 2**halvings
-        side = round(math.sqrt(share * plan.shape[0] * plan.shape[1]))
+        side = round(math.sqrt(share * area))
         delta = search.propose((best - ball.center).reshape(plan.shape), side)
         point = ball.project_on_host(ball.center + delta.ravel())
         loss = (yield Step(point[None])).loss
@@ -36,12 +37,19 @@ class _Search:
         self.epsilon = problem.ball.epsilon
         self.height, self.width, self.channels = problem.plan.shape
         self.clean = problem.ball.image
+        self.region = None if problem.mask.all() else np.argwhere(problem.mask)
 
     def signs(self, *shape: int) -> np.ndarray:
         return (self.rng.integers(2, size=shape) * 2 - 1).astype(np.float32)
 
     def window(self, side: int) -> tuple[slice, slice]:
-        top, left = (self.rng.integers(size - side + 1) for size in (self.height, self.width))
+        sizes = np.array([self.height, self.width])
+        if self.region is None:
+            top, left = (self.rng.integers(size - side + 1) for size in sizes)
+        else:
+            top, left = (self.rng.choice(self.region) - self.rng.integers(side, size=2)).clip(
+                0, sizes - side
+            )
         return slice(top, top + side), slice(left, left + side)
 
 

@@ -18,7 +18,7 @@ from prgf_tf.core.ascent import Numbers, Runs
 from prgf_tf.core.requests import Asking
 
 
-class _Pass(NamedTuple):
+class Pass(NamedTuple):
     """All but its `steps` fade as it goes."""
 
     steps: int
@@ -36,9 +36,9 @@ class _Field(NamedTuple):
     within: float  # times the nearest one's estimated distance
 
 
-_FIELD, _SHORT, _LONG = _Field(3, 1.5), _Pass(10), _Pass(40, 0.25)
-_BRIEF_FIELD, _BRIEF = _Field(4, 1.3), _Pass(12, lag=0.2)
-_POLISH, _MIDDLING, _MOST_PASSES = _Pass(6, 0.25, 0.3, 0.02), _Pass(20, 0.25, 1.0), 4
+_FIELD, _SHORT, _LONG = _Field(3, 1.5), Pass(10), Pass(40, 0.25)
+_BRIEF_FIELD, _BRIEF = _Field(4, 1.3), Pass(12, lag=0.2)
+_POLISH, _MIDDLING, _MOST_PASSES = Pass(6, 0.25, 0.3, 0.02), Pass(20, 0.25, 1.0), 4
 _SETTLED, _FAR_OFF = 0.98, 0.85  # of the distance before a pass
 _NEAR_MISS = 1.1  # times a rung; the short passes seldom end further from the nearest example
 _TARGETED_NEAR_MISS = 1.05
@@ -53,28 +53,28 @@ _Example = tuple[float, int, np.ndarray]  # its distance, its place among the ri
 def find_nearest(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[None]:
     """After an attack at `epsilon`: short searches toward a few rivals, then a long one."""
     starts = yield from _starts(oracle, rivals, epsilon, _FIELD)
-    best = yield from _track(oracle, rivals, starts, _SHORT)
+    best = yield from track(oracle, rivals, starts, _SHORT)
     if oracle.is_targeted:  # with one rival it settles sooner
-        best = yield from _track(oracle, rivals, best, _MIDDLING)
+        best = yield from track(oracle, rivals, best, _MIDDLING)
     if not oracle.is_targeted or _is_near_miss(oracle, _TARGETED_NEAR_MISS):
-        yield from _track(oracle, rivals, best, _LONG)
+        yield from track(oracle, rivals, best, _LONG)
 
 
 def find_from_clean(oracle: GradientOracle, rivals: Rivals) -> Asking[None]:
     """After an attack has stalled. A ball that begins small keeps the steps short."""
-    best = yield from _track(
+    best = yield from track(
         oracle, rivals, (yield from _clean_starts(oracle, rivals, _FIELD)), _SHORT
     )
-    yield from _track(oracle, rivals, best, _MIDDLING)
+    yield from track(oracle, rivals, best, _MIDDLING)
 
 
 def find_briefly(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[None]:
     """Rivals drop out early, and it goes on only while it gains, as where the model bends."""
     starts = yield from _starts(oracle, rivals, epsilon, _BRIEF_FIELD)
-    best, pass_ = (yield from _track(oracle, rivals, starts, _BRIEF)), _POLISH
+    best, pass_ = (yield from track(oracle, rivals, starts, _BRIEF)), _POLISH
     for _ in range(_MOST_PASSES):
         before = oracle.closest
-        best = yield from _track(oracle, rivals, best, pass_)
+        best = yield from track(oracle, rivals, best, pass_)
         if oracle.closest < _FAR_OFF * before:
             pass_ = _MIDDLING._replace(boldness=1)
         elif oracle.closest < _SETTLED * before and pass_ is _POLISH:
@@ -82,7 +82,7 @@ def find_briefly(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Aski
         else:
             break
     if _is_near_miss(oracle, _NEAR_MISS):
-        yield from _track(oracle, rivals, best, _LONG)
+        yield from track(oracle, rivals, best, _LONG)
 
 
 def _is_near_miss(oracle: GradientOracle, factor: float) -> bool:
@@ -92,7 +92,7 @@ def _is_near_miss(oracle: GradientOracle, factor: float) -> bool:
 def find_roughly(oracle: GradientOracle, rivals: Rivals, enough: float) -> Asking[None]:
     """By the gradient alone, toward a single rival. An example within `enough` ends it."""
     radii = np.minimum((yield from linear_distances(oracle, rivals)), oracle.rungs[-1])
-    yield from _track(
+    yield from track(
         oracle, rivals, (np.array([0]), oracle.center[None], radii), _SHORT._replace(enough=enough)
     )
 
@@ -124,9 +124,7 @@ def _clean_starts(oracle: GradientOracle, rivals: Rivals, field: _Field) -> Aski
     return chosen, np.tile(oracle.center, (len(chosen), 1)), _FIRST_RADIUS * radii[chosen]
 
 
-def _track(
-    oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: _Pass
-) -> Asking[_Starts]:
+def track(oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: Pass) -> Asking[_Starts]:
     """Claims the nearest example met, and returns it; or else the last point of least radius."""
     met, last = yield from _examples_met(oracle, rivals, starts, pass_)
     for distance, _, point in met:
@@ -134,7 +132,7 @@ def _track(
             break
         if oracle.steps_in_graph:  # it decides otherwise than the target, and keeps few examples
             oracle.steps_in_graph = False
-            return (yield from _track(oracle, rivals, starts, pass_))
+            return (yield from track(oracle, rivals, starts, pass_))
     if not met:
         return last
     distance, rival, point = met[0]
@@ -142,7 +140,7 @@ def _track(
 
 
 def _examples_met(
-    oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: _Pass
+    oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: Pass
 ) -> Asking[tuple[list[_Example], _Starts]]:
     """The nearest comes first. Also where the run of least radius has ended."""
     chosen, points, radii = starts
@@ -188,7 +186,7 @@ def _examples_in(runs: Runs, chosen: np.ndarray) -> list[_Example]:
     return [(-best[row], chosen[row], row_of(runs.kept, row)) for row in rows]
 
 
-def _may_stay(now: Numbers, classes: np.ndarray, pass_: _Pass) -> np.ndarray:
+def _may_stay(now: Numbers, classes: np.ndarray, pass_: Pass) -> np.ndarray:
     done = now.step.max() / pass_.steps
     lag = pass_.lag * min(1, 1 - done + 1 / pass_.steps) ** 4
     gains_late = (classes == ANY_CLASS) & (done < 0.5)

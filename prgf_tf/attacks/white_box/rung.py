@@ -15,7 +15,7 @@ from prgf_tf.attacks.white_box.stepping import advance, only, row_of, start_runs
 from prgf_tf.core.requests import Asking
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """With f the share of its steps that is left, a step is `reach` ε f²."""
 
     softness: (
@@ -26,35 +26,35 @@ class _Run(NamedTuple):
     reset: float = 0.0  # the share of the best point's values that start at random
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     """Runs side by side, toward each of the closest rivals that has come as far as `closeness`."""
 
     closeness: float
     steps: int
-    runs: Sequence[_Run]
+    runs: Sequence[Run]
     momentum: float = 0.0
     is_from_clean: bool = False
 
 
 _FOCUSED_RIVALS = 3
-_SCOUTING = _Round(-np.inf, 5, [_Run(0.3, reach=1.5)])
+_SCOUTING = Round(-np.inf, 5, [Run(0.3, reach=1.5)])
 # A smoothed run ends in much the same place from any start, so it is the runs that must differ.
 _FIRST_ROUNDS = (
-    _Round(-0.5, 10, [_Run(0.3)]),
-    _Round(-0.3, 30, [_Run(0.6, 3, reset=1)]),
-    _Round(-0.25, 20, [_Run(0, reach=0.3)]),
-    _Round(-0.22, 40, [_Run(1, 4, reset=1), _Run(0.1, reach=1, reset=0.3)]),
+    Round(-0.5, 10, [Run(0.3)]),
+    Round(-0.3, 30, [Run(0.6, 3, reset=1)]),
+    Round(-0.25, 20, [Run(0, reach=0.3)]),
+    Round(-0.22, 40, [Run(1, 4, reset=1), Run(0.1, reach=1, reset=0.3)]),
 )
 _LATER_ROUNDS, _LATER_RUNS, _LATER_STEPS, _LATER_CLOSENESS = 14, 4, 40, -0.24
 _LATER_VALUES = 11_000  # over an image's values, the later rounds: 14 for MNIST, 3 for CIFAR-10
 # In many dimensions, the last hundredth of a gap yields to a slower run rather than to another.
 _LAST_ROUNDS = (
-    _Round(-0.02, 150, [_Run(0, reset=1), _Run(0.05, reach=1)]),
-    _Round(-0.005, 300, [_Run(0, reach=0.5), _Run(0.1, 3, reset=1)]),
+    Round(-0.02, 150, [Run(0, reset=1), Run(0.05, reach=1)]),
+    Round(-0.005, 300, [Run(0, reach=0.5), Run(0.1, 3, reset=1)]),
 )
 # Short steps from the clean image do not leap over a ridge, or through a gate.
-_CAREFUL = _Round(-np.inf, 30, [_Run(0.06, reach=0.4)], momentum=0.7, is_from_clean=True)
-_HOLDING_GATES = _CAREFUL._replace(steps=60, runs=[_Run(-0.06, 1, 0.2)], momentum=0.3)
+_CAREFUL = Round(-np.inf, 30, [Run(0.06, reach=0.4)], momentum=0.7, is_from_clean=True)
+_HOLDING_GATES = _CAREFUL._replace(steps=60, runs=[Run(-0.06, 1, 0.2)], momentum=0.3)
 # A target class ends in a tie with several others, and momentum averages their gradients.
 _TARGETED_MOMENTUM = 0.8
 _TARGETED_ROUNDS, _TARGETED_FEWER = 2, 4  # the search for the smallest ε takes its near misses
@@ -84,11 +84,11 @@ def attack_rung(
     if oracle.strategy.is_brief:
         likely = np.unique([0, *rivals.closest(1), (rivals.rates / rivals.gaps).argmax()])
     for each in careful:
-        if (yield from _climb(oracle, rivals, likely, epsilon, each)):
+        if (yield from climb(oracle, rivals, likely, epsilon, each)):
             return True
     for each in _FIRST_ROUNDS[:1] if is_brief else _rounds(oracle):
         chosen = rivals.closest(_FOCUSED_RIVALS, each.closeness)
-        if len(chosen) and (yield from _climb(oracle, rivals, chosen, epsilon, each)):
+        if len(chosen) and (yield from climb(oracle, rivals, chosen, epsilon, each)):
             return True
     return False
 
@@ -96,7 +96,7 @@ def attack_rung(
 def _scout(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[bool]:
     everyone = np.arange(len(rivals.classes))
     for chosen in (everyone[:1], everyone[1:]):  # the first alone is usually enough
-        if (yield from _climb(oracle, rivals, chosen, epsilon, _SCOUTING)):
+        if (yield from climb(oracle, rivals, chosen, epsilon, _SCOUTING)):
             return True
     return False
 
@@ -107,22 +107,22 @@ def _has_stalled(rivals: Rivals, epsilon: float) -> bool:
     return bool(1 + rivals.closeness.max() <= _STALLED * promised)
 
 
-def _rounds(oracle: GradientOracle) -> Iterator[_Round]:
+def _rounds(oracle: GradientOracle) -> Iterator[Round]:
     """They ask for ever more closeness. There are fewer where a gradient costs more."""
     later = min(_LATER_ROUNDS, _LATER_VALUES // (oracle.center.size * oracle.strategy.draws))
     rng, later = oracle.rng, later // _TARGETED_FEWER if oracle.is_targeted else later
     yield from _FIRST_ROUNDS[: _TARGETED_ROUNDS if oracle.is_targeted and not later else None]
     for index in range(later):
         runs = [
-            _Run(softness, rng.uniform(2, 4), 1 if softness < 0.1 else 2, rng.choice([0, 0.3, 1]))
+            Run(softness, rng.uniform(2, 4), 1 if softness < 0.1 else 2, rng.choice([0, 0.3, 1]))
             for softness in np.exp(rng.uniform(np.log(0.03), 0, _LATER_RUNS))
         ]
-        yield _Round(_LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
+        yield Round(_LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
     yield from _LAST_ROUNDS if oracle.strategy.draws == 1 and not oracle.is_targeted else ()
 
 
-def _climb(
-    oracle: GradientOracle, rivals: Rivals, chosen: np.ndarray, epsilon: float, round_: _Round
+def climb(
+    oracle: GradientOracle, rivals: Rivals, chosen: np.ndarray, epsilon: float, round_: Round
 ) -> Asking[bool]:
     """Up the lead of each chosen rival, from its best point so far. Any class that wins ends it."""
     if not len(chosen):

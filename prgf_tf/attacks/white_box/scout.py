@@ -27,7 +27,7 @@ def scout(problem: Problem) -> Asking[dict[str, Any]]:
     promising = yield from (_by_distance if oracle.strategy.is_brief else _by_rungs)(oracle, anew)
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
-        details["survival"] = yield from _survival(oracle, anew, promising)
+        details["survival"] = yield from survival(oracle, anew, promising)
     return details
 
 
@@ -85,7 +85,7 @@ def clean_leads(oracle: GradientOracle) -> Asking[np.ndarray]:
     return leads
 
 
-def _survival(
+def survival(
     oracle: GradientOracle, anew: _Anew, promising: dict[float, Rivals]
 ) -> Asking[list[float]]:
     """For each rung, the share of a random model's draws that the best point found leaves right.

@@ -1,5 +1,6 @@
 """Whether the attacks have shown on this model that they work."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -12,6 +13,7 @@ from prgf_tf.audits.control.planting import planted_samples
 from prgf_tf.audits.control.remedies import choose_strategy, may_be_brief
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.threat import is_within
 from prgf_tf.reports.result import Result
@@ -30,6 +32,7 @@ class Control:
     agreement: float | None = None
     delivered: float | None = None
     step: float | None = None
+    step_in: str | None = None  # the threat, where that is not the audit's
     second_opinions: int = 0  # standing images that other attacks were tried on
     caught: int = 0  # of those
     strategy: GradientStrategy | None = None
@@ -54,7 +57,28 @@ class Control:
         return cls(**values, strategy=record["way"] and GradientStrategy(**record["way"]))
 
 
-def white_box_control(trials: Trials) -> Control:
+def white_box_control(trials: Trials, plan: AuditPlan) -> Control:
+    """`trials` are of `plan.for_gradient_tests`. Another threat's attack must prove itself too."""
+    control = _of_gradient(trials)
+    if plan is trials.plan or not control.strategy:
+        return control
+    strategy, epsilon = replace(control.strategy, usual_limit=None), plan.ladder[-1]
+    planted = planted_samples(trials, plan, epsilon)
+    results = trials.run(plan.white_box_job(plan.search, strategy, [epsilon], ["search"]), planted)
+    found = sum(r.status == "success" and is_within(r.distance or 0, epsilon) for r in results)
+    control = replace(control, strategy=strategy, step_in=trials.plan.threat.name)
+    return _counted(replace(control, planted=len(planted), found=found))
+
+
+def _of_gradient(trials: Trials) -> Control:
+    """Threats that test the same gradient, as those of a profile do, share the outcome."""
+    plan, memory = trials.plan, trials.plan.setup.examination.memory
+    if (key := (Control, json.dumps(plan.identity()))) not in memory:
+        memory[key] = _test_gradient(trials)
+    return memory[key]
+
+
+def _test_gradient(trials: Trials) -> Control:
     if not trials.samples:
         control = Control(track=WHITE_BOX, planted=0, found=0)
         return control.failing("the target gave no usable answer for the control's images")
@@ -62,7 +86,7 @@ def white_box_control(trials: Trials) -> Control:
     epsilon = plan.ladder[-1]
     if plan.setup.traits.answers_at_random:  # the draws blur its boundary
         epsilon = max(epsilon, trials.distance(choice.strategy))
-    planted = planted_samples(trials, epsilon)
+    planted = planted_samples(trials, plan, epsilon)
     distances = trials.distances(choice.strategy, planted, enough=epsilon)
     found = sum(is_within(distance, epsilon) for distance in distances.tolist())
     is_sound, agreement, delivered, step = trials.prediction(
@@ -85,14 +109,14 @@ def white_box_control(trials: Trials) -> Control:
     )
 
 
-def black_box_control(trials: Trials) -> Control:
-    standing = planted_samples(trials, trials.plan.ladder[-1])
+def black_box_control(trials: Trials, plan: AuditPlan) -> Control:
+    standing = planted_samples(trials, plan, plan.ladder[-1])
     attacked = 0
     failures: list[Result] = []
-    for index, stage in enumerate(trials.plan.rungs(BLACK_BOX)[-1]):
+    for index, stage in enumerate(plan.rungs(BLACK_BOX)[-1]):
         if not stage.is_due_after(failures):
             continue
-        results = trials.run(trials.plan.job_for(stage), standing)
+        results = trials.run(plan.job_for(stage), standing)
         failures = [result for result in results if result.status == "failure"]
         attacked = attacked if index else sum(result.attacked for result in results)
         standing = [s for s, r in zip(standing, results, strict=True) if r.status == "failure"]

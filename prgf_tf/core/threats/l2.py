@@ -44,8 +44,8 @@ class L2(Threat):
             whole[chosen] = inward[chosen]
         return whole.reshape(levels.shape)
 
-    def from_noise(self, noise: np.ndarray) -> np.ndarray:
-        return 0.99 * self.steepest(noise)
+    def from_noise(self, noise: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        return radii * (0.99 * self.steepest(noise))
 
     @staticmethod
     def graph_steps() -> GraphSteps:

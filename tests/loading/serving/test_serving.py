@@ -9,6 +9,7 @@ import trustme
 
 from prgf_tf import InputError, LoadOptions, RunError, attack, evaluate, load_model
 from prgf_tf.attacks.catalogue import METHODS
+from prgf_tf.core.threats import THREATS
 from prgf_tf.loading.export import export
 from tests import helpers
 from tests.helpers import linear_logits, linear_model, random_images, read_results, records
@@ -33,7 +34,7 @@ def server(protocol, target, tmp_path):
 def settings_of(method):
     return {
         "method": method,
-        "norm": (METHODS[method].threats or ("l2", "linf"))[0],
+        "norm": next(n for n in ("l2", *THREATS) if METHODS[method].serves(THREATS[n])),
         "max_queries": 110,
     }
 

@@ -1,0 +1,1 @@
+"""What the attacks on pixels and on patches share."""

@@ -1,0 +1,1 @@
+"""A profile: one model, audited against several threats."""

@@ -1,0 +1,56 @@
+"""`report.html` for a profile."""
+
+from typing import Any
+
+from prgf_tf.audits.description import describe_scope, is_usual_goal
+from prgf_tf.audits.outcome import Audit
+from prgf_tf.audits.profile.outcome import Profile
+from prgf_tf.audits.report import audit_view, picture, typical
+from prgf_tf.core.threats import saved_threat
+from prgf_tf.reports.pages import render_page
+from prgf_tf.reports.statistics import describe
+
+
+def render_profile(profile: Profile, has_links: bool = True) -> str:
+    """`has_links` to the audits' own pages, where it lies in the profile's folder."""
+    return render_page(
+        "audits/profile/report.html.jinja",
+        summary=profile.summary,
+        table=profile.table(),
+        scope=describe_scope(next(iter(profile.audits.values()))),
+        sections={name: _section(audit) for name, audit in profile.audits.items()},
+        has_links=has_links,
+    )
+
+
+def _section(audit: Audit) -> dict[str, Any]:
+    settings = audit.summary["settings"]
+    view = audit_view(audit, settings["epsilons"], has_gallery=False)
+    return {
+        "threat": saved_threat(settings),
+        "view": view,
+        "ticks": ["0", *view["epsilons"]],
+        "meaning": describe_meaning(audit),
+        "pictures": list(filter(None, (picture(audit, result) for result in typical(audit)))),
+    }
+
+
+def describe_meaning(audit: Audit) -> str:
+    summary, settings = audit.summary, audit.summary["settings"]
+    if not any(result.was_attacked for result in audit.results):
+        return "No image has been attacked, so there is no figure."
+    threat, shape, largest = saved_threat(settings), settings["image_shape"], summary["curve"][-1]
+    images = "the images that the model gets right" if is_usual_goal(settings) else "the images"
+    allowed, accuracy = (
+        threat.describe(largest["epsilon"], shape),
+        describe(largest, "robust_accuracy"),
+    )
+    if (median := summary["median_smallest_epsilon"]) is None:
+        return (
+            f"More than half of {images} withstand an attacker who may {allowed}. Robust accuracy "
+            f"is then {accuracy}."
+        )
+    return (
+        f"Half of {images} fall when an attacker may {threat.describe(median, shape)}. Against "
+        f"one who may {allowed}, robust accuracy is {accuracy}."
+    )

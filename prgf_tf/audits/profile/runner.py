@@ -1,0 +1,173 @@
+"""Carries a profile out. Under a time limit, each threat first gets a figure on a few images."""
+
+import contextlib
+import math
+import tempfile
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from prgf_tf.audits.clock import Clock
+from prgf_tf.audits.cost import time_query
+from prgf_tf.audits.options import TRACKS, AuditOptions
+from prgf_tf.audits.outcome import Audit, AuditedImage, Example
+from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.planning import NoAttack, Planner
+from prgf_tf.audits.profile.outcome import Profile, summarize_profile
+from prgf_tf.audits.profile.report import render_profile
+from prgf_tf.audits.runner import Progress, run_audit
+from prgf_tf.core.errors import InputError
+from prgf_tf.data.pixels import decode_png
+from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.engine.work import Executor
+from prgf_tf.reports.saved_run import PROFILE, REPORT
+from prgf_tf.runs.files import json_text, writing_to
+from prgf_tf.runs.folder import adopt_report, locked
+from prgf_tf.runs.ownership import Ledger
+from prgf_tf.runs.recognition import files_of_run
+
+_FIRST_IMAGES = 10
+_FIRST_SHARES = 2  # even shares of the time left, that those images may take
+_LATER_ROUNDS, _SHORTEST_TURN = 3, 2.0  # a turn is in seconds
+
+Watch = Callable[[AuditPlan, Progress], None]
+
+
+class ProfilePlan(NamedTuple):
+    audits: dict[str, AuditPlan]
+    not_measured: dict[str, str]  # the threats that no attack serves here, and why
+
+
+def plan_profile(
+    planner: Planner, options: Sequence[AuditOptions], folder: Path | None
+) -> ProfilePlan:
+    """`folder` is one to resume in."""
+    plan = ProfilePlan({}, {})
+    for each in options:
+        try:
+            plan.audits[each.norm] = planner.plan(each, folder and folder / each.norm)
+        except NoAttack as error:
+            plan.not_measured[each.norm] = str(error)
+    if not plan.audits:
+        raise InputError(f"--threats: {next(iter(plan.not_measured.values()))}")
+    return plan
+
+
+def run_profile(
+    plan: ProfilePlan,
+    *,
+    executor: Executor,
+    clock: Clock,
+    output_dir: Path | None = None,
+    overwrite: bool = False,
+    command: str | None = None,
+    max_qps: float | None = None,
+    watch: Watch = lambda plan, progress: None,
+) -> Profile:
+    with contextlib.ExitStack() as stack:
+        # An audit resumes from its folder, so it needs one between its turns.
+        folder = output_dir or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.enter_context(locked(folder))
+        runner = _ProfileRunner(plan, folder, overwrite, executor, clock, command, max_qps, watch)
+        profile = runner.run()
+        if output_dir:
+            return profile
+        audits = {name: _in_memory(audit) for name, audit in profile.audits.items()}
+        return Profile(audits, profile.summary)
+
+
+class _ProfileRunner:
+    def __init__(
+        self,
+        plan: ProfilePlan,
+        folder: Path,
+        overwrite: bool,
+        executor: Executor,
+        clock: Clock,
+        command: str | None,
+        max_qps: float | None,
+        watch: Watch,
+    ) -> None:
+        self._plan, self._folder, self._overwrite = plan, folder, overwrite
+        self._executor, self._clock, self._command, self._watch = executor, clock, command, watch
+        self._audits: dict[str, Audit] = {}
+        self._ledger = Ledger(folder, files_of_run)
+        if (folder / RUN_MARKER).exists():
+            raise InputError(f"--output_dir: {folder} holds a single run; choose another folder")
+        adopt_report(self._ledger)
+        self._ledger.refuse_foreign([PROFILE, REPORT])
+        first = next(iter(plan.audits.values()))
+        self._seconds_per_query = time_query(first, max_qps)
+        self._counted_from = first.setup.counted_from
+
+    def run(self) -> Profile:
+        # The cheap ones come first, and leave their time to the others.
+        names = sorted(self._plan.audits, key=lambda name: len(self._plan.audits[name].tracks))
+        if math.isinf(self._clock.limit):
+            self._round(names, 1)
+            return self._publish()
+        self._round(names, _FIRST_SHARES, _FIRST_IMAGES)
+        self._round(self._unfinished(names, _FIRST_IMAGES), 1, _FIRST_IMAGES)
+        for _ in range(_LATER_ROUNDS):  # here they come last, since they stop most promptly
+            self._round(self._unfinished(names[::-1]), 1)
+        return self._publish()
+
+    def _unfinished(self, names: list[str], images: float = math.inf) -> list[str]:
+        summaries = ((name, self._audits[name].summary) for name in names)
+        return [name for name, s in summaries if not s["finished"] and s["images"] < images]
+
+    def _round(self, names: list[str], shares: float, images: float = math.inf) -> None:
+        for done, name in enumerate(names):
+            seconds = self._clock.left * min(1, shares / (len(names) - done))
+            if seconds >= _SHORTEST_TURN or name not in self._audits:
+                self._audits[name] = self._turn(name, Clock(max(seconds, 1e-3)), images)
+                self._publish()
+
+    def _turn(self, name: str, clock: Clock, images: float) -> Audit:
+        plan, device = self._plan.audits[name], self._executor.device
+        try:
+            return run_audit(
+                replace(plan, setup=replace(plan.setup, counted_from=self._counted_from)),
+                output_dir=self._folder / name,
+                overwrite=self._overwrite and name not in self._audits,
+                executor=self._executor,
+                command=self._command,
+                clock=clock,
+                seconds_per_query=self._seconds_per_query,
+                watch=partial(self._watch, plan),
+                enough=images,
+            )
+        finally:
+            self._executor.device, self._counted_from = device, plan.setup.target.evaluations
+
+    def _publish(self) -> Profile:
+        audits = {name: self._audits[name] for name in self._plan.audits if name in self._audits}
+        waiting = (name for name in self._plan.audits if name not in audits)
+        missing = self._plan.not_measured | dict.fromkeys(waiting, "its audit has not begun")
+        summary = summarize_profile(audits, missing)
+        summary["finished"] &= len(audits) == len(self._plan.audits)
+        profile = Profile(audits, summary, self._folder)
+        with writing_to(self._folder):
+            self._ledger.write(REPORT, render_profile(profile))
+            self._ledger.write(PROFILE, json_text(summary))
+        return profile
+
+
+def _in_memory(audit: Audit) -> Audit:
+    """Each example holds its array, as that of an audit without a folder does."""
+
+    def loaded(example: Example) -> Example:
+        exact, png = (Path(f"{audit.folder}/{example.file}.{kind}") for kind in ("npy", "png"))
+        pixels = np.load(exact) if exact.exists() else decode_png(png.read_bytes())
+        return replace(example, file=None, adversarial=pixels)
+
+    def with_arrays(result: AuditedImage) -> AuditedImage:
+        examples = {name: getattr(result, name) for name in (*TRACKS, "beyond_ladder")}
+        found = {name: loaded(example) for name, example in examples.items() if example}
+        return replace(result, eight_bit=tuple(map(loaded, result.eight_bit)), **found)  # type: ignore[arg-type]
+
+    return Audit(list(map(with_arrays, audit.results)), audit.summary)

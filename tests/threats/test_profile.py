@@ -1,0 +1,95 @@
+import json
+
+import numpy as np
+import pytest
+
+from prgf_tf import InputError, Profile, audit, compare, load_model
+from prgf_tf.audits import clock
+from prgf_tf.core.threats import THREATS
+from tests.audits.linear import IMAGES, curve
+from tests.helpers import Counted, linear_logits, write_images
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def test_the_command_writes_an_audit_for_each_threat_and_one_page(prgf, files, tmp_path):
+    flags = "audit", *files.flags, "--max_queries=200", "--number_images=3", "--noblack_box"
+    done = prgf(*flags, "--threats=all", "--output_dir=all", "--min_robust_accuracy=0.9")
+    summary = json.loads((tmp_path / "all" / "profile.json").read_text())
+    page = (tmp_path / "all" / "report.html").read_text()
+    assert done.status == 3 and "patch: robust accuracy 0 " in done.out
+    assert list(summary["threats"]) == list(THREATS)
+    assert summary["reliable"] and summary["finished"], summary["warnings"]
+    assert page.count('<svg class="prgf-chart"') == len(THREATS)
+    assert page.count("a grid of changes, and not an adaptive attack") == 6
+    assert "Half of the images that the model gets right fall when an attacker may paint" in page
+    fooled = sum(each["curve"][-1]["robust_accuracy"] < 1 for each in summary["threats"].values())
+    assert page.count('alt="adversarial"') == fooled
+
+    assert prgf(*flags, "--threat=pixels", "--output_dir=one").status == 0
+    alone = json.loads((tmp_path / "one" / "audit.json").read_text())
+    assert alone["curve"] == summary["threats"]["pixels"]["curve"]
+    assert prgf("compare", "one", "all/pixels").status == 0
+    assert "holds a profile" in prgf(*flags, "--output_dir=all").err
+    assert "holds a single run" in prgf(*flags, "--threats=blur", "--output_dir=one").err
+    assert "profiles alone" in prgf("compare", "one", "all").err
+
+    other = f"--model={files.surrogate}", "--threats=blur,brightness", "--output_dir=other"
+    assert prgf(*flags, *other).status == 0
+    figures = json.loads(prgf("compare", "all", "other", "--json").out)
+    assert figures["threats"]["blur"] == json.loads(json.dumps(compare("all/blur", "other/blur")))
+    assert figures["not_compared"]["l1"] == "only A has it"
+    assert prgf("report", "all").status == 0
+    assert (tmp_path / "all" / "report.html").read_text() == page
+
+
+def test_the_model_is_checked_once():
+    def evaluations(threats):
+        counted = Counted()
+        found = audit(load_model(counted), IMAGES, threats=threats)
+        assert found.summary["total_queries"] <= counted.images
+        return counted.images
+
+    alone = evaluations("blur") + evaluations("contrast")
+    assert evaluations("blur,contrast") <= alone - len(IMAGES)
+
+
+def test_a_time_limit_is_shared_and_the_profile_resumes(tmp_path, monkeypatch):
+    counted = Counted()
+    monkeypatch.setattr(clock, "time", type("Time", (), {"monotonic": lambda: counted.images / 10}))
+    asked = {"threats": "brightness,contrast,jpeg", "output_dir": tmp_path / "out"}
+    images = write_images(tmp_path / "images", 30)
+    cut = audit(load_model(counted), images, time_limit=170, **asked)
+    assert counted.images / 10 <= 170
+    assert all(10 <= each.summary["images"] < 30 for each in cut.audits.values())
+    assert cut.summary["reliable"] and not cut.summary["finished"]
+    resumed = audit(load_model(counted), images, **asked)
+    whole = audit(load_model(counted), images, threat="jpeg")
+    assert curve(resumed.audits["jpeg"]) == curve(whole)
+    assert resumed.summary["finished"]
+
+
+def test_a_threat_without_an_attack_is_named_and_passes_no_gate():
+    model = load_model(lambda batch: np.eye(5)[linear_logits(batch).argmax(axis=1)])
+    found = audit(model, IMAGES, threats=["pixels", "brightness"])
+    assert isinstance(found, Profile) and list(found.audits) == ["brightness"]
+    assert "Not measured: pixels" in repr(found)
+    assert found.reasons_to_block(0) == ["pixels was not measured"]
+    result = next(each for each in found.audits["brightness"].results if each.black_box)
+    assert linear_logits(result.black_box.adversarial[None]).argmax() != result.label
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"threats": "l1,fog"}, "--threats=fog: expected one of"),
+        ({"threats": []}, "--threats is empty"),
+        ({"threats": "all", "threat": "l1"}, "give only one"),
+        ({"threats": "all", "epsilons": [1]}, "a unit of its own"),
+        ({"threats": "l1,blur", "mask": np.ones((8, 8))}, "blur changes the whole image"),
+        ({"threats": "blur", "attacks": ["square"]}, "square serves none"),
+    ],
+)
+def test_what_cannot_work_is_refused(target, asked, message):
+    with pytest.raises(InputError, match=message):
+        audit(target, IMAGES, **asked)

@@ -1,0 +1,167 @@
+"""ℓ1, pixels and patches."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+from scipy.special import expit
+
+from prgf_tf import InputError, Settings, attack, audit, load_model
+from prgf_tf.core.ball import Ball
+from prgf_tf.core.threats import THREATS
+from tests.audits.linear import curve, names
+from tests.audits.test_control import DECOYS, with_gradient_of
+from tests.helpers import (
+    CIFAR_MODELS,
+    Counted,
+    linear_logits,
+    linear_model,
+    needs_shared,
+    random_images,
+    reference_images,
+)
+from tests.own_code import BehindTheNextClass
+from tests.threats.closed_forms import IMAGES, size_of, smallest_sizes
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+every_threat = pytest.mark.parametrize("threat", ["l1", "pixels", "patch"])
+LADDERS = {"l1": [1, 3, 6], "pixels": [1, 2, 4], "patch": [1, 2]}
+
+
+@every_threat
+def test_an_audit_of_a_linear_model_gives_the_closed_form(target, threat):
+    exact, ladder = smallest_sizes(IMAGES, threat), LADDERS[threat]
+    found = audit(target, IMAGES, threat=threat, epsilons=ladder, max_queries=60)
+    assert exact.min() <= ladder[0] < ladder[-1] < exact.max()
+    np.testing.assert_allclose([result.distance for result in found.results], exact, rtol=2e-3)
+    assert curve(found) == [np.mean(exact > epsilon) for epsilon in ladder]
+    assert found.summary["reliable"], found.summary["warnings"]
+    assert found.summary["control"]["found"] >= 4
+    assert found.summary["eight_bit_examples"][-1] == (exact <= ladder[-1]).sum()
+    for result, image in zip(found.results, IMAGES / 255, strict=True):
+        for example in result.eight_bit:
+            levels = np.rint(255 * example.adversarial) / 255
+            assert size_of(levels - image, threat) <= example.epsilon + 1e-4
+            assert linear_logits(levels[None]).argmax() != result.label
+
+
+@pytest.mark.parametrize("threat", ["l1", "patch"])
+def test_a_useless_gradient_fails_the_control(threat):
+    model = with_gradient_of(DECOYS["of another model"])
+    found = audit(model, IMAGES[5:], threat=threat, epsilons=[1], black_box=False)
+    assert not found.summary["reliable"]
+    assert "control_failed" in names(found)
+
+
+@pytest.mark.parametrize("threat", ["l1", "patch"])
+@pytest.mark.parametrize("goal", [{"target_class": 4}, {"goal": BehindTheNextClass}])
+def test_other_goals_are_met_in_both_tracks(target, threat, goal):
+    epsilon = {"l1": 12, "patch": 4}[threat]
+    found = audit(target, IMAGES[:3], threat=threat, epsilons=[epsilon], checks=False, **goal)
+    attacked = [result for result in found.results if result.was_attacked]
+    assert len(attacked) >= 2
+    for result in attacked:
+        for example in (result.white_box, result.black_box):
+            (logits,) = linear_logits(example.adversarial[None])
+            wanted = goal.get("target_class", (result.label + 1) % 5)
+            assert logits[wanted] > logits[result.label]
+            assert "goal" in goal or logits.argmax() == wanted
+
+
+def test_a_few_pixels_flip_a_tag(surrogate):
+    model = load_model(lambda batch: expit(linear_logits(batch)), multi_label=True)
+    run = attack(model, IMAGES[:3], surrogates=surrogate, threat="pixels", epsilon=3, checks=False)
+    before = linear_logits(IMAGES[:3] / 255) > 0
+    after = linear_logits([result.adversarial for result in run.results]) > 0
+    assert (before != after).any(axis=1).all()
+
+
+@settings(max_examples=20)
+@given(
+    seed=st.integers(0, 999),
+    budget=st.integers(1, 40),
+    case=st.sampled_from(
+        [("sparse_rs", "pixels"), ("sparse_rs", "patch")]
+        + [("prgf_sparse", threat) for threat in LADDERS]
+    ),
+    epsilon=st.sampled_from([1, 2, 7, 64, 100]),
+    quantize=st.booleans(),
+)
+def test_every_query_is_counted_and_allowed(surrogate, seed, budget, case, epsilon, quantize):
+    (method, threat), image, seen = case, random_images(1, seed), []
+
+    def never_fooled(batch):
+        seen.extend(np.array(batch))
+        return linear_logits(batch) + [1e3, 0, 0, 0, 0]
+
+    model = load_model(Counted(never_fooled), image_size=8)
+    assert model.num_classes == 5
+    seen.clear()
+    asked = {"method": method, "threat": threat, "epsilon": epsilon, "quantize": quantize}
+    run = attack(model, image, surrogates=surrogate, checks=False, max_queries=budget, **asked)
+    assert run.results[0].queries == budget <= len(seen) <= budget + 2
+    assert max(size_of(point - image[0] / 255, threat) for point in seen) <= epsilon + 1e-4
+    assert 0 <= np.min(seen) <= np.max(seen) <= 1
+
+
+@given(st.integers(0, 999), st.floats(0.1, 8))
+def test_the_projection_in_l1_is_the_nearest_image(seed, epsilon):
+    rng = np.random.default_rng(seed)
+    clean, point = rng.random(12, np.float32), rng.normal(0.5, 1, 12).astype("f")
+    ours = Ball(clean.reshape(2, 2, 3), THREATS["l1"], epsilon).project_on_host(point)
+    wanted, room = np.abs(point - clean).astype(float), np.where(point > clean, 1 - clean, clean)
+    nearest = minimize(
+        lambda sizes: np.square(sizes - wanted).sum(),
+        np.zeros(12),
+        bounds=[(0, most) for most in room.tolist()],
+        constraints={"type": "ineq", "fun": lambda sizes: epsilon - sizes.sum()},
+        tol=1e-9,
+    )
+    np.testing.assert_allclose(ours, clean + np.sign(point - clean) * nearest.x, atol=1e-3)
+
+
+def test_an_image_between_grey_levels_has_eight_bit_examples(target):
+    images = (IMAGES[:2] + 0.3) / 255
+    run = attack(target, images, threat="pixels", epsilon=6, quantize=True, checks=False)
+    for result, image in zip(run.results, IMAGES / 255, strict=False):
+        assert result.png_adversarial
+        assert size_of(result.adversarial - image, "pixels") <= 6
+
+
+def test_a_good_surrogate_saves_queries_and_a_useless_one_costs_few(target, surrogate):
+    images = np.tile(IMAGES[5:], (6, 1, 1, 1))
+    epsilon = smallest_sizes(images, "pixels").max() + 2
+
+    def cost(method, *surrogates):
+        asked = {"threat": "pixels", "epsilon": epsilon, "max_queries": 150, "checks": False}
+        run = attack(target, images, surrogates=surrogates, method=method, **asked)
+        return np.mean([result.queries for result in run.results])
+
+    assert cost("prgf_sparse", linear_model(noise=0.3)) < 0.5 * cost("prgf_sparse")
+    assert cost("prgf_sparse", linear_model(seed=7)) < 1.1 * cost("sparse_rs")
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"threat": "patch", "method": "prgf_ga"}, "for patch are: sparse_rs, prgf_sparse"),
+        ({"threat": "blur", "method": "square"}, "for blur are: grid"),
+        ({"threat": "linf", "method": "sparse_rs"}, "defined for pixels and patch only"),
+        ({"threat": "pixels", "epsilon": 2.5}, "a whole number"),
+        ({"threat": "pixels", "labels_only": True}, "No built-in method serves pixels by labels"),
+    ],
+)
+def test_what_cannot_work_is_refused(asked, message):
+    with pytest.raises(InputError, match=message):
+        Settings(**asked)
+
+
+@needs_shared
+def test_the_gradient_finds_more_than_a_long_random_search():
+    model, data = load_model(CIFAR_MODELS / "resnet20.keras"), reference_images("cifar10", 6, 60)
+    searched = attack(model, *data, method="sparse_rs", threat="pixels", epsilon=2, max_queries=400)
+    found = audit(model, *data, threat="pixels", epsilons=[2], black_box=False)
+    fooled = sum(bool(result.white_box) for result in found.results)
+    assert fooled >= searched.summary["successes"] >= 2
+    assert found.summary["reliable"]
