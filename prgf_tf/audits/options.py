@@ -77,10 +77,6 @@ class AuditOptions(Scenario):
 
     def budgets(self, labels_only: bool = False) -> dict[str, int]:
         """The black-box attacks in their order, each with its queries for an image and ε."""
-        if grid := self.serving(
-            "grid"
-        ):  # it has no other attack, so it runs without this track too
-            return {grid[0].name: self.max_queries}
         usual = _BY_LABELS if labels_only else _BY_SCORES
         ours = self.serving(*usual) or self.serving(*["rgf"] * (not labels_only))
         rest = int(_SECOND_SHARE * self.max_queries) * (len(ours) > 1)

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from prgf_tf.attacks.catalogue import BUILT_IN, METHODS, PGD, SCOUT, WHITE_BOX_SEARCHES
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
 from prgf_tf.audits.descent import Stage
@@ -20,6 +22,7 @@ from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.plan import Rules
 from prgf_tf.core.shapes import is_large
 from prgf_tf.core.threat import Threat
+from prgf_tf.core.transformation import Transformation
 from prgf_tf.runs.job import Job
 from prgf_tf.runs.setup import Setup
 from prgf_tf.settings import Settings, resolve
@@ -76,7 +79,7 @@ class AuditPlan:
         """
         options = self.options
         if self.threat.kind != "ball":
-            options = replace(options, threat="l2", epsilons=None, attacks=None)
+            options = replace(options, threat="l2", epsilons=None, attacks=None, black_box=True)
         options = replace(options, mask=None) if options.mask else options
         return self if options is self.options else replace(self, options=options)
 
@@ -93,6 +96,11 @@ class AuditPlan:
         """The track's attacks in their order, each with its most queries for an image and ε."""
         if track == WHITE_BOX:
             return {self.search.name: MOST_GRADIENTS}
+        if isinstance(self.threat, Transformation):  # it has no other, so this track always runs
+            points = len(self.threat.grid(self.ladder[-1], np.random.default_rng(0)))
+            may_cost_more = self.setup.traits.answers_at_random  # a lucky draw is paid for
+            most = self.options.max_queries
+            return {"grid": most if may_cost_more else min(points, most)}
         return self.options.budgets(self.setup.traits.labels_only)
 
     def rungs(self, track: str) -> list[list[Stage]]:
@@ -110,7 +118,9 @@ class AuditPlan:
         traits = self.setup.traits
         usual = ("rays", "hopskipjump") if traits.labels_only else ("square", "prgf_sparse", "rgf")
         # A random model's noise drowns so few queries, and a lucky draw would pass for a catch.
-        attacks = [PGD, *self.options.serving(*usual)[: 0 if traits.answers_at_random else 1]]
+        by_queries = self.options.serving(*usual)[: 0 if traits.answers_at_random else 1]
+        # PGD finds next to nothing under a sparse threat.
+        attacks = [PGD] * (self.threat.kind == "ball" or not by_queries) + by_queries
         return [[Stage(WHITE_BOX, a.name, self.threat, e) for a in attacks] for e in self.ladder]
 
     def job_for(self, stage: Stage, strategy: GradientStrategy | None = None) -> Job:

@@ -24,6 +24,7 @@ from prgf_tf.runs.recording import Recording
 _FEWEST = 2  # images under way in a process
 _FIRST_LARGE, _FIRST_SMALL, _FIRST_VALUES = 8, 32, 2**17  # they fill the first batches
 _FIRST_EXPENSIVE = 1  # large image with gradients on a CPU; others would delay the first figure
+_FIRST_OF_A_FEW = 4  # the same where only the last of a few images matters
 _SHARE_OF_TIME_LEFT = 1 / 3
 _AHEAD = 4  # times the images that are covered
 
@@ -82,7 +83,7 @@ class Track:
         filling = min(max(_FIRST_VALUES // self._plan.setup.dim, _FIRST_LARGE), _FIRST_SMALL)
         first = filling = sizes.images_at_once if sizes.on_gpu else filling
         if self._strategy and self._plan.has_large_images and not sizes.on_gpu:
-            first = _FIRST_EXPENSIVE
+            first = _FIRST_EXPENSIVE if math.isinf(enough) else _FIRST_OF_A_FEW
 
         def feed(room: int) -> Iterator[Task]:
             window = self._window(first, clock.left, executor.processes)

@@ -125,6 +125,12 @@ def test_a_grid_that_does_not_fit_the_budget_is_no_evidence(target):
     assert "more points than --max_queries" in run.summary["warnings"][-1]
 
 
+def test_lucky_draws_of_a_random_model_do_not_cut_the_grid_short():
+    rng = np.random.default_rng(0)
+    model = load_model(lambda batch: linear_logits(batch) + rng.normal(size=(len(batch), 5)))
+    assert "too_few_steps" not in names(audit(model, IMAGES, threat="contrast", epsilons=[0.9]))
+
+
 def test_noise_gives_the_expected_accuracy():
     images, sigmas = np.tile(IMAGES, (5, 1, 1, 1)), [0.03, 0.1]
     model = load_model(lambda batch: linear_logits(batch)[:, :2])

@@ -14,7 +14,8 @@ from tests.threats.closed_forms import smallest_sizes
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MASK = np.zeros((8, 8), bool)
-MASK[1:5, 3:8] = True
+MASK[1:6, 3:8] = True
+MASK[2::2, 4::2] = False  # holes, which a patch must span
 
 
 def keeps_to_the_mask(adversarial, image):
@@ -96,6 +97,6 @@ def test_the_flag_and_the_folder(prgf, files, tmp_path):
     assert "whole image" in prgf(*flags, "--mask=mask.png", "--threat=blur").err
     assert prgf(*flags, "--mask=mask.png").status == 0
     settings = json.loads((tmp_path / "out" / "summary.json").read_text())["settings"]
-    assert (settings["mask"]["pixels"], settings["method"]) == (20, "prgf_sparse")
+    assert (settings["mask"]["pixels"], settings["method"]) == (21, "prgf_sparse")
     assert "a different run" in prgf(*flags, "--mask=other.png").err
     assert "a different run" in prgf(*flags).err

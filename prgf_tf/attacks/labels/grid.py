@@ -13,8 +13,8 @@ from prgf_tf.core.transformation import Transformation
 
 _FEWEST, _MOST = 2, 16  # points at a time; most images fall to the first few
 _IN_ORDER, _GUIDED, _LEAST_TRIED, _MOST_TRIED = 24, 6, 48, 192  # points
-_RULED_OUT = 3.0  # standard deviations
-_REACH = 4.0  # over which margins are alike, in the units of `_places`
+_RULED_OUT = 4.0  # standard deviations
+_REACH = 8.0  # over which margins are alike, in the units of `_places`
 
 
 def grid(problem: Problem) -> Asking[None]:
