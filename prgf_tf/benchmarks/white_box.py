@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.control.verdict import white_box_control
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
-from prgf_tf.benchmarks.torch_copy import timm_copy, torch_copy
+from prgf_tf.benchmarks.torch_copy import timm_copy, torch_copy, torch_wrapper
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.core.threat import is_within
@@ -48,6 +47,7 @@ _RUNGS = (
     _Row("cifar10/robust_a", "cifar10", 100, "linf", 8 / 255, with_autoattack=False),
     _Row("cifar10/robust_a", "cifar10", 100, "l2", 0.5, with_autoattack=False),
 )
+_L1 = _Row("cifar10/robust_a", "cifar10", 50, "l1", 6)
 _DISTANCES = tuple(
     _Row(f"cifar10/{model}", "cifar10", 100, norm, epsilon)
     for model in ("resnet20", "robust_a")
@@ -72,7 +72,7 @@ class _Ours:
         self.images = np.array([sample.pixels for sample in samples])
         self.labels = np.array([sample.label for sample in samples])
         started, before = time.perf_counter(), job.target.evaluations
-        self._control = white_box_control(Trials(self._plan, device), self._plan)
+        self._control = white_box_control(Trials(self._plan.for_gradient_tests, device), self._plan)
         self.control_cost = job.target.evaluations - before, time.perf_counter() - started
         if not self._control.passed:
             raise RunError(f"{row.model} failed the control: {self._control.failures[0]}")
@@ -80,7 +80,7 @@ class _Ours:
     def attack(self, *without: str) -> _Outcome:
         plan, strategy = self._plan, self._control.strategy
         assert strategy
-        job = plan.white_box_job(SCOUT, strategy, plan.ladder, without)
+        job = plan.white_box_job(plan.search, strategy, plan.ladder, without)
         started = time.perf_counter()
         results = run_job(job, executor=LocalExecutor(self._device)).results
         seconds = time.perf_counter() - started
@@ -112,6 +112,24 @@ def beside_autoattack(reference: Path, most: int | None, device: DeviceOptions) 
             "control's passes": ours.control_cost[0],
             "control's s": ours.control_cost[1],
         }
+
+
+def l1_beside_autoattack(
+    reference: Path, most: int | None, device: DeviceOptions
+) -> Iterator[Record]:
+    """Our gradients include the search for the smallest ε."""
+    _library("pyautoattack")
+    ours = _Ours(_L1, reference, most, device)
+    found = ours.attack()
+    theirs = _autoattack(torch_wrapper(ours.target), ours.images, ours.labels, _L1)
+    yield {
+        "model": _L1.model,
+        "images": len(ours.images),
+        "our robust %": _robust(found, _L1),
+        "our gradients": found.gradients,
+        "AutoAttack's robust %": _robust(theirs, _L1),
+        "its gradients": theirs.gradients,
+    }
 
 
 def ladder_beside_autoattack(

@@ -2,20 +2,22 @@
 
 from pathlib import Path
 
-from prgf_tf.attacks.catalogue import LABEL_METHODS, METHODS
+from prgf_tf.attacks.catalogue import LABEL_METHODS, serving
 from prgf_tf.cli.experiment_flags import define_experiment, open_laboratory
 from prgf_tf.cli.flag_sets import FlagSet, define_goal, define_labels_only
 from prgf_tf.cli.startup import start_for_own_code
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.threats import THREATS
 from prgf_tf.core.user_code import PREFIX
+from prgf_tf.scenario import Scenario
 from prgf_tf.settings import Settings
+
+_BY_SCORES = "prgf_plus", "gfcs", "square", "prgf_ga", "prgf_sparse", "sparse_rs"
 
 
 def _usual_methods(norm: str, labels_only: bool) -> list[str]:
-    if not labels_only:
-        return ["prgf_plus", "gfcs", "square", "prgf_ga"]
-    return [name for name in LABEL_METHODS if norm != "l2" or METHODS[name].serves(THREATS[norm])]
+    usual = LABEL_METHODS if labels_only else _BY_SCORES
+    able = serving(Scenario(norm=norm).chosen_threat, *usual, "grid")
+    return [attack.name for attack in able] or list(usual)  # their refusal names the cause
 
 
 def main(arguments: list[str]) -> int:
@@ -30,10 +32,10 @@ def main(arguments: list[str]) -> int:
     flag.whole("number_images", 1000, "How many images to take, in sorted order.", 1)
     flag.several(
         "methods",
-        "By default prgf_plus,gfcs,square,prgf_ga, or those for --labels_only. "
+        "By default prgf_plus,gfcs,square,prgf_ga, or those for the threat or --labels_only. "
         "prgf_plus-PART lacks a part, and python:MODULE:NAME is your own.",
     )
-    flag.several("norms", "l2, linf or both. By default l2.")
+    flag.several("norms", "One threat or several. By default l2.")
     flag.number("epsilon", None, "The radius of the ball. By default the preset's.")
     define_goal(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
