@@ -91,7 +91,7 @@ def _opened(given: Sequence[Finished]) -> list[Any]:
         (kind, holder), (_, other), *_ = sorted(kinds.items(), key=lambda pair: pair[0] is Run)
         raise InputError(
             f"{holder} holds {'an audit' if kind is Audit else 'a profile'} and {other} does not; "
-            "name audits alone, profiles alone, or attacks alone"
+            "name profiles alone, audits alone, or attacks alone"
         )
     read: Any = {Audit: read_audit, Profile: read_profile, Run: read_run}[next(iter(kinds))]
     opened = [read(Path(each)) if isinstance(each, str | os.PathLike) else each for each in given]

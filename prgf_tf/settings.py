@@ -66,7 +66,7 @@ class Settings(Parameters, Scenario):
         elif isinstance(self.method, str):
             set_fields(self, method=AUTHORS_NAMES.get(self.method, self.method))
         if not (attack := self.attack).serves(self.chosen_threat):
-            served = [name for name, threat in THREATS.items() if attack.serves(threat)]
+            served = sorted(name for name, threat in THREATS.items() if attack.serves(threat))
             able = ", ".join(each.name for each in serving(self.chosen_threat, *METHODS))
             raise InputError(
                 f"--threat={self.norm}: {attack.name} is defined for "
@@ -92,8 +92,8 @@ class Settings(Parameters, Scenario):
 
     def require_no_scores(self, reason: str) -> None:
         if self.attack.sees == "scores":
-            able = ", ".join(each.name for each in serving(self.chosen_threat, *LABEL_METHODS))
-            advice = f"The methods for labels alone are {able}; prgf_label is the strongest"
+            able, names = serving(self.chosen_threat, *LABEL_METHODS), ", ".join(LABEL_METHODS)
+            advice = f"The methods for labels alone are {names}; prgf_label is the strongest"
             raise InputError(
                 f"{reason}, and --method={self.attack.name} needs them. "
                 + (advice if able else f"No built-in method serves {self.norm} by labels alone")

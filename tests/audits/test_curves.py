@@ -152,7 +152,7 @@ def test_an_image_whose_attack_breaks_off_is_not_robust():
         {"epsilons": [0.1, -1]},
         {"epsilons": "eight"},
         {"epsilons": [0.001], "quantize": True},
-        {"norm": "l1"},
+        {"norm": "l3"},
         {"max_queries": 0},
     ],
 )

@@ -11,7 +11,7 @@ from tests.helpers import ATTACK, read_results, read_summary, run_process
 @pytest.mark.parametrize(
     "flag",
     [
-        *("--method=fgsm", "--norm=l1", "--preset=mnist", "--loss=mse", "--combine=sum", "--rng=x"),
+        *("--method=fgsm", "--norm=l3", "--preset=mnist", "--loss=mse", "--combine=sum", "--rng=x"),
         *(
             "--epsilon=-1",
             "--epsilon=1/0",

@@ -147,7 +147,7 @@ def test_a_good_surrogate_saves_queries_and_a_useless_one_costs_few(target, surr
     [
         ({"threat": "patch", "method": "prgf_ga"}, "for patch are: sparse_rs, prgf_sparse"),
         ({"threat": "blur", "method": "square"}, "for blur are: grid"),
-        ({"threat": "linf", "method": "sparse_rs"}, "defined for pixels and patch only"),
+        ({"threat": "linf", "method": "sparse_rs"}, "defined for patch and pixels only"),
         ({"threat": "pixels", "epsilon": 2.5}, "a whole number"),
         ({"threat": "pixels", "labels_only": True}, "No built-in method serves pixels by labels"),
     ],
