@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from hypothesis import example as also_for
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
@@ -78,6 +79,7 @@ def test_a_few_pixels_flip_a_tag(surrogate):
 
 
 @settings(max_examples=20)
+@also_for(seed=0, budget=1, case=("prgf_sparse", "l1"), epsilon=7, quantize=False)
 @given(
     seed=st.integers(0, 999),
     budget=st.integers(1, 40),
@@ -101,7 +103,10 @@ def test_every_query_is_counted_and_allowed(surrogate, seed, budget, case, epsil
     asked = {"method": method, "threat": threat, "epsilon": epsilon, "quantize": quantize}
     run = attack(model, image, surrogates=surrogate, checks=False, max_queries=budget, **asked)
     assert run.results[0].queries == budget <= len(seen) <= budget + 2
-    assert max(size_of(point - image[0] / 255, threat) for point in seen) <= epsilon + 1e-4
+    queried, read_back = seen[: budget + 1], seen[budget + 1 :]  # the engine checks the saved PNG
+    assert max(size_of(point - image[0] / 255, threat) for point in queried) <= epsilon + 1e-4
+    for png in read_back:
+        np.testing.assert_array_equal(np.rint(255 * png), np.rint(255 * run.results[0].adversarial))
     assert 0 <= np.min(seen) <= np.max(seen) <= 1
 
 
