@@ -55,6 +55,11 @@ class Scenario:
         return self.threat if isinstance(self.threat, Threat) else THREATS[self.norm]
 
     @property
+    def region(self) -> Any:
+        """That of the mask, H×W×1, or None without one."""
+        return self.mask and self.mask.region
+
+    @property
     def stated_epsilon(self) -> float | None:
         """The largest that the user has given."""
         return getattr(self, "epsilon", None)

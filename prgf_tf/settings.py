@@ -136,7 +136,7 @@ def resolve(settings: Settings, shape: Shape, traits: TargetTraits | None = None
         step_size=settings.step_size or step_size,
         sigma=settings.sigma or (traits.probe or pixel_sigma) * math.sqrt(math.prod(shape)),
         loss=settings.loss or loss,
-        region=settings.mask and settings.mask.region,
+        region=settings.region,
         # What an 8-bit target sees is the rounded image, so that is what must lie in the ball.
         quantize=settings.quantize or traits.eight_bit,
     )

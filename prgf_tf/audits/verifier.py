@@ -194,7 +194,7 @@ class Verifier:
         return ball.allows(image)
 
     def _ball(self, sample: Sample, epsilon: float, parameters: list[float] | None) -> Ball:
-        region = self._plan.options.mask and self._plan.options.mask.region
+        region = self._plan.options.region
         return Ball(np.asarray(sample.pixels), self._plan.threat, epsilon, region, parameters)
 
 

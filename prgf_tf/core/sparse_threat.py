@@ -4,7 +4,6 @@ from abc import abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
@@ -102,9 +101,11 @@ def to_extremes(gradient: np.ndarray, clean: np.ndarray) -> np.ndarray:
 
 def window_sums(values: np.ndarray, side: int) -> np.ndarray:
     """For each place of a square within H×W. One that is too large for an axis is cut."""
-    sides = np.minimum(side, values.shape)
+    from scipy.ndimage import uniform_filter  # every command imports the threats as it starts
+
     if side == 1:
         return values
+    sides = np.minimum(side, values.shape)
     means = uniform_filter(values.astype(np.float64), sides, origin=-(sides // 2))
     height, width = np.array(values.shape) - sides + 1
     return means[:height, :width] * sides.prod()

@@ -116,7 +116,7 @@ class Threat(ABC):
         high = 1000 * low  # rounding erases a small change, and keeps only the peaks of a larger
         for _ in range(_HALVINGS):
             middle = (low * high) ** 0.5
-            rounded = np.rint(255 * (clean + middle * change).clip(0, 1)) / 255
+            rounded = on_grey_levels((clean + middle * change).clip(0, 1))
             is_outside = self.size((rounded - clean)[None])[0] > epsilon
             low, high = (low, middle) if is_outside else (middle, high)
         return (clean + high * change).clip(0, 1)

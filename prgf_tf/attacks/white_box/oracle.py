@@ -10,7 +10,7 @@ from prgf_tf.core.ascent import NO_ANSWER, slack_in
 from prgf_tf.core.graphs import Array, Columns
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Probe, TargetGradient, Verify
-from prgf_tf.core.threat import is_within
+from prgf_tf.core.threat import is_within, on_grey_levels
 
 ANY_CLASS = -1  # as a rival: the soft maximum of all, which turns to whichever rises
 _SHARPNESS = 300.0  # of the soft maximum that a target class must overtake, over its clean gap
@@ -146,4 +146,4 @@ class GradientOracle:
 
     def _to_nearest_levels(self) -> float:
         """The clean image may lie between grey levels."""
-        return 1.001 * float(self.ball.distances(np.rint(255 * self.center[None]) / 255)[0])
+        return 1.001 * float(self.ball.distances(on_grey_levels(self.center[None]))[0])

@@ -43,7 +43,7 @@ def _before_a_random_change(lines: Lines, plan: AuditPlan, epsilon: float) -> li
     crosses the boundary, and the planted image is as far back as that one still does.
     """
     rng, shape = np.random.default_rng(0), plan.setup.shape
-    region = plan.options.mask and plan.options.mask.region
+    region = plan.options.region
 
     def image_at(distances: np.ndarray) -> np.ndarray:
         return on_grey_levels(lines.at(distances)) if plan.quantize else lines.at(distances)
