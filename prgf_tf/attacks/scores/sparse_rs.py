@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Generator
 
 import numpy as np
@@ -14,9 +15,10 @@ _PIXELS_SHARE, _PATCH_SHARE = 0.3, 0.4  # α: of the change, that the first iter
 # The share is divided by more after each of these iterations, for a budget of 10,000.
 _ITERATIONS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)
 _PIXELS_DIVISORS = (2, 2, 4, 5, 6, 8, 10, 12, 15, 20)
-_PATCH_DIVISORS = (1, 2, 4, 8, 16, 32, 32, 64, 64, 128)
+_PATCH_DIVISORS = (1, 2, 4, 8, 16, 32, 64, 128, 256, 512)
 _FIRST_SHIFT = 0.75  # of the image's side
-_MOVE_EVERY, _MOVE_LESS_AFTER = 5, 1000  # iterations
+_MOVE_EVERY = {False: 4, True: 10}  # iterations, by whether the attack is targeted
+_FIRST_SQUARES = 1000
 
 _Proposals = Generator[np.ndarray, bool, None]  # each is told whether it was kept
 
@@ -60,20 +62,37 @@ def _patch(problem: Problem) -> _Proposals:
         point[place[0] : place[0] + height, place[1] : place[1] + width] = colours
         return point
 
-    stripes = rng.integers(2, size=(1, width, channels)).astype(np.float32)
-    best = rng.choice(allowed), stripes.repeat(height, axis=0)
+    def side_at(iteration: int) -> int:
+        share = _PATCH_SHARE / _PATCH_DIVISORS[_stage(problem, iteration)]
+        return max(1, int(share**0.5 * min(height, width)))
+
+    def some_square(colours: np.ndarray, side: int) -> np.ndarray:
+        top, left = rng.integers([height - side + 1, width - side + 1])
+        return colours[top : top + side, left : left + side]
+
+    best = rng.choice(allowed), np.zeros((height, width, channels), np.float32)
+    for side in rng.integers(1, max(2, math.ceil(min(height, width) ** 0.5)), _FIRST_SQUARES):
+        some_square(best[1], side)[:] = rng.integers(2, size=channels)
     yield painted(*best)
+    # Half of the iterations that change one pixel change only one of its channels.
+    channels_from = (
+        bisect.bisect(range(budget), False, key=lambda i: side_at(i) == 1) + budget
+    ) / 2
+    move_every = _MOVE_EVERY[problem.plan.settings.target_class is not None]
     for iteration in itertools.count(1):
         place, colours = best[0], best[1].copy()
         shift = int(_FIRST_SHIFT * max(sides) * (1 - iteration / budget))
-        if shift and not iteration % (_MOVE_EVERY * (1 + iteration // _MOVE_LESS_AFTER)):
+        if shift and not iteration % move_every:
             wanted = place + rng.integers(-shift, shift + 1, 2)
             place = allowed[np.square(allowed - wanted).sum(axis=1).argmin()]
+        elif (side := side_at(iteration)) > 1:
+            some_square(colours, side)[:] = rng.integers(2, size=channels)
         else:
-            share = _PATCH_SHARE / _PATCH_DIVISORS[_stage(problem, iteration)]
-            side = max(1, int(share**0.5 * min(height, width)))
-            top, left = rng.integers([height - side + 1, width - side + 1])
-            colours[top : top + side, left : left + side] = rng.integers(2, size=channels)
+            flips = np.arange(channels) == rng.integers(channels)
+            if iteration < channels_from:  # any other corner of the colour cube
+                flips = rng.integers(1, 2**channels) >> np.arange(channels) & 1
+            pixel = some_square(colours, 1)
+            pixel[:] = np.abs(pixel - flips)
         if (yield painted(place, colours)):
             best = place, colours
 
