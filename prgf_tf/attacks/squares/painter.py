@@ -103,6 +103,13 @@ class Painter:
         part[:] = 1 - colour if (part == colour).all() else colour
         return Squares(squares.places, colours)
 
+    def flipped(self, squares: Squares) -> Squares:
+        """One value goes to the further end of its range."""
+        colours = squares.colours.copy()
+        index = self.rng.integers(colours.size)
+        colours.flat[index] = colours.flat[index] < 0.5
+        return Squares(squares.places, colours)
+
     def are_apart(self, places: np.ndarray) -> np.ndarray:
         """False for each that overlaps an earlier one."""
         if self.side == 1:

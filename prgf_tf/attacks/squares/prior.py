@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import softmax
 
 from prgf_tf.attacks.squares.painter import Squares
-from prgf_tf.attacks.squares.random_search import RandomSearch, earliness
+from prgf_tf.attacks.squares.random_search import Candidate, RandomSearch, earliness
 from prgf_tf.attacks.squares.screening import screen, sensitivity
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, SurrogateGradient, SurrogateLogits
@@ -27,24 +27,25 @@ _STEP, _SOFT_MAXIMUM = 0.8, 0.5
 
 
 class Prior:
-    def __init__(self, problem: Problem, search: RandomSearch, logits: np.ndarray) -> None:
+    def __init__(self, problem: Problem, search: RandomSearch) -> None:
         self._problem, self._search, self._painter = problem, search, search.painter
         self._rng, self._is_large = problem.rng, is_large(problem.plan.shape)
-        # Both are at the search's best point.
-        self._target, self._foretold = problem.start.logits, logits
-        self._is_current = True
         self._leading = np.argsort(-self._target)[: problem.objective.top_k][:_LEADING_CLASSES]
         self._cosines = np.full(problem.surrogates, _FIRST_WEIGHT * _TRUSTED)
         self._evidence = _FIRST_WEIGHT
-        self._weights, self._gradient = self._painter.evenly, np.zeros(0)
+        self._weights = self._painter.evenly
+        self._gradient: tuple[Candidate, np.ndarray] | None = None  # the last one, and where
         self._screened: deque[tuple[np.ndarray, Squares]] = deque()
 
     @classmethod
     def of(cls, problem: Problem, search: RandomSearch) -> Asking["Prior"]:
-        clean = problem.ball.center[None]
-        prior = cls(problem, search, (yield SurrogateLogits(clean)).logits[0])
+        clean, prior = problem.ball.center[None], cls(problem, search)
         prior._weights = sensitivity(search.painter, (yield from prior._gradients(clean)))
         return prior
+
+    @property
+    def _target(self) -> np.ndarray:
+        return self._search.current.logits
 
     @property
     def trust(self) -> np.ndarray:
@@ -58,31 +59,25 @@ class Prior:
 
     def propose(self, query: int) -> Asking[tuple[Squares, np.ndarray]]:
         """Also the surrogates' logits there."""
-        search, paint = self._search, self._painter.allowed
-        if not self._is_current:
-            self._foretold = (yield SurrogateLogits(paint(search.best)[None])).logits[0]
-            self._is_current = True
+        search, current, paint = self._search, self._search.current, self._painter.allowed
+        if current.foretold is None:
+            current.foretold = (yield SurrogateLogits(paint(search.best)[None])).logits[0]
         one = yield from (self._next_screened if self._screens(query) else self._stepped)(query)
         count = _RANKED[self._is_large]
         choices = [one] if one else [search.propose(query, self._weights) for _ in range(count)]
         logits = (yield SurrogateLogits(np.array(list(map(paint, choices))))).logits
-        losses = self._problem.objective.loss(self._target + self._mean(logits - self._foretold))
+        losses = self._problem.objective.loss(self._target + self._mean(logits - current.foretold))
         return choices[losses.argmax()], logits[losses.argmax()]
 
-    def learn(self, foretold: np.ndarray | None, logits: np.ndarray, is_kept: bool) -> None:
-        if foretold is not None and "trust" not in self._problem.plan.settings.without:
-            changes = np.vstack([logits - self._target, foretold - self._foretold])[
-                :, self._leading
-            ]
-            real, *expected = unit_rows(changes - changes.mean(axis=1, keepdims=True))
-            self._cosines, self._evidence = self._cosines + expected @ real, self._evidence + 1
-        if is_kept:
-            self._target, self._gradient, self._is_current = (
-                logits,
-                np.zeros(0),
-                foretold is not None,
-            )
-            self._foretold = self._foretold if foretold is None else foretold
+    def learn(self, new: Candidate) -> None:
+        """From the answer to its own proposal, before the search has it."""
+        if "trust" in self._problem.plan.settings.without:
+            return
+        old = self._search.current
+        changes = np.vstack([new.logits - old.logits, np.subtract(new.foretold, old.foretold)])
+        changes = changes[:, self._leading]
+        real, *expected = unit_rows(changes - changes.mean(axis=1, keepdims=True))
+        self._cosines, self._evidence = self._cosines + expected @ real, self._evidence + 1
 
     def _screens(self, query: int) -> bool:
         share = _SCREENED * (1 if self._painter.side == 1 else earliness(query))
@@ -113,10 +108,11 @@ class Prior:
         best, rng = self._search.best, self._rng
         if rng.random() > _STEPPED:
             return None
-        if not self._gradient.size:
-            (self._gradient,) = yield from self._gradients(self._painter.allowed(best)[None])
-        some = rng.random(self._gradient.shape, np.float32) < rng.uniform(0.1, 0.7)
-        squares = self._painter.stepped(best, some * self._gradient, _STEP)
+        if not self._gradient or self._gradient[0] is not self._search.current:
+            (gradient,) = yield from self._gradients(self._painter.allowed(best)[None])
+            self._gradient = self._search.current, gradient
+        some = rng.random(self._gradient[1].shape, np.float32) < rng.uniform(0.1, 0.7)
+        squares = self._painter.stepped(best, some * self._gradient[1], _STEP)
         return None if np.array_equal(squares.colours, best.colours) else squares
 
     def _gradients(self, points: np.ndarray, luck: np.ndarray | float = 0.0) -> Asking[np.ndarray]:
