@@ -21,10 +21,12 @@ class _Budget(NamedTuple):
     rung: int
     size: int  # for one between the rungs
     in_all: int  # no size is tried beyond it, once there is an example
+    near_miss: float  # a factor on the first two
 
 
-_FULL, _BRIEF = _Budget(210, 12, 275), _Budget(45, 6, 80)
-_LEAST_SHARE, _CLOSE = 0.35, 0.25  # of a budget without progress; all of it within this of the gap
+_FULL, _BRIEF = _Budget(210, 12, 275, 3), _Budget(45, 6, 80, 1)
+_LEAST_SHARE = 0.35  # of a budget, without any progress
+_CLOSE, _NEAR_MISS = 0.4, 0.15  # shares of the gap that are left; all of a budget goes to the first
 _SOFTNESS = 0.25
 _LIKELY_RIVALS, _RIVAL_SHARPNESS = 4, 3.0
 _ANEW = 0.3  # of the screenings in a budget's first half start from the clean image
@@ -51,7 +53,7 @@ def screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
         np.repeat([each], len(classes), 0) for each in (oracle.center, oracle.rungs[0])
     )
     search = _Search(oracle, classes, (yield from oracle.sample(points, classes, radii, _SOFTNESS)))
-    budget = _BRIEF if oracle.strategy.is_brief else _FULL
+    budget = search.budgets
     yield from search.try_linear()
     withstood = 0.0
     for epsilon in reversed(oracle.rungs):
@@ -92,6 +94,7 @@ class _Search:
         threat, self._image = oracle.ball.threat, oracle.problem.image
         assert isinstance(threat, SparseThreat)
         self._oracle, self._rng, self._classes = oracle, oracle.rng, classes
+        self.budgets = _BRIEF if oracle.strategy.is_brief else _FULL
         self._gradients, self.spent = clean.gradients, len(classes)
         self._gaps = np.maximum(-clean.leads_of(classes), 1e-30)
         self._linear_sizes = [
@@ -119,7 +122,7 @@ class _Search:
         yield from self._refine((yield from self._try(painter.best_of(point, gradient), rival)))
         is_first = True
         while not self._is_over:
-            best, done = self.best.squares, (self.spent - self._begun) / budget
+            best, done = self.best.squares, (self.spent - self._begun) / budget % 1
             mutations = _MUTATIONS * (done + _PATCH_HEAD_START * (painter.side > 1))
             if is_first or (done < 0.5 and rng.random() < _ANEW * (1 - mutations)):
                 yield from self._screen(painter.none, self._some_rival(is_first), weights)
@@ -143,9 +146,9 @@ class _Search:
 
     @property
     def _is_over(self) -> bool:
-        """An image that stays far from falling gets less."""
-        progress = (1 + self._lead / self._gaps.min()) / (1 - _CLOSE)
-        share = np.interp(progress, [0, 1], [_LEAST_SHARE, 1])
+        """An image that stays far from falling gets less, and one that nearly falls gets more."""
+        shares = self.budgets.near_miss, 1, _LEAST_SHARE
+        share = np.interp(-self._lead / self._gaps.min(), [_NEAR_MISS, _CLOSE, 1], shares)
         has_fallen = self._ends_at_example and self._oracle.is_fooled_at(self._size)
         return has_fallen or self.spent - self._begun >= share * self._budget
 
