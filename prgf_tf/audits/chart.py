@@ -1,9 +1,12 @@
-"""The lines of the report's chart, as points in percent of its width and height."""
+"""The lines of the report's charts, as points in percent of their width and height."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from prgf_tf.audits.attacker_cost import describe_median_queries
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.core.threat import is_within
@@ -40,6 +43,18 @@ def chart_lines(audit: Audit, ticks: Sequence[float]) -> dict[str, Line]:
         lines[track] = line(epsilons, [count / covered for count in counts(epsilons, track)])
     low, high = zip(*(wilson_interval(count, total) or () for count in robust), strict=True)
     return lines | {"band": line(fine, low) + line(fine, high)[::-1]}
+
+
+def cost_chart(summary: dict[str, Any]) -> dict[str, Any]:
+    """Accuracy against the logarithm of the queries, with a line for each rung."""
+    curves = [rung["accuracy_by_queries"] for rung in summary["curve"]]
+    decades = max(1, math.ceil(math.log10(max(curve[-1][0] for curve in curves))))
+    lines = [
+        [(round(100 * math.log10(x) / decades, 1), round(100 - 100 * y, 1)) for x, y in curve]
+        for curve in curves
+    ]
+    medians = [describe_median_queries(rung) for rung in summary["curve"]]
+    return {"decades": decades, "lines": lines, "medians": medians}
 
 
 def _standing_anywhere(result: AuditedImage, epsilon: float, *tracks: str) -> float:

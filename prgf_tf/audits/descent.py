@@ -1,6 +1,7 @@
 """An image's way down the ladder: it pays for a failed attack only once."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
@@ -59,6 +60,16 @@ class Record:
         return self.has_second_opinion and any(
             e.attack not in WHITE_BOX_SEARCHES for e in self.examples
         )
+
+    def queries_to_fool(self, epsilon: float) -> int | None:
+        """The fewest that gave an example within ε, with those of the rung's earlier attacks."""
+        spent: Counter[float] = Counter()
+        costs, examples = [], iter(self.examples)
+        for stage, result in self.stages.items():
+            spent[stage.epsilon] += result.queries
+            if result.status == "success" and next(examples).epsilon <= epsilon:
+                costs.append(spent[stage.epsilon])
+        return min(costs, default=None)
 
     def is_fooled_at(self, epsilon: float) -> bool:
         return bool(self.examples) and self.examples[-1].epsilon <= epsilon

@@ -7,7 +7,8 @@ from typing import Any
 
 from scipy.stats import binom
 
-from prgf_tf.audits.options import TRACKS, WHITE_BOX
+from prgf_tf.audits.attacker_cost import cost_at, describe_median_queries, has_costs
+from prgf_tf.audits.options import BLACK_BOX, TRACKS, WHITE_BOX
 from prgf_tf.audits.outcome import AuditedImage
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.statistics import describe, share
@@ -19,13 +20,20 @@ def summarize(
     run: Sequence[str],
     tracks: Sequence[str],
     finds_smallest: bool = False,
+    budget: int | None = None,
 ) -> dict[str, Any]:
     """Of the tracks that were `run`, only `tracks` get figures of their own.
 
-    `finds_smallest` where the black-box track does that too.
+    `finds_smallest` where the black-box track does that too. `budget` is its queries for an image
+    and ε, where it has a cost.
     """
     readable = [result for result in results if result.status != "unreadable"]
     saved = Counter(example.epsilon for result in readable for example in result.eight_bit)
+    curve = [_rung(readable, epsilon, tracks) for epsilon in ladder]
+    queried = _covered(readable, BLACK_BOX, tracks)
+    for place, rung in enumerate(curve):
+        rung |= {"median_queries": None, "accuracy_by_queries": None}
+        rung |= cost_at(queried, place, rung["epsilon"], budget) if queried and budget else {}
     return {
         "images": len(readable),
         **{f"{t}_images": len(_covered(readable, t, run)) for t in TRACKS},
@@ -37,7 +45,7 @@ def summarize(
             ladder,
             finds_smallest or WHITE_BOX in tracks,
         ),
-        "curve": [_rung(readable, epsilon, tracks) for epsilon in ladder],
+        "curve": curve,
         "eight_bit_examples": [saved[epsilon] for epsilon in ladder],
     }
 
@@ -83,7 +91,7 @@ def robust_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str
 
 
 def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
-    """The headers and rows for ε, and for robust, black-box and white-box accuracy."""
+    """The headers and rows for ε, for robust, black-box and white-box accuracy, and any cost."""
     kinds, images = ("robust", *TRACKS), summary["images"]
     counts = {kind: summary.get(f"{kind}_images", images) for kind in kinds}
     headers = [
@@ -100,10 +108,15 @@ def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
         return "failed its control" if has_failed else "not reached"
 
     threat = saved_threat(summary["settings"])
-    return headers, [
+    rows = [
         [threat.name_epsilon(rung["epsilon"]), *(cell(rung, kind) for kind in kinds)]
         for rung in summary["curve"]
     ]
+    if has_costs(summary):
+        headers.append("queries to fool half")
+        for row, rung in zip(rows, summary["curve"], strict=True):
+            row.append(describe_median_queries(rung))
+    return headers, rows
 
 
 def describe_median(summary: dict[str, Any], is_brief: bool = False) -> str:
@@ -167,22 +180,3 @@ def describe_files(summary: dict[str, Any]) -> list[str]:
         sentences.append(f"Verified 8-bit examples are under examples/: {', '.join(saved)}.")
     rounding = threat.describe_rounding(ladder, summary["settings"]["image_shape"])
     return sentences + ([rounding] if rounding else [])
-
-
-def reasons_to_block(summary: dict[str, Any], lowest: float) -> list[str]:
-    """Why the model may not ship; empty if it may."""
-    reasons, largest = [], summary["curve"][-1]
-    accuracy, images = largest["robust_accuracy"], summary["images"]
-    is_sample = images + summary["unreadable"] < summary["images_asked_for"]
-    if accuracy is not None and accuracy < lowest:
-        reasons.append(f"robust accuracy {accuracy:.4g} at the largest epsilon is below {lowest:g}")
-    elif images and is_sample and (low := largest["robust_accuracy_interval"][0]) < lowest:
-        reasons.append(
-            f"only {images} of {summary['images_asked_for']} images are covered, and the lower end "
-            f"of their interval, {low:.4g}, is below {lowest:g}"
-        )
-    if is_sample and not images:
-        reasons.append("no image is covered yet")
-    elif not summary["reliable"]:
-        reasons.append("the warnings mean that the attacks may have failed for other reasons")
-    return reasons

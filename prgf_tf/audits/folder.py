@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.audits.descent import rung_folder
+from prgf_tf.audits.job_summary import write_audit_summary
 from prgf_tf.audits.options import TRACKS
 from prgf_tf.audits.outcome import IMAGES, SUMMARY, Audit, AuditedImage, read_audit
 from prgf_tf.audits.plan import AuditPlan
@@ -31,7 +32,7 @@ class AuditFolder(Folder):
 
     def __init__(self, path: Path, plan: AuditPlan, overwrite: bool) -> None:
         super().__init__(path, plan.setup.dataset)
-        self._setup, self._threat = plan.setup, plan.threat
+        self._setup, self._threat, self._gate = plan.setup, plan.threat, plan.gate
         self._identity = json.loads(json.dumps(plan.identity()))
         self.earlier_totals: dict[str, Any] = {"total_queries": 0, "seconds": 0.0}
         self.controls: dict[str, Any] = {}  # by track; they are saved with the totals
@@ -64,6 +65,8 @@ class AuditFolder(Folder):
         if earlier and len(earlier.results) > len(audit.results):
             is_in_doubt = audit.results and not audit.summary["reliable"]
             if not is_last or ("control" in earlier.summary and not is_in_doubt):
+                with writing_to(self.path):  # the gate may be another
+                    write_audit_summary(self._ledger, earlier, self._gate)
                 return earlier
         shown = {original_name(result.image): result.image for result in _pictured(audit)}
         with writing_to(self.path):
@@ -73,6 +76,7 @@ class AuditFolder(Folder):
             lines = (json.dumps(result.as_record()) + "\n" for result in audit.results)
             adopt_report(self._ledger)
             self._ledger.write(REPORT, render_audits([audit]))
+            write_audit_summary(self._ledger, audit, self._gate)
             self._ledger.write(IMAGES, "".join(lines))
             self._ledger.write(SUMMARY, json_text(audit.summary))
             stale = [original_name(r.image) for r in _pictured(earlier)] if earlier else []

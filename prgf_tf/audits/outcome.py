@@ -9,10 +9,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from prgf_tf.audits.gates import Gate, failures
 from prgf_tf.audits.options import TRACKS, AuditOptions
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.core.goal import Label
 from prgf_tf.core.threat import is_within
+from prgf_tf.core.threats import saved_threat
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.result import known_fields
 from prgf_tf.reports.saved_run import PROFILE, read_json
@@ -58,6 +60,8 @@ class AuditedImage:
     eight_bit: tuple[Example, ...] = ()  # one for each rung that has any, rising; a PNG alone
     # For a goal that an image can withstand though the model gets it wrong, such as a target class.
     attacked: bool | None = None
+    # For each rung, the fewest with which the black-box track fooled it within that ε.
+    queries_to_fool: list[int | None] | None = None
     digest: str | None = field(default=None, compare=False)  # of the clean image
 
     @property
@@ -148,6 +152,15 @@ class Audit:
         from prgf_tf.audits.report import render_audits
 
         return render_audits([self], "notebook")
+
+    def reasons_to_block(
+        self, min_robust_accuracy: Any = None, min_class_accuracy: Any = None
+    ) -> list[str]:
+        """Why the gates of these names are not passed; empty if they are. Each is a share, or a
+        dict with one for each ε, such as `{"1/255": 0.6}`."""
+        gate, settings = Gate.of(min_robust_accuracy, min_class_accuracy), self.summary["settings"]
+        gate.require_rungs([(saved_threat(settings), settings["epsilons"])])
+        return failures(gate.conditions(self.summary))
 
     @property
     def readable(self) -> list[AuditedImage]:

@@ -11,6 +11,7 @@ import numpy as np
 from prgf_tf.attacks.catalogue import BUILT_IN, METHODS, PGD, SCOUT, WHITE_BOX_SEARCHES
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
 from prgf_tf.audits.descent import Stage
+from prgf_tf.audits.gates import Gate
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX, AuditOptions
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
@@ -40,6 +41,7 @@ class AuditPlan:
     why_black_box_only: str | None
     twin: Classifier | None = None
     add_backbone: Callable[[Setup], Setup] | None = None  # until the black-box attacks need it
+    gate: Gate = Gate()  # for the files that a CI job shows
 
     def with_backbone(self) -> "AuditPlan":
         setup = self.add_backbone(self.setup) if self.add_backbone else self.setup

@@ -1,10 +1,12 @@
 """`report.html` for one audit or several."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from prgf_tf.audits.chart import chart_lines
+from prgf_tf.audits.attacker_cost import has_costs
+from prgf_tf.audits.chart import chart_lines, cost_chart
+from prgf_tf.audits.classes import accuracies_of, by_class
 from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
 from prgf_tf.audits.description import describe_scope, is_usual_goal
 from prgf_tf.audits.figures import curve_table, describe_control, describe_files, describe_median
@@ -52,6 +54,7 @@ def audit_view(audit: Audit, ladder: list[float], has_gallery: bool = True) -> d
     summary, settings = audit.summary, audit.summary["settings"]
     largest, threat = summary["curve"][-1], saved_threat(settings)
     fragile = most_fragile(audit) if has_gallery else []
+    classes = by_class(audit)
     confusions = Counter(
         c
         for r in audit.results
@@ -74,8 +77,9 @@ def audit_view(audit: Audit, ladder: list[float], has_gallery: bool = True) -> d
         "files": describe_files(summary),
         "table": curve_table(summary),
         "lines": chart_lines(audit, ladder) if summary["images"] else {},
-        "classes": _by_class(audit)[:_CLASSES],
-        "class_count": len(_groups(audit)),
+        "classes": [_class_row(each) for each in classes[:_CLASSES]],
+        "class_count": len(classes),
+        "costs": cost_chart(summary) if has_costs(summary) else None,
         "confusions": [(*pair, count) for pair, count in confusions.most_common(_CONFUSIONS)],
         "is_usual_goal": is_usual_goal(settings),
         "has_tags": is_multi_label(settings),
@@ -100,31 +104,9 @@ def _confusions(audit: Audit, label: Label | None, answer: Label) -> list[tuple[
     return [(_class(audit, tag), "dropped" if tag in label else "added") for tag in changed]
 
 
-def _groups(audit: Audit) -> dict[Any, list[AuditedImage]]:
-    """By class. An image counts for each of its tags."""
-    groups = defaultdict(list)
-    for result in audit.readable:
-        for label in result.label or [()] if isinstance(result.label, tuple) else [result.label]:
-            groups[label].append(result)
-    return groups
-
-
-def _by_class(audit: Audit) -> list[list[object]]:
-    """The weakest first."""
-    groups, ladder = _groups(audit), audit.summary["settings"]["epsilons"]
-    shares = {
-        label: [sum(r.clean for r in group) / len(group)]
-        + [sum(r.standing(epsilon) for r in group) / len(group) for epsilon in ladder]
-        for label, group in groups.items()
-    }
-    return [
-        [
-            _class(audit, label) or "unknown",
-            len(groups[label]),
-            *(format_figure("accuracy", round(share, 2)) for share in shares[label]),
-        ]
-        for label in sorted(groups, key=lambda label: (sum(shares[label]), -len(groups[label])))
-    ]
+def _class_row(figures: dict[str, Any]) -> list[object]:
+    shares = (format_figure("accuracy", round(share, 2)) for share in accuracies_of(figures))
+    return [figures["name"], figures["images"], *shares]
 
 
 def picture(audit: Audit, result: AuditedImage) -> dict[str, Any] | None:

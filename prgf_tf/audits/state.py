@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from prgf_tf.audits.classes import by_class, classes_of
 from prgf_tf.audits.control.verdict import Control
 from prgf_tf.audits.figures import summarize
 from prgf_tf.audits.findings import audit_findings, judge_control
@@ -26,6 +27,8 @@ class AuditState:
         self._order, self._folder = order, folder.path if folder else None
         self._verifier = Verifier(plan, folder)
         self._verdicts: dict[str, AuditedImage] = {}
+        entries = *plan.setup.dataset.entries, *plan.setup.dataset.left_out
+        self._classes = len(classes_of(entry.label for entry in entries) - {None})
         self.begin(plan, None, [])
 
     def begin(self, plan: AuditPlan, control: Control | None, tracks: Sequence[Track]) -> None:
@@ -73,12 +76,17 @@ class AuditState:
         findings = audit_findings(plan, control, results, records) + unfinished(counts, asked)
         findings += example_rejected(self._verifier.rejected) + useless_fit(fit)
         trusted = [t for t in plan.tracks if t == BLACK_BOX or (control and control.passed)]
+        budget = None if plan.threat.is_random else sum(plan.budgets(BLACK_BOX).values())
+        figures = summarize(
+            results, plan.ladder, list(records), trusted, plan.threat.finds_smallest, budget
+        )
         summary = {
             "format_version": FORMAT_VERSION,
             "finished": min(counts.values(), default=0) == asked,
             "images_asked_for": asked,
             "images_in_input": plan.setup.dataset.size,
-            **summarize(results, plan.ladder, list(records), trusted, plan.threat.finds_smallest),
+            "classes_in_input": self._classes,
+            **figures,
             "control": control and control.as_record(),
             "fit": fit,
             **totals,
@@ -88,4 +96,6 @@ class AuditState:
             "versions": versions(),
             "class_names": plan.setup.class_names,
         }
-        return Audit(results, summary, self._folder)
+        audit = Audit(results, summary, self._folder)
+        summary["by_class"] = by_class(audit)
+        return audit

@@ -62,6 +62,10 @@ class Verifier:
                 **closest,  # type: ignore[arg-type]
             )
             found = replace(found, eight_bit=self._in_eight_bits(found, sample))
+            if verified := found.black_box:
+                cost = records[BLACK_BOX].queries_to_fool
+                costs = [cost(e) if verified.epsilon <= e else None for e in self._ladder]
+                found = replace(found, queries_to_fool=costs)
         if not self._is_lost_if_wrong and found.status != "error":
             is_right = self._shows(sample.pixels, self._goal.is_right, label)
             status: Any = "correct" if is_right else "misclassified"
@@ -81,7 +85,8 @@ class Verifier:
         if BLACK_BOX not in records and replace(found, expected=expected).unattacked < 0.5:
             found = AuditedImage(image=name, label=label, status="misclassified")
         was_lucky = any(share > _MOSTLY_RIGHT for _, share in expected.get(BLACK_BOX, ()))
-        return replace(found, expected=expected, black_box=None if was_lucky else found.black_box)
+        found = replace(found, black_box=None, queries_to_fool=None) if was_lucky else found
+        return replace(found, expected=expected)
 
     def _best(
         self, track: str, record: Record, sample: Sample, label: Label | None

@@ -1,13 +1,15 @@
 """`prgf audit`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from prgf_tf.audits.clock import Clock, name_duration
+from prgf_tf.audits.gates import Gate, failures
 from prgf_tf.audits.options import SAMPLES, AuditOptions
 from prgf_tf.audits.profile.options import profile_options
 from prgf_tf.cli import flag_sets, job_setup
-from prgf_tf.cli.audit_gate import exit_status
+from prgf_tf.cli.audit_gate import define_gates, exit_status
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor, start_for_own_code
 from prgf_tf.core.errors import InputError
@@ -25,7 +27,7 @@ def main(arguments: list[str]) -> int:
     flag = _flags()
     flag.parse(arguments)
     start_for_own_code(flag, arguments)
-    clock, lowest = Clock(flag.time_limit), flag.min_robust_accuracy
+    clock, gate = Clock(flag.time_limit), Gate.of(flag.min_robust_accuracy, flag.min_class_accuracy)
     from prgf_tf.audits.outcome import usual_sample
 
     earlier = Path(flag.output_dir).expanduser() if flag.output_dir and not flag.overwrite else None
@@ -38,8 +40,6 @@ def main(arguments: list[str]) -> int:
     job_setup.check_flags(flag)
     if not flag.model:
         raise InputError("--model is needed: prgf audit --model=model.keras --input_dir=images")
-    if lowest is not None and not 0 <= lowest <= 1:
-        raise InputError(f"--min_robust_accuracy={lowest:g}: expected a share from 0 to 1")
 
     inputs = job_setup.inputs_from(flag)
     from prgf_tf.audits.cost import time_query
@@ -53,9 +53,10 @@ def main(arguments: list[str]) -> int:
     if is_profile:
         from prgf_tf.cli.profile import make_profile
 
-        return make_profile(flag, planner, options, earlier, clock)
+        return make_profile(flag, planner, options, earlier, clock, gate)
     with download_bars():
-        plan = planner.plan(options[0], earlier)
+        plan = replace(planner.plan(options[0], earlier), gate=gate)
+    gate.require_rungs([(plan.threat, plan.ladder)])
     seconds_per_query = time_query(plan, flag.max_qps)
     _show_plan(plan, seconds_per_query)
     with (
@@ -74,7 +75,7 @@ def main(arguments: list[str]) -> int:
             watch=watch,
         )
     _show_outcome(plan, audit)
-    return _exit_status(audit, lowest)
+    return exit_status([audit], failures(gate.conditions(audit.summary)) if gate else None)
 
 
 def _flags() -> FlagSet:
@@ -115,12 +116,7 @@ def _flags() -> FlagSet:
     flag_sets.define_labels_only(flag)
     flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
     flag.whole("seed", usual.seed, "The seed of every image's random stream.")
-    flag.number(
-        "min_robust_accuracy",
-        None,
-        "Exits with 3 where robust accuracy (0 to 1) at the largest epsilon is lower, or the audit "
-        "is unreliable. On fewer images than were asked for, the interval's lower end counts.",
-    )
+    define_gates(flag)
     flag_sets.define_running(flag)
     return flag
 
@@ -174,10 +170,3 @@ def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
     if not summary["finished"]:
         say(f"The time is up. To resume, give the same command with --output_dir={audit.folder}")
     say(f"Report: {audit.folder}/{REPORT}")
-
-
-def _exit_status(audit: "Audit", lowest: float | None) -> int:
-    from prgf_tf.audits.figures import reasons_to_block
-
-    reasons = None if lowest is None else reasons_to_block(audit.summary, lowest)
-    return exit_status([audit], reasons)

@@ -1,27 +1,31 @@
-"""The exit status of `prgf audit`."""
+"""The gates of `prgf audit`, and its exit status."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.job_setup import GATE_CLOSED
-from prgf_tf.core.threats import saved_threat
 
 if TYPE_CHECKING:
     from prgf_tf.audits.outcome import Audit
 
 
-def exit_status(audits: Iterable["Audit"], reasons: list[str] | None) -> int:
+def define_gates(flag: FlagSet) -> None:
+    flag.text(
+        "min_robust_accuracy",
+        None,
+        "Exits with 3 where robust accuracy (0 to 1) at the largest epsilon is lower, or the audit "
+        "is unreliable. Or one for each epsilon: 1/255:0.6,4/255:0.3, and in a profile "
+        "patch:5:0.4. On fewer images than were asked for, the interval's lower end counts.",
+    )
+    flag.text("min_class_accuracy", None, "The same, for the weakest class.")
+
+
+def exit_status(audits: Sequence["Audit"], reasons: list[str] | None) -> int:
     """`reasons` are those to block the model, or None without a gate."""
+    from prgf_tf.audits.job_summary import describe_gate
     from prgf_tf.cli.terminal import say
 
-    summaries = [audit.summary for audit in audits]
-    errors = sum(summary["errors"] for summary in summaries)
-    if reasons is None:
-        return int(errors > 0)
-    faults = reasons + [f"{errors} of the images ended in an error"] * bool(errors)
-    verdict = f"Gate not passed: {'; '.join(faults)}." if faults else "Gate passed."
-    settings = (summary["settings"] for summary in summaries)
-    if not all(each["white_box"] or saved_threat(each).describe_grid() for each in settings):
-        verdict += " The figure rests on queries alone, and the true one may be far lower."
-    say(verdict)
-    return GATE_CLOSED if reasons else int(errors > 0)
+    if reasons is not None:
+        say(describe_gate(audits, reasons))
+    return GATE_CLOSED if reasons else int(any(audit.summary["errors"] for audit in audits))

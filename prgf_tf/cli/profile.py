@@ -5,6 +5,7 @@ from pathlib import Path
 
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.description import describe_scope
+from prgf_tf.audits.gates import Gate
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import Planner
 from prgf_tf.audits.profile.runner import plan_profile, run_profile
@@ -23,9 +24,10 @@ def make_profile(
     options: Sequence[AuditOptions],
     earlier: Path | None,
     clock: Clock,
+    gate: Gate,
 ) -> int:
     with download_bars():
-        plans = plan_profile(planner, options, earlier)
+        plans = plan_profile(planner, options, earlier, gate)
     setup = next(iter(plans.audits.values())).setup
     say(f"Profile of {job_setup.describe_models(setup)}")
     say(f"Threats: {', '.join(plans.audits)}")
@@ -57,5 +59,4 @@ def make_profile(
     if not profile.summary["finished"]:
         say(f"The time is up. For more images, give the same command with --output_dir={folder}")
     say(f"Report: {folder}/{REPORT}")
-    lowest = flag.min_robust_accuracy
-    return exit_status(audits, None if lowest is None else profile.reasons_to_block(lowest))
+    return exit_status(audits, profile.failures_at(gate) if gate else None)

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from prgf_tf.audits.figures import describe_median, reasons_to_block
+from prgf_tf.audits.figures import describe_median
+from prgf_tf.audits.gates import Gate, failures
 from prgf_tf.audits.outcome import Audit, read_audit
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.threats import saved_threat
@@ -56,10 +57,19 @@ class Profile:
         title = f"Robustness profile of {self.summary['settings']['model']}"
         return as_text([title, *self.lines(), *warnings])
 
-    def reasons_to_block(self, lowest: float) -> list[str]:
+    def reasons_to_block(
+        self, min_robust_accuracy: Any = None, min_class_accuracy: Any = None
+    ) -> list[str]:
+        """As for an `Audit`. A key may begin with a threat, as in `{"patch:5": 0.4}`."""
+        gate = Gate.of(min_robust_accuracy, min_class_accuracy)
+        settings = (audit.summary["settings"] for audit in self.audits.values())
+        gate.require_rungs([(saved_threat(each), each["epsilons"]) for each in settings])
+        return self.failures_at(gate)
+
+    def failures_at(self, gate: Gate) -> list[str]:
         reasons = [f"{name} was not measured" for name in self.summary["not_measured"]]
         for name, audit in self.audits.items():
-            reasons += [f"{name}: {each}" for each in reasons_to_block(audit.summary, lowest)]
+            reasons += [f"{name}: {each}" for each in failures(gate.conditions(audit.summary))]
         return reasons
 
 

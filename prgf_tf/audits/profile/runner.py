@@ -13,6 +13,8 @@ import numpy as np
 
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import time_query
+from prgf_tf.audits.gates import Condition, Gate
+from prgf_tf.audits.job_summary import describe_gate, tests_of, write_summary
 from prgf_tf.audits.options import TRACKS, AuditOptions
 from prgf_tf.audits.outcome import Audit, AuditedImage, Example
 from prgf_tf.audits.plan import AuditPlan
@@ -43,17 +45,20 @@ class ProfilePlan(NamedTuple):
 
 
 def plan_profile(
-    planner: Planner, options: Sequence[AuditOptions], folder: Path | None
+    planner: Planner, options: Sequence[AuditOptions], folder: Path | None, gate: Gate | None = None
 ) -> ProfilePlan:
     """`folder` is one to resume in."""
     plan = ProfilePlan({}, {})
     for each in options:
         try:
-            plan.audits[each.norm] = planner.plan(each, folder and folder / each.norm)
+            audit = planner.plan(each, folder and folder / each.norm)
+            plan.audits[each.norm] = replace(audit, gate=gate or Gate())
         except NoAttack as error:
             plan.not_measured[each.norm] = str(error)
     if not plan.audits:
         raise InputError(f"--threats: {next(iter(plan.not_measured.values()))}")
+    if gate:
+        gate.require_rungs([(each.threat, each.ladder) for each in plan.audits.values()])
     return plan
 
 
@@ -102,11 +107,13 @@ class _ProfileRunner:
         self._ledger.refuse_foreign([PROFILE, REPORT])
         first = next(iter(plan.audits.values()))
         self._seconds_per_query = time_query(first, max_qps)
-        self._counted_from = first.setup.counted_from
+        self._counted_from, self._gate = first.setup.counted_from, first.gate
 
     def run(self) -> Profile:
         # The cheap ones come first, and leave their time to the others.
-        names = sorted(self._plan.audits, key=lambda name: len(self._plan.audits[name].tracks))
+        names = sorted(
+            self._plan.audits, key=lambda name: self._plan.audits[name].threat.kind != "grid"
+        )
         if math.isinf(self._clock.limit):
             self._round(names, 1)
             return self._publish()
@@ -153,8 +160,19 @@ class _ProfileRunner:
         profile = Profile(audits, summary, self._folder)
         with writing_to(self._folder):
             self._ledger.write(REPORT, render_profile(profile))
+            self._write_job_summary(profile)
             self._ledger.write(PROFILE, json_text(summary))
         return profile
+
+    def _write_job_summary(self, profile: Profile) -> None:
+        summary, audits = profile.summary, list(profile.audits.values())
+        tests = {name: tests_of(audit, self._gate) for name, audit in profile.audits.items()}
+        tests |= {
+            t: [Condition("it is measured", why)] for t, why in summary["not_measured"].items()
+        }
+        verdict = [describe_gate(audits, profile.failures_at(self._gate))] if self._gate else []
+        title = f"Robustness profile of {summary['settings']['model']}"
+        write_summary(self._ledger, title, [*verdict, *profile.lines()], summary["warnings"], tests)
 
 
 def _in_memory(audit: Audit) -> Audit:
