@@ -4,18 +4,25 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
+from prgf_tf.audits.comparison import (
+    compare_audits,
+    describe_distances,
+    difference_rows,
+    regressions,
+)
 from prgf_tf.audits.description import describe_scope
+from prgf_tf.audits.options import WHITE_BOX
 from prgf_tf.audits.outcome import Audit, holds_audit, read_audit
 from prgf_tf.audits.profile.outcome import Profile, holds_profile, read_profile
 from prgf_tf.audits.profile.report import render_profile
 from prgf_tf.audits.report import render_audits
 from prgf_tf.core.errors import InputError, InputWarning
 from prgf_tf.core.threats import saved_threat
-from prgf_tf.reports.comparison import compare_runs, differing_settings
+from prgf_tf.reports.comparison import attacked_by_both, compare_runs, differing_settings, successes
 from prgf_tf.reports.pairing import doubts_about_pairing
+from prgf_tf.reports.regressions import FEWEST_PAIRS, Regression, of_rates, significant
 from prgf_tf.reports.report import render_report
 from prgf_tf.reports.saved_run import REPORT, Run, read_run
 from prgf_tf.reports.text import Lines, Table, as_text
@@ -39,18 +46,29 @@ class Comparison(dict[str, Any]):
         return as_text(self.lines)
 
 
+class _Compared(NamedTuple):
+    figures: dict[str, Any]
+    lines: Lines
+    doubts: list[str]
+    regressions: list[Regression]
+    gaps: list[str]  # why the second could be worse without showing it
+
+
 def compare(first: Finished, second: Finished) -> Comparison:
     """Compares two audits, profiles or attacks, image by image. Each may be given by its folder.
 
     Differences are the second less the first. What casts doubt on them is raised as a warning.
+    `reasons_to_block` is empty where `--fail_if_worse` would pass.
     """
     a, b = _opened([first, second])
     of_kind: dict[type, Any] = {Audit: _of_audits, Profile: _of_profiles, Run: _of_runs}
-    figures, lines, doubts = of_kind[type(a)](a, b)
+    figures, lines, doubts, possible, gaps = of_kind[type(a)](a, b)
     figure = "success rate" if isinstance(a, Run) else "accuracy"
     for name, each in (("A", a), ("B", b)):
         if not each.summary["reliable"]:
             doubts.append(f"{each.folder or name} has warnings that make its {figure} unreliable")
+            gaps.append(f"{name} is unreliable")
+    figures["reasons_to_block"] = significant(possible) + gaps
     for doubt in doubts:
         warnings.warn(doubt, InputWarning, stacklevel=2)
     names = [
@@ -108,32 +126,34 @@ def _kind_of(given: Finished) -> type:
     return Audit if holds_audit(Path(given)) else Profile if holds_profile(Path(given)) else Run
 
 
-def _of_profiles(first: Profile, second: Profile) -> tuple[dict[str, Any], Lines, list[str]]:
+def _of_profiles(first: Profile, second: Profile) -> _Compared:
     """Threat by threat, as their audits."""
-    compared, left_out, doubts = {}, {}, []
+    compared, left_out, doubts, possible, gaps = {}, {}, [], [], []
     lines: Lines = []
     for name in first.audits | second.audits:
         try:
             if name not in first.audits.keys() & second.audits:
                 raise InputError(f"only {'A' if name in first.audits else 'B'} has it")
-            compared[name], own, more = _of_audits(first.audits[name], second.audits[name], False)
+            own = _of_audits(first.audits[name], second.audits[name], False)
         except InputError as error:
             left_out[name] = str(error)
+            gaps += [f"{name} is not compared"] * (name in first.audits)
             continue
-        lines += [f"Threat {name}:", *own]
-        doubts += [f"{name}: {doubt}" for doubt in more]
+        compared[name] = own.figures
+        lines += [f"Threat {name}:", *own.lines]
+        doubts += [f"{name}: {doubt}" for doubt in own.doubts]
+        possible += [r._replace(description=f"{name}: {r.description}") for r in own.regressions]
+        gaps += [f"{name}: {gap}" for gap in own.gaps]
     if not compared:
         reasons = "; ".join(f"{name}: {why}" for name, why in left_out.items())
         raise InputError(f"the profiles have no threat that can be compared ({reasons})")
     lines += [f"Not compared: {name} ({why})." for name, why in left_out.items()]
     settings = differing_settings(first.summary["settings"], second.summary["settings"])
     figures = {"threats": compared, "not_compared": left_out, "settings_that_differ": settings}
-    return figures, [*lines, *_settings(figures)], doubts
+    return _Compared(figures, [*lines, *_settings(figures)], doubts, possible, gaps)
 
 
-def _of_audits(
-    first: Audit, second: Audit, has_settings: bool = True
-) -> tuple[dict[str, Any], Lines, list[str]]:
+def _of_audits(first: Audit, second: Audit, has_settings: bool = True) -> _Compared:
     figures, threat = compare_audits(first, second), saved_threat(first.summary["settings"])
     doubts = list(doubts_about_pairing(first.readable, second.readable))
     if first.tracks != second.tracks:
@@ -149,14 +169,24 @@ def _of_audits(
         *filter(None, [describe_distances(figures, threat)]),
         *(_settings(figures) if has_settings else ()),
     ]
-    return figures, lines, doubts
+    gaps = _too_few(shared)
+    if WHITE_BOX in first.tracks and WHITE_BOX not in second.tracks:
+        gaps.append("only A has white-box figures")
+    return _Compared(figures, lines, doubts, list(regressions(first, second, figures)), gaps)
 
 
-def _of_runs(first: Run, second: Run) -> tuple[dict[str, Any], Lines, list[str]]:
+def _too_few(images: int) -> list[str]:
+    reason = f"only {images} images are compared, and it takes {FEWEST_PAIRS} to show a difference"
+    return [reason] if images < FEWEST_PAIRS else []
+
+
+def _of_runs(first: Run, second: Run) -> _Compared:
     figures = compare_runs(first, second)
     doubts = list(doubts_about_pairing(first.results, second.results))
+    gaps = _too_few(figures["images_compared"])
     if _THREAT_MODEL & set(figures["settings_that_differ"]):
         doubts.append("the runs have different threat models")
+        gaps.append(doubts[-1])
 
     def row(title: str, key: str, scale: int, unit: str) -> list[str]:
         low, high = (scale * end for end in figures[key]["interval"])
@@ -181,7 +211,11 @@ def _of_runs(first: Run, second: Run) -> tuple[dict[str, Any], Lines, list[str]]
         lines.append(
             Table(["image", "A", "B"], [(c["image"], *c["status"]) for c in changed[:_MOST_ROWS]])
         )
-    return figures, lines, doubts
+    rise = "the success rate rose from {first:.1%} to {second:.1%}".format(
+        **figures["success_rate"]
+    )
+    withstood = ~successes(attacked_by_both(first, second), figures["budget"])
+    return _Compared(figures, lines, doubts, [of_rates(rise, withstood)], gaps)
 
 
 def _settings(figures: dict[str, Any]) -> Iterator[Table]:

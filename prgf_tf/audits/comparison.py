@@ -1,6 +1,7 @@
 """Two audits compared image by image."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.comparison import differing_settings, paired_rates
 from prgf_tf.reports.pairing import both, paired, why_unpaired
+from prgf_tf.reports.regressions import Regression, of_rates, of_ratios
 
 Pairs = list[tuple[AuditedImage, AuditedImage]]
 _GOAL = "target_class", "goal", "multi_label"
@@ -56,6 +58,30 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
     }
 
 
+def regressions(first: Audit, second: Audit, comparison: dict[str, Any]) -> Iterator[Regression]:
+    """One for each figure of their `comparison`."""
+    threat, tracks = saved_threat(first.summary["settings"]), comparison["attacks_compared"]
+    pairs = [pair for pair in paired(first.readable, second.readable) if _shared(pair, tracks)]
+    figures = {"clean accuracy": np.array([[each.clean for each in pair] for pair in pairs])}
+    for epsilon in (rung["epsilon"] for rung in comparison["curve"]):
+        name = f"robust accuracy at {threat.name_epsilon(epsilon)}"
+        figures[name] = _standing(pairs, epsilon, tracks)
+    for name, rows in figures.items():
+        before, after = rows.mean(axis=0)
+        yield of_rates(f"{name} fell from {before:.1%} to {after:.1%}", rows)
+    if found := comparison["smallest_epsilon"]:
+        ratios = np.array([b / a for a, b in _both_distances(pairs)])
+        yield of_ratios(f"the smallest epsilon fell to {found['ratio']:.3g} times A's", ratios)
+
+
+def _standing(pairs: Pairs, epsilon: float, tracks: list[str]) -> np.ndarray:
+    return np.array([[each.standing(epsilon, *_shared(p, tracks)) for each in p] for p in pairs])
+
+
+def _both_distances(pairs: Pairs) -> np.ndarray:
+    return np.array([[a.distance, b.distance] for a, b in pairs if a.distance and b.distance])
+
+
 def _shared(pair: tuple[AuditedImage, AuditedImage], tracks: list[str]) -> list[str]:
     return [track for track in tracks if not any(track in each.tracks_left for each in pair)]
 
@@ -66,8 +92,7 @@ def _covered(pairs: Pairs, track: str) -> Pairs:
 
 def _distances(pairs: Pairs) -> dict[str, Any] | None:
     """Over the images that both attacked: the medians, and the second's ratio to the first."""
-    found = np.array([[a.distance, b.distance] for a, b in pairs if a.distance and b.distance])
-    if not len(found):
+    if not len(found := _both_distances(pairs)):
         return None
     first, second = np.quantile(found, 0.5, axis=0, method="lower").tolist()
     logarithms, interval = np.log(found[:, 1] / found[:, 0]), None
@@ -101,8 +126,7 @@ def describe_distances(comparison: dict[str, Any], threat: Threat) -> str | None
 
 def _rung(pairs: Pairs, epsilon: float, tracks: list[str]) -> dict[str, Any]:
     def difference(pairs: Pairs, against: list[str]) -> dict[str, Any]:
-        rows = [[each.standing(epsilon, *_shared(p, against)) for each in p] for p in pairs]
-        return paired_rates(np.array(rows))
+        return paired_rates(_standing(pairs, epsilon, against))
 
     by_track = {f"{t}_accuracy": difference(_covered(pairs, t), [t]) for t in tracks}
     return {"epsilon": epsilon, "robust_accuracy": difference(pairs, tracks), **by_track}

@@ -27,13 +27,12 @@ def compare_runs(first: Run, second: Run) -> dict[str, Any]:
         raise InputError(f"{both(first, second)} attacked no image in common{why}")
     settings = first.summary["settings"], second.summary["settings"]
     budget = min(each["max_queries"] for each in settings)
-    won = np.array([[r.status == "success" and r.queries <= budget for r in p] for p in pairs])
     costs = np.array([[cost(result, budget) for result in pair] for pair in pairs])
     return {
         "images_compared": len(pairs),
         "images_left_out": len(first.results) + len(second.results) - len(shared) - len(pairs),
         "budget": budget,
-        "success_rate": paired_rates(won),
+        "success_rate": paired_rates(successes(pairs, budget)),
         "cost": _difference(costs, bootstrap_interval(costs[:, 1] - costs[:, 0])),
         "settings_that_differ": differing_settings(*settings),
         "changed": [
@@ -42,6 +41,10 @@ def compare_runs(first: Run, second: Run) -> dict[str, Any]:
             if a.status != b.status
         ],
     }
+
+
+def successes(pairs: list[tuple[Result, Result]], budget: int) -> np.ndarray:
+    return np.array([[r.status == "success" and r.queries <= budget for r in p] for p in pairs])
 
 
 def differing_settings(first: dict[str, Any], second: dict[str, Any]) -> dict[str, list[Any]]:
