@@ -78,7 +78,7 @@ def _patch(problem: Problem) -> _Proposals:
     channels_from = (
         bisect.bisect(range(budget), False, key=lambda i: side_at(i) == 1) + budget
     ) / 2
-    move_every = _MOVE_EVERY[problem.plan.settings.target_class is not None]
+    move_every = _MOVE_EVERY[problem.objective.sign < 0]
     for iteration in itertools.count(1):
         place, colours = best[0], best[1].copy()
         shift = int(_FIRST_SHIFT * max(sides) * (1 - iteration / budget))

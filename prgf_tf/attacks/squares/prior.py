@@ -74,7 +74,8 @@ class Prior:
         if "trust" in self._problem.plan.settings.without:
             return
         old = self._search.current
-        changes = np.vstack([new.logits - old.logits, np.subtract(new.foretold, old.foretold)])
+        assert new.foretold is not None and old.foretold is not None
+        changes = np.vstack([new.logits - old.logits, new.foretold - old.foretold])
         changes = changes[:, self._leading]
         real, *expected = unit_rows(changes - changes.mean(axis=1, keepdims=True))
         self._cosines, self._evidence = self._cosines + expected @ real, self._evidence + 1
