@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from prgf_tf.reports.result import Result
     from prgf_tf.reports.saved_run import Run
     from prgf_tf.settings import Settings
+    from prgf_tf.training.perturbing import perturb
 
 # With TensorFlow's other kernels, an image's last bits depend on what shares its batch. It chooses
 # oneDNN by itself only on the newer processors, and reads this when it is imported.
@@ -36,6 +37,7 @@ __all__ = [
     "evaluate",
     "compare",
     "report",
+    "perturb",
     "load_model",
     "Audit",
     "Profile",
@@ -73,6 +75,7 @@ _HOMES = {
     "reports.result": ("Result",),
     "reports.saved_run": ("Run",),
     "settings": ("Settings",),
+    "training.perturbing": ("perturb",),
 }
 
 

@@ -18,19 +18,27 @@ class Spatial(Transformation):
 
     name, symbol = "spatial", "degrees"
     limit, finds_smallest = 180, False
+    degrees_per_unit = 1, _DEGREES_A_SIDE, _DEGREES_A_SIDE  # of each parameter
 
     @staticmethod
     def in_graph(image: Any, parameters: Any) -> Any:
         import tensorflow as tf
 
-        height, width, _ = image.shape
+        return Spatial.moved(tf.tile(image[None], [tf.shape(parameters)[0], 1, 1, 1]), parameters)
+
+    @staticmethod
+    def moved(images: Any, parameters: Any) -> Any:
+        """Each image by its own row."""
+        import tensorflow as tf
+
+        _, height, width, _ = images.shape
         degrees, right, down = tf.unstack(parameters, 3, axis=1)
         cos, sin = tf.cos(degrees * np.pi / 180), tf.sin(degrees * np.pi / 180)
         middle_x, middle_y = (width - 1) / 2, (height - 1) / 2
         x, y = middle_x + right * width, middle_y + down * height
         sources = cos, sin, middle_x - cos * x - sin * y, -sin, cos, middle_y + sin * x - cos * y
         return tf.raw_ops.ImageProjectiveTransformV3(
-            images=tf.tile(image[None], [tf.shape(parameters)[0], 1, 1, 1]),
+            images=images,
             transforms=tf.stack([*sources, 0 * x, 0 * x], axis=1),
             output_shape=[height, width],
             fill_value=0.0,
@@ -38,10 +46,10 @@ class Spatial(Transformation):
         )
 
     def grid(self, epsilon: float, rng: np.random.Generator) -> np.ndarray:
-        return epsilon * _coarse_to_fine() / [1, _DEGREES_A_SIDE, _DEGREES_A_SIDE]
+        return epsilon * _coarse_to_fine() / self.degrees_per_unit
 
     def strength(self, parameters: np.ndarray) -> np.ndarray:
-        return np.abs(parameters * [1, _DEGREES_A_SIDE, _DEGREES_A_SIDE]).max(axis=1)
+        return np.abs(parameters * self.degrees_per_unit).max(axis=1)
 
     def ladder(self, shape: Shape) -> Sequence[float]:
         return 2, 5, 10, 20, 30

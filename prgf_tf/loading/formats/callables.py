@@ -11,14 +11,14 @@ from prgf_tf.classifiers.replies.outputs import pick_reply
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.core.user_code import import_module
 from prgf_tf.loading.declared.objects import declared_by_module, is_pipeline, note_lineage
-from prgf_tf.loading.formats.keras_models import is_keras_model, live_keras_network
+from prgf_tf.loading.formats.keras_models import is_keras_model, renewable_keras_network
 from prgf_tf.loading.formats.torch_modules import is_torch_module, torch_network
 from prgf_tf.loading.formats.torch_programs import module_of
 
 
 def callable_network(function: Any, card: Card) -> Network:
     if is_keras_model(function):
-        return live_keras_network(function, card)
+        return renewable_keras_network(function, card)
     module, processor = module_of(function), None
     if is_pipeline(function):
         module, processor = function.model, function.image_processor

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -25,6 +26,13 @@ def is_keras_model(candidate: object) -> bool:
     return isinstance(candidate, keras.Model) or (is_keras_2 and hasattr(candidate, "inputs"))
 
 
+def layers_within(layer: Any) -> Iterator[Any]:
+    """Itself, and its layers to any depth."""
+    yield layer
+    for inner in getattr(layer, "layers", ()):
+        yield from layers_within(inner)
+
+
 def _hash_weights(model: Any) -> str:
     digest = hashlib.sha256(str([type(layer).__name__ for layer in model.layers]).encode())
     for weight in model.get_weights():
@@ -32,13 +40,13 @@ def _hash_weights(model: Any) -> str:
     return digest.hexdigest()
 
 
-def live_keras_network(model: Any, card: Card) -> Network:
+def renewable_keras_network(model: Any, card: Card) -> Network:
     """For a model that its owner may go on training, though the graph holds a copy of it."""
     network, state = keras_network(model, card), _state(model)
 
     def renewed() -> Network | None:
         is_same = _hash_weights(model) == network.fingerprint and _state(model) == state
-        return None if is_same else live_keras_network(model, card)
+        return None if is_same else renewable_keras_network(model, card)
 
     network.renewed = renewed
     return network
@@ -63,7 +71,10 @@ def _state(value: Any, depth: int = 0) -> Any:
     return None
 
 
-def keras_network(model: Any, card: Card, fingerprint: str | None = None) -> Network:
+def keras_network(
+    model: Any, card: Card, fingerprint: str | None = None, is_live: bool = False
+) -> Network:
+    """One that `is_live` reads the model's variables, where any other holds a copy of them."""
     if isinstance(model, keras.Model) and (backend := keras.backend.backend()) != "tensorflow":
         raise InputError(
             f"Keras runs on {backend}; set KERAS_BACKEND=tensorflow before it is imported, "
@@ -74,7 +85,7 @@ def keras_network(model: Any, card: Card, fingerprint: str | None = None) -> Net
         raise InputError(f"it has {len(inputs)} inputs; wrap it as python:MODULE:CALLABLE")
     output_names = list(getattr(model, "output_names", None) or [])
     takes_dict = bool(inputs) and isinstance(getattr(model, "input", None), dict)
-    forward = _frozen(model) if isinstance(model, keras.Model) else None
+    forward = _frozen(model) if isinstance(model, keras.Model) and not is_live else None
 
     def call(batch: tf.Tensor) -> Reply:
         given = dict.fromkeys(model.input, batch) if takes_dict else batch
@@ -93,7 +104,7 @@ def keras_network(model: Any, card: Card, fingerprint: str | None = None) -> Net
         is_graph=True,
         input_shape=tuple(inputs[0].shape) if inputs else None,
         input_dtype=tf.as_dtype(inputs[0].dtype).name if inputs else "float32",
-        fingerprint=fingerprint or _hash_weights(model),
+        fingerprint="" if is_live else fingerprint or _hash_weights(model),
         hashes_weights=True,
         resources=[seed.value for seed in _seeds(model)] if forward else model,
         keras_model=model,
