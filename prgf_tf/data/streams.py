@@ -5,8 +5,11 @@ That is a `tf.data.Dataset`, PyTorch's `Dataset` or `DataLoader`, or a list or i
 
 import math
 import sys
+import tempfile
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -17,8 +20,10 @@ from prgf_tf.core.errors import InputError, PrgfError, brief
 from prgf_tf.data.arrays import (
     CHANNELS,
     MOST_IMAGES,
+    as_image,
     dataset_from_arrays,
     labels_from_array,
+    refuse_too_many,
     to_numpy,
 )
 from prgf_tf.data.dataset import Dataset, Entry
@@ -47,10 +52,8 @@ def from_stream(
 
     It holds the first `most` images or, with a `seed`, enough for a fair sample of so many.
     """
-    is_tensorflows = isinstance(source, tf.data.Dataset)
-    origin = f"the {'tf.data.Dataset' if is_tensorflows else type(source).__name__}"
-    fewer = "`dataset.take(N)`" if is_tensorflows else "fewer images"
-    is_endless = is_tensorflows and source.cardinality() == tf.data.INFINITE_CARDINALITY
+    origin, is_endless = _origin(source), _is_endless(source)
+    fewer = "`dataset.take(N)`" if isinstance(source, tf.data.Dataset) else "fewer images"
     if is_endless and most is None:
         raise InputError(f"{origin} repeats for ever; give {fewer}")
     reservoir = Reservoir(most, seed) if most and seed is not None else None
@@ -86,6 +89,45 @@ def from_stream(
         labels = np.atleast_1d(to_numpy(labels))[:count]
         dataset = replace(dataset, entries=entries[: max(most, len(labels))], size=count)
     return dataset.labelled(labels_from_array(labels, len(dataset.entries), origin), origin)
+
+
+def spooled(source: Any, labels: Any = None) -> Dataset:
+    """All of `source`, read once into a temporary file, so that it need not fit in memory."""
+    origin, file, lock = _origin(source), tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
+    if _is_endless(source):
+        raise InputError(f"{origin} repeats for ever; give it without `repeat()`")
+    places: list[int] = []
+    own_labels, white = [], 1
+    for image, label in _pairs(source, origin):
+        refuse_too_many(len(places) + 1, origin)
+        white = max(white, _white_of([image], origin))
+        places.append(file.tell())
+        own_labels += [] if label is None else [label]
+        np.save(file, image)
+    if not places:
+        raise InputError(f"{origin}: there are no images")
+
+    def read(place: int) -> np.ndarray:
+        with lock:
+            file.seek(place)
+            image = np.load(file)
+        return as_image((image / white).clip(0, 1) if image.dtype.kind == "f" else image)
+
+    dataset = Dataset([Entry(f"{i:05d}", partial(read, at)) for i, at in enumerate(places)], origin)
+    if (labels := (own_labels or None) if labels is None else labels) is None:
+        return dataset
+    return dataset.labelled(labels_from_array(labels, len(places), origin), origin)
+
+
+def _origin(source: Any) -> str:
+    return (
+        f"the {'tf.data.Dataset' if isinstance(source, tf.data.Dataset) else type(source).__name__}"
+    )
+
+
+def _is_endless(source: Any) -> bool:
+    is_tensorflows = isinstance(source, tf.data.Dataset)
+    return is_tensorflows and bool(source.cardinality() == tf.data.INFINITE_CARDINALITY)
 
 
 def _not_held() -> np.ndarray:
@@ -193,9 +235,14 @@ def _as_batch(images: Any, labels: Any, origin: str) -> tuple[list[np.ndarray], 
 
 
 def _in_unit_range(images: list[np.ndarray], origin: str) -> list[np.ndarray]:
-    """Keras's loaders give resized floats from 0 to 255. One reading holds for all images."""
+    """One reading holds for all images."""
+    return [(each / 255).clip(0, 1) for each in images] if _white_of(images, origin) > 1 else images
+
+
+def _white_of(images: list[np.ndarray], origin: str) -> int:
+    """What floats are to be divided by. Keras's loaders give resized ones from 0 to 255."""
     if not images or images[0].dtype.kind != "f":
-        return images
+        return 1
     refuse_normalised(images, origin)
     low, high = min(image.min() for image in images), max(image.max() for image in images)
     if low < -1e-6 or high > 255.001:
@@ -203,4 +250,4 @@ def _in_unit_range(images: list[np.ndarray], origin: str) -> list[np.ndarray]:
             f"{origin} has values from {low:g} to {high:g}; expected [0, 1] or [0, 255]. Give the "
             "images before they are normalised, and clip them after a resize that overshoots"
         )
-    return [(image / 255).clip(0, 1) for image in images] if high > 2 else images
+    return 255 if high > 2 else 1
