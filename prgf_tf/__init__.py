@@ -7,7 +7,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from prgf_tf.api import attack, audit, evaluate
+    from prgf_tf.api import attack, audit, evaluate, harden
     from prgf_tf.audits.outcome import Audit
     from prgf_tf.audits.profile.outcome import Profile
     from prgf_tf.classifiers.classifier import Classifier
@@ -37,6 +37,7 @@ __all__ = [
     "evaluate",
     "compare",
     "report",
+    "harden",
     "perturb",
     "load_model",
     "Audit",
@@ -59,7 +60,7 @@ __all__ = [
 
 # Imported on first use, so that `--help` does not wait for TensorFlow.
 _HOMES = {
-    "api": ("attack", "audit", "evaluate"),
+    "api": ("attack", "audit", "evaluate", "harden"),
     "audits.outcome": ("Audit",),
     "audits.profile.outcome": ("Profile",),
     "classifiers.classifier": ("Classifier",),

@@ -22,13 +22,16 @@ from prgf_tf.core.threat import Threat
 from prgf_tf.data.streams import is_stream
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.loading.load import ModelLike
-from prgf_tf.progress import audit_watcher, bar, profile_watcher
+from prgf_tf.progress import audit_watcher, bar, keras_verbosity, profile_watcher
 from prgf_tf.reports.saved_run import Run
 from prgf_tf.runs.attacking import run_job
+from prgf_tf.runs.folder import locked
 from prgf_tf.runs.inputs import Images, Inputs, PathLike, is_path
 from prgf_tf.runs.job import job_from
 from prgf_tf.scenario import ClassLike
 from prgf_tf.settings import AttackLike, Settings
+from prgf_tf.training.hardening import plan_hardening, run_hardening
+from prgf_tf.training.options import HardeningOptions, epsilons_by_threat
 
 
 def attack(
@@ -176,6 +179,56 @@ def audit(
         plan = planner.plan(options[0], earlier)
         with audit_watcher(plan, progress) as watch:
             return _warned(run_audit(plan, watch=watch, **running))
+
+
+def harden(
+    model: ModelLike,
+    images: PathLike | Images,
+    labels: PathLike | ArrayLike | None = None,
+    *,
+    epsilon: Any,
+    threat: str | Sequence[str] = "linf",
+    time_limit: Duration | None = None,
+    epochs: int | None = None,
+    steps: int = HardeningOptions.steps,
+    batch_size: int | None = None,
+    seed: int = 0,
+    output_dir: PathLike | None = None,
+    overwrite: bool = False,
+    callbacks: Sequence[Any] = (),
+    checks: bool = True,
+    first_label: int | None = None,
+    progress: bool | None = None,
+    device: str = "auto",
+    **card: Any,
+) -> Any:
+    """Fine-tunes a copy of a Keras model against attacks, and returns it. It is not compiled.
+
+    `model` and `images` are as for `audit`. `threat` is one or several of those of `perturb`, with
+    an `epsilon` for each; a dict such as `{"spatial": 30, "patch": 5}` names both. A tenth of the
+    images, up to 500, choose the weights, and the rest train. Audit the result on others.
+
+    With `output_dir` the same call resumes, and the model is saved there. `callbacks` go to Keras's
+    `fit`. Other keyword arguments are the keys of a card. What went wrong, such as a collapse to
+    one class, is raised as a `UserWarning`.
+    """
+    clock, folder = Clock(time_limit), Path(output_dir) if output_dir else None
+    options = HardeningOptions(
+        epsilons=epsilons_by_threat(threat, epsilon),
+        steps=steps,
+        epochs=epochs,
+        batch_size=batch_size,
+        seed=seed,
+    )
+    inputs = Inputs(model, images, labels, checks=checks, first_label=first_label, card=card)
+    with on_device(device):
+        plan = plan_hardening(inputs, options, most_test=0)
+        for finding in plan.setup.findings:
+            warnings.warn(str(finding), stacklevel=2)
+        with locked(folder):
+            opened = plan.open_folder(folder, overwrite) if folder else None
+            hardened = run_hardening(plan, clock, opened, callbacks, keras_verbosity(progress))
+    return _warned(hardened).model
 
 
 def _run(

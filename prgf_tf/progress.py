@@ -42,13 +42,22 @@ def profile_states(plans: ProfilePlan, clock: Clock, show: Callable[[float, str]
     return watch
 
 
+def _is_shown(wish: bool | None) -> bool:
+    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return is_watched if wish is None else wish
+
+
+def keras_verbosity(is_shown: bool | None) -> int:
+    """Its bar where someone watches, and else a line for each epoch."""
+    return 0 if not _is_shown(is_shown) else 1 if _is_shown(None) else 2
+
+
 def bar(title: str, total: int, is_shown: bool | None) -> tqdm:
     """Of plain text, since a notebook's widgets need another package."""
-    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
     return tqdm(
         desc=printable(title),
         total=total,
-        disable=not (is_watched if is_shown is None else is_shown),
+        disable=not _is_shown(is_shown),
         delay=0 if is_shown else _QUIET_SECONDS,
         miniters=0,
         bar_format="{percentage:3.0f}% |{bar:12}| {elapsed}, {desc}",

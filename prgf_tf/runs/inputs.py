@@ -40,6 +40,7 @@ class Inputs:
     first_label: int | None = None
     options: LoadOptions = field(default_factory=LoadOptions)
     card: Mapping[str, Any] = field(default_factory=dict)
+    is_labelled: bool = False  # the images are a dataset that was loaded for such a model before
 
     @property
     def named_surrogates(self) -> list[Any]:
@@ -80,7 +81,8 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
     require_chosen_device(target)
     counted_from, shape = target.evaluations, input_shape(target, dataset)
     count, classes = inputs.count or len(dataset.entries), classes_of(target, inputs.first_label)
-    dataset = label_images(dataset, dataset.path, label_file, count, classes, seed)
+    if not inputs.is_labelled:
+        dataset = label_images(dataset, dataset.path, label_file, count, classes, seed)
     if has_tags(dataset, classes) and not target.is_multi_label:
         spent, target = target.evaluations - counted_from, _as_labels_imply(target, dataset, shape)
         counted_from = target.network.repeated() - spent

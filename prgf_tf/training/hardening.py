@@ -1,0 +1,232 @@
+"""From what the user names to a hardened model."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import keras
+import tensorflow as tf
+
+from prgf_tf.audits.clock import Clock
+from prgf_tf.audits.options import AuditOptions
+from prgf_tf.checks.finding import Finding, summary_keys
+from prgf_tf.checks.hardening import collapse_in_training, few_images, no_gain
+from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.core.errors import InputError, RunError, brief
+from prgf_tf.core.shapes import is_large
+from prgf_tf.data.streams import is_stream, spooled
+from prgf_tf.loading.load import load_model
+from prgf_tf.reports.saved_run import FORMAT_VERSION, read_json
+from prgf_tf.runs.files import json_text
+from prgf_tf.runs.inputs import Inputs, is_path, load_inputs
+from prgf_tf.runs.recording import versions
+from prgf_tf.runs.setup import Setup, set_up
+from prgf_tf.training.folder import HELD_OUT, SUMMARY, HardeningFolder
+from prgf_tf.training.keras_copies import (
+    MODEL,
+    copy_of,
+    keras_model_of,
+    loaded_like,
+    saved_bytes,
+    unfrozen,
+)
+from prgf_tf.training.live_model import LiveModel
+from prgf_tf.training.options import HardeningOptions
+from prgf_tf.training.recipe import TRIAL_STEPS, choose_recipe
+from prgf_tf.training.schedule import Course, Schedule
+from prgf_tf.training.split import Batch, Split, split_images
+from prgf_tf.training.trainer import Trainer
+from prgf_tf.training.validation import Score
+
+_BATCH_SIZE = {False: 64, True: 16}  # by whether the images are large
+_EPOCHS, _FEWEST_STEPS = 30, 300
+_JUDGING_BATCHES = 4
+_SHARE_FOR_THE_RECIPE = 0.25  # of a time limit
+
+
+class Hardened(NamedTuple):
+    model: keras.Model
+    summary: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class HardeningPlan:
+    options: HardeningOptions
+    split: Split
+    setup: Setup  # the given model and all the images, checked
+
+    @property
+    def target(self) -> Classifier:
+        return self.split.examination.target
+
+    @property
+    def card(self) -> Card:
+        """What the result needs to be read as the given model is."""
+        model = self.split.examination.model
+        card = replace(model.card, defence=self.target.card.defence)
+        if model.range_is_inferred:
+            return replace(card, input_range=None)
+        has_overruled_its_layers = (model.network.declared_top or 1) > 1 and not card.input_range
+        return replace(card, input_range=(0, 1)) if has_overruled_its_layers else card
+
+    @property
+    def batch_size(self) -> int:
+        usual = min(_BATCH_SIZE[is_large(self.split.examination.shape)], len(self.split.training))
+        return max(self.options.batch_size or usual, len(self.options.epsilons))
+
+    @property
+    def steps_an_epoch(self) -> int:
+        return math.ceil(len(self.split.training) / self.batch_size)
+
+    @property
+    def epochs(self) -> int:
+        return self.options.epochs or max(_EPOCHS, math.ceil(_FEWEST_STEPS / self.steps_an_epoch))
+
+    def open_folder(self, path: Path, overwrite: bool) -> HardeningFolder:
+        network, split = self.split.examination.model.network, self.split
+        identity = {
+            **asdict(self.options),
+            "weights": network.fingerprint,
+            "card_keys": asdict(replace(self.card, source=None)),
+            **split.examination.dataset.digests,
+            "test_images": split.test.digests,
+        }
+        source = self.target.recipe and self.target.recipe.card.source
+        return HardeningFolder(path, identity, overwrite, source)
+
+
+def plan_hardening(
+    inputs: Inputs, options: HardeningOptions, most_test: int, test: Inputs | None = None
+) -> HardeningPlan:
+    """Up to `most_test` images are kept for audits. They are those of `test`, if it is given."""
+    target = load_model(inputs.model, options=inputs.options, **inputs.card)
+    keras_model_of(target)
+    if not is_path(inputs.images) and is_stream(inputs.images):
+        inputs = replace(inputs, images=spooled(inputs.images, inputs.labels), labels=None)
+    scenario = AuditOptions(threat=next(iter(options.epsilons)))
+    loaded = load_inputs(replace(inputs, model=target, card={}), scenario, options.seed)
+    setup, _ = set_up(loaded, [], scenario, inputs.checks)
+    own = None
+    if test:
+        test = replace(test, model=setup.target, count=most_test, card={})
+        own = load_inputs(test, scenario, options.seed).examination.dataset
+    split = split_images(loaded.examination, most_test, options.seed, own)
+    return HardeningPlan(options, split, setup)
+
+
+def run_hardening(
+    plan: HardeningPlan,
+    clock: Clock,
+    folder: HardeningFolder | None = None,
+    callbacks: Sequence[Any] = (),
+    verbose: Any = "auto",
+) -> Hardened:
+    given = keras_model_of(plan.target)
+    if folder and folder.is_trained:
+        model = loaded_like(given, (folder.path / MODEL).read_bytes())
+        return Hardened(model, read_json(folder.path / SUMMARY))
+    model = copy_of(given)
+    try:
+        with unfrozen(model):
+            course = _train(model, plan, clock, folder, callbacks, verbose)
+    except tf.errors.ResourceExhaustedError as error:
+        raise RunError(f"a batch of {plan.batch_size} does not fit; lower --batch_size") from error
+    except tf.errors.OpError as error:
+        raise RunError(f"the training failed: {brief(error)}") from error
+    model.set_weights(course.best_weights)
+    summary = _summary(plan, course)
+    if folder:
+        parts = {"validation": plan.split.validation, "test": plan.split.test.entries}
+        folder.write(HELD_OUT, json_text({k: [e.name for e in v] for k, v in parts.items()}))
+        folder.save_model(saved_bytes(model), plan.card, summary)
+    return Hardened(model, summary)
+
+
+def _train(
+    model: keras.Model,
+    plan: HardeningPlan,
+    clock: Clock,
+    folder: HardeningFolder | None,
+    callbacks: Sequence[Any],
+    verbose: Any,
+) -> Course:
+    split, size, seed = plan.split, plan.batch_size, plan.options.seed
+    if not model.trainable_weights:
+        raise InputError(f"{plan.target.name} has no weights that can be trained")
+    live = LiveModel(model, replace(plan.card, defence=None))
+    live.prepare(split.examination.shape)
+    trainer = Trainer(live, split.examination.shape, plan.options)
+    if saved := folder and folder.checkpoint():
+        course, state = saved
+        trainer.restore(state)
+    else:
+        first = itertools.islice(
+            split.training_batches(size, [seed]), TRIAL_STEPS + _JUDGING_BATCHES
+        )
+        trial = Clock(_SHARE_FOR_THE_RECIPE * clock.limit)
+        recipe = choose_recipe(trainer, list(first), len(split.training), lambda: trial.left <= 0)
+        course = Course(recipe)
+
+    def save() -> None:
+        if folder:
+            folder.save_checkpoint(course, trainer.state())
+
+    per_epoch = plan.steps_an_epoch
+    schedule = Schedule(trainer, course, split, size, plan.epochs * per_epoch, clock, save)
+    trainer.fit(
+        _as_dataset(split.training_batches(size, [seed, course.steps]), trainer.signature),
+        epochs=plan.epochs,
+        initial_epoch=course.steps // per_epoch,
+        steps_per_epoch=per_epoch,
+        callbacks=[schedule, *callbacks],
+        shuffle=False,
+        verbose=verbose,
+    )
+    return course
+
+
+def _as_dataset(batches: Iterator[Batch], specs: Sequence[tf.TensorSpec]) -> tf.data.Dataset:
+    """Not by `from_generator`, which retunes the process's malloc and so slows all that follows."""
+
+    def take(_: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        taken = tf.numpy_function(lambda: list(next(batches)), [], [each.dtype for each in specs])
+        return tuple(tf.ensure_shape(t, each.shape) for t, each in zip(taken, specs, strict=True))
+
+    return tf.data.Dataset.counter().map(tf.autograph.experimental.do_not_convert(take)).prefetch(2)
+
+
+def _summary(plan: HardeningPlan, course: Course) -> dict[str, Any]:
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "settings": {
+            "model": plan.target.name,
+            "input_dir": plan.split.examination.dataset.origin,
+            "labels": plan.split.examination.dataset.labels_from,
+            **asdict(plan.options),
+            "epochs": plan.epochs,
+            "batch_size": plan.batch_size,
+            **course.recipe._asdict(),
+        },
+        **plan.split.as_record(),
+        "steps_taken": course.steps,
+        "steps_planned": plan.epochs * plan.steps_an_epoch,
+        "chosen": course.scores.index(course.best),
+        "validation": [score._asdict() for score in course.scores],
+        "versions": versions(),
+    }
+    return summary | summary_keys(findings_of(summary))
+
+
+def findings_of(summary: dict[str, Any]) -> list[Finding]:
+    """What the training itself has shown."""
+    scores = [Score(**each) for each in summary["validation"]]
+    first, best, last = scores[0], scores[summary["chosen"]], scores[-1]
+    return [
+        *collapse_in_training(last.has_collapsed and not first.has_collapsed, best.progress),
+        *no_gain(best.merit <= first.merit, summary["steps_taken"]),
+        *few_images(summary["training_images"]),
+    ]

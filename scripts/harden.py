@@ -1,0 +1,11 @@
+"""`prgf harden`, from a checkout."""
+
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+
+from prgf_tf.cli.main import run_command
+
+if __name__ == "__main__":
+    sys.exit(run_command("harden"))

@@ -1,0 +1,222 @@
+"""`harden` and `prgf harden`."""
+
+import json
+import re
+import tomllib
+import zipfile
+from types import SimpleNamespace
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from PIL import Image
+
+from prgf_tf import InputError, harden, load_model
+from prgf_tf.data.streams import spooled
+from prgf_tf.runs.inputs import Inputs
+from prgf_tf.training.hardening import plan_hardening
+from prgf_tf.training.options import HardeningOptions
+from prgf_tf.training.validation import has_collapsed
+from tests.training.two_features import fragile, made_up
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*few_images")
+EPSILON = 0.1
+
+
+def robust_accuracy(model, top=1):
+    """In closed form, on other images."""
+    images, labels = made_up(200, seed=1)
+    kernel = model.layers[-1].get_weights()[0]
+    against = np.sign(kernel[:, 1] - kernel[:, 0]).reshape(6, 6, 1)
+    worst = images / 255 - EPSILON * (2 * labels - 1)[:, None, None, None] * against
+    return np.mean(model(top * worst).numpy().argmax(axis=1) == labels)
+
+
+DATA = made_up(200)
+
+
+def test_it_returns_a_robust_copy_with_the_same_form_and_frozen_layers():
+    layers = keras.layers.Rescaling(1 / 255), keras.layers.BatchNormalization()
+    model = fragile(*layers, activation="softmax")
+    model.layers[-1].trainable = False
+    weights = model.get_weights()
+    hardened = harden(model, *DATA, epsilon=EPSILON)
+    assert (robust_accuracy(model, 255), robust_accuracy(hardened, 255)) == (0, 1)
+    np.testing.assert_equal(model.get_weights(), weights)
+    np.testing.assert_equal(hardened.layers[1].get_weights()[2:], weights[2:4])
+    assert [each.trainable for each in hardened.layers] == [True, True, True, False]
+    np.testing.assert_allclose(hardened(DATA[0]).numpy().sum(axis=1), 1, rtol=1e-5)
+
+
+def test_a_stopped_training_resumes_and_a_finished_one_is_read(tmp_path, monkeypatch):
+    class Counter(keras.callbacks.Callback):
+        steps, stop_at = 0, 20
+
+        def on_train_batch_end(self, batch, logs=None):
+            self.steps += 1
+            if self.steps == self.stop_at:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr("prgf_tf.training.schedule._SAVING_PAUSE", 0)
+    monkeypatch.setattr("prgf_tf.training.schedule._SHARE_FOR_SAVING", np.inf)
+    counter = Counter()
+    given = {"epsilon": EPSILON, "epochs": 40, "output_dir": tmp_path, "callbacks": [counter]}
+    with pytest.raises(KeyboardInterrupt):
+        harden(fragile(), *DATA, **given)
+    assert not (tmp_path / "model.keras").exists()
+    first, second = (harden(fragile(), *DATA, **given) for _ in range(2))
+    assert counter.steps == 40 * 3
+    assert robust_accuracy(first) == 1
+    np.testing.assert_equal(first.get_weights(), second.get_weights())
+    assert not (tmp_path / "checkpoint.npz").exists()
+    with pytest.raises(InputError, match="other epsilons"):
+        harden(fragile(), *DATA, **given | {"epsilon": 0.2})
+    with pytest.raises(InputError, match="is the given model"):
+        harden(tmp_path / "model.keras", *DATA, **given, overwrite=True)
+
+
+def test_a_time_limit_shortens_the_whole_schedule(tmp_path, monkeypatch):
+    class Ticking(keras.callbacks.Callback):
+        now = 0.0
+
+        def on_train_batch_begin(self, batch, logs=None):
+            self.now += 1
+            seen.append((float(self.model.strength), float(self.model.optimizer.learning_rate)))
+
+    seen, ticking = [], Ticking()
+    for module in ("training.schedule", "audits.clock"):
+        monkeypatch.setattr(
+            f"prgf_tf.{module}.time", SimpleNamespace(monotonic=lambda: ticking.now)
+        )
+    harden(fragile(), *DATA, epsilon=EPSILON, epochs=10**4, time_limit=100, callbacks=[ticking])
+    strengths, rates = np.array(seen).T
+    assert 90 < len(seen) <= 100
+    assert strengths[0] < 0.1 and 0.4 < strengths[15] < 0.6 and strengths[35] == 1
+    assert rates[-1] < 0.01 * rates.max()
+
+
+def test_no_picture_is_in_two_parts_even_under_another_name():
+    images, labels = (np.concatenate([each[:60]] * 2) for each in DATA)
+    options = HardeningOptions(epsilons={"linf": EPSILON})
+    split = plan_hardening(Inputs(fragile(), images, labels), options, most_test=500).split
+    test, validation = (
+        {e.read().tobytes() for e in p} for p in (split.test.entries, split.validation)
+    )
+    batch = next(split.training_batches(500, [0]))
+    training = {np.rint(255 * image).astype(np.uint8).tobytes() for image in batch.images}
+    assert (len(test), len(validation), len(training)) == (24, 12, 24)
+    assert len(test | validation | training) == 60
+
+
+def test_a_stream_is_read_once_and_in_one_range():
+    images = np.float32(DATA[0]) + 0.5
+    images[0] = 0.5  # alone, it would pass for an image in [0, 1]
+    dataset = spooled(iter(tf.data.Dataset.from_tensor_slices((images, DATA[1])).batch(7)))
+    np.testing.assert_allclose([entry.read() for entry in dataset.entries], images / 255, rtol=1e-6)
+    assert [entry.label for entry in dataset.entries] == DATA[1].tolist()
+
+
+@pytest.mark.parametrize(
+    ("answers", "labels", "expected"),
+    [
+        ([0] * 100, [0, 1] * 50, True),
+        ([0] * 100, [0] * 90 + [1] * 10, True),
+        ([0] * 93 + [1] * 7, [0] * 90 + [1] * 10, False),
+        ([0] * 100, [0] * 100, False),
+    ],
+)
+def test_a_collapse_is_told_from_uneven_classes(answers, labels, expected):
+    assert has_collapsed(answers, labels) == expected
+
+
+@pytest.fixture
+def command(prgf, tmp_path):
+    for index, (image, label) in enumerate(zip(*DATA, strict=True)):
+        (folder := tmp_path / "images" / "ab"[label]).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(image[..., 0]).save(folder / f"{index}.png")
+    fragile().save(tmp_path / "given.keras")
+    return lambda *flags: prgf("harden", "--model=given.keras", "--output_dir=out", *flags)
+
+
+def test_the_command_audits_before_and_after_and_its_model_stands_alone(command, prgf, tmp_path):
+    fragile(scale=2).save(tmp_path / "given.keras")
+    (tmp_path / "card.toml").write_text('source = "given.keras"\ninput_range = [0, 2]')
+    (tmp_path / "images" / "a" / "broken.png").write_text("no image")
+    given, out = (tmp_path / "given.keras").read_bytes(), tmp_path / "out"
+    done = command("--model=card.toml", f"--epsilon={EPSILON}")
+    assert done.status == 0, done.err
+    assert "lost no clean accuracy" in done.out and "broken.png is left out" in done.err
+    summary = json.loads((out / "hardening.json").read_text())
+    figures = summary["comparison"]["linf"]["curve"][-1]["robust_accuracy"]
+    assert (figures["first"], figures["second"], summary["reliable"]) == (0, 1, True)
+    held_out = json.loads((out / "held_out.json").read_text())
+    for side in ("before", "after"):
+        lines = (out / side / "images.jsonl").read_text().splitlines()
+        assert [json.loads(line)["image"] for line in lines] == held_out["test"]
+    assert (len(held_out["test"]), len({*held_out["test"], *held_out["validation"]})) == (40, 60)
+    assert (tmp_path / "given.keras").read_bytes() == given
+    assert tomllib.loads((out / "model.toml").read_text())["input_range"] == [0, 2]
+
+    assert prgf("compare", "out/before", "out/after", "--fail_if_worse").status == 0
+    assert prgf("compare", "out/after", "out/before", "--fail_if_worse").status == 3
+    assert prgf("export", "--model=out/model.toml", "--output_dir=served").status == 0
+    served = load_model(tmp_path / "served").logits(DATA[0] / 255)
+    assert (served.argmax(axis=1) == DATA[1]).all()
+    with zipfile.ZipFile(out / "model.keras") as archive:
+        modules = re.findall(r'"module": "(\w+)', archive.read("config.json").decode())
+    assert set(modules) == {"keras"}
+    assert "done already" in command("--model=card.toml", f"--epsilon={EPSILON}").out
+
+
+def test_several_threats_give_profiles(command, tmp_path):
+    done = command("--threats=spatial,patch", "--epsilon=10,2", "--epochs=2", "--audit_images=6")
+    assert done.status == 0, done.err
+    profile = json.loads((tmp_path / "out" / "after" / "profile.json").read_text())
+    ladders = {t: [rung["epsilon"] for rung in f["curve"]] for t, f in profile["threats"].items()}
+    assert ladders == {"spatial": [2.5, 5, 10], "patch": [1, 2]}
+
+
+def test_a_collapse_in_training_is_reported_and_its_weights_are_not_taken():
+    images, labels = made_up(600)
+    kept = (labels == 0) | (np.arange(600) % 8 == 1)
+    with pytest.warns(UserWarning, match="collapsed to one class"):
+        hardened = harden(fragile(), images[kept], labels[kept], epsilon=0.9, epochs=150, steps=2)
+    assert np.mean(hardened(images / 255).numpy().argmax(axis=1) == labels) > 0.9
+
+
+def test_a_model_that_resists_only_plain_gradient_steps_is_reported(command, tmp_path):
+    @keras.saving.register_keras_serializable("tests")
+    class Steps(keras.layers.Layer):
+        def call(self, images):
+            return tf.round(64 * images) / 64 + 0 * images
+
+    fragile(Steps()).save(tmp_path / "given.keras")
+    done = command(f"--epsilon={EPSILON}", "--epochs=1", "--steps=1")
+    assert "[hidden_gradient]" in done.err
+    assert not json.loads((tmp_path / "out" / "hardening.json").read_text())["reliable"]
+
+
+def test_a_collapsed_result_is_reported(command, tmp_path):
+    model = fragile()
+    model.layers[-1].bias.assign([0, 100])
+    model.save(tmp_path / "given.keras")
+    done = command(f"--epsilon={EPSILON}", "--epochs=1", "--audit_images=8", "--nochecks")
+    assert "it answers b (1) for nearly every image" in done.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "--epsilon are needed"),
+        (["--epsilon=8"], "8/255"),
+        (["--epsilon=5", "--threat=spatial,patch"], "one for each threat"),
+        (["--epsilon=3", "--threat=pixels"], "training serves"),
+        (["--epsilon=0.1", "--number_images=10"], "at least 20"),
+        (["--epsilon=0.1", "--test_dir=images"], "differ from those that are held out"),
+        (["--epsilon=0.1", "--model=python:numpy:tanh"], "Give the .keras or .h5 file"),
+    ],
+)
+def test_a_mistake_is_named(command, flags, message):
+    done = command(*flags)
+    assert (done.status, message in done.err) == (2, True), done.err
