@@ -15,7 +15,11 @@ def torch_copy(model: Classifier) -> Any:
     import torch
 
     layers = model.network.keras_model.layers
-    return _chain(model, [part for layer in layers for part in _parts(layer, torch)])
+    parts = [part for layer in layers for part in _parts(layer, torch)]
+    if not any(type(layer).__name__ == "Permute" for layer in layers):
+        flatten = next(part for part in parts if isinstance(part, torch.nn.Flatten))
+        flatten.register_forward_pre_hook(lambda _, given: given[0].permute(0, 2, 3, 1))
+    return _chain(model, parts)
 
 
 def timm_copy(model: Classifier, address: str) -> Any:

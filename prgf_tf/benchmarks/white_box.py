@@ -15,6 +15,7 @@ from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
 from prgf_tf.benchmarks.torch_copy import timm_copy, torch_copy, torch_wrapper
+from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.core.threat import is_within
@@ -90,7 +91,7 @@ class _Ours:
 
 def beside_autoattack(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
     """The attack on one rung is timed alone; the control and the search stand beside it."""
-    _library("pyautoattack")
+    required("pyautoattack")
     for row in _RUNGS:
         ours = _Ours(row, reference, most, device)
         rung = ours.attack("search")
@@ -118,7 +119,7 @@ def l1_beside_autoattack(
     reference: Path, most: int | None, device: DeviceOptions
 ) -> Iterator[Record]:
     """Our gradients include the search for the smallest ε."""
-    _library("pyautoattack")
+    required("pyautoattack")
     ours = _Ours(_L1, reference, most, device)
     found = ours.attack()
     theirs = _autoattack(torch_wrapper(ours.target), ours.images, ours.labels, _L1)
@@ -136,7 +137,7 @@ def ladder_beside_autoattack(
     reference: Path, most: int | None, device: DeviceOptions
 ) -> Iterator[Record]:
     """All of our audit, with its loading and control, beside AutoAttack on the lowest rung."""
-    _library("pyautoattack")
+    required("pyautoattack")
     request = Request(
         RESNET_18,
         reference / "data" / "imagenet",
@@ -165,7 +166,7 @@ def ladder_beside_autoattack(
 
 def beside_foolbox(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
     """Medians over the images that the model gets right."""
-    _library("foolbox")
+    required("foolbox")
     for row in _DISTANCES:
         ours = _Ours(row, reference, most, device)
         rung, whole = ours.attack("search"), ours.attack()
@@ -186,6 +187,12 @@ def beside_foolbox(reference: Path, most: int | None, device: DeviceOptions) -> 
         }
 
 
+def robust_by_autoattack(model: Classifier, images: np.ndarray, labels: Any, linf: float) -> float:
+    """In percent, for a plain chain of Keras layers."""
+    row = _Row(model.name, "", len(images), "linf", linf)
+    return _robust(_autoattack(torch_copy(model), images, labels, row), row)
+
+
 def _robust(outcome: _Outcome, row: _Row) -> float:
     return 100 * float(np.mean([not is_within(each, row.epsilon) for each in outcome.distances]))
 
@@ -200,7 +207,7 @@ def _autoattack(module: Any, pixels: np.ndarray, classes: np.ndarray, row: _Row)
             logits.register_hook(lambda upstream: gradients.append(len(upstream)))
 
     module.register_forward_hook(count)
-    attack = _library("pyautoattack").AutoAttack(
+    attack = required("pyautoattack").AutoAttack(
         module, eps=row.epsilon, norm=row.norm.capitalize(), seed=0, version="standard"
     )
     started = time.perf_counter()
@@ -212,7 +219,7 @@ def _autoattack(module: Any, pixels: np.ndarray, classes: np.ndarray, row: _Row)
 
 
 def _foolbox(ours: _Ours, row: _Row, chosen: np.ndarray) -> _Outcome:
-    foolbox, images = _library("foolbox"), ours.images[chosen]
+    foolbox, images = required("foolbox"), ours.images[chosen]
     signature = [tf.TensorSpec([None, *images.shape[1:]])]
     logits = tf.function(ours.target.symbolic_logits, input_signature=signature, autograph=False)
     kind = foolbox.attacks.DDNAttack if row.norm == "l2" else foolbox.attacks.LInfFMNAttack
@@ -225,7 +232,7 @@ def _foolbox(ours: _Ours, row: _Row, chosen: np.ndarray) -> _Outcome:
     return _Outcome(np.where(is_fooled, distances, np.inf), _STEPS, seconds)
 
 
-def _library(name: str) -> Any:
+def required(name: str) -> Any:
     try:
         return __import__(name)
     except ImportError as error:

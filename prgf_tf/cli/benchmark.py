@@ -34,6 +34,7 @@ CASES = (
     "stops",
     "own_time",
     *("first_figure", "host_time", "batches", "machine", "device"),
+    *("harden", "harden_threats", "harden_batch_norm", "perturb"),
     "defences",
     "serving",
     "triton",
@@ -118,6 +119,7 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         batches,
         defences,
         first_figure,
+        hardening,
         many_images,
         native,
         own_time,
@@ -151,7 +153,12 @@ def _measure(case: str, flag: FlagSet) -> Iterator[dict[str, Any]]:
         "ladder_autoattack": white_box.ladder_beside_autoattack,
         "time_limit": audits.time_limited,
         "forecast": audits.time_forecasts,
+        "harden": hardening.against_linf,
+        "harden_threats": hardening.against_two_threats,
+        "harden_batch_norm": hardening.with_batch_norm,
     }
+    if case == "perturb":
+        return hardening.beside_plain_pgd(reference, flag.rounds)
     if case in on_reference_images:
         return on_reference_images[case](reference, flag.number_images, device)
     if trial := priors.TRIALS.get(case):
