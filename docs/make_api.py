@@ -17,6 +17,8 @@ public ones. [Inputs and outputs](inputs_outputs.md#python-api) says what images
 results and summaries hold."""
 # Other members may change from release to release.
 _MEMBERS = {
+    "Audit": "reasons_to_block",
+    "Profile": "reasons_to_block",
     "Classifier": "logits num_classes is_multi_label",
     "Problem": "image epsilon rng project margin surrogate_gradient",
     "Threat": "size project steepest ladder round name",

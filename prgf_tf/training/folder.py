@@ -100,7 +100,8 @@ class HardeningFolder:
 
     def save_model(self, content: bytes, card: Card, summary: dict[str, Any]) -> None:
         self.write(MODEL, content)
-        if keys := {k: v for k, v in asdict(card).items() if v and k not in _OF_THE_SOURCE}:
+        stated = {key: value for key, value in asdict(card).items() if value not in (None, ())}
+        if keys := {key: value for key, value in stated.items() if key not in _OF_THE_SOURCE}:
             # JSON spells these values as TOML does.
             lines = ({"source": MODEL} | keys).items()
             self.write(

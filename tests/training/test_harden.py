@@ -12,7 +12,7 @@ import pytest
 import tensorflow as tf
 from PIL import Image
 
-from prgf_tf import InputError, harden, load_model
+from prgf_tf import InputError, harden, load_model, perturb
 from prgf_tf.data.streams import spooled
 from prgf_tf.runs.inputs import Inputs
 from prgf_tf.training.hardening import plan_hardening
@@ -47,6 +47,36 @@ def test_it_returns_a_robust_copy_with_the_same_form_and_frozen_layers():
     np.testing.assert_equal(hardened.layers[1].get_weights()[2:], weights[2:4])
     assert [each.trainable for each in hardened.layers] == [True, True, True, False]
     np.testing.assert_allclose(hardened(DATA[0]).numpy().sum(axis=1), 1, rtol=1e-5)
+
+
+def test_in_mixed_precision_from_a_stream_without_labels():
+    given = fragile()
+    layers = (
+        keras.layers.Flatten(dtype="mixed_float16"),
+        keras.layers.Dense(2, dtype="mixed_float16"),
+    )
+    model = keras.Sequential([keras.Input((6, 6, 1)), *layers])
+    model.set_weights(given.get_weights())
+    stream = tf.data.Dataset.from_tensor_slices(DATA[0]).shuffle(200).batch(32)
+    assert robust_accuracy(harden(model, stream, epsilon=EPSILON)) == 1
+
+
+def test_a_subclassed_model_with_tags():
+    class Tagger(keras.Model):
+        def __init__(self, **more):
+            super().__init__(**more)
+            self.head = keras.layers.Dense(2)
+
+        def call(self, images):
+            return self.head(tf.reshape(images, [-1, 36]))
+
+    model = Tagger()
+    model(np.float32(DATA[0]))
+    model.set_weights(fragile().get_weights())
+    hardened = harden(model, DATA[0], np.eye(2)[DATA[1]], epsilon=EPSILON, multi_label=True)
+    worst = perturb(hardened, DATA[0], np.eye(2)[DATA[1]], epsilon=EPSILON, multi_label=True)
+    assert robust_accuracy(hardened) == 1
+    np.testing.assert_array_equal(hardened(worst) > 0, np.eye(2)[DATA[1]])
 
 
 def test_a_stopped_training_resumes_and_a_finished_one_is_read(tmp_path, monkeypatch):
