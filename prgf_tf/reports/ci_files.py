@@ -10,7 +10,8 @@ from prgf_tf.reports.text import Lines, Table
 
 MARKDOWN, JUNIT = "summary.md", "junit.xml"
 # Markup, and what GitHub would turn into a link, a mention, an emoji or a formula.
-_ACTIVE = re.compile(r"[\\`*_\[\]|~$#@]|:(?=\S)|(?<=www)\.|^[-+=]|(?<=^\d)[.)]", re.IGNORECASE)
+_ACTIVE = re.compile(r"[\\`*_\[\]|~$#@]|:(?=\S)|(?<=www)\.", re.IGNORECASE)
+_BEGINS_A_LIST = re.compile(r"^(\d*)([-+.)])(?!\d)")
 
 Test = tuple[str, str | None, str]  # its name, why it failed, and what was found
 
@@ -21,7 +22,8 @@ def as_markdown(title: str, lines: Lines) -> str:
 
 
 def _text(text: object) -> str:
-    return html.escape(_ACTIVE.sub(r"\\\g<0>", printable(str(text)).strip()), quote=False)
+    escaped = _ACTIVE.sub(r"\\\g<0>", printable(str(text)).strip())
+    return html.escape(_BEGINS_A_LIST.sub(r"\1\\\2", escaped), quote=False)
 
 
 def _table(table: Table) -> str:
