@@ -42,7 +42,7 @@ def choose_recipe(
             trainer.clean_step(*batch)
         is_shown = not must_hurry() and right() >= (1 - allowed) * at_first
         trainer.restore(state)
-        return is_shown
+        return bool(is_shown)
 
     shifts = right(shifts=1) >= (1 - _LOST_TO_A_SHIFT) * at_first
     flips = right(flips=1) >= (1 - _LOST_TO_A_FLIP) * at_first
