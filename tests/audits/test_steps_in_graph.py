@@ -37,7 +37,11 @@ def test_no_batch_changes_a_result_and_the_host_finds_the_same(shape, norm, monk
     devices = DeviceOptions(), DeviceOptions(as_on_gpu=True), DeviceOptions(steps_a_call=1)
     executors = list(map(LocalExecutor, devices))
     first, *others = (run_audit(plan, executor=executor) for executor in executors)
-    assert all(distances(other) == distances(first) for other in others)
+    # Exactly, unless this processor's kernels give the bare network other bits in another batch.
+    logits, images = plan.setup.target.logits, random_images(4, shape=shape) / 255
+    is_steady = np.array_equal(logits(images)[:2], logits(images[:2]))
+    for other in others:
+        np.testing.assert_allclose(distances(other), distances(first), 0 if is_steady else 1e-4)
     assert all(executor.usage["Ascend"].rows > 6 * 10 for executor in executors)
     monkeypatch.setattr(AuditPlan, "_may_step_in_graph", lambda *_: False)
     np.testing.assert_allclose(distances(run_audit(plan)), distances(first), rtol=0.02)
