@@ -125,7 +125,8 @@ def test_audits_compare_and_share_a_plot(run_audit, prgf, files, tmp_path):
     assert "not told apart" in prgf("compare", "<a>", "out").out
     assert prgf("report", "<a>", "out").status == 0
     page = (tmp_path / "report.html").read_text()
-    assert (page.count("<svg class="), page.count("<polygon"), "<a>" in page) == (1, 2, False)
+    shared = page.count('aria-label="Accuracy against the size')
+    assert (shared, page.count("<polygon"), "<a>" in page) == (1, 2, False)
 
     prgf("attack", *files.flags, "--output_dir=attack")
     shutil.copytree(tmp_path / "out", tmp_path / "half", ignore=shutil.ignore_patterns("audit.*"))

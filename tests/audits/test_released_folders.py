@@ -32,5 +32,7 @@ def test_the_same_command_keeps_its_black_box_work_and_adds_the_control(prgf, tm
     stages = {path: path.stat().st_mtime_ns for path in folder.glob("*/*/*/results.jsonl")}
     assert prgf("audit", *FLAGS, "--output_dir=released").status == 0
     after = json.loads((folder / "audit.json").read_text())
-    assert (after["curve"], after["control"]["passed"]) == (before["curve"], True)
+    assert after["control"]["passed"]
+    for old, new in zip(before["curve"], after["curve"], strict=True):
+        assert {key: new[key] for key in old} == old
     assert stages == {path: path.stat().st_mtime_ns for path in stages}

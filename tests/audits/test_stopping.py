@@ -12,7 +12,7 @@ from prgf_tf import InputError, audit, load_model
 from prgf_tf.audits import runner
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import Workload, seconds_done_and_left
-from prgf_tf.audits.figures import reasons_to_block
+from prgf_tf.audits.gates import Gate, failures
 from prgf_tf.audits.outcome import read_audit
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.cli import audit_progress
@@ -145,7 +145,8 @@ def test_the_folder_is_current_after_an_interrupt_or_a_kill(
 def test_a_gate_on_fewer_images_needs_the_intervals_lower_end(images, lowest, passes):
     rung = {"robust_accuracy": 11 / images, "robust_accuracy_interval": wilson_interval(11, images)}
     summary = {"images": images, "unreadable": 0, "images_asked_for": 20, "reliable": True}
-    assert (not reasons_to_block(summary | {"curve": [rung]}, lowest)) == passes
+    summary |= {"curve": [rung], "settings": {"norm": "linf", "epsilons": [0.1]}}
+    assert (not failures(Gate.of(lowest).conditions(summary))) == passes
 
 
 def test_the_black_box_track_can_be_left_out_and_added_later(prgf, files, tmp_path):

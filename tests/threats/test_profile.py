@@ -37,7 +37,10 @@ def test_the_command_writes_an_audit_for_each_threat_and_one_page(prgf, files, t
     other = f"--model={files.surrogate}", "--threats=blur,brightness", "--output_dir=other"
     assert prgf(*flags, *other).status == 0
     figures = json.loads(prgf("compare", "all", "other", "--json").out)
-    assert figures["threats"]["blur"] == json.loads(json.dumps(compare("all/blur", "other/blur")))
+    alone = json.loads(json.dumps(compare("all/blur", "other/blur")))
+    assert f"blur: {alone.pop('reasons_to_block')[0]}" in figures["reasons_to_block"]
+    assert figures["threats"]["blur"] == alone
+    assert "l1 is not compared" in figures["reasons_to_block"]
     assert figures["not_compared"]["l1"] == "only A has it"
     assert prgf("report", "all").status == 0
     assert (tmp_path / "all" / "report.html").read_text() == page
