@@ -54,7 +54,7 @@ def audit_view(audit: Audit, ladder: list[float], has_gallery: bool = True) -> d
     summary, settings = audit.summary, audit.summary["settings"]
     largest, threat = summary["curve"][-1], saved_threat(settings)
     fragile = most_fragile(audit) if has_gallery else []
-    classes = by_class(audit)
+    classes = summary.get("by_class") or by_class(audit)  # earlier releases did not save it
     confusions = Counter(
         c
         for r in audit.results
