@@ -110,9 +110,7 @@ def _is_cut_short(summary: dict[str, Any]) -> bool:
 
 def _shortfall(summary: dict[str, Any], rung: dict[str, Any], least: float, at: str) -> str | None:
     """On fewer images than were asked for, the interval's lower end counts."""
-    if (accuracy := rung["robust_accuracy"]) is None:
-        return None
-    if accuracy < least - _LAST_BITS:
+    if (accuracy := rung["robust_accuracy"]) < least - _LAST_BITS:
         return f"robust accuracy {accuracy:.4g} at {at} is below {least:g}"
     if _is_cut_short(summary) and (low := rung["robust_accuracy_interval"][0]) < least:
         return (
@@ -124,14 +122,10 @@ def _shortfall(summary: dict[str, Any], rung: dict[str, Any], least: float, at: 
 
 def _of_all_images(summary: dict[str, Any], least: _Least, rung: int, epsilon: str) -> Condition:
     figures, at = summary["curve"][rung], epsilon if least.epsilon else "the largest epsilon"
-    accuracy = figures["robust_accuracy"]
-    return Condition(
-        f"robust accuracy at {epsilon} is at least {least.accuracy:g}",
-        "there is no figure"
-        if accuracy is None
-        else _shortfall(summary, figures, least.accuracy, at),
-        "" if accuracy is None else f"{accuracy:.4g}",
-    )
+    name = f"robust accuracy at {epsilon} is at least {least.accuracy:g}"
+    if (accuracy := figures["robust_accuracy"]) is None:
+        return Condition(name, "there is no figure")
+    return Condition(name, _shortfall(summary, figures, least.accuracy, at), f"{accuracy:.4g}")
 
 
 def _of_weakest_class(summary: dict[str, Any], least: _Least, rung: int, epsilon: str) -> Condition:

@@ -1,6 +1,5 @@
 """The output folder of a hardening: a checkpoint while it trains, and then the model."""
 
-import io
 import json
 import os
 import zipfile
@@ -89,7 +88,7 @@ class HardeningFolder:
         if not (file := self.path / _CHECKPOINT).is_file():
             return None
         try:
-            with np.load(io.BytesIO(file.read_bytes())) as archive:
+            with np.load(file) as archive:
                 record, *arrays = archive.values()
         except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{file} is damaged ({brief(error)}); add --overwrite") from error
