@@ -97,6 +97,9 @@ class AuditFolder(Folder):
             self.controls = read_json(self.path / RUN_MARKER).get("controls", {})
         with contextlib.suppress(InputError):
             self._published = read_audit(self.path)
+            summary, asked_for = self._published.summary, len(self._setup.images)
+            if summary.get("images_asked_for", summary["images"]) < asked_for:  # it is extended
+                summary |= {"finished": False, "images_asked_for": asked_for}
 
     def _stages(self) -> list[Path]:
         return [m.parent for track in TRACKS for m in self.path.glob(f"{track}/*/*/{RUN_MARKER}")]

@@ -53,10 +53,18 @@ class Dataset:
     has_unread_rest: bool = False
     unlabelled: int = 0  # of the input's images, where others have a label
     is_sampled: bool = False  # from all of the input, rather than cut from its start
+    drawn: Sequence[str] = ()  # a sample's names; any smaller sample is a beginning of these
 
     def first(self, count: int) -> "Dataset":
         rest = self.entries[count:]
         return replace(self, entries=self.entries[:count], left_out=rest, others=rest + self.others)
+
+    def fewer(self, count: int) -> "Dataset":
+        """As it would be if only `count` images had been asked for."""
+        later = set(self.drawn[count:])
+        return replace(self, entries=sorted(self.entries, key=lambda e: e.name in later)).first(
+            count
+        )
 
     def labelled(self, labels: Sequence[Label], origin: str, reading: str = "") -> "Dataset":
         entries = [replace(e, label=label) for e, label in zip(self.entries, labels, strict=True)]

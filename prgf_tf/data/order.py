@@ -41,7 +41,8 @@ def fair_sample(dataset: Dataset, count: int, seed: int) -> Dataset:
     for entry in (entry for entry in order if entry.is_held):
         wanted[entry.label] -= 1
         (chosen if wanted[entry.label] >= 0 else spare).append(entry.name)
-    names = {*chosen, *spare[: count - len(chosen)]}
+    drawn = chosen + spare[: count - len(chosen)]
+    names = set(drawn)
     held = (entry for entry in dataset.entries if entry.is_held)
     entries = sorted(held, key=lambda entry: entry.name not in names)
-    return replace(dataset, entries=entries, is_sampled=True).first(count)
+    return replace(dataset, entries=entries, is_sampled=True, drawn=drawn).first(count)

@@ -12,6 +12,8 @@ from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import ANSWERS, RESULTS, read_json, read_results
 
+BEGAN_WITH = "began_with"
+
 
 @dataclass(frozen=True)
 class EarlierRun:
@@ -24,6 +26,11 @@ class EarlierRun:
         manifest = read_json(folder / RUN_MARKER)
         totals = {key: manifest.get(key, 0) for key in ("total_queries", "seconds")}
         return cls(folder, manifest.get("identity", {}), totals)
+
+    @property
+    def began_with(self) -> int | None:
+        """Its number of images when `answers` were kept. It may have been extended since."""
+        return self.identity.get(BEGAN_WITH, self.identity.get("number_images"))
 
     @cached_property
     def results(self) -> list[Result]:

@@ -31,7 +31,7 @@ from prgf_tf.reports.saved_run import (
     Run,
     original_name,
 )
-from prgf_tf.runs.earlier_run import EarlierRun
+from prgf_tf.runs.earlier_run import BEGAN_WITH, EarlierRun
 from prgf_tf.runs.files import array_bytes, arrays_bytes, json_text, write_atomically, writing_to
 from prgf_tf.runs.ownership import Ledger
 from prgf_tf.runs.recognition import files_of_run, is_report
@@ -141,6 +141,8 @@ class OutputFolder(Folder):
             self._make_room(kept, overwrite=earlier is None)
             if earlier is None or earlier.answers is None:
                 self._ledger.write(ANSWERS, arrays_bytes(answers))
+            elif earlier.began_with != identity["number_images"]:
+                self._identity = identity | {BEGAN_WITH: earlier.began_with}
             self.save_totals(totals)
             self._write_results(kept)
         self._gallery = [r.image for r in kept if (self.path / original_name(r.image)).exists()]

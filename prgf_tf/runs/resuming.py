@@ -33,12 +33,17 @@ class DifferentRun(InputError):
 
 
 def resumed(job: Job, earlier: EarlierRun) -> Job:
-    """`job` as the folder's run had it. Raises `DifferentRun` where they are not the same."""
+    """`job` as the folder's run had it, though it may go on to more images than that.
+
+    Raises `DifferentRun` where they are not the same.
+    """
     job = with_same_settings(job, earlier)
     if earlier.answers is None:
         reason = _doubt_without_answers(job, earlier)
     else:
-        reason = next(_other_answers(job, earlier.answers), None)
+        reason = next(
+            _other_answers(job.with_fewer_images(earlier.began_with), earlier.answers), None
+        )
     if reason:
         raise DifferentRun(earlier.folder, reason)
     return job
@@ -51,7 +56,8 @@ def with_same_settings(job: Job, earlier: EarlierRun) -> Job:
         traits = replace(job.traits, probe=probe)
         sigma = job.plan.settings.sigma or probe * math.sqrt(job.dim)
         job = replace(job, traits=traits, plan=replace(job.plan, traits=traits, sigma=sigma))
-    if differences := list(_differences(job, earlier.identity)):
+    as_then = job.with_fewer_images(earlier.identity.get("number_images"))
+    if differences := list(_differences(as_then, earlier.identity)):
         raise DifferentRun(earlier.folder, "; ".join(differences))
     return job
 
@@ -76,6 +82,8 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
     settings, name = plan.settings, plan.attack.name
     if key == "method_revision" and earlier.get("method") == name:
         return f"it is of an earlier {name}, which searched in another way"
+    if key == "number_images":
+        return f"number_images was {old} and is now {value}, and a folder can only grow"
     if key == "own_code":
         return "the code of its threat or goal has changed"
     is_alike = (earlier.get("method"), earlier.get("epsilon")) == (name, plan.epsilon)

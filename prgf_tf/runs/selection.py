@@ -17,9 +17,11 @@ def selected(loaded: Loaded, takes: Callable[[Label], bool]) -> Dataset:
     target's answer."""
     dataset, count, seed = loaded.examination.dataset, loaded.count, loaded.seed
     pool = sorted([*dataset.entries, *dataset.left_out], key=_input_order)
+    drawn: list[str] = []
     if pool[0].label is None:
         order = pool if seed is None else fair_order(pool, seed)
-        names = {entry.name for entry in islice(_by_prediction(loaded, order, takes), count)}
+        drawn = [entry.name for entry in islice(_by_prediction(loaded, order, takes), count)]
+        names = set(drawn)
         kept, size = [entry for entry in pool if entry.name in names], dataset.size
         size = len(kept) if len(kept) < (count or size) else size
     else:
@@ -31,7 +33,10 @@ def selected(loaded: Loaded, takes: Callable[[Label], bool]) -> Dataset:
             "of the --source_classes"
         )
     dataset, count = replace(dataset, entries=kept, size=size, has_unread_rest=False), count or size
-    return dataset.first(count) if seed is None else fair_sample(dataset, count, seed)
+    if seed is None:
+        return dataset.first(count)
+    sample = fair_sample(dataset, count, seed)
+    return replace(sample, drawn=drawn or sample.drawn)
 
 
 def _input_order(entry: Entry) -> tuple[int, str]:

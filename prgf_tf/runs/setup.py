@@ -5,7 +5,7 @@ import math
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -76,6 +76,15 @@ class Setup:
         findings = self.findings + check_surrogates(examination, models, softness_for(self.shape))
         fitting = _fitting_for(examination, models, self.traits.labels_only)
         return replace(self, surrogates=surrogates, findings=findings, fitting=fitting)
+
+    def with_fewer_images(self, count: int | None) -> Self:
+        """As it was for a smaller `--number_images`, to compare it with a folder of that time."""
+        if not count or count >= len(self.dataset.entries):
+            return self
+        examination = _examination_of_fewer(self.examination, count)
+        fitting = _fitting_for(examination, tuple(self.surrogates), self.traits.labels_only)
+        dataset = self.dataset.fewer(count)
+        return replace(self, examination=examination, dataset=dataset, fitting=fitting)
 
     @property
     def is_fitted(self) -> bool:
@@ -166,6 +175,11 @@ def _number_of(classes: Classes, flag: str, given: ClassLike) -> int:
         guess = difflib.get_close_matches(given, classes.names, n=1)
         hint = f"; did you mean {guess[0]}?" if guess and not classes.knows(given) else ""
         raise InputError(f"--{flag}: {error}{hint}") from error
+
+
+@remembered
+def _examination_of_fewer(examination: Examination, count: int) -> Examination:
+    return Examination(examination.target, examination.dataset.fewer(count), examination.shape)
 
 
 @remembered
