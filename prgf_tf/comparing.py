@@ -189,12 +189,11 @@ def _of_runs(first: Run, second: Run) -> _Compared:
         gaps.append(doubts[-1])
 
     def row(title: str, key: str, scale: int, unit: str) -> list[str]:
-        low, high = (scale * end for end in figures[key]["interval"])
         return [
             title,
             *(f"{scale * figures[key][side]:.1f}{unit}" for side in ("first", "second")),
             f"{scale * figures[key]['difference']:+.1f}",
-            f"{low:+.1f} to {high:+.1f}",
+            " to ".join(f"{scale * end:+.1f}" for end in figures[key]["interval"] or ()) or "none",
         ]
 
     rows = [

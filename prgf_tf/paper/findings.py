@@ -1,10 +1,13 @@
 """The paper's claims, each judged by the paired difference in queries on the same images."""
 
 import itertools
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+
+import numpy as np
 
 from prgf_tf.paper import tables
 from prgf_tf.paper.cells import Cell, short_name
@@ -12,13 +15,20 @@ from prgf_tf.paper.claims import CLAIMS
 from prgf_tf.paper.outputs import write_formats
 from prgf_tf.reports.comparison import attacked_by_both
 from prgf_tf.reports.saved_run import Run
-from prgf_tf.reports.statistics import bootstrap_interval, cost, format_figure
+from prgf_tf.reports.statistics import (
+    Interval,
+    bootstrap_interval,
+    cost,
+    format_figure,
+    ratio_interval,
+)
 
 HEADERS = (
     *("finding", "target", "method", "against", "cost", "difference", "cheaper / costlier"),
-    *("ratio", "paper's ratio", "verdict"),
+    *("ratio", "paper's ratio", "verdict", "images needed"),
 )
 FEWEST_IMAGES = 10  # below that, a bootstrap interval is far too narrow
+_STANDARD_ERRORS = 1.960 + 0.842  # that a gain must span for a 95% interval to show it 4 times in 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,14 +45,18 @@ class ClaimVerdict:
     cost: float
     against_cost: float
     difference: float
-    difference_low: float
-    difference_high: float
+    difference_low: float | None
+    difference_high: float | None
     images_cheaper: int
     images_costlier: int
     ratio: float
     paper_target: str
-    paper_ratio: float
+    paper_ratio: float | None
     verdict: str
+    ratio_low: float | None
+    ratio_high: float | None
+    images_needed: int | None  # to show a gain of our size
+    images_needed_at_paper_ratio: int | None
 
 
 def judge(finished: tables.Finished) -> list[ClaimVerdict]:
@@ -64,10 +78,13 @@ def _compare(
         return f"{cell.title} ({guides})" if names_surrogates and guides else cell.title
 
     (cell, run), (other_cell, other_run) = winner, loser
-    budget = cell.settings.max_queries
+    budget = min(cell.settings.max_queries, other_cell.settings.max_queries)
     pairs = [(cost(a, budget), cost(b, budget)) for a, b in attacked_by_both(run, other_run)]
     ours, theirs = (sum(costs) / len(pairs) for costs in zip(*pairs, strict=True))
-    low, high = bootstrap_interval([a - b for a, b in pairs]) or (0, 0)
+    difference, ratio = bootstrap_interval([a - b for a, b in pairs]), ratio_interval(pairs)
+    paper_ratio = None
+    if cell.paper and other_cell.paper:
+        paper_ratio = cell.paper["mean_queries"] / other_cell.paper["mean_queries"]
     return ClaimVerdict(
         finding=claim,
         target=short_name(cell.target),
@@ -79,23 +96,36 @@ def _compare(
         cost=ours,
         against_cost=theirs,
         difference=ours - theirs,
-        difference_low=low,
-        difference_high=high,
+        difference_low=difference[0] if difference else None,
+        difference_high=difference[1] if difference else None,
         images_cheaper=sum(a < b for a, b in pairs),
         images_costlier=sum(a > b for a, b in pairs),
         ratio=ours / theirs,
         paper_target=cell.paper_target,
-        paper_ratio=cell.paper["mean_queries"] / other_cell.paper["mean_queries"],
-        verdict=_verdict(len(pairs), low, high),
+        paper_ratio=paper_ratio,
+        verdict=_verdict(len(pairs), difference),
+        ratio_low=ratio[0] if ratio else None,
+        ratio_high=ratio[1] if ratio else None,
+        images_needed=images_needed(pairs, ours / theirs),
+        images_needed_at_paper_ratio=images_needed(pairs, paper_ratio) if paper_ratio else None,
     )
 
 
-def _verdict(images: int, low: float, high: float) -> str:
-    if images < FEWEST_IMAGES:
+def _verdict(images: int, difference: Interval) -> str:
+    if images < FEWEST_IMAGES or not difference:
         return "too few images"
-    if high < 0:
+    if difference[1] < 0:
         return "holds"
-    return "reversed" if low > 0 else "not shown"
+    return "reversed" if difference[0] > 0 else "not shown"
+
+
+def images_needed(pairs: Sequence[tuple[int, int]], ratio: float) -> int | None:
+    """To show that the first costs less, if `ratio` is the truth and `pairs` have the spread."""
+    if ratio >= 1 or len(pairs) < FEWEST_IMAGES:
+        return None
+    first, second = np.transpose(pairs)
+    gain, spread = (1 - ratio) * second.mean(), np.std(first - second, ddof=1)
+    return max(FEWEST_IMAGES, math.ceil((_STANDARD_ERRORS * spread / gain) ** 2))
 
 
 def tally(findings: Sequence[ClaimVerdict]) -> list[str]:
@@ -119,20 +149,42 @@ def rows(findings: Sequence[ClaimVerdict]) -> list[list[str]]:
         [
             *(f.finding, f.target, f.method, f.against),
             f"{queries(f.cost)} / {queries(f.against_cost)}",
-            f"{signed(f.difference)} ({signed(f.difference_low)} to {signed(f.difference_high)})",
+            _with_interval(signed, f.difference, f.difference_low, f.difference_high),
             f"{f.images_cheaper} / {f.images_costlier} of {f.images}",
-            *(f"{f.ratio:.2f}", f"{f.paper_ratio:.2f}", f.verdict),
+            _with_interval("{:.2f}".format, f.ratio, f.ratio_low, f.ratio_high),
+            f"{f.paper_ratio:.2f}" if f.paper_ratio else "",
+            *(f.verdict, _what_it_takes(f) if f.verdict == "not shown" else ""),
         ]
         for f in findings
     ]
 
 
-_LEGEND = (
+def _with_interval(
+    text: Callable[[float], str], value: float, low: float | None, high: float | None
+) -> str:
+    if low is None or high is None:
+        return text(value)
+    return f"{text(value)} ({text(low)} to {text(high)})"
+
+
+def _what_it_takes(finding: ClaimVerdict) -> str:
+    def about(images: int) -> str:
+        return f"about {float(f'{images:.2g}'):,.0f}"
+
+    if finding.images_needed:
+        return about(finding.images_needed)
+    if (images := finding.images_needed_at_paper_ratio or 0) > finding.images:
+        return f"{about(images)}, at the paper's ratio"
+    return "no gain to show"
+
+
+LEGEND = (
     "Cost is the mean queries over the images that both attacked; a failure counts as the budget. "
-    "Brackets hold the 95% interval of the paired difference, for each comparison on its own. A "
-    "finding holds where that lies below zero, and is reversed where it lies above; a verdict "
-    f"needs {FEWEST_IMAGES} images. Our ratio is of costs, and the paper's of its means over "
-    "successes."
+    "Our ratio is of costs, and the paper's of its means over successes. Brackets hold 95% "
+    "intervals, paired by image, for each comparison on its own. A finding holds where the "
+    "ratio's lies below 1, and is reversed where it lies above; a verdict needs "
+    f"{FEWEST_IMAGES} images. The images needed would show it four times in five, if our ratio is "
+    "the true one."
 )
 
 
@@ -140,6 +192,6 @@ def write_findings(
     stem: Path, table: int, finished: tables.Finished, other_models: bool
 ) -> list[ClaimVerdict]:
     findings = judge(finished)
-    caption = [*tables.caption(table, finished, other_models, _LEGEND), *tally(findings)]
+    caption = [*tables.caption(table, finished, other_models, LEGEND), *tally(findings)]
     write_formats(stem, caption, HEADERS, rows(findings), [asdict(each) for each in findings])
     return findings

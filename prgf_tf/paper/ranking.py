@@ -91,5 +91,5 @@ def write(folder: Path, entries: list[MethodCost]) -> None:
     success_by_queries(folder / "curves.png", title, curves, settings["max_queries"])
     records = [entry.record() for entry in entries]
     for record in records:
-        record["cost_low"], record["cost_high"] = record.pop("cost_interval")
+        record["cost_low"], record["cost_high"] = record.pop("cost_interval") or (None, None)
     write_formats(folder / "ranking", [title], HEADERS, rows, records)

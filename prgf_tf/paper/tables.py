@@ -1,23 +1,23 @@
 """Our figures beside the paper's."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from prgf_tf.paper.cells import FIGURES, Cell, short_name
 from prgf_tf.paper.outputs import write_formats
 from prgf_tf.reports.saved_run import Run
-from prgf_tf.reports.statistics import describe, format_figure
+from prgf_tf.reports.statistics import describe, format_figure, interval_of
 
 HEADERS = ("target", "surrogates", "method", "success", "paper", "mean", "paper", "median", "paper")
 Finished = Sequence[tuple[Cell, Run]]
-_LEGEND = (
+LEGEND = (
     "Mean and median are queries over successes. Brackets hold our 95% interval; ✓ marks a value "
-    "of the paper that lies in it, and ✗ one that does not."
+    "of the paper that lies in it, and ✗ one that does not. A single success has no interval."
 )
 
 
-def caption(table: int, finished: Finished, other_models: bool, legend: str = _LEGEND) -> list[str]:
+def caption(table: int, finished: Finished, other_models: bool, legend: str = LEGEND) -> list[str]:
     cell, run = finished[0]
     settings = run.summary["settings"]
     if other_models:
@@ -30,32 +30,41 @@ def caption(table: int, finished: Finished, other_models: bool, legend: str = _L
         title = f"Table {table}, with the paper's architectures but weights trained anew."
     else:
         title = f"Table {table}, with the paper's models."
-    warnings = dict.fromkeys(w for _, run in finished for w in run.summary["warnings"])
-    errors = sum(run.summary["errors"] for _, run in finished)
     return [
         title,
         f"{settings['number_images']} images from {settings['input_dir']}; {settings['norm']}, "
         f"preset {settings['preset']}, at most {settings['max_queries']} queries, seed "
         f"{settings['seed']}. {legend}",
-        *(f"Warning: {warning}." for warning in warnings),
+        *warnings(finished),
+    ]
+
+
+def warnings(finished: Finished) -> list[str]:
+    messages = dict.fromkeys(w for _, run in finished for w in run.summary["warnings"])
+    errors = sum(run.summary["errors"] for _, run in finished)
+    return [
+        *(f"Warning: {message}." for message in messages),
         *([f"Warning: {errors} attacks ended in an error and are left out."] if errors else []),
     ]
 
 
 def rows(finished: Finished) -> list[list[str]]:
-    def pair(cell: Cell, run: Run, key: str) -> list[str]:
-        mark = "✓" if _contains(run, cell, key) else "✗"
-        return [describe(run.summary, key), f"{format_figure(key, cell.paper[key])} {mark}"]
-
     return [
         [
             short_name(run.summary["settings"]["model"]),
             " + ".join(map(short_name, cell.surrogates)),
             cell.title,
-            *(text for key in FIGURES for text in pair(cell, run, key)),
+            *beside_the_paper(cell, run),
         ]
         for cell, run in finished
     ]
+
+
+def beside_the_paper(cell: Cell, run: Run) -> Iterator[str]:
+    for key in FIGURES:
+        yield describe(run.summary, key)
+        mark = {True: " ✓", False: " ✗", None: ""}[_contains(run, cell, key)]
+        yield format_figure(key, cell.paper[key]) + mark if cell.paper else ""
 
 
 def write_table(stem: Path, table: int, finished: Finished, other_models: bool) -> None:
@@ -63,9 +72,9 @@ def write_table(stem: Path, table: int, finished: Finished, other_models: bool) 
     write_formats(stem, caption(table, finished, other_models), HEADERS, rows(finished), records)
 
 
-def _contains(run: Run, cell: Cell, key: str) -> bool:
-    interval = run.summary[f"{key}_interval"]
-    return interval is not None and interval[0] <= cell.paper[key] <= interval[1]
+def _contains(run: Run, cell: Cell, key: str) -> bool | None:
+    interval = interval_of(run.summary, key)
+    return interval[0] <= cell.paper[key] <= interval[1] if interval and cell.paper else None
 
 
 def _record(cell: Cell, run: Run, other_models: bool) -> dict[str, Any]:
@@ -80,12 +89,12 @@ def _record(cell: Cell, run: Run, other_models: bool) -> dict[str, Any]:
         "attacked": run.summary["attacked"],
     }
     for key in FIGURES:
-        low, high = run.summary[f"{key}_interval"] or (None, None)
+        low, high = interval_of(run.summary, key) or (None, None)
         record |= {
             key: run.summary[key],
             f"{key}_low": low,
             f"{key}_high": high,
-            f"paper_{key}": cell.paper[key],
+            f"paper_{key}": cell.paper.get(key),
             f"paper_{key}_in_interval": _contains(run, cell, key),
         }
     return record | {"folder": str(run.folder)}

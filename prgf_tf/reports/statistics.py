@@ -26,13 +26,25 @@ def wilson_interval(successes: float, count: int) -> Interval:
 def bootstrap_interval(values: Any, statistic: Callable[..., Any] = np.mean) -> Interval:
     """The percentile bootstrap, seeded so that the same values give the same interval."""
     values = np.sort(np.asarray(values, float))
-    if not len(values):
+    if len(values) < 2:  # one value says nothing of the spread
         return None
     rng = np.random.default_rng(0)
     rows = max(1, _DRAWS_AT_ONCE // len(values))
     counts = (min(rows, _RESAMPLES - done) for done in range(0, _RESAMPLES, rows))
     estimates = [statistic(rng.choice(values, (count, len(values))), axis=1) for count in counts]
     return np.percentile(np.concatenate(estimates), [2.5, 97.5]).tolist()
+
+
+def ratio_interval(pairs: Any) -> Interval:
+    """For the first column's mean over the second's. It lies below 1 where the bootstrap of their
+    difference lies below 0, since both draw the same rows."""
+    rows = np.array(sorted(pairs, key=lambda pair: (pair[0] - pair[1], pair[0])), float)
+
+    def ratio(drawn: np.ndarray, axis: int) -> np.ndarray:
+        first, second = rows[drawn.astype(int)].sum(axis=axis).T
+        return first / second
+
+    return bootstrap_interval(range(len(rows)), ratio)
 
 
 def cost(result: Result, budget: int) -> int:
@@ -87,14 +99,20 @@ def _median_fooled_at(attacked: Sequence[Result]) -> float | None:
     return median if math.isfinite(median) else None
 
 
+def interval_of(summary: dict[str, Any], key: str) -> Interval:
+    """An earlier release gave the queries of a single success an interval without width."""
+    is_single = key.endswith("_queries") and summary.get("successes") == 1
+    return None if is_single else summary[f"{key}_interval"]
+
+
 def describe(summary: dict[str, Any], key: str, interval: bool = True) -> str:
     """One figure of a summary as text, such as `152 (121 to 190)`."""
     if summary[key] is None:
         return "none"
     text = format_figure(key, summary[key])
-    if not interval:
+    if not (ends := interval and interval_of(summary, key)):
         return text
-    low, high = (format_figure(key, end) for end in summary[f"{key}_interval"])
+    low, high = (format_figure(key, end) for end in ends)
     return f"{text} ({low} to {high})"
 
 

@@ -6,10 +6,11 @@ import pytest
 from scipy import stats
 
 from prgf_tf import Settings
-from prgf_tf.paper import findings
+from prgf_tf.paper import findings, tables
 from prgf_tf.paper.cells import paper_cells, select
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import Run
+from prgf_tf.reports.statistics import summarize
 
 
 def cells(table, *rows, targets=("resnet-50",)):
@@ -42,6 +43,7 @@ def as_in_the_paper(table, targets=("resnet-50",)):
 def exact_interval(monkeypatch):
     """All differences are equal here, so resampling would only cost time."""
     monkeypatch.setattr(findings, "bootstrap_interval", lambda values: [min(values), max(values)])
+    monkeypatch.setattr(findings, "ratio_interval", lambda pairs: None)
 
 
 def test_the_papers_table_1_bears_out_its_own_claims(exact_interval):
@@ -97,6 +99,49 @@ def test_pairing_shows_a_small_gain_among_very_unequal_images():
     assert prgf_against_rgf(theirs, ours)[0].verdict == "reversed"
     assert prgf_against_rgf(rng.permutation(ours), theirs)[0].verdict == "not shown"
     assert prgf_against_rgf(theirs, theirs)[0].verdict == "not shown"
+
+
+def test_the_ratios_interval_is_that_of_the_delta_method_and_agrees_with_the_verdict():
+    rng = np.random.default_rng(0)
+    theirs = rng.integers(100, 3000, 400)
+    ours = (theirs * rng.uniform(0.2, 1.0, 400)).round()
+    (finding,) = prgf_against_rgf(ours, theirs)
+    ratio = ours.sum() / theirs.sum()
+    error = stats.sem(ours - ratio * theirs) / theirs.mean()
+    expected = stats.norm.interval(0.95, ratio, error)
+    assert (finding.ratio_low, finding.ratio_high) == pytest.approx(expected, abs=0.003)
+    for _ in range(30):
+        (close,) = prgf_against_rgf(theirs[:30] * rng.uniform(0.7, 1.2, 30), theirs[:30])
+        assert (close.ratio_high < 1) == (close.verdict == "holds")
+
+
+def test_the_images_needed_show_the_gain_four_times_in_five():
+    rng = np.random.default_rng(0)
+
+    def costs(*shape):
+        return rng.normal(950, 200, shape), rng.normal(1000, 200, shape)
+
+    needed = findings.images_needed(list(zip(*costs(20_000), strict=True)), 0.95)
+    shown = stats.ttest_rel(*costs(2000, needed), axis=1).confidence_interval().high < 0
+    assert shown.mean() == pytest.approx(0.8, abs=0.03)
+
+
+def test_a_finding_that_is_not_shown_says_what_it_would_take():
+    def advice(ours):
+        return findings.rows(prgf_against_rgf(ours * 5, [500] * 10))[0][-2:]
+
+    # The differences have a deviation of 421.6, and the paper's ratio is 173 / 460.
+    assert advice([50, 850]) == ["not shown", "about 560"]
+    assert advice([150, 950]) == ["not shown", "about 15, at the paper's ratio"]
+    assert advice([490, 520]) == ["not shown", "no gain to show"]
+    assert advice([10, 20]) == ["holds", ""]
+
+
+@pytest.mark.parametrize("of_then", [{}, {"mean_queries_interval": [173, 173]}])
+def test_one_success_has_no_interval_and_gets_no_mark(of_then):
+    results = run([173, "failure"]).results
+    (cell,), single = cells(3, "9"), Run(results, summarize(results) | of_then)
+    assert list(tables.beside_the_paper(cell, single))[2:5] == ["173", "173", "173"]
 
 
 def test_a_method_gains_nothing_by_failing_on_the_hard_images():
