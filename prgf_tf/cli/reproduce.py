@@ -43,6 +43,12 @@ def _flags() -> FlagSet:
         "The figure to draw: the estimators' loss, their cosines, the error of the norm, or "
         "queries by success rate. The last takes its runs from --table, or from Table 3.",
     )
+    flag.text(
+        "outcomes",
+        None,
+        "A folder with a small file for each cell, which keeps what became of each image. Those "
+        "images are not attacked again. Without --table, it gives all of its tables and verdicts.",
+    )
     flag.several("rows", "Only these rows, by number or by method.")
     flag.several("targets", "Only these of the paper's targets.")
     flag.switch("dry_run", "Lists the cells, what is missing, and the time that they would take.")
@@ -61,7 +67,11 @@ def main(arguments: list[str]) -> int:
     flag.parse(arguments)
     figure = _FIGURES.get(flag.figure, flag.figure)
     if not (flag.table or figure):
-        raise InputError("choose --table=1 to 5, or --figure=loss, cosine, norm or queries")
+        if not flag.outcomes:
+            raise InputError(
+                "choose --table=1 to 5, --figure=loss, cosine, norm or queries, or --outcomes"
+            )
+        return _rebuild(Path(flag.outcomes), Path(flag.output_dir))
     experiment = _choose(flag, int(flag.table or (3 if figure == "queries" else 1)))
     if flag.dry_run:
         _forecast(flag, experiment)
@@ -84,6 +94,18 @@ def main(arguments: list[str]) -> int:
     return int(any(run.summary["errors"] for _, run in finished))
 
 
+def _rebuild(outcomes: Path, output_dir: Path) -> int:
+    from prgf_tf.paper import findings, verdicts
+
+    studies = verdicts.read_studies(outcomes, warn)
+    written = verdicts.write(output_dir, studies)
+    show_table(verdicts.HEADERS, verdicts.rows(studies))
+    for line in findings.tally(verdicts.judge(studies)):
+        say(line)
+    say(f"Written: {', '.join(map(str, written))}")
+    return 0
+
+
 def _choose(flag: FlagSet, table: int) -> _Experiment:
     from prgf_tf.data.cifar10 import find_test_batch
 
@@ -92,7 +114,7 @@ def _choose(flag: FlagSet, table: int) -> _Experiment:
         raise InputError("--model stands in for one target, so --targets can name only one")
     everything = cells.paper_cells(table, flag.build(Settings), Path(flag.cifar10_dir))
     chosen = []
-    for cell in cells.select(everything, flag.rows or [], targets):
+    for cell in cells.select(cells.with_further_rows(everything), flag.rows or [], targets):
         if adapted := cells.substitute(cell, flag.model, flag.surrogates or []):
             chosen.append(adapted)
         else:
@@ -163,6 +185,7 @@ def _duration(seconds: float) -> str:
 
 def _run_table(flag: FlagSet, laboratory: "Laboratory", experiment: _Experiment) -> "Finished":
     from prgf_tf.paper import findings, tables
+    from prgf_tf.paper.outcomes import Place
     from prgf_tf.runs.inputs import input_shape
 
     finished, stem = [], laboratory.output_dir / f"table{experiment.table}"
@@ -177,7 +200,9 @@ def _run_table(flag: FlagSet, laboratory: "Laboratory", experiment: _Experiment)
             )
             continue
         title = f"{cell.title} on {short_name(cell.target)}"
-        finished.append((cell, laboratory.run(title, cell.target, cell.surrogates, cell.settings)))
+        kept_at = Place(Path(flag.outcomes), experiment.table, cell) if flag.outcomes else None
+        run = laboratory.run(title, cell.target, cell.surrogates, cell.settings, kept_at)
+        finished.append((cell, run))
         tables.write_table(stem, experiment.table, finished, other_models)
         judged = findings.write_findings(findings_stem, experiment.table, finished, other_models)
     if not finished:
@@ -225,9 +250,11 @@ def _draw(
         job = laboratory.plan(cell.target, cell.surrogates, replace(base, method="prgf_bs"))
         figures.norm_error(path, f"PRGF-BS on {models}", estimator_study.study_norm_error(job))
     else:
-        curves: dict[str, dict[str, list]] = {}
-        for each, run in finished:
-            guides = f" ({' + '.join(map(short_name, each.surrogates))})" if each.surrogates else ""
-            curves.setdefault(short_name(each.target), {})[each.title + guides] = run.results
+        curves = {
+            short_name(target): figures.results_by_cell(
+                [f for f in finished if f[0].target == target]
+            )
+            for target in dict.fromkeys(each.target for each, _ in finished)
+        }
         figures.queries_by_success_rate(path, f"Queries by success rate, {base.norm}", curves)
     say(f"Written: {path}")

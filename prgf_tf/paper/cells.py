@@ -1,6 +1,7 @@
 """The cells of the paper's tables, and their counterparts on other models."""
 
 import csv
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +17,7 @@ _SLOTS = {"resnet-v2-152": 0, "wrn-34-10": 0, "inception-v4": 1, "inception-resn
 
 @dataclass(frozen=True)
 class Cell:
-    """One run: a method against a target. `paper` has the paper's values of `FIGURES`."""
+    """One run: a method against a target. `paper` has the paper's `FIGURES`, if it has the row."""
 
     row: int
     dataset: str
@@ -45,6 +46,10 @@ def method_title(settings: Settings, surrogates: int = 1) -> str:
 def short_name(model: str) -> str:
     """A file's name without its folder and extension; any other model as it is."""
     return Path(model).stem if model.endswith((".keras", ".h5", ".toml")) else model
+
+
+def file_name_for(model: str) -> str:
+    return re.sub(r"\W+", "-", short_name(model))[-40:]
 
 
 def paper_cells(table: int, base: Settings, cifar10_dir: Path) -> list[Cell]:
@@ -80,8 +85,18 @@ def _cell(record: dict[str, str], row: int, base: Settings, cifar10_dir: Path) -
     )
 
 
+def with_further_rows(cells: list[Cell]) -> list[Cell]:
+    """Table 2 goes on with the average of three surrogates, which the paper leaves out."""
+    of_three = [cell for cell in cells if len(cell.surrogates) == 3]
+    added = len({cell.row for cell in of_three})
+    return cells + [
+        replace(c, row=c.row + added, settings=replace(c.settings, combine="average"), paper={})
+        for c in of_three
+    ]
+
+
 def select(cells: list[Cell], rows: Sequence[str], targets: Sequence[str]) -> list[Cell]:
-    """`rows` are row numbers or methods. Nothing chosen means everything."""
+    """`rows` are row numbers or methods. A row that the paper lacks is taken only by number."""
     for flag, chosen, known in (
         ("rows", rows, [key for c in cells for key in (str(c.row), c.settings.attack.name)]),
         ("targets", targets, [cell.paper_target for cell in cells]),
@@ -92,7 +107,7 @@ def select(cells: list[Cell], rows: Sequence[str], targets: Sequence[str]) -> li
     return [
         cell
         for cell in cells
-        if (not rows or {str(cell.row), cell.settings.attack.name} & set(rows))
+        if (str(cell.row) in rows or (cell.paper and (not rows or cell.settings.method in rows)))
         and (not targets or cell.paper_target in targets)
     ]
 

@@ -16,13 +16,15 @@ _WORK = {
     ("cifar10", "densenet-121"): 0.9,
     ("cifar10", "senet-18"): 0.56,
 }
+_USUAL = {"success_rate": 1.0, "mean_queries": 300.0}  # for a row that the paper lacks
 _SHARE_OF_PEAK = 0.7  # a network is slower than one large matrix product
 
 
 def expected_queries(cell: Cell, images: int) -> int:
     """If the attack does as well as in the paper."""
-    rate, budget = cell.paper["success_rate"], cell.settings.max_queries
-    return round(images * (rate * min(cell.paper["mean_queries"], budget) + (1 - rate) * budget))
+    paper, budget = cell.paper or _USUAL, cell.settings.max_queries
+    rate = paper["success_rate"]
+    return round(images * (rate * min(paper["mean_queries"], budget) + (1 - rate) * budget))
 
 
 @cache

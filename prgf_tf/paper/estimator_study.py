@@ -26,7 +26,8 @@ class CosineStudy:
     coefficient: list[float] = field(default_factory=list)
     transfer: list[float] = field(default_factory=list)
     optimal: list[float] = field(default_factory=list)
-    fixed: list[list[float]] = field(default_factory=list)  # for each of COEFFICIENTS
+    fixed: list[list[float]] = field(default_factory=list)  # for each that is `tried`
+    tried: tuple[float, ...] = COEFFICIENTS
 
 
 def study_cosines(job: Job) -> CosineStudy:

@@ -1,20 +1,26 @@
 """Draws the figures. Each is a PNG, with its curves' numbers in a CSV beside it."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from prgf_tf.paper.estimator_study import COEFFICIENTS, CosineStudy
+from prgf_tf.paper.cells import short_name
 from prgf_tf.paper.formats import comma_separated
 from prgf_tf.paper.outputs import write_output
+from prgf_tf.paper.tables import Finished
 from prgf_tf.priors import theory
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.statistics import wilson_interval
 
+if TYPE_CHECKING:  # it imports TensorFlow
+    from prgf_tf.paper.estimator_study import CosineStudy
+
+_MOST_COLUMNS = 2
 _FEWEST_IMAGES = 5  # a step that fewer images reach is too noisy to draw
 
 
@@ -37,11 +43,11 @@ def estimator_losses(path: Path, dim: int, q: int) -> None:
     _save(figure, path)
 
 
-def cosines(path: Path, title: str, studies: Mapping[str, CosineStudy]) -> None:
+def cosines(path: Path, title: str, studies: Mapping[str, "CosineStudy"]) -> None:
     figure, panels = _figure(title, len(studies), 3)
     for row, (symbol, study) in enumerate(studies.items()):
         by_value, course, by_step = panels[3 * row : 3 * row + 3]
-        by_value.plot(COEFFICIENTS, np.mean(study.fixed, axis=0), ".-", label=f"fixed {symbol}")
+        by_value.plot(study.tried, np.mean(study.fixed, axis=0), ".-", label=f"fixed {symbol}")
         by_value.plot([0, 1], [np.mean(study.optimal)] * 2, "--", label=f"optimal {symbol}")
         by_value.set(xlabel=symbol, ylabel="mean cosine with the true gradient")
         course.plot(*_mean_by_step(study, study.coefficient), label=f"optimal {symbol}")
@@ -52,7 +58,7 @@ def cosines(path: Path, title: str, studies: Mapping[str, CosineStudy]) -> None:
     _save(figure, path)
 
 
-def _mean_by_step(study: CosineStudy, values: list[float]) -> tuple[np.ndarray, np.ndarray]:
+def _mean_by_step(study: "CosineStudy", values: list[float]) -> tuple[np.ndarray, np.ndarray]:
     counts = np.bincount(study.steps)
     steps = np.flatnonzero(counts >= min(_FEWEST_IMAGES, counts.max()))
     return steps, np.bincount(study.steps, values)[steps] / counts[steps]
@@ -68,13 +74,26 @@ def norm_error(path: Path, title: str, errors: Mapping[int, float]) -> None:
 Curves = Mapping[str, Mapping[str, Sequence[Result]]]  # results by panel and curve
 
 
+def results_by_cell(finished: Finished) -> dict[str, Sequence[Result]]:
+    curves: dict[str, Sequence[Result]] = {}
+    for cell, run in finished:
+        guides = " + ".join(map(short_name, cell.surrogates))
+        curves[f"{cell.title} ({guides})" if guides else cell.title] = run.results
+    return curves
+
+
 def queries_by_success_rate(path: Path, title: str, curves: Curves) -> None:
     """The mean queries of the cheapest successes that make up each success rate."""
-    figure, panels = _figure(title, 1, len(curves))
-    for axes, (panel, methods) in zip(panels, curves.items(), strict=True):
+    columns = min(len(curves), _MOST_COLUMNS)
+    figure, panels = _figure(title, math.ceil(len(curves) / columns), columns)
+    for spare in panels[len(curves) :]:
+        spare.remove()
+    for axes, (panel, methods) in zip(panels, curves.items(), strict=False):
         for name, results in methods.items():
             queries, rates = _successes(results)
-            axes.plot(rates, queries.cumsum() / np.arange(1, len(queries) + 1), label=name)
+            axes.plot(
+                rates, queries.cumsum() / np.arange(1, len(queries) + 1), label=_literal(name)
+            )
         axes.set(title=_literal(panel), xlabel="success rate, %", ylabel="mean queries")
     _save(figure, path)
 

@@ -24,11 +24,18 @@ _LATEX = {
 
 
 def markdown(caption: Sequence[str], headers: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    def escape(text: str) -> str:
-        return re.sub(r"([\\|*<>\[\]`])", r"\\\1", printable(text))
+    table = headers, ["---"] * len(headers), *rows
+    lines = [f"| {' | '.join(map(markdown_text, row))} |" for row in table]
+    return "\n\n".join([*map(markdown_text, caption), "\n".join(lines)]) + "\n"
 
-    lines = [f"| {' | '.join(map(escape, r))} |" for r in (headers, ["---"] * len(headers), *rows)]
-    return "\n\n".join([*map(escape, caption), "\n".join(lines)]) + "\n"
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\|*<>\[\]`])", r"\\\1", printable(text))
+
+
+def markdown_commands(commands: Sequence[str]) -> str:
+    """None can end the block, since each stays on one line and begins with the program's name."""
+    return "\n".join(["```bash", *map(printable, commands), "```"]) + "\n"
 
 
 def latex(caption: Sequence[str], headers: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -3,10 +3,10 @@
 import contextlib
 import hashlib
 import itertools
-import re
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,9 @@ from prgf_tf.engine.work import Executor
 from prgf_tf.loading.backbones import AUTO
 from prgf_tf.loading.load import load_model, load_surrogate
 from prgf_tf.loading.options import LoadOptions
-from prgf_tf.paper.cells import short_name
+from prgf_tf.paper.cells import file_name_for
+from prgf_tf.paper.keeping import Keeper
+from prgf_tf.paper.outcomes import Place
 from prgf_tf.reports.saved_run import Run
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.earlier_run import EarlierRun
@@ -86,29 +88,44 @@ class Laboratory:
         self._told.update(job.places)
         return job
 
-    def run(self, title: str, target: str, surrogates: Sequence[str], settings: Settings) -> Run:
-        """Goes on with the run, or only reads it, where its folder already has it."""
+    def run(
+        self,
+        title: str,
+        target: str,
+        surrogates: Sequence[str],
+        settings: Settings,
+        kept_at: Place | None = None,
+    ) -> Run:
+        """Goes on with the run, or only reads it, where its folder or kept outcomes have it."""
         job = self.plan(target, surrogates, settings)
+        start = partial(
+            run_job,
+            job,
+            output_dir=self._folder_for(job),
+            overwrite=self.overwrite,
+            executor=self.executor,
+            command=self.command,
+        )
         with self.progress(title, len(job.dataset.entries)) as advance:
-            return run_job(
-                job,
-                output_dir=self._folder_for(job),
-                overwrite=self.overwrite,
-                executor=self.executor,
-                command=self.command,
-                on_result=advance,
-            )
+            if not kept_at:
+                return start(on_result=advance)
+            with Keeper(kept_at, job, self.overwrite) as keeper:
+                run = start(known=keeper.known, on_result=lambda r: advance(keeper.add(r)))
+                keeper.finish(run, self.command)
+                return run
 
     def _folder_for(self, job: Job) -> Path:
-        """The cell that holds the same run, from whichever table, or else a new one."""
+        """The cell that holds most of the same run, from whichever table, or else a new one."""
         cells = self.output_dir / "cells"
-        target = re.sub(r"\W+", "-", short_name(job.target.name))[-40:]
-        stem = f"{target}_{job.plan.threat.name}_{job.plan.attack.name}"
+        stem = f"{file_name_for(job.target.name)}_{job.plan.threat.name}_{job.plan.attack.name}"
         accept = with_same_settings if self.overwrite else resumed
+        fitting = []
         for marker in sorted(cells.glob(f"{stem}_*/{RUN_MARKER}")):
             with contextlib.suppress(InputError):
-                accept(job, EarlierRun.read(marker.parent))
-                return marker.parent
+                accept(job, earlier := EarlierRun.read(marker.parent))
+                fitting.append(earlier)
+        if fitting:
+            return max(fitting, key=lambda each: each.identity.get("number_images", 0)).folder
         digest = hashlib.sha256(repr(sorted(job.identity().items())).encode()).hexdigest()[:8]
         names = (f"{stem}_{digest}" + f"-{n}" * (n > 1) for n in itertools.count(1))
         return next(cells / name for name in names if not (cells / name / RUN_MARKER).exists())

@@ -1,7 +1,7 @@
 """Carries one attack out on all images: saves each result, and sums up."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from prgf_tf.engine.local import LocalExecutor
@@ -21,6 +21,7 @@ def run_job(
     overwrite: bool = False,
     executor: Executor | None = None,
     command: str | None = None,
+    known: Iterable[Result] = (),
     on_result: Callable[[Result], object] = lambda result: None,
     on_batch: Callable[[], object] = lambda: None,
 ) -> Run:
@@ -28,6 +29,7 @@ def run_job(
     meter = Meter(job.target, executor, job.counted_from)
     with locked(output_dir):
         recording = Recording(job, output_dir, overwrite)
+        recording.take_over(known)
         job, meter.earlier = recording.job, recording.totals
         is_finished = recording.is_summed_up and recording.done.keys() >= set(job.images)
         if not is_finished:

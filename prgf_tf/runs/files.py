@@ -23,9 +23,10 @@ def writing_to(folder: Path) -> Iterator[None]:
         raise RunError(f"cannot write to {folder}: {brief(error)}") from error
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
+def write_atomically(path: Path, content: bytes | str, in_shared_folder: bool = False) -> None:
+    """In a shared folder, another process may be writing another file at the same moment."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(PARTIAL_SUFFIX)
+    partial = path.with_name(path.name * in_shared_folder + PARTIAL_SUFFIX)
     try:
         partial.write_bytes(
             content.encode(errors="replace") if isinstance(content, str) else content

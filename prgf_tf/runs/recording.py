@@ -1,6 +1,7 @@
 """A job's results as they come in, with those of an earlier start, and their summary."""
 
 import platform
+from collections.abc import Iterable
 from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
@@ -32,6 +33,11 @@ class Recording:
         self.done = {r.image: r for r in earlier.results if r.status != "error"} if earlier else {}
         self.totals = dict(earlier.totals) if earlier else {"total_queries": 0, "seconds": 0.0}
         self.is_summed_up = bool(earlier and (earlier.folder / SUMMARY).exists())
+
+    def take_over(self, known: Iterable[Result]) -> None:
+        """Results of the same job from elsewhere, for the images that the folder lacks."""
+        if new := {result.image: result for result in known if result.image not in self.done}:
+            self.done, self.is_summed_up = self.done | new, False
 
     def begin(self) -> None:
         if self._folder and not self._has_begun:

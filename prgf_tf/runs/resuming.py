@@ -30,6 +30,7 @@ class DifferentRun(InputError):
             f"--output_dir: {folder} holds a different run ({reason}). "
             "Choose another folder, or add --overwrite"
         )
+        self.reason = reason
 
 
 def resumed(job: Job, earlier: EarlierRun) -> Job:
