@@ -19,6 +19,7 @@ from prgf_tf.classifiers.device import DeviceOptions, uses_gpu
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.plan import softness_for
 from prgf_tf.core.requests import SurrogateGradient
+from prgf_tf.loading.backbones import SEARCH, SEARCHED
 
 _PASSES_A_GRADIENT = 2.3
 _USUAL_GRADIENTS, _BRIEF_GRADIENTS = 170, 50  # for a small and for a large image
@@ -174,7 +175,10 @@ def _time_gradient(
         request = SurrogateGradient.linear(images.reshape(len(images), -1), weights)
         is_jpeg = examination.target.card.defence == "jpeg"
         differentiate = gradient_graph(group, examination.shape, is_jpeg, softness)
-        seconds += _seconds_of(partial(differentiate, *vars(request).values())) / len(images)
+        share = 1 / len(SEARCHED) if group[0].chosen_by == SEARCH else 1  # one is likely to be kept
+        seconds += (
+            share * _seconds_of(partial(differentiate, *vars(request).values())) / len(images)
+        )
     return seconds
 
 

@@ -13,9 +13,9 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.loading.backbones import AUTO
-from prgf_tf.loading.load import ModelLike, load_model
+from prgf_tf.loading.load import ModelLike, load_model, load_surrogates
 from prgf_tf.runs.earlier_run import EarlierRun
-from prgf_tf.runs.inputs import Inputs, load_inputs, load_surrogates, named_or_declared
+from prgf_tf.runs.inputs import Inputs, load_inputs, named_or_declared
 from prgf_tf.runs.setup import Setup, set_up
 
 

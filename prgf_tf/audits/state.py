@@ -16,7 +16,7 @@ from prgf_tf.audits.track import Track
 from prgf_tf.audits.verifier import Verifier
 from prgf_tf.checks.audit import example_rejected, unfinished
 from prgf_tf.checks.finding import Finding, summary_keys
-from prgf_tf.checks.surrogates import useless_fit
+from prgf_tf.checks.surrogates import check_fit
 from prgf_tf.data.dataset import Entry
 from prgf_tf.reports.saved_run import FORMAT_VERSION
 from prgf_tf.runs.recording import versions
@@ -74,7 +74,7 @@ class AuditState:
         control = self._control and judge_control(plan, self._control, results, records)
         counts = {t: sum(t not in result.tracks_left for result in results) for t in records}
         findings = audit_findings(plan, control, results, records) + unfinished(counts, asked)
-        findings += example_rejected(self._verifier.rejected) + useless_fit(fit)
+        findings += example_rejected(self._verifier.rejected) + check_fit(fit)
         trusted = [t for t in plan.tracks if t == BLACK_BOX or (control and control.passed)]
         budget = None if plan.threat.is_random else sum(plan.budgets(BLACK_BOX).values())
         figures = summarize(

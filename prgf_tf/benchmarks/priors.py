@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prgf_tf.benchmarks.audits import RESNET_18, RESNET_50, VIT
+from prgf_tf.benchmarks.linear_heads import linear_head_over
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.goal import Goal
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.engine.work import Task
-from prgf_tf.loading.backbones import AUTO
+from prgf_tf.loading.backbones import AUTO, SEARCH
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.statistics import cost
 from prgf_tf.runs.driver import results_of
@@ -23,6 +24,7 @@ from prgf_tf.runs.job import Job, job_from, job_on
 from prgf_tf.settings import Settings, resolve
 
 _SIX_CLASSES, _ITS_BACKBONE = "six_classes.keras", "mobilenet_v2.keras"
+_DINOV2 = "hf://facebook/dinov2-small"
 _SMALL_BALL = Settings(norm="linf", epsilon=2 / 255, max_queries=100)
 _PLUS = "prgf_plus"
 
@@ -34,6 +36,7 @@ class Trial(NamedTuple):
     settings: Settings
     methods: tuple[str, ...] = (_PLUS,)  # METHOD-PART lacks a part
     is_targeted: bool = False
+    has_new_head: bool = False  # for the six classes, over the features of `model`
 
 
 def _ablation(model: str, surrogate: str, settings: Settings, *parts: str) -> Trial:
@@ -41,8 +44,19 @@ def _ablation(model: str, surrogate: str, settings: Settings, *parts: str) -> Tr
     return Trial(model, [surrogate], range(50, 70), settings, methods)
 
 
+def _on_new_head(backbone: str, surrogate: str) -> Trial:
+    settings = replace(_SMALL_BALL, max_queries=200)
+    return Trial(backbone, [surrogate], range(20), settings, has_new_head=True)
+
+
 TRIALS = {
     "fitted": Trial(_SIX_CLASSES, [AUTO], range(20), replace(_SMALL_BALL, max_queries=200)),
+    "search": Trial(_SIX_CLASSES, [SEARCH], range(20), replace(_SMALL_BALL, max_queries=200)),
+    **{
+        f"{name}_{way}": _on_new_head(backbone, backbone if way == "named" else way)
+        for name, backbone in (("dinov2", _DINOV2), ("resnet50", RESNET_50))
+        for way in (AUTO, SEARCH, "named")
+    },
     "fitted_paper": Trial(
         _SIX_CLASSES, [AUTO], range(20), Settings(max_queries=1000), ("prgf_ga", "rgf")
     ),
@@ -73,13 +87,21 @@ def run_trial(
         str(folder / name) if name.endswith(".keras") else name
         for name in (trial.model, *trial.surrogates)
     )
-    labels = Path(model).with_suffix(".labels") if trial.model == _SIX_CLASSES else None
+    images, labels = reference / "data" / "imagenet", (folder / _SIX_CLASSES).with_suffix(".labels")
+    target = linear_head_over(model, images, labels) if trial.has_new_head else model
+    has_six_classes = trial.has_new_head or trial.model == _SIX_CLASSES
     first = replace(trial.settings, method=trial.methods[0])
-    inputs = Inputs(model, reference / "data" / "imagenet", labels, count, surrogates, False)
+    inputs = Inputs(target, images, labels if has_six_classes else None, count, surrogates, False)
     guided = job_from(inputs, first)
     started = time.perf_counter()
     guided.work()
-    fit = {"fit: queries": guided.fitting.evaluations, "s": time.perf_counter() - started}
+    fit: dict[str, Any] = {
+        "fit: queries": guided.fitting.evaluations,
+        "s": time.perf_counter() - started,
+    }
+    if backbones := (guided.fit_record() or {}).get("backbones"):
+        kept = (each for each in backbones if each["kept"] and each["explained"] is not None)
+        fit["explained"] = ", ".join(f"{each['name']} {each['explained']:.0%}" for each in kept)
     for name, seed in itertools.product(trial.methods, range(seeds)):
         method, *parts = name.split("-")
         settings = replace(trial.settings, method=method, without=parts, seed=seed)

@@ -13,8 +13,10 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.errors import InputError, RunError, brief
 from prgf_tf.core.requests import SurrogateGradient
+from prgf_tf.loading.backbones import AUTO
 
 _IMAGES = 8
+_LITTLE = 0.55  # of the variance; the classes alone, which any backbone knows, can give half
 _NO_GRADIENT = "its gradient is zero or not finite; it may round its input or stop gradients"
 
 
@@ -94,12 +96,28 @@ def surrogate_gradient(surrogate: Classifier, gradients: np.ndarray) -> Finding 
     return note(f"surrogate {surrogate.name} drops out: {_NO_GRADIENT}")
 
 
-@check
-def useless_fit(fit: dict[str, Any] | None) -> Finding | None:
+def check_fit(fit: dict[str, Any] | None) -> list[Finding]:
     """`fit` is as the summary has it."""
-    if not (
-        names := [each["name"] for each in (fit or {}).get("backbones", ()) if each["useless"]]
-    ):
+    kept = [each for each in (fit or {}).get("backbones", ()) if each.get("kept", True)]
+    return weak_backbone(kept) + useless_fit(kept)
+
+
+@check
+def weak_backbone(backbones: list[dict[str, Any]]) -> Finding | None:
+    if [each.get("chosen_by") for each in backbones] != [AUTO] or backbones[0]["head"] == "own":
+        return None
+    if (explained := max(backbones[0]["explained"], 0)) >= _LITTLE:
+        return None
+    return note(
+        f"the usual backbone explains only {explained:.0%} of the variance of the target's scores, "
+        "so an attacker with a nearer one may fool far more images. --surrogates=search looks for "
+        "one; if your model was fine-tuned from a public one, name that one instead"
+    )
+
+
+@check
+def useless_fit(backbones: list[dict[str, Any]]) -> Finding | None:
+    if not (names := [each["name"] for each in backbones if each["useless"]]):
         return None
     return note(
         f"the features of {', '.join(names)} do not predict the target's scores, so only a method "

@@ -34,6 +34,7 @@ class Classifier:
         self.recipe: Any = None  # how a worker loads the same model, where one can
         self.inner: Classifier | None = None  # the model behind a defence
         self.is_backbone = network.is_headless  # a head is fitted, whatever its number of classes
+        self.chosen_by: str | None = None  # the word of --surrogates that stands for it
         self._given_card, self._evaluations = card, 0
         self._lock, self._memory = threading.Lock(), Halving(name)
         self._set_up(network)

@@ -40,7 +40,8 @@ CASES = (
     "triton",
     "native",
     *("fitted", "fitted_paper", "small_ball", "two_surrogates", "transformer", "targeted"),
-    *("parts", "parts_fitted", "parts_twin"),
+    *("parts", "parts_fitted", "parts_twin", "search"),
+    *(f"{name}_{way}" for name in ("dinov2", "resnet50") for way in ("auto", "search", "named")),
 )
 _WITHOUT_IMAGES = (
     "inception",

@@ -139,7 +139,8 @@ def define_inputs(flag: FlagSet, usual_model: str | None) -> None:
     flag.several(
         "surrogates",
         "Models that give gradients; one with other classes gets a fitted head. `auto` takes a "
-        "public one. Else the target's card's; else `none`, or `auto` in an audit of large images.",
+        "public one, and `search` the best of four. Else the target's card's; else `none`, or "
+        "`auto` in an audit of large images.",
     )
     flag.text("input_dir", "images", "A folder of images, a .npy or .npz file, or CIFAR-10.")
     define_labels(flag)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,15 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import converted
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.dataset import Dataset
-from prgf_tf.fitting.head import Head, fit_head
+from prgf_tf.fitting.head import Head, fit_head, sequential_error
 from prgf_tf.fitting.training_images import TrainingImages
+from prgf_tf.loading.backbones import SEARCH
 
 _BATCH = 4
 _LOOKS = 24, 48, 96  # rows, after which a plain case is settled
 _SAME_CLASSES = 0.4  # of the decisions that chance would not make alike
 _USELESS = 0.05  # of the variance
+_AS_GOOD = 1.2  # times the least error in a search; the target's own backbone leads by more
 _CONFIDENCE = 5.0  # the lead that a decision is taken to have
 _DEEPEST = 25.0  # below the best class; a smaller probability has mostly underflowed
 
@@ -30,6 +32,11 @@ class Fit:
 
     head: Head | None
     rows: int
+    relative_error: float | None = None  # in a search, where the best backbone has 1
+
+    @property
+    def is_kept(self) -> bool:
+        return (self.relative_error or 1) <= _AS_GOOD
 
     @property
     def is_useless(self) -> bool:
@@ -43,6 +50,8 @@ class Fit:
             "explained": self.head and self.head.explained,
             "classes": None if own is None else own.tolist(),
             "useless": self.is_useless,
+            "relative_error": self.relative_error,
+            "kept": self.is_kept,
         }
 
 
@@ -72,15 +81,21 @@ class Fitting:
             logits, asked = self._ask(images, asked), asked + len(batch)
             for state in waiting:
                 state.see(images, logits, sources)
-                if asked in _LOOKS and (fit := state.early_fit()):
+                if asked in _LOOKS and not state.is_searched and (fit := state.early_fit()):
                     self.fits[state.backbone] = fit
             waiting = [state for state in waiting if state.backbone not in self.fits]
-        for state in waiting:
-            self.fits[state.backbone] = state.fit(self._target.num_classes)
+        fits = {state: state.fit(self._target.num_classes) for state in waiting}
+        errors = {state: state.error() + 1e-300 for state in waiting if state.is_searched}
+        for state, error in errors.items():
+            fits[state] = replace(fits[state], relative_error=error / min(errors.values()))
+        self.fits |= {state.backbone: fit for state, fit in fits.items()}
         return self.fits
 
     def as_record(self) -> dict[str, Any] | None:
-        fits = [{"name": model.name, **fit.as_record()} for model, fit in self.fits.items()]
+        fits = [
+            {"name": model.name, "chosen_by": model.chosen_by, **fit.as_record()}
+            for model, fit in self.fits.items()
+        ]
         return {"evaluations": self.evaluations, "backbones": fits} if fits else None
 
     def _ask(self, images: np.ndarray, seed: int) -> np.ndarray:
@@ -109,6 +124,7 @@ class HeadState:
             return [logits, *features]
 
         self.backbone, self._shape = backbone, shape
+        self.is_searched = backbone.chosen_by == SEARCH  # then it needs the same rows as the others
         self._read = tf.function(read, autograph=False).get_concrete_function(
             tf.TensorSpec([None, *shape])
         )
@@ -131,6 +147,10 @@ class HeadState:
         if len(set(sources)) == _LOOKS[-1] and (fit := self.fit(logits.shape[1])).is_useless:
             return fit
         return None
+
+    def error(self) -> float:
+        _, logits, *blocks = self._columns()
+        return sequential_error(blocks, logits)
 
     def fit(self, classes: int) -> Fit:
         if sum(len(batch[0]) for batch in self._batches) < _BATCH:  # then it learns nothing

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import helmert
 from scipy.optimize import linear_sum_assignment
+from scipy.stats import gmean
 
 _PENALTIES = 0.1, 0.3, 1.0, 3.0  # of the Gram matrix's mean diagonal
+_NOISES = np.logspace(-3, 2, 11)  # in the same unit
 _BOLDNESS = 2.0
 _FOLDS = 4
 _FEWEST_SOURCES = 16  # with fewer, the views of one image are spread over the folds
@@ -43,8 +46,7 @@ class Head:
 
 def fit_head(blocks: Sequence[np.ndarray], logits: np.ndarray, sources: np.ndarray) -> Head:
     """`blocks` are tables of features, and each has the same say. `sources` number the images."""
-    features = np.hstack(blocks).astype(np.float64)
-    scales = np.concatenate([np.full(b.shape[1], _inverse_spread(b)) for b in blocks if b.size])
+    features, scales = _features_and_scales(blocks)
     scaled = (features - features.mean(axis=0)) * scales
     own, wanted = _centred(blocks[0].astype(np.float64)), _centred(logits)
     gram = scaled @ scaled.T
@@ -68,6 +70,27 @@ def fit_head(blocks: Sequence[np.ndarray], logits: np.ndarray, sources: np.ndarr
     bias = _across(logits).mean(axis=0) - features.mean(axis=0) @ weights
     weights, bias, scales, known = (a.astype(np.float32) for a in (weights, bias, scales, known))
     return Head(weights, bias, explained, match, scales, known)
+
+
+def sequential_error(blocks: Sequence[np.ndarray], logits: np.ndarray) -> float:
+    """The variance that is left when each row is predicted from those before it, as a geometric
+    mean. That is ridge regression's marginal likelihood, and does not depend on the order.
+
+    Any backbone predicts the class of a new image. Only the target's own also predicts how the
+    scores differ between rows that are alike, which counts as much here, and little in folds.
+    """
+    features, scales = _features_and_scales(blocks)
+    contrasts = helmert(len(logits))  # they leave out the mean, which the bias supplies
+    scaled = contrasts @ features * scales
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    variances = np.maximum(values, 0) / (values.mean() or 1) + _NOISES[:, None]
+    found = np.square(vectors.T @ contrasts @ _across(logits)).mean(axis=1)
+    return float(((found / variances).mean(axis=1) * gmean(variances, axis=1)).min())
+
+
+def _features_and_scales(blocks: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    scales = np.concatenate([np.full(b.shape[1], _inverse_spread(b)) for b in blocks if b.size])
+    return np.hstack(blocks).astype(np.float64), scales
 
 
 def _validated(

@@ -1,7 +1,13 @@
-"""The words that `--surrogates` takes beside models, and the backbone that `auto` stands for."""
+"""The words that `--surrogates` takes beside models, and the backbones that they stand for."""
 
-AUTO, NONE = "auto", "none"
+AUTO, SEARCH, NONE = "auto", "search", "none"
 BACKBONE = "hf://timm/resnet18.a1_in1k"
+SEARCHED = (
+    AUTO,
+    "hf://timm/resnet50.a1_in1k",
+    "hf://facebook/dinov2-small",
+    "hf://google/vit-base-patch16-224",
+)
 _SMALLEST_SIDE, _LARGEST_SIDE = 64, 224
 
 

@@ -9,7 +9,7 @@ from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.text import read_text
-from prgf_tf.loading.backbones import AUTO, NONE
+from prgf_tf.loading.backbones import AUTO, NONE, SEARCH
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 
@@ -64,7 +64,7 @@ def _is_card(path: Path) -> bool:
 
 
 def _beside(source: str, folder: Path) -> str:
-    if source in (*built_in_cards(), AUTO, NONE) or (
+    if source in (*built_in_cards(), AUTO, SEARCH, NONE) or (
         ":" in source and not (folder / source).exists()
     ):
         return source

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.loading import locations
-from prgf_tf.loading.backbones import AUTO, BACKBONE
+from prgf_tf.loading.backbones import AUTO, BACKBONE, SEARCH, SEARCHED
 from prgf_tf.loading.card_files import follow_cards
 from prgf_tf.loading.hubs.repositories import repository_of
 from prgf_tf.loading.serving.address import is_serving_address
@@ -13,6 +13,8 @@ from prgf_tf.loading.serving.address import is_serving_address
 
 def locate(model: str, checkpoint_dir: str | None = None) -> tuple[str, bool]:
     """The model's source, and whether it can be used without a download."""
+    if model == SEARCH:
+        return min(map(locate, SEARCHED), key=lambda found: found[1])
     card, _ = follow_cards(BACKBONE if model == AUTO else model, Card())
     source = card.source or ""
     scheme, _, name = source.partition(":")

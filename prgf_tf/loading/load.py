@@ -3,7 +3,7 @@
 import contextlib
 import difflib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,7 +17,7 @@ from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.file_formats import file_digest, format_of
-from prgf_tf.loading.backbones import AUTO, BACKBONE, backbone_side
+from prgf_tf.loading.backbones import AUTO, BACKBONE, SEARCH, SEARCHED, backbone_side
 from prgf_tf.loading.card_files import built_in_cards, follow_cards
 from prgf_tf.loading.formats.callables import callable_network, import_network
 from prgf_tf.loading.formats.custom_objects import custom_objects
@@ -85,8 +85,21 @@ def load_surrogate(model: ModelLike, shape: Shape, options: LoadOptions) -> Clas
     if model != AUTO:
         return replace(_recipe(model, Card(), options), may_be_headless=True).load()
     backbone = load_model(BACKBONE, options=options, image_size=backbone_side(shape))
-    backbone.is_backbone = True
+    backbone.is_backbone, backbone.chosen_by = True, AUTO
     return backbone
+
+
+def load_surrogates(
+    models: Sequence[ModelLike], shape: Shape, options: LoadOptions
+) -> list[Classifier]:
+    """`search` stands for several, among which the fit chooses."""
+    loaded = []
+    for model in models:
+        for name in SEARCHED if model == SEARCH else [model]:
+            loaded.append(surrogate := load_surrogate(name, shape, options))
+            if model == SEARCH:
+                surrogate.is_backbone, surrogate.chosen_by = True, SEARCH
+    return loaded
 
 
 def _recipe(model: str | os.PathLike[str], overrides: Card, options: LoadOptions) -> "Recipe":

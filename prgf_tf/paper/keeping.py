@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.loading.serving.address import without_secrets
 from prgf_tf.paper.outcomes import Outcomes, Place, files_in
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import Run
@@ -31,7 +32,9 @@ class Keeper:
             table=place.table,
             row=place.cell.row,
             paper_target=place.cell.paper_target,
-            settings=job.settings() | {key: identity[key] for key in _IDENTIFYING},
+            settings=job.settings()
+            | {"surrogates": list(map(without_secrets, place.cell.surrogates))}
+            | {key: identity[key] for key in _IDENTIFYING},
         )
         # A file keeps no scores, so it cannot tell that a server or a function is still the same.
         models = job.target, *job.surrogates

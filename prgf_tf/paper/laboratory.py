@@ -15,8 +15,8 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.sources import RUN_MARKER, find_images
 from prgf_tf.engine.work import Executor
-from prgf_tf.loading.backbones import AUTO
-from prgf_tf.loading.load import load_model, load_surrogate
+from prgf_tf.loading.backbones import AUTO, SEARCH
+from prgf_tf.loading.load import load_model, load_surrogates
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.paper.cells import file_name_for
 from prgf_tf.paper.keeping import Keeper
@@ -50,7 +50,7 @@ class Laboratory:
     tell: Callable[[str], None] = lambda line: None
     _told: set[str] = field(default_factory=set)
     _models: dict[str, Classifier] = field(default_factory=dict)
-    _surrogates: dict[Any, Classifier] = field(default_factory=dict)
+    _surrogates: dict[Any, list[Classifier]] = field(default_factory=dict)
     _loaded: dict[str, Loaded] = field(default_factory=dict)
     _images: Dataset | None = None
 
@@ -77,10 +77,10 @@ class Laboratory:
         examination = loaded.examination
         used = []
         for name in choose_surrogates(model, surrogates, settings):
-            key = name, examination.shape if name == AUTO else None
+            key = name, examination.shape if name in (AUTO, SEARCH) else None
             if key not in self._surrogates:
-                self._surrogates[key] = load_surrogate(name, examination.shape, self.options)
-            used.append(self._surrogates[key])
+                self._surrogates[key] = load_surrogates([name], examination.shape, self.options)
+            used += self._surrogates[key]
         job = job_on(replace(loaded, counted_from=counted_from), used, settings)
         for name, place in job.places.items():
             if name not in self._told:

@@ -19,7 +19,7 @@ from prgf_tf.data.labelling import has_tags, label_images, with_tags
 from prgf_tf.data.sources import find_images
 from prgf_tf.data.streams import from_stream, is_stream
 from prgf_tf.loading.backbones import NONE
-from prgf_tf.loading.load import ModelLike, as_multi_label, load_model, load_surrogate
+from prgf_tf.loading.load import ModelLike, as_multi_label, load_model
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.scenario import Scenario
 from prgf_tf.settings import Settings
@@ -144,7 +144,3 @@ def choose_surrogates(target: Classifier, given: Sequence[Any], settings: Settin
             "to have one fitted. Without any, use --method=prgf_plus or --method=rgf"
         )
     return chosen
-
-
-def load_surrogates(names: Sequence[Any], shape: Shape, options: LoadOptions) -> list[Classifier]:
-    return [load_surrogate(name, shape, options) for name in names]

@@ -11,6 +11,8 @@ from prgf_tf.core.plan import Plan
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.work import Task, Work
+from prgf_tf.loading.backbones import SEARCH
+from prgf_tf.loading.load import load_surrogates
 from prgf_tf.runs.examples import examples_for
 from prgf_tf.runs.inputs import (
     Inputs,
@@ -18,7 +20,6 @@ from prgf_tf.runs.inputs import (
     choose_surrogates,
     input_shape,
     load_inputs,
-    load_surrogates,
 )
 from prgf_tf.runs.setup import Setup, set_up
 from prgf_tf.settings import Settings, resolve
@@ -31,8 +32,9 @@ class Job(Setup):
     def work(self) -> Work:
         """The first call fits the heads. A useless surrogate guides only for want of another."""
         fits = self.fitting.finish() if self.is_fitted else {}
-        useful = [s for s in self.surrogates if s not in fits or not fits[s].is_useless]
-        kept = useful or self.surrogates * (self.plan.attack.surrogates == "needed")
+        chosen = [s for s in self.surrogates if s not in fits or fits[s].is_kept]
+        useful = [s for s in chosen if s not in fits or not fits[s].is_useless]
+        kept = useful or chosen * (self.plan.attack.surrogates == "needed")
         guides = [(model, fits[model].head if model in fits else None) for model in kept]
         return Work(self.examination, guides, self.plan)
 
@@ -72,6 +74,7 @@ def _signature(model: Classifier) -> list[Any]:
     card = vars((model.inner or model).card)
     incidental = ("source", "description", "url", "surrogates", "class_names", "class_ids")
     used = {key: value for key, value in card.items() if value and key not in incidental}
+    used |= {SEARCH: True} if model.chosen_by == SEARCH else {}
     return [model.network.fingerprint or model.name, used]
 
 

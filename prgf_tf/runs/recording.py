@@ -10,7 +10,7 @@ from typing import Any
 from prgf_tf import __version__
 from prgf_tf.checks.finding import Finding, summary_keys
 from prgf_tf.checks.outcome import check_outcome
-from prgf_tf.checks.surrogates import useless_fit
+from prgf_tf.checks.surrogates import check_fit
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import FORMAT_VERSION, SUMMARY, Run, read_run
 from prgf_tf.reports.statistics import summarize
@@ -62,9 +62,7 @@ class Recording:
         job = self.job
         results = [self.done[name] for name in job.images if name in self.done]
         doubts = [result.warning for result in results if result.attacked]
-        findings = (
-            job.findings + check_outcome(doubts, job.findings) + useless_fit(job.fit_record())
-        )
+        findings = job.findings + check_outcome(doubts, job.findings) + check_fit(job.fit_record())
         summary = {
             "format_version": FORMAT_VERSION,
             **summarize(results),

@@ -15,11 +15,11 @@ def pictures(count, shape=(SIDE, SIDE, 3), seed=0):
     return np.rint(255 * images.clip(0, 1)).astype(np.uint8)
 
 
-def network(classes=OWN_CLASSES, head_seed=0, shape=(SIDE, SIDE, 3), activation=None):
+def network(classes=OWN_CLASSES, head_seed=0, shape=(SIDE, SIDE, 3), activation=None, body_seed=0):
     """The same features for any head, whose logits are centred on `pictures`."""
 
     def seeded(seed):
-        return {"kernel_initializer": keras.initializers.HeNormal(seed)}
+        return {"kernel_initializer": keras.initializers.HeNormal(seed + 10 * body_seed)}
 
     x = images = keras.Input(shape)
     x = keras.layers.Rescaling(2, -1)(x)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prgf_tf.core.requests import Evaluation, LogitsAndFeatures, SurrogateGradient, SurrogateLogits
-from prgf_tf.fitting.head import fit_head
+from prgf_tf.fitting.head import fit_head, sequential_error
 from prgf_tf.fitting.head_updater import HeadUpdater
 
 ROWS = np.arange(200)
@@ -14,6 +14,21 @@ ROWS = np.arange(200)
 
 def across(rows):
     return rows - rows.mean(axis=-1, keepdims=True)
+
+
+def test_the_sequential_error_is_that_of_predicting_each_row_from_those_before(monkeypatch):
+    monkeypatch.setattr("prgf_tf.fitting.head._NOISES", np.array([0.5]))
+    rng = np.random.default_rng(0)
+    features, logits = rng.normal(size=(12, 30)), across(rng.normal(size=(12, 3)))
+    scaled = features / np.sqrt(features.var(axis=0, ddof=1).sum())
+    covariance = scaled @ scaled.T + 0.5 * np.eye(12) + 1e7  # nothing is known of the bias
+    variances, surprises = [], []
+    for row in range(1, 12):
+        weights = np.linalg.solve(covariance[:row, :row], covariance[:row, row])
+        variances.append(covariance[row, row] - weights @ covariance[:row, row])
+        surprises.append(np.mean((logits[row] - weights @ logits[:row]) ** 2) / variances[-1])
+    expected = np.mean(surprises) * np.prod([*variances, 1 / 12]) ** (1 / 11)
+    assert sequential_error([features], logits + 9) == pytest.approx(expected, rel=1e-4)
 
 
 def test_it_finds_a_linear_head_whatever_the_level_of_each_row():
