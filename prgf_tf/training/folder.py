@@ -97,6 +97,14 @@ class HardeningFolder:
         course.best_weights = arrays[: fields["best_weights"]]
         return course, arrays[fields["best_weights"] :]
 
+    def load_weights(self, model: Any) -> None:
+        """The weights alone, since the layers in somebody else's folder could hold code."""
+        try:
+            model.load_weights(self.path / MODEL)
+        except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+            cause = f"{self.path / MODEL} does not fit the model ({brief(error)})"
+            raise InputError(f"{cause}; add --overwrite") from error
+
     def save_model(self, content: bytes, card: Card, summary: dict[str, Any]) -> None:
         self.write(MODEL, content)
         stated = {key: value for key, value in asdict(card).items() if value not in (None, ())}

@@ -27,10 +27,8 @@ from prgf_tf.runs.recording import versions
 from prgf_tf.runs.setup import Setup, set_up
 from prgf_tf.training.folder import HELD_OUT, SUMMARY, HardeningFolder
 from prgf_tf.training.keras_copies import (
-    MODEL,
     copy_of,
     keras_model_of,
-    loaded_like,
     saved_bytes,
     unfrozen,
 )
@@ -125,11 +123,10 @@ def run_hardening(
     callbacks: Sequence[Any] = (),
     verbose: Any = "auto",
 ) -> Hardened:
-    given = keras_model_of(plan.target)
+    model = copy_of(keras_model_of(plan.target))
     if folder and folder.is_trained:
-        model = loaded_like(given, (folder.path / MODEL).read_bytes())
+        folder.load_weights(model)
         return Hardened(model, read_json(folder.path / SUMMARY))
-    model = copy_of(given)
     try:
         with unfrozen(model):
             course = _train(model, plan, clock, folder, callbacks, verbose)

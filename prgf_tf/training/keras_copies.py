@@ -48,20 +48,20 @@ def saved_bytes(model: keras.Model) -> bytes:
         return path.read_bytes()
 
 
-def loaded_like(model: keras.Model, content: bytes) -> keras.Model:
-    """From a file of our own making, with the classes that `model` has. It is not compiled."""
+def _saved_and_loaded(model: keras.Model) -> keras.Model:
+    """The file holds no code but the model's own. The result is not compiled."""
     own: dict[str, Any] = {type(layer).__name__: type(layer) for layer in layers_within(model)}
     for activation in (getattr(layer, "activation", None) for layer in layers_within(model)):
         own |= {activation.__name__: activation} if inspect.isfunction(activation) else {}
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        (path := Path(scratch, MODEL)).write_bytes(content)
+        (path := Path(scratch, MODEL)).write_bytes(saved_bytes(model))
         return keras.saving.load_model(path, own, compile=False, safe_mode=False)
 
 
 def copy_of(model: keras.Model) -> keras.Model:
     """Through a file, which shows before any training that the result can be saved."""
     try:
-        return loaded_like(model, saved_bytes(model))
+        return _saved_and_loaded(model)
     except Exception as error:  # the user's own layers run here
         raise InputError(
             f"{model.name} cannot be saved as a .keras file and loaded again ({brief(error)}). "

@@ -1,5 +1,6 @@
 """`harden` and `prgf harden`."""
 
+import io
 import json
 import re
 import tomllib
@@ -15,6 +16,8 @@ from PIL import Image
 from prgf_tf import InputError, harden, load_model, perturb
 from prgf_tf.data.streams import spooled
 from prgf_tf.runs.inputs import Inputs
+from prgf_tf.runs.ownership import Ledger
+from prgf_tf.runs.recognition import files_of_run
 from prgf_tf.training.hardening import plan_hardening
 from prgf_tf.training.options import HardeningOptions
 from prgf_tf.training.validation import has_collapsed
@@ -104,6 +107,14 @@ def test_a_stopped_training_resumes_and_a_finished_one_is_read(tmp_path, monkeyp
         harden(fragile(), *DATA, **given | {"epsilon": 0.2})
     with pytest.raises(InputError, match="is the given model"):
         harden(tmp_path / "model.keras", *DATA, **given, overwrite=True)
+    # In somebody else's folder the layers could be any code, so they are never read.
+    with zipfile.ZipFile(tmp_path / "model.keras") as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(other := io.BytesIO(), "w") as archive:
+        for name, content in (parts | {"config.json": b"no layers"}).items():
+            archive.writestr(name, content)
+    Ledger(tmp_path, files_of_run).write("model.keras", other.getvalue())
+    np.testing.assert_equal(harden(fragile(), *DATA, **given).get_weights(), first.get_weights())
 
 
 def test_a_time_limit_shortens_the_whole_schedule(tmp_path, monkeypatch):
