@@ -172,6 +172,9 @@ def _of_audits(first: Audit, second: Audit, has_settings: bool = True) -> _Compa
     gaps = _too_few(shared)
     if WHITE_BOX in first.tracks and WHITE_BOX not in second.tracks:
         gaps.append("only A has white-box figures")
+    compared = {rung["epsilon"] for rung in figures["curve"]}
+    if dropped := [e for e in first.summary["settings"]["epsilons"] if e not in compared]:
+        gaps.append(f"only A has figures at {', '.join(map(threat.name_epsilon, dropped))}")
     return _Compared(figures, lines, doubts, list(regressions(first, second, figures)), gaps)
 
 

@@ -130,6 +130,8 @@ def test_a_release_that_is_worse_below_the_largest_epsilon_is_blocked():
     )
     again.summary["reliable"] = False
     assert compare(good, again)["reasons_to_block"] == ["B is unreliable"]
+    coarse = audit(fragile(), images, labels, **options | {"epsilons": [0.5]})
+    assert "only A has figures at 25.5/255" in compare(good, coarse)["reasons_to_block"]
     few = audit(robust, images[:4], labels[:4], **options)
     assert "only 4 images" in compare(good, few)["reasons_to_block"][0]
 
