@@ -1,5 +1,6 @@
 """A list of images that are read one at a time."""
 
+import contextlib
 import hashlib
 import os
 from collections.abc import Callable, Container, Iterator, Sequence
@@ -24,6 +25,12 @@ class Entry:
     label: Label | None = None
     file: Path | None = None  # where the image is a file of its own
     is_held: bool = True  # of a long stream, only the labels of most images are
+
+    def digest(self) -> str | None:
+        """As its sample has it. None if it cannot be read."""
+        with contextlib.suppress(InputError):
+            return content_digest(self.read())
+        return None
 
     def sample(self, shape: Shape, framing: Framing) -> Sample:
         try:

@@ -27,7 +27,7 @@ class Keeper:
     def __init__(self, place: Place, job: Job, overwrite: bool) -> None:
         self._path, self._job, identity = place.path, job, job.identity()
         self._entries = {entry.name: entry for entry in job.dataset.entries}
-        self._digest = cache(lambda name: job.sample(self._entries[name]).digest)
+        self._digest = cache(lambda name: self._entries[name].digest())
         self._outcomes = Outcomes(
             table=place.table,
             row=place.cell.row,

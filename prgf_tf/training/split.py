@@ -1,6 +1,5 @@
 """Which images train, which choose the weights, and which are kept for the audits."""
 
-import contextlib
 import itertools
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,7 +13,6 @@ from prgf_tf.core.errors import InputError, InputWarning
 from prgf_tf.core.goal import predict
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.order import fair_order
-from prgf_tf.data.pixels import content_digest
 from prgf_tf.data.sample import Sample
 
 FEWEST_IMAGES = 20
@@ -89,7 +87,7 @@ def split_images(
     rest, seen = iter(fair_order(dataset.entries, seed)), set[str]()
     if test:
         test = _labelled(examination, test)
-        seen |= set(filter(None, map(_digest, test.entries)))
+        seen |= set(filter(None, map(Entry.digest, test.entries)))
     else:
         test = _part(dataset, _new(rest, min(most_test, int(_TEST_SHARE * count)), seen))
     validation = _new(rest, min(_MOST_VALIDATION, int(_VALIDATION_SHARE * count)), seen)
@@ -104,16 +102,10 @@ def split_images(
 def _new(entries: Iterator[Entry], count: int, seen: set[str]) -> list[Entry]:
     taken: list[Entry] = []
     while len(taken) < count and (entry := next(entries, None)):
-        if (digest := _digest(entry)) and digest not in seen:
+        if (digest := entry.digest()) and digest not in seen:
             seen.add(digest)
             taken.append(entry)
     return taken
-
-
-def _digest(entry: Entry) -> str | None:
-    with contextlib.suppress(InputError):
-        return content_digest(entry.read())
-    return None
 
 
 def _part(dataset: Dataset, entries: list[Entry]) -> Dataset:
