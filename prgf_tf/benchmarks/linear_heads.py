@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.data.class_names import Classes
 from prgf_tf.data.labelling import label_images
@@ -24,10 +25,13 @@ def linear_head_over(name: str, images: Path, labels: Path) -> Classifier:
     backbone.prepare(_SHAPE)
 
     @tf.function(input_signature=[tf.TensorSpec([None, *_SHAPE])], autograph=False)
-    def features_of(batch: tf.Tensor) -> tf.Tensor:
+    def read(batch: tf.Tensor) -> tf.Tensor:
         if backbone.is_backbone:
             return backbone.symbolic_logits(batch)
         return backbone.inside(batch, with_features=True).features[0]
+
+    def features_of(batch: np.ndarray) -> tf.Tensor:
+        return read(padded_to(max(2, len(batch)), batch))[: len(batch)]
 
     found = label_images(find_images(images), images, labels, _FIRST_TRAINED, Classes(_CLASSES))
     samples = [entry.sample(_SHAPE, backbone.framing) for entry in found.left_out]
