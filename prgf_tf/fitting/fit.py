@@ -33,10 +33,7 @@ class Fit:
     head: Head | None
     rows: int
     relative_error: float | None = None  # in a search, where the best backbone has 1
-
-    @property
-    def is_kept(self) -> bool:
-        return (self.relative_error or 1) <= _AS_GOOD
+    is_kept: bool = True
 
     @property
     def is_useless(self) -> bool:
@@ -85,9 +82,11 @@ class Fitting:
                     self.fits[state.backbone] = fit
             waiting = [state for state in waiting if state.backbone not in self.fits]
         fits = {state: state.fit(self._target.num_classes) for state in waiting}
-        errors = {state: state.error() + 1e-300 for state in waiting if state.is_searched}
-        for state, error in errors.items():
-            fits[state] = replace(fits[state], relative_error=error / min(errors.values()))
+        if searched := [state for state in waiting if state.is_searched]:
+            errors = np.array([state.error() for state in searched]) + 1e-300
+            errors /= errors.min()
+            for state, error, is_kept in zip(searched, errors, choose(errors), strict=True):
+                fits[state] = replace(fits[state], relative_error=float(error), is_kept=is_kept)
         self.fits |= {state.backbone: fit for state, fit in fits.items()}
         return self.fits
 
@@ -160,6 +159,13 @@ class HeadState:
         sources, logits, *blocks = self._columns()
         head = None if _decide_alike(logits, blocks[0]) else fit_head(blocks, logits, sources)
         return Fit(head, len(logits))
+
+
+def choose(relative_errors: Sequence[float] | np.ndarray) -> list[bool]:
+    """Those about as good as the best. If the first, the cheapest, is among them, none is the
+    target's own, and then several guide no better than that one alone."""
+    are_good = [bool(error <= _AS_GOOD) for error in relative_errors]
+    return [True] + [False] * (len(are_good) - 1) if are_good[0] else are_good
 
 
 def _decide_alike(first: np.ndarray, second: np.ndarray) -> bool:

@@ -2,7 +2,7 @@
 
 AUTO, SEARCH, NONE = "auto", "search", "none"
 BACKBONE = "hf://timm/resnet18.a1_in1k"
-SEARCHED = (
+SEARCHED = (  # the cheapest first
     AUTO,
     "hf://timm/resnet50.a1_in1k",
     "hf://facebook/dinov2-small",

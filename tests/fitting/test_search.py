@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import InputError, attack, audit, evaluate, load_model
+from prgf_tf.fitting.fit import choose
 from prgf_tf.loading import load
 from prgf_tf.reports.fits import describe_fit
 from tests.fitting.models import SIDE, network, pictures
@@ -47,6 +48,11 @@ def test_it_does_what_naming_the_backbone_does_for_the_same_queries(backbones, t
         evaluate(
             target, archive, surrogates=["auto", backbones[1]], output_dir=found.folder, **PLUS
         )
+
+
+def test_it_stays_with_auto_unless_another_is_clearly_better():
+    assert choose([1.1, 1, 1.08, 1.26]) == [True, False, False, False]
+    assert choose([2.2, 1, 1.1, 2.4]) == [False, True, True, False]
 
 
 def test_an_audit_names_it_where_auto_explains_little():
