@@ -91,11 +91,12 @@ class Outcomes:
         for result in self.results:
             is_counted = isinstance(result.queries, int) and result.queries >= 0
             if result.status not in get_args(Status) or not is_counted:
-                raise ValueError(f"{result.image} has {result.status!r} in {result.queries!r}")
+                found = f"the status {result.status!r} after {result.queries!r} queries"
+                raise ValueError(f"{result.image} cannot have {found}")
         if len({result.image for result in self.results}) < len(self.results):
             raise ValueError("it has an image twice")
-        if self.finished not in range(len(self.results) + 1):
-            raise ValueError(f"it has {len(self.results)} of {self.finished} finished images")
+        if not (isinstance(self.finished, int) and 0 <= self.finished <= len(self.results)):
+            raise ValueError(f"`finished` is {self.finished!r}, with {len(self.results)} images")
         if self.finished and not str(self.command).startswith("prgf "):
             raise ValueError("it has no command")
         self.as_finished()
