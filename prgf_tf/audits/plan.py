@@ -76,11 +76,12 @@ class AuditPlan:
 
     @cached_property
     def for_gradient_tests(self) -> "AuditPlan":
-        """A gradient is judged by small steps over the whole image, which a mask or a sparse
-        threat does not allow. For any other, that is this plan itself.
+        """A gradient is judged by small steps over the whole image, which a mask, a sparse threat
+        or one that leaves some pixels alone does not allow. Otherwise it is this plan itself.
         """
         options = self.options
-        if self.threat.kind != "ball":
+        anywhere = np.random.default_rng(0).uniform(-1, 1, (1, *self.setup.shape)).astype("f")
+        if self.threat.kind != "ball" or not np.isfinite(self.threat.size(anywhere)).all():
             options = replace(options, threat="l2", epsilons=None, attacks=None, black_box=True)
         options = replace(options, mask=None) if options.mask else options
         return self if options is self.options else replace(self, options=options)

@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from prgf_tf import audit
 from tests.audits import deciders
 from tests.audits.deciders import DECOY, GATE, NEIGHBOUR_CLASSES, NEIGHBOURS, VOTERS, WEIGHTS
+from tests.audits.linear import IMAGES
+from tests.own_code import RedOnly
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -65,6 +68,8 @@ def test_the_attack_follows_a_decision(name):
 def test_a_decision_outside_the_graph_shows_at_the_boundary():
     model = on_pixels(lambda x: 9 * in_numpy(tf.stop_gradient(x)) + 0.1 * x @ DECOY)
     deciders.assert_doubted(model, "something else decides")
+    of_own_threat = audit(model, IMAGES, threat=RedOnly(), epsilons=[0.02], black_box=False).summary
+    assert "something else decides" in " ".join(of_own_threat["control"]["failures"])
 
 
 def test_a_gate_in_numpy_is_doubted():

@@ -33,6 +33,7 @@ def test_all_three_give_the_closed_form(target):
     )
     assert curve(found, "white_box") == curve(found, "black_box") == [9 / 12, 4 / 12]
     assert found.summary["reliable"], found.summary["warnings"]
+    assert found.summary["control"]["planted"] > 0
     np.testing.assert_allclose([each.distance for each in found.results], RED_RADII, rtol=0.01)
     for result, image in zip(found.results, IMAGES, strict=True):
         for example in filter(None, (result.white_box, result.black_box, *result.eight_bit)):
