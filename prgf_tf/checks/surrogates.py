@@ -16,7 +16,7 @@ from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.loading.backbones import AUTO
 
 _IMAGES = 8
-_LITTLE = 0.55  # of the variance; the classes alone, which any backbone knows, can give half
+_LITTLE = 2 / 3  # of the variance; the classes alone, which any backbone knows, can give over half
 _NO_GRADIENT = "its gradient is zero or not finite; it may round its input or stop gradients"
 
 
