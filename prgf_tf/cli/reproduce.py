@@ -98,9 +98,10 @@ def _rebuild(outcomes: Path, output_dir: Path) -> int:
     from prgf_tf.paper import findings, verdicts
 
     studies = verdicts.read_studies(outcomes, warn)
-    written = verdicts.write(output_dir, studies)
-    show_table(verdicts.HEADERS, verdicts.rows(studies))
-    for line in findings.tally(verdicts.judge(studies)):
+    judged = verdicts.judge(studies)
+    written = verdicts.write(output_dir, studies, judged)
+    show_table(verdicts.HEADERS, verdicts.rows(judged))
+    for line in findings.tally([verdict for _, verdict in judged]):
         say(line)
     say(f"Written: {', '.join(map(str, written))}")
     return 0

@@ -21,6 +21,7 @@ HEADERS = (
 )
 _TABLE_HEADERS = "row", "surrogates", "method", "images", *tables.HEADERS[3:]
 _FILES = "verdicts.md", "verdicts.csv", "figure_queries.png", "figure_queries.csv"
+Judged = list[tuple[int, ClaimVerdict]]  # each with the number of its table
 
 
 @dataclass(frozen=True)
@@ -72,36 +73,33 @@ def _without_owner(model: str) -> str:
     return model.rpartition("/")[2] if model.startswith("hf://") else short_name(model)
 
 
-def _by_claim(studies: Sequence[Study]) -> list[tuple[int, ClaimVerdict]]:
+def judge(studies: Sequence[Study]) -> Judged:
+    """In the order of the claims."""
     found = [(study.table, each) for study in studies for each in findings.judge(study.finished)]
     return sorted(found, key=lambda pair: list(CLAIMS).index(pair[1].finding))
 
 
-def judge(studies: Sequence[Study]) -> list[ClaimVerdict]:
-    return [verdict for _, verdict in _by_claim(studies)]
-
-
-def rows(studies: Sequence[Study]) -> list[list[str]]:
+def rows(judged: Judged) -> list[list[str]]:
     def row(table: int, verdict: ClaimVerdict) -> list[str]:
         texts = dict(zip(findings.HEADERS, findings.rows([verdict])[0], strict=True))
         return [(texts | {"table": str(table)})[header] for header in HEADERS]
 
-    return [row(*pair) for pair in _by_claim(studies)]
+    return [row(*pair) for pair in judged]
 
 
-def write(folder: Path, studies: Sequence[Study]) -> list[Path]:
+def write(folder: Path, studies: Sequence[Study], judged: Judged) -> list[Path]:
     check_room(folder, _FILES)
     page, records, figure, _ = (folder / name for name in _FILES)
     sections = [
         "## Verdicts\n",
-        formats.markdown([findings.LEGEND], HEADERS, rows(studies)),
+        formats.markdown([findings.LEGEND], HEADERS, rows(judged)),
         "## Tables\n",
         f"{tables.LEGEND}\n",
         *(study.markdown() for study in studies),
     ]
     write_output(page, "\n".join(sections))
-    judged = [{"table": table, **asdict(verdict)} for table, verdict in _by_claim(studies)]
-    write_output(records, formats.comma_separated(judged))
+    lines = [{"table": table, **asdict(verdict)} for table, verdict in judged]
+    write_output(records, formats.comma_separated(lines))
     curves = {study.title: results_by_cell(study.finished) for study in studies}
     queries_by_success_rate(figure, "Queries by success rate", curves)
     return [page, records, figure]
