@@ -49,7 +49,8 @@ class Keeper:
             self._outcomes = own if reuses else self._outcomes
         self._results = {result.image: result for result in self._outcomes.results}
         for path in files_in(place.folder) * reuses:  # another table may have the same cell
-            self._borrow_from(path)
+            if path != self._path:
+                self._borrow_from(path)
         self._has_news, self._next_save = False, time.monotonic() + _PAUSE
 
     @property
