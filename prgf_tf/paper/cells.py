@@ -31,6 +31,11 @@ class Cell:
     def title(self) -> str:
         return method_title(self.settings, len(self.surrogates))
 
+    @property
+    def title_with_surrogates(self) -> str:
+        guides = " + ".join(map(short_name, self.surrogates))
+        return f"{self.title} ({guides})" if guides else self.title
+
 
 def method_title(settings: Settings, surrogates: int = 1) -> str:
     title = settings.attack.title

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from prgf_tf.paper.cells import short_name
 from prgf_tf.paper.formats import comma_separated
 from prgf_tf.paper.outputs import write_output
 from prgf_tf.paper.tables import Finished
@@ -75,11 +74,7 @@ Curves = Mapping[str, Mapping[str, Sequence[Result]]]  # results by panel and cu
 
 
 def results_by_cell(finished: Finished) -> dict[str, Sequence[Result]]:
-    curves: dict[str, Sequence[Result]] = {}
-    for cell, run in finished:
-        guides = " + ".join(map(short_name, cell.surrogates))
-        curves[f"{cell.title} ({guides})" if guides else cell.title] = run.results
-    return curves
+    return {cell.title_with_surrogates: run.results for cell, run in finished}
 
 
 def queries_by_success_rate(path: Path, title: str, curves: Curves) -> None:

@@ -74,8 +74,7 @@ def _compare(
     claim: str, winner: tuple[Cell, Run], loser: tuple[Cell, Run], names_surrogates: bool
 ) -> ClaimVerdict:
     def title(cell: Cell) -> str:
-        guides = " + ".join(map(short_name, cell.surrogates))
-        return f"{cell.title} ({guides})" if names_surrogates and guides else cell.title
+        return cell.title_with_surrogates if names_surrogates else cell.title
 
     (cell, run), (other_cell, other_run) = winner, loser
     budget = min(cell.settings.max_queries, other_cell.settings.max_queries)
