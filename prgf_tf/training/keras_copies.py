@@ -54,7 +54,7 @@ def _saved_and_loaded(model: keras.Model) -> keras.Model:
     for activation in (getattr(layer, "activation", None) for layer in layers_within(model)):
         own |= {activation.__name__: activation} if inspect.isfunction(activation) else {}
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        (path := Path(scratch, MODEL)).write_bytes(saved_bytes(model))
+        model.save(path := Path(scratch, MODEL))
         return keras.saving.load_model(path, own, compile=False, safe_mode=False)
 
 
