@@ -57,7 +57,7 @@ def time_client(client: Callable[[np.ndarray], np.ndarray]) -> tuple[float, floa
     images = np.random.default_rng(0).random((BATCH, *SHAPE), np.float32)
     client(images[:2])
     started, cpu_started, queries = time.perf_counter(), time.process_time(), 0
-    while (elapsed := time.perf_counter() - started) < SECONDS:
+    while (elapsed := time.perf_counter() - started) < SECONDS or not queries:
         queries += len(client(images))
     return queries / elapsed, (time.process_time() - cpu_started) / queries
 

@@ -21,7 +21,7 @@ def time_client(
 
     def keep_asking(part: np.ndarray) -> int:
         client, queries = library.InferenceServerClient(f"127.0.0.1:{port}"), 0
-        while time.perf_counter() - started < seconds:
+        while not queries or time.perf_counter() - started < seconds:
             tensor = library.InferInput("images", list(part.shape), "FP32")
             tensor.set_data_from_numpy(part)
             queries += len(client.infer("sink", [tensor]).as_numpy("scores"))

@@ -195,7 +195,7 @@ def test_a_wrong_name_or_port_is_named(models, protocol):
 
 def test_the_benchmark_times_both_clients(monkeypatch):
     for module in (serving, triton):
-        monkeypatch.setattr(module, "SECONDS", 0.1)
+        monkeypatch.setattr(module, "SECONDS", 0)
     found = list(triton.time_triton(rounds=1))
     assert [row["protocol"] for row in found] == ["http", "grpc"]
     assert all(row["our queries a second"] and row["tritonclient's"] for row in found)
