@@ -79,3 +79,18 @@ def test_an_audits_sample_grows(tmp_path, labels, goal):
     assert {each.image for each in few.results} < {each.image for each in grown.results}
     assert grown.results == at_once.results
     assert saved and all(path.stat().st_mtime_ns == time for path, time in saved.items())
+
+
+def test_a_profile_grows(tmp_path):
+    def run(count, folder):
+        options = {"threats": ["linf", "l2"], "attacks": ["square"], "max_queries": 10}
+        return audit(
+            Counted(), IMAGES, LABELS, number_images=count, output_dir=tmp_path / folder, **options
+        )
+
+    run(3, "grown")
+    grown, at_once = run(5, "grown"), run(5, "at once")
+    assert grown.summary["finished"]
+    for threat in ("linf", "l2"):
+        assert len(grown.audits[threat].results) == 5
+        assert grown.audits[threat].results == at_once.audits[threat].results
