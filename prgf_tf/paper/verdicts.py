@@ -92,6 +92,7 @@ def write(folder: Path, studies: Sequence[Study], judged: Judged) -> list[Path]:
     page, records, figure, _ = (folder / name for name in _FILES)
     sections = [
         "## Verdicts\n",
+        "".join(f"- {line}\n" for line in findings.tally([verdict for _, verdict in judged])),
         formats.markdown([findings.LEGEND], HEADERS, rows(judged)),
         "## Tables\n",
         f"{tables.LEGEND}\n",

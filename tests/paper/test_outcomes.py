@@ -103,7 +103,9 @@ def test_the_verdicts_come_from_the_outcomes_alone_without_tensorflow(prgf, file
     )
     assert run_process([sys.executable, "-c", script]).returncode == 0
     assert read_csv(OUT / "verdicts.csv") == [{"table": "2", **ran}]
-    assert "--table=2 --rows=18,22\n```" in (OUT / "verdicts.md").read_text()
+    page = (OUT / "verdicts.md").read_text()
+    assert "--table=2 --rows=18,22\n```" in page
+    assert f"- Projection beats averaging: {ran['verdict']} in 1 of 1.\n" in page
 
 
 def test_damaged_outcomes_are_named(prgf, reproduce):
