@@ -1,4 +1,5 @@
 import csv
+import json
 import re
 import runpy
 import shutil
@@ -28,6 +29,23 @@ def test_every_link_within_the_manual_leads_somewhere(page):
 def test_the_api_reference_is_that_of_the_docstrings():
     made = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
     assert made["PAGE"].read_text() == made["text"](), "run: python docs/make_api.py"
+
+
+def test_the_verdicts_and_tables_are_those_of_the_kept_outcomes(tmp_path):
+    made = runpy.run_path(str(ROOT / "docs" / "make_results.py"))
+    assert made["PAGE"].read_text() == made["text"](tmp_path), "run: python docs/make_results.py"
+
+
+def test_the_readme_has_the_means_of_the_kept_outcomes():
+    def mean_queries(row):
+        (path,) = (ROOT / "docs" / "outcomes").glob(f"*resnet18*_table1_row{row}.json")
+        kept = json.loads(path.read_text())
+        images = [dict(zip(kept["columns"], values, strict=True)) for values in kept["rows"]]
+        queries = [image["queries"] for image in images if image["status"] == "success"]
+        return round(sum(queries) / len(queries))
+
+    said = f"a mean of {mean_queries(11)} queries, and RGF, which has no surrogate, needs "
+    assert f"{said}{mean_queries(7)}." in " ".join((ROOT / "README.md").read_text().split())
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
