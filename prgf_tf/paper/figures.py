@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from prgf_tf.paper.cells import Cell
 from prgf_tf.paper.formats import comma_separated
 from prgf_tf.paper.outputs import write_output
 from prgf_tf.paper.tables import Finished
@@ -20,6 +21,8 @@ if TYPE_CHECKING:  # it imports TensorFlow
     from prgf_tf.paper.estimator_study import CosineStudy
 
 _MOST_COLUMNS = 2
+_COLOURS, _LINES = 10, ("-", "--", ":")  # enough for the 24 rows of Table 2
+_LEGEND_LINE = 0.17  # inches
 _FEWEST_IMAGES = 5  # a step that fewer images reach is too noisy to draw
 
 
@@ -74,23 +77,33 @@ Curves = Mapping[str, Mapping[str, Sequence[Result]]]  # results by panel and cu
 
 
 def results_by_cell(finished: Finished) -> dict[str, Sequence[Result]]:
-    return {cell.title_with_surrogates: run.results for cell, run in finished}
+    """A cell with fewer images than the others says so, since its curve is not comparable."""
+    most = max(run.summary["attacked"] for _, run in finished)
+
+    def name(cell: Cell, images: int) -> str:
+        return cell.title_with_surrogates + (
+            f", {images} of {most} images" if images < most else ""
+        )
+
+    return {name(cell, run.summary["attacked"]): run.results for cell, run in finished}
 
 
 def queries_by_success_rate(path: Path, title: str, curves: Curves) -> None:
     """The mean queries of the cheapest successes that make up each success rate."""
     columns = min(len(curves), _MOST_COLUMNS)
-    figure, panels = _figure(title, math.ceil(len(curves) / columns), columns)
+    rows = math.ceil(len(curves) / columns)
+    figure, panels = _figure(title, rows, columns)
+    legends = rows * max(map(len, curves.values())) * _LEGEND_LINE
+    figure.set_figheight(figure.get_figheight() + legends)
     for spare in panels[len(curves) :]:
         spare.remove()
     for axes, (panel, methods) in zip(panels, curves.items(), strict=False):
-        for name, results in methods.items():
+        for index, (name, results) in enumerate(methods.items()):
             queries, rates = _successes(results)
-            axes.plot(
-                rates, queries.cumsum() / np.arange(1, len(queries) + 1), label=_literal(name)
-            )
+            means = queries.cumsum() / np.arange(1, len(queries) + 1)
+            axes.plot(rates, means, _LINES[index // _COLOURS], label=_literal(name))
         axes.set(title=_literal(panel), xlabel="success rate, %", ylabel="mean queries")
-    _save(figure, path)
+    _save(figure, path, loc="upper left", bbox_to_anchor=(-0.1, -0.18))  # the names are long
 
 
 def success_by_queries(path: Path, title: str, curves: Curves, budget: int) -> None:
@@ -130,10 +143,10 @@ def _figure(title: str, rows: int, columns: int) -> tuple[Figure, list[Any]]:
     return figure, list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 
-def _save(figure: Figure, path: Path) -> None:
+def _save(figure: Figure, path: Path, **legend: Any) -> None:
     points = []
     for panel, axes in enumerate(figure.axes, 1):
-        axes.legend(frameon=False, fontsize=9)
+        axes.legend(frameon=False, fontsize=9, **legend)
         axes.grid(alpha=0.25)
         axes.spines[["top", "right"]].set_visible(False)
         points += [

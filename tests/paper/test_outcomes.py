@@ -108,6 +108,14 @@ def test_the_verdicts_come_from_the_outcomes_alone_without_tensorflow(prgf, file
     assert f"- Projection beats averaging: {ran['verdict']} in 1 of 1.\n" in page
 
 
+def test_a_curve_of_fewer_images_says_so(prgf, reproduce):
+    assert reproduce("--outcomes=kept", "--number_images=4").status == 0
+    assert reproduce("--outcomes=kept", "--number_images=3", "--rows=nes").status == 0
+    assert prgf("reproduce", "--outcomes=kept").status == 0
+    curves = {row["curve"] for row in read_csv(OUT / "figure_queries.csv")}
+    assert curves == {"RGF", "NES, 3 of 4 images"}
+
+
 def test_damaged_outcomes_are_named(prgf, reproduce):
     assert prgf("reproduce", "--outcomes=kept").status == 2
     assert reproduce("--outcomes=kept", "--number_images=2").status == 0
