@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from prgf_tf.paper.cells import Cell
 from prgf_tf.paper.formats import comma_separated
@@ -21,7 +23,8 @@ if TYPE_CHECKING:  # it imports TensorFlow
     from prgf_tf.paper.estimator_study import CosineStudy
 
 _MOST_COLUMNS = 2
-_COLOURS, _LINES = 10, ("-", "--", ":")  # enough for the 24 rows of Table 2
+# Enough for the 24 rows of Table 2.
+_STYLES = cycler(linestyle=["-", "--", ":"]) * cycler(color=list(TABLEAU_COLORS))
 _LEGEND_LINE = 0.17  # inches
 _FEWEST_IMAGES = 5  # a step that fewer images reach is too noisy to draw
 
@@ -98,10 +101,11 @@ def queries_by_success_rate(path: Path, title: str, curves: Curves) -> None:
     for spare in panels[len(curves) :]:
         spare.remove()
     for axes, (panel, methods) in zip(panels, curves.items(), strict=False):
-        for index, (name, results) in enumerate(methods.items()):
+        axes.set_prop_cycle(_STYLES)
+        for name, results in methods.items():
             queries, rates = _successes(results)
             means = queries.cumsum() / np.arange(1, len(queries) + 1)
-            axes.plot(rates, means, _LINES[index // _COLOURS], label=_literal(name))
+            axes.plot(rates, means, label=_literal(name))
         axes.set(title=_literal(panel), xlabel="success rate, %", ylabel="mean queries")
     _save(figure, path, loc="upper left", bbox_to_anchor=(-0.1, -0.18))  # the names are long
 
