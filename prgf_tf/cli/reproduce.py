@@ -95,13 +95,13 @@ def main(arguments: list[str]) -> int:
 
 
 def _rebuild(outcomes: Path, output_dir: Path) -> int:
-    from prgf_tf.paper import findings, verdicts
+    from prgf_tf.paper import verdicts
 
     studies = verdicts.read_studies(outcomes, warn)
     judged = verdicts.judge(studies)
     written = verdicts.write(output_dir, studies, judged)
     show_table(verdicts.HEADERS, verdicts.rows(judged))
-    for line in findings.tally([verdict for _, verdict in judged]):
+    for line in verdicts.tally(judged):
         say(line)
     say(f"Written: {', '.join(map(str, written))}")
     return 0

@@ -87,12 +87,16 @@ def rows(judged: Judged) -> list[list[str]]:
     return [row(*pair) for pair in judged]
 
 
+def tally(judged: Judged) -> list[str]:
+    return findings.tally([verdict for _, verdict in judged])
+
+
 def write(folder: Path, studies: Sequence[Study], judged: Judged) -> list[Path]:
     check_room(folder, _FILES)
     page, records, figure, _ = (folder / name for name in _FILES)
     sections = [
         "## Verdicts\n",
-        "".join(f"- {line}\n" for line in findings.tally([verdict for _, verdict in judged])),
+        "".join(f"- {line}\n" for line in tally(judged)),
         formats.markdown([findings.LEGEND], HEADERS, rows(judged)),
         "## Tables\n",
         f"{tables.LEGEND}\n",
