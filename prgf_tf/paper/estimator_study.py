@@ -1,6 +1,7 @@
 """Follows real attacks with the true gradient in hand, for the paper's figures 2 and 3."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from prgf_tf.core.errors import InputError
 from prgf_tf.engine.answers import StepReport
 from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.priors import theory
 from prgf_tf.priors.transfer import norm_from_slopes
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.diagnostics import cosine, true_gradient
@@ -25,27 +27,46 @@ class CosineStudy:
     steps: list[int] = field(default_factory=list)
     coefficient: list[float] = field(default_factory=list)
     transfer: list[float] = field(default_factory=list)
+    estimated_alpha: list[float] = field(default_factory=list)
     optimal: list[float] = field(default_factory=list)
+    with_exact_slopes: list[float] = field(default_factory=list)  # at the attack's coefficient
+    with_true_alpha: list[float] = field(default_factory=list)  # and with exact slopes
     fixed: list[list[float]] = field(default_factory=list)  # for each that is `tried`
     tried: tuple[float, ...] = COEFFICIENTS
 
 
 def study_cosines(job: Job) -> CosineStudy:
-    """The fixed coefficients get exact slopes (σ → 0), so they cost no evaluations."""
+    """All but the attack's own estimate get exact slopes (σ → 0), so they cost no evaluations."""
     study, rng = CosineStudy(), np.random.default_rng(job.plan.settings.seed)
-    fixed = _biased if job.plan.attack.name == "prgf_bs" else _averaged
+    q, dim = job.plan.settings.samples_per_draw, job.plan.dim
+    is_biased = job.plan.attack.name == "prgf_bs"
+    estimates = _biased if is_biased else _averaged
+
+    def best_coefficient(alpha: float) -> float:
+        if is_biased:
+            return theory.optimal_lambda(alpha, q, dim)
+        return theory.optimal_mu(max(0.0, alpha), theory.expected_beta(q, dim))
 
     def observe(report: StepReport) -> None:
         estimate = report.estimate
-        if estimate is None or estimate.prior is None or estimate.coefficient is None:
+        if estimate is None or estimate.prior is None:
+            return
+        if estimate.coefficient is None or estimate.alpha is None:
             return
         truth, prior = true_gradient(job.target, report), np.asarray(estimate.prior)[0]
-        noise = _unit(rng.standard_normal((job.plan.settings.samples_per_draw, job.plan.dim), "f"))
+        noise, alpha = _unit(rng.standard_normal((q, dim), "f")), cosine(prior, truth)
+        coefficients = (estimate.coefficient, best_coefficient(alpha), *study.tried)
+        with_exact_slopes, with_true_alpha, *fixed = (
+            cosine(each, truth) for each in estimates(noise, prior, truth, coefficients)
+        )
         study.steps.append(report.step)
         study.coefficient.append(estimate.coefficient)
-        study.transfer.append(cosine(prior, truth))
+        study.transfer.append(alpha)
+        study.estimated_alpha.append(estimate.alpha)
         study.optimal.append(cosine(estimate.direction, truth))
-        study.fixed.append([cosine(each, truth) for each in fixed(noise, prior, truth)])
+        study.with_exact_slopes.append(with_exact_slopes)
+        study.with_true_alpha.append(with_true_alpha)
+        study.fixed.append(fixed)
 
     run_job(job, executor=LocalExecutor(observer=observe))
     if not study.steps:
@@ -57,19 +78,23 @@ def _unit(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=-1, keepdims=True), 1e-300)
 
 
-def _biased(noise: np.ndarray, prior: np.ndarray, truth: np.ndarray) -> list[np.ndarray]:
+def _biased(
+    noise: np.ndarray, prior: np.ndarray, truth: np.ndarray, lambdas: Sequence[float]
+) -> list[np.ndarray]:
     others = _unit(noise - np.outer(noise @ prior, prior))
     along_prior, along_others = prior @ truth, others @ truth
     estimates = []
-    for lam in COEFFICIENTS:
+    for lam in lambdas:
         slopes = lam**0.5 * along_prior + (1 - lam) ** 0.5 * along_others
         estimates.append(lam**0.5 * slopes.sum() * prior + (1 - lam) ** 0.5 * (slopes @ others))
     return estimates
 
 
-def _averaged(noise: np.ndarray, prior: np.ndarray, truth: np.ndarray) -> list[np.ndarray]:
+def _averaged(
+    noise: np.ndarray, prior: np.ndarray, truth: np.ndarray, mus: Sequence[float]
+) -> list[np.ndarray]:
     uniform = _unit((noise @ truth) @ noise)
-    return [mu * prior + (1 - mu) * uniform for mu in COEFFICIENTS]
+    return [mu * prior + (1 - mu) * uniform for mu in mus]
 
 
 def study_norm_error(job: Job) -> dict[int, float]:

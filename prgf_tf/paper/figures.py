@@ -53,10 +53,17 @@ def cosines(path: Path, title: str, studies: Mapping[str, "CosineStudy"]) -> Non
     for row, (symbol, study) in enumerate(studies.items()):
         by_value, course, by_step = panels[3 * row : 3 * row + 3]
         by_value.plot(study.tried, np.mean(study.fixed, axis=0), ".-", label=f"fixed {symbol}")
-        by_value.plot([0, 1], [np.mean(study.optimal)] * 2, "--", label=f"optimal {symbol}")
-        by_value.set(xlabel=symbol, ylabel="mean cosine with the true gradient")
+        for values, style, variant in (
+            (study.optimal, "--", ""),
+            (study.with_exact_slopes, ":", ", exact slopes"),
+            (study.with_true_alpha, "-.", ", exact slopes and true α"),
+        ):
+            by_value.plot([0, 1], [np.mean(values)] * 2, style, label=f"optimal {symbol}{variant}")
+        by_value.set(xlabel=symbol, ylabel="mean cosine with the true gradient", ylim=(0, None))
         course.plot(*_mean_by_step(study, study.coefficient), label=f"optimal {symbol}")
-        course.set(xlabel="step", ylabel=f"mean {symbol}", ylim=(0, 1.05))
+        alphas = [min(1.0, alpha) for alpha in study.estimated_alpha]
+        course.plot(*_mean_by_step(study, alphas), label="estimated α, at most 1")
+        course.set(xlabel="step", ylabel="mean", ylim=(0, 1.25), yticks=np.linspace(0, 1, 6))
         by_step.plot(*_mean_by_step(study, study.transfer), label="transfer gradient")
         by_step.plot(*_mean_by_step(study, study.optimal), label=f"estimate with optimal {symbol}")
         by_step.set(xlabel="step", ylabel="mean cosine with the true gradient")

@@ -10,7 +10,7 @@ from prgf_tf import Settings, compare
 from prgf_tf.paper import formats
 from prgf_tf.paper.cells import paper_cells
 from prgf_tf.reports.saved_run import read_run
-from tests.helpers import read_summary
+from tests.helpers import linear_model, read_summary, write_images
 
 OUT = Path("outputs/reproduce")
 
@@ -119,6 +119,28 @@ def test_the_figures_on_a_linear_model(prgf, files):
     assert curves["fixed λ"][1] == pytest.approx(1)
     chi_error = np.sqrt(2 - 2 * stats.chi(2).mean() / 2**0.5)
     assert curves["estimate of ‖∇f‖"][2] == pytest.approx(chi_error, rel=0.15)
+
+
+def test_the_cosine_figure_tells_a_wrong_alpha_from_a_wrong_formula(prgf):
+    # The cross-entropy of a confident model steepens with each step, so an older norm is too low.
+    for name, noise, scale in (("target", 0, 0.05), ("surrogate", 25, 0.002)):
+        model = linear_model(shape=(96, 96, 3), classes=2, noise=noise)
+        weights, bias = model.get_weights()
+        model.set_weights([scale * weights, scale * bias + [12, 0]])
+        model.save(f"{name}.keras")
+    images = write_images(Path("unlabelled"), count=3, labelled=False)
+    flags = "--model=target.keras", "--surrogates=surrogate.keras", f"--input_dir={images}"
+    assert prgf("reproduce", "--figure=cosine", *flags, "--max_queries=300").status == 0
+    curves = {}
+    for row in read_csv(OUT / "figure_cosine.csv"):
+        curves.setdefault(row["curve"], []).append(float(row["y"]))
+    for symbol in "λμ":
+        attack = curves[f"optimal {symbol}"][0]
+        assert curves[f"optimal {symbol}, exact slopes"][0] == pytest.approx(attack, rel=0.05)
+        ideal = curves[f"optimal {symbol}, exact slopes and true α"][0]
+        assert ideal > 1.05 * attack
+        # The true α of two linear models never changes, so one fixed coefficient is optimal.
+        assert ideal == pytest.approx(max(curves[f"fixed {symbol}"]), rel=0.02)
 
 
 def test_rank_counts_a_failure_as_the_budget(prgf, files):
