@@ -190,7 +190,7 @@ def test_an_audit_loads_it_only_when_the_black_box_attacks_begin(auto, monkeypat
     load = planning.load_surrogates
     monkeypatch.setattr(planning, "load_surrogates", lambda n, *a: loads.extend(n) or load(n, *a))
     plan, seen = planning.plan_audit(Inputs(model, images), options), set()
-    monkeypatch.setattr("prgf_tf.audits.runner._WATCHING_PAUSE", 0)
+    monkeypatch.setattr("prgf_tf.audits.runner._next_time", lambda *_: 0)  # report every event
     late = run_audit(plan, watch=lambda progress: seen.add((progress.track, len(loads))))
     assert ("white_box", 0) in seen and ("white_box", 1) not in seen and loads == ["auto"]
     early = audit(model, images, surrogates="auto", epsilons=[8 / 255], max_queries=12)
