@@ -54,6 +54,10 @@ class FlagSet:
     def several(self, name: str, help_text: str) -> None:
         self._define(flags.DEFINE_list, name, None, help_text)
 
+    def repeated(self, name: str, help_text: str) -> None:
+        """Defines a text flag that may be given several times, and is read as a list."""
+        self._define(flags.DEFINE_multi_string, name, None, help_text)
+
     def switch(self, name: str, help_text: str, default: bool | None = False) -> None:
         self._define(flags.DEFINE_boolean, name, default, help_text)
 
@@ -150,7 +154,12 @@ def define_inputs(flag: FlagSet, usual_model: str | None) -> None:
 
 
 def define_labels(flag: FlagSet) -> None:
-    flag.text("labels", None, "A label file. Else `labels` there, class folders, or predictions.")
+    flag.text(
+        "labels",
+        None,
+        "A label file, or `predictions` to take the model's own predictions as the labels. Else "
+        "`labels` there, class folders, or predictions.",
+    )
     flag.whole("first_label", None, "The number that your labels give the first class: 0 or 1.", 0)
 
 
