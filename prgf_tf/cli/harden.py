@@ -106,6 +106,7 @@ def _flags() -> FlagSet:
 
 
 def _plan(flag: FlagSet, options: HardeningOptions) -> "HardeningPlan":
+    from prgf_tf.data.dataset import PREDICTIONS
     from prgf_tf.data.sources import find_images
 
     try:
@@ -119,7 +120,8 @@ def _plan(flag: FlagSet, options: HardeningOptions) -> "HardeningPlan":
     inputs = job_setup.inputs_from(flag)
     from prgf_tf.training.hardening import plan_hardening
 
-    test = replace(inputs, images=test_images, labels=flag.test_labels) if test_images else None
+    test_labels = flag.test_labels or (PREDICTIONS if inputs.asks_for_predictions else None)
+    test = replace(inputs, images=test_images, labels=test_labels) if test_images else None
     return plan_hardening(inputs, options, flag.audit_images, test)
 
 

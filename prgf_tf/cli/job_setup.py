@@ -22,10 +22,11 @@ GATE_CLOSED = 3
 
 def check_flags(flag: FlagSet) -> None:
     from prgf_tf.core.shapes import LONGEST_SIDE
+    from prgf_tf.data.dataset import PREDICTIONS
 
     flag.build(LoadOptions)
     flag.build(DeviceOptions)
-    if flag.labels and not Path(flag.labels).is_file():
+    if flag.labels and flag.labels != PREDICTIONS and not Path(flag.labels).is_file():
         raise InputError(f"--labels: {flag.labels} is not a file")
     if (flag.image_size or 0) > LONGEST_SIDE:
         raise InputError(f"--image_size={flag.image_size}: the limit is {LONGEST_SIDE:,} pixels")

@@ -7,6 +7,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from prgf_tf.core.shapes import Shape
 from prgf_tf.data.framing import Framing
 from prgf_tf.data.pixels import content_digest
 from prgf_tf.data.sample import Sample
+
+PREDICTIONS = "predictions"  # the value of `--labels` that asks for the model's own answers
+_OWN_PREDICTIONS = "the target's own predictions"
+
+# "user": the input has labels. "predictions": the model's answers were asked for in their place.
+# "none": no labels were found, so the model's answers stand in.
+LabelSource = Literal["user", "predictions", "none"]
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,8 @@ class Dataset:
     origin: str
     files: list[Path] = field(default_factory=list)  # every input file; none may be overwritten
     path: Path | None = None  # as the user gave it
-    labels_from: str = "the target's own predictions"
+    labels_from: str = _OWN_PREDICTIONS
+    label_source: LabelSource = "none"
     left_out: list[Entry] = field(default_factory=list)  # not attacked; the checks look at them too
     others: list[Entry] = field(default_factory=list)  # the same, with or without a label
     label_reading: str = ""  # which of several possible readings was chosen
@@ -76,8 +85,30 @@ class Dataset:
     def labelled(self, labels: Sequence[Label], origin: str, reading: str = "") -> "Dataset":
         entries = [replace(e, label=label) for e, label in zip(self.entries, labels, strict=True)]
         return replace(
-            self, entries=entries, labels_from=origin, label_reading=reading, left_out=[]
+            self,
+            entries=entries,
+            labels_from=origin,
+            label_source="user",
+            label_reading=reading,
+            left_out=[],
         )
+
+    def with_predictions_as_labels(self) -> "Dataset":
+        """Returns a copy without labels, which records that the user has asked for that."""
+        return replace(
+            self,
+            entries=[replace(entry, label=None) for entry in self.entries],
+            labels_from=_OWN_PREDICTIONS,
+            label_source="predictions",
+            label_reading="",
+        )
+
+    @property
+    def input_classes(self) -> frozenset[int]:
+        """The classes or tags of the whole input, also those of which no image is taken."""
+        labels = [entry.label for entry in (*self.entries, *self.left_out)]
+        found = {each for label in labels if label is not None for each in np.atleast_1d(label)}
+        return frozenset(map(int, found))
 
     def native_shape(self) -> Shape:
         """The size of the first readable image, in colour if any of the first few is."""

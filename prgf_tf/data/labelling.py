@@ -36,6 +36,8 @@ def label_images(
 
     names = [entry.name for entry in dataset.entries]
     dataset = replace(dataset, size=dataset.size or len(names))
+    if dataset.label_source == "predictions":
+        return chosen(dataset)
     if labels is None and path and path.is_dir() and dataset.entries[0].label is None:
         beside = {file.name.lower(): file for file in path.iterdir() if file.is_file()}
         labels = next((beside[name] for name in LABEL_FILES if name in beside), None)

@@ -14,7 +14,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.data.class_names import Classes
-from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.dataset import PREDICTIONS, Dataset
 from prgf_tf.data.labelling import has_tags, label_images, with_tags
 from prgf_tf.data.sources import find_images
 from prgf_tf.data.streams import from_stream, is_stream
@@ -33,7 +33,7 @@ _SPARE_FOR_SOURCES = 10
 class Inputs:
     model: ModelLike
     images: PathLike | Dataset | Images
-    labels: Any = None  # a file, or values
+    labels: Any = None  # a file, values, or "predictions"
     count: int | None = None  # of the images that are taken
     surrogates: ModelLike | Sequence[ModelLike] = ()
     checks: bool = True
@@ -41,6 +41,10 @@ class Inputs:
     options: LoadOptions = field(default_factory=LoadOptions)
     card: Mapping[str, Any] = field(default_factory=dict)
     is_labelled: bool = False  # the images are a dataset that was loaded for such a model before
+
+    @property
+    def asks_for_predictions(self) -> bool:
+        return isinstance(self.labels, str) and self.labels == PREDICTIONS
 
     @property
     def named_surrogates(self) -> list[Any]:
@@ -62,7 +66,7 @@ def is_path(value: object) -> bool:
 
 def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> Loaded:
     """It takes the first images, or with a `seed` a fair sample."""
-    images, labels = inputs.images, inputs.labels
+    images, labels = inputs.images, None if inputs.asks_for_predictions else inputs.labels
     label_file, values = (Path(labels), None) if is_path(labels) else (None, labels)
     if isinstance(images, Dataset):
         dataset = images
@@ -77,6 +81,8 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
         )
     else:
         dataset = dataset_from_arrays(images, values)
+    if inputs.asks_for_predictions:
+        dataset = dataset.with_predictions_as_labels()
     target = load_model(inputs.model, options=inputs.options, **inputs.card)
     require_chosen_device(target)
     counted_from, shape = target.evaluations, input_shape(target, dataset)

@@ -104,7 +104,10 @@ def plan_hardening(
     target = load_model(inputs.model, options=inputs.options, **inputs.card)
     keras_model_of(target)
     if not is_path(inputs.images) and is_stream(inputs.images):
-        inputs = replace(inputs, images=spooled(inputs.images, inputs.labels), labels=None)
+        if is_path(inputs.labels):
+            inputs = replace(inputs, images=spooled(inputs.images))
+        else:
+            inputs = replace(inputs, images=spooled(inputs.images, inputs.labels), labels=None)
     scenario = AuditOptions(threat=next(iter(options.epsilons)))
     loaded = load_inputs(replace(inputs, model=target, card={}), scenario, options.seed)
     setup, _ = set_up(loaded, [], scenario, inputs.checks)

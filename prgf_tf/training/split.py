@@ -140,4 +140,5 @@ def _labelled(examination: Examination, dataset: Dataset) -> Dataset:
             labels[sample.name] = predict(logits, examination.target.is_multi_label)
     if not (entries := [entry for entry in dataset.entries if entry.name in labels]):
         raise InputError(f"{dataset.origin}: no image can be read")
-    return replace(dataset, entries=entries).labelled(list(labels.values()), MODEL_LABELS)
+    labelled = replace(dataset, entries=entries).labelled(list(labels.values()), MODEL_LABELS)
+    return replace(labelled, label_source=dataset.label_source)
