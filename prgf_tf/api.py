@@ -9,9 +9,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from prgf_tf.audits.clock import Clock, Duration
+from prgf_tf.audits.gates import Gate
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.outcome import usual_sample
-from prgf_tf.audits.planning import Planner
+from prgf_tf.audits.planning import Planner, with_gate
 from prgf_tf.audits.profile.options import profile_options
 from prgf_tf.audits.profile.runner import plan_profile, run_profile
 from prgf_tf.audits.runner import run_audit
@@ -129,6 +130,10 @@ def audit(
     device: str = "auto",
     mask: PathLike | ArrayLike | None = None,
     threats: Sequence[Threat | str] | str | None = None,
+    min_robust_accuracy: Any = None,
+    min_class_accuracy: Any = None,
+    min_black_box_accuracy: Any = None,
+    min_clean_accuracy: Any = None,
 ) -> Any:
     """What `prgf audit` does, for images as `attack` or `evaluate` takes them.
 
@@ -138,9 +143,18 @@ def audit(
     keeps its own. A class is a number or a name. `attacks`, `threat` and `goal` may be your own.
     `mask` is a file or an H×W array, which is white or true where the image may change.
 
+    The `min_` arguments are gates, as `Audit.reasons_to_block` takes them. Each ε that they name is
+    audited, the folder's files show their verdict, and `reasons_to_block()` returns it.
+
     It returns an `Audit`. With `threats`, which is a list or "all", it returns a `Profile`.
     """
     clock = Clock(time_limit)
+    gate = Gate.of(
+        min_robust_accuracy=min_robust_accuracy,
+        min_class_accuracy=min_class_accuracy,
+        min_black_box_accuracy=min_black_box_accuracy,
+        min_clean_accuracy=min_clean_accuracy,
+    )
     folder = Path(output_dir) if output_dir else None
     earlier = None if overwrite else folder
     asked: dict[str, Any] = {
@@ -173,10 +187,11 @@ def audit(
     with on_device(device):
         planner = Planner(inputs, options[0], twin)
         if threats is not None:
-            plans = plan_profile(planner, options, earlier)
+            plans = plan_profile(planner, options, earlier, gate)
             with profile_watcher(plans, clock, progress) as watch_each:
                 return _warned(run_profile(plans, watch=watch_each, **running))
         plan = planner.plan(options[0], earlier)
+        plan = with_gate(plan, gate.assigned_to([(plan.threat, plan.ladder)]))
         with audit_watcher(plan, progress) as watch:
             return _warned(run_audit(plan, watch=watch, **running))
 

@@ -8,6 +8,7 @@ from tqdm import tqdm
 
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.figures import robust_accuracy
+from prgf_tf.audits.options import WHITE_BOX
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.profile.runner import ProfilePlan, Watch
 from prgf_tf.audits.runner import Progress
@@ -26,7 +27,9 @@ def describe_state(plan: AuditPlan, progress: Progress) -> str:
     if figure["robust_accuracy"] is None:
         return text
     epsilon = plan.threat.name_epsilon(plan.ladder[-1])
-    return f"{text}; robust at {epsilon}: {describe(figure, 'robust_accuracy')}"
+    by_queries = plan.threat.kind != "grid" and WHITE_BOX not in progress.workloads
+    name = "black-box accuracy" if by_queries else "robust"
+    return f"{text}; {name} at {epsilon}: {describe(figure, 'robust_accuracy')}"
 
 
 def profile_states(plans: ProfilePlan, clock: Clock, show: Callable[[float, str], None]) -> Watch:

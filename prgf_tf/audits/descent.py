@@ -21,13 +21,15 @@ class Stage:
     threat: Threat = field(compare=False)
     epsilon: float
     is_last_resort: bool = False
+    variant: str = ""  # of the options, for a stage whose results depend on the whole ladder
 
     def is_due_after(self, failures: Sequence[Result]) -> bool:
         return not self.is_last_resort or all(each.warning == UNRESPONSIVE for each in failures)
 
     @property
     def folder(self) -> PurePosixPath:
-        return PurePosixPath(self.track, rung_folder(self.threat, self.epsilon), self.attack)
+        rung = rung_folder(self.threat, self.epsilon) + self.variant
+        return PurePosixPath(self.track, rung, self.attack)
 
 
 def rung_folder(threat: Threat, epsilon: float) -> str:

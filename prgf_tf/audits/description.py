@@ -4,6 +4,7 @@ from typing import Any
 
 from prgf_tf.audits.figures import curve_table, describe_median
 from prgf_tf.audits.outcome import Audit
+from prgf_tf.audits.verdict import figure_name
 from prgf_tf.reports.pages import class_name, describe_goal, describe_sources, is_multi_label
 from prgf_tf.reports.statistics import describe
 from prgf_tf.reports.text import Lines, Table
@@ -22,8 +23,8 @@ def describe_scope(audit: Audit) -> str | None:
         sentences.append(f"A mask confines the attacker to {mask['pixels']:,} of the pixels.")
     if is_multi_label(settings) or not is_usual_goal(settings):
         sentences.append(
-            f"The attacker wins when {describe_goal(summary, audit.results)}, and robust accuracy "
-            "is the share of images for which no attack achieved that."
+            f"The attacker wins when {describe_goal(summary, audit.results)}, and "
+            f"{figure_name(settings)} is the share of images for which no attack achieved that."
         )
     if (target := settings.get("target_class")) is not None and not is_multi_label(settings):
         sentences.append(
@@ -34,10 +35,10 @@ def describe_scope(audit: Audit) -> str | None:
 
 def describe_audit(audit: Audit) -> Lines:
     summary = audit.summary
-    (_, *by_track), rows = curve_table(summary)
+    (_, *others), rows = curve_table(summary)
     return [
         *filter(None, [describe_scope(audit)]),
         f"Clean accuracy: {describe(summary, 'clean_accuracy')} of {summary['images']} images",
-        Table(["epsilon", "robust accuracy (95% interval)", *by_track], rows),
+        Table(["epsilon", f"{figure_name(summary['settings'])} (95% interval)", *others], rows),
         f"Median smallest epsilon that fooled an image: {describe_median(summary)}",
     ]

@@ -10,6 +10,7 @@ from scipy.stats import binom
 from prgf_tf.audits.attacker_cost import cost_at, describe_median_queries, has_costs
 from prgf_tf.audits.options import BLACK_BOX, TRACKS, WHITE_BOX
 from prgf_tf.audits.outcome import AuditedImage
+from prgf_tf.audits.verdict import rests_on_queries
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.statistics import describe, share
 
@@ -91,8 +92,9 @@ def robust_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str
 
 
 def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
-    """The headers and rows for ε, for robust, black-box and white-box accuracy, and any cost."""
-    kinds, images = ("robust", *TRACKS), summary["images"]
+    """The headers and rows for ε, for each kind of accuracy, and for any cost."""
+    kinds = TRACKS if rests_on_queries(summary["settings"]) else ("robust", *TRACKS)
+    images = summary["images"]
     counts = {kind: summary.get(f"{kind}_images", images) for kind in kinds}
     headers = [
         kind.replace("_", "-") + f" ({count} images)" * (0 < count < images)

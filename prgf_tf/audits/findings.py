@@ -9,6 +9,7 @@ from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.audits.outcome import AuditedImage
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.checks.audit import (
+    WEAKENS_BLACK_BOX,
     black_box_only,
     control_failed,
     grid_only,
@@ -29,9 +30,6 @@ _OF_SCORES_ALONE = {
     *("random_answers", "linear_response", "no_response", "decisions_only"),
     *("unresponsive_images", "too_few_steps", "step_reach"),
 }
-_ONLY_BLACK_BOX = (
-    "This weakens only the black-box figures, as the white-box attack passed its control"
-)
 # These say that an attack may be too weak, and not that the model or the images are the wrong ones.
 _OF_STRENGTH = {
     *_OF_SCORES_ALONE - {"decisions_only"},
@@ -95,7 +93,7 @@ def audit_findings(
     findings = plan.setup.findings + (
         grid_only(plan.threat.describe_grid())
         or [
-            *black_box_only(plan.why_black_box_only, labels_only),
+            *black_box_only(plan.why_black_box_only),
             *labels_bound(labels_only and BLACK_BOX in plan.tracks),
         ]
     )
@@ -107,7 +105,7 @@ def audit_findings(
         judged = [result for result in attacked if not (result.error or result.tracks_left)]
         findings += masked_gradient(_missed(judged, plan.ladder), len(judged))
         if control.passed:
-            findings = _overruled(findings, _OF_SCORES_ALONE, _ONLY_BLACK_BOX)
+            findings = _overruled(findings, _OF_SCORES_ALONE, WEAKENS_BLACK_BOX)
     if attacked and all(_has_fallen(result, plan.ladder[0]) for result in attacked):
         remark = "Here every image has a verified example at each epsilon, so 0% is exact"
         findings = _overruled(findings, _OF_STRENGTH, remark)

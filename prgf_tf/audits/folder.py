@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from prgf_tf.audits.descent import rung_folder
 from prgf_tf.audits.job_summary import write_audit_summary
-from prgf_tf.audits.options import TRACKS
+from prgf_tf.audits.options import TRACKS, WHITE_BOX
 from prgf_tf.audits.outcome import IMAGES, SUMMARY, Audit, AuditedImage, read_audit
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.report import most_fragile, render_audits, typical
+from prgf_tf.checks.audit import unfinished
+from prgf_tf.checks.finding import Finding, summary_keys
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.saved_run import REPORT, original_name, read_json
@@ -22,7 +26,7 @@ from prgf_tf.runs.files import json_text, writing_to
 from prgf_tf.runs.folder import Folder, adopt_report
 from prgf_tf.runs.ownership import Ledger
 from prgf_tf.runs.recognition import files_of_run
-from prgf_tf.runs.resuming import DifferentRun
+from prgf_tf.runs.resuming import DifferentRun, require_same_target
 
 _EXAMPLES = "examples"
 
@@ -32,11 +36,12 @@ class AuditFolder(Folder):
 
     def __init__(self, path: Path, plan: AuditPlan, overwrite: bool) -> None:
         super().__init__(path, plan.setup.dataset)
-        self._setup, self._threat, self._gate = plan.setup, plan.threat, plan.gate
-        self._identity = json.loads(json.dumps(plan.identity()))
+        self._plan = plan
+        self._identity = _identity_of(plan)
         self.earlier_totals: dict[str, Any] = {"total_queries": 0, "seconds": 0.0}
         self.controls: dict[str, Any] = {}  # by track; they are saved with the totals
         self._published: Audit | None = None
+        self._earlier: Audit | None = None  # an earlier start's, until this one has come further
         ours = set(self._ledger.names())
         self._protect_inputs(lambda name: name.partition("/")[0] in TRACKS or name in ours)
         with writing_to(path):
@@ -44,8 +49,8 @@ class AuditFolder(Folder):
             self._ledger.refuse_foreign([RUN_MARKER, SUMMARY, IMAGES, REPORT])
             if overwrite:
                 self._clear()
-            elif (path / RUN_MARKER).exists():
-                self._resume(EarlierRun.read(path))
+            elif earlier := resumable(path, plan):
+                self._resume(earlier)
             self._ledger.reserve(RUN_MARKER)
         self.save_totals(self.earlier_totals)
 
@@ -54,61 +59,127 @@ class AuditFolder(Folder):
 
     def add_example(self, image: str, epsilon: float, pixels: np.ndarray) -> str:
         """Saves NAME.png, and returns NAME."""
-        name = f"{_EXAMPLES}/{rung_folder(self._threat, epsilon)}/{self._stems[image]}"
+        name = f"{_EXAMPLES}/{rung_folder(self._plan.threat, epsilon)}/{self._stems[image]}"
         with writing_to(self.path):
             self._ledger.write(f"{name}.png", encode_png(pixels))
         return name
 
-    def publish(self, audit: Audit, is_last: bool) -> Audit:
+    def publish(self, audit: Audit) -> Audit:
         """Returns what the folder then holds, which may be an earlier start's figures."""
-        earlier = self._published
-        if earlier and len(earlier.results) > len(audit.results):
-            is_in_doubt = audit.results and not audit.summary["reliable"]
-            if not is_last or ("control" in earlier.summary and not is_in_doubt):
-                with writing_to(self.path):  # the gate may be another
-                    write_audit_summary(self._ledger, earlier, self._gate)
-                return earlier
-        shown = {original_name(result.image): result.image for result in _pictured(audit)}
         with writing_to(self.path):
-            for entry in (e for e in self._setup.dataset.entries if e.name in shown.values()):
-                if (pixels := self._setup.sample(entry).pixels) is not None:
-                    self._ledger.write(original_name(entry.name), encode_png(pixels))
-            lines = (json.dumps(result.as_record()) + "\n" for result in audit.results)
-            adopt_report(self._ledger)
-            self._ledger.write(REPORT, render_audits([audit]))
-            write_audit_summary(self._ledger, audit, self._gate)
-            self._ledger.write(IMAGES, "".join(lines))
-            self._ledger.write(SUMMARY, json_text(audit.summary))
-            stale = [original_name(r.image) for r in _pictured(earlier)] if earlier else []
-            self._ledger.remove(name for name in stale if name not in shown)
+            if self._earlier and _outweighs(self._earlier, audit):
+                audit = carried_over(self._earlier, self._plan, audit.summary["interrupted"])
+                if self._published is None or audit.summary != self._published.summary:
+                    self._write_figures(audit)
+            else:
+                self._write_images(audit)
+                self._write_figures(audit)
+                stale = _originals(self._published) if self._published else set()
+                self._ledger.remove(stale - _originals(audit))
+                self._earlier = None
         self._published = audit
         return audit
 
+    def _write_images(self, audit: Audit) -> None:
+        setup = self._plan.setup
+        pictured = {result.image for result in _pictured(audit)}
+        for entry in (entry for entry in setup.dataset.entries if entry.name in pictured):
+            if (pixels := setup.sample(entry).pixels) is not None:
+                self._ledger.write(original_name(entry.name), encode_png(pixels))
+        lines = (json.dumps(result.as_record()) + "\n" for result in audit.results)
+        self._ledger.write(IMAGES, "".join(lines))
+
+    def _write_figures(self, audit: Audit) -> None:
+        adopt_report(self._ledger)
+        self._ledger.write(REPORT, render_audits([audit]))
+        write_audit_summary(self._ledger, audit)
+        self._ledger.write(SUMMARY, json_text(audit.summary))
+
     def _resume(self, earlier: EarlierRun) -> None:
-        """The models and images are compared by the stages, before anything changes."""
-        for key, value in self._identity.items():
-            is_whole_input = key == "sample" and self._setup.dataset.size == len(self._setup.images)
-            if (
-                old := ({"sample": "first"} | earlier.identity).get(key)
-            ) != value and not is_whole_input:
-                raise DifferentRun(self.path, f"{key} was {old} and is now {value}")
         self.earlier_totals = earlier.totals
-        if self._stages():  # otherwise nothing shows that they were of this model
+        if _stages(self.path):  # otherwise nothing shows that they were of this model
             self.controls = read_json(self.path / RUN_MARKER).get("controls", {})
         with contextlib.suppress(InputError):
-            self._published = read_audit(self.path)
-            summary, asked_for = self._published.summary, len(self._setup.images)
-            if summary.get("images_asked_for", summary["images"]) < asked_for:  # it is extended
-                summary |= {"finished": False, "images_asked_for": asked_for}
-
-    def _stages(self) -> list[Path]:
-        return [m.parent for track in TRACKS for m in self.path.glob(f"{track}/*/*/{RUN_MARKER}")]
+            self._earlier = self._published = read_audit(self.path)
 
     def _clear(self) -> None:
         self._ledger.remove([SUMMARY])  # it vouches for the rest
-        for ledger in [*(Ledger(stage, files_of_run) for stage in self._stages()), self._ledger]:
+        for ledger in [
+            *(Ledger(stage, files_of_run) for stage in _stages(self.path)),
+            self._ledger,
+        ]:
             adopt_report(ledger)
             ledger.remove(sorted(ledger.names(), key=lambda name: name == RUN_MARKER))
+
+
+def resumable(path: Path, plan: AuditPlan) -> EarlierRun | None:
+    """Returns the audit that the folder holds, if any. Raises `DifferentRun` for another one."""
+    if not (path / RUN_MARKER).exists():
+        return None
+    earlier, setup = EarlierRun.read(path), plan.setup
+    recorded = {"sample": "first"} | earlier.identity
+    for key, value in _identity_of(plan).items():
+        is_whole_input = key == "sample" and setup.dataset.size == len(setup.images)
+        if recorded.get(key) != value and not is_whole_input:
+            raise DifferentRun(path, f"{key} was {recorded.get(key)} and is now {value}")
+    refuse_other_target(path, plan)
+    return earlier
+
+
+def refuse_other_target(path: Path, plan: AuditPlan) -> None:
+    """Raises `DifferentRun` if the folder's audit, of any threat, has another model or images."""
+    stages = [EarlierRun.read(stage) for stage in _stages(path)]
+    if stages:
+        track = plan.tracks[0]
+        job = plan.first_job(track, GradientStrategy() if track == WHITE_BOX else None)
+        require_same_target(job, max(stages, key=lambda s: s.identity.get("number_images", 0)))
+
+
+def carried_over(earlier: Audit, plan: AuditPlan, is_interrupted: bool) -> Audit:
+    """Returns an earlier start's figures, with a summary that says what `plan` still lacks."""
+    summary, asked_for = earlier.summary | {"gate": plan.gate.as_record()}, len(plan.setup.images)
+    unreadable = summary.get("unreadable", 0)
+    covered = {t: summary.get(f"{t}_images", summary["images"]) + unreadable for t in plan.tracks}
+    has_ladder = set(plan.ladder) <= set(summary["settings"]["epsilons"])
+    if min(covered.values()) < asked_for or not has_ladder:
+        findings = [Finding(**c) for c in summary.get("checks", ()) if c["name"] != "unfinished"]
+        summary |= summary_keys(findings + unfinished(covered, asked_for)) | {
+            "reliable": summary["reliable"],
+            "finished": False,
+            "interrupted": is_interrupted or summary.get("interrupted", False),
+            "images_asked_for": asked_for,
+        }
+    return replace(earlier, summary=summary)
+
+
+def _outweighs(earlier: Audit, audit: Audit) -> bool:
+    """Returns whether an earlier start's figures should stay in the folder, in place of these."""
+
+    def progress(each: Audit) -> tuple[int, int]:
+        return len(each.results), sum(each.summary.get(f"{t}_images", 0) for t in TRACKS)
+
+    if not earlier.results:
+        return False
+    if audit.summary["interrupted"]:
+        return progress(earlier) >= progress(audit)
+    is_in_doubt = bool(audit.results) and not audit.summary["reliable"]
+    if audit.summary["finished"] or is_in_doubt or "control" not in earlier.summary:
+        return False
+    return progress(earlier) > progress(audit)
+
+
+def _identity_of(plan: AuditPlan) -> dict[str, Any]:
+    """The values of ε that a gate adds are no part of it, so another gate can use the folder."""
+    asked = replace(plan.options, added_epsilons=()).ladder(plan.setup.shape, plan.quantize)
+    return dict(json.loads(json.dumps(plan.identity() | {"epsilons": asked})))
+
+
+def _stages(path: Path) -> list[Path]:
+    return sorted(m.parent for track in TRACKS for m in path.glob(f"{track}/*/*/{RUN_MARKER}"))
+
+
+def _originals(audit: Audit) -> set[str]:
+    return {original_name(result.image) for result in _pictured(audit)}
 
 
 def _pictured(audit: Audit) -> list[AuditedImage]:

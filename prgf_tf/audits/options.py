@@ -23,7 +23,7 @@ BLACK_BOX, WHITE_BOX = TRACKS = "black_box", "white_box"
 
 @dataclass(frozen=True, kw_only=True)
 class AuditOptions(Scenario):
-    """Each field is the flag of the same name."""
+    """Each field but `added_epsilons` is the flag of the same name."""
 
     norm: str = "linf"
     epsilons: Sequence[float] | None = None
@@ -33,6 +33,7 @@ class AuditOptions(Scenario):
     attacks: Sequence[AttackLike] | None = None
     seed: int = 0
     sample: str = "random"
+    added_epsilons: Sequence[float] = ()  # those that a gate names, and `epsilons` lacks
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,7 +89,13 @@ class AuditOptions(Scenario):
         """Rising."""
         if not (rungs := self.epsilons or sorted(self.chosen_threat.ladder(shape))):
             raise InputError(f"--epsilons is needed, since the threat {self.norm} has no ladder")
-        return self._usable(rungs, quantize)
+        return sorted([*self._usable(rungs, quantize), *self.added_epsilons])
+
+    @property
+    def variant(self) -> str:
+        """A suffix for work that depends on the whole ladder. It is empty unless a gate adds ε."""
+        names = (self.chosen_threat.name_epsilon(each) for each in self.added_epsilons)
+        return "".join(f"+{name.replace('/', '_')}" for name in names)
 
     def _usable(self, rungs: Sequence[float], quantize: bool) -> list[float]:
         usable = [float(e) for e in rungs if not quantize or fits_a_file(e)]

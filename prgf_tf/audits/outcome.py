@@ -9,8 +9,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from prgf_tf.audits.gates import Gate, failures
+from prgf_tf.audits.gates import Gate
 from prgf_tf.audits.options import TRACKS, AuditOptions
+from prgf_tf.audits.verdict import judge
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.core.goal import Label
 from prgf_tf.core.threat import is_within
@@ -19,6 +20,7 @@ from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.result import known_fields
 from prgf_tf.reports.saved_run import PROFILE, read_json
 from prgf_tf.reports.text import Lines, as_text, framed
+from prgf_tf.reports.verdict import Verdict
 from prgf_tf.runs.recognition import json_object
 
 SUMMARY, IMAGES = "audit.json", "images.jsonl"
@@ -143,7 +145,8 @@ class Audit:
         from prgf_tf.audits.description import describe_audit
 
         title = "Audit of {model}, in {norm}".format(**self.summary["settings"])
-        return framed(title, describe_audit(self), self.summary)
+        lines = framed(title, describe_audit(self), self.summary)
+        return [*lines, str(self.verdict)] if self.verdict else lines
 
     def __repr__(self) -> str:
         return as_text(self.lines())
@@ -154,13 +157,33 @@ class Audit:
         return render_audits([self], "notebook")
 
     def reasons_to_block(
-        self, min_robust_accuracy: Any = None, min_class_accuracy: Any = None
+        self,
+        min_robust_accuracy: Any = None,
+        min_class_accuracy: Any = None,
+        *,
+        min_black_box_accuracy: Any = None,
+        min_clean_accuracy: Any = None,
     ) -> list[str]:
-        """Why the gates of these names are not passed; empty if they are. Each is a share, or a
-        dict with one for each ε, such as `{"1/255": 0.6}`."""
-        gate, settings = Gate.of(min_robust_accuracy, min_class_accuracy), self.summary["settings"]
-        gate.require_rungs([(saved_threat(settings), settings["epsilons"])])
-        return failures(gate.conditions(self.summary))
+        """Returns why the gates of these names are not passed. The list is empty if they are.
+
+        Each is a share, or a dict with one for each ε, such as `{"1/255": 0.6}`. Without any, it
+        judges the gates that the audit was run with.
+        """
+        audits = {self.summary["settings"]["norm"]: self}
+        gate = gate_for(
+            audits,
+            min_robust_accuracy=min_robust_accuracy,
+            min_class_accuracy=min_class_accuracy,
+            min_black_box_accuracy=min_black_box_accuracy,
+            min_clean_accuracy=min_clean_accuracy,
+        )
+        return judge(gate or Gate.recorded_in(self.summary), audits).reasons_to_block
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """That of the gate that the audit was run with, if it had one."""
+        gate = Gate.recorded_in(self.summary)
+        return judge(gate, {self.summary["settings"]["norm"]: self}) if gate else None
 
     @property
     def readable(self) -> list[AuditedImage]:
@@ -179,6 +202,21 @@ class Audit:
     def has_distances(self) -> bool:
         """Whether each image's smallest ε was searched for, rather than bracketed by rungs."""
         return bool(self.summary.get("median_smallest_epsilon_interval"))
+
+
+def gate_for(audits: Mapping[str, Audit], **given: Any) -> Gate:
+    """Returns the gate of the `given` values, assigned to finished audits that must serve it."""
+    settings = [audit.summary["settings"] for audit in audits.values()]
+    ladders = [(saved_threat(each), each["epsilons"]) for each in settings]
+    gate = Gate.of(**given).assigned_to(ladders)
+    for threat, ladder in ladders:
+        for minimum in gate.missing_from(threat, ladder):
+            raise InputError(
+                f"{minimum.flag}: {threat.name_epsilon(minimum.epsilon or 0)} is not on the ladder "
+                f"({threat.name}: {', '.join(map(threat.name_epsilon, ladder))}). Give the gate to "
+                "prgf_tf.audit, which then adds it"
+            )
+    return gate
 
 
 def holds_audit(folder: Path) -> bool:

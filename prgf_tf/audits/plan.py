@@ -41,7 +41,7 @@ class AuditPlan:
     why_black_box_only: str | None
     twin: Classifier | None = None
     add_backbone: Callable[[Setup], Setup] | None = None  # until the black-box attacks need it
-    gate: Gate = Gate()  # for the files that a CI job shows
+    gate: Gate = Gate()  # assigned to this threat
 
     def with_backbone(self) -> "AuditPlan":
         setup = self.add_backbone(self.setup) if self.add_backbone else self.setup
@@ -82,7 +82,9 @@ class AuditPlan:
         options = self.options
         anywhere = np.random.default_rng(0).uniform(-1, 1, (1, *self.setup.shape)).astype("f")
         if self.threat.kind != "ball" or not np.isfinite(self.threat.size(anywhere)).all():
-            options = replace(options, threat="l2", epsilons=None, attacks=None, black_box=True)
+            options = replace(
+                options, epsilons=None, added_epsilons=(), attacks=None, black_box=True, threat="l2"
+            )
         options = replace(options, mask=None) if options.mask else options
         return self if options is self.options else replace(self, options=options)
 
@@ -109,7 +111,10 @@ class AuditPlan:
     def rungs(self, track: str) -> list[list[Stage]]:
         """The stages for each ε, rising. One white-box stage serves the whole ladder."""
         if track == WHITE_BOX:
-            return [[Stage(track, self.search.name, self.threat, math.inf)]]
+            return [[self._white_box_stage(self.search, math.inf)]]
+        if self.threat.kind == "grid":  # its budget follows from the ladder
+            variant = self.options.variant
+            return [[Stage(track, "grid", self.threat, e, variant=variant)] for e in self.ladder]
         names = list(self.budgets(track))
         may_add = self.options.black_box and _LAST_RESORT not in names
         spare = [attack.name for attack in self.options.serving(_LAST_RESORT) if may_add]
@@ -124,7 +129,10 @@ class AuditPlan:
         by_queries = self.options.serving(*usual)[: 0 if traits.answers_at_random else 1]
         # PGD finds next to nothing under a sparse threat.
         attacks = [PGD] * (self.threat.kind == "ball" or not by_queries) + by_queries
-        return [[Stage(WHITE_BOX, a.name, self.threat, e) for a in attacks] for e in self.ladder]
+        return [[self._white_box_stage(a, e) for a in attacks] for e in self.ladder]
+
+    def _white_box_stage(self, attack: Attack, epsilon: float) -> Stage:
+        return Stage(WHITE_BOX, attack.name, self.threat, epsilon, variant=self.options.variant)
 
     def job_for(self, stage: Stage, strategy: GradientStrategy | None = None) -> Job:
         """A white-box stage needs the `strategy`."""

@@ -1,19 +1,25 @@
 """From what the user names to an audit's plan. What cannot work is refused here."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from prgf_tf.attacks.catalogue import WHITE_BOX_SEARCHES
+from prgf_tf.audits.gates import CLASS, ROBUST, Gate
 from prgf_tf.audits.options import BLACK_BOX, AuditOptions
 from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.verdict import rests_on_queries, why_not_robust_accuracy
 from prgf_tf.checks.audit import no_backbone
+from prgf_tf.checks.reach import epsilon_norm
 from prgf_tf.classifiers.backward.target_gradient import why_no_gradient
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.threat import fits_a_file
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.loading.backbones import AUTO
 from prgf_tf.loading.load import ModelLike, load_model, load_surrogates
+from prgf_tf.reports.verdict import checks_have_run, labels_are_known
 from prgf_tf.runs.earlier_run import EarlierRun
 from prgf_tf.runs.inputs import Inputs, load_inputs, named_or_declared
 from prgf_tf.runs.setup import Setup, set_up
@@ -27,6 +33,25 @@ def plan_audit(
     inputs: Inputs, options: AuditOptions, twin: ModelLike | None = None, folder: Path | None = None
 ) -> AuditPlan:
     return Planner(inputs, options, twin).plan(options, folder)
+
+
+def with_gate(plan: AuditPlan, gate: Gate) -> AuditPlan:
+    """Returns the plan with an assigned gate, and with each ε of that gate on its ladder."""
+    threat, added, findings = plan.threat, {}, list(plan.setup.findings)
+    for_linf = {minimum.epsilon for minimum in gate.part_for("linf").minimums}
+    for minimum in gate.missing_from(threat, plan.ladder):
+        assert minimum.epsilon is not None
+        name = threat.name_epsilon(minimum.epsilon)
+        if plan.quantize and not fits_a_file(minimum.epsilon):
+            raise InputError(
+                f"--{minimum.flag}: {name} is less than one grey level (1/255), so no other 8-bit "
+                "image lies within it"
+            )
+        if name not in added and minimum.epsilon not in for_linf:
+            findings += epsilon_norm(threat, minimum.epsilon, plan.setup.shape)
+        added[name] = minimum.epsilon
+    options = replace(plan.options, added_epsilons=sorted(added.values()))
+    return replace(plan, setup=replace(plan.setup, findings=findings), options=options, gate=gate)
 
 
 class Planner:
@@ -82,6 +107,19 @@ class Planner:
     @cached_property
     def _backbone(self) -> list[Classifier]:
         return load_surrogates([AUTO], self._shape, self._inputs.options)
+
+
+def foreseen_failures(plans: Iterable[AuditPlan], gate: Gate) -> list[str]:
+    """Returns the reasons why an assigned gate cannot be passed, whatever the attacks find."""
+    conditions, reasons = [], []
+    for plan in plans:
+        conditions.append(labels_are_known(plan.setup.dataset.label_source))
+        conditions.append(checks_have_run(plan.setup.is_checked))
+        flags = {minimum.flag for minimum in gate.part_for(plan.threat.name).minimums}
+        if rests_on_queries(plan.settings()):
+            reasons += [why_not_robust_accuracy(flag) for flag in (ROBUST, CLASS) if flag in flags]
+    reasons += [condition.failure for condition in conditions if condition.failure]
+    return list(dict.fromkeys(reasons)) if gate else []
 
 
 def _takes_backbone(plan: AuditPlan, folder: Path | None) -> bool:

@@ -12,6 +12,7 @@ from prgf_tf.audits.description import describe_scope, is_usual_goal
 from prgf_tf.audits.figures import curve_table, describe_control, describe_files, describe_median
 from prgf_tf.audits.options import BLACK_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
+from prgf_tf.audits.verdict import figure_name, rests_on_queries
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Label
 from prgf_tf.core.threats import saved_threat
@@ -66,6 +67,9 @@ def audit_view(audit: Audit, ladder: list[float], has_gallery: bool = True) -> d
         "audit": audit,
         "summary": summary,
         "settings": settings,
+        "verdict": audit.verdict,
+        "figure": figure_name(settings),
+        "rests_on_queries": rests_on_queries(settings),
         "largest": largest,
         "epsilons": [threat.name_epsilon(epsilon) for epsilon in settings["epsilons"]],
         "allowed": threat.describe(largest["epsilon"], settings["image_shape"]),

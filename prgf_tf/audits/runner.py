@@ -12,7 +12,7 @@ from prgf_tf.audits.clock import Clock, OutOfTime
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.control.verdict import CONTROLS, Control
 from prgf_tf.audits.cost import Workload, time_query, within_limit
-from prgf_tf.audits.folder import AuditFolder
+from prgf_tf.audits.folder import AuditFolder, resumable
 from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.audits.plan import AuditPlan
@@ -68,6 +68,12 @@ def run_audit(
         return AuditRunner(plan, executor, meter, folder, command, clock, watch).run(enough)
 
 
+def refuse_other_audit(plan: AuditPlan, folder: Path) -> None:
+    """Raises what `run_audit` would raise for a folder of another audit, and changes nothing."""
+    if resumable(folder, plan) and BLACK_BOX in plan.tracks:
+        Track(BLACK_BOX, plan, fair_order(plan.setup.dataset.entries, plan.options.seed), folder)
+
+
 def _next_time(began: float, pause: float) -> float:
     """Work that grows with the images comes more seldom, or the whole would grow as the square."""
     return began + max(pause, (time.monotonic() - began) / _SHARE_FOR_WRITING)
@@ -119,9 +125,9 @@ class AuditRunner:
                 track.sum_up(self._command, late)
         except (KeyboardInterrupt, RunError):
             with contextlib.suppress(RunError):
-                self._write([])
+                self._write()
             raise
-        return self._write(late, is_last=True)
+        return self._write(late)
 
     def _attack(self, enough: float) -> None:
         control = self._prove()
@@ -142,6 +148,8 @@ class AuditRunner:
             track.begin()
             if track.name == BLACK_BOX and track.workload.unfinished:
                 self._fit()
+            if track.name == BLACK_BOX and control and control.track == WHITE_BOX:
+                self._state.black_box_control = self._black_box_control()
             if track.workload.unfinished:
                 self._heartbeat()
             with contextlib.closing(track.run(self._executor, self._clock, enough)) as batches:
@@ -156,20 +164,24 @@ class AuditRunner:
             if control.passed or is_expected or BLACK_BOX not in plan.tracks:
                 return control
             self._plan = replace(plan, why_black_box_only=f"the target has no gradient ({reason})")
-        # A grid is tried point by point, so there is no search that could fail.
-        has_search = plan.threat.kind != "grid"
-        return self._control(BLACK_BOX) if plan.setup.is_checked and has_search else None
+        return self._black_box_control()
+
+    def _black_box_control(self) -> Control | None:
+        """A grid needs none. It is tried point by point, so there is no search that could fail."""
+        has_search = self._plan.threat.kind != "grid"
+        return self._control(BLACK_BOX) if self._plan.setup.is_checked and has_search else None
 
     def _control(self, track: str) -> Control:
         """A stopped audit keeps it, since a random model might not give the same again."""
-        if track not in self._controls:
+        key = track + self._plan.options.variant
+        if key not in self._controls:
             if track == BLACK_BOX:
                 self._add_backbone()
                 self._fit()
             trials = Trials(self._plan.for_gradient_tests, self._executor.device, self._heartbeat)
-            self._controls[track] = CONTROLS[track](trials, self._plan).as_record()
+            self._controls[key] = CONTROLS[track](trials, self._plan).as_record()
             self._save_totals()
-        return Control.from_record(self._controls[track])
+        return Control.from_record(self._controls[key])
 
     def _add_backbone(self) -> None:
         if self._plan.add_backbone:
@@ -187,7 +199,7 @@ class AuditRunner:
         self._show_progress()
         if self._folder and (now := time.monotonic()) >= self._next_writing:
             if self._written < self._state.judged:
-                self._write([])
+                self._write()
             self._save_totals()
             self._next_writing = _next_time(now, _WRITING_PAUSE)
         self._clock.check()
@@ -212,7 +224,8 @@ class AuditRunner:
             self._watch(Progress(self._at_work, loads, results))
             self._next_watching = _next_time(now, _WATCHING_PAUSE)
 
-    def _write(self, late: list[Finding], is_last: bool = False) -> Audit:
+    def _write(self, late: list[Finding] | None = None) -> Audit:
+        """`late` has the findings of the run's end, and is None until then."""
         self._written = self._state.judged
         audit = self._state.audit(
             self._meter.totals(), self._controls.get(_FIT), self._command, late
@@ -220,7 +233,7 @@ class AuditRunner:
         if not self._folder:
             return audit
         self._save_totals()
-        return self._folder.publish(audit, is_last)
+        return self._folder.publish(audit)
 
     def _save_totals(self) -> None:
         if self._folder:

@@ -28,7 +28,9 @@ class AuditState:
         self._verifier = Verifier(plan, folder)
         self._verdicts: dict[str, AuditedImage] = {}
         entries = *plan.setup.dataset.entries, *plan.setup.dataset.left_out
-        self._classes = len(classes_of(entry.label for entry in entries) - {None})
+        labelled = classes_of(entry.label for entry in entries) - {None}
+        self._classes = len(labelled | plan.setup.dataset.input_classes)
+        self.black_box_control: Control | None = None  # where the white-box attack leads
         self.begin(plan, None, [])
 
     def begin(self, plan: AuditPlan, control: Control | None, tracks: Sequence[Track]) -> None:
@@ -67,8 +69,9 @@ class AuditState:
         totals: dict[str, Any],
         fit: dict[str, Any] | None,
         command: str | None,
-        late: list[Finding],
+        late: list[Finding] | None,
     ) -> Audit:
+        """`late` has the findings of the run's end, and is None until the run has ended."""
         plan, results, asked = self.plan, self.results, len(self._order)
         records = {track.name: track.records for track in self._tracks}
         control = self._control and judge_control(plan, self._control, results, records)
@@ -83,14 +86,18 @@ class AuditState:
         summary = {
             "format_version": FORMAT_VERSION,
             "finished": min(counts.values(), default=0) == asked,
+            "interrupted": late is None,
             "images_asked_for": asked,
             "images_in_input": plan.setup.dataset.size,
             "classes_in_input": self._classes,
             **figures,
             "control": control and control.as_record(),
+            "black_box_control": self.black_box_control and self.black_box_control.as_record(),
             "fit": fit,
             **totals,
-            **summary_keys(findings + late),
+            **plan.setup.evidence(),
+            **summary_keys(findings + (late or [])),
+            "gate": plan.gate.as_record(),
             "settings": plan.settings(),
             "command": command,
             "versions": versions(),

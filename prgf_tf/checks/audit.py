@@ -4,16 +4,20 @@ from collections.abc import Mapping, Sequence
 
 from prgf_tf.checks.finding import Finding, check, note
 
-# Accuracy in percent of a robust and an ordinary model; docs/audit.md and labels.md have the runs.
-_TRUE, _BY_SCORES, _BY_LABELS = (30, 14), (38, 55), (48, 82)
+# It ends the message of a finding that would be unreliable without the white-box attack.
+WEAKENS_BLACK_BOX = (
+    "This weakens only the black-box figures, as the white-box attack passed its control"
+)
 
 
 @check
-def black_box_only(reason: str | None, labels_only: bool) -> Finding | None:
+def black_box_only(reason: str | None) -> Finding | None:
     if reason is None:
         return None
-    said = f"no white-box attack ran, as {reason}, so the true robust accuracy may be lower"
-    return note(said if labels_only else f"{said}. {_gaps(_BY_SCORES)}")
+    return note(
+        f"no white-box attack ran, as {reason}, so the figures rest on queries alone. An attacker "
+        "who has the weights, or more queries, may fool far more images"
+    )
 
 
 @check
@@ -24,18 +28,11 @@ def grid_only(grid: str | None) -> Finding | None:
 
 @check
 def labels_bound(is_so: bool) -> Finding | None:
-    said = "the black-box attacker saw labels only, so its figures are a loose upper bound"
-    return note(f"{said} on the true robust accuracy. {_gaps(_BY_LABELS)}") if is_so else None
-
-
-def _gaps(black_box: tuple[int, int]) -> str:
-    robust, ordinary = (
-        f"{bound - true} points lower ({true}% against {bound}%)"
-        for true, bound in zip(_TRUE, black_box, strict=True)
-    )
-    return (
-        f"On a robust CIFAR-10 model at 8/255 it was {robust}, and on an ordinary one at 1/255 "
-        f"{ordinary}"
+    if not is_so:
+        return None
+    return note(
+        "the black-box attacker saw labels only, so its figures are a loose upper bound. One who "
+        "sees scores may fool far more images"
     )
 
 
@@ -98,6 +95,6 @@ def example_rejected(images: Sequence[str]) -> Finding | None:
         return None
     return Finding(
         f"for {len(images)} images, such as {images[0]}, a saved example is missing or no longer "
-        "fools the target. It does not count, so robust accuracy may be too high; run again with "
+        "fools the target. It does not count, so the figures may be too high; run again with "
         "--overwrite"
     )

@@ -9,7 +9,7 @@ from prgf_tf.cli.attack_flags import attack_flags
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor, start_for_own_code, uses_ray
 from prgf_tf.core.errors import InputError
-from prgf_tf.reports.gate import reasons_to_block
+from prgf_tf.core.values import parse_number
 
 if TYPE_CHECKING:
     from prgf_tf.reports.saved_run import Run
@@ -26,6 +26,7 @@ def main(arguments: list[str]) -> int:
 
     settings = flag.build(Settings)
     _check(flag)
+    highest_rate = _highest_rate(flag.fail_above)
     is_demo = not (flag.given("model") or flag.given("input_dir") or Path(flag.input_dir).exists())
 
     from prgf_tf.cli import attack_output
@@ -39,13 +40,28 @@ def main(arguments: list[str]) -> int:
     attack_output.show_plan(job)
     run = _run(flag, job)
     attack_output.show_outcome(job, run, is_demo)
-    return _exit_status(run, flag.fail_above)
+    from prgf_tf.reports.verdict import judge_attack
+
+    verdict = None if highest_rate is None else judge_attack(run, highest_rate)
+    return job_setup.exit_status(verdict, run.summary["errors"])
+
+
+def _highest_rate(given: list[str] | None) -> float | None:
+    """Returns the strictest of the values of `--fail_above`."""
+    rates = []
+    for text in given or ():
+        refusal = InputError(f"--fail_above={text}: expected a rate from 0 to 1")
+        try:
+            rates.append(parse_number(text))
+        except ValueError:
+            raise refusal from None
+        if not 0 <= rates[-1] <= 1:
+            raise refusal
+    return min(rates, default=None)
 
 
 def _check(flag: FlagSet) -> None:
     job_setup.check_flags(flag)
-    if flag.fail_above is not None and not 0 <= flag.fail_above <= 1:
-        raise InputError(f"--fail_above={flag.fail_above:g}: expected a rate from 0 to 1")
     if (flag.show_true or flag.show_loss) and uses_ray(flag):
         raise InputError("--show_true and --show_loss print from one process; leave out --workers")
 
@@ -82,16 +98,3 @@ def _run(flag: FlagSet, job: "Job") -> "Run":
             command=flag.command_line,
             on_result=advance,
         )
-
-
-def _exit_status(run: "Run", fail_above: float | None) -> int:
-    from prgf_tf.cli.terminal import say
-
-    status = 1 if run.summary["errors"] else 0
-    if fail_above is None:
-        return status
-    reasons = reasons_to_block(run.summary, fail_above)
-    say(f"Gate not passed: {'; '.join(reasons)}." if reasons else "Gate passed.")
-    if (run.summary["success_rate"] or 0) > fail_above:
-        return job_setup.GATE_CLOSED
-    return status or (job_setup.GATE_CLOSED if reasons else 0)

@@ -43,7 +43,7 @@ def attack_flags() -> FlagSet:
     flag.whole("seed", usual.seed, "The seed of every image's random stream.")
     flag.text("rng", usual.rng, "tf, or numpy for the authors' random stream.")
 
-    flag.number("fail_above", None, "Exits with 3 where the success rate (0 to 1) is higher.")
+    flag.repeated("fail_above", "Exits with 3 unless the success rate (0 to 1) is at most this.")
     flag.switch("trace", "Adds [queries, loss] after each step to each result.")
     flag.switch("show_true", "Prints each estimate's cosine with the true gradient, uncounted.")
     flag.switch("show_loss", "Prints the loss along each estimate, uncounted.")

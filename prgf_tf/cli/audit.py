@@ -1,15 +1,13 @@
 """`prgf audit`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from prgf_tf.audits.clock import Clock, name_duration
-from prgf_tf.audits.gates import Gate, failures
 from prgf_tf.audits.options import SAMPLES, AuditOptions
 from prgf_tf.audits.profile.options import profile_options
 from prgf_tf.cli import flag_sets, job_setup
-from prgf_tf.cli.audit_gate import define_gates, exit_status
+from prgf_tf.cli.audit_gate import define_gates, gate_from, warn_of_failures
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor, start_for_own_code
 from prgf_tf.core.errors import InputError
@@ -27,7 +25,7 @@ def main(arguments: list[str]) -> int:
     flag = _flags()
     flag.parse(arguments)
     start_for_own_code(flag, arguments)
-    clock, gate = Clock(flag.time_limit), Gate.of(flag.min_robust_accuracy, flag.min_class_accuracy)
+    clock, gate = Clock(flag.time_limit), gate_from(flag)
     from prgf_tf.audits.outcome import usual_sample
 
     earlier = Path(flag.output_dir).expanduser() if flag.output_dir and not flag.overwrite else None
@@ -43,7 +41,7 @@ def main(arguments: list[str]) -> int:
 
     inputs = job_setup.inputs_from(flag)
     from prgf_tf.audits.cost import time_query
-    from prgf_tf.audits.planning import Planner
+    from prgf_tf.audits.planning import Planner, with_gate
     from prgf_tf.audits.runner import run_audit
     from prgf_tf.cli.audit_progress import audit_bar
     from prgf_tf.cli.terminal import download_bars
@@ -55,10 +53,11 @@ def main(arguments: list[str]) -> int:
 
         return make_profile(flag, planner, options, earlier, clock, gate)
     with download_bars():
-        plan = replace(planner.plan(options[0], earlier), gate=gate)
-    gate.require_rungs([(plan.threat, plan.ladder)])
+        plan = planner.plan(options[0], earlier)
+    plan = with_gate(plan, gate.assigned_to([(plan.threat, plan.ladder)]))
     seconds_per_query = time_query(plan, flag.max_qps)
     _show_plan(plan, seconds_per_query)
+    warn_of_failures([plan], plan.gate)
     with (
         job_setup.output_folder(flag, "audit") as folder,
         open_executor(flag) as executor,
@@ -75,7 +74,7 @@ def main(arguments: list[str]) -> int:
             watch=watch,
         )
     _show_outcome(plan, audit)
-    return exit_status([audit], failures(gate.conditions(audit.summary)) if gate else None)
+    return job_setup.exit_status(audit.verdict, audit.summary["errors"])
 
 
 def _flags() -> FlagSet:

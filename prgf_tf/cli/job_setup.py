@@ -14,6 +14,7 @@ from prgf_tf.loading.options import LoadOptions
 
 if TYPE_CHECKING:
     from prgf_tf.data.dataset import Dataset
+    from prgf_tf.reports.verdict import Verdict
     from prgf_tf.runs.inputs import Inputs
     from prgf_tf.runs.setup import Setup
 
@@ -98,6 +99,16 @@ def output_folder(flag: FlagSet, kind: str) -> Iterator[Path]:
     except (RunError, KeyboardInterrupt):
         warn(f"finished results are kept; the same command with --output_dir={folder} resumes")
         raise
+
+
+def exit_status(verdict: "Verdict | None", errors: int) -> int:
+    """Prints the verdict, if there is a gate, and returns the command's exit status."""
+    from prgf_tf.cli.terminal import say
+
+    if verdict is None:
+        return 1 if errors else 0
+    say(str(verdict))
+    return GATE_CLOSED if verdict.reasons_to_block else 0
 
 
 def _new_folder(kind: str) -> Path:

@@ -10,7 +10,7 @@ from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import Planner
 from prgf_tf.audits.profile.runner import plan_profile, run_profile
 from prgf_tf.cli import job_setup
-from prgf_tf.cli.audit_gate import exit_status
+from prgf_tf.cli.audit_gate import warn_of_failures
 from prgf_tf.cli.flag_sets import FlagSet
 from prgf_tf.cli.startup import open_executor
 from prgf_tf.cli.terminal import download_bars, say, show, status_bar, warn
@@ -32,6 +32,7 @@ def make_profile(
     say(f"Profile of {job_setup.describe_models(setup)}")
     say(f"Threats: {', '.join(plans.audits)}")
     job_setup.show_images_and_findings(setup)
+    warn_of_failures(plans.audits.values(), plans.gate)
     if not flag.time_limit:
         say("Each audit runs to its end. --time_limit=10m would share that time among them.")
     with (
@@ -59,4 +60,4 @@ def make_profile(
     if not profile.summary["finished"]:
         say(f"The time is up. For more images, give the same command with --output_dir={folder}")
     say(f"Report: {folder}/{REPORT}")
-    return exit_status(audits, profile.failures_at(gate) if gate else None)
+    return job_setup.exit_status(profile.verdict, profile.summary["errors"])

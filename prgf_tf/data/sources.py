@@ -17,7 +17,7 @@ from prgf_tf.data.pixels import image_suffixes, is_image, read_image
 RUN_MARKER = "run.json"  # a folder that has it holds results, not inputs
 _ARRAY_SUFFIXES = {"npy": ".npy", "npz": ".npz"}
 LABEL_FILES = ("labels", "labels.csv", "labels.tsv", "labels.txt", "labels.npy")
-NO_IMAGE = "not images"
+NO_IMAGE, UNKNOWN_FORMAT = "not images", "of a format that Pillow cannot read"
 _UNREADABLE = (
     *(".heic", ".heif", ".avif", ".jxl", ".exr", ".hdr", ".svg", ".eps", ".dcm", ".nii"),
     *(".dng", ".cr2", ".cr3", ".nef", ".arw", ".raw"),
@@ -111,7 +111,7 @@ def _skipped(files: list[Path], folder: Path) -> dict[str, list[str]]:
         elif suffix in _ARRAY_SUFFIXES.values():
             reason = "arrays beside other input"
         else:
-            reason = "of a format that Pillow cannot read" if suffix in _UNREADABLE else NO_IMAGE
+            reason = UNKNOWN_FORMAT if suffix in _UNREADABLE else NO_IMAGE
         if name.lower() not in LABEL_FILES:
             by_reason.setdefault(reason, []).append(name)
     return by_reason

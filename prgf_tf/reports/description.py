@@ -11,7 +11,7 @@ def figures_table(run: Run) -> Table:
     figures = [
         ("attacked", f"{summary['attacked']} of {summary['images']} images"),
         ("clean accuracy", describe(summary, "clean_accuracy")),
-        ("robust accuracy, against this attack", describe(summary, "robust_accuracy")),
+        ("accuracy under this attack", describe(summary, "robust_accuracy")),
         ("success rate", describe(summary, "success_rate")),
         ("mean queries", describe(summary, "mean_queries")),
         ("median queries", describe(summary, "median_queries")),

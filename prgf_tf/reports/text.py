@@ -43,7 +43,9 @@ def as_text(lines: Lines) -> str:
 def framed(title: str, lines: Lines, summary: dict[str, Any]) -> Lines:
     """With the checks that have spoken, by name."""
     names = ", ".join(dict.fromkeys(check["name"] for check in summary.get("checks", ())))
-    verdict = "Reliable" if summary["reliable"] else "NOT RELIABLE"
+    verdict = "Reliable" if summary.get("checked", True) else "Not checked"
+    if not summary["reliable"]:
+        verdict = "NOT RELIABLE"
     return [
         title,
         *lines,

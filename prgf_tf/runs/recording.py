@@ -68,6 +68,7 @@ class Recording:
             **summarize(results),
             **self.totals,
             "fit": job.fit_record(),
+            **job.evidence(),
             **summary_keys(findings + late),
             "settings": job.settings(),
             "command": command,
@@ -82,10 +83,14 @@ class Recording:
         run = read_run(self._path)
         known = {record["name"] for record in run.summary.get("checks", [])}
         new = summary_keys([f for f in self.job.findings if f.undermines and f.name not in known])
-        if new["reliable"]:
-            return run
-        lists = {key: run.summary.get(key, []) + new[key] for key in ("warnings", "checks")}
-        return self._saved(replace(run, summary=run.summary | new | lists))
+        summary = dict(run.summary)
+        if self.job.is_checked:
+            summary |= self.job.evidence()
+        if not new["reliable"]:
+            summary |= new | {
+                key: summary.get(key, []) + new[key] for key in ("warnings", "checks")
+            }
+        return run if summary == run.summary else self._saved(replace(run, summary=summary))
 
     def _saved(self, run: Run) -> Run:
         if self._folder:

@@ -21,6 +21,7 @@ from prgf_tf.runs.job import Job
 from prgf_tf.runs.migration import upgraded
 
 _CONTENT_KEYS = ("images", "fitting_images", "labels", "model_weights", "surrogate_weights")
+_OF_TARGET = "model", "model_weights", "number_images", "images", "labels"
 _SAME_PATH = 0.9  # cosine of two perturbations; last bits keep a path closer than this
 
 
@@ -50,6 +51,23 @@ def resumed(job: Job, earlier: EarlierRun) -> Job:
     return job
 
 
+def require_same_target(job: Job, earlier: EarlierRun) -> None:
+    """Raises `DifferentRun` if that run, of whatever attack, had another target or other images."""
+    job = replace(job, surrogates=[])
+    identity = {key: value for key, value in earlier.identity.items() if key in _OF_TARGET}
+    as_then = job.with_fewer_images(identity.get("number_images"))
+    today = json.loads(json.dumps(as_then.identity()))
+    reasons = [
+        _describe_difference(as_then, key, earlier.identity, today[key])
+        for key in identity
+        if key in today and identity[key] != today[key]
+    ]
+    if not reasons and earlier.answers is not None:
+        reasons += _other_answers(job.with_fewer_images(earlier.began_with), earlier.answers[:1])
+    if reasons:
+        raise DifferentRun(earlier.folder, "; ".join(reasons))
+
+
 def with_same_settings(job: Job, earlier: EarlierRun) -> Job:
     if probe := earlier.identity.get("traits", {}).get(
         "probe"
@@ -70,11 +88,15 @@ def _differences(job: Job, earlier: dict[str, Any]) -> Iterator[str]:
     earlier = upgraded(earlier, today, job)
     for key, value in today.items():
         if key in earlier and earlier[key] != value:
-            yield _correction(job, key, earlier, value) or (
-                f"other {key.replace('_', ' ')}"
-                if key in _CONTENT_KEYS
-                else f"{key} was {earlier[key]} and is now {value}"
-            )
+            yield _describe_difference(job, key, earlier, value)
+
+
+def _describe_difference(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str:
+    if correction := _correction(job, key, earlier, value):
+        return correction
+    if key in _CONTENT_KEYS:
+        return f"other {key.replace('_', ' ')}"
+    return f"{key} was {earlier[key]} and is now {value}"
 
 
 def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str | None:

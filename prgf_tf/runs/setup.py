@@ -16,12 +16,13 @@ from prgf_tf.checks.surrogates import check_surrogates
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.placement import describe_place
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.goal import Goal, Label
+from prgf_tf.core.goal import Goal, Label, predict
 from prgf_tf.core.plan import TargetTraits, softness_for
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.class_names import Classes, LabelError
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.sample import Sample
+from prgf_tf.data.sources import UNKNOWN_FORMAT
 from prgf_tf.fitting.fit import Fitting
 from prgf_tf.runs.inputs import Loaded
 from prgf_tf.runs.selection import selected
@@ -103,6 +104,19 @@ class Setup:
             **self.provenance(),
             "input_dir": self.dataset.origin,
             "labels": self.dataset.labels_from,
+        }
+
+    def evidence(self) -> dict[str, Any]:
+        """Returns the keys of a summary that tell a gate how far the figures can be trusted."""
+        examination, answers = self.examination, set()
+        if self.is_checked and len(examination.images):
+            usable = (row for row in examination.logits if np.isfinite(row).all())
+            answers = {predict(row, self.target.is_multi_label) for row in usable}
+        return {
+            "label_source": self.dataset.label_source,
+            "checked": self.is_checked,
+            "answers_in_checks": len(answers),
+            "images_of_unknown_format": len(self.dataset.skipped.get(UNKNOWN_FORMAT, ())),
         }
 
     def provenance(self) -> dict[str, Any]:

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.comparison import compare_audits, difference_rows
-from prgf_tf.audits.gates import Condition, Gate
-from prgf_tf.audits.job_summary import tests_of, write_summary
+from prgf_tf.audits.job_summary import tests_without_gate, write_summary
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.outcome import Audit
 from prgf_tf.audits.planning import Planner
@@ -26,6 +25,7 @@ from prgf_tf.loading.options import LoadOptions
 from prgf_tf.reports.pages import class_name
 from prgf_tf.reports.statistics import wilson_interval
 from prgf_tf.reports.text import Lines, Table
+from prgf_tf.reports.verdict import Condition
 from prgf_tf.runs.files import json_text, writing_to
 from prgf_tf.runs.inputs import Inputs
 from prgf_tf.runs.resuming import DifferentRun
@@ -93,7 +93,7 @@ def assess(
         "command": command,
     }
     lines = _describe(compared)
-    tests = {threat: tests_of(audit, Gate()) for threat, audit in after.items()}
+    tests = tests_without_gate(after)
     faults = "; ".join(str(each) for each in findings if each.undermines)
     tests["hardening"] = [Condition("the hardening is sound", faults or None)]
     with writing_to(folder.path):

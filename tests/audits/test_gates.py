@@ -73,7 +73,7 @@ def test_the_command_and_its_files_agree(prgf, files, tmp_path):
         f'source = "{files.target}"\nclass_names = {json.dumps([f"<b>|*{i}*" for i in range(5)])}'
     )
     flags = "--model=card.toml", f"--input_dir={files.images}", "--noblack_box", "--output_dir=out"
-    assert prgf("audit", *flags, "--min_class_accuracy=3/255:0.1").status == 2
+    assert prgf("audit", *flags, "--min_class_accuracy=l2:0.1").status == 2
     assert not (tmp_path / "out").exists()
     failing = prgf("audit", *flags, "--min_robust_accuracy=0.5/255:0.1", "--min_class_accuracy=1")
     assert failing.status == 3

@@ -7,12 +7,12 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 
 from prgf_tf import InputError, audit, load_model
 from prgf_tf.audits import runner
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import Workload, seconds_done_and_left
-from prgf_tf.audits.gates import Gate, failures
 from prgf_tf.audits.outcome import read_audit
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.cli import audit_progress
@@ -139,14 +139,16 @@ def test_the_folder_is_current_after_an_interrupt_or_a_kill(
     assert len(read_audit(tmp_path / "part").results) == len(part.results)
 
 
-@pytest.mark.parametrize(
-    ("images", "lowest", "passes"), [(20, 0.5, True), (19, 0.5, False), (19, 0.3, True)]
-)
-def test_a_gate_on_fewer_images_needs_the_intervals_lower_end(images, lowest, passes):
-    rung = {"robust_accuracy": 11 / images, "robust_accuracy_interval": wilson_interval(11, images)}
-    summary = {"images": images, "unreadable": 0, "images_asked_for": 20, "reliable": True}
-    summary |= {"curve": [rung], "settings": {"norm": "linf", "epsilons": [0.1]}}
-    assert (not failures(Gate.of(lowest).conditions(summary))) == passes
+def test_a_gate_on_fewer_images_needs_the_intervals_lower_end(evaluations):
+    found = audit(linear_model(), IMAGES, LABELS, **OPTIONS, time_limit=1500)
+    (accuracy,), count = curve(found), found.summary["images"]
+    low, _ = binomtest(round(accuracy * count), count).proportion_ci(method="wilson")
+    assert count < len(IMAGES) and low > 0
+    assert not found.reasons_to_block(0.99 * low)
+    (reason,) = found.reasons_to_block(1.01 * low)
+    assert f"only {count} of 40 images are covered" in reason
+    (reason,) = found.reasons_to_block(min_black_box_accuracy=0)
+    assert "have covered no image yet" in reason
 
 
 def test_the_black_box_track_can_be_left_out_and_added_later(prgf, files, tmp_path):

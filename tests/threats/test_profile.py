@@ -6,7 +6,7 @@ import pytest
 from prgf_tf import InputError, Profile, audit, compare, load_model
 from prgf_tf.audits import clock
 from prgf_tf.core.threats import THREATS
-from tests.audits.linear import IMAGES, curve
+from tests.audits.linear import IMAGES, LABELS, curve
 from tests.helpers import Counted, linear_logits, write_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -74,7 +74,7 @@ def test_a_time_limit_is_shared_and_the_profile_resumes(tmp_path, monkeypatch):
 
 def test_a_threat_without_an_attack_is_named_and_passes_no_gate():
     model = load_model(lambda batch: np.eye(5)[linear_logits(batch).argmax(axis=1)])
-    found = audit(model, IMAGES, threats=["pixels", "brightness"])
+    found = audit(model, IMAGES, LABELS, threats=["pixels", "brightness"])
     assert isinstance(found, Profile) and list(found.audits) == ["brightness"]
     assert "Not measured: pixels" in repr(found)
     assert found.reasons_to_block(0) == ["pixels was not measured"]

@@ -5,15 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from prgf_tf.audits.figures import describe_median
-from prgf_tf.audits.gates import Gate, failures
-from prgf_tf.audits.outcome import Audit, read_audit
+from prgf_tf.audits.gates import Gate
+from prgf_tf.audits.outcome import Audit, gate_for, read_audit
+from prgf_tf.audits.verdict import figure_name, judge, rests_on_queries
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.saved_run import FORMAT_VERSION, PROFILE, read_json
 from prgf_tf.reports.statistics import describe
 from prgf_tf.reports.text import Lines, Table, as_text
+from prgf_tf.reports.verdict import Verdict
 from prgf_tf.runs.recognition import json_object
 
+NOT_BEGUN = "its audit has not begun"  # a reason in `not_measured`
 _OF_EACH_AUDIT = (
     *("images", "finished", "reliable", "errors", "clean_accuracy", "median_smallest_epsilon"),
     *("median_smallest_epsilon_interval", "curve", "total_queries", "seconds"),
@@ -35,17 +38,23 @@ class Profile:
     folder: Path | None = None
 
     def table(self) -> Table:
+        names = {
+            threat: figure_name(each.summary["settings"]) for threat, each in self.audits.items()
+        }
+        is_mixed = len(set(names.values())) > 1
         rows = []
-        for name, audit in self.audits.items():
+        for threat, audit in self.audits.items():
             summary, largest = audit.summary, audit.summary["curve"][-1]
             epsilon = saved_threat(summary["settings"]).name_epsilon(largest["epsilon"])
-            figures = (
-                describe_median(summary, is_brief=True),
-                epsilon,
-                describe(largest, "robust_accuracy"),
+            accuracy = describe(largest, "robust_accuracy")
+            if is_mixed and rests_on_queries(summary["settings"]):
+                accuracy += ", black-box"
+            median = describe_median(summary, is_brief=True)
+            rows.append(
+                [threat, summary["images"], median, epsilon, accuracy, _reliability(summary)]
             )
-            rows.append([name, summary["images"], *figures, "yes" if summary["reliable"] else "NO"])
-        headers = "half fall at", "largest ε", "robust accuracy there", "reliable"
+        figure = "accuracy" if is_mixed else next(iter(names.values()))
+        headers = "half fall at", "largest ε", f"{figure} there", "reliable"
         return Table(["threat", "images", *headers], rows)
 
     def lines(self) -> Lines:
@@ -55,37 +64,62 @@ class Profile:
     def __repr__(self) -> str:
         warnings = [f"Warning: {message}" for message in self.summary["warnings"]]
         title = f"Robustness profile of {self.summary['settings']['model']}"
-        return as_text([title, *self.lines(), *warnings])
+        verdict = [str(self.verdict)] if self.verdict else []
+        return as_text([title, *self.lines(), *warnings, *verdict])
 
     def reasons_to_block(
-        self, min_robust_accuracy: Any = None, min_class_accuracy: Any = None
+        self,
+        min_robust_accuracy: Any = None,
+        min_class_accuracy: Any = None,
+        *,
+        min_black_box_accuracy: Any = None,
+        min_clean_accuracy: Any = None,
     ) -> list[str]:
-        """As for an `Audit`. A key may begin with a threat, as in `{"patch:5": 0.4}`."""
-        gate = Gate.of(min_robust_accuracy, min_class_accuracy)
-        settings = (audit.summary["settings"] for audit in self.audits.values())
-        gate.require_rungs([(saved_threat(each), each["epsilons"]) for each in settings])
-        return self.failures_at(gate)
+        """Returns what the method of an `Audit` does, for all threats.
 
-    def failures_at(self, gate: Gate) -> list[str]:
-        reasons = [f"{name} was not measured" for name in self.summary["not_measured"]]
-        for name, audit in self.audits.items():
-            reasons += [f"{name}: {each}" for each in failures(gate.conditions(audit.summary))]
-        return reasons
+        A key may begin with a threat, as in `{"patch:5": 0.4}`.
+        """
+        gate = gate_for(
+            self.audits,
+            min_robust_accuracy=min_robust_accuracy,
+            min_class_accuracy=min_class_accuracy,
+            min_black_box_accuracy=min_black_box_accuracy,
+            min_clean_accuracy=min_clean_accuracy,
+        )
+        gate = gate or Gate.recorded_in(self.summary)
+        return judge(gate, self.audits, self.summary["not_measured"]).reasons_to_block
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """That of the gate that the profile was run with, if it had one."""
+        gate = Gate.recorded_in(self.summary)
+        return judge(gate, self.audits, self.summary["not_measured"]) if gate else None
 
 
-def summarize_profile(audits: dict[str, Audit], not_measured: dict[str, str]) -> dict[str, Any]:
+def summarize_profile(
+    audits: dict[str, Audit], not_measured: dict[str, str], gate: Gate
+) -> dict[str, Any]:
     summaries = {name: audit.summary for name, audit in audits.items()}
     first = next(iter(summaries.values()))
+    have_all_begun = NOT_BEGUN not in not_measured.values()
     return {
         "format_version": FORMAT_VERSION,
-        **{key: all(s[key] for s in summaries.values()) for key in ("finished", "reliable")},
+        "finished": have_all_begun and all(s["finished"] for s in summaries.values()),
+        "reliable": all(s["reliable"] for s in summaries.values()),
         "threats": {name: {k: s.get(k) for k in _OF_EACH_AUDIT} for name, s in summaries.items()},
         "not_measured": not_measured,
         **{key: sum(s[key] for s in summaries.values()) for key in _TOTALS},
         "warnings": _warnings(summaries),
+        "gate": gate.as_record(),
         "settings": {k: v for k, v in first["settings"].items() if k not in _OF_ONE_THREAT},
         **{key: first[key] for key in ("command", "versions")},
     }
+
+
+def _reliability(summary: dict[str, Any]) -> str:
+    if not summary["reliable"]:
+        return "NO"
+    return "yes" if summary.get("checked", True) else "not checked"
 
 
 def _warnings(summaries: dict[str, dict[str, Any]]) -> list[str]:
@@ -112,5 +146,5 @@ def read_profile(folder: Path) -> Profile:
         raise InputError(f"{folder / PROFILE} is damaged: it has no `threats`")
     audits = {name: read_audit(folder / Path(name).name) for name in summary["threats"]}
     # One of them may have been resumed by itself since.
-    fresh = summarize_profile(audits, summary["not_measured"])
+    fresh = summarize_profile(audits, summary["not_measured"], Gate.recorded_in(summary))
     return Profile(audits, fresh, folder)

@@ -6,6 +6,7 @@ from prgf_tf.audits.description import describe_scope, is_usual_goal
 from prgf_tf.audits.outcome import Audit
 from prgf_tf.audits.profile.outcome import Profile
 from prgf_tf.audits.report import audit_view, picture, typical
+from prgf_tf.audits.verdict import figure_name
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.pages import render_page
 from prgf_tf.reports.statistics import describe
@@ -16,6 +17,7 @@ def render_profile(profile: Profile, has_links: bool = True) -> str:
     return render_page(
         "audits/profile/report.html.jinja",
         summary=profile.summary,
+        verdict=profile.verdict,
         table=profile.table(),
         scope=describe_scope(next(iter(profile.audits.values()))),
         sections={name: _section(audit) for name, audit in profile.audits.items()},
@@ -45,12 +47,13 @@ def describe_meaning(audit: Audit) -> str:
         threat.describe(largest["epsilon"], shape),
         describe(largest, "robust_accuracy"),
     )
+    name = figure_name(settings)
     if (median := summary["median_smallest_epsilon"]) is None:
         return (
-            f"More than half of {images} withstand an attacker who may {allowed}. Robust accuracy "
-            f"is then {accuracy}."
+            f"More than half of {images} withstand an attacker who may {allowed}. "
+            f"{name.capitalize()} is then {accuracy}."
         )
     return (
         f"Half of {images} fall when an attacker may {threat.describe(median, shape)}. Against "
-        f"one who may {allowed}, robust accuracy is {accuracy}."
+        f"one who may {allowed}, {name} is {accuracy}."
     )

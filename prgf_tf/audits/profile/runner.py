@@ -13,20 +13,23 @@ import numpy as np
 
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import time_query
-from prgf_tf.audits.gates import Condition, Gate
-from prgf_tf.audits.job_summary import describe_gate, tests_of, write_summary
+from prgf_tf.audits.folder import carried_over, refuse_other_target
+from prgf_tf.audits.gates import Gate
+from prgf_tf.audits.job_summary import tests_without_gate, write_summary
 from prgf_tf.audits.options import TRACKS, AuditOptions
-from prgf_tf.audits.outcome import Audit, AuditedImage, Example
+from prgf_tf.audits.outcome import Audit, AuditedImage, Example, read_audit
 from prgf_tf.audits.plan import AuditPlan
-from prgf_tf.audits.planning import NoAttack, Planner
-from prgf_tf.audits.profile.outcome import Profile, summarize_profile
+from prgf_tf.audits.planning import NoAttack, Planner, with_gate
+from prgf_tf.audits.profile.outcome import NOT_BEGUN, Profile, holds_profile, summarize_profile
 from prgf_tf.audits.profile.report import render_profile
-from prgf_tf.audits.runner import Progress, run_audit
-from prgf_tf.core.errors import InputError
+from prgf_tf.audits.runner import Progress, refuse_other_audit, run_audit
+from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.data.pixels import decode_png
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.engine.work import Executor
-from prgf_tf.reports.saved_run import PROFILE, REPORT
+from prgf_tf.reports.ci_files import JUNIT, MARKDOWN
+from prgf_tf.reports.saved_run import PROFILE, REPORT, read_json
+from prgf_tf.reports.verdict import Condition
 from prgf_tf.runs.files import json_text, writing_to
 from prgf_tf.runs.folder import adopt_report, locked
 from prgf_tf.runs.ownership import Ledger
@@ -42,24 +45,26 @@ Watch = Callable[[AuditPlan, Progress], None]
 class ProfilePlan(NamedTuple):
     audits: dict[str, AuditPlan]
     not_measured: dict[str, str]  # the threats that no attack serves here, and why
+    gate: Gate
 
 
 def plan_profile(
     planner: Planner, options: Sequence[AuditOptions], folder: Path | None, gate: Gate | None = None
 ) -> ProfilePlan:
     """`folder` is one to resume in."""
-    plan = ProfilePlan({}, {})
+    audits, not_measured = {}, {}
     for each in options:
         try:
-            audit = planner.plan(each, folder and folder / each.norm)
-            plan.audits[each.norm] = replace(audit, gate=gate or Gate())
+            audits[each.norm] = planner.plan(each, folder and folder / each.norm)
         except NoAttack as error:
-            plan.not_measured[each.norm] = str(error)
-    if not plan.audits:
-        raise InputError(f"--threats: {next(iter(plan.not_measured.values()))}")
-    if gate:
-        gate.require_rungs([(each.threat, each.ladder) for each in plan.audits.values()])
-    return plan
+            not_measured[each.norm] = str(error)
+    if not audits:
+        raise InputError(f"--threats: {next(iter(not_measured.values()))}")
+    gate = (gate or Gate()).assigned_to([(each.threat, each.ladder) for each in audits.values()])
+    audits = {name: with_gate(plan, gate) for name, plan in audits.items()}
+    # The gate of a threat's own folder is that threat's part of it.
+    audits = {name: replace(plan, gate=gate.part_for(name)) for name, plan in audits.items()}
+    return ProfilePlan(audits, not_measured, gate)
 
 
 def run_profile(
@@ -107,9 +112,19 @@ class _ProfileRunner:
         self._ledger.refuse_foreign([PROFILE, REPORT])
         first = next(iter(plan.audits.values()))
         self._seconds_per_query = time_query(first, max_qps)
-        self._counted_from, self._gate = first.setup.counted_from, first.gate
+        self._counted_from = first.setup.counted_from
+        self._begun: set[str] = set()  # the threats that have had a turn in this start
+        if overwrite:  # they would list audits of the old run beside those of the new one
+            with writing_to(folder):
+                self._ledger.remove([PROFILE, REPORT, MARKDOWN, JUNIT])
+        else:
+            self._refuse_other_profile()
+            for name in plan.audits:
+                self._read_audit(name)
 
     def run(self) -> Profile:
+        if self._audits:
+            self._publish()
         # The cheap ones come first, and leave their time to the others.
         names = sorted(
             self._plan.audits, key=lambda name: self._plan.audits[name].threat.kind != "grid"
@@ -123,6 +138,22 @@ class _ProfileRunner:
             self._round(self._unfinished(names[::-1]), 1)
         return self._publish()
 
+    def _refuse_other_profile(self) -> None:
+        """Every audit of the folder is compared with the plan before anything is written."""
+        for name, plan in self._plan.audits.items():
+            refuse_other_audit(plan, self._folder / name)
+        if holds_profile(self._folder):
+            first = next(iter(self._plan.audits.values()))
+            for name in read_json(self._folder / PROFILE).get("threats", ()):
+                if name not in self._plan.audits:
+                    refuse_other_target(self._folder / Path(name).name, first)
+
+    def _read_audit(self, name: str) -> None:
+        """Takes what the folder holds of a threat, if anything, until its turn has ended."""
+        with contextlib.suppress(InputError):
+            kept = read_audit(self._folder / name)
+            self._audits[name] = carried_over(kept, self._plan.audits[name], is_interrupted=True)
+
     def _unfinished(self, names: list[str], images: float = math.inf) -> list[str]:
         summaries = ((name, self._audits[name].summary) for name in names)
         return [name for name, s in summaries if not s["finished"] and s["images"] < images]
@@ -130,9 +161,18 @@ class _ProfileRunner:
     def _round(self, names: list[str], shares: float, images: float = math.inf) -> None:
         for done, name in enumerate(names):
             seconds = self._clock.left * min(1, shares / (len(names) - done))
-            if seconds >= _SHORTEST_TURN or name not in self._audits:
+            if seconds < _SHORTEST_TURN and name in self._begun:
+                continue
+            try:
                 self._audits[name] = self._turn(name, Clock(max(seconds, 1e-3)), images)
-                self._publish()
+            except (KeyboardInterrupt, RunError):
+                self._read_audit(name)
+                if self._audits:
+                    with contextlib.suppress(RunError):
+                        self._publish()
+                raise
+            self._begun.add(name)
+            self._publish()
 
     def _turn(self, name: str, clock: Clock, images: float) -> Audit:
         plan, device = self._plan.audits[name], self._executor.device
@@ -140,7 +180,7 @@ class _ProfileRunner:
             return run_audit(
                 replace(plan, setup=replace(plan.setup, counted_from=self._counted_from)),
                 output_dir=self._folder / name,
-                overwrite=self._overwrite and name not in self._audits,
+                overwrite=self._overwrite and name not in self._begun,
                 executor=self._executor,
                 command=self._command,
                 clock=clock,
@@ -154,9 +194,8 @@ class _ProfileRunner:
     def _publish(self) -> Profile:
         audits = {name: self._audits[name] for name in self._plan.audits if name in self._audits}
         waiting = (name for name in self._plan.audits if name not in audits)
-        missing = self._plan.not_measured | dict.fromkeys(waiting, "its audit has not begun")
-        summary = summarize_profile(audits, missing)
-        summary["finished"] &= len(audits) == len(self._plan.audits)
+        missing = self._plan.not_measured | dict.fromkeys(waiting, NOT_BEGUN)
+        summary = summarize_profile(audits, missing, self._plan.gate)
         profile = Profile(audits, summary, self._folder)
         with writing_to(self._folder):
             self._ledger.write(REPORT, render_profile(profile))
@@ -165,14 +204,14 @@ class _ProfileRunner:
         return profile
 
     def _write_job_summary(self, profile: Profile) -> None:
-        summary, audits = profile.summary, list(profile.audits.values())
-        tests = {name: tests_of(audit, self._gate) for name, audit in profile.audits.items()}
-        tests |= {
-            t: [Condition("it is measured", why)] for t, why in summary["not_measured"].items()
-        }
-        verdict = [describe_gate(audits, profile.failures_at(self._gate))] if self._gate else []
+        summary = profile.summary
+        tests = tests_without_gate(profile.audits)
+        for threat, reason in summary["not_measured"].items():
+            tests[threat] = [Condition("it is measured", reason)]
         title = f"Robustness profile of {summary['settings']['model']}"
-        write_summary(self._ledger, title, [*verdict, *profile.lines()], summary["warnings"], tests)
+        write_summary(
+            self._ledger, title, profile.lines(), summary["warnings"], profile.verdict or tests
+        )
 
 
 def _in_memory(audit: Audit) -> Audit:

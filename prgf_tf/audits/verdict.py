@@ -1,0 +1,176 @@
+"""Whether an audit or a profile passes its gate.
+
+`judge` lists all that a pass needs. The exit status, `reasons_to_block`, `summary.md`, `junit.xml`
+and the report all show its verdict.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from prgf_tf.audits.gates import BLACK_BOX_ACCURACY, CLASS, CLEAN, ROBUST, Gate, Minimum
+from prgf_tf.checks.audit import WEAKENS_BLACK_BOX
+from prgf_tf.core.threats import saved_threat
+from prgf_tf.reports.verdict import Condition, Verdict, evidence, label_source, need
+
+if TYPE_CHECKING:
+    from prgf_tf.audits.outcome import Audit
+
+Summary = Mapping[str, Any]
+
+_NAMED_CLASSES = 3
+_LAST_BITS = 1e-12
+_WHOLE_GRIDS = 2  # the first `grid_revision` in which `spatial` skipped no point
+
+
+def judge(
+    gate: Gate, audits: Mapping[str, "Audit"], not_measured: Mapping[str, str] | None = None
+) -> Verdict:
+    """Returns the verdict of an assigned `gate` on the `audits`, which are by threat.
+
+    `not_measured` has the reason for each threat that was asked for and has no audit.
+    """
+    conditions: dict[str, list[Condition]] = {threat: [] for threat in audits}
+    # Under a time limit, the threats cover different numbers of the same images.
+    widest = max(audits, key=lambda threat: audits[threat].summary["images"])
+    for minimum in gate.minimums:
+        threat = minimum.threat or widest
+        if threat in audits:
+            conditions[threat].append(_condition_for(minimum, audits[threat]))
+    for threat, audit in audits.items():
+        conditions[threat] += audit_evidence(audit)
+    for threat, reason in (not_measured or {}).items():
+        conditions[threat] = [Condition("it is measured", f"{threat} was not measured", reason)]
+    return Verdict(conditions)
+
+
+def audit_evidence(audit: "Audit") -> list[Condition]:
+    """Returns what any gate needs of an audit, whatever its figures are."""
+    summary, settings = audit.summary, audit.summary["settings"]
+    conditions = [need("images are covered", summary["images"], "no image is covered yet")]
+    if settings["norm"] == "spatial":
+        conditions.append(
+            need(
+                "the whole grid was tried",
+                settings.get("grid_revision", 1) >= _WHOLE_GRIDS,
+                "an earlier release made this audit, and skipped points of the grid; audit again",
+            )
+        )
+    return conditions + evidence(summary, audit.results)
+
+
+def rests_on_queries(settings: Summary) -> bool:
+    """Returns whether the threat needs a search, and no attack with a gradient made one."""
+    return not settings["white_box"] and saved_threat(settings).kind != "grid"
+
+
+def figure_name(settings: Summary) -> str:
+    """Returns what an audit's main figure is called."""
+    return "black-box accuracy" if rests_on_queries(settings) else "robust accuracy"
+
+
+def why_not_robust_accuracy(flag: str) -> str:
+    """Returns why an audit by queries alone does not pass the gate of that name."""
+    return (
+        f"--{flag} needs a white-box attack, since queries alone can leave far too many images; "
+        "audit the model's file, or gate this attacker with --min_black_box_accuracy"
+    )
+
+
+def _condition_for(minimum: Minimum, audit: "Audit") -> Condition:
+    summary, least = audit.summary, minimum.accuracy
+    if minimum.flag == CLEAN:
+        name = f"clean accuracy is at least {least:g}"
+        if label_source(summary) != "user":
+            return Condition(name, "--min_clean_accuracy needs your own labels")
+        return _at_least(name, summary, summary, "clean_accuracy", least, "", summary["images"])
+
+    threat, ladder = saved_threat(summary["settings"]), summary["settings"]["epsilons"]
+    rung = minimum.rung_in(threat, ladder)
+    epsilon = threat.name_epsilon(minimum.epsilon or ladder[-1])
+    subject = {
+        ROBUST: "robust accuracy",
+        CLASS: "each class's robust accuracy",
+        BLACK_BOX_ACCURACY: "black-box accuracy",
+    }[minimum.flag]
+    name = f"{subject} at {epsilon} is at least {least:g}"
+    if rung is None:
+        return Condition(name, f"there is no figure at {epsilon}")
+    figures = summary["curve"][rung]
+    at = f" at {epsilon}" if minimum.epsilon else " at the largest epsilon"
+
+    if minimum.flag == BLACK_BOX_ACCURACY:
+        if doubt := _doubt_about_black_box(audit):
+            return Condition(name, doubt)
+        covered = summary.get("black_box_images", summary["images"])
+        return _at_least(name, summary, figures, "black_box_accuracy", least, at, covered)
+    if rests_on_queries(summary["settings"]):
+        return Condition(name, why_not_robust_accuracy(minimum.flag))
+    if threat.kind != "grid" and summary["images"] and not _has_passed(summary.get("control")):
+        return Condition(name, "the white-box attack has not passed its control")
+    if minimum.flag == CLASS:
+        return _of_each_class(name, summary, rung, least, f" at {epsilon}")
+    return _at_least(name, summary, figures, "robust_accuracy", least, at, summary["images"])
+
+
+def _has_passed(control: Summary | None) -> bool:
+    return bool(control and control["passed"])
+
+
+def _doubt_about_black_box(audit: "Audit") -> str | None:
+    """Returns why the black-box figures do not show what an attacker by queries can do."""
+    summary, settings = audit.summary, audit.summary["settings"]
+    if saved_threat(settings).kind == "grid":
+        return None
+    if not settings.get("black_box", True):
+        return "the black-box attacks did not run; leave out --noblack_box"
+    if not summary.get("black_box_images", summary["images"]):
+        return "the black-box attacks have covered no image yet"
+    control = summary.get("control" if rests_on_queries(settings) else "black_box_control")
+    has_example = any(result.black_box for result in audit.results)
+    if not (control and control["passed"] and (control["planted"] or has_example)):
+        return "the black-box attacks have not passed their control; raise --max_queries"
+    for check in summary["checks"]:
+        if check["name"] == "no_backbone":
+            return "the usual surrogate could not be loaded; give --surrogates=none to go without"
+        if check["message"].endswith(WEAKENS_BLACK_BOX):
+            return f"the warning {check['name']} weakens the black-box attacks"
+    return None
+
+
+def _at_least(
+    name: str, summary: Summary, figures: Summary, key: str, least: float, at: str, covered: int
+) -> Condition:
+    """Judges `figures[key]`. If too few images are `covered`, its interval's lower end counts."""
+    if (accuracy := figures[key]) is None:
+        return Condition(name, "no image is covered yet")
+    subject = key.replace("black_box", "black-box").replace("_", " ")
+    asked_for, (low, _) = summary.get("images_asked_for", 0), figures[f"{key}_interval"]
+    failure = None
+    if accuracy < least - _LAST_BITS:
+        failure = f"{subject} {accuracy:.4g}{at} is below {least:g}"
+    elif covered + summary.get("unreadable", 0) < asked_for and low < least:
+        failure = (
+            f"only {covered} of {asked_for} images are covered, and the lower end of the interval "
+            f"of {subject}{at}, {low:.4g}, is below {least:g}"
+        )
+    return Condition(name, failure, f"{accuracy:.4g}")
+
+
+def _of_each_class(name: str, summary: Summary, rung: int, least: float, at: str) -> Condition:
+    classes = sorted(summary.get("by_class", ()), key=lambda c: c["curve"][rung]["robust_accuracy"])
+    if not classes:
+        return Condition(name, "no image is covered yet")
+    reasons = []
+    for each in classes:
+        figures = each["curve"][rung]
+        own = _at_least(name, summary, figures, "robust_accuracy", least, at, summary["images"])
+        if own.failure:
+            reasons.append(
+                f"for {each['name']}, with {each['images']} of the images, {own.failure}"
+            )
+    if (more := len(reasons) - _NAMED_CLASSES) > 0:
+        reasons[_NAMED_CLASSES:] = [f"{more} more of the classes fall short"]
+    if least and (missing := summary.get("classes_in_input", 0) - len(classes)) > 0:
+        reasons.append(f"the audit has no image of {missing} of the input's classes")
+    weakest = f"{classes[0]['curve'][rung]['robust_accuracy']:.4g}, for {classes[0]['name']}"
+    return Condition(name, "; ".join(reasons) or None, weakest)
