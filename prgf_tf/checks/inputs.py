@@ -7,8 +7,8 @@ import numpy as np
 from prgf_tf.checks.examination import Examination, remembered
 from prgf_tf.checks.finding import Finding, check, note
 from prgf_tf.core.errors import InputError
-from prgf_tf.data.dataset import Dataset
-from prgf_tf.data.sources import NO_IMAGE, describe_skipped
+from prgf_tf.data.dataset import NO_IMAGE, Dataset
+from prgf_tf.data.sources import describe_skipped
 
 _SLIVER = 0.07  # 12 bits of 16 are 0.0625
 

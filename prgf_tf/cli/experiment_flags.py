@@ -38,7 +38,7 @@ def open_laboratory(
     with open_executor(flag) as executor, download_bars():
         yield Laboratory(
             input_dir=input_dir,
-            labels=Path(flag.labels) if flag.labels else None,
+            labels=flag.labels or None,
             first_label=flag.first_label,
             number_images=number_images,
             output_dir=Path(flag.output_dir),

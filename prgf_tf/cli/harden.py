@@ -94,7 +94,7 @@ def _flags() -> FlagSet:
     )
     flag.whole("audit_images", 500, "The most images kept for the audits; at most a fifth.", 1)
     flag.text("test_dir", None, "Other images for the audits, so that none need be kept back.")
-    flag.text("test_labels", None, "The label file of those.")
+    flag.text("test_labels", None, "The label file of those, or `predictions`.")
     flag.whole("epochs", None, "Passes over the images. By default 30, or more for a few images.")
     flag.whole("steps", HardeningOptions.steps, "Gradients in each attack of the training.")
     flag.whole("batch_size", None, "Images in a step. By default 64, or 16 of large images.")
@@ -113,9 +113,10 @@ def _plan(flag: FlagSet, options: HardeningOptions) -> "HardeningPlan":
         test_images = flag.test_dir and find_images(Path(flag.test_dir).expanduser())
     except InputError as error:
         raise InputError(str(error).replace("--input_dir", "--test_dir")) from None
-    if flag.test_labels and not (test_images and Path(flag.test_labels).is_file()):
+    given = flag.test_labels
+    if given and not (test_images and (given == PREDICTIONS or Path(given).is_file())):
         raise InputError(
-            f"--test_labels: {flag.test_labels} must be a file, and go with --test_dir"
+            f"--test_labels: {given} must be a file or `predictions`, and go with --test_dir"
         )
     inputs = job_setup.inputs_from(flag)
     from prgf_tf.training.hardening import plan_hardening

@@ -66,7 +66,8 @@ def describe_models(setup: "Setup") -> str:
 
 def show_images_and_findings(setup: "Setup") -> None:
     from prgf_tf.cli.terminal import say, warn
-    from prgf_tf.data.sources import NO_IMAGE, describe_skipped
+    from prgf_tf.data.dataset import NO_IMAGE
+    from prgf_tf.data.sources import describe_skipped
 
     if (taken := len(setup.images)) < setup.dataset.size:
         which = "a random sample of" if setup.dataset.is_sampled else "the first"

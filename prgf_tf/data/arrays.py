@@ -3,7 +3,9 @@
 import contextlib
 import math
 import mmap
+import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,11 @@ from prgf_tf.data.tags import labels_of_marks
 
 CHANNELS = (1, 3, 4)
 MOST_IMAGES, _MOST_TRIED = 2_000_000, 100
+LABEL_KEYS = ("label", "labels", "target", "targets", "y", "y_true")
+_OTHER_KEY = re.compile(
+    r"((image|img|sample|file)[_/ ]?)?(id|idx|index|indices|key|name|filename|file|path|url|mask"
+    r"|width|height|size|shape|weight)s?"
+)
 
 
 def to_numpy(values: Any) -> np.ndarray:
@@ -61,6 +68,20 @@ def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images")
     if labels is None:
         return dataset
     return dataset.labelled(labels_from_array(labels, len(entries), origin), origin)
+
+
+def with_own_labels(dataset: Dataset, labels: Any) -> Dataset:
+    """Adds the labels that came with the images. A fault in them counts only if they are used."""
+    try:
+        values = labels_from_array(labels, len(dataset.entries), dataset.origin)
+    except InputError as error:
+        return replace(dataset, label_fault=str(error))
+    return dataset.labelled(values, dataset.origin)
+
+
+def may_hold_labels(key: object) -> bool:
+    """Returns whether values under this key, beside the images, could be their labels."""
+    return not _OTHER_KEY.fullmatch(str(key).lower())
 
 
 def refuse_too_many(count: int, origin: str) -> None:

@@ -61,6 +61,10 @@ class Classes:
         exact = _places((index, name) for index, name in enumerate(names))
         synonyms = _places((i, part) for i, name in enumerate(names) for part in name.split(","))
         self._by_name = synonyms | exact
+        self._as_spelled: dict[str, list[int]] = {}  # `A` and `a` may be two classes
+        for index, name in enumerate(names):
+            if len(exact.get(_plain(name), ())) > 1:
+                self._as_spelled.setdefault(name, []).append(index)
         for index, wordnet_id in enumerate(ids or ()):
             self._by_name[wordnet_id] = [index]
         if not ids and names:
@@ -125,6 +129,8 @@ class Classes:
 
     def named(self, text: str) -> list[int]:
         """The classes that go by this name."""
+        if text in self._as_spelled:
+            return self._as_spelled[text]
         text = _plain(text)
         if text in self._by_name:
             return self._by_name[text]

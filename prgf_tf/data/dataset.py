@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import os
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,11 +19,23 @@ from prgf_tf.data.pixels import content_digest
 from prgf_tf.data.sample import Sample
 
 PREDICTIONS = "predictions"  # the value of `--labels` that asks for the model's own answers
+OR_PREDICTIONS = "To take the model's own predictions as labels, give --labels=predictions"
+NO_IMAGE = "not images"  # a reason why files are skipped
+_SYSTEM_FILES = ("thumbs.db", "desktop.ini")
 _OWN_PREDICTIONS = "the target's own predictions"
 
 # "user": the input has labels. "predictions": the model's answers were asked for in their place.
 # "none": no labels were found, so the model's answers stand in.
 LabelSource = Literal["user", "predictions", "none"]
+
+
+def classes_in(labels: Iterable[Label | None]) -> frozenset[int]:
+    """Returns every class or tag that these labels have."""
+    found: set[int] = set()
+    for label in set(labels):
+        if label is not None:
+            found.update(label if isinstance(label, tuple) else [label])
+    return frozenset(found)
 
 
 @dataclass(frozen=True)
@@ -64,6 +76,9 @@ class Dataset:
     skipped: dict[str, list[str]] = field(
         default_factory=dict
     )  # files that are not read, by reason
+    folders: Sequence[str] = ()  # all within the input, empty ones too, as relative paths
+    label_fault: str = ""  # why the labels that the input itself holds cannot be used
+    named_classes: frozenset[int] = frozenset()  # by a folder or a label, with or without images
     class_names: Sequence[str] = ()  # where the labels have shown them
     size: int = 0  # of the whole input, as far as it was read
     has_unread_rest: bool = False
@@ -90,6 +105,7 @@ class Dataset:
             labels_from=origin,
             label_source="user",
             label_reading=reading,
+            label_fault="",
             left_out=[],
         )
 
@@ -101,14 +117,20 @@ class Dataset:
             labels_from=_OWN_PREDICTIONS,
             label_source="predictions",
             label_reading="",
+            label_fault="",
         )
 
     @property
     def input_classes(self) -> frozenset[int]:
-        """The classes or tags of the whole input, also those of which no image is taken."""
-        labels = [entry.label for entry in (*self.entries, *self.left_out)]
-        found = {each for label in labels if label is not None for each in np.atleast_1d(label)}
-        return frozenset(map(int, found))
+        """The classes or tags of the whole input, also of empty folders and of images not taken."""
+        labels = (entry.label for entry in (*self.entries, *self.left_out))
+        return self.named_classes | classes_in(labels)
+
+    @property
+    def other_files(self) -> list[str]:
+        """The relative paths of the files in the input that are no images."""
+        names = self.skipped.get(NO_IMAGE, [])
+        return [name for name in names if name.rpartition("/")[2].lower() not in _SYSTEM_FILES]
 
     def native_shape(self) -> Shape:
         """The size of the first readable image, in colour if any of the first few is."""

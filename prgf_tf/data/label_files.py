@@ -29,9 +29,9 @@ def read_labels(path: Path, names: Sequence[str], needed: int, classes: Classes)
     raise errors[0]
 
 
-def names_images(path: Path, name: str) -> bool:
-    """Whether a line names that image by more than a number, as no list of classes does."""
-    table = best_table(next(iter(readings(path).values())), NameIndex([name]))
+def names_images(path: Path, names: Sequence[str]) -> bool:
+    """Whether a line names one of the images by more than a number, as no class list does."""
+    table = best_table(next(iter(readings(path).values())), NameIndex(names))
     return bool(table and table.merit[0])
 
 

@@ -1,5 +1,7 @@
 """From `--labels`, or from what lies beside the images, to their labels."""
 
+import contextlib
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,15 +9,18 @@ from pathlib import Path
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Label
 from prgf_tf.data import arrays
-from prgf_tf.data.class_folders import folders_of, from_class_folders
-from prgf_tf.data.class_lists import read_class_list
+from prgf_tf.data.class_folders import from_class_folders, lists_the_folders
+from prgf_tf.data.class_lists import is_heading, read_class_list
 from prgf_tf.data.class_names import Classes, LabelError
-from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.dataset import OR_PREDICTIONS, Dataset, classes_in
 from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.label_files import MISSING, names_images, read_labels
 from prgf_tf.data.order import fair_sample
 from prgf_tf.data.sources import LABEL_FILES
 from prgf_tf.data.tags import describe_stray, stray_row
+
+_TABLES = (".csv", ".tsv", ".txt")
+_MOST_TABLES_TRIED = 10
 
 
 def label_images(
@@ -39,26 +44,62 @@ def label_images(
     if dataset.label_source == "predictions":
         return chosen(dataset)
     if labels is None and path and path.is_dir() and dataset.entries[0].label is None:
-        beside = {file.name.lower(): file for file in path.iterdir() if file.is_file()}
-        labels = next((beside[name] for name in LABEL_FILES if name in beside), None)
+        labels = _label_file_in(path, names)
     if labels is None:
+        if dataset.label_fault:
+            raise InputError(f"{dataset.label_fault}. {OR_PREDICTIONS}")
         if any("/" in name for name in names):
             return chosen(from_class_folders(dataset, classes))
+        if path and dataset.entries[0].label is None:
+            _refuse_unread_labels(dataset, path)
         return _from_numbers(chosen(dataset), classes)
     if format_of(labels) == "npy":
         values = arrays.labels_from_array(arrays.map_npy(labels), len(names), str(labels))
         found = _from_numbers(chosen(dataset.labelled(values, str(labels))), classes)
     elif listed := _listed_classes(labels, dataset, classes):
         found = chosen(from_class_folders(dataset, listed))
-        if not classes.is_named:
+        if listed is not classes:
             found = replace(found, label_reading=f"numbered as {labels} lists them")
     else:
         read = read_labels(labels, names, min(count, len(names)), classes)
+        dataset = replace(dataset, named_classes=classes_in(read.values) - {MISSING})
         if MISSING in read.values and seed is None:  # the checks of a released run saw no others
             read = replace(read, values=[*read.values[:count], *[MISSING] * (len(names) - count)])
         found = chosen(_with_a_label(dataset, read.values, str(labels), read.reading))
         found = replace(found, class_names=classes.names * ("class names" in read.reading))
     return replace(found, files=[*found.files, labels])
+
+
+def _label_file_in(path: Path, names: list[str]) -> Path | None:
+    """Returns the label file of the input, or of a folder within it that holds all the images."""
+    shared = Path(os.path.commonpath([names[0], names[-1]]))
+    for folder in (path / each for each in [*reversed(shared.parents), shared]):
+        if folder.is_dir():
+            beside = {file.name.lower(): file for file in folder.iterdir() if file.is_file()}
+            if found := next((beside[name] for name in LABEL_FILES if name in beside), None):
+                return found
+    return None
+
+
+def _refuse_unread_labels(dataset: Dataset, path: Path) -> None:
+    """Refuses to go on without labels where a file beside the images seems to hold them."""
+    files = [path / name for names in dataset.skipped.values() for name in names]
+    for file in files:
+        if file.stem.lower() == "labels":
+            raise InputError(
+                f"{file}: labels are not read from this kind of file; save them as labels.csv, "
+                f"with an image and its class on each line. {OR_PREDICTIONS}"
+            )
+    tables = [file for file in files if file.suffix.lower() in _TABLES]
+    for file in tables[:_MOST_TABLES_TRIED]:
+        is_about_images = False
+        with contextlib.suppress(InputError):
+            is_about_images = names_images(file, [entry.name for entry in dataset.entries])
+        if is_about_images:
+            raise InputError(
+                f"{file} names the images. If it holds their labels, give --labels={file}. "
+                f"{OR_PREDICTIONS}"
+            )
 
 
 def _with_a_label(dataset: Dataset, values: Sequence[Label], origin: str, reading: str) -> Dataset:
@@ -74,16 +115,25 @@ def _with_a_label(dataset: Dataset, values: Sequence[Label], origin: str, readin
 
 def _listed_classes(file: Path, dataset: Dataset, classes: Classes) -> Classes | None:
     """Where the file lists the classes that the folders are named after, and no labels."""
-    if not (folders := folders_of(dataset)) or names_images(file, dataset.entries[0].name):
+    has_folders = any("/" in entry.name for entry in dataset.entries)
+    if not has_folders or names_images(file, [dataset.entries[0].name]):
         return None
     try:
         found = read_class_list(file)
     except InputError:
         return None
+    if len(found.names) == classes.count + 1 and is_heading(found.names[0]):
+        found = replace(found, names=found.names[1:])
     listed = Classes(len(found.names), found.names, found.ids)
-    if len(set(found.names)) < 0.9 * listed.count or not all(map(listed.knows, folders)):
+    if len(set(found.names)) < 0.9 * listed.count or not lists_the_folders(dataset, listed):
         return None
-    return listed if listed.count == classes.count and not classes.is_named else classes
+    if classes.is_named:
+        return classes
+    if listed.count == classes.count:
+        return listed
+    if lists_the_folders(dataset, classes) or all(name.isdecimal() for name in found.names):
+        return classes
+    raise InputError(f"{file}: it lists {listed.count} classes, and the model has {classes.count}")
 
 
 def _from_numbers(dataset: Dataset, classes: Classes) -> Dataset:

@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.core.errors import InputError, brief
-from prgf_tf.data.arrays import dataset_from_arrays, is_one_image, refuse_too_many
+from prgf_tf.data.arrays import (
+    LABEL_KEYS,
+    dataset_from_arrays,
+    is_one_image,
+    may_hold_labels,
+    refuse_too_many,
+    with_own_labels,
+)
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.pixels import MAX_PIXELS
 from prgf_tf.data.zip_members import ZipMember
@@ -32,14 +39,30 @@ def open_npz(path: Path) -> Dataset:
         raise InputError(
             f"{path}: it holds {', '.join(members)}; name the arrays `images` and `labels`"
         )
-    keys = (_KEYS.get(images), *_KEYS.values()) if len(members) > 1 else ()
-    labels = next((key for key in keys if key in members), None)
-    stack = _Member(archive, members[images])
+    stack = _Member(archive, members.pop(images))
     is_streamed = len(stack.shape) in (3, 4) and not (stack.by_column or is_one_image(stack.shape))
     refuse_too_many(len(stack) if is_streamed else 1, str(path))
-    values = _Member(archive, members[labels]).whole() if labels else None
-    dataset = dataset_from_arrays(stack if is_streamed else stack.whole(), values, str(path))
-    return replace(dataset, label_reading=f"array `{labels}`, for `{images}`" if labels else "")
+    dataset = dataset_from_arrays(stack if is_streamed else stack.whole(), None, str(path))
+    if labels := _key_of_labels(images, members):
+        try:
+            dataset = with_own_labels(dataset, _Member(archive, members[labels]).whole())
+        except InputError as error:
+            return replace(dataset, label_fault=str(error))
+        return replace(dataset, label_reading=f"array `{labels}`, for `{images}`")
+    if others := [key for key in members if may_hold_labels(key)]:
+        fault = (
+            f"{path}: beside `{images}` it holds {', '.join(others)}; name the array of their "
+            "labels `labels`"
+        )
+        return replace(dataset, label_fault=fault)
+    return dataset
+
+
+def _key_of_labels(images: str, others: dict[str, str]) -> str | None:
+    """Returns the key of the labels of `images`, and never that of other images' labels."""
+    of_other_images = {_KEYS[key] for key in others if key in _KEYS} - {_KEYS.get(images)}
+    keys = (_KEYS.get(images), *_KEYS.values(), *LABEL_KEYS)
+    return next((key for key in keys if key in others and key not in of_other_images), None)
 
 
 class _Member(Sequence[Any]):

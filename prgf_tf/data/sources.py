@@ -1,7 +1,6 @@
 """From `--input_dir` to a dataset."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,14 +9,14 @@ import numpy as np
 
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data import arrays, cifar10, npz
-from prgf_tf.data.dataset import Dataset, Entry
+from prgf_tf.data.dataset import NO_IMAGE, Dataset, Entry
 from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.pixels import image_suffixes, is_image, read_image
 
 RUN_MARKER = "run.json"  # a folder that has it holds results, not inputs
 _ARRAY_SUFFIXES = {"npy": ".npy", "npz": ".npz"}
 LABEL_FILES = ("labels", "labels.csv", "labels.tsv", "labels.txt", "labels.npy")
-NO_IMAGE, UNKNOWN_FORMAT = "not images", "of a format that Pillow cannot read"
+UNKNOWN_FORMAT = "of a format that Pillow cannot read"  # a reason why files are skipped
 _UNREADABLE = (
     *(".heic", ".heif", ".avif", ".jxl", ".exr", ".hdr", ".svg", ".eps", ".dcm", ".nii"),
     *(".dng", ".cr2", ".cr3", ".nef", ".arw", ".raw"),
@@ -64,7 +63,7 @@ def _read(file: Path) -> np.ndarray:
 
 def _from_folder(folder: Path) -> Dataset:
     try:
-        files = list(_walk(folder, frozenset()))
+        files, folders = _walk(folder, frozenset())
     except OSError as error:
         raise InputError(f"--input_dir: {error.filename}: {brief(error)}") from error
     visible = [file for file in files if not file.name.startswith(".")]
@@ -78,7 +77,11 @@ def _from_folder(folder: Path) -> Dataset:
     else:
         why = f" ({describe_skipped(skipped)})" if (skipped := _skipped(files, folder)) else ""
         raise InputError(f"--input_dir: {folder} has no PNG, JPEG, other or .npy images{why}")
-    return replace(dataset, skipped=_skipped([*set(files) - set(dataset.files)], folder))
+    return replace(
+        dataset,
+        skipped=_skipped([*set(files) - set(dataset.files)], folder),
+        folders=sorted(each.relative_to(folder).as_posix() for each in folders if each != folder),
+    )
 
 
 def _seems_an_image(file: Path) -> bool:
@@ -88,18 +91,29 @@ def _seems_an_image(file: Path) -> bool:
     )
 
 
-def _walk(folder: Path, ancestors: frozenset[Path]) -> Iterator[Path]:
+def _walk(folder: Path, ancestors: frozenset[Path]) -> tuple[list[Path], list[Path]]:
+    """Returns the files and folders from `folder` down, without those of earlier runs."""
     real = folder.resolve()
     if real in ancestors:
-        return
+        return [], []
+    files: list[Path] = []
+    folders: list[Path] = []
+    holds_runs = False
     for path in folder.iterdir():
         is_hidden_image = path.suffix.lower() in image_suffixes() and not path.name.startswith("._")
         if (path.name.startswith(".") and not is_hidden_image) or path.name in _SYSTEM_FOLDERS:
             continue
         if not path.is_dir():
-            yield path
-        elif not (path / RUN_MARKER).exists():
-            yield from _walk(path, ancestors | {real})
+            files.append(path)
+        elif (path / RUN_MARKER).exists():
+            holds_runs = True
+        else:
+            inner_files, inner_folders = _walk(path, ancestors | {real})
+            files += inner_files
+            folders += inner_folders
+    if files or folders or not holds_runs:
+        folders.append(folder)
+    return files, folders
 
 
 def _skipped(files: list[Path], folder: Path) -> dict[str, list[str]]:

@@ -1,8 +1,11 @@
 """Images that come one after another, with labels or not, in batches or not.
 
-That is a `tf.data.Dataset`, PyTorch's `Dataset` or `DataLoader`, or a list or iterator of pairs.
+That is a `tf.data.Dataset`, Keras's `PyDataset` or `Sequence`, PyTorch's `Dataset` or `DataLoader`,
+or a list or iterator of pairs.
 """
 
+import contextlib
+import itertools
 import math
 import sys
 import tempfile
@@ -10,7 +13,6 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -19,12 +21,15 @@ import tensorflow as tf
 from prgf_tf.core.errors import InputError, PrgfError, brief
 from prgf_tf.data.arrays import (
     CHANNELS,
+    LABEL_KEYS,
     MOST_IMAGES,
     as_image,
     dataset_from_arrays,
     labels_from_array,
+    may_hold_labels,
     refuse_too_many,
     to_numpy,
+    with_own_labels,
 )
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.normalised import refuse_normalised
@@ -33,16 +38,16 @@ from prgf_tf.data.reservoir import Reservoir
 _MOST_BYTES, _MOST_HELD = 2**32, 10**6
 _MOST_WITHOUT_LENGTH = 100_000  # images that are read for a sample, since it may never end
 _IMAGE_KEYS = ("pixel_values", "image", "images", "img", "x")
-_LABEL_KEYS = ("label", "labels", "target", "y")
 
 
 def is_stream(source: Any) -> bool:
     is_torchs = _is_torchs(source, "Dataset", "DataLoader")
-    if is_torchs or isinstance(source, tf.data.Dataset | Iterator):
+    if is_torchs or _is_keras_loader(source) or isinstance(source, tf.data.Dataset | Iterator):
         return True
     if not isinstance(source, Sequence) or isinstance(source, str) or not len(source):
         return False
-    return _rank(source[0]) == 4 or isinstance(source[0], Mapping) or _is_pair(source[0])
+    is_batches = _rank(source[0]) == 4 or _is_one_batch(source)
+    return is_batches or isinstance(source[0], Mapping) or _is_pair(source[0])
 
 
 def from_stream(
@@ -61,15 +66,16 @@ def from_stream(
     if reservoir:
         furthest = max(furthest, MOST_IMAGES if _length(source) else _MOST_WITHOUT_LENGTH)
     held: dict[int, np.ndarray] = {}
-    own_labels: list[Any] = []
+    reader = _Reader(source, origin)
+    own_labels: list[np.ndarray | None] = []
     count, size, has_rest, first = 0, 0, False, np.empty(0)
-    for image, label in _pairs(source, origin):
+    for image, label in reader.pairs():
         first = first if count else image
         if most and is_endless and count >= most and np.array_equal(image, first):
             break
         if has_rest := count == furthest:
             break
-        own_labels += [] if label is None else [label]
+        own_labels.append(label)
         if reservoir:
             reservoir.offer(count, image, None if label is None else label.tobytes())
         else:
@@ -83,10 +89,12 @@ def from_stream(
     reads = {place: entry.read for place, entry in zip(held, dataset.entries, strict=True)}
     entries = [Entry(f"{i:05d}", reads.get(i, _not_held), is_held=i in held) for i in range(count)]
     dataset = replace(dataset, entries=entries, has_unread_rest=has_rest)
-    if (labels := (own_labels or None) if labels is None else labels) is None:
-        return dataset
+    if labels is None:
+        return reader.labelled(dataset, own_labels)
     if most and count >= most:
-        labels = np.atleast_1d(to_numpy(labels))[:count]
+        labels = np.atleast_1d(to_numpy(labels))
+        if has_rest or is_endless:
+            labels = labels[:count]
         dataset = replace(dataset, entries=entries[: max(most, len(labels))], size=count)
     return dataset.labelled(labels_from_array(labels, len(dataset.entries), origin), origin)
 
@@ -95,14 +103,15 @@ def spooled(source: Any, labels: Any = None) -> Dataset:
     """All of `source`, read once into a temporary file, so that it need not fit in memory."""
     origin, file, lock = _origin(source), tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
     if _is_endless(source):
-        raise InputError(f"{origin} repeats for ever; give it without `repeat()`")
+        remedy = "it a length" if _is_keras_loader(source) else "it without `repeat()`"
+        raise InputError(f"{origin} repeats for ever; give {remedy}")
     places: list[int] = []
-    own_labels, white = [], 1
-    for image, label in _pairs(source, origin):
+    reader, own_labels, white = _Reader(source, origin), [], 1
+    for image, label in reader.pairs():
         refuse_too_many(len(places) + 1, origin)
         white = max(white, _white_of([image], origin))
         places.append(file.tell())
-        own_labels += [] if label is None else [label]
+        own_labels.append(label)
         np.save(file, image)
     if not places:
         raise InputError(f"{origin}: there are no images")
@@ -114,8 +123,8 @@ def spooled(source: Any, labels: Any = None) -> Dataset:
         return as_image((image / white).clip(0, 1) if image.dtype.kind == "f" else image)
 
     dataset = Dataset([Entry(f"{i:05d}", partial(read, at)) for i, at in enumerate(places)], origin)
-    if (labels := (own_labels or None) if labels is None else labels) is None:
-        return dataset
+    if labels is None:
+        return reader.labelled(dataset, own_labels)
     return dataset.labelled(labels_from_array(labels, len(places), origin), origin)
 
 
@@ -125,7 +134,14 @@ def _origin(source: Any) -> str:
     )
 
 
+def _is_keras_loader(source: Any) -> bool:
+    """Recognises `PyDataset` and tf_keras's `Sequence` by their methods, to import neither."""
+    return hasattr(source, "on_epoch_end") and hasattr(source, "__getitem__")
+
+
 def _is_endless(source: Any) -> bool:
+    if _is_keras_loader(source):
+        return _length(source) is None
     is_tensorflows = isinstance(source, tf.data.Dataset)
     return is_tensorflows and bool(source.cardinality() == tf.data.INFINITE_CARDINALITY)
 
@@ -135,28 +151,71 @@ def _not_held() -> np.ndarray:
 
 
 def _length(source: Any) -> int | None:
-    try:
+    with contextlib.suppress(TypeError):
         return len(source)
-    except TypeError:
-        return None
+    with contextlib.suppress(AttributeError, NotImplementedError):
+        return source.num_batches  # a `PyDataset` may define only this
+    return None
 
 
-def _pairs(source: Any, origin: str) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-    """Copies, since a source may use its buffer again."""
-    try:
-        for element in _elements(source):
-            images, labels = _as_batch(*_split(element, origin), origin)
-            if len(labels) not in (0, len(images)):
-                raise InputError(
-                    f"{origin}: there are {len(labels)} labels for {len(images)} images"
-                )
-            for index, image in enumerate(images):
-                yield np.array(image), np.array(labels[index]) if len(labels) else None
-    except PrgfError:
-        raise
-    except Exception as error:  # the user's own code runs here
-        cause = f"{type(error).__name__}: {brief(error)}"
-        raise InputError(f"{origin} cannot be read: {cause}") from error
+class _Reader:
+    """Takes a source's elements apart into single images and their labels."""
+
+    def __init__(self, source: Any, origin: str) -> None:
+        self._source, self._origin = source, origin
+        self._unread_keys: list[str] = []  # of elements without a known key for the label
+
+    def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        """Yields copies, since a source may use its buffer again."""
+        origin = self._origin
+        try:
+            for element in _elements(self._source):
+                images, labels = _as_batch(*self._split(element), origin)
+                if len(labels) not in (0, len(images)):
+                    raise InputError(
+                        f"{origin}: there are {len(labels)} labels for {len(images)} images"
+                    )
+                for index, image in enumerate(images):
+                    yield np.array(image), np.array(labels[index]) if len(labels) else None
+        except PrgfError:
+            raise
+        except Exception as error:  # the user's own code runs here
+            cause = f"{type(error).__name__}: {brief(error)}"
+            raise InputError(f"{origin} cannot be read: {cause}") from error
+
+    def labelled(self, dataset: Dataset, labels: list[np.ndarray | None]) -> Dataset:
+        """Returns the dataset with the labels that were read, or with why they cannot be used."""
+        missing = [index for index, label in enumerate(labels) if label is None]
+        if not missing:
+            return with_own_labels(dataset, labels)
+        if len(missing) < len(labels):
+            fault = f"{self._origin}: image {missing[0]} has no label, while others have"
+            return replace(dataset, label_fault=fault)
+        if keys := ", ".join(self._unread_keys):
+            fault = f"{self._origin} has {keys} beside the images; map it to (images, labels)"
+            return replace(dataset, label_fault=fault)
+        return dataset
+
+    def _split(self, element: Any) -> tuple[Any, Any]:
+        if isinstance(element, tuple | list):
+            is_mapping = isinstance(element[0], Mapping)
+            images, labels = self._split(element[0]) if is_mapping else (element[0], None)
+            return images, element[1] if len(element) > 1 else labels
+        if not isinstance(element, Mapping):
+            return element, None
+        images, labels = (
+            next((element[key] for key in keys if key in element), None)
+            for keys in (_IMAGE_KEYS, LABEL_KEYS)
+        )
+        if images is None:
+            if len(element) > 1:
+                keys = ", ".join(map(str, element))
+                raise InputError(f"{self._origin} has the keys {keys}; map it to (images, labels)")
+            return next(iter(element.values())), None
+        if labels is None:
+            others = (key for key in element if key not in _IMAGE_KEYS and may_hold_labels(key))
+            self._unread_keys = [f"`{key}`" for key in others]
+        return images, labels
 
 
 def _is_torchs(source: Any, *names: str) -> bool:
@@ -178,33 +237,30 @@ def _is_pair(element: Any) -> bool:
 def _is_one_batch(source: Any) -> bool:
     if not (isinstance(source, tuple | list) and len(source) == 2):
         return False
-    return _rank(source[0]) == 4 > _rank(source[1])
+    images, labels = source
+    is_grey = _rank(images) == 3 and _rank(labels) == 1 and len(images) == len(labels)
+    return is_grey or _rank(images) == 4 > _rank(labels)
 
 
 def _elements(source: Any) -> Iterable[Any]:
     if isinstance(source, tf.data.Dataset):
         return source.as_numpy_iterator()
+    if _is_keras_loader(source):
+        return _keras_batches(source)
     if _is_torchs(source, "Dataset") and not _is_torchs(source, "IterableDataset"):
         return (source[index] for index in range(len(source)))
-    if isinstance(source, Iterator):  # Keras's begin again after their length
-        return islice(source, _length(source))
+    if isinstance(source, Iterator):  # one with a length may begin again after it
+        return itertools.islice(source, _length(source))
     return [source] if _is_one_batch(source) else source
 
 
-def _split(element: Any, origin: str) -> tuple[Any, Any]:
-    if isinstance(element, tuple | list):
-        first = _split(element[0], origin)[0] if isinstance(element[0], Mapping) else element[0]
-        return first, element[1] if len(element) > 1 else None
-    if not isinstance(element, Mapping):
-        return element, None
-    images, labels = (
-        next((element[key] for key in keys if key in element), None)
-        for keys in (_IMAGE_KEYS, _LABEL_KEYS)
-    )
-    if images is None and len(element) > 1:
-        keys = ", ".join(map(str, element))
-        raise InputError(f"{origin} has the keys {keys}; map it to (images, labels)")
-    return next(iter(element.values())) if images is None else images, labels
+def _keras_batches(loader: Any) -> Iterator[Any]:
+    """Yields one epoch, as Keras's `fit` asks for it."""
+    if hasattr(loader, "on_epoch_begin"):
+        loader.on_epoch_begin()
+    length = _length(loader)
+    for index in itertools.count() if length is None else range(length):
+        yield loader[index]
 
 
 def _as_batch(images: Any, labels: Any, origin: str) -> tuple[list[np.ndarray], Any]:

@@ -49,7 +49,9 @@ def class_name(summary: dict[str, Any], results: Iterable[Any], label: Label | N
         return f"{names[label]} ({label})"
     if summary["settings"]["labels"].startswith("class folders"):
         for example in (result for result in results if result.label == label):
-            return f"{example.image.partition('/')[0]} ({label})"
+            folders = example.image.split("/")[:-1]
+            numbers = (each for each in folders if each.isdecimal() and int(each) - label in (0, 1))
+            return f"{next(numbers, folders[0])} ({label})"
     return f"{'tag' if is_multi_label(summary['settings']) else 'class'} {label}"
 
 

@@ -40,6 +40,7 @@ class Inputs:
     first_label: int | None = None
     options: LoadOptions = field(default_factory=LoadOptions)
     card: Mapping[str, Any] = field(default_factory=dict)
+    class_names: Sequence[str] = ()  # as other images have shown them, for a model without any
     is_labelled: bool = False  # the images are a dataset that was loaded for such a model before
 
     @property
@@ -86,7 +87,8 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
     target = load_model(inputs.model, options=inputs.options, **inputs.card)
     require_chosen_device(target)
     counted_from, shape = target.evaluations, input_shape(target, dataset)
-    count, classes = inputs.count or len(dataset.entries), classes_of(target, inputs.first_label)
+    count = inputs.count or len(dataset.entries)
+    classes = classes_of(target, inputs.first_label, inputs.class_names)
     if not inputs.is_labelled:
         dataset = label_images(dataset, dataset.path, label_file, count, classes, seed)
     if has_tags(dataset, classes) and not target.is_multi_label:
@@ -125,12 +127,15 @@ def input_shape(target: Classifier, dataset: Dataset) -> Shape:
     return shape
 
 
-def classes_of(target: Classifier, first_label: int | None = None) -> Classes:
+def classes_of(
+    target: Classifier, first_label: int | None = None, class_names: Sequence[str] = ()
+) -> Classes:
+    """Returns the target's classes. `class_names` count only if it has none of its own."""
     if first_label not in (None, 0, 1):
         raise InputError(f"--first_label={first_label}: expected 0 or 1")
     count = target.num_classes
     model = target.inner or target
-    names, ids = model.card.class_names, model.card.class_ids
+    names, ids = model.card.class_names or class_names or None, model.card.class_ids
     return Classes(
         count, names, ids, first_label, model.format.is_count_assumed, target.is_multi_label
     )

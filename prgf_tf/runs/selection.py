@@ -32,11 +32,17 @@ def selected(loaded: Loaded, takes: Callable[[Label], bool]) -> Dataset:
             f"{dataset.origin}: no image is left, since each is of the --target_class, or of none "
             "of the --source_classes"
         )
-    dataset, count = replace(dataset, entries=kept, size=size, has_unread_rest=False), count or size
+    named = frozenset(each for each in dataset.named_classes if takes(_as_label(each, loaded)))
+    dataset = replace(dataset, entries=kept, size=size, has_unread_rest=False, named_classes=named)
+    count = count or size
     if seed is None:
         return dataset.first(count)
     sample = fair_sample(dataset, count, seed)
     return replace(sample, drawn=drawn or sample.drawn)
+
+
+def _as_label(number: int, loaded: Loaded) -> Label:
+    return (number,) if loaded.examination.target.is_multi_label else number
 
 
 def _input_order(entry: Entry) -> tuple[int, str]:

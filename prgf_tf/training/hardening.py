@@ -18,6 +18,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import InputError, RunError, brief
 from prgf_tf.core.shapes import is_large
+from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.streams import is_stream, spooled
 from prgf_tf.loading.load import load_model
 from prgf_tf.reports.saved_run import FORMAT_VERSION, read_json
@@ -114,9 +115,25 @@ def plan_hardening(
     own = None
     if test:
         test = replace(test, model=setup.target, count=most_test, card={})
-        own = load_inputs(test, scenario, options.seed).examination.dataset
+        own = _test_images(test, loaded.examination.dataset, scenario, options.seed)
     split = split_images(loaded.examination, most_test, options.seed, own)
     return HardeningPlan(options, split, setup)
+
+
+def _test_images(test: Inputs, training: Dataset, scenario: AuditOptions, seed: int) -> Dataset:
+    """Returns the images for the audits, with their classes numbered as the training images'."""
+    try:
+        test = replace(test, class_names=training.class_names)
+        dataset = load_inputs(test, scenario, seed).examination.dataset
+    except InputError as error:
+        message = str(error).replace("--labels", "--test_labels")
+        raise InputError(message.replace("--input_dir", "--test_dir")) from error
+    if dataset.label_source == "none" and training.label_source == "user":
+        raise InputError(
+            f"--test_dir: {dataset.origin} has no labels, while the training images have. Give "
+            "--test_labels=FILE, or --test_labels=predictions for the given model's own answers"
+        )
+    return dataset
 
 
 def run_hardening(

@@ -170,7 +170,8 @@ def test_folders_that_are_not_classes(tmp_path):
     for folder in ("monday", "tuesday"):
         (tmp_path / folder).mkdir()
         plain().save(tmp_path / folder / "a.png")
-    assert [sample.label for sample in samples(tmp_path)] == [None, None]
+    with pytest.raises(InputError, match="class folder .*monday.*--labels=predictions"):
+        samples(tmp_path)
     (tmp_path / "monday").rename(tmp_path / "cat")
     with pytest.raises(InputError, match="class folder .*tuesday"):
         samples(tmp_path)

@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 from PIL import Image
 
-from prgf_tf import InputError, attack, audit, evaluate
+from prgf_tf import InputError, attack, audit, evaluate, harden
 from tests.helpers import linear_logits, random_images, records
 
 IMAGES = random_images(5)
@@ -40,9 +40,58 @@ def test_keras_own_loader_shuffled_and_resized(target, tmp_path):
     assert attack(target, dimmed, **QUICK).summary["attacked"] == 5
 
 
+class Endless(keras.utils.PyDataset):
+    """It answers any index, as most loaders that slice an array do."""
+
+    def __init__(self, images=IMAGES, labels=LABELS):
+        super().__init__()
+        self.images, self.labels = images, labels
+
+    def __getitem__(self, index):
+        start = 2 * index % (len(self.images) + len(self.images) % 2)
+        return self.images[start : start + 2], self.labels[start : start + 2]
+
+
+class Sized(Endless):
+    def __len__(self):
+        return (len(self.images) + 1) // 2
+
+
+class Counted(Endless):
+    num_batches = 3
+
+
+def legacy_sequence():
+    class Legacy(pytest.importorskip("tf_keras").utils.Sequence):
+        images, labels = IMAGES, LABELS
+        __len__, __getitem__ = Sized.__len__, Sized.__getitem__
+
+    return Legacy()
+
+
+def test_a_keras_loader_serves_every_function(target):
+    assert [r.label for r in evaluate(target, Endless(), number_images=6, **QUICK).results] == [
+        *LABELS,
+        LABELS[0],
+    ]
+    wrong = (LABELS + 1) % 5
+    found = audit(target, Sized(IMAGES, wrong), threat="brightness", checks=False)
+    assert {int(r.image): r.label for r in found.results} == dict(enumerate(wrong))
+    model = keras.Sequential(
+        [keras.Input((8, 8, 3)), keras.layers.Flatten(), keras.layers.Dense(5)]
+    )
+    with pytest.raises(InputError, match="the Sized has 5 images, and hardening needs"):
+        harden(model, Sized(), epsilon=0.01, checks=False)
+    with pytest.raises(InputError, match="repeats for ever; give it a length"):
+        harden(model, Endless(), epsilon=0.01)
+
+
 @pytest.mark.parametrize(
     "given",
     [
+        Sized,
+        Counted,
+        legacy_sequence,
         lambda: list(zip(IMAGES, LABELS, strict=True)),
         lambda: zip(map(Image.fromarray, IMAGES), LABELS, strict=True),
         lambda: [{"image": x, "label": y} for x, y in zip(IMAGES, LABELS, strict=True)],
