@@ -13,6 +13,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.errors import InputError, RunError, brief
 from prgf_tf.core.requests import SurrogateGradient
+from prgf_tf.data.bands import require_same_bands
 from prgf_tf.loading.backbones import AUTO
 
 _IMAGES = 8
@@ -77,6 +78,7 @@ def _try_out(
 def _require_fit(surrogate: Classifier, examination: Examination) -> Examination:
     """Returns the surrogate's own examination."""
     shape = surrogate.shape_for(examination.shape)
+    require_same_bands(f"surrogate {surrogate.name}", shape, examination.shape)
     if not surrogate.lacks_gradient:
         surrogate.prepare(shape)
     if reason := surrogate.lacks_gradient:

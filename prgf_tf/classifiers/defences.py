@@ -10,7 +10,9 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply
+from prgf_tf.core.errors import InputError
 from prgf_tf.core.graphs import Array
+from prgf_tf.core.shapes import is_picture
 
 JPEG_QUALITY = 75
 RANDOM_DRAWS = 10
@@ -18,8 +20,14 @@ _SMALLEST, _CANVAS = 310 / 299, 331 / 299  # the authors' sizes, relative to Inc
 
 
 def defend(inner: Classifier, defence: str) -> Classifier:
+    def after_jpeg(images: np.ndarray) -> Reply:
+        _require_picture(images.shape[3])
+        return Reply(inner.logits(compress(images)))
+
+    if defence == "jpeg" and inner.channels:
+        _require_picture(inner.channels)
     network = Network(
-        call=lambda images: Reply(inner.logits(compress(images))),
+        call=after_jpeg,
         is_graph=False,
         gives_logits=True,
         fingerprint=inner.network.fingerprint,
@@ -44,6 +52,11 @@ def defend(inner: Classifier, defence: str) -> Classifier:
     defended = Classifier(inner.name, network, card)
     defended.inner, defended.framing = inner, inner.framing
     return defended
+
+
+def _require_picture(channels: int) -> None:
+    if not is_picture(channels):
+        raise InputError(f"the jpeg defence needs grey or RGB images, not {channels} bands")
 
 
 @tf.function(input_signature=[tf.TensorSpec([None] * 4)], autograph=False)

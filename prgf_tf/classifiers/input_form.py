@@ -1,5 +1,6 @@
 """The shape and type in which a model takes its images."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,8 @@ from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.other_tasks import VOLUMES
 from prgf_tf.classifiers.preprocessing import ends_of, states_range, to_model_values
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import is_picture
+from prgf_tf.data.bands import ALL_BANDS, has_bands_first
 
 _DOUBT = (
     '. Its shape does not show the channels: a card can set `layout = "channels_first"` or '
@@ -33,25 +36,27 @@ class InputForm:
     def of(cls, network: Network, card: Card) -> "InputForm":
         shape = network.input_shape
         batch, *dims = _image_dims(shape)
-        looks_first = dims[0] in (1, 3) and dims[2] not in (1, 3)
+        stated = card.channels or _bands_of_normalisation(card)
+        looks_first = _looks_first(dims, stated)
         channels_first = card.layout == "channels_first" if card.layout else looks_first
         height, width, channels = (*dims[1:], dims[0]) if channels_first else dims
         own_size = (height, width) if height and width else None
         if own_size and card.image_size not in (None, own_size):
             raise InputError(f"`image_size` is {card.image_size}, but the model takes {own_size}")
-        if channels not in (None, 1, 3):
-            raise InputError(f"its input has shape {shape}: not 1 or 3 channels")
+        count = channels or stated
+        if card.channel_order == "bgr" and count and not is_picture(count):
+            raise InputError(f"`channel_order` is for RGB images, and it takes {count} bands")
         form = cls(
             dtype=network.input_dtype,
             fixed_batch=batch,
             image_size=own_size or card.image_size,
-            channels=channels or card.channels,
+            channels=count,
             takes_any_size=own_size is None and shape is not None,
             channels_first=channels_first,
             lacks_channel_axis=shape is not None and len(shape) == 3,
             doubt=_DOUBT if shape and channels is None else "",
         )
-        if form.is_bytes and {len(card.mean or [0]), len(card.std or [0])} <= {1, 3}:
+        if form.is_bytes and len({len(card.mean or [0]), len(card.std or [0])} - {1}) <= 1:
             form._require_room(card)
         return form
 
@@ -92,6 +97,22 @@ class InputForm:
         elif self.channels_first:
             images = tf.transpose(images, [0, 3, 1, 2])
         return tf.cast(images, self.dtype)
+
+
+def _bands_of_normalisation(card: Card) -> int | None:
+    """Returns the number of bands that `mean` or `std` shows, if they are not for grey or RGB."""
+    count = max(len(card.mean or [0]), len(card.std or [0]))
+    return None if is_picture(count) else count
+
+
+def _looks_first(dims: Sequence[int | None], stated: int | None) -> bool:
+    """Returns whether the channels come before the height and width, by the sizes of the three."""
+    first, middle, last = dims
+    if last in (1, 3) or first in (1, 3):
+        return last not in (1, 3)
+    if first and middle and last:
+        return has_bands_first((first, middle, last), stated or ALL_BANDS)
+    return middle == last != first
 
 
 def _image_dims(shape: tuple[int | None, ...] | None) -> tuple[int | None, ...]:

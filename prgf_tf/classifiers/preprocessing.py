@@ -52,7 +52,9 @@ def framing_of(card: Card) -> Framing:
 
 def ends_of(card: Card) -> np.ndarray:
     """Black and white as the model gets them, by channel."""
-    return to_model_values(np.array([[0.0] * 3, [1.0] * 3]), card)
+    count = max(len(card.mean or [0]), len(card.std or [0]))
+    channels = 3 if count == 1 else count
+    return to_model_values(np.array([[0.0] * channels, [1.0] * channels]), card)
 
 
 def span_of(card: Card) -> float:

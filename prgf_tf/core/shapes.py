@@ -10,6 +10,11 @@ LARGEST_CIFAR_LIKE_SIDE = 64
 LONGEST_SIDE = 4096  # of a stated image size
 
 
+def is_picture(channels: int) -> bool:
+    """Returns whether so many channels are grey or RGB, and not bands of another kind."""
+    return channels in (1, 3)
+
+
 def is_large(shape: Shape) -> bool:
     return max(shape[:2]) > LARGEST_CIFAR_LIKE_SIDE
 

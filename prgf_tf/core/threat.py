@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.shapes import Shape, rows
+from prgf_tf.core.shapes import Shape, is_picture, rows
 
 GREY_LEVEL = 1 / 255
 _SAME_RADIUS = 5e-7  # a value this near to a grey level is taken for it when images are rounded
@@ -84,6 +84,7 @@ class Threat(ABC):
     kind = "ball"  # attacks serve a threat by its name, or by its kind
     inside = 1.0  # the share of ε that points are projected to
     takes_a_mask = True
+    needs_colour = False  # it is defined for grey and RGB images, and for no other bands
     is_random = False  # chance picks the change, so an audit gives the expected accuracy
     finds_smallest = False  # an attack by queries finds each image's smallest ε
 
@@ -141,6 +142,16 @@ class Threat(ABC):
     def preset(self, name: str, shape: Shape) -> tuple[float, float] | None:
         """A single attack's usual ε and step."""
         return (ladder[-1], ladder[-1] / 4) if (ladder := self.ladder(shape)) else None
+
+    def applies_to(self, shape: Shape) -> bool:
+        """Returns whether the threat is defined for images of this shape."""
+        return is_picture(shape[2]) or not self.needs_colour
+
+    def check_shape(self, shape: Shape) -> None:
+        if not self.applies_to(shape):
+            raise InputError(
+                f"the threat {self.name} needs grey or RGB images, and these have {shape[2]} bands"
+            )
 
     def check_epsilon(self, epsilon: float, flag: str) -> None:
         if not 0 < epsilon < math.inf:

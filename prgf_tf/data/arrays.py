@@ -14,6 +14,7 @@ import numpy as np
 
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.core.goal import Label
+from prgf_tf.data.bands import bands_last
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.normalised import refuse_normalised
@@ -42,8 +43,13 @@ def to_numpy(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images") -> Dataset:
-    """`images` is one image, a stack of images, or a list of them."""
+def dataset_from_arrays(
+    images: Any, labels: Any = None, origin: str = "images", bands: int | None = None
+) -> Dataset:
+    """`images` is one image, a stack of images, or a list of them.
+
+    `bands` is the number that the model takes, if that is neither 1 nor 3.
+    """
     if not isinstance(images, Sequence):
         if not (hasattr(images, "__array__") or hasattr(images, "__array_interface__")):
             raise InputError(
@@ -52,7 +58,8 @@ def dataset_from_arrays(images: Any, labels: Any = None, origin: str = "images")
             )
         is_torchs = hasattr(images, "detach")  # which has the channels first
         images = images if isinstance(images, np.ndarray) else to_numpy(images)
-        if is_one_image(images.shape) or (is_torchs and images.shape[:-2] in ((1,), (3,))):
+        has_channels_first = is_torchs and images.shape[:-2] in ((1,), (3,))
+        if is_one_image(images.shape, bands) or has_channels_first:
             images = images[None]
         if images.ndim not in (3, 4):
             volumes = "; volumes and videos are not supported" * (images.ndim == 5)
@@ -96,33 +103,44 @@ def _readable(images: Any) -> Iterator[np.ndarray]:
             yield to_numpy(images[index])
 
 
-def is_one_image(shape: tuple[int, ...]) -> bool:
-    return len(shape) == 2 or (len(shape) == 3 and shape[2] in CHANNELS)
+def is_one_image(shape: tuple[int, ...], bands: int | None = None) -> bool:
+    if len(shape) != 3:
+        return len(shape) == 2
+    return bands in (shape[0], shape[2]) if bands else shape[2] in CHANNELS
 
 
-def _image_at(images: Any, index: int) -> np.ndarray:
+def _image_at(images: Any, index: int, bands: int | None = None) -> np.ndarray:
     image = np.array(to_numpy(images[index]))
     is_mapped = isinstance(images, np.memmap) and images.mode == "r"
     if is_mapped and isinstance(images.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
         images.base.madvise(mmap.MADV_DONTNEED)  # or every page read would stay in memory
-    return as_image(image)
+    return as_image(image, bands)
 
 
-def as_image(array: np.ndarray) -> np.ndarray:
-    """Height by width by 1 or 3 channels, as uint8 or in [0, 1]."""
+def as_image(array: np.ndarray, bands: int | None = None) -> np.ndarray:
+    """Returns height by width by channels, as uint8 or in [0, 1]: grey or RGB, or else `bands`."""
     if array.ndim not in (2, 3) or array.dtype.kind not in "fiub" or not array.size:
         raise InputError(f"a {array.dtype} array of shape {array.shape} is not an image")
-    array = np.atleast_3d(array)
-    if array.shape[2] not in CHANNELS:
-        if array.shape[0] not in CHANNELS:
-            raise InputError(f"shape {array.shape} has no axis of 1, 3 or 4 channels")
-        array = np.moveaxis(array, 0, 2)
+    array = _as_picture(array) if bands is None else bands_last(array, bands)
     if math.prod(array.shape[:2]) > MAX_PIXELS:
         raise InputError(f"it has more than {MAX_PIXELS:,} pixels")
-    array = np.ascontiguousarray(array[..., :3])
+    array = np.ascontiguousarray(array)
     if array.dtype == np.uint16:
         return check_range(array / 65535)
     return array.astype(np.uint8) if holds_bytes(array) else check_range(array)
+
+
+def _as_picture(array: np.ndarray) -> np.ndarray:
+    """Returns grey or RGB. A fourth channel is taken for alpha, and left out."""
+    array = np.atleast_3d(array)
+    if array.shape[2] not in CHANNELS:
+        if array.shape[0] not in CHANNELS:
+            raise InputError(
+                f"shape {array.shape} has no axis of 1, 3 or 4 channels, and the model takes grey "
+                "or RGB images"
+            )
+        array = np.moveaxis(array, 0, 2)
+    return array[..., :3]
 
 
 def labels_from_array(labels: Any, count: int, origin: str) -> list[Label]:

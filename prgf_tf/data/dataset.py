@@ -5,7 +5,7 @@ import hashlib
 import os
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Literal
 
@@ -14,6 +14,7 @@ import numpy as np
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Label
 from prgf_tf.core.shapes import Shape
+from prgf_tf.data.bands import ALL_BANDS
 from prgf_tf.data.framing import Framing
 from prgf_tf.data.pixels import content_digest
 from prgf_tf.data.sample import Sample
@@ -41,7 +42,9 @@ def classes_in(labels: Iterable[Label | None]) -> frozenset[int]:
 @dataclass(frozen=True)
 class Entry:
     name: str
-    read: Callable[[], np.ndarray]  # uint8 or [0, 1]; raises InputError with the reason
+    # It gives uint8 or [0, 1], or raises InputError with the reason. The image is grey or RGB,
+    # unless the keyword `bands` asks for so many bands as they are stored, or for `ALL_BANDS`.
+    read: Callable[..., np.ndarray]
     label: Label | None = None
     file: Path | None = None  # where the image is a file of its own
     is_held: bool = True  # of a long stream, only the labels of most images are
@@ -132,6 +135,26 @@ class Dataset:
         names = self.skipped.get(NO_IMAGE, [])
         return [name for name in names if name.rpartition("/")[2].lower() not in _SYSTEM_FILES]
 
+    def with_bands(self, bands: int) -> "Dataset":
+        """Returns a copy whose images are read as that many bands, and not as grey or RGB."""
+
+        def adapted(entries: list[Entry]) -> list[Entry]:
+            return [replace(entry, read=partial(entry.read, bands=bands)) for entry in entries]
+
+        return replace(
+            self,
+            entries=adapted(self.entries),
+            left_out=adapted(self.left_out),
+            others=adapted(self.others),
+        )
+
+    def stored_bands(self) -> int | None:
+        """Returns the number of bands of the first readable image, with any alpha channel."""
+        for entry in self.entries:
+            with contextlib.suppress(InputError):
+                return entry.read(bands=ALL_BANDS).shape[2]
+        return None
+
     def native_shape(self) -> Shape:
         """The size of the first readable image, in colour if any of the first few is."""
         shapes, reasons = [], []
@@ -140,7 +163,7 @@ class Dataset:
                 shapes.append(entry.read().shape)
             except InputError as error:
                 reasons.append(f"{entry.name}: {error}")
-            if shapes and (shapes[-1][2] == 3 or len(shapes) == 20):
+            if shapes and (shapes[-1][2] > 1 or len(shapes) == 20):
                 break
         if not shapes:
             raise InputError(f"{self.origin}: no image can be read ({reasons[0]})")

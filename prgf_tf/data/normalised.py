@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.data.bands import has_bands_first
 
 IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _CIFAR10_MEAN = (0.4914, 0.4822, 0.4465)
@@ -47,9 +48,9 @@ def refuse_normalised(images: Iterable[np.ndarray], origin: str) -> None:
 
 def _by_channel(image: np.ndarray) -> np.ndarray:
     image = np.atleast_3d(image)
-    if image.shape[2] not in (1, 3, 4):
+    if image.shape[2] not in (1, 3, 4) and has_bands_first(image.shape):
         image = np.moveaxis(image, 0, 2)
-    return image.reshape(-1, image.shape[2])[:, :3]
+    return image.reshape(-1, image.shape[2])
 
 
 def _normalisation(values: np.ndarray) -> tuple[list[float], list[float], bool]:

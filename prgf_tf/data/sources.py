@@ -56,9 +56,9 @@ def from_files(files: list[Path], folder: Path) -> Dataset:
     return Dataset(sorted(entries, key=lambda entry: entry.name), str(folder), files)
 
 
-def _read(file: Path) -> np.ndarray:
+def _read(file: Path, bands: int | None = None) -> np.ndarray:
     is_array = format_of(file) == "npy" or (file.suffix.lower() == ".npy" and not is_image(file))
-    return arrays.as_image(arrays.map_npy(file)) if is_array else read_image(file)
+    return arrays.as_image(arrays.map_npy(file), bands) if is_array else read_image(file, bands)
 
 
 def _from_folder(folder: Path) -> Dataset:

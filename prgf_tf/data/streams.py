@@ -20,11 +20,11 @@ import tensorflow as tf
 
 from prgf_tf.core.errors import InputError, PrgfError, brief
 from prgf_tf.data.arrays import (
-    CHANNELS,
     LABEL_KEYS,
     MOST_IMAGES,
     as_image,
     dataset_from_arrays,
+    is_one_image,
     labels_from_array,
     may_hold_labels,
     refuse_too_many,
@@ -51,11 +51,16 @@ def is_stream(source: Any) -> bool:
 
 
 def from_stream(
-    source: Any, labels: Any = None, most: int | None = None, seed: int | None = None
+    source: Any,
+    labels: Any = None,
+    most: int | None = None,
+    seed: int | None = None,
+    bands: int | None = None,
 ) -> Dataset:
     """Reads `source` once, since a second pass may shuffle it. `labels` replace its own.
 
     It holds the first `most` images or, with a `seed`, enough for a fair sample of so many.
+    `bands` is the number that the model takes, if that is neither 1 nor 3.
     """
     origin, is_endless = _origin(source), _is_endless(source)
     fewer = "`dataset.take(N)`" if isinstance(source, tf.data.Dataset) else "fewer images"
@@ -66,7 +71,7 @@ def from_stream(
     if reservoir:
         furthest = max(furthest, MOST_IMAGES if _length(source) else _MOST_WITHOUT_LENGTH)
     held: dict[int, np.ndarray] = {}
-    reader = _Reader(source, origin)
+    reader = _Reader(source, origin, bands)
     own_labels: list[np.ndarray | None] = []
     count, size, has_rest, first = 0, 0, False, np.empty(0)
     for image, label in reader.pairs():
@@ -99,14 +104,14 @@ def from_stream(
     return dataset.labelled(labels_from_array(labels, len(dataset.entries), origin), origin)
 
 
-def spooled(source: Any, labels: Any = None) -> Dataset:
+def spooled(source: Any, labels: Any = None, bands: int | None = None) -> Dataset:
     """All of `source`, read once into a temporary file, so that it need not fit in memory."""
     origin, file, lock = _origin(source), tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
     if _is_endless(source):
         remedy = "it a length" if _is_keras_loader(source) else "it without `repeat()`"
         raise InputError(f"{origin} repeats for ever; give {remedy}")
     places: list[int] = []
-    reader, own_labels, white = _Reader(source, origin), [], 1
+    reader, own_labels, white = _Reader(source, origin, bands), [], 1
     for image, label in reader.pairs():
         refuse_too_many(len(places) + 1, origin)
         white = max(white, _white_of([image], origin))
@@ -116,11 +121,11 @@ def spooled(source: Any, labels: Any = None) -> Dataset:
     if not places:
         raise InputError(f"{origin}: there are no images")
 
-    def read(place: int) -> np.ndarray:
+    def read(place: int, bands: int | None = None) -> np.ndarray:
         with lock:
             file.seek(place)
             image = np.load(file)
-        return as_image((image / white).clip(0, 1) if image.dtype.kind == "f" else image)
+        return as_image((image / white).clip(0, 1) if image.dtype.kind == "f" else image, bands)
 
     dataset = Dataset([Entry(f"{i:05d}", partial(read, at)) for i, at in enumerate(places)], origin)
     if labels is None:
@@ -146,7 +151,7 @@ def _is_endless(source: Any) -> bool:
     return is_tensorflows and bool(source.cardinality() == tf.data.INFINITE_CARDINALITY)
 
 
-def _not_held() -> np.ndarray:
+def _not_held(bands: int | None = None) -> np.ndarray:
     raise InputError("it was not kept")
 
 
@@ -161,8 +166,8 @@ def _length(source: Any) -> int | None:
 class _Reader:
     """Takes a source's elements apart into single images and their labels."""
 
-    def __init__(self, source: Any, origin: str) -> None:
-        self._source, self._origin = source, origin
+    def __init__(self, source: Any, origin: str, bands: int | None) -> None:
+        self._source, self._origin, self._bands = source, origin, bands
         self._unread_keys: list[str] = []  # of elements without a known key for the label
 
     def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
@@ -170,7 +175,7 @@ class _Reader:
         origin = self._origin
         try:
             for element in _elements(self._source):
-                images, labels = _as_batch(*self._split(element), origin)
+                images, labels = _as_batch(*self._split(element), origin, self._bands)
                 if len(labels) not in (0, len(images)):
                     raise InputError(
                         f"{origin}: there are {len(labels)} labels for {len(images)} images"
@@ -263,13 +268,15 @@ def _keras_batches(loader: Any) -> Iterator[Any]:
         yield loader[index]
 
 
-def _as_batch(images: Any, labels: Any, origin: str) -> tuple[list[np.ndarray], Any]:
+def _as_batch(
+    images: Any, labels: Any, origin: str, bands: int | None
+) -> tuple[list[np.ndarray], Any]:
     if isinstance(labels, Mapping) or (isinstance(labels, tuple) and np.ndim(labels[0])):
         raise InputError(f"{origin} has several labels an image; map it to (images, labels)")
     labels = None if labels is None else to_numpy(labels)
     if isinstance(images, tuple | list):  # as a loader gives images of several sizes
         if labels is not None and labels.shape[:1] != (len(images),):
-            return _as_batch(images[0], labels, origin)  # the first of several inputs
+            return _as_batch(images[0], labels, origin, bands)  # the first of several inputs
         return [to_numpy(image) for image in images], [] if labels is None else labels
     is_torchs = hasattr(images, "detach")
     images = to_numpy(images)
@@ -283,7 +290,7 @@ def _as_batch(images: Any, labels: Any, origin: str) -> tuple[list[np.ndarray], 
         )
     has_one_label = labels is not None and labels.ndim == 0
     has_channels = images.ndim == 3 and (
-        images.shape[2] in CHANNELS or (is_torchs and images.shape[0] in (1, 3))
+        is_one_image(images.shape, bands) or (is_torchs and images.shape[0] in (1, 3))
     )
     if images.ndim == 2 or (images.ndim == 3 and (has_one_label or has_channels)):
         return [images], [] if labels is None else [labels]

@@ -1,11 +1,13 @@
-"""TIFF files of more than 8 bits, several kinds of which Pillow refuses or decodes wrongly."""
+"""TIFF files of many bands or more than 8 bits, which Pillow often refuses or decodes wrongly."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.data.bands import ALL_BANDS, bands_last
 from prgf_tf.data.ranges import to_unit_range
 
 _SIGNATURES = b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"
@@ -13,39 +15,71 @@ _CHANNELS = {"MINISBLACK": 1, "MINISWHITE": 1, "RGB": 3}
 _PREMULTIPLIED, _ALPHA = 1, 2
 
 
-def is_deep_tiff(path: Path) -> bool:
+def is_tiff(path: Path) -> bool:
     with path.open("rb") as file:
-        if file.read(4) not in _SIGNATURES:
-            return False
+        return file.read(4) in _SIGNATURES
+
+
+def is_beyond_pillow(path: Path) -> bool:
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
-        return bool(np.max(page.bitspersample) > 8 or page.sampleformat != 1)
+        is_grey = page.photometric == tifffile.PHOTOMETRIC.MINISBLACK
+        has_bands = is_grey and page.samplesperpixel - _has_alpha(page) > 1
+        return bool(has_bands or np.max(page.bitspersample) > 8 or page.sampleformat != 1)
 
 
-def read_deep_tiff(path: Path, most_pixels: int) -> np.ndarray:
-    """The first page, upright, in [0, 1]."""
+def read_tiff_bands(path: Path, bands: int, most_pixels: int) -> np.ndarray:
+    """Returns the bands as they are stored, within the first page or one a page, in [0, 1]."""
+    with tifffile.TiffFile(path) as file:
+        page = file.pages.first
+        count = page.samplesperpixel
+        # Pages are bands only where that is asked for, or where they were saved as one array.
+        is_paged = (count == 1 and bands != ALL_BANDS) or (count != bands and file.is_shaped)
+        stored = file.series[0] if is_paged else page
+        if math.prod(stored.shape) > 4 * most_pixels:
+            raise InputError(f"it has more than {4 * most_pixels:,} values")
+        if page.sampleformat > 3:
+            raise InputError(f"this kind of TIFF is not supported ({page.dtype})")
+        values = stored.asarray()
+        if stored.axes in ("YXS", "SYX") and bands in (ALL_BANDS, count):
+            values = np.moveaxis(values, stored.axes.index("S"), 2)
+        else:
+            values = bands_last(values, bands)
+        return _upright(_scaled(values, page), int(page.tags.valueof(274, 1)))
+
+
+def read_tiff_picture(path: Path, most_pixels: int) -> np.ndarray:
+    """Returns the first page as grey or RGB, upright, in [0, 1]."""
     with tifffile.TiffFile(path) as file:
         page = file.pages.first
         kind = getattr(page.photometric, "name", str(page.photometric))
-        has_alpha = page.extrasamples[:1] in ((_PREMULTIPLIED,), (_ALPHA,))
+        has_alpha = _has_alpha(page)
         if page.imagewidth * page.imagelength * page.imagedepth > most_pixels:
             raise InputError(f"it has more than {most_pixels:,} pixels")
         bands = page.samplesperpixel - has_alpha
         if bands != _CHANNELS.get(kind) or page.imagedepth > 1 or page.sampleformat > 3:
             raise InputError(
                 f"this kind of TIFF is not supported ({kind}, {bands} bands of {page.dtype}, depth "
-                f"{page.imagedepth}); save it as grey or RGB"
+                f"{page.imagedepth}) for a model that takes grey or RGB images"
             )
         values = np.atleast_3d(page.asarray())
         values = np.moveaxis(values, 0, 2) if page.axes.startswith("S") else values
-        if page.sampleformat == 1 and page.bitspersample <= 16:
-            values = values / np.float32(2**page.bitspersample - 1)
-        values = to_unit_range(values)
+        values = _scaled(values, page)
         colours = 1 - values[..., :bands] if kind == "MINISWHITE" else values[..., :bands]
         if has_alpha:  # over white
             alpha = values[..., bands:]
             colours = colours * (alpha if page.extrasamples[0] == _ALPHA else 1) + 1 - alpha
         return _upright(colours.clip(0, 1), int(page.tags.valueof(274, 1)))
+
+
+def _has_alpha(page: tifffile.TiffPage) -> bool:
+    return page.extrasamples[:1] in ((_PREMULTIPLIED,), (_ALPHA,))
+
+
+def _scaled(values: np.ndarray, page: tifffile.TiffPage) -> np.ndarray:
+    if page.sampleformat == 1 and page.bitspersample <= 16:
+        values = values / np.float32(2**page.bitspersample - 1)
+    return to_unit_range(values)
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

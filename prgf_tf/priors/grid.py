@@ -13,6 +13,7 @@ from prgf_tf.core.shapes import Shape
 
 _BLOCKS, _MOST_CELLS = 4, 112
 _COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+_COLOUR_LEVELS = (1.0, 0.22, 0.13)
 
 Window = tuple[slice, slice]
 
@@ -35,7 +36,11 @@ class _Axis:
 class Grid:
     def __init__(self, shape: Shape) -> None:
         self.rows, self.columns, self.channels = _Axis(shape[0]), _Axis(shape[1]), shape[2]
-        self.colours = (_COLOURS if self.channels == 3 else np.eye(1)).astype(np.float32)
+        # The first row is the mean of the channels, and the others are differences between them.
+        cosines = fft.dct(np.eye(self.channels), norm="ortho", axis=0)
+        self.colours = (_COLOURS if self.channels == 3 else cosines).astype(np.float32)
+        # How much of a gradient usually lies along each. Further bands count as the third.
+        self.colour_levels = [_COLOUR_LEVELS[min(row, 2)] for row in range(self.channels)]
         self.shape = self.channels, self.rows.cells, self.columns.cells
         self.block_shape = self.channels, self.rows.side, self.columns.side
         self.blocks = self.rows.blocks * self.columns.blocks

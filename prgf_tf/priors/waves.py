@@ -31,7 +31,7 @@ class Waves:
     def __init__(self, grid: Grid, salience: np.ndarray, rng: np.random.Generator) -> None:
         self._grid, self._salience, self._rng = grid, salience, rng
         self._places = [np.arange(cells, dtype=np.float32) * math.pi for cells in grid.shape[1:]]
-        colours = (False, True) if grid.channels == 3 else (False,)
+        colours = (False, True) if grid.channels > 1 else (False,)
         self.bands: list[Band] = [(length, c) for c in colours for length in (LONG, MEDIUM, SHORT)]
         self._odds = np.ones(len(self.bands))
         self._gains, self._tries = np.zeros((2, len(self.bands)))
@@ -45,11 +45,17 @@ class Waves:
         )
         rows = self._places[0] * down + 2 * math.pi * phase
         wave = np.cos(rows[:, None] + self._places[1] * across) * self._salience
-        colour = self._grid.colours[0]
-        if band[1]:
-            colour = math.cos(math.pi * hue) * self._grid.colours[1]
-            colour += math.sin(math.pi * hue) * self._grid.colours[2]
+        colour = self._colour(hue) if band[1] else self._grid.colours[0]
         return (colour / math.sqrt(np.vdot(wave, wave) + 1e-20))[:, None, None] * wave
+
+    def _colour(self, hue: float) -> np.ndarray:
+        """Returns a difference between the channels, of unit length."""
+        differences = self._grid.colours[1:]
+        if len(differences) == 2:
+            first, second = differences
+            return math.cos(math.pi * hue) * first + math.sin(math.pi * hue) * second
+        weights = self._rng.standard_normal(len(differences), np.float32)
+        return weights @ differences / np.linalg.norm(weights)
 
     def start_from(self, responses: dict[Band, float]) -> None:
         strongest = max(responses.values())

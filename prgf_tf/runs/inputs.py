@@ -8,10 +8,9 @@ from typing import Any, TypeAlias
 
 from prgf_tf.checks.examination import Examination
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.device import require_eager_tensorflow
 from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.shapes import Shape
+from prgf_tf.core.shapes import Shape, is_picture
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.data.class_names import Classes
 from prgf_tf.data.dataset import PREDICTIONS, Dataset
@@ -69,24 +68,24 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
     """It takes the first images, or with a `seed` a fair sample."""
     images, labels = inputs.images, None if inputs.asks_for_predictions else inputs.labels
     label_file, values = (Path(labels), None) if is_path(labels) else (None, labels)
-    if isinstance(images, Dataset):
-        dataset = images
-    elif is_path(images):
+    if is_path(images):
         if values is not None:
             raise InputError("`labels` must be a file where the images are given as a path")
-        dataset = find_images(Path(images))
-    elif is_stream(images):
-        require_eager_tensorflow()
-        dataset = from_stream(
-            images, values, inputs.count and inputs.count * _spare(scenario), seed
-        )
-    else:
-        dataset = dataset_from_arrays(images, values)
-    if inputs.asks_for_predictions:
-        dataset = dataset.with_predictions_as_labels()
+        images = find_images(Path(images))
     target = load_model(inputs.model, options=inputs.options, **inputs.card)
     require_chosen_device(target)
-    counted_from, shape = target.evaluations, input_shape(target, dataset)
+    counted_from = target.evaluations
+    if isinstance(images, Dataset):
+        dataset = images
+    elif is_stream(images):
+        most = inputs.count and inputs.count * _spare(scenario)
+        dataset = from_stream(images, values, most, seed, bands_of(target))
+    else:
+        dataset = dataset_from_arrays(images, values, bands=bands_of(target))
+    if inputs.asks_for_predictions:
+        dataset = dataset.with_predictions_as_labels()
+    dataset = _with_the_targets_bands(target, dataset)
+    shape = input_shape(target, dataset)
     count = inputs.count or len(dataset.entries)
     classes = classes_of(target, inputs.first_label, inputs.class_names)
     if not inputs.is_labelled:
@@ -96,6 +95,27 @@ def load_inputs(inputs: Inputs, scenario: Scenario, seed: int | None = None) -> 
         counted_from = target.network.repeated() - spent
     dataset = with_tags(dataset) if target.is_multi_label else dataset
     return Loaded(Examination(target, dataset, shape), counted_from, inputs.count, seed)
+
+
+def bands_of(target: Classifier) -> int | None:
+    """Returns the number of bands of a model that is known to take neither grey nor RGB."""
+    return None if not target.channels or is_picture(target.channels) else target.channels
+
+
+def _with_the_targets_bands(target: Classifier, dataset: Dataset) -> Dataset:
+    """Returns the images as the target takes them: as grey or RGB, or with all of their bands.
+
+    A target that does not say how many it takes gets all only if grey or RGB does not work.
+    """
+    if bands := bands_of(target):
+        return dataset.with_bands(bands)
+    if target.channels or not (bands := dataset.stored_bands()) or is_picture(bands):
+        return dataset
+    try:
+        input_shape(target, dataset)
+        return dataset
+    except InputError:
+        return dataset.with_bands(bands)
 
 
 def _as_labels_imply(target: Classifier, dataset: Dataset, shape: Shape) -> Classifier:

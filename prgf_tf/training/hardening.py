@@ -23,7 +23,7 @@ from prgf_tf.data.streams import is_stream, spooled
 from prgf_tf.loading.load import load_model
 from prgf_tf.reports.saved_run import FORMAT_VERSION, read_json
 from prgf_tf.runs.files import json_text
-from prgf_tf.runs.inputs import Inputs, is_path, load_inputs
+from prgf_tf.runs.inputs import Inputs, bands_of, is_path, load_inputs
 from prgf_tf.runs.recording import versions
 from prgf_tf.runs.setup import Setup, set_up
 from prgf_tf.training.folder import HELD_OUT, SUMMARY, HardeningFolder
@@ -105,10 +105,9 @@ def plan_hardening(
     target = load_model(inputs.model, options=inputs.options, **inputs.card)
     keras_model_of(target)
     if not is_path(inputs.images) and is_stream(inputs.images):
-        if is_path(inputs.labels):
-            inputs = replace(inputs, images=spooled(inputs.images))
-        else:
-            inputs = replace(inputs, images=spooled(inputs.images, inputs.labels), labels=None)
+        values = None if is_path(inputs.labels) else inputs.labels
+        images = spooled(inputs.images, values, bands_of(target))
+        inputs = replace(inputs, images=images, labels=inputs.labels if values is None else None)
     scenario = AuditOptions(threat=next(iter(options.epsilons)))
     loaded = load_inputs(replace(inputs, model=target, card={}), scenario, options.seed)
     setup, _ = set_up(loaded, [], scenario, inputs.checks)

@@ -8,7 +8,6 @@ from prgf_tf.priors.grid import grid_for
 from prgf_tf.priors.sphere import unit
 from prgf_tf.priors.waves import LONG, Waves, salience_of
 
-_COLOUR_LEVELS = 1.0, 0.22, 0.13
 _FINE, _SMOOTH = (0.35, 1.5), (0.2, 2.0)  # the corner frequency, and the fall-off beyond it
 _IGNORED_BELOW, _LEAST_SHARE = 0.25, 0.2  # an ordinary model hardly sees the longest waves
 
@@ -23,7 +22,7 @@ class Patterns:
         self._waves = Waves(grid, self._salience, self._rng)
         down, across = (np.arange(cells) / cells for cells in grid.shape[1:])
         frequency = np.hypot(down[:, None], across)
-        colours = np.sqrt(_COLOUR_LEVELS[: grid.channels])[:, None, None]
+        colours = np.sqrt(grid.colour_levels)[:, None, None]
         fine, smooth = (
             colours * (1 + (frequency / corner) ** 2) ** (-fall_off / 2)
             for corner, fall_off in (_FINE, _SMOOTH)

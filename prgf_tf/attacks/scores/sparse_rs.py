@@ -90,7 +90,7 @@ def _patch(problem: Problem) -> _Proposals:
         else:
             flips = np.arange(channels) == rng.integers(channels)
             if iteration < channels_from:  # any other corner of the colour cube
-                flips = rng.integers(1, 2**channels) >> np.arange(channels) & 1
+                flips = _some_channels(rng, channels)
             pixel = some_square(colours, 1)
             pixel[:] = np.abs(pixel - flips)
         if (yield painted(place, colours)):
@@ -99,3 +99,10 @@ def _patch(problem: Problem) -> _Proposals:
 
 def _stage(problem: Problem, iteration: int) -> int:
     return bisect.bisect_left(_ITERATIONS, iteration * 10_000 // problem.plan.settings.max_queries)
+
+
+def _some_channels(rng: np.random.Generator, channels: int) -> np.ndarray:
+    """Returns a 0 or 1 for each channel at random, with at least one 1."""
+    if channels < 63:  # they fit in the bits of one number
+        return rng.integers(1, 2**channels) >> np.arange(channels) & 1
+    return rng.integers(2, size=channels)

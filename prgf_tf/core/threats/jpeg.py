@@ -11,6 +11,7 @@ from prgf_tf.core.transformation import Transformation
 class Jpeg(Transformation):
     name, symbol = "jpeg", "points of JPEG quality lost"
     step, limit = 5, 99
+    needs_colour = True
 
     @staticmethod
     def in_graph(image: Any, parameters: Any) -> Any:

@@ -12,7 +12,6 @@ from prgf_tf.priors.grid import Grid
 from prgf_tf.priors.waves import salience_of
 
 _CORNER_FREQUENCY, _FALL_OFF = 0.35, 1.5
-_COLOUR_LEVELS = (1.0, 0.22, 0.13)
 _BLOCK_RATE, _ATOM_RATE = 0.2, 0.3
 _GAIN = 0.8  # of a surprise; the rest is put down to curvature
 _AGEING = 0.05  # of what was measured is unknown again after a move as long as the radius
@@ -33,9 +32,7 @@ class Belief:
         self._near_rows, self._near_columns = (
             _nearness(a.frequencies, 0.08) for a in (grid.rows, grid.columns)
         )
-        self._near_colours = np.array([[1, 0.3, 0.3], [0.3, 1, 0.7], [0.3, 0.7, 1]], "f")[
-            : grid.channels, : grid.channels
-        ]
+        self._near_colours = _near_colours(grid.channels)
         self._unknown = np.ones((grid.blocks, len(self._atom_levels)), np.float32)
         self._measured = np.zeros((classes, *self._unknown.shape), np.float32)
         self._hint: np.ndarray | None = None  # the surrogates' gradients, less what is measured
@@ -144,7 +141,15 @@ class Belief:
 def _usual_spectrum(grid: Grid) -> np.ndarray:
     frequency = np.hypot(grid.rows.frequencies[:, None], grid.columns.frequencies)
     levels = -_FALL_OFF * np.log1p(np.square(frequency / _CORNER_FREQUENCY))
-    return np.ravel([levels + math.log(c) for c in _COLOUR_LEVELS[: grid.channels]]).astype("f")
+    return np.ravel([levels + math.log(c) for c in grid.colour_levels]).astype("f")
+
+
+def _near_colours(channels: int) -> np.ndarray:
+    """Returns how much each colour's level learns from each other's. The first is brightness."""
+    nearness = np.full((channels, channels), 0.7, np.float32)
+    nearness[0, :] = nearness[:, 0] = 0.3
+    np.fill_diagonal(nearness, 1)
+    return nearness
 
 
 def _nearness(places: np.ndarray, width: float) -> np.ndarray:
