@@ -111,11 +111,21 @@ def _with_the_targets_bands(target: Classifier, dataset: Dataset) -> Dataset:
         return dataset.with_bands(bands)
     if target.channels or not (bands := dataset.stored_bands()) or is_picture(bands):
         return dataset
+    banded = dataset.with_bands(bands)
     try:
-        input_shape(target, dataset)
-        return dataset
+        as_picture = dataset.native_shape()
     except InputError:
-        return dataset.with_bands(bands)
+        return banded
+    try:
+        target.prepare(target.shape_for(as_picture))
+        return dataset
+    except InputError as first_error:
+        try:
+            input_shape(target, banded)
+        except InputError:
+            raise first_error from None
+    target.channels = bands  # for its next run, in which it is not tried again
+    return banded
 
 
 def _as_labels_imply(target: Classifier, dataset: Dataset, shape: Shape) -> Classifier:
