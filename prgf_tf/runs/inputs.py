@@ -107,9 +107,14 @@ def _with_the_targets_bands(target: Classifier, dataset: Dataset) -> Dataset:
 
     A target that does not say how many it takes gets all only if grey or RGB does not work.
     """
-    if bands := bands_of(target):
-        return dataset.with_bands(bands)
-    if target.channels or not (bands := dataset.stored_bands()) or is_picture(bands):
+    bands = dataset.stored_bands()
+    if target.channels:
+        if bands_of(target):
+            dataset = dataset.with_bands(target.channels)
+        if bands and bands != target.channels:
+            dataset.native_shape()  # refuses an input of which no image has the target's bands
+        return dataset
+    if not bands or is_picture(bands):
         return dataset
     banded = dataset.with_bands(bands)
     try:

@@ -69,6 +69,7 @@ def legacy_sequence():
     return Legacy()
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_keras_loader_serves_every_function(target):
     assert [r.label for r in evaluate(target, Endless(), number_images=6, **QUICK).results] == [
         *LABELS,
