@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 from prgf_tf.checks.examination import Examination
 from prgf_tf.classifiers.classifier import Classifier
@@ -60,7 +60,7 @@ class Loaded:
     seed: int | None = None  # of their sample
 
 
-def is_path(value: object) -> bool:
+def is_path(value: object) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
@@ -107,30 +107,28 @@ def _with_the_targets_bands(target: Classifier, dataset: Dataset) -> Dataset:
 
     A target that does not say how many it takes gets all only if grey or RGB does not work.
     """
-    bands = dataset.stored_bands()
-    if target.channels:
-        if bands_of(target):
-            dataset = dataset.with_bands(target.channels)
-        if bands and bands != target.channels:
-            dataset.native_shape()  # refuses an input of which no image has the target's bands
-        return dataset
-    if not bands or is_picture(bands):
-        return dataset
-    banded = dataset.with_bands(bands)
+    if bands := bands_of(target):
+        dataset = dataset.with_bands(bands)
     try:
-        as_picture = dataset.native_shape()
+        native = dataset.native_shape()
     except InputError:
-        return banded
+        if not (stored := dataset.stored_bands()):
+            return dataset  # each file is damaged, and gets its own error
+        if target.channels:
+            raise
+        return dataset.with_bands(stored)
     try:
-        target.prepare(target.shape_for(as_picture))
-        return dataset
-    except InputError as first_error:
+        target.prepare(target.shape_for(native))
+    except InputError as error:
+        if target.channels or not (stored := dataset.stored_bands()) or is_picture(stored):
+            raise
+        dataset = dataset.with_bands(stored)
         try:
-            input_shape(target, banded)
+            input_shape(target, dataset)
         except InputError:
-            raise first_error from None
-    target.channels = bands  # for its next run, in which it is not tried again
-    return banded
+            raise error from None
+        target.channels = stored  # for its next run, in which it is not tried again
+    return dataset
 
 
 def _as_labels_imply(target: Classifier, dataset: Dataset, shape: Shape) -> Classifier:
