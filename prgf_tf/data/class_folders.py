@@ -9,6 +9,7 @@ from prgf_tf.data.class_lists import read_class_list
 from prgf_tf.data.class_names import Classes, LabelError
 from prgf_tf.data.dataset import OR_PREDICTIONS, Dataset
 
+IN_SORTED_ORDER = "class folders, numbered in sorted order as Keras does"
 _SPLIT = re.compile(
     r"(.*[_-])?(train(ing)?|test(ing)?|val|valid(ation)?|eval|dev)([_-]?(set|data|images|\d+))?",
     re.IGNORECASE,
@@ -76,7 +77,7 @@ def from_class_folders(dataset: Dataset, classes: Classes) -> Dataset:
         _refuse_other_order(dataset, in_order, classes)
         _refuse_other_list(dataset, in_order)
         numbers = {name: number for number, name in enumerate(in_order)}
-        origin = "class folders, numbered in sorted order as Keras does"
+        origin = IN_SORTED_ORDER
         reading = ", ".join(f"{name} {numbers[name]}" for name in in_order[:10])
         class_names = tuple(in_order)
     elif unknown:

@@ -49,7 +49,11 @@ def label_images(
         if dataset.label_fault:
             raise InputError(f"{dataset.label_fault}. {OR_PREDICTIONS}")
         if any("/" in name for name in names):
-            return chosen(from_class_folders(dataset, classes))
+            try:
+                return chosen(from_class_folders(dataset, classes))
+            except InputError:
+                _refuse_unread_labels(dataset, Path(dataset.origin))  # the likelier remedy
+                raise
         if path and dataset.entries[0].label is None:
             _refuse_unread_labels(dataset, path)
         return _from_numbers(chosen(dataset), classes)

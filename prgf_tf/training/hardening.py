@@ -18,7 +18,8 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import InputError, RunError, brief
 from prgf_tf.core.shapes import is_large
-from prgf_tf.data.dataset import Dataset
+from prgf_tf.data.class_folders import IN_SORTED_ORDER
+from prgf_tf.data.dataset import Dataset, classes_in
 from prgf_tf.data.streams import is_stream, spooled
 from prgf_tf.loading.load import load_model
 from prgf_tf.reports.saved_run import FORMAT_VERSION, read_json
@@ -132,7 +133,25 @@ def _test_images(test: Inputs, training: Dataset, scenario: AuditOptions, seed: 
             f"--test_dir: {dataset.origin} has no labels, while the training images have. Give "
             "--test_labels=FILE, or --test_labels=predictions for the given model's own answers"
         )
+    if dataset.labels_from == IN_SORTED_ORDER:
+        _refuse_other_numbering(dataset, training)
     return dataset
+
+
+def _refuse_other_numbering(test: Dataset, training: Dataset) -> None:
+    """Refuses a sorted order that a label file of the training images contradicts."""
+    numbers = {name: number for number, name in enumerate(test.class_names)}
+    labels: dict[str, set[int]] = {}
+    for entry in training.entries:
+        for folder in numbers.keys() & entry.name.split("/")[:-1]:
+            labels.setdefault(folder, set()).update(classes_in([entry.label]))
+    for folder, classes in sorted(labels.items()):
+        if classes and numbers[folder] not in classes:
+            raise InputError(
+                f"--test_dir: {folder} is class {numbers[folder]} in sorted order, but the "
+                f"training images in that folder have label {min(classes)}. List the model's "
+                "classes in their order, one a line, in a file for --test_labels"
+            )
 
 
 def run_hardening(

@@ -126,6 +126,7 @@ def test_folders_are_matched_with_the_models_names(named_model, tmp_path, files)
         ({"a/a.png": 2, "b/a.png": 1, "c/a.png": 0, "classes.txt": "c\nb\na"}, "another order"),
         ({"a/a.png": 0, "b/a.png": 1, "labels.txt": "a\nb"}, "lists 2 classes"),
         ({"a.png": 0, "truth.csv": "a.png,1"}, "--labels=.*truth.csv"),
+        ({"images/a.png": 0, "truth.csv": "a.png,1"}, "--labels=.*truth.csv"),
         ({"a.png": 0, "labels.xlsx": "?"}, "save them as labels.csv"),
     ],
 )
@@ -224,11 +225,16 @@ def test_the_test_images_of_a_hardening_take_the_training_folders_numbers(prgf, 
     flags = [f"--model={tmp_path}/model.keras", f"--input_dir={tmp_path}/train", "--epochs=1"]
     flags += ["--epsilon=1/255", "--steps=1", "--nochecks", f"--output_dir={tmp_path}/out"]
 
-    def harden(test_dir):
-        return prgf("harden", *flags, f"--test_dir={tmp_path / test_dir}")
+    def harden(test_dir, *more):
+        return prgf("harden", *flags, *more, f"--test_dir={tmp_path / test_dir}")
 
     assert "'elk' is not a class number or one of the classes (ant, bee" in harden("other").err
     assert "--test_labels=predictions" in harden("loose").err
+    numbers = {"ant": 2, "bee": 1, "cow": 0}
+    lines = [f"{name}/{i}.png {number}" for name, number in numbers.items() for i in range(7)]
+    write(tmp_path, {"reversed.txt": "\n".join(lines)})
+    refusal = harden("train", f"--labels={tmp_path}/reversed.txt").err
+    assert "ant is class 0 in sorted order" in refusal
     harden("some")
     lines = (tmp_path / "out/before/images.jsonl").read_text().splitlines()
     labels = {record["image"]: record["label"] for record in map(json.loads, lines)}
