@@ -15,7 +15,10 @@ from prgf_tf.checks.reach import epsilon_norm
 from prgf_tf.classifiers.backward.target_gradient import why_no_gradient
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.shapes import is_picture
 from prgf_tf.core.threat import fits_a_file
+from prgf_tf.core.threats import THREATS
+from prgf_tf.data.bands import require_same_bands
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.loading.backbones import AUTO
 from prgf_tf.loading.load import ModelLike, load_model, load_surrogates
@@ -64,6 +67,12 @@ class Planner:
         self._surrogates = load_surrogates(named, self._shape, inputs.options)
         self._takes_auto = not (inputs.named_surrogates or target.card.surrogates)
         self._twin = None if twin is None else load_model(twin, options=inputs.options)
+
+    def applicable(self, options: list[AuditOptions]) -> list[AuditOptions]:
+        """Where all threats are asked for, returns those that are defined for the images."""
+        if not set(THREATS) <= {each.norm for each in options}:
+            return options
+        return [each for each in options if each.chosen_threat.applies_to(self._shape)]
 
     def plan(self, options: AuditOptions, folder: Path | None) -> AuditPlan:
         """`folder` is one to resume in."""
@@ -129,6 +138,7 @@ def _takes_backbone(plan: AuditPlan, folder: Path | None) -> bool:
         plan.options.black_box
         and is_guided
         and plan.has_large_images
+        and is_picture(plan.setup.shape[2])
         and not (folder and _began_without(folder))
     )
 
@@ -141,6 +151,7 @@ def _began_without(folder: Path) -> bool:
 def _check_twin(twin: Classifier, setup: Setup, options: AuditOptions) -> None:
     if not options.white_box:
         raise InputError("--twin is for the white-box attack, which --nowhite_box switches off")
+    require_same_bands(f"--twin: {twin.name}", twin.shape_for(setup.shape), setup.shape)
     twin.prepare(twin.shape_for(setup.shape))
     setup.target.assume_classes(twin.num_classes)
     if twin.num_classes != setup.target.num_classes:

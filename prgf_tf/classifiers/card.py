@@ -122,7 +122,7 @@ def _several(value: Any) -> list[Any]:
 
 def _numbers(value: Any) -> tuple[float, ...]:
     numbers = tuple(float(_require(not isinstance(v, str | bool), v)) for v in _several(value))
-    return _require(len(numbers) in (1, 2, 3) and all(map(math.isfinite, numbers)), numbers)
+    return _require(numbers and all(map(math.isfinite, numbers)), numbers)
 
 
 def _whole(value: Any, lowest: int = 0, highest: int = _MOST_CLASSES) -> int:
@@ -170,7 +170,7 @@ _RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "crop_fraction": ("a number from 0.1 to 2", _fraction),
     "interpolation": _choice(*INTERPOLATIONS),
     "resize_like": _choice(*LIBRARIES),
-    "channels": ("1 or 3", lambda v: _require(_whole(v) in (1, 3), v)),
+    "channels": ("a whole number from 1", lambda v: _whole(v, 1, LONGEST_SIDE)),
     "channel_order": _choice("rgb", "bgr"),
     "encoding": _choice("png", "raw", "floats", "integers"),
     "layout": _choice("channels_last", "channels_first"),

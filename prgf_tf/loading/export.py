@@ -61,6 +61,9 @@ def _signature(model: Classifier, input_type: str) -> tf.types.experimental.Conc
     if reason := inner.network.lacks_gradient or (inner.format.top_k and inner.lacks_gradient):
         raise InputError(f"{model.name} cannot be exported: {reason}")
 
+    if input_type == "png" and shape[2] not in (1, 3, 4):
+        raise InputError(f"TensorFlow decodes no PNG of {shape[2]} bands; give --input_type=uint8")
+
     def decode(encoded: tf.Tensor) -> tf.Tensor:
         image = tf.io.decode_image(encoded, shape[2], expand_animations=False)
         return tf.image.resize(image, shape[:2], antialias=True)

@@ -145,6 +145,7 @@ def set_up(
     """
     examination = loaded.examination
     target, dataset = examination.target, examination.dataset
+    scenario.chosen_threat.check_shape(examination.shape)
     if surrogates and target.format.is_count_assumed and not surrogates[0].is_backbone:
         surrogates[0].prepare(surrogates[0].shape_for(examination.shape))
         target.assume_classes(surrogates[0].num_classes)

@@ -53,7 +53,7 @@ def plan_profile(
 ) -> ProfilePlan:
     """`folder` is one to resume in."""
     audits, not_measured = {}, {}
-    for each in options:
+    for each in planner.applicable(list(options)):
         try:
             audits[each.norm] = planner.plan(each, folder and folder / each.norm)
         except NoAttack as error:

@@ -17,7 +17,7 @@ from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.core.errors import InputError, ModelGone, RunError, brief
-from prgf_tf.data.pixels import encode_png
+from prgf_tf.data.pixels import MOST_PNG_CHANNELS, encode_png
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address, Version
 from prgf_tf.loading.serving.open_inference import OpenInferenceTransport
@@ -146,6 +146,8 @@ class Client:
         padded = np.ascontiguousarray(padded_to(self._fixed_batch or 1, batch))
         self._count_again(len(padded) - len(batch))
         values: Any = padded
+        if self.binding.encoding == "png" and batch.shape[3] > MOST_PNG_CHANNELS:
+            raise InputError(f"it takes PNG files, which cannot hold {batch.shape[3]} bands")
         if encode := _ENCODERS.get(self.binding.encoding):
             values = list(map(encode, padded))
         if example := self.binding.example:
