@@ -17,6 +17,7 @@ from prgf_tf.data.class_names import KNOWN_CLASSES
 from prgf_tf.data.framing import INTERPOLATIONS, LIBRARIES, RESIZES
 
 _MOST_CLASSES = 1_000_000
+_MOST_CHANNELS = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,7 +171,10 @@ _RULES: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "crop_fraction": ("a number from 0.1 to 2", _fraction),
     "interpolation": _choice(*INTERPOLATIONS),
     "resize_like": _choice(*LIBRARIES),
-    "channels": ("a whole number from 1", lambda v: _whole(v, 1, LONGEST_SIDE)),
+    "channels": (
+        f"a whole number from 1 to {_MOST_CHANNELS:,}",
+        lambda v: _whole(v, 1, _MOST_CHANNELS),
+    ),
     "channel_order": _choice("rgb", "bgr"),
     "encoding": _choice("png", "raw", "floats", "integers"),
     "layout": _choice("channels_last", "channels_first"),

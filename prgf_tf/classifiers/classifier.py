@@ -16,6 +16,7 @@ from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.memory import Halving
 from prgf_tf.classifiers.network import Inside, Network, Substitutes
+from prgf_tf.classifiers.other_tasks import TrainedFor, regression_refusal
 from prgf_tf.classifiers.preprocessing import PREPROCESSING_KEYS, describe, framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.classifiers.replies.score_format import ScoreFormat, floor_impossible, is_class_number
@@ -35,6 +36,7 @@ class Classifier:
         self.inner: Classifier | None = None  # the model behind a defence
         self.is_backbone = network.is_headless  # a head is fitted, whatever its number of classes
         self.chosen_by: str | None = None  # the word of --surrogates that stands for it
+        self.is_surrogate = False  # then any model serves that has a gradient, a regression too
         self._given_card, self._evaluations = card, 0
         self._lock, self._memory = threading.Lock(), Halving(name)
         self._set_up(network)
@@ -65,7 +67,9 @@ class Classifier:
 
     def with_card(self, card: Card) -> "Classifier":
         """Another classifier on the same network, with these keys changed."""
-        return Classifier(self.name, self.network, card.over(self._given_card))
+        changed = Classifier(self.name, self.network, card.over(self._given_card))
+        changed.is_surrogate = self.is_surrogate
+        return changed
 
     def drop_inferred_range(self) -> None:
         self._use_range(None)
@@ -167,7 +171,8 @@ class Classifier:
             for key in ("mean", "std"):
                 if len(getattr(self.card, key) or [0]) not in (1, shape[2]):
                     raise InputError(f"`{key}` needs one number for each of {shape[2]} channels")
-            found = ScoreFormat.detect(self._first_reply(shape), self.network, self.card)
+            reply = self._first_reply(shape)  # which may change the card
+            found = ScoreFormat.detect(reply, self.network, self.card)
             self.runs_alone = self.runs_alone or self._mixes_batch(shape)
             is_stated = bool(self._given_card.class_names)
             self.card = self.card.fitted(found.classes, found.label_offset, is_stated)
@@ -183,6 +188,7 @@ class Classifier:
         if top > 1 and not (states_range(self.card) or self.takes_bytes):
             self._use_range((0.0, top))
             replies = [self._reply(images.astype(np.float32), False, InputError)]
+        self._follow_loss(replies[0].scores)
         if self.card.multi_label and not (self.card.outputs or self.network.ends_in_sigmoids):
             # Logits can lie between 0 and 1 by chance, but leave that range for an outsized input.
             with contextlib.suppress(InputError), np.errstate(all="ignore"):
@@ -196,6 +202,29 @@ class Classifier:
             if len({reply.scores.shape[1] for reply in replies}) > 1:
                 raise InputError("its lists of classes differ in length; return the same number")
         return Reply.joined(replies)
+
+    def _follow_loss(self, scores: np.ndarray) -> None:
+        """Refuses a regression, and reads a multi-label model as one, unless the card says else.
+
+        A model that ends in a softmax picks one class, whichever loss it was trained with.
+        """
+        loss, card = self.network.loss, self.card
+        if loss is None or card.multi_label is not None or self._ends_in_softmax(scores):
+            return
+        if loss.trained_for is TrainedFor.REGRESSION:
+            if not (card.outputs or self.is_surrogate):
+                raise regression_refusal(loss)
+        # To call sigmoids "logits" is how a card says that the highest of them decides.
+        elif scores.shape[1] > 1 and not (
+            self.network.ends_in_sigmoids and card.outputs == "logits"
+        ):
+            self.card = replace(card, multi_label=True)
+
+    def _ends_in_softmax(self, scores: np.ndarray) -> bool:
+        if scores.shape[1] == 1 or self.network.ends_in_sigmoids:
+            return False
+        adds_up_to_one = scores.min() >= 0 and np.allclose(scores.sum(axis=1), 1, atol=1e-3)
+        return self.network.gives_logits or bool(adds_up_to_one)  # a softmax that is skipped or not
 
     def _mixes_batch(self, shape: Shape) -> bool:
         if self.network.is_graph or self.form.fixed_batch == 1 or self.inner:

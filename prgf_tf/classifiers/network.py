@@ -7,6 +7,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.other_tasks import Loss
 
 if TYPE_CHECKING:
     from prgf_tf.classifiers.replies.outputs import Reply
@@ -94,6 +95,7 @@ class Network:
     hashes_weights: bool = False  # otherwise the fingerprint is of an address or a module's text
     declared_top: float | None = None  # white, by its own first layers; known once it is traced
     ends_in_sigmoids: bool = False  # several of them; known once it is traced
+    loss: Loss | None = None  # of the output that holds its scores; known once it is traced
     details: dict[str, Any] = field(default_factory=dict)  # recorded in the summary
     defaults: Card = field(default_factory=Card)
     is_declared: bool = False  # `defaults` has the preprocessing that the model carries

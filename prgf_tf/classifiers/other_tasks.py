@@ -1,8 +1,9 @@
-"""Models that take images and are no classifiers. Each refusal says what the model is."""
+"""Models that take images and do not pick one class. Each refusal says what the model is."""
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 from prgf_tf.core.errors import InputError
 
@@ -25,6 +26,28 @@ _BY_NAME = {
     r"Model(WithProjection)?$|without a head": EMBEDDINGS,
 }
 _BOXES = re.compile(r"(^|_|b)box(es)?($|_|:)", re.IGNORECASE)
+
+
+class TrainedFor(Enum):
+    """What a loss trains a model for, where that is not to pick one class."""
+
+    REGRESSION = auto()
+    TAGS = auto()
+
+
+class Loss(NamedTuple):
+    """The loss that a model declares for its scores."""
+
+    name: str
+    trained_for: TrainedFor
+
+
+def regression_refusal(loss: Loss) -> InputError:
+    return InputError(
+        f"its loss is {loss.name}, so it is a regression. {REGRESSION}. If it is a classifier all "
+        'the same, set `outputs = "logits"` or `"probabilities"`, or `multi_label = true`, in '
+        "a card"
+    )
 
 
 def no_classifier(what: str) -> str:

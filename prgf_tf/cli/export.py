@@ -33,6 +33,8 @@ def main(arguments: list[str]) -> int:
     with download_bars():
         model = load_model(flag.model, options=options, **flag_sets.card_overrides(flag))
     say(f"Exported {export(model, Path(flag.output_dir), flag.version, flag.input_type)}")
+    if model.is_multi_label:
+        say("Each logit is of a tag, which an image has where the logit is above 0.")
     if declared := model.describe_declared():
         say(f"{model.name}: {declared}")
         say("The export holds the normalisation. Clients resize and crop their images themselves.")

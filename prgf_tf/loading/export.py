@@ -4,11 +4,13 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import compress
 from prgf_tf.core.errors import InputError, InputWarning, RunError, brief
+from prgf_tf.loading.exported_cards import MULTI_LABEL_SIGNATURE, write_exported_card
 from prgf_tf.loading.formats.saved_models import versions_in
 
 
@@ -29,16 +31,33 @@ def export(
     module.resources = (model.inner or model).network.resources
     signature = _signature(model, input_type)
     _check_operations(model.name, signature)
+    _warn_of_padding(model)
+    signatures = {"serving_default": signature}
+    if model.is_multi_label:
+        signatures[MULTI_LABEL_SIGNATURE] = signature
     try:
         folder.mkdir(parents=True, exist_ok=True)
         # TF Serving watches the folder, and must not see half a model.
         with tempfile.TemporaryDirectory(prefix=".export-", dir=folder) as scratch:
             module.variables_used = list(signature.variables)
-            tf.saved_model.save(module, f"{scratch}/model", {"serving_default": signature})
+            tf.saved_model.save(module, f"{scratch}/model", signatures)
+            shape = model.shape_for((0, 0, 3))
+            write_exported_card(model.inner or model, shape, Path(scratch, "model"))
             Path(scratch, "model").rename(destination)
     except (OSError, tf.errors.OpError) as error:
         raise RunError(f"cannot write {destination}: {brief(error)}") from error
     return destination
+
+
+def _warn_of_padding(model: Classifier) -> None:
+    """The colour follows from the card's `mean`, which the export's graph takes over."""
+    if model.framing.resize == "pad" and np.any(model.framing.padding):
+        warnings.warn(
+            f"{model.name} pads images with its mean colour, and an audit of the export pads them "
+            "with black. Give that audit images of the model's own size",
+            InputWarning,
+            stacklevel=3,
+        )
 
 
 def _check_operations(name: str, signature: tf.types.experimental.ConcreteFunction) -> None:

@@ -18,7 +18,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.file_formats import file_digest, format_of
 from prgf_tf.loading.backbones import AUTO, BACKBONE, SEARCH, SEARCHED, backbone_side
-from prgf_tf.loading.card_files import built_in_cards, follow_cards
+from prgf_tf.loading.card_files import MODEL_SUFFIXES, built_in_cards, follow_cards
 from prgf_tf.loading.formats.callables import callable_network, import_network
 from prgf_tf.loading.formats.custom_objects import custom_objects
 from prgf_tf.loading.formats.keras_files import load_keras_file
@@ -34,7 +34,6 @@ from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import is_serving_address, without_secrets
 
 ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any]
-_MODEL_SUFFIXES = (".keras", ".h5", ".hdf5", ".tflite", ".onnx", ".pt2", ".toml", ".safetensors")
 
 
 def load_model(
@@ -81,7 +80,10 @@ def as_multi_label(model: Classifier) -> Classifier:
 def load_surrogate(model: ModelLike, shape: Shape, options: LoadOptions) -> Classifier:
     """For a target that takes images of `shape`. It may be a backbone, with no classes at all."""
     if not isinstance(model, str | os.PathLike):
-        return load_model(model)
+        surrogate = load_model(model)
+        if surrogate is not model:
+            surrogate.is_surrogate = True
+        return surrogate
     if model != AUTO:
         return replace(_recipe(model, Card(), options), may_be_headless=True).load()
     backbone = load_model(BACKBONE, options=options, image_size=backbone_side(shape))
@@ -124,6 +126,7 @@ class Recipe:
         with _naming(self.name):
             network = _load_source(self)
             classifier = _assemble(self.name, network, self.card)
+        (classifier.inner or classifier).is_surrogate = self.may_be_headless
         source = network.defaults.source or self.card.source or ""
         source = os.path.abspath(source) if os.path.exists(source) else source
         classifier.recipe = replace(self, card=replace(self.card, source=source))
@@ -164,7 +167,7 @@ def _load_source(recipe: Recipe) -> Network:
 
         return serving_network(source, card, options)
     if is_handle(source):
-        return load_from_hub(source, card)
+        return load_from_hub(source, card, options.unsafe_load)
     if scheme in ("slim", "efficientnet-lite", "keras", "external"):
         from prgf_tf.loading.networks.built_in import built_in_network
 
@@ -173,7 +176,7 @@ def _load_source(recipe: Recipe) -> Network:
     if files := _pretrained_at(path):
         return load_pretrained(files, card, options, recipe.may_be_headless)
     if os.path.isdir(path):
-        return load_saved_model(path, card)
+        return load_saved_model(path, card, options.unsafe_load)
     if os.path.isfile(path):
         return _load_file(path, card, options, folders)
     from prgf_tf.loading.networks.applications import application_network, find_application
@@ -203,7 +206,7 @@ def _pretrained_at(path: Path) -> ModelFiles | None:
 def _hint(source: str, folders: list[Path]) -> str:
     """A card has made its source a path, so the name is looked for below the card's folder too."""
     for name in (source, *(source.removeprefix(f"{folder}{os.sep}") for folder in folders)):
-        if is_bare_name(name) and Path(name).suffix.lower() not in _MODEL_SUFFIXES:
+        if is_bare_name(name) and Path(name).suffix.lower() not in (*MODEL_SUFFIXES, ".toml"):
             return f"for a model on Hugging Face, write hf://{name}"
     guess = difflib.get_close_matches(source, built_in_cards(), n=1)
     return f"did you mean {guess[0]}?" if guess else "`prgf models` lists those"
@@ -212,7 +215,7 @@ def _hint(source: str, folders: list[Path]) -> str:
 def _load_file(path: Path, card: Card, options: LoadOptions, folders: list[Path]) -> Network:
     """By its content. Its name only decides whose error a damaged file gets."""
     if path.name in ("saved_model.pb", "saved_model.pbtxt"):
-        return load_saved_model(path.parent, card)
+        return load_saved_model(path.parent, card, options.unsafe_load)
     kind: str = format_of(path)
     with path.open("rb") as file:
         head = file.read(8)
@@ -224,7 +227,7 @@ def _load_file(path: Path, card: Card, options: LoadOptions, folders: list[Path]
         modules = [*(card.custom_objects or ()), *(options.custom_objects or ())]
         return load_keras_file(path, card, options, custom_objects(modules, folders))
     if kind in ("tflite", "onnx"):
-        return (load_tflite if kind == "tflite" else load_onnx)(path, card)
+        return (load_tflite if kind == "tflite" else load_onnx)(path, card, options.unsafe_load)
     if kind == "pt2":
         network = callable_network(load_program(path, options.unsafe_load), card)
         network.fingerprint, network.hashes_weights = file_digest(path), True

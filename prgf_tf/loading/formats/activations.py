@@ -34,7 +34,9 @@ def read_before_activation(network: Network) -> None:
 
     def logits_of(batch: tf.Tensor) -> tf.Tensor | None:
         scores, classes = inlined(call, batch)
-        return before_activation(scores) if classes is None else None
+        logits = before_activation(scores) if classes is None else None
+        network.ends_in_sigmoids = logits is None and last_operation(scores).type == "Sigmoid"
+        return logits
 
     @cache
     def has_activation(spec: tf.TensorSpec) -> bool:

@@ -1,6 +1,7 @@
 """Keras files, archives and HDF5 alike, loaded without running code that they hold."""
 
 import contextlib
+import io
 import json
 import re
 import shutil
@@ -22,16 +23,20 @@ from prgf_tf.loading.formats.keras_models import keras_network
 from prgf_tf.loading.formats.keras_presets import import_keras_hub
 from prgf_tf.loading.hubs.tf_hub import hub_layer
 from prgf_tf.loading.options import LoadOptions
+from prgf_tf.loading.safety.keras_files import (
+    KERAS_MODULES,
+    check_hdf5,
+    check_parts,
+    holds_code,
+    names_of,
+    parts_of,
+    refuse_lambda_layers,
+)
+from prgf_tf.loading.safety.refusal import unsafe
 
 _SUFFIXES = {"keras": (".keras",), "hdf5": (".h5", ".hdf5")}
 _HUB_LAYER = "KerasLayer"
-_OWN_MODULES = re.compile(r"(keras|tf_keras|builtins)(\.|$)")
 _UNKNOWN_CLASS = re.compile(r"(?:Could not locate \w+|Unknown [\w ]+:) '?([\w>.]*\w)")
-# Keras 2 calls whichever TensorFlow function an operation layer names.
-_SIDE_EFFECTS = re.compile(
-    r"(^|\.)(io|raw_ops|data|summary|train|saved_model|print|load_\w*library|\w*py_func\w*"
-    r"|numpy_function)(\.|$)"
-)
 
 
 def load_keras_file(path: Path, card: Card, options: LoadOptions, own: dict[str, Any]) -> Network:
@@ -42,20 +47,22 @@ def load_keras_file(path: Path, card: Card, options: LoadOptions, own: dict[str,
             raise InputError("Keras cannot load it: it is neither a Keras archive nor HDF5")
         raise InputError("it is not a Keras HDF5 file, nor a Keras archive")
     is_hdf5 = file_format == "hdf5"
-    parts = list(_parts(_read_config(path, is_hdf5)))
+    with _reading():
+        config, losses = _read_hdf5(path) if is_hdf5 else _read_archive(path)
+        parts = list(parts_of(config))
     if safe_mode:
-        _refuse_code(parts, named_functions_too=is_hdf5)
+        _check(path, is_hdf5, parts, own)
     if any(str(part.get("module")).startswith("keras_hub.") for part in parts):
         import_keras_hub()
-    if has_hub_layer := any(part["class_name"] == _HUB_LAYER for part in parts):
-        own = own | {_HUB_LAYER: hub_layer(path.parent, trusted=not safe_mode)}
+    if has_hub_layer := any(_HUB_LAYER in names_of(part) for part in parts):
+        own = own | {_HUB_LAYER: hub_layer(path, trusted=not safe_mode)}
     with warnings.catch_warnings(action="ignore"), _named_as(path, _SUFFIXES[file_format]) as named:
         if has_hub_layer:  # it does not work with Keras 3
             model = _load_with_keras_2(named, parts, safe_mode, own, [])
         else:
             model = _load(named, parts, safe_mode, own)
     # Two files may differ in a layer's settings alone.
-    network = keras_network(model, card, file_digest(path))
+    network = keras_network(model, card, file_digest(path), losses=losses)
     network.hashes_weights = not own  # those are outside the file
     return network
 
@@ -65,50 +72,52 @@ def _load(path: Path, parts: list[dict[str, Any]], safe_mode: bool, own: dict[st
         return keras.saving.load_model(path, own, compile=False, safe_mode=safe_mode)
     except Exception as error:
         if safe_mode and re.search("safe_mode|unsafe_deserial", str(error)):
-            raise _unsafe("a Lambda layer") from error
+            if "vocabulary" in str(error).rpartition("Exception encountered")[2]:
+                raise unsafe("Keras reads a vocabulary file only outside its safe mode") from error
+            raise holds_code("a Lambda layer") from error
         return _load_with_keras_2(path, parts, safe_mode, own, [error])
 
 
-def _read_config(path: Path, is_hdf5: bool) -> Any:
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
     try:
-        if not is_hdf5:
-            with zipfile.ZipFile(path) as archive:
-                return json.loads(archive.read("config.json"))
-        with h5py.File(path) as file:
-            config = file.attrs.get("model_config")
-        if config is not None:
-            return json.loads(config)
+        yield
+    except InputError:
+        raise
     except Exception as error:  # zip, HDF5 and JSON readers each have their own
         raise InputError(f"Keras cannot load it, as it is damaged: {brief(error)}") from error
-    raise InputError("it holds weights but no model; save the whole model with `model.save`")
 
 
-def _parts(node: Any) -> Iterator[dict[str, Any]]:
-    """Every object that loading would make."""
-    if isinstance(node, dict):
-        if "class_name" in node:
-            yield node
-        node = [value for key, value in node.items() if key != "compile_config"]
-    for child in node if isinstance(node, list) else ():
-        yield from _parts(child)
+def _read_archive(path: Path) -> tuple[Any, Any]:
+    """Returns the configuration, without the part that is not loaded, and the losses."""
+    with zipfile.ZipFile(path) as archive:
+        config = json.loads(archive.read("config.json"))
+    training = config.pop("compile_config", None) or {}
+    return config, training.get("loss")
 
 
-def _refuse_code(parts: list[dict[str, Any]], named_functions_too: bool) -> None:
-    """Keras 2 ignores safe mode for HDF5, so the check cannot be left to it."""
-    for part in parts:
-        name, config = part["class_name"], part.get("config")
-        if name == "__lambda__" or (name == "Lambda" and named_functions_too):
-            raise _unsafe("a Lambda layer")
-        is_operation = name in ("TFOpLambda", "SlicingOpLambda") and isinstance(config, dict)
-        if is_operation and _SIDE_EFFECTS.search(function := str(part["config"].get("function"))):
-            raise _unsafe(f"a call of tf.{function}")
+def _read_hdf5(path: Path) -> tuple[Any, Any]:
+    """Returns the configuration and the losses."""
+    with h5py.File(path) as file:
+        config, training = file.attrs.get("model_config"), file.attrs.get("training_config", "{}")
+    if config is None:
+        raise InputError("it holds weights but no model; save the whole model with `model.save`")
+    return json.loads(config), json.loads(training).get("loss")
 
 
-def _unsafe(what: str) -> InputError:
-    return InputError(
-        f"it holds Python code ({what}), which would run on loading. "
-        "If you trust the file, add --unsafe_load"
-    )
+def _check(path: Path, is_hdf5: bool, parts: list[dict[str, Any]], own: dict[str, Any]) -> None:
+    if is_hdf5:
+        refuse_lambda_layers(parts)
+    check_parts(parts, path, own)
+    with _reading():
+        if is_hdf5:
+            check_hdf5(path)
+            return
+        with zipfile.ZipFile(path) as archive:
+            if "model.weights.h5" in archive.namelist():
+                check_hdf5(io.BytesIO(archive.read("model.weights.h5")))
+            elif "model.weights.npz" in archive.namelist():
+                raise unsafe("its weights are NumPy arrays, which Keras may unpickle")
 
 
 @contextlib.contextmanager
@@ -137,7 +146,7 @@ def _load_with_keras_2(
     foreign = [part for part in parts if _is_foreign(part, own)]
     if not (safe_mode and foreign):
         if safe_mode:
-            _refuse_code(parts, named_functions_too=True)
+            refuse_lambda_layers(parts)
         try:
             import tf_keras
 
@@ -155,7 +164,7 @@ def _load_with_keras_2(
 
 
 def _is_foreign(part: dict[str, Any], own: dict[str, Any]) -> bool:
-    if not part.get("module") or _OWN_MODULES.match(str(part["module"])):
+    if not part.get("module") or KERAS_MODULES.match(str(part["module"])):
         return False
     import tf_keras
 

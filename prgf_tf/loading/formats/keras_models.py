@@ -11,12 +11,14 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.replies.outputs import Reply, pick_reply
+from prgf_tf.classifiers.other_tasks import Loss
+from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
 from prgf_tf.core.errors import InputError
 from prgf_tf.loading.declared.measuring import measure
 from prgf_tf.loading.formats.activations import before_activation, last_operation
 from prgf_tf.loading.formats.folding import fold_batch_norm
 from prgf_tf.loading.formats.scaling import declared_top
+from prgf_tf.loading.losses import loss_of_output
 
 _LARGEST_FROZEN_MODEL = 80_000_000  # weights; larger constants make the graph slow to optimise
 
@@ -43,9 +45,11 @@ def _hash_weights(model: Any) -> str:
 def renewable_keras_network(model: Any, card: Card) -> Network:
     """For a model that its owner may go on training, though the graph holds a copy of it."""
     network, state = keras_network(model, card), _state(model)
+    losses = getattr(model, "loss", None)
 
     def renewed() -> Network | None:
         is_same = _hash_weights(model) == network.fingerprint and _state(model) == state
+        is_same = is_same and getattr(model, "loss", None) is losses
         return None if is_same else renewable_keras_network(model, card)
 
     network.renewed = renewed
@@ -72,9 +76,16 @@ def _state(value: Any, depth: int = 0) -> Any:
 
 
 def keras_network(
-    model: Any, card: Card, fingerprint: str | None = None, is_live: bool = False
+    model: Any,
+    card: Card,
+    fingerprint: str | None = None,
+    is_live: bool = False,
+    losses: Any = None,
 ) -> Network:
-    """One that `is_live` reads the model's variables, where any other holds a copy of them."""
+    """One that `is_live` reads the model's variables, where any other holds a copy of them.
+
+    `losses` are those that its file records, since a file is loaded without compiling it.
+    """
     if isinstance(model, keras.Model) and (backend := keras.backend.backend()) != "tensorflow":
         raise InputError(
             f"Keras runs on {backend}; set KERAS_BACKEND=tensorflow before it is imported, "
@@ -93,6 +104,9 @@ def keras_network(
         if isinstance(outputs, list | tuple) and len(outputs) == len(output_names):
             outputs = dict(zip(output_names, outputs, strict=True))
         scores, classes = pick_reply(outputs, card.output_name)
+        network.loss = _loss_of(
+            scores, outputs, output_names, losses or getattr(model, "loss", None)
+        )
         logits = before_activation(scores)
         network.gives_logits = logits is not None
         network.ends_in_sigmoids = logits is None and last_operation(scores).type == "Sigmoid"
@@ -111,6 +125,16 @@ def keras_network(
     )
     network.declare(_declared(model, network, card))
     return network
+
+
+def _loss_of(scores: tf.Tensor, outputs: Any, layer_names: list[str], losses: Any) -> Loss | None:
+    """A dict of losses goes by the output's key or its layer's name, and a list by its place."""
+    named = named_outputs(outputs)
+    keys = list(named) if list(named) == layer_names else sorted(named)
+    position = next((index for index, key in enumerate(keys) if named[key] is scores), None)
+    if position is None:
+        return None
+    return loss_of_output(losses, [keys[position], *layer_names[position : position + 1]], position)
 
 
 def _declared(model: Any, network: Network, card: Card) -> Card:

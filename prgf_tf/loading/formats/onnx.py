@@ -17,6 +17,7 @@ from prgf_tf.classifiers.network import Network, Runtime
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.onnx_edits import read_graph, skip_activation, unzip_maps
+from prgf_tf.loading.safety.onnx_files import check_onnx
 from prgf_tf.loading.signatures import Binding, Signature, bind
 
 _SECOND_FIELDS = b"\x12\x1a\x22\x28\x32\x3a\x42"
@@ -35,8 +36,11 @@ def is_onnx(head: bytes) -> bool:
     return len(head) > 2 and head[0] == 8 and 3 <= head[1] < 64 and head[2] in _SECOND_FIELDS
 
 
-def load_onnx(path: Path, card: Card) -> Network:
-    session, model = _open(path), read_graph(path)
+def load_onnx(path: Path, card: Card, unsafe_load: bool) -> Network:
+    model = read_graph(path)
+    if not unsafe_load:
+        check_onnx(model, path)
+    session = _open(path)
     outputs, maps = _infos(session.get_outputs()), unzip_maps(model) if model else {}
     if not model and any("map(" in output.type for output in session.get_outputs()):
         raise InputError("its maps of classes need the onnx extra: pip install '.[onnx]'")

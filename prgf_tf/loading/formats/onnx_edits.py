@@ -17,7 +17,7 @@ def read_graph(path: Path) -> Any:
     try:
         return onnx.load(path, "protobuf", load_external_data=False)
     except Exception as error:  # protobuf's own
-        raise InputError(f"it is not a valid ONNX file: {brief(error)}") from error
+        raise InputError(f"ONNX Runtime cannot load it: {brief(error)}") from error
 
 
 def unzip_maps(model: Any) -> dict[str, list[Any]]:

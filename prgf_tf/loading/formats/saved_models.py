@@ -1,20 +1,26 @@
 """SavedModel folders, TF1 or TF2, with a signature or a callable."""
 
 import hashlib
+import json
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
+from google.protobuf import message, text_format
 from tensorflow.core.protobuf import saved_model_pb2
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.other_tasks import Loss
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, pick_reply
 from prgf_tf.core.errors import InputError, brief
+from prgf_tf.loading.exported_cards import CARD_FILE, apply_exported_card
 from prgf_tf.loading.formats.activations import read_before_activation
 from prgf_tf.loading.formats.decoding import from_decoded_pixels
+from prgf_tf.loading.losses import loss_of_output
+from prgf_tf.loading.safety.saved_models import check_saved_model
 from prgf_tf.loading.signatures import Signature, bind, chosen_signature, defaults_of
 from prgf_tf.loading.tf_examples import parsed_features
 
@@ -29,23 +35,26 @@ def versions_in(folder: Path) -> list[Path]:
     return sorted(numbered, key=lambda path: int(path.name))
 
 
-def load_saved_model(folder: Path, card: Card) -> Network:
+def load_saved_model(folder: Path, card: Card, unsafe_load: bool) -> Network:
     if not is_saved_model(folder):
         versions = [path for path in versions_in(folder) if is_saved_model(path)]
         if not versions:
             raise InputError("the folder has no saved_model.pb, nor a numbered subfolder with one")
         folder = versions[-1]
-    network = saved_model_network(str(folder), card)
+    network = saved_model_network(str(folder), card, unsafe_load)
     digest = hashlib.sha256()
     # The index holds a checksum of every variable.
-    for path in sorted([*folder.glob("saved_model.pb*"), *folder.glob("variables/*.index")]):
+    patterns = "saved_model.pb*", "variables/*.index", CARD_FILE
+    for path in sorted(path for pattern in patterns for path in folder.glob(pattern)):
         digest.update(path.read_bytes())
     network.fingerprint, network.hashes_weights = digest.hexdigest(), True
     return network
 
 
-def saved_model_network(folder: str, card: Card) -> Network:
+def saved_model_network(folder: str, card: Card, unsafe_load: bool) -> Network:
     """`folder` may be on any file system that TensorFlow reads."""
+    if not unsafe_load:
+        check_folder(folder)
     loaded = _load(folder)
     if loaded.signatures or card.signature:
         network = _from_signature(loaded, folder, card)
@@ -54,8 +63,54 @@ def saved_model_network(folder: str, card: Card) -> Network:
     else:
         raise InputError("the SavedModel has no signature and cannot be called")
     network.resources = loaded
+    network.loss = _keras_loss(folder, network.output_name)
     read_before_activation(network)
+    apply_exported_card(network, folder)
     return network
+
+
+def check_folder(folder: str) -> None:
+    """Raises `InputError` if the SavedModel could run code or reach files that are not its own."""
+    check_saved_model(*_read(folder))
+
+
+def _read(folder: str) -> tuple[Any, str]:
+    """Returns the `SavedModel` message that TensorFlow would load, and its file."""
+    saved, path = saved_model_pb2.SavedModel(), f"{folder}/saved_model.pb"
+    try:
+        if tf.io.gfile.exists(path):
+            saved.ParseFromString(_content(path))
+        else:
+            text_format.Parse(_content(path := f"{path}txt"), saved)
+    except (tf.errors.OpError, message.DecodeError, text_format.ParseError, ValueError) as error:
+        raise InputError(f"TensorFlow cannot load it: {brief(error)}") from error
+    return saved, path
+
+
+def _content(path: str) -> bytes:
+    with tf.io.gfile.GFile(path, "rb") as file:
+        return file.read()
+
+
+def _keras_loss(folder: str, output: str | None) -> Loss | None:
+    """Keras 2 saves a model as a SavedModel too, and records its losses beside the graph."""
+    if not tf.io.gfile.exists(path := f"{folder}/keras_metadata.pb"):
+        return None
+    from tf_keras.protobuf import saved_metadata_pb2
+
+    try:
+        nodes = saved_metadata_pb2.SavedMetadata.FromString(_content(path)).nodes
+        model = next((json.loads(node.metadata) for node in nodes if node.node_id == 0), {})
+    except (message.DecodeError, ValueError) as error:
+        raise InputError(f"its keras_metadata.pb is damaged: {brief(error)}") from error
+    layers = model.get("config", {}).get("output_layers")
+    if isinstance(layers, dict):  # Keras orders them by key
+        names = sorted(layers)
+    else:
+        names = [layer[0] for layer in layers or () if isinstance(layer, list)]
+    position = names.index(output) if output in names else None
+    losses = (model.get("training_config") or {}).get("loss")
+    return loss_of_output(losses, [output or ""], 0 if len(names) < 2 else position)
 
 
 def _load(folder: str) -> Any:
@@ -70,10 +125,7 @@ def _load(folder: str) -> Any:
 
 def _recorded_signatures(folder: str) -> dict[str, Any]:
     """Loading drops their defaults and methods, so they are read from the file."""
-    if not tf.io.gfile.exists(path := f"{folder}/saved_model.pb"):
-        return {}
-    with tf.io.gfile.GFile(path, "rb") as file:
-        graphs = saved_model_pb2.SavedModel.FromString(file.read()).meta_graphs
+    graphs = _read(folder)[0].meta_graphs
     return {n: each for g in reversed(graphs) for n, each in g.signature_def.items()}
 
 

@@ -16,6 +16,7 @@ from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.declared.litert import declared_classes, declared_values
+from prgf_tf.loading.safety.litert_files import check_litert
 from prgf_tf.loading.signatures import Binding, Signature, bind
 
 Tensor = dict[str, Any]  # the interpreter's details
@@ -25,8 +26,14 @@ def is_tflite(head: bytes) -> bool:
     return head[4:8] == b"TFL3"
 
 
-def load_tflite(path: Path, card: Card) -> Network:
+def load_tflite(path: Path, card: Card, unsafe_load: bool) -> Network:
+    try:
+        import ai_edge_litert.interpreter  # noqa: F401
+    except ImportError as error:
+        raise InputError("it needs the tflite extra: pip install '.[tflite]'") from error
     content = path.read_bytes()
+    if not unsafe_load:
+        check_litert(content)
     model = _Model(content, card)
     declared = Card() if card.class_names else declared_classes(content, model.scores["index"])
     values, *others = (
@@ -61,10 +68,8 @@ def load_tflite(path: Path, card: Card) -> Network:
 
 class _Model:
     def __init__(self, content: bytes, card: Card) -> None:
-        try:
-            from ai_edge_litert.interpreter import Interpreter
-        except ImportError as error:
-            raise InputError("it needs the tflite extra: pip install '.[tflite]'") from error
+        from ai_edge_litert.interpreter import Interpreter
+
         try:
             self._interpreter = Interpreter(model_content=content, num_threads=os.cpu_count())
             self._interpreter.allocate_tensors()

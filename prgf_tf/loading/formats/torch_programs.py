@@ -2,10 +2,10 @@
 
 import contextlib
 import importlib
+import inspect
 import logging
 import os
 import pickle
-import re
 import sys
 import warnings
 import zipfile
@@ -17,8 +17,8 @@ from prgf_tf.classifiers.replies.outputs import TensorInfo
 from prgf_tf.core.errors import InputError, brief, causes
 from prgf_tf.loading.formats.torch_devices import place_program
 from prgf_tf.loading.formats.torch_libraries import require
+from prgf_tf.loading.safety.torch_programs import check_program, pickle_refusal
 
-_PICKLED_OBJECT = re.compile(r"(opaque|custom)_obj")
 _WEIGHTS_ONLY = "TORCH_FORCE_WEIGHTS_ONLY_LOAD"
 _LARGEST_BATCH, _SMALL_BATCH = 512, 4
 _TRAINING_FLAGS = ("train", "training")
@@ -36,18 +36,21 @@ def load_program(path: Path, unsafe_load: bool) -> Any:
     try:
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
-            if not unsafe_load and any(map(_PICKLED_OBJECT.search, names)):
-                raise pickle.UnpicklingError
+            if not unsafe_load:
+                check_program(archive)
             if any(b"transformers." in archive.read(n) for n in names if n.endswith(".json")):
                 importlib.import_module("transformers.modeling_outputs")  # it registers them
         with _loading(unsafe_load, logged), path.open("rb") as file:
-            return place_program(torch.export.load(file)).module()
+            program = place_program(torch.export.load(file))
+            # Guards are Python source from the file. Without them, the sizes are still checked.
+            has_guards = "check_guards" in inspect.signature(program.module).parameters
+            return program.module(check_guards=unsafe_load) if has_guards else program.module()
+    except InputError:
+        raise
     except Exception as error:  # its own errors share no base class
         cause = [*logged, error][0]
         if any(isinstance(each, pickle.UnpicklingError) for each in causes(cause)):
-            raise InputError(
-                "it holds pickled objects, which can run code; if you trust it, add --unsafe_load"
-            ) from error
+            raise pickle_refusal() from error
         raise InputError(f"torch.export.load cannot read it: {brief(cause)}") from error
 
 

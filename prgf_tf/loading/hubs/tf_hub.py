@@ -11,8 +11,9 @@ from urllib.parse import urlsplit
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
 from prgf_tf.core.errors import InputError, brief
-from prgf_tf.loading.formats.saved_models import load_saved_model, saved_model_network
+from prgf_tf.loading.formats.saved_models import check_folder, load_saved_model, saved_model_network
 from prgf_tf.loading.locations import hub_folder, is_whole_saved_model
+from prgf_tf.loading.safety.refusal import is_beside, unsafe
 
 _HUB_ITSELF = re.compile(r"https://(tfhub\.dev|(www\.)?kaggle\.com/models)/")
 
@@ -21,38 +22,54 @@ def is_handle(source: str) -> bool:
     return bool(re.match(r"\w+://", source))
 
 
-def load_from_hub(handle: str, card: Card) -> Network:
+def load_from_hub(handle: str, card: Card, unsafe_load: bool) -> Network:
     if _is_download(handle):
-        return load_saved_model(_fetch(handle), card)
-    network = saved_model_network(_resolve(handle), card)
+        return load_saved_model(_fetch(handle), card, unsafe_load)
+    network = saved_model_network(_resolve(handle), card, unsafe_load)
     network.fingerprint = handle
     return network
 
 
-def hub_layer(beside: Path, trusted: bool) -> type:
-    """`hub.KerasLayer` for a file in the folder `beside`, which finds its handle as we do."""
+def hub_layer(file: Path, trusted: bool) -> type:
+    """`hub.KerasLayer` for a Keras file, which finds its handle as we do."""
     usual: Any = _hub().KerasLayer
 
     class KerasLayer(usual):
         @classmethod
         def from_config(cls, config: dict[str, Any]) -> Any:
-            return cls(**config | {"handle": _find(str(config["handle"]), beside, trusted)})
+            folder = _find(str(config["handle"]), file, trusted)
+            if not trusted:
+                check_folder(folder)
+            return cls(**config | {"handle": folder})
 
     return KerasLayer
 
 
-def _find(handle: str, beside: Path, trusted: bool) -> str:
+def _find(handle: str, file: Path, trusted: bool) -> str:
     if not is_handle(handle):
-        places = Path(handle), beside / handle, beside / Path(handle).name
-        if found := next(filter(os.path.isdir, places), None):
-            return str(found)
-        raise InputError(f"its hub.KerasLayer needs the folder {handle}; put it beside the file")
-    if not (trusted or _HUB_ITSELF.match(handle) or is_whole_saved_model(hub_folder(handle))):
-        raise InputError(
-            f"its hub.KerasLayer would fetch a program from {handle}, which is not TF Hub. "
-            "If you trust the file, add --unsafe_load"
-        )
+        return str(_find_folder(handle, file, trusted))
+    if not (trusted or _HUB_ITSELF.match(handle) or _is_cached(handle)):
+        raise unsafe(f"its hub.KerasLayer would fetch a program from {handle}, which is not TF Hub")
     return str(_fetch(handle)) if _is_download(handle) else _resolve(handle)
+
+
+def _find_folder(handle: str, file: Path, trusted: bool) -> Path:
+    places = Path(handle), file.parent / handle, file.parent / Path(handle).name
+    folders = [place.resolve() for place in places if os.path.isdir(place)]
+    if not folders:
+        raise InputError(f"its hub.KerasLayer needs the folder {handle}; put it beside the file")
+    cache = hub_folder(handle).parent.resolve()
+    for folder in folders:
+        if trusted or is_beside(folder, file) or folder.parent == cache:
+            return folder
+    raise unsafe(
+        f"its hub.KerasLayer would read {folders[0]}, which is outside its folder; put that "
+        "beside the file"
+    )
+
+
+def _is_cached(handle: str) -> bool:
+    return _is_download(handle) and is_whole_saved_model(hub_folder(handle))
 
 
 def _is_download(handle: str) -> bool:
