@@ -100,7 +100,7 @@ def _keras_loss(folder: str, output: str | None) -> Loss | None:
 
     try:
         nodes = saved_metadata_pb2.SavedMetadata.FromString(_content(path)).nodes
-        model = next((json.loads(node.metadata) for node in nodes if node.node_id == 0), {})
+        model: Any = next((json.loads(node.metadata) for node in nodes if node.node_id == 0), {})
     except (message.DecodeError, ValueError) as error:
         raise InputError(f"its keras_metadata.pb is damaged: {brief(error)}") from error
     layers = model.get("config", {}).get("output_layers")

@@ -96,9 +96,9 @@ def _is_arithmetic(text: str) -> bool:
         return False
     for node in nodes:
         if isinstance(node, ast.Call):
-            is_allowed = isinstance(node.func, ast.Name) and _SIZE_FUNCTION.fullmatch(node.func.id)
+            is_allowed = bool(_SIZE_FUNCTION.fullmatch(ast.unparse(node.func)))
         elif isinstance(node, ast.Constant):  # SymPy evaluates text too
-            is_allowed = re.fullmatch(r"[\w.+-]*", str(node.value))
+            is_allowed = bool(re.fullmatch(r"[\w.+-]*", str(node.value)))
         else:
             is_allowed = isinstance(node, _ARITHMETIC)
         if not is_allowed:
