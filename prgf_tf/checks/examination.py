@@ -16,6 +16,7 @@ from prgf_tf.data.pixels import to_bytes
 
 IMAGES_CHECKED = 24
 _BATCH, _SMALL_BATCH = 8, 2
+_ROUNDING = 1e-6  # by which a value may leave [0, 1] on its way to a card and back
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -120,12 +121,24 @@ class Examination:
     def ask(self, images: np.ndarray) -> np.ndarray:
         return self.model.to_logits(self.ask_scores(images))
 
+    @property
+    def keeps_to_range(self) -> bool:
+        """A server gets only values in [0, 1]: one that it refuses fails others' requests too."""
+        return self.model.network.is_remote
+
+    def may_send(self, images: np.ndarray) -> bool:
+        return not self.keeps_to_range or bool(np.abs(images - 0.5).max() <= 0.5 + _ROUNDING)
+
     def _in_batches(self, images: np.ndarray, batch: int) -> np.ndarray:
+        if self.keeps_to_range:
+            images = images.clip(0, 1)
         parts = [images[start : start + batch] for start in range(0, len(images), batch)]
         return np.concatenate([self.target.undefended_scores(part) for part in parts])
 
     def try_asking(self, images: np.ndarray, batch: int | None = None) -> np.ndarray | None:
-        """For inputs that a sound model may refuse."""
+        """For inputs that a sound model may refuse. A server is not given the chance."""
+        if not self.may_send(images):
+            return None
         try:
             with np.errstate(all="ignore"):
                 logits = self.model.to_logits(self._in_batches(images, batch or self._batch))

@@ -40,6 +40,10 @@ def noise_share(examination: Examination, length: float, pairs: int) -> float:
     count = pairs // len(examination.anchors)
     for image in examination.anchors:
         steps = length * rng.standard_normal((count, *image.shape), np.float32)
+        if examination.keeps_to_range and not examination.model.takes_bytes:
+            # A probe that is cut off at black or white would look like a bend in the model.
+            room = min(float(np.abs(steps).max()), 0.5)
+            image, steps = image.clip(room, 1 - room), steps.clip(-room, room)
         # Shuffled, with strangers, and in batches of two sizes, as in an attack.
         points = np.concatenate([image + steps, image - steps, examination.images[:2]])
         order = rng.permutation(len(points))

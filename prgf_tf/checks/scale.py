@@ -63,7 +63,13 @@ def too_small(examination: Examination) -> str | None:
     is_undecided = span(seen) < 0.5 and np.bincount(predictions).max() >= 0.9 * len(predictions)
     if not (is_blind or is_undecided):
         return None
-    reading, count = readings.magnified(examination.model.card), len(predictions)
+    model = examination.model
+    reading, count = readings.magnified(model.card), len(predictions)
+    if examination.keeps_to_range and not states_range(model.card):
+        return (
+            f"{reading.cause}: as it is, the model answers almost alike to any image. No other "
+            "range is tried on a server, so state the right one in a card, even if it is [0, 1]"
+        )
     logits = reading.logits(examination, np.concatenate([examination.images, examination.extremes]))
     if logits is None:
         return None

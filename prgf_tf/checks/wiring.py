@@ -9,7 +9,7 @@ from prgf_tf.checks.finding import Finding, check, note
 from prgf_tf.checks.readings import Reading, other_readings
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.preprocessing import range_keys
+from prgf_tf.classifiers.preprocessing import range_keys, states_range
 
 _CLOSER_LOOK = 96  # images, where 24 suggest a better reading and cannot prove it
 
@@ -67,6 +67,11 @@ def input_range(examination: Examination, by_scores: bool = True) -> Finding | N
             or scale.too_large(examination)
             or scale.not_centred(examination)
         )
+        if not cause and examination.keeps_to_range and not states_range(examination.model.card):
+            return note(
+                "the server is given values from 0 to 1, and no other range is tried on it. If it "
+                "wants others, set `input_range`, `mean` and `std` in a card"
+            )
     if not cause:
         return None
     accuracy = f"{_accuracy(examination)}. " if _is_near_chance(examination) else ""

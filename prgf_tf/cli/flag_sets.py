@@ -1,5 +1,7 @@
 """absl flags, with a set of their own for each command, and the groups that commands share."""
 
+import os
+import re
 import shlex
 import textwrap
 from dataclasses import fields
@@ -8,10 +10,15 @@ from typing import Any, TypeVar
 from absl import flags
 
 from prgf_tf.classifiers.device import DEVICES
+from prgf_tf.core.credentials import (
+    HIDDEN,
+    remember_secret,
+    with_whole_addresses,
+    without_secrets,
+)
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.values import parse_number
 from prgf_tf.loading.options import LoadOptions
-from prgf_tf.loading.serving.address import without_secrets
 
 _Options = TypeVar("_Options")
 
@@ -30,6 +37,18 @@ class _NumberParser(flags.ArgumentParser[Any]):
 class _NumbersParser(flags.ArgumentParser[Any]):
     def parse(self, argument: Any) -> Any:
         return [_NumberParser(()).parse(part.strip()) for part in str(argument).split(",")]
+
+
+class _ListParser(flags.ListParser):
+    def parse(self, argument: Any) -> Any:
+        return with_whole_addresses(super().parse(argument))
+
+
+class _PlainAddressParser(flags.ArgumentParser[Any]):
+    def parse(self, argument: Any) -> Any:
+        if without_secrets(argument) != argument:
+            raise ValueError("expected an address without a user, a password or a query")
+        return argument
 
 
 class FlagSet:
@@ -52,7 +71,11 @@ class FlagSet:
         self._define(flags.DEFINE_enum, name, default, choices, help_text)
 
     def several(self, name: str, help_text: str) -> None:
-        self._define(flags.DEFINE_list, name, None, help_text)
+        self._define_parsed(_ListParser(), name, None, help_text)
+
+    def plain_address(self, name: str, help_text: str) -> None:
+        """Defines an address for a library that takes no credentials there, and would log them."""
+        self._define_parsed(_PlainAddressParser(), name, None, help_text)
 
     def repeated(self, name: str, help_text: str) -> None:
         """Defines a text flag that may be given several times, and is read as a list."""
@@ -98,13 +121,32 @@ class FlagSet:
             raise SystemExit(0)
         try:
             expanded = self._values.read_flags_from_files(arguments)
+            public = self._public(expanded)  # first, so that errors hide the same secrets
             operands = self._values(["prgf", *expanded])[1:]
         except (flags.Error, UnicodeError) as error:
             raise InputError(" ".join(str(error).split())) from error
         if operands and not self._operands:
             raise InputError(f"unexpected argument {operands[0]}; flags look like --name=value")
-        self.command_line = shlex.join(["prgf", self._command, *map(_public, expanded)])
+        self.command_line = shlex.join(["prgf", self._command, *public])
         return operands
+
+    def _public(self, arguments: list[str]) -> list[str]:
+        """Returns the arguments without credentials. A value may follow its flag as a word."""
+        public, name = [], ""
+        for argument in arguments:
+            start, value = "", argument
+            if found := re.fullmatch(r"(--?(\w+)(?:=|$))(.*)", argument, re.DOTALL):
+                start, name, value = found.groups()
+            public.append(start + self._public_value(name, value))
+        return public
+
+    def _public_value(self, name: str, value: str) -> str:
+        if name in ("token_env", "token_file") and _may_be_token(name, value):
+            remember_secret(value.removeprefix("Bearer"))
+            return HIDDEN
+        if name in self._values and isinstance(self._values[name].parser, _ListParser):
+            return ",".join(map(without_secrets, with_whole_addresses(value.split(","))))
+        return without_secrets(value)
 
     def _help(self) -> str:
         lines = [f"usage: prgf {self._command} [flags] {self._operands}", "", self._purpose, ""]
@@ -123,13 +165,10 @@ class FlagSet:
         )
 
 
-def _public(argument: str) -> str:
-    name, equals, value = argument.partition("=")
-    return (
-        name + equals + without_secrets(value)
-        if name.startswith("-")
-        else without_secrets(argument)
-    )
+def _may_be_token(name: str, value: str) -> bool:
+    """Tells whether the token itself may stand in place of its variable or file."""
+    is_there = value in os.environ if name == "token_env" else os.path.exists(value)
+    return bool(value) and not is_there
 
 
 def define_inputs(flag: FlagSet, usual_model: str | None) -> None:
@@ -235,5 +274,5 @@ def define_device(flag: FlagSet) -> None:
 
 def define_workers(flag: FlagSet) -> None:
     flag.whole("workers", 1, "Ray actors to spread the images over.", 1)
-    flag.text("ray_address", None, "A Ray cluster; without --workers, one actor a GPU or node.")
+    flag.plain_address("ray_address", "A Ray cluster; without --workers, one actor a GPU or node.")
     flag.number("ray_timeout", 300, "Seconds to wait for the cluster to start a worker.")

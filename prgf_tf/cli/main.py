@@ -4,11 +4,13 @@ import contextlib
 import contextvars
 import importlib
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 from prgf_tf import __version__
+from prgf_tf.core.credentials import redacted
 from prgf_tf.core.errors import InputError, InputWarning, PrgfError, brief, printable
 
 COMMANDS = {
@@ -43,6 +45,14 @@ def run_command(command: str, arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # an ASCII terminal must not end the run
+    with (
+        contextlib.redirect_stdout(_RedactedStream(sys.stdout)),
+        contextlib.redirect_stderr(_RedactedStream(sys.stderr)),
+    ):
+        return _run(command, arguments)
+
+
+def _run(command: str, arguments: Sequence[str] | None) -> int:
     try:
         if command not in COMMANDS:
             raise InputError(f"unknown command {command}; expected one of {', '.join(COMMANDS)}")
@@ -61,6 +71,30 @@ def run_command(command: str, arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return INTERRUPTED
+    except Exception:
+        sys.excepthook = _show_traceback  # Python prints it when the streams are its own again
+        raise
+
+
+def _show_traceback(*exception: Any) -> None:
+    sys.stderr.write(redacted("".join(traceback.format_exception(*exception))))
+
+
+class _RedactedStream:
+    """A standard stream that leaves out credentials, whichever library writes to it."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._stream.write(redacted(text) if isinstance(text, str) else text)
+        return len(text)
+
+    def flush(self) -> None:
+        self._stream.flush()
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from rich import progress
 from rich.console import Console
 
+from prgf_tf.core.credentials import redacted
 from prgf_tf.core.errors import printable
 from prgf_tf.reports.text import UNLIMITED_WIDTH, Lines, Table
 
@@ -24,8 +25,10 @@ def warn(message: str) -> None:
 
 
 def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    # Here and not only in the stream, since a long cell is folded over several lines.
+    cells = [[redacted(str(cell)) for cell in row] for row in rows]
     Console(width=None if sys.stdout.isatty() else UNLIMITED_WIDTH).print(
-        Table(headers, rows).__rich__()
+        Table(headers, cells).__rich__()
     )
 
 
@@ -51,7 +54,7 @@ def progress_bar(title: str, total: int) -> Iterator[Callable[[object], None]]:
     with progress.Progress(
         *columns, console=console, refresh_per_second=2, disable=not live
     ) as bar:
-        task = bar.add_task(printable(title), total=total)
+        task = bar.add_task(printable(redacted(title)), total=total)
 
         def advance(_: object) -> None:
             bar.advance(task)

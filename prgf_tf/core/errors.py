@@ -2,6 +2,8 @@
 
 import re
 
+from prgf_tf.core.credentials import redacted
+
 # What TensorFlow and Keras wrap around a cause: colours, stack frames, graph nodes and arguments.
 _CLUTTER = re.compile(
     r"\x1b\[[\d;]*m"
@@ -10,7 +12,7 @@ _CLUTTER = re.compile(
     r"|(?s:\nTraceback \(most recent call last\):\n\n  File .*?(?=\[\[|\Z))"
     r'|^\s*File "[^\n]*", line \d+[^\n]*(\n {4,}[^\s][^\n]*)*'
     r"|\n\nAt:(\n  [^\n]*\(\d+\): [^\n]*)+"  # as Triton's Python backend lists frames
-    r"|Detected at node [^\n]*|\[\[[^\n]*\]\]|\[Op:\w+\]"
+    r"|Detected at node [^\n]*|\[\[[^\n]*?\]\]+|\[Op:\w+\]"
     r"|^\s*(Call a|A)rguments received by [^\n]*(\n\s*• [^\n]*)*",
     re.MULTILINE,
 )
@@ -18,6 +20,9 @@ _CLUTTER = re.compile(
 
 class PrgfError(Exception):
     """Base class. The command line prints the message without a traceback."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(redacted(message))
 
 
 class InputError(PrgfError, ValueError):
@@ -50,8 +55,8 @@ def causes(error: BaseException) -> list[BaseException]:
 def brief(error: BaseException, limit: int = 300) -> str:
     """Another library's error on one line. The middle is cut, as the cause often comes last."""
     if isinstance(error, OSError) and error.strerror:
-        return error.strerror
-    text = " ".join(_CLUTTER.sub(" ", str(error)).split()) or type(error).__name__
+        return redacted(error.strerror)
+    text = " ".join(_CLUTTER.sub(" ", redacted(str(error))).split()) or type(error).__name__
     if asserted := re.fullmatch(r"assertion failed: \[([ -~]*)\]", text):  # escaped as in C
         unescaped = asserted[1].encode().decode("unicode_escape", "replace")
         text = " ".join(unescaped.encode("latin-1", "replace").decode(errors="replace").split())

@@ -12,10 +12,10 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import TensorInfo, listed
 from prgf_tf.core.errors import InputError
 
-USUAL_ENCODINGS = {"string": "png", "float32": "floats", "int64": "integers"}
+_USUAL_ENCODINGS = {"string": "png", "float32": "floats", "int64": "integers"}
 _LISTS = {"string": "bytes", "float32": "float", "int64": "int64"}
 _IMAGE_LIKE = re.compile(r"image|img|pixel|png|jpe?g|encoded", re.IGNORECASE)
-_MISSING = re.compile(r"Feature: (\S+) \(data type: (\w+)\) is required")
+_COMPLAINT = re.compile(r"Feature: \S+ \(data type: \w+\) is required|Could not parse example")
 ASK_FOR_FEATURE = 'name the feature that holds the image in a card: example_feature = "NAME"'
 
 
@@ -69,9 +69,9 @@ def example_form(
             f'other_inputs = {{ "{missing[0]}" = VALUE }}'
         )
     info = infos.get(name, TensorInfo("string", None))
-    encoding = card.encoding or USUAL_ENCODINGS[info.dtype]
+    encoding = card.encoding or _USUAL_ENCODINGS[info.dtype]
     shape = _image_shape(info, card) if info.dtype != "string" else (None, None, None)
-    return ExampleForm(name, encoding, shape, serialised(values, infos))
+    return ExampleForm(name, encoding, shape, _serialised(values, infos))
 
 
 def _choose(features: Mapping[str, Feature]) -> str:
@@ -101,7 +101,7 @@ def _image_shape(info: TensorInfo, card: Card) -> tuple[int | None, ...]:
     return None, None, channels
 
 
-def serialised(values: Mapping[str, Any], infos: Mapping[str, TensorInfo]) -> bytes:
+def _serialised(values: Mapping[str, Any], infos: Mapping[str, TensorInfo]) -> bytes:
     example = tf.train.Example()
     for name, value in values.items():
         items = np.ravel(value).tolist()
@@ -115,10 +115,9 @@ def serialised(values: Mapping[str, Any], infos: Mapping[str, TensorInfo]) -> by
     return example.SerializeToString(deterministic=True)
 
 
-def missing_feature(complaint: str) -> tuple[str, str] | None:
-    """Its name and type, from the error for an Example that lacks it."""
-    found = _MISSING.search(complaint)
-    return found and (found[1], found[2].replace("float", "float32"))  # type: ignore[return-value]
+def is_complaint_about_example(error: str) -> bool:
+    """Tells whether TensorFlow got no Example, or one that lacks a feature."""
+    return bool(_COMPLAINT.search(error))
 
 
 def parsed_features(function: Any) -> dict[str, Feature] | None:

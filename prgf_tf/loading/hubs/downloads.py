@@ -9,6 +9,7 @@ from pathlib import Path
 import requests
 from filelock import FileLock
 
+from prgf_tf.core.credentials import remember_proxies, without_causes, without_secrets
 from prgf_tf.core.errors import InputError, brief
 
 _CONNECT_SECONDS, _READ_SECONDS = 4, 30
@@ -17,21 +18,26 @@ _CONNECT_SECONDS, _READ_SECONDS = 4, 30
 progress_listeners: list[Callable[[str, int, int | None], None]] = []
 
 
+@without_causes()
 def download_archive(
     url: str, destination: Path, is_complete: Callable[[Path], bool], advice: str
 ) -> None:
     """Unpacks the tar archive at `url` as `destination`, unless that is already complete."""
     if is_complete(destination):
         return
+    public = without_secrets(url)
+    remember_proxies()
     try:
         destination.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(f"{destination}.download-lock"):
             if not is_complete(destination):
                 _replace(url, destination, is_complete)
-    except (OSError, EOFError, tarfile.TarError) as error:
+    except (OSError, EOFError, ValueError, tarfile.TarError) as error:
         offline = isinstance(error, requests.ConnectionError | requests.Timeout)
         reason = "the connection failed" if offline else brief(error)
-        raise InputError(f"cannot download {url}: {reason}. Fetch it yourself, {advice}") from error
+        raise InputError(
+            f"cannot download {public}: {reason}. Fetch it yourself, {advice}"
+        ) from error
 
 
 def _replace(url: str, destination: Path, is_complete: Callable[[Path], bool]) -> None:
@@ -54,14 +60,14 @@ def _replace(url: str, destination: Path, is_complete: Callable[[Path], bool]) -
 
 
 def _fetch(url: str, path: Path) -> None:
-    timeout = (_CONNECT_SECONDS, _READ_SECONDS)
+    timeout, public = (_CONNECT_SECONDS, _READ_SECONDS), without_secrets(url)
     with requests.get(url, stream=True, timeout=timeout) as reply, path.open("wb") as file:
         reply.raise_for_status()
         length = reply.headers.get("Content-Length", "")
         for chunk in reply.iter_content(1 << 20):
             file.write(chunk)
             for listener in progress_listeners:
-                listener(url, file.tell(), int(length) if length.isdecimal() else None)
+                listener(public, file.tell(), int(length) if length.isdecimal() else None)
 
 
 def _unpack(archive: Path, folder: Path) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import huggingface_hub as hub
 from huggingface_hub import constants, errors
 
+from prgf_tf.core.credentials import remember_proxies, remember_secret, without_causes
 from prgf_tf.core.errors import InputError, brief, causes
 from prgf_tf.loading.hubs.repositories import Repository
 from prgf_tf.loading.model_files import CONFIG, ModelFiles, refuse_adapter
@@ -69,10 +70,13 @@ def cached_config(repository: Repository) -> Path | None:
 
 @contextlib.contextmanager
 def _explaining(repository: Repository, file: str | None = None) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # the library passes on those of its HTTP client and of the disk
-        raise InputError(_explain(error, repository, file)) from error
+    remember_proxies()
+    with without_causes():
+        try:
+            remember_secret(hub.get_token() or "")
+            yield
+        except Exception as error:  # the library passes on those of its HTTP client and of the disk
+            raise InputError(_explain(error, repository, file)) from error
 
 
 def _explain(error: Exception, repository: Repository, file: str | None) -> str:

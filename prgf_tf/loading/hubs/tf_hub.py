@@ -6,14 +6,15 @@ import warnings
 from pathlib import Path
 from types import ModuleType
 from typing import Any
-from urllib.parse import urlsplit
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import Network
+from prgf_tf.core.credentials import without_causes, without_secrets
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.formats.saved_models import check_folder, load_saved_model, saved_model_network
 from prgf_tf.loading.locations import hub_folder, is_whole_saved_model
 from prgf_tf.loading.safety.refusal import is_beside, unsafe
+from prgf_tf.loading.serving.address import split_address
 
 _HUB_ITSELF = re.compile(r"https://(tfhub\.dev|(www\.)?kaggle\.com/models)/")
 
@@ -26,7 +27,7 @@ def load_from_hub(handle: str, card: Card, unsafe_load: bool) -> Network:
     if _is_download(handle):
         return load_saved_model(_fetch(handle), card, unsafe_load)
     network = saved_model_network(_resolve(handle), card, unsafe_load)
-    network.fingerprint = handle
+    network.fingerprint = without_secrets(handle)
     return network
 
 
@@ -49,7 +50,10 @@ def _find(handle: str, file: Path, trusted: bool) -> str:
     if not is_handle(handle):
         return str(_find_folder(handle, file, trusted))
     if not (trusted or _HUB_ITSELF.match(handle) or _is_cached(handle)):
-        raise unsafe(f"its hub.KerasLayer would fetch a program from {handle}, which is not TF Hub")
+        raise unsafe(
+            f"its hub.KerasLayer would fetch a program from {without_secrets(handle)}, which is "
+            "not TF Hub"
+        )
     return str(_fetch(handle)) if _is_download(handle) else _resolve(handle)
 
 
@@ -80,7 +84,7 @@ def _fetch(handle: str) -> Path:
     """Into tensorflow-hub's cache. Its own download has no time-out, and trusts emptied entries."""
     from prgf_tf.loading.hubs.downloads import download_archive
 
-    folder, parts = hub_folder(handle), urlsplit(handle)
+    folder, parts = hub_folder(handle), split_address(handle)
     query = "&".join(filter(None, [parts.query, "tf-hub-format=compressed"]))
     download_archive(
         parts._replace(query=query).geturl(),
@@ -91,12 +95,13 @@ def _fetch(handle: str) -> Path:
     return folder
 
 
+@without_causes()
 def _resolve(handle: str) -> str:
-    hub = _hub()
+    hub, public = _hub(), without_secrets(handle)
     try:
         return hub.resolve(handle)
     except Exception as error:  # each file system has its own
-        raise InputError(f"tensorflow-hub cannot resolve {handle}: {brief(error)}") from error
+        raise InputError(f"tensorflow-hub cannot resolve {public}: {brief(error)}") from error
 
 
 def _hub() -> ModuleType:

@@ -2,8 +2,9 @@
 
 import re
 from dataclasses import dataclass
-from urllib.parse import urlsplit
+from urllib.parse import SplitResult, urlsplit
 
+from prgf_tf.core.credentials import without_causes, without_secrets
 from prgf_tf.core.errors import InputError
 
 Version = int | str  # some servers name their versions
@@ -55,20 +56,24 @@ def is_serving_address(source: str) -> bool:
     return bool(is_alike) and not _KAGGLE_DOWNLOAD.search(source)
 
 
-def without_secrets(source: str) -> str:
-    """`source` without the password or query that an address may hold."""
-    if not re.match(r"(grpc|http)s?://", source):
-        return source
-    return re.sub(r"//[^/]*@", "//", source).partition("?")[0]
+@without_causes()
+def split_address(source: str) -> SplitResult:
+    """Returns the parts of any address, once its host and port have proved valid."""
+    has_secrets = without_secrets(source) != source
+    try:
+        parts = urlsplit(source)
+        _ = parts.port
+    except ValueError as error:
+        # The error would quote the piece of a password that it took for the port.
+        reason = "check its host and port, and percent-encode a password" if has_secrets else error
+        raise InputError(f"not a valid address: {reason}") from error
+    return parts
 
 
 def parse_address(source: str) -> Address:
-    try:
-        parts = urlsplit(source)
-        host, _ = parts.hostname, parts.port
-    except ValueError as error:
-        raise InputError(f"not a valid address: {error}") from error
-    if parts.username or parts.query:
+    parts = split_address(source)
+    host = parts.hostname
+    if "@" in parts.netloc or parts.query:
         raise InputError("give credentials with --token_env or --token_file, not in the address")
     match = (_GRPC_PATH if parts.scheme.startswith("grpc") else _REST_PATH).fullmatch(parts.path)
     is_rest = host and parts.scheme.startswith("http")

@@ -1,5 +1,6 @@
 """One server over gRPC: the connection, TLS, the token, and what each failure means."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import grpc
@@ -11,7 +12,10 @@ from prgf_tf.loading.serving.transport import (
     LARGEST_REPLY,
     Fault,
     NotFound,
+    NotImplementedThere,
+    OneModel,
     PassingFault,
+    Refused,
     fault_of_size,
     read_certificates,
 )
@@ -33,14 +37,11 @@ _OPTIONS = [
 ]
 
 
-class NoService(Fault):
-    """The port speaks gRPC, but does not know this call."""
-
-
 class Channel:
     def __init__(self, address: Address, options: LoadOptions, token: str | None) -> None:
         self._timeout = options.timeout
         self._metadata = [("authorization", f"Bearer {token}")] if token else []
+        self._one_model = OneModel()
         if address.uses_tls:
             roots = read_certificates(options)
             credentials = grpc.ssl_channel_credentials(roots.encode() if roots else None)
@@ -48,16 +49,26 @@ class Channel:
         else:
             self._channel = grpc.insecure_channel(address.host, _OPTIONS)
 
-    def call(self, method: str, request: bytes, reply_type: Any) -> Any:
+    def call(
+        self,
+        method: str,
+        request: bytes,
+        reply_type: Any,
+        model_of: Callable[[Any], Mapping[str, Any]] | None = None,
+    ) -> Any:
+        """For a prediction, `model_of` gives the fields of the reply that name its model."""
         send = self._channel.unary_unary(method)
         try:
-            return reply_type.FromString(
-                send(request, timeout=self._timeout, metadata=self._metadata)
-            )
+            data, call = send.with_call(request, timeout=self._timeout, metadata=self._metadata)
+            reply = reply_type.FromString(data)
         except grpc.RpcError as error:
             raise _fault(error.code(), error.details() or "") from None
         except DecodeError:
             raise Fault(f"the reply is not a {reply_type.__name__}") from None
+        if model_of:
+            headers = [*(call.initial_metadata() or ()), *(call.trailing_metadata() or ())]
+            self._one_model.require([*headers, *model_of(reply).items()])
+        return reply
 
 
 def _fault(code: Any, details: str) -> Fault:
@@ -67,13 +78,14 @@ def _fault(code: Any, details: str) -> Fault:
     ):
         return fault
     if code == _Code.UNIMPLEMENTED:
-        return NoService(message)
+        return NotImplementedThere(message)
     if code == _Code.NOT_FOUND:
         return NotFound(message)
-    if "CERTIFICATE_VERIFY_FAILED" in details or "verification" in details.lower():
+    is_untrusted = "CERTIFICATE_VERIFY_FAILED" in details or "verification" in details.lower()
+    if code == _Code.UNAVAILABLE and is_untrusted:
         return Fault(f"its TLS certificate is not trusted (see --ca_cert): {details}")
     if code in (_Code.UNAUTHENTICATED, _Code.PERMISSION_DENIED):
-        return Fault(f"access is refused (see --token_env and --token_file): {message}")
+        return Refused(message)
     if "failed to connect" in details and "refused" not in details:
         message += "; is this its gRPC port?"
     return PassingFault(message) if code in _PASSING_CODES else Fault(message)

@@ -1,10 +1,10 @@
 """Splitting, pacing and retrying the requests to a served model."""
 
-import json
 import random
 import re
 import threading
 import time
+import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -16,7 +16,8 @@ import tensorflow as tf
 from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.core.errors import InputError, ModelGone, RunError, brief
+from prgf_tf.core.credentials import without_causes
+from prgf_tf.core.errors import InputError, InputWarning, ModelGone, RunError, brief
 from prgf_tf.data.pixels import MOST_PNG_CHANNELS, encode_png
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address, Version
@@ -27,18 +28,15 @@ from prgf_tf.loading.serving.transport import (
     Images,
     NotFound,
     PassingFault,
+    Refused,
     Served,
+    SplitTraffic,
     TooLarge,
     Transport,
     read_token,
 )
 from prgf_tf.loading.signatures import Binding, Signature, bind, chosen_signature
-from prgf_tf.loading.tf_examples import (
-    ASK_FOR_FEATURE,
-    USUAL_ENCODINGS,
-    missing_feature,
-    serialised,
-)
+from prgf_tf.loading.tf_examples import ASK_FOR_FEATURE, is_complaint_about_example
 
 _FIRST_WAIT, _LONGEST_WAIT, _LONGEST_ASKED_WAIT = 0.05, 5.0, 60.0
 _SMALLEST_SPLIT = 16  # images; smaller requests cost the server more than concurrency gains
@@ -48,7 +46,10 @@ _ENCODERS: dict[str | None, Callable[[np.ndarray], bytes]] = {
     "raw": np.ndarray.tobytes,
 }
 _FILES = re.compile("image|bytes|b64|png|jpe?g|file", re.IGNORECASE)  # in an input's name
-_ASK_FOR_BOTH = f"{ASK_FOR_FEATURE}, and give any other in `other_inputs`"
+_FILE_FEATURES = re.compile("encoded|png|jpe?g", re.IGNORECASE)
+_ASK_FOR_ENCODING = 'encoding = "png" for a file, or "raw" bytes, "floats" or "integers"'
+_NOT_READY = re.compile("version|ready", re.IGNORECASE)  # Triton calls a lost version unavailable
+_LONGEST_QUOTE = 1000  # characters
 
 _Value = TypeVar("_Value")
 
@@ -58,6 +59,7 @@ class _Unavailable(Fault):
 
 
 class Client:
+    @without_causes()
     def __init__(self, address: Address, card: Card, options: LoadOptions) -> None:
         self._address, self._card, self._options = address, card, options
         self._token = read_token(options)
@@ -68,12 +70,13 @@ class Client:
         try:
             self._transport, served = self._retrying(lambda: self._connect(address), 0)
         except (Fault, InputError) as fault:
-            if (other := self._successor(address.version)) is not None:
+            other = self._successor(address.version) if _may_lack_version(fault) else None
+            if other is not None:
                 reason = f"it has version {other}, and no version {address.version}"
-                raise InputError(f"{reason} ({self._told(fault)})") from None
+                raise InputError(f"{reason} ({_told(fault)})") from None
             if isinstance(fault, _Unavailable):
                 raise self._failure(fault, None) from None
-            raise InputError(self._told(fault)) from None
+            raise InputError(_told(fault)) from None
         self.version = address.version if served.version is None else served.version
         self.binding = self._bind(served.signatures)
         self._most_bytes = min(1e6 * options.max_request_mb, served.byte_limit)
@@ -83,6 +86,7 @@ class Client:
         paced = max(1, int(options.max_qps / 4)) if options.max_qps else 1 << 30
         self._most_images = min(paced, served.batch_limit or paced)
 
+    @without_causes()
     def predict(self, batch: np.ndarray) -> Reply:
         images = self._as_sent(batch)
         size = self._fixed_batch or self._request_size(images)
@@ -105,42 +109,20 @@ class Client:
             return self._retrying(
                 lambda: transport.class_names(self.version, self.binding, images), len(images)
             )
-        except Fault:
+        except Fault as fault:
+            message = f"the server does not tell its class names: {_told(fault)}"
+            warnings.warn(message, InputWarning, stacklevel=1)
             return []
 
     def _connect(self, address: Address) -> tuple[Transport, Served]:
         return connect(address, self._card, self._options, self._token)
 
     def _bind(self, signatures: Mapping[str, Signature]) -> Binding:
-        """No metadata shows a tf.Example, but the complaint about an empty one does."""
-        card = self._card
-        plain = replace(card, example_feature=None, encoding=None, other_inputs=None)
-        signature = signatures[name := chosen_signature(signatures, card)]
-        (input_name, info), *others = signature.inputs.items()
-        is_example = card.example_feature or signature.method.endswith("/classify")
-        is_example = is_example or "example" in input_name
-        is_open = not card.encoding and (is_example or not _FILES.search(input_name))
-        if is_open and signature.method and info.dtype == "string" and not others:
-            values = {n: json.loads(value) for n, value in card.other_inputs or ()}
-            missing = missing_feature(
-                self._complaint(bind(signatures, plain, False), serialised(values, {}))
-            )
-            if missing and card.example_feature in (None, missing[0]):
-                if missing[1] == "int64" and not card.example_feature:
-                    raise InputError(f"it needs a tf.Example with `{missing[0]}`; {_ASK_FOR_BOTH}")
-                card = replace(
-                    card, example_feature=missing[0], encoding=USUAL_ENCODINGS[missing[1]]
-                )
-            signature = replace(signature, takes_examples=bool(is_example))
-        return bind({name: signature}, card, guess_output=False)
-
-    def _complaint(self, binding: Binding, message: bytes) -> str:
-        messages = [message] * ((binding.image_shape or [None])[0] or 1)
-        try:
-            self._retrying(lambda: self._transport.predict(self.version, binding, messages), 0)
-        except Fault as fault:
-            return str(fault)
-        return ""
+        name = chosen_signature(signatures, self._card)
+        binding = bind(signatures, self._card, guess_output=False)
+        if binding.takes_encoded:
+            _require_known_strings(signatures[name], binding.input_name, self._card)
+        return binding
 
     def _as_sent(self, batch: np.ndarray) -> Images:
         padded = np.ascontiguousarray(padded_to(self._fixed_batch or 1, batch))
@@ -156,31 +138,42 @@ class Client:
 
     def _failure(self, fault: Fault, version: Version | None) -> RunError:
         server = f"the server at {self._address.host}"
-        is_missing = isinstance(fault, NotFound) and version is not None
-        if is_missing or self._successor(version) is not None:
+        if _may_lack_version(fault) and self._has_lost(version):
             return ModelGone(
-                f"{server} no longer has version {version}; by default it unloads a version when "
-                "a newer one arrives. Finished results are kept. To finish them, serve that "
-                f"version again and end the address with /versions/{version}. To attack the "
-                "newest, choose another --output_dir, or add --overwrite"
+                f"{server} no longer has version {version} ({_told(fault)}); by default it unloads "
+                "a version when a newer one arrives. Finished results are kept. To finish them, "
+                f"serve that version again and end the address with /versions/{version}. To attack "
+                "the newest, choose another --output_dir, or add --overwrite"
             )
-        if missing_feature(str(fault)) or "Could not parse example" in str(fault):
-            return RunError(f"{server} takes a tf.Example ({self._told(fault)}); {_ASK_FOR_BOTH}")
+        if is_complaint_about_example(str(fault)):
+            return RunError(
+                f"{server} takes a tf.Example ({_told(fault)}); {ASK_FOR_FEATURE}, and give any "
+                "other in `other_inputs`"
+            )
         what = "is" if isinstance(fault, _Unavailable) else "failed:"
-        return RunError(f"{server} {what} {self._told(fault)}")
+        return RunError(f"{server} {what} {_told(fault)}")
+
+    def _has_lost(self, version: Version | None) -> bool:
+        """Asks the server again, since a graph that fails can give the same status."""
+        if version is None:
+            return False
+        try:
+            self._connect(replace(self._address, version=version))
+        except NotFound:
+            return True
+        except (Fault, InputError) as fault:
+            return _may_lack_version(fault) and self._successor(version) is not None
+        return False
 
     def _successor(self, version: Version | None) -> Version | None:
-        """The version that answers instead. Servers refuse a missing one in different ways."""
-
-        def answering(wanted: Version | None) -> Version | None:
-            try:
-                return self._connect(replace(self._address, version=wanted))[1].version
-            except (Fault, InputError):
-                return None
-
-        if version is None or (newest := answering(None)) in (None, version):
+        """Returns the other version that answers where none is named, if there is one."""
+        if version is None:
             return None
-        return newest if answering(version) is None else None
+        try:
+            newest = self._connect(replace(self._address, version=None))[1].version
+        except (Fault, InputError):
+            return None
+        return None if newest == version else newest
 
     def _request_size(self, images: Images) -> int:
         if isinstance(images, list):
@@ -259,10 +252,40 @@ class Client:
         if self._abandoned.wait(seconds):
             raise Fault("abandoned")
 
-    def _told(self, fault: Exception) -> str:
-        """The server's words, without the token that it may have echoed."""
-        text = str(fault).replace(self._token, "[token]") if self._token else str(fault)
-        return brief(Fault(text))
+
+def _told(fault: Exception) -> str:
+    """Returns the server's words on one line."""
+    return brief(Fault(str(fault)), _LONGEST_QUOTE)
+
+
+def _may_lack_version(fault: Exception) -> bool:
+    """Servers refuse a missing version in many ways, but not as they refuse a token or a load."""
+    if isinstance(fault, PassingFault | _Unavailable):
+        return bool(_NOT_READY.search(str(fault)))
+    return isinstance(fault, Fault) and not isinstance(fault, Refused | SplitTraffic)
+
+
+def _require_known_strings(signature: Signature, input_name: str, card: Card) -> None:
+    """Metadata does not show what a string holds, and a wrong guess could fail a shared batch."""
+    if card.example_feature:
+        if not (card.encoding or _FILE_FEATURES.search(card.example_feature)):
+            raise InputError(
+                f"a server does not show what the feature `{card.example_feature}` holds. Say so "
+                f"in the card: {_ASK_FOR_ENCODING}"
+            )
+    elif signature.method.endswith("/classify") or (
+        "example" in input_name.lower() and not card.encoding
+    ):
+        raise InputError(
+            f"it takes a tf.Example, whose features a server does not show; {ASK_FOR_FEATURE}, "
+            f"and {_ASK_FOR_ENCODING}"
+        )
+    elif signature.method and not (card.encoding or _FILES.search(input_name)):
+        raise InputError(
+            f"the server does not show whether its input `{input_name}` takes an image file or a "
+            'tf.Example. For a file, set encoding = "png" in a card. For a tf.Example, '
+            f"{ASK_FOR_FEATURE}"
+        )
 
 
 def _joined(replies: list[Reply]) -> Reply:

@@ -5,9 +5,9 @@ from typing import Any
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.loading.serving.address import Address, Version
-from prgf_tf.loading.serving.http import Http, Rejected, parse_json
+from prgf_tf.loading.serving.http import Http, Rejected
 from prgf_tf.loading.serving.tf_serving_rest import read_reply, to_json
-from prgf_tf.loading.serving.transport import Fault, Images, Served, undeclared
+from prgf_tf.loading.serving.transport import Images, Served, undeclared
 from prgf_tf.loading.signatures import Binding, Signature
 
 _VERTEX_BYTES, _SAGEMAKER_BYTES = 1_500_000, 6_000_000  # the most in a request, by their docs
@@ -20,7 +20,6 @@ class HostedTransport:
         self._path, self._http, self._card = address.prefix, http, card
         self._is_sagemaker = self._path.endswith("/invocations")
         self._takes_bare_list: bool | None = None  # as containers other than TensorFlow's do
-        self._deployed: str | None = None
 
     def describe(self) -> Served:
         inputs = undeclared(self._card, "such an endpoint does not describe its model")
@@ -30,16 +29,13 @@ class HostedTransport:
     def predict(self, version: Version | None, binding: Binding, images: Images) -> Reply:
         name = self._card.input_name
         reply = self._post([{name: image} for image in images] if name else images, binding.name)
-        if isinstance(reply, dict):
-            self._require_one_model(reply.get("deployedModelId"))
-            return read_reply(reply, "predictions", binding)
-        return read_reply({"predictions": reply}, "predictions", binding)
+        return read_reply(reply, "predictions", binding)
 
     def _post(self, instances: Any, signature: str) -> Any:
         def send(body: Any, is_bare: bool) -> Any:
             reply = self._http.request(self._path, [to_json(body)], {"Accept": "application/json"})
             self._takes_bare_list = is_bare
-            return parse_json(reply.data)
+            return self._http.prediction(reply, "predictions")
 
         if self._takes_bare_list:
             return send(instances, True)
@@ -52,13 +48,5 @@ class HostedTransport:
                 raise
             try:
                 return send(instances, True)
-            except Rejected:
-                raise first from None
-
-    def _require_one_model(self, deployed: str | None) -> None:
-        self._deployed = self._deployed or deployed
-        if deployed != self._deployed:
-            raise Fault(
-                f"the deployed models {self._deployed} and {deployed} share its traffic, and their "
-                "scores cannot be compared. Give an endpoint that has only one"
-            )
+            except Rejected as second:
+                raise first.followed_by(second, "as a bare list") from None

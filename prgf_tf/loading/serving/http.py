@@ -1,6 +1,5 @@
 """One server over HTTP: connections, TLS, the token, and what each failure means."""
 
-import contextlib
 import http.client
 import io
 import json
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 
 import urllib3
 
+from prgf_tf.core.credentials import redacted
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address
@@ -18,7 +18,10 @@ from prgf_tf.loading.serving.transport import (
     LARGEST_REPLY,
     Fault,
     NotFound,
+    NotImplementedThere,
+    OneModel,
     PassingFault,
+    Refused,
     TooLarge,
     fault_of_size,
     read_certificates,
@@ -26,13 +29,17 @@ from prgf_tf.loading.serving.transport import (
 
 _PASSING_STATUSES = (408, 429, 503, 504)
 _CONNECT_SECONDS = 5.0
-_QUOTED = 2**16  # bytes of a reply that an error is made from
+_QUOTED = 2**16  # characters of a reply that an error is made from
 
 Body = list[Any]  # bytes or views of them, which are sent in turn and not joined
 
 
 class Rejected(Fault):
     """The server has read the request, and may take it in another form."""
+
+    def followed_by(self, second: "Rejected", form: str) -> "Rejected":
+        """Returns one fault for two forms of a request. Either reply may name the cause."""
+        return self if str(self) == str(second) else Rejected(f"{self}; {form}, {second}")
 
 
 class Response(NamedTuple):
@@ -71,6 +78,7 @@ class _TimedResponse(http.client.HTTPResponse):
 class Http:
     def __init__(self, address: Address, options: LoadOptions, token: str | None) -> None:
         self._headers = {"Content-Type": "application/json"}
+        self._one_model = OneModel()
         if token:
             self._headers["Authorization"] = f"Bearer {token}"
         try:
@@ -102,13 +110,23 @@ class Http:
                 )
             )
         except (urllib3.exceptions.HTTPError, OSError) as error:
-            raise _connection_fault(error) from error
+            raise _connection_fault(error) from None
         if reply.status != 200:
             raise _status_fault(reply)
         return reply
 
-    def json(self, path: str, body: bytes | None = None) -> Any:
-        return parse_json(self.request(path, [body] if body else None).data)
+    def json(self, path: str) -> Any:
+        return parse_json(self.request(path).data)
+
+    def prediction(self, reply: Response, key: str, length: int | None = None) -> dict[str, Any]:
+        """Returns the JSON in the first `length` bytes of a reply, whose scores are under `key`."""
+        content = parse_json(reply.data[:length])
+        if not isinstance(content, dict):
+            content = {key: content}
+        if content.get(key) is None:
+            raise Fault(with_words(f"the reply has the wrong shape: it lacks `{key}`", content))
+        self._one_model.require([*reply.headers.items(), *content.items()])
+        return content
 
 
 def _whole(reply: urllib3.BaseHTTPResponse) -> Response:
@@ -128,7 +146,36 @@ def parse_json(text: bytes) -> Any:
     try:
         return json.loads(text)  # unlike orjson, it reads a bare NaN
     except (ValueError, RecursionError):
-        raise Fault(f"the reply is not JSON: {text[:_QUOTED].decode(errors='replace')}") from None
+        raise Fault(f"the reply is not JSON: {_quoted(text)}") from None
+
+
+def with_words(problem: str, content: Any) -> str:
+    """Adds what a reply says, since some servers report an error with the status 200."""
+    words = _words_in(content)
+    return f"{problem}. It says: {words}" if words else problem
+
+
+def _words_in(content: Any) -> str:
+    """Returns all the text in a reply's JSON, as each server has its own keys for an error."""
+    texts, waiting = [], [content]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, str) and item:
+            texts.append(item)
+        elif isinstance(item, dict):
+            waiting += reversed(item.values())
+        elif isinstance(item, list):
+            waiting += reversed(item)
+    return _shortened("; ".join(dict.fromkeys(texts)))
+
+
+def _quoted(data: bytes) -> str:
+    return _shortened(data[: 2 * _QUOTED].decode(errors="replace"))
+
+
+def _shortened(text: str) -> str:
+    """Hides credentials before it cuts, as half of one would not be recognised."""
+    return redacted(text[: 2 * _QUOTED])[:_QUOTED]
 
 
 def _connection_fault(error: Exception) -> Fault:
@@ -148,11 +195,11 @@ def _connection_fault(error: Exception) -> Fault:
 
 
 def _status_fault(reply: Response) -> Fault:
-    text = reply.data[:_QUOTED].decode(errors="replace")
-    with contextlib.suppress(ValueError, KeyError, TypeError, RecursionError):
-        text = json.loads(text)["error"]
-        text = text["message"]  # type: ignore[index]  # in Google's form
-    message = f"HTTP {reply.status}: {text}"
+    try:
+        words = _words_in(json.loads(reply.data))
+    except (ValueError, RecursionError):
+        words = ""
+    message = f"HTTP {reply.status}: {words or _quoted(reply.data)}".removesuffix(": ")
     if reply.status == 413:
         return TooLarge(message)
     if reply.status in (400, 429, 500) and (fault := fault_of_size(message)):
@@ -161,7 +208,9 @@ def _status_fault(reply: Response) -> Fault:
         wait = reply.headers.get("Retry-After", "")
         return PassingFault(message, float(wait) if wait.isdecimal() else 0.0)
     if 300 <= reply.status < 400:
-        return Fault(f"HTTP {reply.status}: redirects are not followed; give the final address")
+        return Fault(f"redirects are not followed; give the final address ({message})")
     if reply.status in (401, 403):
-        return Fault(f"access is refused (see --token_env and --token_file): {message}")
-    return NotFound(message) if reply.status in (404, 405, 501) else Rejected(message)
+        return Refused(message)
+    if reply.status in (405, 501):
+        return NotImplementedThere(message)
+    return NotFound(message) if reply.status == 404 else Rejected(message)

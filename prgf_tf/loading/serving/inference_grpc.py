@@ -27,7 +27,7 @@ _SCHEMA = {
     "Wanted": "1 name string, 2 parameters Parameter[]",
     "Parameter": "1 key string, 2 value Value",
     "Value": "2 number int64",
-    "Response": "5 outputs Tensor[], 6 raw_contents bytes[]",
+    "Response": "1 name string, 2 version string, 5 outputs Tensor[], 6 raw_contents bytes[]",
     "Tensor": "1 name string, 2 datatype string, 3 shape int64[], 5 contents Contents",
     "Contents": "1 flags bool[], 2 ints int32[], 3 longs int64[], 4 uints uint32[], "
     "5 ulongs uint64[], 6 floats float[], 7 doubles double[], 8 strings bytes[]",
@@ -74,7 +74,9 @@ class GrpcWire:
         parts: list[bytes | memoryview] = [request.SerializeToString()]
         for content in map(raw, inputs.values()):
             parts += [_RAW_INPUT_TAG, _varint(len(content)), content]
-        reply = self._channel.call(f"{_SERVICE}/ModelInfer", b"".join(parts), _TYPES["Response"])
+        reply = self._channel.call(
+            f"{_SERVICE}/ModelInfer", b"".join(parts), _TYPES["Response"], _model_of
+        )
         contents = reply.raw_contents or [
             [value for _, values in tensor.contents.ListFields() for value in values]
             for tensor in reply.outputs
@@ -91,6 +93,10 @@ class GrpcWire:
         request = _TYPES["Model"](**self._model(version)).SerializeToString()
         reply = self._channel.call(f"{_SERVICE}/{method}", request, _TYPES[reply_type])
         return json_format.MessageToDict(reply, preserving_proto_field_name=True)
+
+
+def _model_of(reply: Any) -> dict[str, str]:
+    return {"model_name": reply.name, "model_version": reply.version}
 
 
 def _varint(number: int) -> bytes:

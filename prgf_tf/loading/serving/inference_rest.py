@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 
 from prgf_tf.loading.serving.address import Address, Version
-from prgf_tf.loading.serving.http import Body, Http, Rejected, parse_json
+from prgf_tf.loading.serving.http import Body, Http, Rejected
 from prgf_tf.loading.serving.inference_tensors import Tensors, heading, raw, read
 
 _HEADER_LENGTH = "Inference-Header-Content-Length"
@@ -39,11 +39,12 @@ class RestWire:
                 raise
             try:
                 reply, is_binary = self._http.request(path, *_plain(inputs, wanted)), False
-            except Rejected as second:  # either may be the one that names the cause
-                same = str(first) == str(second)
-                raise second if same else Rejected(f"{first}; as JSON, {second}") from None
+            except Rejected as second:
+                raise first.followed_by(second, "as JSON") from None
         self._takes_binary, self.bytes_a_value = is_binary, 4 if is_binary else 14
-        return _outputs(reply.data, int(reply.headers.get(_HEADER_LENGTH, len(reply.data))))
+        length = int(reply.headers.get(_HEADER_LENGTH, len(reply.data)))
+        tensors = self._http.prediction(reply, "outputs", length)["outputs"]
+        return _outputs(tensors, reply.data, length)
 
 
 def _binary(inputs: Tensors, wanted: dict[str, Any]) -> tuple[Body, dict[str, str]]:
@@ -77,9 +78,9 @@ def _asked(wanted: dict[str, Any]) -> dict[str, Any]:
     return {"outputs": outputs} if outputs else {}
 
 
-def _outputs(body: bytes, header_length: int) -> Tensors:
+def _outputs(tensors: list[Any], body: bytes, header_length: int) -> Tensors:
     outputs, position = {}, header_length
-    for tensor in parse_json(body[:header_length])["outputs"]:
+    for tensor in tensors:
         if (size := (tensor.get("parameters") or {}).get("binary_data_size")) is None:
             content = tensor["data"]
         else:

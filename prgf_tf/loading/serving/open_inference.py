@@ -14,6 +14,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.core.errors import InputError, PrgfError
 from prgf_tf.loading.serving.address import Address, Version
+from prgf_tf.loading.serving.http import with_words
 from prgf_tf.loading.serving.inference_tensors import Tensors, Wire, dtype_of
 from prgf_tf.loading.serving.transport import Fault, Images, Served, scores_as_sent, undeclared
 from prgf_tf.loading.signatures import Binding, Signature
@@ -48,11 +49,14 @@ class OpenInferenceTransport:
             raise InputError("the Open Inference Protocol has no /labels/; give /versions/N")
         version = self._address.version
         reply = self._wire.metadata(version)
+        problem = "the reply is not the Open Inference Protocol's metadata"
         try:
+            if reply.get("error"):
+                raise Fault(with_words(problem, reply))
             self._declared, outputs = (_infos(reply.get(k) or []) for k in ("inputs", "outputs"))
             versions = [int(v) for v in reply.get("versions") or [] if str(v).isdecimal()]
         except _MALFORMED as error:
-            raise Fault("the reply is not the Open Inference Protocol's metadata") from error
+            raise Fault(with_words(problem, reply)) from error
         version = max(versions, default=None) if version is None else version
         config = self._config(version)
         inputs = {name: _as_taken(info) for name, info in self._declared.items()}

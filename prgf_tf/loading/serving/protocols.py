@@ -6,28 +6,32 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.core.errors import InputError
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import Address
-from prgf_tf.loading.serving.channel import Channel, NoService
+from prgf_tf.loading.serving.channel import Channel
 from prgf_tf.loading.serving.hosted import HostedTransport
 from prgf_tf.loading.serving.http import Http
 from prgf_tf.loading.serving.inference_grpc import GrpcWire
 from prgf_tf.loading.serving.inference_rest import RestWire
 from prgf_tf.loading.serving.open_inference import OpenInferenceTransport
 from prgf_tf.loading.serving.tf_serving_rest import RestTransport
-from prgf_tf.loading.serving.transport import Served, Transport
+from prgf_tf.loading.serving.transport import NotImplementedThere, Served, Transport
 
 
 def connect(
     address: Address, card: Card, options: LoadOptions, token: str | None
 ) -> tuple[Transport, Served]:
     """The first protocol that answers, and what it says of the model."""
+    answers = []
     for transport in _candidates(address, card, options, token):
         try:
             return transport, transport.describe()
-        except NoService:
-            continue
+        except NotImplementedThere as fault:
+            if not address.is_grpc:
+                raise
+            answers.append(str(fault))
     raise InputError(
-        "this gRPC port offers neither TF Serving's service nor the Open Inference Protocol. Check "
-        f"the port, or give the HTTP address, such as http://HOST:8000/v2/models/{address.name}"
+        "this gRPC port offers neither TF Serving's service nor the Open Inference Protocol "
+        f"({'; '.join(dict.fromkeys(answers))}). Check the port, or give the HTTP address, such as "
+        f"http://HOST:8000/v2/models/{address.name}"
     )
 
 

@@ -5,12 +5,13 @@ import tensorflow as tf
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.network import Network
+from prgf_tf.core.errors import InputError
 from prgf_tf.loading.declared.label_files import classes_in
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import parse_address
 from prgf_tf.loading.serving.client import Client
 
-_USUAL_SIZE = (224, 224)
+_USUAL_SIZE = (224, 224)  # for a model that declares that it takes any
 
 
 def serving_network(source: str, card: Card, options: LoadOptions) -> Network:
@@ -38,6 +39,11 @@ def serving_network(source: str, card: Card, options: LoadOptions) -> Network:
     )
     if client.has_class_names and not card.class_names:
         form = InputForm.of(network, card)
+        if binding.takes_encoded and not form.image_size:
+            raise InputError(
+                "it takes image files, and the server does not show of which size; give the "
+                "model's size with --image_size"
+            )
         blank = tf.zeros([1, *(form.image_size or _USUAL_SIZE), form.channels or 3])
         names = client.class_names(form.convert(blank, card).numpy())
         network.declare(classes_in("\n".join(names).encode()))

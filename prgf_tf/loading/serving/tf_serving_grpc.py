@@ -50,7 +50,7 @@ class GrpcTransport:
                 _fill(request.inputs[name], binding.input, value)
             else:
                 request.inputs[name].CopyFrom(tf.make_tensor_proto(value))
-        reply = self._call("Predict", request, predict_pb2.PredictResponse)
+        reply = self._call("Predict", request, predict_pb2.PredictResponse, _model_of)
         if missing := set(binding.wanted_outputs) - set(reply.outputs):
             raise Fault(f"the reply has the wrong shape: it lacks `{min(missing)}`")
         return binding.reply({name: _to_array(tensor) for name, tensor in reply.outputs.items()})
@@ -62,8 +62,13 @@ class GrpcTransport:
         elif self._address.label:
             spec.version_label = self._address.label
 
-    def _call(self, method: str, request: Any, reply_type: Any) -> Any:
-        return self._channel.call(f"{_SERVICE}/{method}", request.SerializeToString(), reply_type)
+    def _call(self, method: str, request: Any, reply_type: Any, model_of: Any = None) -> Any:
+        message = request.SerializeToString()
+        return self._channel.call(f"{_SERVICE}/{method}", message, reply_type, model_of)
+
+
+def _model_of(reply: Any) -> dict[str, Any]:
+    return {"model_name": reply.model_spec.name, "model_version": reply.model_spec.version.value}
 
 
 def _fill(tensor: Any, info: TensorInfo, images: Images | bytes) -> None:

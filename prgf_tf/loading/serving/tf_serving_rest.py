@@ -13,11 +13,12 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, listed
 from prgf_tf.core.errors import InputError, PrgfError
 from prgf_tf.loading.serving.address import Address, Version
-from prgf_tf.loading.serving.http import Http, Rejected
+from prgf_tf.loading.serving.http import Http, Rejected, with_words
 from prgf_tf.loading.serving.transport import (
     Fault,
     Images,
     NotFound,
+    NotImplementedThere,
     Served,
     dtype_name,
     scores_as_sent,
@@ -40,7 +41,7 @@ class RestTransport:
         path = self._address.path(self._address.version)
         try:
             reply = self._http.json(f"{path}/metadata")
-        except NotFound as fault:
+        except (NotFound, NotImplementedThere) as fault:
             self._require_model(path, fault)
             inputs = undeclared(self._card, f"the server gives no metadata ({fault})")
             return Served(None, {self._card.signature or "": Signature(inputs, {})})
@@ -52,15 +53,15 @@ class RestTransport:
                 {name: _signature(described) for name, described in signatures.items()},
             )
         except (AttributeError, KeyError, TypeError, ValueError, json_format.Error) as error:
-            raise Fault("the reply is not TF Serving's metadata") from error
+            raise Fault(with_words("the reply is not TF Serving's metadata", reply)) from error
 
-    def _require_model(self, path: str, about_metadata: NotFound) -> None:
+    def _require_model(self, path: str, about_metadata: Fault) -> None:
         """A server without a route for the status may still have the model."""
         if _NO_SUCH_MODEL.search(str(about_metadata)):
             raise about_metadata
         try:
             self._http.request(path)
-        except NotFound as fault:
+        except (NotFound, NotImplementedThere) as fault:
             if f" {self._address.name} " in f"{fault} ":
                 raise
 
@@ -69,13 +70,14 @@ class RestTransport:
         path = f"{self._address.path(version)}:predict"
         in_rows = not (self._rows_were_refused or _needs_columns(binding))
         try:
-            reply = self._http.json(path, _request(binding, images, in_rows))
+            reply = self._http.request(path, [_request(binding, images, in_rows)])
         except Rejected as fault:
             if not (in_rows and _NO_BATCH_AXIS.search(str(fault))):
                 raise
             self._rows_were_refused = True
             return self.predict(version, binding, images)
-        return read_reply(reply, "predictions" if in_rows else "outputs", binding)
+        key = "predictions" if in_rows else "outputs"
+        return read_reply(self._http.prediction(reply, key), key, binding)
 
 
 def read_reply(reply: Any, key: str, binding: Binding) -> Reply:
@@ -85,7 +87,8 @@ def read_reply(reply: Any, key: str, binding: Binding) -> Reply:
         raise
     except (KeyError, TypeError, ValueError) as error:
         name = binding.output_name or "predictions"
-        raise Fault(f"the reply has the wrong shape: no table of numbers for `{name}`") from error
+        problem = f"the reply has the wrong shape: no table of numbers for `{name}`"
+        raise Fault(with_words(problem, reply)) from error
 
 
 def _require_full_precision(binding: Binding) -> None:

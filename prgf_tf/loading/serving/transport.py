@@ -3,15 +3,17 @@
 import math
 import os
 import re
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
+from prgf_tf.core.credentials import redacted, remember_secret
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.text import read_text
 from prgf_tf.loading.options import LoadOptions
@@ -24,11 +26,16 @@ _TOO_LARGE = re.compile(
     r"larger than max|too large|exceeds (the )?(max|limit)|batch.size must be <=", re.IGNORECASE
 )
 _OUT_OF_MEMORY = re.compile(r"\bOOM\b|out of memory|failed to allocate", re.IGNORECASE)
+# The end of the name of a header or field that tells who answered, without its - and _.
+_NAMES_A_MODEL = re.compile(r"(model(id|name|version|versionid)?|productionvariant)$")
 _DTYPES = {"DT_FLOAT": "float32", "DT_DOUBLE": "float64", "DT_HALF": "float16"}
 
 
 class Fault(Exception):
-    """A failed request that would fail again."""
+    """A failed request that would fail again. Its message has the server's own words."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redacted(message))
 
 
 class PassingFault(Fault):
@@ -48,7 +55,53 @@ class OutOfMemory(TooLarge, PassingFault):
 
 
 class NotFound(Fault):
-    """The server has no such model, version or route."""
+    """The server has no such model, version or route, or its graph lacks something."""
+
+
+class NotImplementedThere(Fault):
+    """The server does not know this call, or cannot run an operation of its graph."""
+
+
+class Refused(Fault):
+    """The server does not let us in."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(f"access is refused (see --token_env and --token_file): {message}")
+
+
+class SplitTraffic(Fault):
+    """Several models answer at one address."""
+
+
+class OneModel:
+    """Compares how each prediction names its model with how the first did."""
+
+    def __init__(self) -> None:
+        self._first: dict[str, str] | None = None
+        self._other: dict[str, str] | None = None  # kept, so that no later reply is trusted
+        self._lock = threading.Lock()
+
+    def require(self, fields: Iterable[tuple[str, Any]]) -> None:
+        """Takes a reply's headers and top-level fields, as names and values."""
+        names = {
+            key.lower(): str(value)
+            for key, value in fields
+            if isinstance(value, str | int)
+            and _NAMES_A_MODEL.search(re.sub("[-_]", "", key.lower()))
+        }
+        with self._lock:
+            if self._first is None:
+                self._first = names
+            elif names != self._first:
+                self._other = names
+            first, other = self._first, self._other
+        if other is not None:
+            key = min(key for key in first | other if first.get(key) != other.get(key))
+            one, two = (each.get(key) or "an unnamed one" for each in (first, other))
+            raise SplitTraffic(
+                f"the models {one} and {two} share its traffic (by `{key}` in its replies), and "
+                "their scores cannot be compared. Give an endpoint that has only one"
+            )
 
 
 @dataclass(frozen=True)
@@ -103,16 +156,19 @@ def dtype_name(proto_name: str) -> str:
 def read_token(options: LoadOptions) -> str | None:
     if options.token_env and options.token_file:
         raise InputError("give --token_env or --token_file, not both")
+    # A value that names nothing is not repeated: it may be the token itself, given by mistake.
     if options.token_env:
-        # The flag's value is not repeated: it may be the token itself, given by mistake.
         token, origin = os.environ.get(options.token_env, ""), "the variable named by --token_env"
     elif options.token_file:
+        if not os.path.exists(options.token_file):
+            raise InputError("the file named by --token_file does not exist")
         token, origin = read_text(Path(options.token_file)), f"--token_file {options.token_file}"
     else:
         return None
     token = token.strip().removeprefix("Bearer ")
     if not re.fullmatch(r"[!-~]+", token):
         raise InputError(f"{origin} is empty, or holds more than one word of ASCII")
+    remember_secret(token)
     return token
 
 

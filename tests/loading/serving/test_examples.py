@@ -72,6 +72,13 @@ FORMS = {
         {},
     ),
 }
+FOR_SERVERS = {
+    "png": {"example_feature": "image/encoded"},
+    "floats": {"example_feature": "x", "encoding": "floats"},
+    "raw": {},
+    "a label too": {"example_feature": "image", "encoding": "png"},
+    "classify": {"example_feature": "image", "encoding": "png"},
+}
 
 
 def leads(logits):
@@ -86,7 +93,7 @@ def test_examples_give_the_models_scores_on_disk_and_over_both_protocols(form, t
     np.testing.assert_allclose(leads(local.logits(IMAGES)), expected, atol=1e-4)
     for protocol in ("rest", "grpc"):
         with serving(protocol, None, tmp_path) as server:
-            served = load_model(server.address, image_size=SIDE, **card)
+            served = load_model(server.address, image_size=SIDE, **card | FOR_SERVERS[form])
             np.testing.assert_allclose(leads(served.logits(IMAGES)), expected, atol=1e-4)
 
 
@@ -100,7 +107,8 @@ def test_a_feature_that_is_ambiguous_wrong_or_missing_is_named(tmp_path):
         with pytest.raises(InputError, match=cause):
             load_model(path, image_size=SIDE, **card)
     with serving("rest", None, tmp_path) as server, pytest.raises(PrgfError, match="right.*other_"):
-        load_model(server.address, image_size=SIDE).logits(IMAGES)
+        card = {"example_feature": "left", "encoding": "png"}
+        load_model(server.address, image_size=SIDE, **card).logits(IMAGES)
 
 
 def test_a_server_that_does_not_tell_its_feature_needs_the_card(tmp_path):
@@ -111,6 +119,21 @@ def test_a_server_that_does_not_tell_its_feature_needs_the_card(tmp_path):
             load_model(server.address, image_size=SIDE)
         model = load_model(server.address, image_size=SIDE, example_feature="x", encoding="floats")
         np.testing.assert_allclose(model.logits(IMAGES), head(255 * IMAGES), atol=1e-4)
+
+
+@pytest.mark.parametrize("protocol", ["rest", "grpc"])
+def test_what_a_string_holds_is_asked_of_the_user_and_not_tried_on_the_server(protocol, tmp_path):
+    for signature, card, question in (
+        ({}, {}, "takes a tf.Example.*example_feature"),
+        ({}, {"example_feature": "image"}, "what the feature `image` holds.*encoding"),
+        ({"name": "inputs"}, {}, 'file or a tf.Example.*encoding = "png".*example_feature'),
+        (FORMS["classify"][1], {"encoding": "png"}, "takes a tf.Example.*example_feature"),
+    ):
+        save(tmp_path, lambda strings: tf.zeros([tf.size(strings), 3]), **signature)
+        with serving(protocol, None, tmp_path) as server:
+            with pytest.raises(InputError, match=question):
+                load_model(server.address, image_size=SIDE, **card)
+            assert not server.requests
 
 
 def test_a_regression_is_refused(tmp_path):
