@@ -126,7 +126,8 @@ def _continues(start: str, item: str) -> bool:
 
 def _taken_apart(source: str) -> tuple[str, list[str]]:
     """Returns what may be shown of `source`, and its parts that may not."""
-    public, parts = source, []
+    public = source
+    parts: list[str] = []
     if not re.search("[@?#]", source) or os.path.exists(source):
         return public, parts
     for patterns in (_LOGINS, _QUERIES):
