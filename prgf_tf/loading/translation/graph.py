@@ -1,6 +1,10 @@
-"""Builds an ONNX graph's nodes in TensorFlow, one by one."""
+"""Builds an ONNX graph's nodes in TensorFlow, one by one.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+An operator's function names each attribute that it understands, so any other is refused. So is an
+operator of an unknown domain, or one whose definition is newer than these functions.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +17,12 @@ from prgf_tf.loading.translation import layers, quantised, tensors
 
 _OPERATORS = tensors.OPERATORS | layers.OPERATORS | quantised.OPERATORS
 _OF_SHAPE_ALONE = ("Shape", "Size")
-_FIRST_SOFTMAX_OVER_LAST_AXIS = 13  # opset
+_OLDEST_OPSET, _NEWEST_OPSET = 7, 25  # whose definitions the functions follow
+_STANDARD_DOMAINS, _RUNTIME_DOMAIN = ("", "ai.onnx"), "com.microsoft"
+_IN_RUNTIME_DOMAIN = {
+    *("Gelu", "QuantizeLinear", "DequantizeLinear", "QGemm", "QLinearConv", "QLinearAdd"),
+    *("QLinearMul", "QLinearSigmoid", "QLinearGlobalAveragePool"),
+}
 
 Feeds = Mapping[str, Any]
 
@@ -24,9 +33,9 @@ class Translation:
     def __init__(self, model: Any, output: str, images: str) -> None:
         model = onnx.inliner.inline_local_functions(model) if model.functions else model
         self._nodes, self._output = _leading_to(output, model.graph.node), output
-        if unknown := sorted({node.op_type for node in self._nodes} - set(_OPERATORS)):
-            raise InputError(f"its operator {unknown[0]} has no translation to TensorFlow")
-        self._opset = max(o.version for o in model.opset_import if o.domain in ("", "ai.onnx"))
+        opset = max(o.version for o in model.opset_import if o.domain in _STANDARD_DOMAINS)
+        self._operators = {_kind(node): _operator(node, opset) for node in self._nodes}
+        self._needed = {output, *(name for node in self._nodes for name in node.input if name)}
         self._constants = {t.name: tensors.constant(t) for t in model.graph.initializer}
         self._shapes: dict[str, tf.TensorShape] = {}
         self._of_pixels = {images}
@@ -65,22 +74,56 @@ class Translation:
 
     def _build(self, node: Any, inputs: list[tf.Tensor | None]) -> list[tf.Tensor]:
         """An operator takes its attributes by name; later opsets made inputs of some of them."""
-        operator: Callable[..., Any] = _OPERATORS[node.op_type]
         try:
-            outputs = operator(*inputs, **dict(self._attributes(node)))
+            outputs = self._operators[_kind(node)](*inputs, **_attributes(node))
         except Exception as error:
             cause = f"{type(error).__name__}: {brief(error, 100)}"
             raise InputError(f"its {node.op_type} cannot be translated: {cause}") from None
-        return [*map(tf.convert_to_tensor, outputs if isinstance(outputs, list) else [outputs])]
+        outputs = outputs if isinstance(outputs, list) else [outputs]
+        if missing := self._needed.intersection(node.output[len(outputs) :]):
+            raise InputError(f"the output {min(missing)} of its {node.op_type} has no translation")
+        return [tf.convert_to_tensor(output) for output in outputs]
 
-    def _attributes(self, node: Any) -> Iterator[tuple[str, Any]]:
-        if node.op_type.endswith("Softmax") and self._opset < _FIRST_SOFTMAX_OVER_LAST_AXIS:
-            yield "axis", 1
-        if node.op_type == "Split":
-            yield "num_outputs", len(node.output)
-        for attribute in node.attribute:
-            value = onnx.helper.get_attribute_value(attribute)
-            yield attribute.name, value.decode() if isinstance(value, bytes) else value
+
+def _kind(node: Any) -> str:
+    """Returns the operator's name, with its domain unless that is the standard one."""
+    return node.op_type if node.domain in _STANDARD_DOMAINS else f"{node.domain}.{node.op_type}"
+
+
+def _operator(node: Any, opset: int) -> Callable[..., Any]:
+    """Returns the function for the node's operator, as the opset defines that."""
+    name = node.op_type
+    if node.domain == _RUNTIME_DOMAIN and name in _IN_RUNTIME_DOMAIN:
+        return _OPERATORS[name]
+    if node.domain not in _STANDARD_DOMAINS or name not in _OPERATORS:
+        raise InputError(f"its operator {_kind(node)} has no translation to TensorFlow")
+    if opset < _OLDEST_OPSET or (opset > _NEWEST_OPSET and _may_have_changed(name, opset)):
+        raise InputError(
+            f"its {name} of opset {opset} has no translation to TensorFlow; export it with an "
+            f"opset from {_OLDEST_OPSET} to {_NEWEST_OPSET}"
+        )
+    if name in layers.EARLIER_OPERATORS:
+        changed_in, earlier = layers.EARLIER_OPERATORS[name]
+        if opset < changed_in:
+            return earlier
+    return _OPERATORS[name]
+
+
+def _may_have_changed(name: str, opset: int) -> bool:
+    """Returns whether a later opset than the newest known one may define the operator anew."""
+    if opset > onnx.defs.onnx_opset_version() or not onnx.defs.has(name):
+        return True
+    return onnx.defs.get_schema(name, opset).since_version > _NEWEST_OPSET
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    attributes: dict[str, Any] = {}
+    if node.op_type == "Split":
+        attributes["num_outputs"] = len(node.output)
+    for attribute in node.attribute:
+        value = onnx.helper.get_attribute_value(attribute)
+        attributes[attribute.name] = value.decode() if isinstance(value, bytes) else value
+    return attributes
 
 
 def _leading_to(output: str, nodes: Sequence[Any]) -> list[Any]:

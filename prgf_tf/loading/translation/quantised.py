@@ -6,7 +6,7 @@ from typing import Any
 import tensorflow as tf
 
 from prgf_tf.loading.translation.layers import convolve, gemm, over_maps
-from prgf_tf.loading.translation.tensors import Operators, Tensor
+from prgf_tf.loading.translation.tensors import Operators, Tensor, dtype_of, require
 
 
 def _along(axis: int, values: Any, like: Tensor) -> Tensor:
@@ -16,13 +16,37 @@ def _along(axis: int, values: Any, like: Tensor) -> Tensor:
     return tf.reshape(values, [-1, *[1] * (like.shape.rank - axis % like.shape.rank - 1)])
 
 
-def _quantise(x: Tensor, scale: Tensor, zero: Any = None, axis: int = 1, **_: Any) -> Tensor:
+def _quantise(
+    x: Tensor,
+    scale: Tensor,
+    zero: Any = None,
+    axis: int = 1,
+    *,
+    block_size: int = 0,
+    output_dtype: int = 0,
+    saturate: int = 1,  # it concerns only floats of 8 bits, which are refused
+    precision: int = 0,  # of the division, which is float32 here
+) -> Tensor:
+    require("block_size", block_size, 0)
+    kind = dtype_of(output_dtype) if output_dtype else tf.uint8
+    if zero is not None:
+        kind = zero.dtype
+    if not kind.is_integer:
+        raise ValueError("it quantises to floats")
     levels = tf.round(x / _along(axis, scale, x)) + _along(axis, zero, x)
-    kind = tf.uint8 if zero is None else zero.dtype
     return tf.clip_by_value(levels, float(kind.min), float(kind.max))
 
 
-def _dequantise(x: Tensor, scale: Any, zero: Any = None, axis: int = 1, **_: Any) -> Tensor:
+def _dequantise(
+    x: Tensor,
+    scale: Any,
+    zero: Any = None,
+    axis: int = 1,
+    *,
+    block_size: int = 0,
+    output_dtype: int = 0,  # some float, and so float32 here
+) -> Tensor:
+    require("block_size", block_size, 0)
     return (tf.cast(x, tf.float32) - _along(axis, zero, x)) * _along(axis, scale, x)
 
 
@@ -34,9 +58,10 @@ def _convolve(*inputs: Tensor, **settings: Any) -> Tensor:
 
 
 def _gemm(*inputs: Tensor, **settings: Any) -> Tensor:
+    """The bias has the scale of the product, with its factor `alpha`."""
     bias = None if inputs[6] is None else _dequantise(inputs[6], inputs[1] * inputs[4], axis=0)
     b = _dequantise(*inputs[3:6], axis=1 - settings.get("transB", 0))  # type: ignore[misc]
-    product = gemm(_dequantise(*inputs[:3]), b, bias, **settings)
+    product = gemm(_dequantise(*inputs[:3]), b, bias, beta=settings.get("alpha", 1.0), **settings)
     return _quantise(product, *inputs[7:]) if inputs[7:] else product
 
 
@@ -50,7 +75,11 @@ def _of_two(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor
 
 
 def _of_one(function: Callable[[Tensor], Tensor]) -> Callable[..., Tensor]:
-    return lambda *inputs, **_: _quantise(function(_dequantise(*inputs[:3])), *inputs[3:])
+    def quantised(*inputs: Tensor, channels_last: int = 0) -> Tensor:
+        require("channels_last", channels_last, 0)
+        return _quantise(function(_dequantise(*inputs[:3])), *inputs[3:])
+
+    return quantised
 
 
 def _whole_product(a: Tensor, b: Tensor, a_zero: Any = None, b_zero: Any = None) -> Tensor:

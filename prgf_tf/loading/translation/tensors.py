@@ -11,6 +11,13 @@ import tensorflow as tf
 
 Operators = dict[str, Callable[..., Any]]
 Tensor: TypeAlias = tf.Tensor
+_USUAL_FLOATS = tf.float16, tf.bfloat16, tf.float32, tf.float64
+
+
+def require(name: str, value: Any, *understood: Any) -> None:
+    """Refuses any other value of an attribute than those that the translation understands."""
+    if value not in understood:
+        raise ValueError(f"{name}={value!r} is not supported")
 
 
 def widened(values: Any) -> Tensor:
@@ -29,6 +36,8 @@ def known(values: Any) -> Any:
 
 
 def _constant(value: Any = None, **plain: Any) -> Tensor:
+    for name in plain:
+        require("attribute", name, "value_float", "value_floats", "value_int", "value_ints")
     return widened(np.array(*plain.values())) if plain else constant(value)
 
 
@@ -36,9 +45,19 @@ def _filled(shape: Tensor, value: Any = None) -> Tensor:
     return tf.fill(shape, 0.0 if value is None else constant(value)[0])
 
 
-def _cast(x: Tensor, to: int, **_: Any) -> Tensor:
-    dtype = tf.as_dtype(onnx.helper.tensor_dtype_to_np_dtype(to))
-    return tf.cast(x, tf.float32 if dtype.is_floating else dtype)
+def dtype_of(number: int) -> tf.DType:
+    """Returns the type that ONNX's number stands for, and float32 for any of the usual floats."""
+    dtype = tf.as_dtype(onnx.helper.tensor_dtype_to_np_dtype(number))
+    if dtype in _USUAL_FLOATS:
+        return tf.float32
+    if not (dtype.is_integer or dtype.is_bool):
+        raise ValueError(f"the type {dtype.name} is not supported")
+    return dtype
+
+
+def _cast(x: Tensor, to: int, saturate: int = 1, round_mode: str = "up") -> Tensor:
+    """The last two attributes concern only floats of 8 bits or fewer, which are refused."""
+    return tf.cast(x, dtype_of(to))
 
 
 def _clip(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
@@ -52,8 +71,8 @@ def _reduction(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def reduced(
         x: Tensor, axes: Any = None, keepdims: int = 1, noop_with_empty_axes: int = 0
     ) -> Tensor:
-        if not known(axes) and noop_with_empty_axes:
-            return x
+        if not known(axes) and noop_with_empty_axes:  # each value is reduced by itself
+            return reduce(x[..., None], -1)
         return reduce(x, known(axes) or None, keepdims=bool(keepdims))
 
     return reduced
@@ -61,6 +80,7 @@ def _reduction(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def _place_of(best: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def place(x: Tensor, axis: int = 0, keepdims: int = 1, select_last_index: int = 0) -> Tensor:
+        require("select_last_index", select_last_index, 0)
         return tf.expand_dims(best(x, axis), axis) if keepdims else best(x, axis)
 
     return place
@@ -74,7 +94,10 @@ def _top_k(x: Tensor, k: Any, axis: int = -1, largest: int = 1, sorted: int = 1)
 
 def _one_hot(places: Tensor, depth: Tensor, values: Tensor, axis: int = -1) -> Tensor:
     count = int(np.ravel(known(depth))[0])
-    return tf.one_hot(tf.cast(places, tf.int64), count, values[1], values[0], axis)
+    places = tf.cast(places, tf.int64)
+    return tf.one_hot(
+        tf.where(places < 0, places + count, places), count, values[1], values[0], axis
+    )
 
 
 def _reshape(x: Tensor, shape: Tensor, allowzero: int = 0) -> Tensor:
@@ -139,7 +162,7 @@ OPERATORS: Operators = {
     "Range": tf.range,
     "Identity": tf.identity,
     "Cast": _cast,
-    "CastLike": lambda x, like, **_: tf.cast(x, like.dtype),
+    "CastLike": lambda x, like, saturate=1, round_mode="up": tf.cast(x, like.dtype),
     "Add": operator.add,
     "Sub": operator.sub,
     "Mul": operator.mul,
