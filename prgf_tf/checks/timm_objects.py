@@ -1,4 +1,4 @@
-"""A timm object declares how its architecture's published weights were trained.
+"""A timm model, as an object or in files, declares how its published weights were trained.
 
 It cannot tell whether it still has them, or was trained anew with other values or another size.
 """
@@ -13,9 +13,10 @@ from prgf_tf.checks.finding import Finding, check
 from prgf_tf.checks.normalisation import BETTER_FIT, try_reading
 from prgf_tf.checks.readings import Reading
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import Lineage
-from prgf_tf.classifiers.preprocessing import range_keys
+from prgf_tf.classifiers.network import FirstLayers, Lineage
+from prgf_tf.classifiers.preprocessing import range_keys, to_model_values
 from prgf_tf.core.errors import InputError
+from prgf_tf.loading.declared.timm_stem import TimmResNet
 
 _PLAIN = Card(input_range=(0, 1))
 _MORE_RIGHT, _LOWER_LOSS = 2, 0.5  # images, and a share of the other reading's loss
@@ -79,13 +80,20 @@ def declared_size(examination: Examination) -> Finding | None:
     )
 
 
+def _try_card(examination: Examination, card: Card) -> tuple[np.ndarray | None, FirstLayers]:
+    """Returns the logits with this card's normalisation, and what the first layers met."""
+    logits, layers = try_reading(examination, Reading("", card), examination.images)
+    if isinstance(network := examination.model.network, TimmResNet):
+        layers.misfit = network.stem.misfit(to_model_values(examination.images, card))
+    return logits, layers
+
+
 @remembered
 def _wants_plain(examination: Examination) -> bool | None:
     """None where nothing tells."""
     declared = replace(examination.model.network.defaults, class_names=None)
     (plain, plain_layers), (normal, normal_layers) = (
-        try_reading(examination, Reading("", card), examination.images)
-        for card in (_PLAIN, declared)
+        _try_card(examination, card) for card in (_PLAIN, declared)
     )
     if plain is None or normal is None:
         return None

@@ -9,7 +9,7 @@ from prgf_tf.classifiers.other_tasks import no_classifier
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.core.errors import InputError
 from prgf_tf.loading.declared import processors
-from prgf_tf.loading.declared.timm_config import TimmConfig, built_size
+from prgf_tf.loading.declared.timm_config import IMAGENET_CLASSES, TimmConfig, built_size
 
 
 def is_pipeline(candidate: object) -> bool:
@@ -41,12 +41,33 @@ def declared_by_module(module: Any, card: Card, processor: Any = None) -> Card |
 
 
 def note_lineage(module: Any, network: Network) -> None:
+    """Records in `network` how far a timm module is from the published one that it describes."""
     if not _is_timm(module := _unwrapped(module)):
         return
-    has_new_head = TimmConfig.of_module(module).classes != module.pretrained_cfg.get("num_classes")
-    network.lineage = Lineage.NEW_HEAD if has_new_head else Lineage.AS_PUBLISHED
-    network.lineage = Lineage.REBUILT if _is_rebuilt(module) else network.lineage
+    if _is_rebuilt(module):
+        network.lineage = Lineage.REBUILT
+    else:
+        network.lineage = Lineage.NEW_HEAD if _has_new_head(module) else Lineage.AS_PUBLISHED
     network.has_own_size = built_size(module) is not None
+
+
+def _has_new_head(module: Any) -> bool:
+    """Returns whether it has another number of classes than its published weights.
+
+    Saving a model puts its own number into `pretrained_cfg`, so timm's registry is asked too.
+    """
+    classes, declared = TimmConfig.of_module(module).classes, module.pretrained_cfg
+    if classes != declared.get("num_classes"):
+        return True
+    timm, name = sys.modules.get("timm"), str(declared.get("architecture"))
+    if classes == IMAGENET_CLASSES or not (timm and timm.is_model(name)):
+        return False
+    try:
+        tag = declared.get("tag")
+        published = timm.get_pretrained_cfg(f"{name}.{tag}" if tag else name)
+    except RuntimeError:  # timm has published no weights with this tag
+        return True
+    return published is None or classes != published.num_classes
 
 
 def _is_rebuilt(module: Any) -> bool:

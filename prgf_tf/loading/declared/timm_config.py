@@ -12,7 +12,7 @@ from prgf_tf.loading.model_files import Config
 
 ORIGIN = "its pretrained_cfg"
 _RESIZES = {"center": "crop", "squash": "stretch", "border": "pad"}
-_IMAGENET_CLASSES = 1000
+IMAGENET_CLASSES = 1000
 
 
 def built_size(module: Any) -> list[int] | None:
@@ -65,7 +65,7 @@ class TimmConfig:
     @property
     def classes(self) -> int:
         count = self.pretrained.get("num_classes")
-        return _IMAGENET_CLASSES if count is None else int(count)
+        return IMAGENET_CLASSES if count is None else int(count)
 
     def card(self) -> Card:
         """Where a key is missing, timm's own default holds."""
@@ -93,7 +93,7 @@ class TimmConfig:
         if isinstance(names, dict):
             names = [names.get(str(number), names.get(number)) for number in range(len(names))]
         if len(names) != self.classes or not all(names):
-            is_imagenet = self.classes == _IMAGENET_CLASSES and not names
+            is_imagenet = self.classes == IMAGENET_CLASSES and not names
             return {"class_names": "imagenet"} if is_imagenet else {}
         names, descriptions = list(map(str, names)), given.get("label_descriptions") or {}
         if all(re.fullmatch(WORDNET_ID, name) for name in names):

@@ -10,12 +10,14 @@ from typing import Any
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.device import uses_gpu
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.network import Lineage, Network
 from prgf_tf.classifiers.other_tasks import no_classifier
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.core.errors import InputError, PrgfError, brief
 from prgf_tf.loading.declared import processors
-from prgf_tf.loading.declared.timm_config import TimmConfig
+from prgf_tf.loading.declared.objects import note_lineage
+from prgf_tf.loading.declared.timm_config import IMAGENET_CLASSES, TimmConfig
+from prgf_tf.loading.declared.timm_stem import Stem, TimmResNet
 from prgf_tf.loading.formats import torch_libraries
 from prgf_tf.loading.formats.keras_presets import is_preset, load_preset
 from prgf_tf.loading.formats.torch_devices import chosen_device
@@ -72,7 +74,7 @@ def _reading() -> Iterator[None]:
 
 def _describe(files: ModelFiles, config: Config, card: Card, may_be_headless: bool) -> _Description:
     if "architecture" in config:
-        return _timm(TimmConfig.of_file(config), may_be_headless)
+        return _timm(TimmConfig.of_file(config), card, may_be_headless)
     if may_be_headless and config.get("architectures") in _BARE_MODELS:
         return _bare_transformers(files, config)
     return _transformers(files, config, card)
@@ -88,10 +90,19 @@ def _load(files: ModelFiles, model: _Description, card: Card, options: LoadOptio
     try:
         if _is_quicker_in_torch(model):
             raise NotKnown("a GPU that only PyTorch can use")
-        network = _native(model.ours(), Weights(model.renamed(tensors)))
+        architecture = model.ours()
+        network = _native(architecture, Weights(model.renamed(tensors)))
+        if model.library == "timm":
+            network = TimmResNet(**vars(network), stem=Stem.of(tensors))
+            has_new_head = architecture.classes != IMAGENET_CLASSES
+            network.lineage = Lineage.NEW_HEAD if has_new_head else Lineage.AS_PUBLISHED
     except NotKnown as unknown:
         _require_library(model, unknown)
-        network = torch_network(model.theirs(tensors).to(chosen_device()), card)
+        module = model.theirs(tensors).to(chosen_device())
+        network = torch_network(module, card)
+        note_lineage(module, network)
+    if files.revision and network.lineage == Lineage.AS_PUBLISHED:
+        network.lineage = None  # on the hub, nothing suggests that it was trained anew
     network.declare(model.declared, expected=True)
     network.fingerprint, network.hashes_weights = fingerprint, True
     network.is_headless = model.is_headless
@@ -103,7 +114,7 @@ def _is_quicker_in_torch(model: _Description) -> bool:
     return bool(is_possible) and not uses_gpu() and chosen_device() != "cpu"
 
 
-def _timm(config: TimmConfig, may_be_headless: bool) -> _Description:
+def _timm(config: TimmConfig, card: Card, may_be_headless: bool) -> _Description:
     if not (config.classes or may_be_headless):
         raise InputError(no_classifier(f"a {config.architecture} without a head"))
     return _Description(
@@ -112,7 +123,7 @@ def _timm(config: TimmConfig, may_be_headless: bool) -> _Description:
         partial(
             timm_resnet, config.architecture, config.arguments, config.channels, config.classes
         ),
-        partial(torch_libraries.build_timm, config),
+        partial(torch_libraries.build_timm, config, card.image_size),
         is_headless=not config.classes,
     )
 

@@ -41,7 +41,10 @@ def is_in_transformers(model_type: str) -> bool:
     return model_type in require("transformers", "it is a transformers model").CONFIG_MAPPING
 
 
-def build_timm(config: TimmConfig, tensors: dict[str, np.ndarray]) -> Any:
+def build_timm(
+    config: TimmConfig, image_size: tuple[int, int] | None, tensors: dict[str, np.ndarray]
+) -> Any:
+    """Returns the module. It is built for `image_size` if the weights fit no other."""
     timm = require("timm", "it is a timm model")
     if not timm.is_model(config.architecture) or ":" in config.architecture:
         raise InputError(f"timm {timm.__version__} has no architecture {config.architecture!r}")
@@ -50,13 +53,36 @@ def build_timm(config: TimmConfig, tensors: dict[str, np.ndarray]) -> Any:
             raise InputError(f"its `model_args` has `{key}`, which is no setting of a network")
     shape = ("input_size", "fixed_input_size", "first_conv", "classifier", "tag")
     pretrained = {key: config.pretrained[key] for key in shape if key in config.pretrained}
-    module = timm.create_model(
-        config.architecture,
-        pretrained=True,  # for timm's renaming of older weights
-        pretrained_cfg=pretrained | {"num_classes": config.classes, "state_dict": _state(tensors)},
-        **config.arguments | {"num_classes": config.classes, "in_chans": config.channels},
-    )
+    pretrained["num_classes"] = config.classes
+    arguments = config.arguments | {"num_classes": config.classes, "in_chans": config.channels}
+
+    def create(**more: Any) -> Any:
+        return timm.create_model(
+            config.architecture,
+            pretrained=True,  # for timm's renaming of older weights
+            pretrained_cfg=pretrained | {"state_dict": _state(tensors)},
+            **arguments | more,
+        )
+
+    module = create()
+    if image_size and _resampled(module, tensors):
+        module = create(img_size=image_size)
+    if names := _resampled(module, tensors):
+        raise InputError(
+            f"its {names[0]} was made for another size of image or patch, so it would be another "
+            "model than the one that was saved. Give the size that it was trained on as "
+            "`image_size` in a card, or its arguments as `model_args` in its config.json"
+        )
     return module.eval().requires_grad_(False)
+
+
+def _resampled(module: Any, tensors: dict[str, np.ndarray]) -> list[str]:
+    """Returns the names of the weights that timm has resized to make them fit the module."""
+    return [
+        name
+        for name, weight in module.named_parameters()
+        if name in tensors and weight.numel() != tensors[name].size
+    ]
 
 
 def build_transformers(config: Config, tensors: dict[str, np.ndarray]) -> Any:
