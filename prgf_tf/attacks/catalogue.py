@@ -163,7 +163,13 @@ _ALL = (
         parts=("trust",),
     ),
     _attack(
-        "labels.grid", "Grid search", sees="labels", threats=("grid",), memory=16, parts=("scores",)
+        "labels.grid",
+        "Grid search",
+        revision=2,
+        sees="labels",
+        threats=("grid",),
+        memory=16,
+        parts=("scores",),  # it reads none, so it is the same without them
     ),
     _attack("labels.rays", "RayS", sees="labels", threats=("linf",), memory=12),
     _attack("labels.hopskipjump", "HopSkipJump", sees="labels", threats=_NORMS),

@@ -19,6 +19,7 @@ from prgf_tf.classifiers.device import DeviceOptions, uses_gpu
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.plan import softness_for
 from prgf_tf.core.requests import SurrogateGradient
+from prgf_tf.core.transformation import Transformation
 from prgf_tf.loading.backbones import SEARCH, SEARCHED
 
 _PASSES_A_GRADIENT = 2.3
@@ -61,8 +62,14 @@ class Workload:
 
     @classmethod
     def of(cls, plan: AuditPlan, track: str) -> "Workload":
-        """If each image withstands one ε, and falls at once to the others."""
+        """Returns the first guess.
+
+        It assumes that an image withstands all grids, or else a search at one ε, and that it
+        falls at once at the other ε.
+        """
         images = len(plan.setup.images)
+        if isinstance(plan.threat, Transformation):
+            return cls(_queries_to_withstand(plan, plan.threat), 1, images)
         if track == WHITE_BOX:
             return cls(_usual_gradients(plan), _PASSES_A_GRADIENT, images)
         return cls(0, 1, images).expecting(plan, [])
@@ -117,6 +124,16 @@ class Workload:
         return likely ** (1 - trust) * (self.seconds_each or likely) ** trust
 
 
+def _queries_to_withstand(plan: AuditPlan, threat: Transformation) -> int:
+    """Returns what an image costs that no grid of the ladder fools."""
+    budget, queries = plan.options.max_queries, 0
+    whole = [epsilon for epsilon in plan.ladder if threat.grid_size(epsilon) <= budget]
+    for epsilon in plan.ladder:
+        if not any(larger > epsilon and threat.grid_includes(larger, epsilon) for larger in whole):
+            queries += min(threat.grid_size(epsilon), budget)
+    return queries
+
+
 def _usual_gradients(plan: AuditPlan) -> int:
     return _BRIEF_GRADIENTS if plan.has_large_images else _USUAL_GRADIENTS
 
@@ -135,21 +152,28 @@ def seconds_done_and_left(
 
 
 def first_forecast(plan: AuditPlan, seconds_per_query: float) -> tuple[Cost, Cost]:
-    """The likely cost, and the most that there can be."""
+    """Returns the likely cost, and the most that there can be."""
     images, rungs = len(plan.setup.images), len(plan.ladder)
-    queries, gradients = (
-        images * sum(plan.budgets(track).values()) * (track in plan.tracks)
-        for track in (BLACK_BOX, WHITE_BOX)
-    )
-
+    budget = sum(plan.budgets(BLACK_BOX).values())
     guidance = Workload.of(plan, BLACK_BOX).guidance / plan.options.max_queries
 
     def cost(queries: int, gradients: int) -> Cost:
         seconds = seconds_per_query * (queries + _PASSES_A_GRADIENT * gradients)
         return Cost(queries, gradients, seconds + queries * guidance)
 
-    usual = _usual_gradients(plan) * images * bool(gradients) + int(Workload.of_control(plan).guess)
-    return cost(queries, usual), cost(rungs * queries, rungs * (gradients + usual))
+    likely_queries, most_queries = budget, rungs * budget
+    if isinstance(threat := plan.threat, Transformation):
+        likely_queries = _queries_to_withstand(plan, threat)
+        if not plan.setup.traits.answers_at_random:  # or else lucky draws cost queries too
+            most_queries = sum(min(threat.grid_size(epsilon), budget) for epsilon in plan.ladder)
+    likely_gradients = most_gradients = 0
+    if WHITE_BOX in plan.tracks:
+        likely_gradients = images * _usual_gradients(plan) + int(Workload.of_control(plan).guess)
+        most_gradients = rungs * (images * sum(plan.budgets(WHITE_BOX).values()) + likely_gradients)
+    return (
+        cost(images * likely_queries, likely_gradients),
+        cost(images * most_queries, most_gradients),
+    )
 
 
 def within_limit(

@@ -1,4 +1,4 @@
-"""An image's way down the ladder: it pays for a failed attack only once."""
+"""An image's way down the ladder, past each ε that its results have already settled."""
 
 import math
 from collections import Counter
@@ -9,8 +9,9 @@ from pathlib import PurePosixPath
 from prgf_tf.attacks.catalogue import WHITE_BOX_SEARCHES
 from prgf_tf.audits.options import WHITE_BOX
 from prgf_tf.audits.outcome import Example
-from prgf_tf.checks.outcome import UNRESPONSIVE
+from prgf_tf.checks.outcome import GRID_CUT, UNRESPONSIVE
 from prgf_tf.core.threat import Threat, is_within
+from prgf_tf.core.transformation import Transformation
 from prgf_tf.reports.result import Result
 
 
@@ -77,15 +78,36 @@ class Record:
         return bool(self.examples) and self.examples[-1].epsilon <= epsilon
 
     def next_stage(self, rungs: Sequence[Sequence[Stage]]) -> Stage | None:
-        """`rungs` has the stages for each ε, rising. It ends at the first that is withstood."""
+        """Returns the stage to run next, or None when the image is done.
+
+        `rungs` has the stages for each ε, rising. A search ends at the first ε that the image
+        withstands, since it has looked within the smaller ones too. A grid has not.
+        """
+        if not all(result.attacked for result in self.results):
+            return None
         for rung in reversed(rungs):
-            if self.is_fooled_at(rung[0].epsilon):
-                continue
-            if all(result.attacked for result in self.results):
+            threat, epsilon = rung[0].threat, rung[0].epsilon
+            if isinstance(threat, Transformation):
+                if rung[0] not in self.stages and self._needs_grid(threat, epsilon):
+                    return rung[0]
+            elif not self.is_fooled_at(epsilon):
                 failures = [self.stages[stage] for stage in rung if stage in self.stages]
                 waiting = (stage for stage in rung if stage not in self.stages)
                 return next((stage for stage in waiting if stage.is_due_after(failures)), None)
         return None
+
+    def _needs_grid(self, threat: Transformation, epsilon: float) -> bool:
+        """Returns whether the grid of ε can still change the image's result there."""
+        if threat.is_random:  # each ε has its own share of right draws
+            return True
+        if self.is_fooled_at(epsilon):
+            return False
+        withstood = (
+            stage.epsilon
+            for stage, result in self.stages.items()
+            if result.status == "failure" and result.warning != GRID_CUT
+        )
+        return not any(threat.grid_includes(larger, epsilon) for larger in withstood)
 
 
 def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:

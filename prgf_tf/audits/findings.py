@@ -18,9 +18,10 @@ from prgf_tf.checks.audit import (
     obstacle,
 )
 from prgf_tf.checks.finding import Finding
-from prgf_tf.checks.outcome import check_outcome
+from prgf_tf.checks.outcome import GRID_CUT, check_outcome
 from prgf_tf.core.threat import is_within
 from prgf_tf.core.threats import THREATS
+from prgf_tf.core.transformation import Transformation
 
 Records = Mapping[str, Mapping[str, Record]]  # by track and image
 
@@ -97,7 +98,11 @@ def audit_findings(
             *labels_bound(labels_only and BLACK_BOX in plan.tracks),
         ]
     )
-    doubts = [_doubt(result, records) for result in attacked]
+    if isinstance(threat := plan.threat, Transformation):
+        budget = plan.options.max_queries
+        doubts = [_grid_doubt(result, records, threat, budget) for result in attacked]
+    else:
+        doubts = [_doubt(result, records) for result in attacked]
     findings += check_outcome(doubts, findings) if results else []
     if control:
         findings += obstacle(control.obstacles) + control_failed(control.track, control.failures)
@@ -123,6 +128,18 @@ def _overruled(findings: list[Finding], names: set[str], remark: str) -> list[Fi
         else each
         for each in findings
     ]
+
+
+def _grid_doubt(
+    result: AuditedImage, records: Records, threat: Transformation, budget: int
+) -> str | None:
+    """Returns GRID_CUT if the image adds to the accuracy at an ε whose grid was cut short."""
+    for stage, outcome in records[BLACK_BOX][result.image].stages.items():
+        # A random threat's stage is a success after one wrong draw, and then has no warning.
+        was_cut = outcome.warning == GRID_CUT or threat.grid_size(stage.epsilon) > budget
+        if was_cut and result.standing(stage.epsilon) > 0:
+            return GRID_CUT
+    return None
 
 
 def _doubt(result: AuditedImage, records: Records) -> str | None:

@@ -102,7 +102,7 @@ class AuditPlan:
         if track == WHITE_BOX:
             return {self.search.name: MOST_GRADIENTS}
         if isinstance(self.threat, Transformation):  # it has no other, so this track always runs
-            points = len(self.threat.grid(self.ladder[-1], np.random.default_rng(0)))
+            points = self.threat.grid_size(self.ladder[-1])
             may_cost_more = self.setup.traits.answers_at_random  # a lucky draw is paid for
             most = self.options.max_queries
             return {"grid": most if may_cost_more else min(points, most)}
@@ -219,7 +219,7 @@ class AuditPlan:
         }
 
     def settings(self) -> dict[str, Any]:
-        return {
+        settings = {
             **self.setup.as_record(),
             "image_shape": list(self.setup.shape),
             **self.identity(),
@@ -228,3 +228,6 @@ class AuditPlan:
             "labels_only": self.setup.traits.labels_only,
             "attacks": {track: self.budgets(track) for track in self.tracks},
         }
+        if isinstance(self.threat, Transformation):  # from revision 2 on, no point is skipped
+            settings["grid_revision"] = METHODS["grid"].revision
+        return settings

@@ -166,6 +166,8 @@ class Verifier:
         def at(example: Example | None) -> list[list[float]]:
             if not example or (image := self._pixels(example)) is None:
                 return []
+            if self._plan.threat.kind == "grid":  # the points after it were never tried
+                return [[example.epsilon, 0.0]]
             return [[example.epsilon, self._share(image, self._withstands, found.label)]]
 
         shares = {BLACK_BOX: at(found.black_box), WHITE_BOX: []}

@@ -43,8 +43,7 @@ class QueryLabel:
 class Transform:
     """Asks about the clean image under a `Transformation`, for each row of `parameters`.
 
-    It costs a query a row. The answer is the goal's margins, which are all 0 where the target
-    gives labels only.
+    It costs a query a row, and has no answer: the engine ends the attack at a success.
     """
 
     parameters: np.ndarray

@@ -21,7 +21,7 @@ class Transformation(Threat):
     """
 
     kind, takes_a_mask = "grid", False
-    finds_smallest = True  # its grid rises in strength, and is tried to the end
+    finds_smallest = True  # its grid rises in strength
     limit = math.inf  # of ε
     step: float  # between the strengths of its grid
     signs: tuple[int, ...] = (1,)
@@ -35,6 +35,14 @@ class Transformation(Threat):
         """The parameters within ε, in the order in which they are tried."""
         strengths = [*self.step * np.arange(1, math.ceil(epsilon / self.step - 1e-6)), epsilon]
         return np.outer(strengths, self.signs).reshape(-1, 1).round(9)
+
+    def grid_size(self, epsilon: float) -> int:
+        """Returns the number of points in the grid of ε."""
+        return len(_grid_points(self, epsilon))
+
+    def grid_includes(self, epsilon: float, smaller: float) -> bool:
+        """Returns whether trying the grid of ε also tries every point of the smaller ε's grid."""
+        return _grid_points(self, smaller) <= _grid_points(self, epsilon)
 
     def strength(self, parameters: np.ndarray) -> np.ndarray:
         """For each row, in the unit of ε."""
@@ -77,6 +85,11 @@ class Transformation(Threat):
         super().check_epsilon(epsilon, flag)
         if epsilon > self.limit:
             raise InputError(f"{flag}={epsilon:g}: {self.name} takes at most {self.limit:g}")
+
+
+@cache
+def _grid_points(threat: Transformation, epsilon: float) -> frozenset[tuple[float, ...]]:
+    return frozenset(map(tuple, threat.grid(epsilon, np.random.default_rng(0)).tolist()))
 
 
 @cache

@@ -208,7 +208,7 @@ class Answers:
                 break
         return Decisions(self._view.classes(logits), are_met)
 
-    def _transform(self, request: Transform) -> Serving[np.ndarray]:
+    def _transform(self, request: Transform) -> Serving[None]:
         threat, count = self._plan.threat, len(request.parameters)
         assert isinstance(threat, Transformation)
         self._is_grid_cut = True  # unless the queries suffice
@@ -217,17 +217,30 @@ class Answers:
         points = threat.apply(self._ball.image, request.parameters).reshape(count, -1)
         points = on_grey_levels(points) if self._plan.quantize else points
         logits = yield from self._target.logits(points)
-        for row in np.flatnonzero(are_met := self.is_met(logits)).tolist():
+        are_met = self.is_met(logits)
+        if threat.is_random:
+            self.details = {"withstood": float(1 - are_met.mean())}
+        for row in np.flatnonzero(are_met).tolist():
             point, parameters = points[row : row + 1].copy(), request.parameters[row].tolist()
             self._ball = replace(self._problem.ball, parameters=parameters)
-            if (yield from self._is_example(point)):
+            if (yield from self._ends_grid(point)):
                 self.has_succeeded = True
-                self.details = {"parameters": parameters, "withstood": float(1 - are_met.mean())}
+                self.details = {"parameters": parameters, **(self.details or {})}
                 self._record(Evaluation(point, logits[row], 0.0))
-                break
+                return
             self._ball = self._problem.ball
-        margins = np.nan_to_num(self._problem.margin(logits))
-        return margins * (not self._plan.traits.labels_only)
+
+    def _ends_grid(self, point: Array) -> Serving[bool]:
+        """Returns whether a point that has met the goal is an example, which ends the search.
+
+        Among hundreds of points, some pass the few draws of a confirmation by luck. So an audit
+        of a random model takes more draws before it leaves the rest of the grid untried.
+        """
+        if not (yield from self._is_example(point)):
+            return False
+        if not (self._plan.rules.confirms and self._plan.traits.answers_at_random):
+            return True
+        return (yield from self._target.share_without(self.is_met, point)) <= 0.5
 
     def _verify(self, request: Verify) -> Serving[bool]:
         if not self._ball.allows(point := request.points):

@@ -117,7 +117,8 @@ class Episode:
                 try:
                     request = resume()
                 except StopIteration as stop:
-                    self._known["details"] = stop.value if plan.strategy else None
+                    if plan.strategy:
+                        self._known["details"] = stop.value
                     return
                 try:
                     resume = partial(

@@ -15,6 +15,8 @@ def upgraded(earlier: dict[str, Any], today: dict[str, Any], job: Job) -> dict[s
     if "goal" not in earlier:  # release 0.1.0
         is_current = earlier.get("method_revision", 1) == _last_revision_in_0_1(job)
         identity["method_revision"] = today["method_revision"] if is_current else 0
+    if job.plan.attack.name == "grid" and job.plan.threat.name != "spatial":
+        identity["method_revision"] = today["method_revision"]  # only that grid was ever skipped
     # Traits that were not measured then are no difference.
     probe = {"probe": job.plan.traits.probe}
     identity["traits"] = today["traits"] | earlier.get("traits", {}) | probe

@@ -104,6 +104,8 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
     plan, old = job.plan, earlier[key]
     settings, name = plan.settings, plan.attack.name
     if key == "method_revision" and earlier.get("method") == name:
+        if name == "grid":
+            return "it is of an earlier grid search, which skipped points that may fool the model"
         return f"it is of an earlier {name}, which searched in another way"
     if key == "number_images":
         return f"number_images was {old} and is now {value}, and a folder can only grow"

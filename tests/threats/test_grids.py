@@ -103,15 +103,15 @@ def test_an_audit_is_the_worst_case_over_the_grid_by_decisions_alone(threat, lad
     assert found.summary["eight_bit_examples"][-1] >= np.isfinite(smallest).sum() - 1
 
 
-def test_spatial_matches_the_whole_grid_and_scores_save_most_of_it(target):
+def test_spatial_matches_the_whole_grid_with_or_without_scores(target):
     shifts = np.linspace(-0.01, 0.01, 5)
     grid = list(itertools.product(np.linspace(-3, 3, 31), shifts, shifts))
     exact = [bool(is_fooled(image, "spatial", grid).any()) for image in IMAGES[:8] / 255]
     assert 0 < np.mean(exact) < 1
-    for labels_only, queries in ((True, [775]), (False, range(194))):
+    for labels_only in (True, False):
         run = attack(target, IMAGES[:8], threat="spatial", epsilon=3, labels_only=labels_only)
         assert [result.status == "success" for result in run.results] == exact
-        assert all(r.queries in queries for r in run.results if r.status == "failure")
+        assert all(r.queries == 775 for r in run.results if r.status == "failure")
         assert run.summary["reliable"]
     result, image = run.results[exact.index(True)], IMAGES[exact.index(True)] / 255
     np.testing.assert_allclose(

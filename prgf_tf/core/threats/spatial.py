@@ -61,10 +61,7 @@ class Spatial(Transformation):
         )
 
     def describe_grid(self) -> str:
-        return (
-            f"For each ε it has {_ANGLES} angles and {_SHIFTS}×{_SHIFTS} shifts. Where the model "
-            "gives scores, points that those rule out are skipped."
-        )
+        return f"For each ε it tries {_ANGLES} angles and {_SHIFTS}×{_SHIFTS} shifts."
 
 
 @cache
