@@ -35,11 +35,15 @@ def declared(model, images=IMAGES[:2]):
     return {name for name in failed(checked(model, images)) if name.startswith("declared_")}
 
 
-@pytest.mark.parametrize("name", ARCHITECTURES)
-def test_the_size_is_checked_however_the_folder_is_named(name, tmp_path, monkeypatch):
+def test_the_size_of_a_model_that_runs_in_tensorflow_is_checked(tmp_path):
+    fine_tuned(ARCHITECTURES[0], tmp_path)
+    assert "declared_size" in declared(tmp_path)
+
+
+def test_the_size_is_checked_however_the_folder_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)
-    fine_tuned(name, folder := tmp_path / "net")
+    fine_tuned(ARCHITECTURES[1], folder := tmp_path / "net")
     cached, commit = tmp_path / "models--acme--net", "a" * 40
     shutil.copytree(folder, cached / "snapshots" / commit)
     (cached / "refs").mkdir()

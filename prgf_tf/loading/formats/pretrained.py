@@ -92,7 +92,7 @@ def _load(files: ModelFiles, model: _Description, card: Card, options: LoadOptio
             raise NotKnown("a GPU that only PyTorch can use")
         architecture = model.ours()
         network = _native(architecture, Weights(model.renamed(tensors)))
-        if model.library == "timm":
+        if model.library == "timm" and isinstance(architecture, ResNet):
             network = TimmResNet(**vars(network), stem=Stem.of(tensors))
             has_new_head = architecture.classes != IMAGENET_CLASSES
             network.lineage = Lineage.NEW_HEAD if has_new_head else Lineage.AS_PUBLISHED
