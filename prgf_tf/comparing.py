@@ -3,28 +3,46 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from prgf_tf.audits.comparability import audit_conditions, run_conditions
 from prgf_tf.audits.comparison import (
+    audit_accuracies,
     compare_audits,
+    compared_pairs,
     describe_distances,
     difference_rows,
-    regressions,
+    distance_regressions,
+)
+from prgf_tf.audits.comparison_gate import (
+    PairedFigures,
+    loss_conditions,
+    parse_max_loss,
+    rows_by_class,
 )
 from prgf_tf.audits.description import describe_scope
-from prgf_tf.audits.options import WHITE_BOX
+from prgf_tf.audits.gates import Condition, failures
 from prgf_tf.audits.outcome import Audit, holds_audit, read_audit
 from prgf_tf.audits.profile.outcome import Profile, holds_profile, read_profile
 from prgf_tf.audits.profile.report import render_profile
 from prgf_tf.audits.report import render_audits
 from prgf_tf.core.errors import InputError, InputWarning
 from prgf_tf.core.threats import saved_threat
-from prgf_tf.reports.comparison import attacked_by_both, compare_runs, differing_settings, successes
+from prgf_tf.reports.comparison import (
+    attacked_by_both,
+    compare_runs,
+    differing_settings,
+    judged_by_both,
+    run_accuracies,
+    successes,
+)
 from prgf_tf.reports.pairing import doubts_about_pairing
-from prgf_tf.reports.regressions import FEWEST_PAIRS, Regression, of_rates, significant
+from prgf_tf.reports.regressions import of_rates
 from prgf_tf.reports.report import render_report
 from prgf_tf.reports.saved_run import REPORT, Run, read_run
+from prgf_tf.reports.statistics import query_figures
 from prgf_tf.reports.text import Lines, Table, as_text
 from prgf_tf.runs.files import write_atomically, writing_to
 from prgf_tf.runs.ownership import refuse_foreign_file
@@ -50,25 +68,31 @@ class _Compared(NamedTuple):
     figures: dict[str, Any]
     lines: Lines
     doubts: list[str]
-    regressions: list[Regression]
-    gaps: list[str]  # why the second could be worse without showing it
+    conditions: list[Condition]  # that like is compared with like
+    paired: list[PairedFigures]  # one for each threat
 
 
-def compare(first: Finished, second: Finished) -> Comparison:
+def compare(
+    first: Finished, second: Finished, *, max_loss: float | None = None, fail_if_worse: bool = False
+) -> Comparison:
     """Compares two audits, profiles or attacks, image by image. Each may be given by its folder.
 
     Differences are the second less the first. What casts doubt on them is raised as a warning.
-    `reasons_to_block` is empty where `--fail_if_worse` would pass.
+    `reasons_to_block` is empty where `--fail_if_worse` would pass. With `max_loss`, such as 0.02,
+    it is that of `--max_loss` instead, or of both gates with `fail_if_worse=True`.
     """
+    if max_loss is not None:
+        max_loss = parse_max_loss(max_loss)
     a, b = _opened([first, second])
     of_kind: dict[type, Any] = {Audit: _of_audits, Profile: _of_profiles, Run: _of_runs}
-    figures, lines, doubts, possible, gaps = of_kind[type(a)](a, b)
+    figures, lines, doubts, comparable, paired = of_kind[type(a)](a, b)
+    conditions = loss_conditions(paired, max_loss, fail_if_worse or max_loss is None) + comparable
     figure = "success rate" if isinstance(a, Run) else "accuracy"
     for name, each in (("A", a), ("B", b)):
+        conditions += _own_evidence(name, each)
         if not each.summary["reliable"]:
             doubts.append(f"{each.folder or name} has warnings that make its {figure} unreliable")
-            gaps.append(f"{name} is unreliable")
-    figures["reasons_to_block"] = significant(possible) + gaps
+    figures["reasons_to_block"] = failures(conditions)
     for doubt in doubts:
         warnings.warn(doubt, InputWarning, stacklevel=2)
     names = [
@@ -76,6 +100,12 @@ def compare(first: Finished, second: Finished) -> Comparison:
         for n, each in zip("AB", (a, b), strict=True)
     ]
     return Comparison(figures, [*names, *lines])
+
+
+def _own_evidence(name: str, side: Audit | Profile | Run) -> list[Condition]:
+    """Returns what a gate needs of one side, whatever the other is."""
+    failure = None if side.summary["reliable"] else f"{name} is unreliable"
+    return [Condition(f"{name} is reliable", failure)]
 
 
 def report(*finished: Finished, output: str | os.PathLike[str] | None = None) -> Path:
@@ -90,8 +120,10 @@ def report(*finished: Finished, output: str | os.PathLike[str] | None = None) ->
     page = Path(
         output or (opened[0].folder if len(opened) == 1 and opened[0].folder else Path()) / REPORT
     )
-    if not isinstance(first := opened[0], Profile):
-        text = (render_audits if isinstance(first, Audit) else render_report)(opened)
+    if isinstance(first := opened[0], Audit):
+        text = render_audits(opened)
+    elif isinstance(first, Run):
+        text = render_report([_with_fresh_intervals(run) for run in opened])
     elif len(opened) == 1:
         is_beside = first.folder is not None and page.resolve().parent == first.folder.resolve()
         text = render_profile(first, has_links=is_beside)
@@ -101,6 +133,12 @@ def report(*finished: Finished, output: str | os.PathLike[str] | None = None) ->
     with writing_to(page):
         write_atomically(page, text)
     return page
+
+
+def _with_fresh_intervals(run: Run) -> Run:
+    """Returns the run with today's intervals of its queries. Earlier ones were too narrow."""
+    figures = query_figures(run.results, run.summary["settings"]["max_queries"])
+    return replace(run, summary=run.summary | figures)
 
 
 def _opened(given: Sequence[Finished]) -> list[Any]:
@@ -127,8 +165,8 @@ def _kind_of(given: Finished) -> type:
 
 
 def _of_profiles(first: Profile, second: Profile) -> _Compared:
-    """Threat by threat, as their audits."""
-    compared, left_out, doubts, possible, gaps = {}, {}, [], [], []
+    """Compares them threat by threat, as their audits."""
+    compared, left_out, doubts, conditions, paired = {}, {}, [], [], []
     lines: Lines = []
     for name in first.audits | second.audits:
         try:
@@ -137,20 +175,28 @@ def _of_profiles(first: Profile, second: Profile) -> _Compared:
             own = _of_audits(first.audits[name], second.audits[name], False)
         except InputError as error:
             left_out[name] = str(error)
-            gaps += [f"{name} is not compared"] * (name in first.audits)
             continue
         compared[name] = own.figures
         lines += [f"Threat {name}:", *own.lines]
         doubts += [f"{name}: {doubt}" for doubt in own.doubts]
-        possible += [r._replace(description=f"{name}: {r.description}") for r in own.regressions]
-        gaps += [f"{name}: {gap}" for gap in own.gaps]
+        paired += [each._replace(prefix=f"{name}: ") for each in own.paired]
+        for each in own.conditions:
+            failure = f"{name}: {each.failure}" if each.failure else None
+            conditions.append(Condition(f"{name}: {each.name}", failure))
+    for name in first.audits | second.summary["not_measured"]:
+        failure = None
+        if name in second.summary["not_measured"]:
+            failure = f"{name} was not measured for B"
+        elif name not in compared:
+            failure = f"{name} is not compared"
+        conditions.append(Condition(f"{name} is compared", failure))
     if not compared:
         reasons = "; ".join(f"{name}: {why}" for name, why in left_out.items())
         raise InputError(f"the profiles have no threat that can be compared ({reasons})")
     lines += [f"Not compared: {name} ({why})." for name, why in left_out.items()]
     settings = differing_settings(first.summary["settings"], second.summary["settings"])
     figures = {"threats": compared, "not_compared": left_out, "settings_that_differ": settings}
-    return _Compared(figures, [*lines, *_settings(figures)], doubts, possible, gaps)
+    return _Compared(figures, [*lines, *_settings(figures)], doubts, conditions, paired)
 
 
 def _of_audits(first: Audit, second: Audit, has_settings: bool = True) -> _Compared:
@@ -164,32 +210,26 @@ def _of_audits(first: Audit, second: Audit, has_settings: bool = True) -> _Compa
     shared, left_out = figures["images_compared"], figures["images_left_out"]
     lines: Lines = [
         *filter(None, [describe_scope(first)]),
-        f"Robust accuracy on the {shared} images of both; {left_out} are left out.",
+        f"{figures['accuracy_name'].capitalize()} on the {shared} images of both; "
+        f"{left_out} are left out.",
         Table(["epsilon", "A", "B", "B - A (95% interval)", ""], difference_rows(figures, threat)),
         *filter(None, [describe_distances(figures, threat)]),
         *(_settings(figures) if has_settings else ()),
     ]
-    gaps = _too_few(shared)
-    if WHITE_BOX in first.tracks and WHITE_BOX not in second.tracks:
-        gaps.append("only A has white-box figures")
-    compared = {rung["epsilon"] for rung in figures["curve"]}
-    if dropped := [e for e in first.summary["settings"]["epsilons"] if e not in compared]:
-        gaps.append(f"only A has figures at {', '.join(map(threat.name_epsilon, dropped))}")
-    return _Compared(figures, lines, doubts, list(regressions(first, second, figures)), gaps)
-
-
-def _too_few(images: int) -> list[str]:
-    reason = f"only {images} images are compared, and it takes {FEWEST_PAIRS} to show a difference"
-    return [reason] if images < FEWEST_PAIRS else []
+    pairs = compared_pairs(first, second, figures)
+    paired = PairedFigures(
+        audit_accuracies(pairs, figures, threat),
+        rows_by_class(first.summary, [a for a, _ in pairs]),
+        distance_regressions(pairs, figures),
+    )
+    return _Compared(figures, lines, doubts, audit_conditions(first, second, pairs), [paired])
 
 
 def _of_runs(first: Run, second: Run) -> _Compared:
-    figures = compare_runs(first, second)
+    figures, pairs = compare_runs(first, second), judged_by_both(first, second)
     doubts = list(doubts_about_pairing(first.results, second.results))
-    gaps = _too_few(figures["images_compared"])
     if _THREAT_MODEL & set(figures["settings_that_differ"]):
         doubts.append("the runs have different threat models")
-        gaps.append(doubts[-1])
 
     def row(title: str, key: str, scale: int, unit: str) -> list[str]:
         return [
@@ -202,6 +242,8 @@ def _of_runs(first: Run, second: Run) -> _Compared:
     rows = [
         row("success rate", "success_rate", 100, "%"),
         row(f"mean queries, a failure counting {figures['budget']}", "cost", 1, ""),
+        row(f"clean accuracy, of {len(pairs)} images", "clean_accuracy", 100, "%"),
+        row(f"{figures['accuracy_name']}, of {len(pairs)} images", "robust_accuracy", 100, "%"),
     ]
     lines: Lines = [
         "Both attacked {images_compared} images; {images_left_out} are left out.".format(**figures),
@@ -217,7 +259,12 @@ def _of_runs(first: Run, second: Run) -> _Compared:
         **figures["success_rate"]
     )
     withstood = ~successes(attacked_by_both(first, second), figures["budget"])
-    return _Compared(figures, lines, doubts, [of_rates(rise, withstood)], gaps)
+    paired = PairedFigures(
+        run_accuracies(first, second, figures["budget"]),
+        rows_by_class(first.summary, [a for a, _ in pairs]),
+        [of_rates(rise, withstood)],
+    )
+    return _Compared(figures, lines, doubts, run_conditions(first, second, pairs), [paired])
 
 
 def _settings(figures: dict[str, Any]) -> Iterator[Table]:

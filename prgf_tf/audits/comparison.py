@@ -1,19 +1,19 @@
 """Two audits compared image by image."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from scipy.stats import t as student
 
+from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.comparison import differing_settings, paired_rates
 from prgf_tf.reports.pairing import both, paired, why_unpaired
-from prgf_tf.reports.regressions import Regression, of_rates, of_ratios
+from prgf_tf.reports.regressions import Accuracy, Regression, of_ratios
 
 Pairs = list[tuple[AuditedImage, AuditedImage]]
 _GOAL = "target_class", "goal", "multi_label"
@@ -49,6 +49,7 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
         "images_compared": len(pairs),
         "images_left_out": len(first.results) + len(second.results) - 2 * len(pairs),
         "attacks_compared": tracks,
+        "accuracy_name": _accuracy_name(settings[0], tracks),
         "clean_accuracy": paired_rates(np.array([[r.clean for r in p] for p in pairs])),
         "smallest_epsilon": _distances(pairs)
         if first.has_distances and second.has_distances
@@ -58,20 +59,39 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
     }
 
 
-def regressions(first: Audit, second: Audit, comparison: dict[str, Any]) -> Iterator[Regression]:
-    """One for each figure of their `comparison`."""
-    threat, tracks = saved_threat(first.summary["settings"]), comparison["attacks_compared"]
-    pairs = [pair for pair in paired(first.readable, second.readable) if _shared(pair, tracks)]
-    figures = {"clean accuracy": np.array([[each.clean for each in pair] for pair in pairs])}
+def is_grid(settings: dict[str, Any]) -> bool:
+    """Tells whether an audit's threat is a grid, which needs no search."""
+    return "grid" in settings["attacks"].get(BLACK_BOX, ())
+
+
+def _accuracy_name(settings: dict[str, Any], tracks: list[str]) -> str:
+    if WHITE_BOX in tracks or is_grid(settings):
+        return "robust accuracy"
+    return "black-box accuracy"
+
+
+def compared_pairs(first: Audit, second: Audit, comparison: dict[str, Any]) -> Pairs:
+    """Returns the images that the figures of their `comparison` are of."""
+    tracks = comparison["attacks_compared"]
+    return [pair for pair in paired(first.readable, second.readable) if _shared(pair, tracks)]
+
+
+def audit_accuracies(pairs: Pairs, comparison: dict[str, Any], threat: Threat) -> list[Accuracy]:
+    """Returns the clean accuracy, and that at each ε of the `comparison`."""
+    clean = np.array([[each.clean for each in pair] for pair in pairs])
+    accuracies = [Accuracy("clean accuracy", clean, is_clean=True)]
     for epsilon in (rung["epsilon"] for rung in comparison["curve"]):
-        name = f"robust accuracy at {threat.name_epsilon(epsilon)}"
-        figures[name] = _standing(pairs, epsilon, tracks)
-    for name, rows in figures.items():
-        before, after = rows.mean(axis=0)
-        yield of_rates(f"{name} fell from {before:.1%} to {after:.1%}", rows)
-    if found := comparison["smallest_epsilon"]:
-        ratios = np.array([b / a for a, b in _both_distances(pairs)])
-        yield of_ratios(f"the smallest epsilon fell to {found['ratio']:.3g} times A's", ratios)
+        name = f"{comparison['accuracy_name']} at {threat.name_epsilon(epsilon)}"
+        accuracies.append(Accuracy(name, _standing(pairs, epsilon, comparison["attacks_compared"])))
+    return accuracies
+
+
+def distance_regressions(pairs: Pairs, comparison: dict[str, Any]) -> list[Regression]:
+    """Returns the test of the smallest ε, where both audits searched for it."""
+    if not (found := comparison["smallest_epsilon"]):
+        return []
+    ratios = np.array([b / a for a, b in _both_distances(pairs)])
+    return [of_ratios(f"the smallest epsilon fell to {found['ratio']:.3g} times A's", ratios)]
 
 
 def _standing(pairs: Pairs, epsilon: float, tracks: list[str]) -> np.ndarray:

@@ -16,19 +16,20 @@ from prgf_tf.paper.outputs import write_formats
 from prgf_tf.reports.comparison import attacked_by_both
 from prgf_tf.reports.saved_run import Run
 from prgf_tf.reports.statistics import (
+    FEWEST_FOR_MEAN,
     Interval,
-    bootstrap_interval,
     cost,
+    cost_difference_interval,
+    cost_ratio_interval,
     format_figure,
-    ratio_interval,
+    unseen_difference,
 )
 
 HEADERS = (
     *("finding", "target", "method", "against", "cost", "difference", "cheaper / costlier"),
     *("ratio", "paper's ratio", "verdict", "images needed"),
 )
-FEWEST_IMAGES = 10  # below that, a bootstrap interval is far too narrow
-_STANDARD_ERRORS = 1.960 + 0.842  # that a gain must span for a 95% interval to show it 4 times in 5
+_Z_OF_INTERVAL, _Z_OF_POWER = 1.960, 0.842  # for a 95% interval to show a gain 4 times in 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +81,7 @@ def _compare(
     budget = min(cell.settings.max_queries, other_cell.settings.max_queries)
     pairs = [(cost(a, budget), cost(b, budget)) for a, b in attacked_by_both(run, other_run)]
     ours, theirs = (sum(costs) / len(pairs) for costs in zip(*pairs, strict=True))
-    difference, ratio = bootstrap_interval([a - b for a, b in pairs]), ratio_interval(pairs)
+    difference, ratio = cost_difference_interval(pairs, budget), cost_ratio_interval(pairs, budget)
     paper_ratio = None
     if cell.paper and other_cell.paper:
         paper_ratio = cell.paper["mean_queries"] / other_cell.paper["mean_queries"]
@@ -102,29 +103,44 @@ def _compare(
         ratio=ours / theirs,
         paper_target=cell.paper_target,
         paper_ratio=paper_ratio,
-        verdict=_verdict(len(pairs), difference),
+        verdict=_verdict(difference),
         ratio_low=ratio[0] if ratio else None,
         ratio_high=ratio[1] if ratio else None,
-        images_needed=images_needed(pairs, ours / theirs),
-        images_needed_at_paper_ratio=images_needed(pairs, paper_ratio) if paper_ratio else None,
+        images_needed=images_needed(pairs, ours / theirs, budget),
+        images_needed_at_paper_ratio=images_needed(pairs, paper_ratio, budget)
+        if paper_ratio
+        else None,
     )
 
 
-def _verdict(images: int, difference: Interval) -> str:
-    if images < FEWEST_IMAGES or not difference:
+def _verdict(difference: Interval) -> str:
+    if not difference:
         return "too few images"
     if difference[1] < 0:
         return "holds"
     return "reversed" if difference[0] > 0 else "not shown"
 
 
-def images_needed(pairs: Sequence[tuple[int, int]], ratio: float) -> int | None:
-    """To show that the first costs less, if `ratio` is the truth and `pairs` have the spread."""
-    if ratio >= 1 or len(pairs) < FEWEST_IMAGES:
+def images_needed(pairs: Sequence[tuple[int, int]], ratio: float, budget: int) -> int | None:
+    """Returns how many images would show that the first costs less.
+
+    It takes `ratio` for the truth, and the spread from `pairs`.
+    """
+    if ratio >= 1 or len(pairs) < FEWEST_FOR_MEAN:
         return None
     first, second = np.transpose(pairs)
     gain, spread = (1 - ratio) * second.mean(), np.std(first - second, ddof=1)
-    return max(FEWEST_IMAGES, math.ceil((_STANDARD_ERRORS * spread / gain) ** 2))
+    # The interval allows for one unseen loss, which the total gain must outweigh too.
+    loss = unseen_difference(first - second, budget)
+
+    def lead(images: float) -> float:
+        error = math.sqrt(images) * spread
+        return images * gain - loss - _Z_OF_INTERVAL * math.hypot(error, loss) - _Z_OF_POWER * error
+
+    images = FEWEST_FOR_MEAN
+    while lead(images) < 0:
+        images = math.ceil(1.01 * images)
+    return images
 
 
 def tally(findings: Sequence[ClaimVerdict]) -> list[str]:
@@ -182,8 +198,8 @@ LEGEND = (
     "Our ratio is of costs, and the paper's of its means over successes. Brackets hold 95% "
     "intervals, paired by image, for each comparison on its own. A finding holds where the "
     "ratio's lies below 1, and is reversed where it lies above; a verdict needs "
-    f"{FEWEST_IMAGES} images. The images needed would show it four times in five, if our ratio is "
-    "the true one."
+    f"{FEWEST_FOR_MEAN} images. The images needed would show it four times in five, if our ratio "
+    "is the true one."
 )
 
 

@@ -61,7 +61,7 @@ class Outcomes:
             settings=replace(cell.settings, max_queries=settings["max_queries"]),
         )
         known = {"settings": settings, "warnings": self.warnings, "command": self.command}
-        return cell, Run(results, summarize(results) | known)
+        return cell, Run(results, summarize(results, settings["max_queries"]) | known)
 
     def write(self, path: Path) -> None:
         """As JSON with a line for each key and each image, so that a change is easy to read."""

@@ -12,7 +12,7 @@ from prgf_tf.paper.cells import short_name
 from prgf_tf.paper.outputs import write_formats
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import Run
-from prgf_tf.reports.statistics import bootstrap_interval, cost, describe
+from prgf_tf.reports.statistics import cost, describe, mean_cost_interval
 from prgf_tf.settings import Settings
 
 if TYPE_CHECKING:
@@ -37,12 +37,12 @@ class MethodCost:
         for result in self.attacked:
             by_image.setdefault(result.image, []).append(cost(result, budget))
         # Seeds repeat the same images, so it is images that are resampled.
-        means = [np.mean(costs) for costs in by_image.values()]
+        means = [float(np.mean(costs)) for costs in by_image.values()]
         return {
             "norm": self.norm,
             "method": self.method,
             "cost": float(np.mean(means)),
-            "cost_interval": bootstrap_interval(means),
+            "cost_interval": mean_cost_interval(means, budget),
             "median": float(np.median([cost(result, budget) for result in self.attacked])),
             "success_rate": float(np.mean([r.status == "success" for r in self.attacked])),
             "seconds": float(np.mean([run.summary["seconds"] for run in self.runs])),

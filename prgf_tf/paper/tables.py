@@ -7,13 +7,20 @@ from typing import Any
 from prgf_tf.paper.cells import FIGURES, Cell, short_name
 from prgf_tf.paper.outputs import write_formats
 from prgf_tf.reports.saved_run import Run
-from prgf_tf.reports.statistics import describe, format_figure, interval_of
+from prgf_tf.reports.statistics import (
+    FEWEST_FOR_MEAN,
+    FEWEST_FOR_MEDIAN,
+    describe,
+    format_figure,
+    interval_of,
+)
 
 HEADERS = ("target", "surrogates", "method", "success", "paper", "mean", "paper", "median", "paper")
 Finished = Sequence[tuple[Cell, Run]]
 LEGEND = (
     "Mean and median are queries over successes. Brackets hold our 95% interval; ✓ marks a value "
-    "of the paper that lies in it, and ✗ one that does not. A single success has no interval."
+    "of the paper that lies in it, and ✗ one that does not. The interval of a mean needs "
+    f"{FEWEST_FOR_MEAN} successes, and that of a median {FEWEST_FOR_MEDIAN}."
 )
 
 

@@ -6,9 +6,15 @@ import numpy as np
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.reports.pairing import both, paired, why_unpaired
+from prgf_tf.reports.regressions import Accuracy
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import Run
-from prgf_tf.reports.statistics import bootstrap_interval, cost, wilson_interval
+from prgf_tf.reports.statistics import (
+    cost,
+    cost_difference_interval,
+    is_right_when_clean,
+    paired_rate_interval,
+)
 
 
 def _in_both(first: Run, second: Run) -> list[tuple[Result, Result]]:
@@ -19,8 +25,16 @@ def attacked_by_both(first: Run, second: Run) -> list[tuple[Result, Result]]:
     return [(a, b) for a, b in _in_both(first, second) if a.attacked and b.attacked]
 
 
+def judged_by_both(first: Run, second: Run) -> list[tuple[Result, Result]]:
+    return [(a, b) for a, b in _in_both(first, second) if "error" not in (a.status, b.status)]
+
+
 def compare_runs(first: Run, second: Run) -> dict[str, Any]:
-    """Differences are the second run less the first, over the images that both attacked."""
+    """Returns the second run's figures less the first's.
+
+    The success rate and the cost are of the images that both attacked. The accuracies also count
+    those that either model gets wrong.
+    """
     shared, pairs = _in_both(first, second), attacked_by_both(first, second)
     if not pairs:
         why = why_unpaired(first.results, second.results)
@@ -28,12 +42,16 @@ def compare_runs(first: Run, second: Run) -> dict[str, Any]:
     settings = first.summary["settings"], second.summary["settings"]
     budget = min(each["max_queries"] for each in settings)
     costs = np.array([[cost(result, budget) for result in pair] for pair in pairs])
+    clean, attacked = run_accuracies(first, second, budget)
     return {
         "images_compared": len(pairs),
         "images_left_out": len(first.results) + len(second.results) - len(shared) - len(pairs),
         "budget": budget,
         "success_rate": paired_rates(successes(pairs, budget)),
-        "cost": _difference(costs, bootstrap_interval(costs[:, 1] - costs[:, 0])),
+        "cost": _difference(costs, cost_difference_interval(costs[:, ::-1], budget)),
+        "clean_accuracy": paired_rates(clean.pairs),
+        "robust_accuracy": paired_rates(attacked.pairs),
+        "accuracy_name": attacked.name,
         "settings_that_differ": differing_settings(*settings),
         "changed": [
             {"image": a.image, "status": [a.status, b.status], "queries": [a.queries, b.queries]}
@@ -41,6 +59,19 @@ def compare_runs(first: Run, second: Run) -> dict[str, Any]:
             if a.status != b.status
         ],
     }
+
+
+def run_accuracies(first: Run, second: Run, budget: int) -> list[Accuracy]:
+    """Returns the clean accuracy, and that against an attacker who has `budget` queries."""
+    pairs = judged_by_both(first, second)
+    clean = np.array([[is_right_when_clean(result) for result in pair] for pair in pairs])
+    attacked = np.array([[result.attacked for result in pair] for pair in pairs])
+    standing = attacked & ~successes(pairs, budget)
+    is_grid = first.summary["settings"].get("method") == "grid"
+    return [
+        Accuracy("clean accuracy", clean.astype(float), is_clean=True),
+        Accuracy("robust accuracy" if is_grid else "black-box accuracy", standing.astype(float)),
+    ]
 
 
 def successes(pairs: list[tuple[Result, Result]], budget: int) -> np.ndarray:
@@ -54,31 +85,11 @@ def differing_settings(first: dict[str, Any], second: dict[str, Any]) -> dict[st
 
 
 def paired_rates(hits: np.ndarray) -> dict[str, Any]:
-    """From a pair of booleans, or of shares, for each image."""
-    return _difference(hits.astype(float), _paired_rate_interval(hits))
+    """Returns both rates and their difference, from a pair of booleans or shares for each image."""
+    rates = hits.astype(float)
+    return _difference(rates, paired_rate_interval(rates[:, 1] - rates[:, 0]))
 
 
 def _difference(values: np.ndarray, interval: list[float] | None) -> dict[str, Any]:
     first, second = values.mean(axis=0).tolist()
     return {"first": first, "second": second, "difference": second - first, "interval": interval}
-
-
-def _paired_rate_interval(won: np.ndarray) -> list[float]:
-    """Newcombe's score interval for paired rates, which has a width even where all pairs agree."""
-    count, totals = len(won), won.sum(axis=0).tolist()
-    first, second = (total / count for total in totals)
-    (low_1, high_1), (low_2, high_2) = (wilson_interval(t, count) or [0, 1] for t in totals)
-    spread = np.sqrt(first * (1 - first) * second * (1 - second))
-    covariance = won.prod(axis=1).mean() - first * second
-    if covariance > 0:
-        covariance = max(0.0, covariance - 0.5 / count)
-    correlation = covariance / spread if spread else 0.0
-
-    def reach(a: float, b: float) -> float:
-        return float(np.sqrt(max(0.0, a**2 - 2 * correlation * a * b + b**2)))
-
-    difference = second - first
-    return [
-        difference - reach(second - low_2, high_1 - first),
-        difference + reach(high_2 - second, first - low_1),
-    ]

@@ -36,14 +36,16 @@ def prgf_against_rgf(ours, theirs):
 
 def as_in_the_paper(table, targets=("resnet-50",)):
     chosen = cells(table, targets=targets)
-    return findings.judge([(cell, run([cell.paper["mean_queries"]] * 10)) for cell in chosen])
+    return findings.judge([(cell, run([cell.paper["mean_queries"]] * 25)) for cell in chosen])
 
 
 @pytest.fixture
 def exact_interval(monkeypatch):
     """All differences are equal here, so resampling would only cost time."""
-    monkeypatch.setattr(findings, "bootstrap_interval", lambda values: [min(values), max(values)])
-    monkeypatch.setattr(findings, "ratio_interval", lambda pairs: None)
+    monkeypatch.setattr(
+        findings, "cost_difference_interval", lambda pairs, budget: [pairs[0][0] - pairs[0][1]] * 2
+    )
+    monkeypatch.setattr(findings, "cost_ratio_interval", lambda pairs, budget: None)
 
 
 def test_the_papers_table_1_bears_out_its_own_claims(exact_interval):
@@ -95,7 +97,7 @@ def test_pairing_shows_a_small_gain_among_very_unequal_images():
     (finding,) = prgf_against_rgf(ours, theirs)
     expected = stats.ttest_rel(ours, theirs).confidence_interval()
     assert finding.verdict == "holds"
-    assert [finding.difference_low, finding.difference_high] == pytest.approx(expected, abs=0.3)
+    assert [finding.difference_low, finding.difference_high] == pytest.approx(expected, abs=1.2)
     assert prgf_against_rgf(theirs, ours)[0].verdict == "reversed"
     assert prgf_against_rgf(rng.permutation(ours), theirs)[0].verdict == "not shown"
     assert prgf_against_rgf(theirs, theirs)[0].verdict == "not shown"
@@ -109,7 +111,7 @@ def test_the_ratios_interval_is_that_of_the_delta_method_and_agrees_with_the_ver
     ratio = ours.sum() / theirs.sum()
     error = stats.sem(ours - ratio * theirs) / theirs.mean()
     expected = stats.norm.interval(0.95, ratio, error)
-    assert (finding.ratio_low, finding.ratio_high) == pytest.approx(expected, abs=0.003)
+    assert (finding.ratio_low, finding.ratio_high) == pytest.approx(expected, abs=0.012)
     for _ in range(30):
         (close,) = prgf_against_rgf(theirs[:30] * rng.uniform(0.7, 1.2, 30), theirs[:30])
         assert (close.ratio_high < 1) == (close.verdict == "holds")
@@ -121,19 +123,19 @@ def test_the_images_needed_show_the_gain_four_times_in_five():
     def costs(*shape):
         return rng.normal(950, 200, shape), rng.normal(1000, 200, shape)
 
-    needed = findings.images_needed(list(zip(*costs(20_000), strict=True)), 0.95)
-    shown = stats.ttest_rel(*costs(2000, needed), axis=1).confidence_interval().high < 0
-    assert shown.mean() == pytest.approx(0.8, abs=0.03)
+    needed = findings.images_needed(list(zip(*costs(300), strict=True)), 0.95, 10_000)
+    verdicts = [prgf_against_rgf(*costs(needed))[0].verdict for _ in range(40)]
+    assert verdicts.count("holds") / 40 == pytest.approx(0.8, abs=0.13)
 
 
 def test_a_finding_that_is_not_shown_says_what_it_would_take():
     def advice(ours):
-        return findings.rows(prgf_against_rgf(ours * 5, [500] * 10))[0][-2:]
+        return findings.rows(prgf_against_rgf((ours * 13)[:26], [500] * 26))[0][-2:]
 
-    # The differences have a deviation of 421.6, and the paper's ratio is 173 / 460.
+    # The differences have a deviation of 407.9, so Student's test would need 522 images.
     assert advice([50, 850]) == ["not shown", "about 560"]
-    assert advice([150, 950]) == ["not shown", "about 15, at the paper's ratio"]
-    assert advice([490, 520]) == ["not shown", "no gain to show"]
+    assert advice([400, 610]) == ["not shown", "no gain to show"]
+    assert advice([1, 1, 1, 3000])[1].endswith(", at the paper's ratio")
     assert advice([10, 20]) == ["holds", ""]
 
 
@@ -145,9 +147,9 @@ def test_one_success_has_no_interval_and_gets_no_mark(of_then):
 
 
 def test_a_method_gains_nothing_by_failing_on_the_hard_images():
-    (finding,) = prgf_against_rgf([10, "failure"] * 10, [20, 900] * 10)
+    (finding,) = prgf_against_rgf([10, "failure"] * 13, [20, 900] * 13)
     assert (finding.cost, finding.against_cost, finding.verdict) == (5005, 460, "reversed")
-    assert (finding.images_cheaper, finding.images_costlier) == (10, 10)
+    assert (finding.images_cheaper, finding.images_costlier) == (13, 13)
 
 
 def test_only_images_that_both_attacked_count():

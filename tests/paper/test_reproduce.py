@@ -39,16 +39,16 @@ def test_a_table_on_other_models_says_so_and_resumes(prgf, files):
     last, summary = rows[-1], read_summary(Path(rows[-1]["folder"]))
     assert (len(rows), last["method"], last["paper_mean_queries"]) == (9, "prgf_ga", "173.0")
     assert float(last["mean_queries"]) == summary["mean_queries"]
-    low, high = summary["mean_queries_interval"]
-    assert last["paper_mean_queries_in_interval"] == str(low <= 173 <= high)
+    assert last["paper_mean_queries_in_interval"] == ""  # six successes are too few
+    low, high = summary["median_queries_interval"]
+    is_within = low <= float(last["paper_median_queries"]) <= high
+    assert last["paper_median_queries_in_interval"] == str(is_within)
     for suffix in ("md", "tex"):
         assert "other models than the paper's" in (OUT / f"table3.{suffix}").read_text()
     findings = read_csv(OUT / "findings3.csv")
     against_rgf = next(f for f in findings if (f["row"], f["against_row"]) == ("9", "5"))
     compared = compare(*(read_run(Path(rows[row]["folder"])) for row in (4, 8)))["cost"]
-    assert [float(against_rgf[f"difference_{end}"]) for end in ("low", "high")] == compared[
-        "interval"
-    ]
+    assert float(against_rgf["difference"]) == pytest.approx(compared["difference"])
     assert float(against_rgf["paper_ratio"]) == 173 / 460
     assert "other models than the paper's" in (OUT / "findings3.md").read_text()
     assert len({row["curve"] for row in read_csv(OUT / "figure_queries.csv")}) == 9

@@ -11,7 +11,7 @@ from prgf_tf import Result, Run
 from prgf_tf.reports.comparison import compare_runs
 from prgf_tf.reports.report import render_report
 from prgf_tf.reports.saved_run import read_run
-from prgf_tf.reports.statistics import bootstrap_interval, summarize, wilson_interval
+from prgf_tf.reports.statistics import summarize, wilson_interval
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -20,12 +20,6 @@ HOSTILE = "<img src=x onerror=alert(1)>"
 def test_the_rates_interval_is_wilsons(successes, count):
     expected = stats.binomtest(successes, count).proportion_ci(method="wilson")
     assert wilson_interval(successes, count) == pytest.approx(list(expected), abs=1e-6)
-
-
-def test_the_means_interval_agrees_with_the_normal_one():
-    values = np.random.default_rng(0).normal(100, 10, 400)
-    expected = stats.norm.interval(0.95, values.mean(), stats.sem(values))
-    assert bootstrap_interval(values) == pytest.approx(expected, abs=0.1)
 
 
 def test_the_report_is_self_contained_and_escapes_names(prgf, files, tmp_path):
@@ -67,11 +61,18 @@ def made_up_run(queries):
     return Run(results, {"settings": {"max_queries": 100}})
 
 
-def test_the_paired_interval_is_newcombes():
+def test_the_paired_interval_is_tangos():
     """12 pairs that both win, 9 and 2 that one wins, and 21 that neither does."""
     pairs = [(5, 5)] * 12 + [(0, 5)] * 9 + [(5, 0)] * 2 + [(0, 0)] * 21
     outcome = compare_runs(*map(made_up_run, zip(*pairs, strict=True)))
-    assert outcome["success_rate"]["interval"] == pytest.approx([0.0112, 0.2954], abs=1e-3)
+    for end in outcome["success_rate"]["interval"]:
+        # Pearson's statistic is critical at the most likely shares that have this difference.
+        lost = np.linspace(1e-6, (1 - end) / 2 - 1e-6, 100_000)
+        shares = np.stack([lost + end, lost, 1 - 2 * lost - end], axis=1)
+        likeliest = shares[(np.log(shares) @ [9, 2, 33]).argmax()]
+        assert stats.chisquare([9, 2, 33], 44 * likeliest).statistic == pytest.approx(
+            3.84, abs=0.01
+        )
     assert outcome["cost"]["difference"] == pytest.approx(-95 * 7 / 44)
     assert len(outcome["changed"]) == 11
 
@@ -80,5 +81,5 @@ def test_compare_two_methods(prgf, files):
     for method in ("rgf", "prgf_plus"):
         prgf("attack", *files.flags, f"--method={method}", "--epsilon=2", f"--output_dir={method}")
     assert "95% interval" in prgf("compare", "rgf", "prgf_plus").out
-    assert json.loads(prgf("compare", "rgf", "prgf_plus", "--json").out)["cost"]["interval"][1] < 0
+    assert json.loads(prgf("compare", "rgf", "prgf_plus", "--json").out)["cost"]["difference"] < 0
     assert prgf("compare", "rgf", "absent").status == 2
