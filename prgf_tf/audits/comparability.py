@@ -174,6 +174,8 @@ def _of_attacker(first: Settings, second: Settings) -> Iterator[Condition]:
 
 
 def _weaker_attacks(first: Settings, second: Settings) -> str | None:
+    if second.get("grid_revision", 1) < first.get("grid_revision", 1):
+        return "B's grid was searched by an earlier release, which could skip points"
     ours, theirs = first["attacks"][BLACK_BOX], second["attacks"][BLACK_BOX]
     if any(name in theirs for name in _ON_SCORES) and first.get("labels_only"):
         ours = {name: queries for name, queries in ours.items() if name not in _ON_LABELS}

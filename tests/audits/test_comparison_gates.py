@@ -114,6 +114,13 @@ def test_an_audit_needs_the_attacks_and_the_images_of_the_last(searched):
     assert "B is not finished, and lacks figures for 1" in reasons(searched, stopped)
 
 
+def test_a_grid_needs_as_whole_a_search_as_the_last(noisy):
+    old, new = (with_settings(noisy, grid_revision=revision) for revision in (1, 2))
+    assert "could skip points" in reasons(new, old)
+    cut = with_settings(noisy, attacks={"black_box": {"grid": 3}})
+    assert reasons(noisy, cut) == "grid had 10 queries for A and 3 for B"
+
+
 def test_a_threat_that_was_not_measured_blocks(noisy):
     summary = noisy.summary | {"not_measured": {}}
     whole = Profile({"noise": noisy}, summary)
