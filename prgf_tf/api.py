@@ -51,9 +51,10 @@ def attack(
 ) -> Run:
     """Attacks `images` (uint8, or floats in [0, 1]); each result holds its `adversarial` array.
 
-    A `tf.data.Dataset`, PyTorch's `Dataset` or `DataLoader`, or a list of pairs may bring its
-    labels. Without any, the model's own predictions are the labels. `overrides` are fields of
-    `Settings`, such as `method="prgf_ga"`. What the checks find is raised as a `UserWarning`.
+    A `tf.data.Dataset`, Keras's `PyDataset`, PyTorch's `Dataset` or `DataLoader`, or a list of
+    pairs may bring its labels. Without any, or with `labels="predictions"`, the model's own
+    predictions are the labels. `overrides` are fields of `Settings`, such as `method="prgf_ga"`.
+    What the checks find is raised as a `UserWarning`.
     `progress` shows a bar; by default it does in a terminal or a notebook. `device` is "auto",
     "cpu" or "gpu", and `summary["settings"]["devices"]` says where each model ran.
     """
@@ -85,7 +86,7 @@ def evaluate(
     chosen = replace(settings, **overrides) if settings else Settings(**overrides)
     if not (is_path(input_dir) or is_stream(input_dir)):
         raise InputError(
-            "`input_dir` must be a path, or a tf.data.Dataset or one of PyTorch; "
+            "`input_dir` must be a path, or a dataset of tf.data, Keras or PyTorch; "
             "`attack` takes arrays"
         )
     inputs = Inputs(

@@ -23,11 +23,11 @@ from prgf_tf.audits.comparison_gate import (
     rows_by_class,
 )
 from prgf_tf.audits.description import describe_scope
-from prgf_tf.audits.gates import Condition, failures
 from prgf_tf.audits.outcome import Audit, holds_audit, read_audit
 from prgf_tf.audits.profile.outcome import Profile, holds_profile, read_profile
 from prgf_tf.audits.profile.report import render_profile
 from prgf_tf.audits.report import render_audits
+from prgf_tf.audits.verdict import audit_evidence
 from prgf_tf.core.errors import InputError, InputWarning
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.comparison import (
@@ -44,6 +44,7 @@ from prgf_tf.reports.report import render_report
 from prgf_tf.reports.saved_run import REPORT, Run, read_run
 from prgf_tf.reports.statistics import query_figures
 from prgf_tf.reports.text import Lines, Table, as_text
+from prgf_tf.reports.verdict import Condition, Verdict, evidence
 from prgf_tf.runs.files import write_atomically, writing_to
 from prgf_tf.runs.ownership import refuse_foreign_file
 from prgf_tf.runs.recognition import is_report
@@ -88,11 +89,12 @@ def compare(
     figures, lines, doubts, comparable, paired = of_kind[type(a)](a, b)
     conditions = loss_conditions(paired, max_loss, fail_if_worse or max_loss is None) + comparable
     figure = "success rate" if isinstance(a, Run) else "accuracy"
+    needed = {"": conditions}
     for name, each in (("A", a), ("B", b)):
-        conditions += _own_evidence(name, each)
+        needed[name] = _own_evidence(each)
         if not each.summary["reliable"]:
             doubts.append(f"{each.folder or name} has warnings that make its {figure} unreliable")
-    figures["reasons_to_block"] = failures(conditions)
+    figures["reasons_to_block"] = Verdict(needed).reasons_to_block
     for doubt in doubts:
         warnings.warn(doubt, InputWarning, stacklevel=2)
     names = [
@@ -102,10 +104,12 @@ def compare(
     return Comparison(figures, [*names, *lines])
 
 
-def _own_evidence(name: str, side: Audit | Profile | Run) -> list[Condition]:
+def _own_evidence(side: Audit | Profile | Run) -> list[Condition]:
     """Returns what a gate needs of one side, whatever the other is."""
-    failure = None if side.summary["reliable"] else f"{name} is unreliable"
-    return [Condition(f"{name} is reliable", failure)]
+    if isinstance(side, Run):
+        return evidence(side.summary, side.results)
+    audits = side.audits.values() if isinstance(side, Profile) else [side]
+    return [condition for audit in audits for condition in audit_evidence(audit)]
 
 
 def report(*finished: Finished, output: str | os.PathLike[str] | None = None) -> Path:

@@ -169,7 +169,6 @@ _ALL = (
         sees="labels",
         threats=("grid",),
         memory=16,
-        parts=("scores",),  # it reads none, so it is the same without them
     ),
     _attack("labels.rays", "RayS", sees="labels", threats=("linf",), memory=12),
     _attack("labels.hopskipjump", "HopSkipJump", sees="labels", threats=_NORMS),

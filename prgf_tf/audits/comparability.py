@@ -9,15 +9,15 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from prgf_tf.audits.classes import classes_of
-from prgf_tf.audits.comparison import is_grid
-from prgf_tf.audits.gates import Condition
 from prgf_tf.audits.options import BLACK_BOX
 from prgf_tf.audits.outcome import Audit
+from prgf_tf.audits.verdict import is_grid
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.pages import class_name, is_multi_label
 from prgf_tf.reports.pairing import paired
 from prgf_tf.reports.regressions import FEWEST_PAIRS
 from prgf_tf.reports.saved_run import Run
+from prgf_tf.reports.verdict import Condition
 
 Settings = dict[str, Any]
 Pairs = Sequence[tuple[Any, Any]]  # the results of A and B for each image that is compared
@@ -174,8 +174,6 @@ def _of_attacker(first: Settings, second: Settings) -> Iterator[Condition]:
 
 
 def _weaker_attacks(first: Settings, second: Settings) -> str | None:
-    if second.get("grid_revision", 1) < first.get("grid_revision", 1):
-        return "B's grid was searched by an earlier release, which could skip points"
     ours, theirs = first["attacks"][BLACK_BOX], second["attacks"][BLACK_BOX]
     if any(name in theirs for name in _ON_SCORES) and first.get("labels_only"):
         ours = {name: queries for name, queries in ours.items() if name not in _ON_LABELS}

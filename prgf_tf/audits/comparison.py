@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.stats import t as student
 
-from prgf_tf.audits.options import BLACK_BOX, WHITE_BOX
+from prgf_tf.audits.options import WHITE_BOX
 from prgf_tf.audits.outcome import Audit, AuditedImage
+from prgf_tf.audits.verdict import figure_name
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import saved_threat
@@ -49,7 +50,7 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
         "images_compared": len(pairs),
         "images_left_out": len(first.results) + len(second.results) - 2 * len(pairs),
         "attacks_compared": tracks,
-        "accuracy_name": _accuracy_name(settings[0], tracks),
+        "accuracy_name": figure_name(settings[0] | {"white_box": WHITE_BOX in tracks}),
         "clean_accuracy": paired_rates(np.array([[r.clean for r in p] for p in pairs])),
         "smallest_epsilon": _distances(pairs)
         if first.has_distances and second.has_distances
@@ -57,17 +58,6 @@ def compare_audits(first: Audit, second: Audit) -> dict[str, Any]:
         "curve": [_rung(pairs, epsilon, tracks) for epsilon in ladder],
         "settings_that_differ": differing_settings(*settings),
     }
-
-
-def is_grid(settings: dict[str, Any]) -> bool:
-    """Tells whether an audit's threat is a grid, which needs no search."""
-    return "grid" in settings["attacks"].get(BLACK_BOX, ())
-
-
-def _accuracy_name(settings: dict[str, Any], tracks: list[str]) -> str:
-    if WHITE_BOX in tracks or is_grid(settings):
-        return "robust accuracy"
-    return "black-box accuracy"
 
 
 def compared_pairs(first: Audit, second: Audit, comparison: dict[str, Any]) -> Pairs:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prgf_tf.audits.classes import classes_of
-from prgf_tf.audits.gates import Condition
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.values import parse_number
 from prgf_tf.reports.pages import class_name
@@ -23,6 +22,7 @@ from prgf_tf.reports.regressions import (
     significance_level,
 )
 from prgf_tf.reports.statistics import paired_rate_interval
+from prgf_tf.reports.verdict import Condition
 
 _NAMED_CLASSES = 3
 

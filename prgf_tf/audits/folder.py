@@ -137,7 +137,8 @@ def refuse_other_target(path: Path, plan: AuditPlan) -> None:
 
 def carried_over(earlier: Audit, plan: AuditPlan, is_interrupted: bool) -> Audit:
     """Returns an earlier start's figures, with a summary that says what `plan` still lacks."""
-    summary, asked_for = earlier.summary | {"gate": plan.gate.as_record()}, len(plan.setup.images)
+    summary: dict[str, Any] = earlier.summary | {"gate": plan.gate.as_record()}
+    asked_for = len(plan.setup.images)
     unreadable = summary.get("unreadable", 0)
     covered = {t: summary.get(f"{t}_images", summary["images"]) + unreadable for t in plan.tracks}
     has_ladder = set(plan.ladder) <= set(summary["settings"]["epsilons"])

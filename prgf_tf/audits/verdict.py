@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from prgf_tf.audits.gates import BLACK_BOX_ACCURACY, CLASS, CLEAN, ROBUST, Gate, Minimum
+from prgf_tf.audits.options import BLACK_BOX
 from prgf_tf.checks.audit import WEAKENS_BLACK_BOX
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.verdict import Condition, Verdict, evidence, label_source, need
@@ -58,9 +59,14 @@ def audit_evidence(audit: "Audit") -> list[Condition]:
     return conditions + evidence(summary, audit.results)
 
 
+def is_grid(settings: Summary) -> bool:
+    """Returns whether an audit's threat is a grid, which needs no search."""
+    return "grid" in settings["attacks"].get(BLACK_BOX, ())
+
+
 def rests_on_queries(settings: Summary) -> bool:
     """Returns whether the threat needs a search, and no attack with a gradient made one."""
-    return not settings["white_box"] and saved_threat(settings).kind != "grid"
+    return not settings["white_box"] and not is_grid(settings)
 
 
 def figure_name(settings: Summary) -> str:
@@ -105,7 +111,8 @@ def _condition_for(minimum: Minimum, audit: "Audit") -> Condition:
         return _at_least(name, summary, figures, "black_box_accuracy", least, at, covered)
     if rests_on_queries(summary["settings"]):
         return Condition(name, why_not_robust_accuracy(minimum.flag))
-    if threat.kind != "grid" and summary["images"] and not _has_passed(summary.get("control")):
+    has_searched = summary["images"] and not is_grid(summary["settings"])
+    if has_searched and not _has_passed(summary.get("control")):
         return Condition(name, "the white-box attack has not passed its control")
     if minimum.flag == CLASS:
         return _of_each_class(name, summary, rung, least, f" at {epsilon}")
@@ -119,7 +126,7 @@ def _has_passed(control: Summary | None) -> bool:
 def _doubt_about_black_box(audit: "Audit") -> str | None:
     """Returns why the black-box figures do not show what an attacker by queries can do."""
     summary, settings = audit.summary, audit.summary["settings"]
-    if saved_threat(settings).kind == "grid":
+    if is_grid(settings):
         return None
     if not settings.get("black_box", True):
         return "the black-box attacks did not run; leave out --noblack_box"

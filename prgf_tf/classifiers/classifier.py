@@ -191,10 +191,10 @@ class Classifier:
         self._follow_loss(replies[0].scores)
         if self.card.multi_label and not (self.card.outputs or self.network.ends_in_sigmoids):
             # Logits can lie between 0 and 1 by chance, but leave that range for an outsized input.
+            # A server gets valid images instead, since it may batch ours with those of others.
+            others = varied_images(shape) if self.network.is_remote else 40 * images - 20
             with contextlib.suppress(InputError), np.errstate(all="ignore"):
-                replies.append(
-                    self._reply((40 * images - 20).astype(np.float32), False, InputError)
-                )
+                replies.append(self._reply(others.astype(np.float32), False, InputError))
         may_be_label = is_class_number(replies[0], self.network, self.card)
         if replies[0].classes is not None or may_be_label or self.card.outputs == "labels":
             pairs = varied_images(shape).reshape(-1, 2, *shape)

@@ -41,6 +41,7 @@ def _advice(plan: AuditPlan, seconds: float) -> str:
         ways.append(
             "--noblack_box leaves out the more expensive track, which seldom lowers the figure"
         )
-    fewer = "--number_images or --max_queries" if plan.options.black_box else "--number_images"
+    has_budget = plan.options.black_box and plan.threat.kind != "grid"
+    fewer = "--number_images or --max_queries" if has_budget else "--number_images"
     ways.append(f"a lower {fewer} does less work")
     return f"This may take {name_duration(seconds)}. To shorten it: {'; '.join(ways)}."

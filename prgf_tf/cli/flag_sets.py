@@ -233,7 +233,9 @@ def define_running(flag: FlagSet) -> None:
 
 def define_loading(flag: FlagSet) -> None:
     flag.text("checkpoint_dir", None, "Where to look for Slim checkpoints first.")
-    flag.switch("unsafe_load", "Lets code in a model file run: Keras's Lambda layers, or a pickle.")
+    flag.switch(
+        "unsafe_load", "Lets a model file run code, write files and read those outside its folder."
+    )
     flag.several("custom_objects", "Modules or .py files that define a Keras file's own layers.")
 
 

@@ -14,6 +14,7 @@ from prgf_tf.classifiers.defences import defend
 from prgf_tf.classifiers.device import on_device, require_eager_tensorflow, use_full_precision
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.placement import require_chosen_device
+from prgf_tf.core.credentials import without_secrets
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.file_formats import file_digest, format_of
@@ -31,7 +32,7 @@ from prgf_tf.loading.hubs.repositories import is_bare_name, repository_of
 from prgf_tf.loading.hubs.tf_hub import is_handle, load_from_hub
 from prgf_tf.loading.model_files import ADAPTER, CONFIG, ModelFiles, refuse_adapter
 from prgf_tf.loading.options import LoadOptions
-from prgf_tf.loading.serving.address import is_serving_address, without_secrets
+from prgf_tf.loading.serving.address import is_serving_address
 
 ModelLike: TypeAlias = Classifier | str | os.PathLike[str] | Callable[[Any], Any]
 

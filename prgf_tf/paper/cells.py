@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from prgf_tf.core.credentials import without_secrets
 from prgf_tf.core.errors import InputError
 from prgf_tf.settings import Settings
 
@@ -49,7 +50,8 @@ def method_title(settings: Settings, surrogates: int = 1) -> str:
 
 
 def short_name(model: str) -> str:
-    """A file's name without its folder and extension; any other model as it is."""
+    """A file's name without its folder and extension; any other model without its credentials."""
+    model = without_secrets(model)
     return Path(model).stem if model.endswith((".keras", ".h5", ".toml")) else model
 
 

@@ -7,8 +7,8 @@ from functools import cache
 from pathlib import Path
 from typing import Self
 
+from prgf_tf.core.credentials import without_secrets
 from prgf_tf.core.errors import InputError
-from prgf_tf.loading.serving.address import without_secrets
 from prgf_tf.paper.outcomes import Outcomes, Place, files_in
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import Run

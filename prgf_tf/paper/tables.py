@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from prgf_tf.core.credentials import without_secrets
 from prgf_tf.paper.cells import FIGURES, Cell, short_name
 from prgf_tf.paper.outputs import write_formats
 from prgf_tf.reports.saved_run import Run
@@ -89,7 +90,7 @@ def _record(cell: Cell, run: Run, other_models: bool) -> dict[str, Any]:
     record = {
         "row": cell.row,
         "target": settings["model"],
-        "surrogates": "+".join(cell.surrogates),
+        "surrogates": "+".join(map(without_secrets, cell.surrogates)),
         **{key: settings[key] for key in ("norm", "method", "combine", "fixed_const", "dataprior")},
         "paper_target": cell.paper_target,
         "paper_models": not other_models,

@@ -25,7 +25,10 @@ class Condition(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """The conditions of a gate, grouped by what they are about, such as a threat."""
+    """The conditions of a gate, grouped by what they are about, such as a threat.
+
+    A group with an empty name holds conditions whose failures say what they are about.
+    """
 
     conditions: Mapping[str, Sequence[Condition]]
 
@@ -42,7 +45,7 @@ class Verdict:
         for (failure, _), groups in groups_by_failure.items():
             names = ", ".join(groups)
             is_clear = len(groups) == len(self.conditions) or failure.startswith(f"{names} ")
-            reasons.append(failure if is_clear else f"{names}: {failure}")
+            reasons.append(f"{names}: {failure}" if names and not is_clear else failure)
         return reasons
 
     def __str__(self) -> str:

@@ -65,7 +65,7 @@ class Recording:
         findings = job.findings + check_outcome(doubts, job.findings) + check_fit(job.fit_record())
         summary = {
             "format_version": FORMAT_VERSION,
-            **summarize(results),
+            **summarize(results, job.plan.settings.max_queries),
             **self.totals,
             "fit": job.fit_record(),
             **job.evidence(),

@@ -16,6 +16,7 @@ from prgf_tf.checks.finding import Finding, summary_keys
 from prgf_tf.checks.hardening import collapse_in_training, few_images, no_gain
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.core.credentials import without_secrets
 from prgf_tf.core.errors import InputError, RunError, brief
 from prgf_tf.core.shapes import is_large
 from prgf_tf.data.class_folders import IN_SORTED_ORDER
@@ -67,7 +68,13 @@ class HardeningPlan:
     def card(self) -> Card:
         """What the result needs to be read as the given model is."""
         model = self.split.examination.model
-        card = replace(model.card, defence=self.target.card.defence)
+        url, surrogates = model.card.url, model.card.surrogates
+        card = replace(
+            model.card,
+            defence=self.target.card.defence,
+            url=url and without_secrets(url),
+            surrogates=surrogates and tuple(map(without_secrets, surrogates)),
+        )
         if model.range_is_inferred:
             return replace(card, input_range=None)
         has_overruled_its_layers = (model.network.declared_top or 1) > 1 and not card.input_range

@@ -16,7 +16,7 @@ from prgf_tf.audits.cost import time_query
 from prgf_tf.audits.folder import carried_over, refuse_other_target
 from prgf_tf.audits.gates import Gate
 from prgf_tf.audits.job_summary import tests_without_gate, write_summary
-from prgf_tf.audits.options import TRACKS, AuditOptions
+from prgf_tf.audits.options import BLACK_BOX, TRACKS, AuditOptions
 from prgf_tf.audits.outcome import Audit, AuditedImage, Example, read_audit
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.planning import NoAttack, Planner, with_gate
@@ -126,9 +126,7 @@ class _ProfileRunner:
         if self._audits:
             self._publish()
         # The cheap ones come first, and leave their time to the others.
-        names = sorted(
-            self._plan.audits, key=lambda name: self._plan.audits[name].threat.kind != "grid"
-        )
+        names = sorted(self._plan.audits, key=lambda name: _grid_points(self._plan.audits[name]))
         if math.isinf(self._clock.limit):
             self._round(names, 1)
             return self._publish()
@@ -212,6 +210,11 @@ class _ProfileRunner:
         write_summary(
             self._ledger, title, profile.lines(), summary["warnings"], profile.verdict or tests
         )
+
+
+def _grid_points(plan: AuditPlan) -> float:
+    """Returns the size of the threat's largest grid, or infinity where it needs a search."""
+    return plan.budgets(BLACK_BOX)["grid"] if plan.threat.kind == "grid" else math.inf
 
 
 def _in_memory(audit: Audit) -> Audit:

@@ -125,7 +125,9 @@ class _Rewriter:
                 self.has_steps |= any("PyFunc" in gap for gap in self.gaps)
                 images = tf.transpose(self._images, axes)
                 pixels = [axes.index(1), axes.index(2)]
-                return _with_shortcut(values, images, pixels, self._wanted.shortcut)
+                # A dilated convolution moves pixels into the batch, and may keep the images' size.
+                is_taken = self._wanted.shortcut & (tf.shape(values)[0] == self._rows)
+                return _with_shortcut(values, images, pixels, is_taken)
         return values
 
 

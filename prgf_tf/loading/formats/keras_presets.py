@@ -32,7 +32,7 @@ def import_keras_hub() -> ModuleType:
     return keras_hub
 
 
-def load_preset(files: ModelFiles, card: Card, unsafe_load: bool = False) -> Network:
+def load_preset(files: ModelFiles, card: Card, unsafe_load: bool) -> Network:
     """Without a saved task, KerasHub would put a random head on the backbone."""
     task = files.read_json(_TASK).get("class_name", "") if _TASK in files.names else "backbone"
     if "ImageClassifier" not in task:

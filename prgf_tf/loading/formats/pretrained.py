@@ -52,7 +52,7 @@ def load_pretrained(
     with _reading():
         config = files.read_json(CONFIG)
         if is_preset(config):
-            network = load_preset(files, card)
+            network = load_preset(files, card, options.unsafe_load)
         else:
             network = _load(files, _describe(files, config, card, may_be_headless), card, options)
     network.revision = files.revision

@@ -78,6 +78,7 @@ class Client:
                 raise self._failure(fault, None) from None
             raise InputError(_told(fault)) from None
         self.version = address.version if served.version is None else served.version
+        self.signature_names = set(served.signatures)
         self.binding = self._bind(served.signatures)
         self._most_bytes = min(1e6 * options.max_request_mb, served.byte_limit)
         self.has_class_names = self.binding.output_name in served.labelled

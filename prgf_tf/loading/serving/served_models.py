@@ -7,6 +7,7 @@ from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.network import Network
 from prgf_tf.core.errors import InputError
 from prgf_tf.loading.declared.label_files import classes_in
+from prgf_tf.loading.exported_cards import MULTI_LABEL_CARD, MULTI_LABEL_SIGNATURE
 from prgf_tf.loading.options import LoadOptions
 from prgf_tf.loading.serving.address import parse_address
 from prgf_tf.loading.serving.client import Client
@@ -37,6 +38,8 @@ def serving_network(source: str, card: Card, options: LoadOptions) -> Network:
         defaults=Card(source=pinned),
         repeated=lambda: client.repeated,
     )
+    if MULTI_LABEL_SIGNATURE in client.signature_names:
+        network.defaults = MULTI_LABEL_CARD.over(network.defaults)
     if client.has_class_names and not card.class_names:
         form = InputForm.of(network, card)
         if binding.takes_encoded and not form.image_size:
