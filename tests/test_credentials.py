@@ -11,9 +11,10 @@ from urllib.parse import quote
 
 import pytest
 
-from prgf_tf import LoadOptions, PrgfError, load_model
+from prgf_tf import LoadOptions, PrgfError, harden, load_model
 from prgf_tf.loading.export import export
 from tests.loading.serving.scripted import scripted
+from tests.training.two_features import fragile, made_up
 
 
 @pytest.fixture
@@ -196,6 +197,15 @@ def test_another_librarys_log_and_a_crash(prgf, secret, monkeypatch, capsys):
     shown = capsys.readouterr().err
     assert "got http://h/m\n" in shown and "KeyError: 'http://h/m'" in shown
     assert secret not in shown
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_hardening_saves_the_addresses_of_a_card_without_them(secret, tmp_path):
+    address = f"http://127.0.0.1/m.tar.gz?sig={secret}"
+    card = {"url": address, "surrogates": [address]}
+    harden(fragile(), *made_up(40), epsilon=0.1, epochs=1, output_dir=tmp_path, **card)
+    saved = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert b"http://127.0.0.1/m.tar.gz" in saved and secret.encode() not in saved
 
 
 @pytest.mark.parametrize("name", ["model@2x.keras", "what?.keras", "a#1.keras", "no/a:b@c"])

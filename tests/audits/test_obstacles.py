@@ -43,6 +43,13 @@ def thermometer(images):
     return tf.reduce_mean(code, axis=-1)
 
 
+def dilated_identity(images):
+    """On the way, the pixels lie in four times as many rows of the images' own size."""
+    kernel = np.zeros((5, 5, 3, 3), "f")
+    kernel[2, 2] = np.eye(3)
+    return tf.nn.atrous_conv2d(images, kernel, 2, "SAME")
+
+
 OBSTACLES = {
     "round": (lambda x: linear(tf.round(255 * x) / 255), "Round"),
     "cast": (lambda x: linear(tf.cast(tf.cast(255 * x + 0.5, tf.int32), "float32") / 255), "Cast"),
@@ -53,6 +60,7 @@ OBSTACLES = {
     "numpy": (lambda x: linear(tf.numpy_function(np.copy, [x], tf.float32)), "PyFunc"),
     "custom_gradient": (lambda x: linear(backwards(x)), "custom_gradient"),
     "ripple": (lambda x: linear(x + 2e-5 * tf.sin(3e6 * x)), "skips it"),
+    "dilation": (lambda x: linear(dilated_identity(x + 2e-5 * tf.sin(3e6 * x))), "skips it"),
     "reversed margin": (lambda x: reversed_margin(linear(x)), "read before"),
     "one-hot": (lambda x: tf.one_hot(tf.argmax(linear(x), 1), 5), "read before"),
     "log of a saturated softmax": (lambda x: tf.math.log(tf.nn.softmax(999 * linear(x))), "before"),

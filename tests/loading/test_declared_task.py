@@ -7,6 +7,7 @@ import tf_keras
 
 from prgf_tf import InputError, attack, audit, load_model
 from tests.helpers import linear_logits, linear_model, linear_weights, random_images
+from tests.loading.serving.servers import serving
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 BATCH = (random_images(4) / 255).astype("f")
@@ -99,6 +100,13 @@ def test_a_tagger_and_its_export_get_the_exact_figure(prgf, tmp_path):
     for name in ("tagger.toml", "served"):
         summary = audit(tmp_path / name, BATCH, epsilons=[epsilon], black_box=False).summary
         assert (summary["reliable"], summary["curve"][0]["robust_accuracy"]) == (True, 0.5)
+
+
+@pytest.mark.parametrize("protocol", ["rest", "grpc"])
+def test_a_served_export_is_still_a_tagger(protocol, tmp_path):
+    tagger = load_model(compiled("binary_crossentropy", "sigmoid"))
+    with serving(protocol, tagger, tmp_path) as backend:
+        assert load_model(backend.address).is_multi_label
 
 
 def test_an_export_keeps_the_class_names_and_how_images_are_resized(prgf, tmp_path):

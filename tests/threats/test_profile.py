@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def test_the_command_writes_an_audit_for_each_threat_and_one_page(prgf, files, tmp_path):
-    flags = "audit", *files.flags, "--max_queries=200", "--number_images=3", "--noblack_box"
+    flags = "audit", *files.flags, "--max_queries=775", "--number_images=3", "--noblack_box"
     done = prgf(*flags, "--threats=all", "--output_dir=all", "--min_robust_accuracy=0.9")
     summary = json.loads((tmp_path / "all" / "profile.json").read_text())
     page = (tmp_path / "all" / "report.html").read_text()

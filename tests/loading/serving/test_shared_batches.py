@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 
-from prgf_tf import audit
+from prgf_tf import audit, load_model
 from tests.helpers import checked, failed, linear_logits, random_images
 from tests.loading.serving.scripted import description, scripted
 
@@ -50,6 +50,12 @@ def test_scores_that_look_like_sigmoids_are_doubted_without_outsized_input():
     with recording(lambda x: 1 / (1 + np.exp(-linear_logits(x)))) as (address, batches):
         assert "multi_label" in failed(checked(address, IMAGES))
     assert_well_formed(batches)
+
+
+def test_the_scores_of_a_tagger_are_examined_without_outsized_input():
+    with recording() as (address, batches):
+        assert load_model(address, multi_label=True).is_multi_label
+    assert 0 <= np.concatenate(batches).min() < np.concatenate(batches).max() <= 1
 
 
 def test_a_server_that_wants_larger_values_is_doubted_until_a_card_states_them(tmp_path):
