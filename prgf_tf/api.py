@@ -218,7 +218,9 @@ def harden(
     device: str = "auto",
     **card: Any,
 ) -> Any:
-    """Fine-tunes a copy of a Keras model against attacks, and returns it. It is not compiled.
+    """Fine-tunes a copy of a Keras model against attacks, and returns it.
+
+    The copy is not compiled, unless it is multi-label: it then has the loss that says so.
 
     `model` and `images` are as for `audit`. `threat` is one or several of those of `perturb`, with
     an `epsilon` for each; a dict such as `{"spatial": 30, "patch": 5}` names both. A tenth of the

@@ -1,5 +1,6 @@
 """No credential reaches a file, the terminal or a traceback. All of these are made up."""
 
+import html
 import json
 import logging
 import random
@@ -163,14 +164,16 @@ def test_the_password_of_a_proxy(secret, monkeypatch):
         lambda token: {"error": f"bad token {token[:16]}..."},
         lambda token: f"bad token {quote(token, safe='')}".encode(),
         lambda token: f"bad token {token * 5000}".encode(),
+        lambda token: f"bad token {quote(token)}".encode(),
+        lambda token: f"bad token {html.escape(token).replace('+', '&#43;')}".encode(),
     ],
-    ids=["whole", "cut", "escaped", "long"],
+    ids=["whole", "cut", "escaped", "long", "partly escaped", "in HTML"],
 )
 def test_a_token_that_the_server_repeats(repeat, secret, monkeypatch):
-    monkeypatch.setenv("OWN_TOKEN", f'{secret}/"+=')
+    monkeypatch.setenv("OWN_TOKEN", f'{secret[:12]}+{secret[12:]}/"+=')
     with scripted(lambda r: (401, repeat(r.headers["Authorization"].split()[1]))) as host:
         shown = failure_of(f"http://{host}/v1/models/m", token_env="OWN_TOKEN")
-    assert "bad token" in shown and secret[:8] not in shown
+    assert "bad token" in shown and secret[:12] not in shown
 
 
 @pytest.mark.parametrize("option", ["token_env", "token_file"])

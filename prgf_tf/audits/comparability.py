@@ -48,7 +48,7 @@ def audit_conditions(first: Audit, second: Audit, pairs: Pairs) -> list[Conditio
     return [
         *conditions,
         Condition("B has each of A's epsilons", _dropped_epsilons(a, b)),
-        Condition("B has not stopped short of A", _stopped_short(first, second)),
+        Condition("B covers A's images", _dropped_images(first, second)),
     ]
 
 
@@ -63,6 +63,7 @@ def run_conditions(first: Run, second: Run, pairs: Pairs) -> list[Condition]:
         *_of_either_kind(first, second, pairs),
         *(_same(key, a.get(key), b.get(key)) for key in keys),
         *_of_attacker(a, b),
+        Condition("B covers A's images", _gaps_in_images(first, second)),
     ]
 
 
@@ -145,13 +146,28 @@ def _dropped_epsilons(first: Settings, second: Settings) -> str | None:
     return f"only A has figures at {', '.join(dropped)}" if dropped else None
 
 
-def _stopped_short(first: Audit, second: Audit) -> str | None:
-    if second.summary.get("finished", True):  # the first release saved only finished audits
+def _dropped_images(first: Audit, second: Audit) -> str | None:
+    """A smaller sample of as large an input is fair. Other gaps could be where B is worse."""
+    a, b = first.summary, second.summary
+    is_finished = b.get("finished", True)  # the first release saved only finished audits
+    size_a, size_b = (each.get("images_in_input", each["images"]) for each in (a, b))
+    is_sample = b.get("images_asked_for", b["images"]) < size_b and size_a <= size_b
+    if is_finished and is_sample:
         return None
-    for track in first.tracks:
+    for track in (track for track in first.tracks if track in second.tracks):
         covered = first.covered_by(track)
         if missing := len(covered) - len(paired(covered, second.covered_by(track))):
+            if is_finished:
+                return f"B lacks {missing} of A's images; audit both on the same input"
             return f"B is not finished, and lacks figures for {missing} of A's images"
+    return None
+
+
+def _gaps_in_images(first: Run, second: Run) -> str | None:
+    """An attack takes the first images, so B may be a beginning of A."""
+    beginning = [each for each in first.results[: len(second.results)] if each.status != "error"]
+    if missing := len(beginning) - len(paired(beginning, second.results)):
+        return f"B lacks {missing} of A's images; attack both on the same input"
     return None
 
 
@@ -174,6 +190,8 @@ def _of_attacker(first: Settings, second: Settings) -> Iterator[Condition]:
 
 
 def _weaker_attacks(first: Settings, second: Settings) -> str | None:
+    if second.get("grid_revision", 1) < first.get("grid_revision", 1):
+        return "B's grid was searched by an earlier release, which could skip points"
     ours, theirs = first["attacks"][BLACK_BOX], second["attacks"][BLACK_BOX]
     if any(name in theirs for name in _ON_SCORES) and first.get("labels_only"):
         ours = {name: queries for name, queries in ours.items() if name not in _ON_LABELS}

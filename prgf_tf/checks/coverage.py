@@ -39,10 +39,13 @@ def classes_left_out(dataset: Dataset, classes: int) -> Finding | None:
 def partly_labelled(dataset: Dataset) -> Finding | None:
     if not (dataset.is_sampled and dataset.unlabelled):
         return None
-    return note(
+    message = (
         f"{dataset.labels_from} has no label for {dataset.unlabelled:,} of the {dataset.size:,} "
         "images, so the sample is of the others"
     )
+    if not dataset.stray_line:
+        return note(message)
+    return Finding(f"{message}. Its {dataset.stray_line}; mend or remove such lines")
 
 
 def _group(entry: Entry) -> Hashable:

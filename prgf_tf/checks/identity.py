@@ -10,6 +10,8 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.data.framing import Framing
 
 _IMAGES = 6
+_MIXTURES = 56  # more images, for a model that gives only decisions
+_OTHER_DECISIONS = 0.05  # the share of them on which the same model may differ
 _DRAWS = 12  # of a model that answers at random
 _LAST_BITS = 5e-5  # of the largest score; processors and batch sizes differ by less
 _BEYOND_CHANCE = 6.0  # squared differences of means, in units of their variance
@@ -49,7 +51,32 @@ def witness(examination: Examination, model: Classifier) -> Witness:
     samples = chosen.samples(examination.shape, examination.target.framing)
     images = [Framing().fit(each.pixels, shape) for each in samples if each.pixels is not None]
     noise = np.random.default_rng(0).integers(256, size=shape) / 255
-    return Witness.of(model, np.array([*images, noise, np.mean([*images, noise], axis=0)], "f"))
+    found = Witness.of(model, np.array([*images, noise, np.mean([*images, noise], axis=0)], "f"))
+    if model.network.hashes_weights or not _are_decisions(found.scores):
+        return found
+    return Witness.of(model, np.concatenate([found.images, _mixtures(np.array(images or [noise]))]))
+
+
+def _mixtures(images: np.ndarray) -> np.ndarray:
+    """Returns noisy blends of two images each. Two accurate models agree only on clear images."""
+    rng = np.random.default_rng(0)
+    pairs = images[rng.integers(len(images), size=(2, _MIXTURES))]
+    strengths = np.geomspace(0.02, 0.5, _MIXTURES)[:, None, None, None]
+    noise = strengths * rng.standard_normal(pairs.shape[1:], np.float32)
+    return (np.rint(255 * (pairs.mean(axis=0) + noise).clip(0, 1)) / 255).astype(np.float32)
+
+
+def _are_decisions(scores: np.ndarray) -> bool:
+    return len(np.unique(scores)) <= 2
+
+
+def _have_same_decisions(first: np.ndarray, second: np.ndarray) -> bool:
+    """A mixture may lie so near a boundary that last bits decide it, so a few may differ."""
+    if not _are_decisions(both := np.concatenate([first, second])):
+        return False
+    middle = (both.min() + both.max()) / 2
+    differs = (first.mean(axis=0) > middle) != (second.mean(axis=0) > middle)
+    return bool(differs.any(axis=1).mean() <= _OTHER_DECISIONS)
 
 
 def are_same_answers(first: np.ndarray, second: np.ndarray, model: Classifier) -> bool:
@@ -57,6 +84,8 @@ def are_same_answers(first: np.ndarray, second: np.ndarray, model: Classifier) -
     if first.shape[1:] != second.shape[1:]:
         return False
     if _agree(first.mean(axis=0), second.mean(axis=0), model):
+        return True
+    if first.shape[1] > _MIXTURES and _have_same_decisions(first, second):
         return True
     if min(len(first), len(second)) == 1:
         return False

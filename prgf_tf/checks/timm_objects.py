@@ -16,9 +16,11 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import FirstLayers, Lineage
 from prgf_tf.classifiers.preprocessing import range_keys, to_model_values
 from prgf_tf.core.errors import InputError
+from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.loading.declared.timm_stem import TimmResNet
 
 _PLAIN = Card(input_range=(0, 1))
+_USUAL = Card(mean=IMAGENET_MEAN, std=IMAGENET_STD), Card(mean=(0.5,), std=(0.5,))
 _MORE_RIGHT, _LOWER_LOSS = 2, 0.5  # images, and a share of the other reading's loss
 _ENLARGED = 2  # times the images' own side
 
@@ -43,6 +45,13 @@ def declared_normalisation(examination: Examination) -> Finding | None:
     if not lineage or model.has_stated_range or not model.network.defaults.mean:
         return None
     wants_plain, is_plain = _wants_plain(examination), not model.card.mean
+    may_want_other = lineage != Lineage.AS_PUBLISHED and not wants_plain
+    if may_want_other and (better := _better_normalisation(examination)):
+        return Finding(
+            f"{model.name} is not as timm published it, and `{range_keys(better)}` fits its batch "
+            "normalisation or your labels far better than what it is given. Say which it takes, "
+            f"in a card or to load_model: that, or `{range_keys(model.card)}`"
+        )
     if wants_plain == is_plain or (wants_plain is None and lineage == Lineage.AS_PUBLISHED):
         return None
     declared = range_keys(model.network.defaults)
@@ -88,6 +97,28 @@ def _try_card(examination: Examination, card: Card) -> tuple[np.ndarray | None, 
     return logits, layers
 
 
+def _better_normalisation(examination: Examination) -> Card | None:
+    """Returns a usual normalisation that fits the model far better than its present one."""
+    logits, layers = _try_card(examination, replace(examination.model.card, class_names=None))
+    for card in _USUAL if examination.shape[2] == 3 else ():
+        other_logits, other_layers = _try_card(examination, card)
+        if logits is None or other_logits is None:
+            continue
+        gain = 0
+        if (labels := examination.labels) is not None:
+            gain = _right(other_logits, labels) - _right(logits, labels)
+        if layers.misfit is not None and other_layers.misfit is not None:
+            if other_layers.misfit < BETTER_FIT * layers.misfit and gain >= 0:
+                return card
+        elif gain >= _MORE_RIGHT:
+            return card
+    return None
+
+
+def _right(logits: np.ndarray, labels: np.ndarray) -> int:
+    return int((logits.argmax(axis=1) == labels).sum())
+
+
 @remembered
 def _wants_plain(examination: Examination) -> bool | None:
     """None where nothing tells."""
@@ -101,11 +132,10 @@ def _wants_plain(examination: Examination) -> bool | None:
         return plain_layers.misfit < BETTER_FIT * normal_layers.misfit
     if (labels := examination.labels) is None:
         return None
-    right = [int((each.argmax(axis=1) == labels).sum()) for each in (plain, normal)]
     loss = [
         -log_softmax(each, 1)[np.arange(len(labels)), labels].mean() for each in (plain, normal)
     ]
-    gain = right[0] - right[1]
+    gain = _right(plain, labels) - _right(normal, labels)
     if abs(gain) >= _MORE_RIGHT:
         return gain > 0
     # Larger values make a network surer, rightly or not, so a lower loss tells only for plain ones.

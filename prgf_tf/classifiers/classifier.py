@@ -209,7 +209,13 @@ class Classifier:
         A model that ends in a softmax picks one class, whichever loss it was trained with.
         """
         loss, card = self.network.loss, self.card
-        if loss is None or card.multi_label is not None or self._ends_in_softmax(scores):
+        if loss is None or self._ends_in_softmax(scores):
+            return
+        has_activation = self.network.ends_in_sigmoids or self.network.gives_logits
+        look_like_probabilities = scores.min() >= 0 and scores.max() <= 1
+        if loss.takes_logits and look_like_probabilities and not (has_activation or card.outputs):
+            self.card = card = replace(card, outputs="logits")
+        if card.multi_label is not None:
             return
         if loss.trained_for is TrainedFor.REGRESSION:
             if not (card.outputs or self.is_surrogate):

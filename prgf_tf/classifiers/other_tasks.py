@@ -40,6 +40,7 @@ class Loss(NamedTuple):
 
     name: str
     trained_for: TrainedFor
+    takes_logits: bool = False
 
 
 def regression_refusal(loss: Loss) -> InputError:

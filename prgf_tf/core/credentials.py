@@ -7,11 +7,10 @@ remembered, as are bearer tokens, and hidden wherever they appear in a message.
 
 import base64
 import contextlib
-import json
 import os
 import re
 from collections.abc import Iterable, Iterator
-from urllib.parse import quote, unquote
+from urllib.parse import unquote
 from urllib.request import getproxies
 
 HIDDEN = "[hidden]"
@@ -38,7 +37,8 @@ _QUERIES = [
 # Words, apart from the punctuation that follows them.
 _WORD = re.compile(r"[^\s\x00-\x1f]*[^\s\x00-\x1f.,:;'\")\]]|[.,:;'\")\]]+")
 _PLAIN_WORD = re.compile(r".{0,5}|[A-Za-z]{,10}")  # too common to hide wherever it stands
-_PIECE = re.compile(r"[\w-]{12,}")  # a server may quote only a part of a token
+# A server may quote only a part of a token, in either alphabet of Base64.
+_PIECES = re.compile(r"[\w+/-]{12,}"), re.compile(r"[\w-]{12,}")
 
 _address_parts: set[str] = set()  # with their @, ? or #
 _values: set[str] = set()
@@ -63,12 +63,9 @@ def without_secrets(source: str) -> str:
 
 
 def remember_secret(secret: str) -> None:
-    """From now on, messages hide `secret`, also where it is escaped as in an address or JSON."""
+    """From now on, messages hide `secret`, also where it is escaped as in an address or HTML."""
     for word in secret.split():
-        escaped = json.dumps(word)[1:-1]
-        _values.update(
-            [word, unquote(word), quote(word, safe=""), escaped, escaped.replace("/", r"\/")]
-        )
+        _values.update([word, unquote(word)])
 
 
 def remember_proxies() -> None:
@@ -84,15 +81,17 @@ def redacted(text: str) -> str:
     text = _WORD.sub(lambda word: _taken_apart(word[0])[0], text)
     values = _longest_first(_values)
     for value in values:
-        if not _PLAIN_WORD.fullmatch(value):
-            text = text.replace(value, HIDDEN)
-        elif value in text:
-            text = re.sub(rf"(?<!\w){re.escape(value)}(?!\w)", HIDDEN, text)
+        pattern = "".join(map(_in_any_spelling, value))
+        if _PLAIN_WORD.fullmatch(value):
+            pattern = rf"(?<!\w){pattern}(?!\w)"
+        text = re.sub(pattern, HIDDEN, text)
 
     def hide_piece(piece: re.Match[str]) -> str:
         return HIDDEN if any(piece[0] in value for value in values) else piece[0]
 
-    return _PIECE.sub(hide_piece, text)
+    for pieces in _PIECES:
+        text = pieces.sub(hide_piece, text)
+    return text
 
 
 @contextlib.contextmanager
@@ -136,6 +135,14 @@ def _taken_apart(source: str) -> tuple[str, list[str]]:
             public = public[:start] + public[end:]
             parts.append(found["secret"])
     return public, parts
+
+
+def _in_any_spelling(character: str) -> str:
+    """Returns a pattern for the character itself, and for it as an address, JSON or HTML has it."""
+    if character.isascii() and character.isalnum():
+        return character
+    percent = "".join(f"%{byte:02x}" for byte in character.encode(errors="replace"))
+    return rf"(?:&#?\w+;|(?i:{percent}|\\u{ord(character):04x})|\\?{re.escape(character)})"
 
 
 def _longest_first(texts: set[str]) -> list[str]:

@@ -86,6 +86,7 @@ class Dataset:
     size: int = 0  # of the whole input, as far as it was read
     has_unread_rest: bool = False
     unlabelled: int = 0  # of the input's images, where others have a label
+    stray_line: str = ""  # describes the first line of the label file that names no image
     is_sampled: bool = False  # from all of the input, rather than cut from its start
     drawn: Sequence[str] = ()  # a sample's names; any smaller sample is a beginning of these
 

@@ -36,6 +36,7 @@ class Labels:
     values: Sequence[Label]
     reading: str  # what was chosen, for the user
     column: Column | None = None
+    stray_line: str = ""  # describes the first line that names no image
 
 
 def heading_key(heading: str) -> str:

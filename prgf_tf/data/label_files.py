@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from prgf_tf.core.errors import InputError
@@ -25,7 +26,7 @@ def read_labels(path: Path, names: Sequence[str], needed: int, classes: Classes)
             errors.append(error)
             continue
         is_plain = encoding.startswith("utf")
-        return Labels(labels.values, labels.reading + ("" if is_plain else f", in {encoding}"))
+        return replace(labels, reading=labels.reading + ("" if is_plain else f", in {encoding}"))
     raise errors[0]
 
 
@@ -62,17 +63,25 @@ def _read(path: Path, text: str, names: Sequence[str], needed: int, classes: Cla
                 f"{path}, line {line}: {names[image]} has label {label}, "
                 f"which conflicts with {first_label} on line {first_line}"
             )
+    stray = _describe_stray_line(table)
     if missing := [names[image] for image in range(needed) if image not in found]:
         more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
-        strays = [(n, cells) for n, cells in table.rows if n not in table.found and n > data[0][0]]
-        hint = (
-            f" (line {strays[0][0]}, {' '.join(strays[0][1])!r}, names no image)" if strays else ""
-        )
+        hint = f" ({stray})" if stray else ""
         raise InputError(f"{path}: the label of {missing[0]}{more} is missing{hint}")
     heading = cell_at(table.headings, table.name_column)
     images = f"images in column {f'`{heading}`' if heading else table.name_column + 1}"
     values = [found.get(image, (MISSING,))[0] for image in range(len(names))]
-    return Labels(values, f"{labels.reading}; {images}")
+    return Labels(values, f"{labels.reading}; {images}", stray_line=stray)
+
+
+def _describe_stray_line(table: Table) -> str:
+    """Returns a phrase for the first line that names no image, and is no title or heading."""
+    (first_line, first_cells, _), headings = table.data[0], table.headings
+    for line, cells in table.rows:
+        is_data = line > first_line or (len(cells) == len(first_cells) and cells != headings)
+        if is_data and line not in table.found:
+            return f"line {line}, {' '.join(cells)!r}, names no image"
+    return ""
 
 
 def _check_whole_column(table: Table, labels: Labels, classes: Classes) -> None:

@@ -66,7 +66,9 @@ def label_images(
             found = replace(found, label_reading=f"numbered as {labels} lists them")
     else:
         read = read_labels(labels, names, min(count, len(names)), classes)
-        dataset = replace(dataset, named_classes=classes_in(read.values) - {MISSING})
+        dataset = replace(
+            dataset, named_classes=classes_in(read.values) - {MISSING}, stray_line=read.stray_line
+        )
         if MISSING in read.values and seed is None:  # the checks of a released run saw no others
             read = replace(read, values=[*read.values[:count], *[MISSING] * (len(names) - count)])
         found = chosen(_with_a_label(dataset, read.values, str(labels), read.reading))

@@ -6,14 +6,15 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
-from PIL import Image, ImageOps, PngImagePlugin, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, PngImagePlugin, UnidentifiedImageError
 
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.core.shapes import is_picture
 from prgf_tf.data.bands import ALL_BANDS, tiled, untiled
 from prgf_tf.data.ranges import to_unit_range
-from prgf_tf.data.tiff import is_beyond_pillow, is_tiff, read_tiff_bands, read_tiff_picture
+from prgf_tf.data.tiff import is_beyond_pillow, is_tiff, read_tiff_bands, read_tiff_picture, upright
 
 MAX_PIXELS = 150_000_000
 MOST_PNG_CHANNELS = 4
@@ -37,14 +38,13 @@ def read_image(path: Path, bands: int | None = None) -> np.ndarray:
             with Image.open(path, formats=_formats()) as image:
                 if image.width * image.height > MAX_PIXELS:
                     raise Image.DecompressionBombError
-                upright = ImageOps.exif_transpose(image)
                 if bands is not None:
-                    return _to_bands(upright, bands)
+                    return _to_bands(image, path, bands)
                 if _BANDS_KEY in image.info:
                     raise InputError(
                         f"it has {image.info[_BANDS_KEY]} bands, and is not grey or RGB"
                     )
-                return _to_array(upright, image.format)
+                return _to_array(ImageOps.exif_transpose(image), image.format)
     except Image.DecompressionBombError:
         raise InputError(f"it has more than {MAX_PIXELS:,} pixels") from None
     except UnidentifiedImageError:
@@ -95,8 +95,13 @@ def _to_array(image: Image.Image, file_format: str | None) -> np.ndarray:
     return np.atleast_3d(np.asarray(image.convert("L" if image.mode in ("1", "L") else "RGB")))
 
 
-def _to_bands(image: Image.Image, bands: int) -> np.ndarray:
-    values = _stored_values(image)
+def _to_bands(image: Image.Image, path: Path, bands: int) -> np.ndarray:
+    if image.format == "PNG" and image.mode == "RGBA":  # Pillow would drop the low half of 16 bits
+        values = imagecodecs.png_decode(path.read_bytes())
+        values = values if values.dtype == np.uint8 else values / np.float32(65535)
+        values = upright(values, image.getexif().get(ExifTags.Base.Orientation, 1))
+    else:
+        values = _stored_values(ImageOps.exif_transpose(image))
     if bands not in (ALL_BANDS, values.shape[2]):
         raise InputError(f"it has {values.shape[2]} bands, and the model takes {bands}")
     return values

@@ -1,6 +1,8 @@
 """From `--input_dir` to a dataset."""
 
+import json
 import os
+import re
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,15 +15,26 @@ from prgf_tf.data.dataset import NO_IMAGE, Dataset, Entry
 from prgf_tf.data.file_formats import format_of
 from prgf_tf.data.pixels import image_suffixes, is_image, read_image
 
-RUN_MARKER = "run.json"  # a folder that has it holds results, not inputs
+RUN_MARKER = "run.json"  # every output folder has one
 _ARRAY_SUFFIXES = {"npy": ".npy", "npz": ".npz"}
 LABEL_FILES = ("labels", "labels.csv", "labels.tsv", "labels.txt", "labels.npy")
-UNKNOWN_FORMAT = "of a format that Pillow cannot read"  # a reason why files are skipped
+# Why files are left out that may be images, or hold some.
+UNKNOWN_FORMAT, BROKEN_LINK = "of a format that Pillow cannot read", "links that lead nowhere"
 _UNREADABLE = (
     *(".heic", ".heif", ".avif", ".jxl", ".exr", ".hdr", ".svg", ".eps", ".dcm", ".nii"),
-    *(".dng", ".cr2", ".cr3", ".nef", ".arw", ".raw"),
+    *(".dng", ".cr2", ".cr3", ".nef", ".arw", ".raw", ".raf", ".orf", ".rw2", ".pef", ".srw"),
 )
+_HEIF_BEGINNING = re.compile(rb"....ftyp(he[iv][cxms]|mif1|msf1|avi[fs]|crx )", re.DOTALL)
 _SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "$RECYCLE.BIN")
+
+
+def holds_run(folder: Path) -> bool:
+    """Returns whether it is an output folder of ours. Other programs write a `run.json` too."""
+    try:
+        content = json.loads((folder / RUN_MARKER).read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return False
+    return isinstance(content, dict) and {"format_version", "identity"} <= content.keys()
 
 
 def find_images(path: Path) -> Dataset:
@@ -105,7 +118,7 @@ def _walk(folder: Path, ancestors: frozenset[Path]) -> tuple[list[Path], list[Pa
             continue
         if not path.is_dir():
             files.append(path)
-        elif (path / RUN_MARKER).exists():
+        elif holds_run(path):
             holds_runs = True
         else:
             inner_files, inner_folders = _walk(path, ancestors | {real})
@@ -124,11 +137,21 @@ def _skipped(files: list[Path], folder: Path) -> dict[str, list[str]]:
             reason = "hidden"
         elif suffix in _ARRAY_SUFFIXES.values():
             reason = "arrays beside other input"
+        elif not file.exists():
+            reason = BROKEN_LINK
         else:
-            reason = UNKNOWN_FORMAT if suffix in _UNREADABLE else NO_IMAGE
+            reason = UNKNOWN_FORMAT if suffix in _UNREADABLE or _is_heif(file) else NO_IMAGE
         if name.lower() not in LABEL_FILES:
             by_reason.setdefault(reason, []).append(name)
     return by_reason
+
+
+def _is_heif(file: Path) -> bool:
+    """Cameras and phones give these files many suffixes, or none."""
+    if not (file.is_file() and os.access(file, os.R_OK)):
+        return False
+    with file.open("rb") as opened:
+        return bool(_HEIF_BEGINNING.match(opened.read(12)))
 
 
 def describe_skipped(skipped: dict[str, list[str]]) -> str:

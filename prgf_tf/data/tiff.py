@@ -36,16 +36,23 @@ def read_tiff_bands(path: Path, bands: int, most_pixels: int) -> np.ndarray:
         # Pages are bands only where that is asked for, or where they were saved as one array.
         is_paged = (count == 1 and bands != ALL_BANDS) or (count != bands and file.is_shaped)
         stored = file.series[0] if is_paged else page
-        if math.prod(stored.shape) > 4 * most_pixels:
+        is_appended = is_paged and stored.ndim == 2 and len(file.pages) == bands
+        if math.prod(stored.shape) * (bands if is_appended else 1) > 4 * most_pixels:
             raise InputError(f"it has more than {4 * most_pixels:,} values")
         if page.sampleformat > 3:
             raise InputError(f"this kind of TIFF is not supported ({page.dtype})")
-        values = stored.asarray()
-        if stored.axes in ("YXS", "SYX") and bands in (ALL_BANDS, count):
-            values = np.moveaxis(values, stored.axes.index("S"), 2)
+        if is_appended:
+            values, axes = file.asarray(key=range(bands)), "IYX"
+        else:
+            values, axes = stored.asarray(), stored.axes
+        # tifffile calls an axis Q where an array was saved without saying what its axes are.
+        band_axis = 2 if axes.startswith("YX") else 0
+        is_named = len(axes) == 3 and "Q" not in axes
+        if is_named and bands in (ALL_BANDS, values.shape[band_axis]):
+            values = np.moveaxis(values, band_axis, 2)
         else:
             values = bands_last(values, bands)
-        return _upright(_scaled(values, page), int(page.tags.valueof(274, 1)))
+        return upright(_scaled(values, page), int(page.tags.valueof(274, 1)))
 
 
 def read_tiff_picture(path: Path, most_pixels: int) -> np.ndarray:
@@ -69,7 +76,7 @@ def read_tiff_picture(path: Path, most_pixels: int) -> np.ndarray:
         if has_alpha:  # over white
             alpha = values[..., bands:]
             colours = colours * (alpha if page.extrasamples[0] == _ALPHA else 1) + 1 - alpha
-        return _upright(colours.clip(0, 1), int(page.tags.valueof(274, 1)))
+        return upright(colours.clip(0, 1), int(page.tags.valueof(274, 1)))
 
 
 def _has_alpha(page: tifffile.TiffPage) -> bool:
@@ -82,7 +89,8 @@ def _scaled(values: np.ndarray, page: tifffile.TiffPage) -> np.ndarray:
     return to_unit_range(values)
 
 
-def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """Returns the pixels turned as the orientation tag of TIFF and EXIF asks."""
     pixels = pixels.swapaxes(0, 1) if orientation > 4 else pixels
     pixels = pixels[:, ::-1] if orientation in (2, 3, 6, 7) else pixels
     return np.ascontiguousarray(pixels[::-1] if orientation in (3, 4, 7, 8) else pixels)

@@ -31,7 +31,14 @@ def loss_of_output(losses: Any, names: Sequence[str], position: int | None) -> L
         losses = losses[position] if position is not None and position < len(losses) else None
     name = _name_of(losses).rpartition(">")[2]
     task = _TASKS.get(name.lower().replace("_", ""))
-    return Loss(name, task) if task else None
+    return Loss(name, task, _takes_logits(losses)) if task else None
+
+
+def _takes_logits(loss: Any) -> bool:
+    if _is_saved_object(loss):
+        config = loss.get("config")
+        return isinstance(config, Mapping) and bool(config.get("from_logits"))
+    return bool(getattr(loss, "from_logits", False))
 
 
 def _is_saved_object(value: Any) -> bool:

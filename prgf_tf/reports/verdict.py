@@ -64,14 +64,15 @@ def evidence(summary: Mapping[str, Any], results: Sequence[Any]) -> list[Conditi
     conditions = [labels_are_known(source)]
     if source == "predictions":
         conditions.append(_tells_images_apart(summary, results))
-    unread = summary.get("images_of_unknown_format", 0)
+    unread = summary.get("files_not_read", 0)
     return [
         *conditions,
         checks_have_run(was_checked(summary)),
         need(
             "every image file was read",
             not unread,
-            f"{unread} of the image files have a format that cannot be read; convert or move them",
+            f"{unread} of the input's files have a format that cannot be read, or are links that "
+            "lead nowhere; convert, mend or move them",
         ),
         need(
             "the run was not stopped",

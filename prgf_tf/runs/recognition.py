@@ -10,7 +10,7 @@ import numpy as np
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.pixels import encode_png
-from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.data.sources import RUN_MARKER, holds_run
 from prgf_tf.reports.saved_run import (
     ANSWERS,
     LOG,
@@ -36,7 +36,7 @@ def json_object(content: bytes) -> dict[str, Any]:
 
 
 def files_of_run(folder: Path) -> Iterator[str]:
-    is_run = {"format_version", "identity"} <= set(json_object(_content(folder / RUN_MARKER)))
+    is_run = holds_run(folder)
     has_summary = {"format_version", "total_queries"} <= set(
         json_object(_content(folder / SUMMARY))
     )

@@ -135,9 +135,10 @@ def _correction(job: Job, key: str, earlier: dict[str, Any], value: Any) -> str 
 def _other_answers(job: Job, answers: list[np.ndarray]) -> Iterator[str]:
     models = job.target, *job.surrogates
     for model, before, now in zip(models, answers, job.witnesses(), strict=True):
-        forms = [now.scores]
+        answered = now.scores[:, : before.shape[1]]  # the folder may have kept fewer images
+        forms = [answered]
         if (model.inner or model).network.gives_logits:  # it may have been read as probabilities
-            forms.append(softmax(now.scores, -1) if now.scores.shape[-1] > 1 else expit(now.scores))
+            forms.append(softmax(answered, -1) if answered.shape[-1] > 1 else expit(answered))
         if not any(are_same_answers(before, scores, model) for scores in forms):
             role = "model" if model is job.target else "surrogate"
             yield f"other {role} weights: {model.name} answers differently than it did"

@@ -22,7 +22,7 @@ from prgf_tf.core.shapes import Shape
 from prgf_tf.data.class_names import Classes, LabelError
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.sample import Sample
-from prgf_tf.data.sources import UNKNOWN_FORMAT
+from prgf_tf.data.sources import BROKEN_LINK, UNKNOWN_FORMAT
 from prgf_tf.fitting.fit import Fitting
 from prgf_tf.runs.inputs import Loaded
 from prgf_tf.runs.selection import selected
@@ -108,7 +108,7 @@ class Setup:
 
     def evidence(self) -> dict[str, Any]:
         """Returns the keys of a summary that tell a gate how far the figures can be trusted."""
-        examination, answers = self.examination, set()
+        examination, skipped, answers = self.examination, self.dataset.skipped, set()
         if self.is_checked and len(examination.images):
             usable = (row for row in examination.logits if np.isfinite(row).all())
             answers = {predict(row, self.target.is_multi_label) for row in usable}
@@ -116,7 +116,9 @@ class Setup:
             "label_source": self.dataset.label_source,
             "checked": self.is_checked,
             "answers_in_checks": len(answers),
-            "images_of_unknown_format": len(self.dataset.skipped.get(UNKNOWN_FORMAT, ())),
+            "files_not_read": sum(
+                len(skipped.get(why, ())) for why in (UNKNOWN_FORMAT, BROKEN_LINK)
+            ),
         }
 
     def provenance(self) -> dict[str, Any]:

@@ -31,6 +31,7 @@ from prgf_tf.runs.setup import Setup, set_up
 from prgf_tf.training.folder import HELD_OUT, SUMMARY, HardeningFolder
 from prgf_tf.training.keras_copies import (
     copy_of,
+    declare_tags,
     keras_model_of,
     saved_bytes,
     unfrozen,
@@ -171,6 +172,7 @@ def run_hardening(
     model = copy_of(keras_model_of(plan.target))
     if folder and folder.is_trained:
         folder.load_weights(model)
+        declare_tags(model, plan.target)
         return Hardened(model, read_json(folder.path / SUMMARY))
     try:
         with unfrozen(model):
@@ -180,6 +182,7 @@ def run_hardening(
     except tf.errors.OpError as error:
         raise RunError(f"the training failed: {brief(error)}") from error
     model.set_weights(course.best_weights)
+    declare_tags(model, plan.target)
     summary = _summary(plan, course)
     if folder:
         parts = {"validation": plan.split.validation, "test": plan.split.test.entries}

@@ -42,6 +42,15 @@ def keras_model_of(classifier: Classifier) -> keras.Model:
     )
 
 
+def declare_tags(model: keras.Model, given: Classifier) -> None:
+    """Gives the copy of a multi-label model the loss by which Keras files show that they are."""
+    given = given.inner or given
+    if given.is_multi_label:
+        has_sigmoids = given.format.probabilities or given.network.ends_in_sigmoids
+        from_logits = not (has_sigmoids or given.network.gives_logits)
+        model.compile("sgd", keras.losses.BinaryCrossentropy(from_logits=from_logits))
+
+
 def saved_bytes(model: keras.Model) -> bytes:
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         model.save(path := Path(scratch, MODEL))

@@ -114,6 +114,22 @@ def test_an_audit_needs_the_attacks_and_the_images_of_the_last(searched):
     assert "B is not finished, and lacks figures for 1" in reasons(searched, stopped)
 
 
+@pytest.mark.parametrize("measure", [audit, attack])
+def test_only_a_fair_part_of_the_images_may_stand_for_all(measure):
+    images = random_images(40)
+    labels = linear_logits(images / 255).argmax(axis=1)
+    options = {"threat": "jpeg", "epsilons": 10} if measure is audit else {"method": "square"}
+    options["max_queries"] = 20
+    whole = measure(linear_logits, images, labels, **options)
+    without_five = measure(linear_logits, images[5:], labels[5:], **options)
+    assert "B lacks 5 of A's images" in reasons(whole, without_five)
+    if measure is audit:
+        fair = audit(linear_logits, images, labels, number_images=35, **options)
+    else:
+        fair = attack(linear_logits, images[:35], labels[:35], **options)
+    assert reasons(whole, fair) == ""
+
+
 def test_a_grid_needs_as_whole_a_search_as_the_last(noisy):
     old, new = (with_settings(noisy, grid_revision=revision) for revision in (1, 2))
     assert "could skip points" in reasons(new, old)

@@ -62,6 +62,31 @@ def test_arrays_and_loaders_keep_every_band(model, bands):
     assert_sees(prgf_tf.attack(model, images[0], **QUICK), images[:1])
 
 
+def first_image(path, shape):
+    model = prgf_tf.load_model(lambda x: x[:, 0, 0, :2], image_size=shape[:2], channels=shape[2])
+    return prgf_tf.evaluate(model, path, "predictions", **QUICK).results[0].clean
+
+
+@pytest.mark.parametrize("count", [2, 4])
+def test_a_png_keeps_all_sixteen_bits(count, tmp_path):
+    values = np.random.default_rng(0).integers(2**16, size=(SIDE, SIDE, count), dtype=np.uint16)
+    (path := tmp_path / "a.png").write_bytes(tf.io.encode_png(values).numpy())
+    np.testing.assert_allclose(first_image(path, values.shape), values / 65535, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["named axes", "plain pages", "appended"])
+def test_pages_are_bands_also_where_there_are_as_many_as_columns(form, tmp_path):
+    image, path = images_of(SIDE)[0], tmp_path / "a.tif"
+    planes = image.transpose(2, 0, 1)
+    if form == "appended":
+        for plane in planes:
+            tifffile.imwrite(path, plane, append=True)
+    else:
+        metadata = {"axes": "CYX"} if form == "named axes" else None
+        tifffile.imwrite(path, planes, photometric="minisblack", metadata=metadata)
+    np.testing.assert_allclose(first_image(path, image.shape), image / 255, atol=1e-6)
+
+
 def test_files_keep_every_band(model, bands, tmp_path):
     images, grey = images_of(bands, 7), {"photometric": "minisblack", "metadata": None}
     planes = images.transpose(0, 3, 1, 2)

@@ -18,6 +18,26 @@ def run(model, folder, **options):
     return audit(load_model(model), IMAGES, LABELS, output_dir=folder, **options)
 
 
+def test_other_weights_that_decide_alike_on_the_images_do_not_resume(tmp_path):
+    rows = IMAGES.reshape(len(IMAGES), -1) / 255
+    unseen = np.random.default_rng(0).normal(size=(rows.shape[1], 5))
+    unseen -= np.linalg.pinv(rows) @ rows @ unseen  # so it changes no score of these images
+    strength = [0]
+
+    def decide(images):
+        images = np.asarray(images)
+        scores = linear_logits(images) + strength[0] * images.reshape(len(images), -1) @ unseen
+        return np.eye(5)[scores.argmax(axis=1)]
+
+    def run_on_noise():
+        return run(decide, tmp_path, threat="noise", number_images=12, **GATE)
+
+    assert run_on_noise().summary["curve"] == run_on_noise().summary["curve"]
+    strength[0] = 1
+    with pytest.raises(InputError, match="answers differently"):
+        run_on_noise()
+
+
 def test_a_stopped_extension_is_not_finished(tmp_path):
     options = {"threat": "brightness", **GATE}
     before = run(Stopping(), tmp_path, number_images=12, **options)

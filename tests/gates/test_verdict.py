@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from prgf_tf import InputError, audit, load_model
 from tests.audits.linear import IMAGES, LABELS, RADII, linear
@@ -17,7 +18,8 @@ GATES = "min_robust_accuracy", "min_class_accuracy", "min_black_box_accuracy"
 
 
 def as_flags(arguments):
-    return [f"--{name.replace('images', 'input_dir')}={value}" for name, value in arguments.items()]
+    flags = {"images": "input_dir"}
+    return [f"--{flags.get(name, name)}={value}" for name, value in arguments.items()]
 
 
 def passing(seed, folder):
@@ -68,6 +70,19 @@ def with_an_unknown_format(arguments):
     (arguments["images"] / "photo.heic").write_bytes(b"\0\0\0\x18ftypheic")
 
 
+def with_a_photograph_of_no_suffix(arguments):
+    (arguments["images"] / "IMG_0001").write_bytes(b"\0\0\0\x18ftypheix")
+
+
+def with_a_link_to_nowhere(arguments):
+    (arguments["images"] / "more").symlink_to("unmounted")
+
+
+def with_misspelt_names(arguments):
+    arguments["number_images"] = 8
+    arguments["images"].joinpath("000.png").rename(arguments["images"] / "zero.png")
+
+
 def with_a_failing_model(arguments):
     arguments["model"] = "python:tests.gates.models:failing_on_changes"
 
@@ -92,6 +107,9 @@ SPOILERS = {
     with_a_failing_model: "ended in an error, such as 003.png",
     without_time: "no image is covered",
     with_a_clean_gate_on_predictions: "needs your own labels",
+    with_a_photograph_of_no_suffix: "a format that cannot be read",
+    with_a_link_to_nowhere: "lead nowhere",
+    with_misspelt_names: "partly_labelled",
 }
 
 
@@ -111,6 +129,14 @@ def test_a_spoiled_audit_is_blocked_in_every_output(prgf, tmp_path, seed, spoil)
     for folder in (tmp_path / "command", tmp_path / "python"):
         assert verdicts(folder) == {False}
         assert cause in page_text(folder) and cause in " ".join(junit_failures(folder))
+
+
+def test_a_class_folder_with_another_programs_run_json_is_audited(tmp_path):
+    for number, (image, label) in enumerate(zip(IMAGES, LABELS, strict=True)):
+        (folder := tmp_path / str(label)).mkdir(exist_ok=True)
+        Image.fromarray(image).save(folder / f"{number}.png")
+    (folder / "run.json").write_text('{"camera": "A"}')
+    assert audit(linear_logits, tmp_path, threat="blur").summary["images"] == len(IMAGES)
 
 
 def test_predictions_serve_as_labels_once_they_are_asked_for(prgf, files, tmp_path):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tf_keras
 
-from prgf_tf import InputError, attack, audit, load_model
+from prgf_tf import InputError, attack, audit, harden, load_model
 from tests.helpers import linear_logits, linear_model, linear_weights, random_images
 from tests.loading.serving.servers import serving
 
@@ -65,16 +65,39 @@ FORMS = [(library, form) for library in (keras, tf_keras) for form in ("object",
 
 
 @pytest.mark.parametrize(("library", "form"), [*FORMS, (tf_keras, "")])
-@pytest.mark.parametrize("given_as", ["list", "dict", "dict of outputs"])
+@pytest.mark.parametrize("given_as", ["list", "dict", "dict of outputs", "keys of their own"])
 def test_each_output_has_its_own_loss(library, form, given_as, tmp_path):
     images = library.Input((8, 8, 3))
     flat = library.layers.Flatten()(images)
     heads = {name: library.layers.Dense(3, name=name)(flat) for name in ("tags", "age", "kind")}
     losses = {"tags": library.losses.BinaryCrossentropy(True), "age": "mae", "kind": "hinge"}
-    model = library.Model(images, heads if given_as == "dict of outputs" else [*heads.values()])
+    outputs = heads if given_as == "dict of outputs" else [*heads.values()]
+    if given_as == "keys of their own":
+        outputs, losses = ({f"to_{k}": v for k, v in each.items()} for each in (heads, losses))
+    model = library.Model(images, outputs)
     model.compile("sgd", [*losses.values()] if given_as == "list" else losses)
     model = in_form(model, form, tmp_path)
-    assert [task_of(model, output_name=name) for name in heads] == ["tags", "regression", "classes"]
+    # A SavedModel's signature names its outputs after their layers.
+    names = outputs if form and given_as == "keys of their own" else heads
+    assert [task_of(model, output_name=name) for name in names] == ["tags", "regression", "classes"]
+
+
+@pytest.mark.parametrize("form", ["object", ".keras"])
+def test_a_small_logit_is_no_probability_where_the_loss_takes_logits(form, tmp_path):
+    model = compiled(keras.losses.BinaryCrossentropy(from_logits=True), classes=1)
+    model.set_weights([model.get_weights()[0] / 1000, np.array([0.3], "f")])
+    logits = load_model(in_form(model, form, tmp_path)).logits(BATCH)
+    np.testing.assert_allclose(logits[:, 1] - logits[:, 0], model(BATCH)[:, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("activation", [None, "sigmoid"])
+def test_a_hardened_tagger_is_still_one(activation, tmp_path):
+    tagger = compiled(keras.losses.BinaryCrossentropy(from_logits=not activation), activation)
+    hardened = harden(tagger, random_images(20), epsilon=0.01, epochs=1, output_dir=tmp_path)
+    assert task_of(hardened) == task_of(tmp_path / "model.keras") == "tags"
+    assert keras.saving.load_model(tmp_path / "model.keras").loss.from_logits is not bool(
+        activation
+    )
 
 
 def test_a_regression_is_no_target_but_may_be_a_surrogate(target, tmp_path):

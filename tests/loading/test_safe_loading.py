@@ -166,6 +166,14 @@ def test_its_own_assets_are_read_and_no_others(folder, notes):
         assert_refused(folder, "notes.txt.*outside its folder")
 
 
+@pytest.mark.parametrize("name", ["assets.extra/prgf_card.json", "keras_metadata.pb"])
+def test_what_is_read_beside_the_graph_is_in_the_folder(name, folder, notes):
+    save(folder)
+    (folder / name).parent.mkdir(exist_ok=True)
+    (folder / name).symlink_to(notes)
+    assert_refused(folder, "notes.txt.*outside its folder")
+
+
 def test_a_path_that_is_made_from_an_assets_is_not_its_own(folder, notes):
     def climb(module):
         return EFFECTS["ReadFile"](tf.strings.regex_replace(module.own, "download/assets/", ""))

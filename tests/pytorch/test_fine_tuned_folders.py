@@ -17,11 +17,12 @@ PLAIN = torch.tensor(IMAGES / 255).float().permute(0, 3, 1, 2)
 ARCHITECTURES = ["resnet18.a1_in1k", "test_resnet.r160_in1k"]  # in TensorFlow and in PyTorch
 
 
-def fine_tuned(name, folder, is_normalised=True):
+def fine_tuned(name, folder, is_normalised=True, **statistics):
     """Its batch normalisations have the statistics of the images, as after training on them."""
     torch.manual_seed(0)
     module = timm.create_model(name, num_classes=3)
-    mean, std = (torch.tensor(module.pretrained_cfg[key])[:, None, None] for key in ("mean", "std"))
+    used = module.pretrained_cfg | statistics
+    mean, std = (torch.tensor(used[key])[:, None, None] for key in ("mean", "std"))
     for part in module.modules():
         if hasattr(part, "running_mean"):
             part.momentum = 1.0
@@ -60,6 +61,19 @@ def test_the_normalisation_is_checked_as_that_of_the_object(name, is_normalised,
     expected = set() if is_normalised else {"declared_normalisation"}
     for source in (module, tmp_path):
         assert declared(load_model(source, image_size=32), IMAGES) == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "mean", "std"),
+    [
+        (ARCHITECTURES[0], [0.5] * 3, [0.5] * 3),
+        (ARCHITECTURES[1], [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]),
+    ],
+)
+def test_training_with_the_other_usual_normalisation_is_noticed(name, mean, std, tmp_path):
+    fine_tuned(name, tmp_path, mean=mean, std=std)
+    assert declared(load_model(tmp_path, image_size=32), IMAGES) == {"declared_normalisation"}
+    assert not declared(load_model(tmp_path, image_size=32, mean=mean, std=std), IMAGES)
 
 
 def test_a_published_head_of_other_than_1000_classes_is_not_new(tmp_path):

@@ -129,6 +129,8 @@ def _timm(config: TimmConfig, card: Card, may_be_headless: bool) -> _Description
 
 
 def _transformers(files: ModelFiles, config: Config, card: Card) -> _Description:
+    if str(config.get("module")).startswith("keras"):
+        raise InputError("it is a Keras model that was saved unzipped; save it as a .keras file")
     if not (kind := config.get("model_type")):
         raise InputError(f"its {CONFIG} names neither timm's `architecture` nor a `model_type`")
     if "auto_map" in config and not torch_libraries.is_in_transformers(kind):

@@ -105,12 +105,15 @@ def _keras_loss(folder: str, output: str | None) -> Loss | None:
         raise InputError(f"its keras_metadata.pb is damaged: {brief(error)}") from error
     layers = model.get("config", {}).get("output_layers")
     if isinstance(layers, dict):  # Keras orders them by key
-        names = sorted(layers)
+        outputs = [[key, layers[key][0]] for key in sorted(layers) if isinstance(layers[key], list)]
     else:
-        names = [layer[0] for layer in layers or () if isinstance(layer, list)]
-    position = names.index(output) if output in names else None
-    losses = (model.get("training_config") or {}).get("loss")
-    return loss_of_output(losses, [output or ""], 0 if len(names) < 2 else position)
+        outputs = [[layer[0]] for layer in layers or () if isinstance(layer, list)]
+    # The signature and the losses may each name an output by its key or by its layer.
+    position = next((index for index, names in enumerate(outputs) if output in names), None)
+    if len(outputs) < 2:
+        position = 0
+    names = outputs[position] if outputs and position is not None else [output or ""]
+    return loss_of_output((model.get("training_config") or {}).get("loss"), names, position)
 
 
 def _load(folder: str) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 from tensorflow.core.framework import variable_pb2
 from tensorflow.core.protobuf import meta_graph_pb2
 
+from prgf_tf.loading.exported_cards import CARD_FILE
 from prgf_tf.loading.safety.operations import (
     definition_of,
     is_always_harmful,
@@ -53,7 +54,8 @@ def _check_files(graph: Any, file: str) -> None:
     local = Path(file.removeprefix("file://"))
     if local.is_file():  # other file systems have no links
         assets = [local.parent / "assets" / name for name in names]
-        for path in [*assets, *local.parent.glob("variables/*")]:
+        notes = [local.parent / name for name in ("fingerprint.pb", "keras_metadata.pb", CARD_FILE)]
+        for path in [*assets, *notes, *local.parent.glob("variables/*")]:
             require_beside(path, local)
 
 

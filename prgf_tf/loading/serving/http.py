@@ -46,6 +46,7 @@ class Response(NamedTuple):
     status: int
     headers: urllib3.HTTPHeaderDict
     data: bytes
+    reason: str  # the words after the status
 
 
 class _BeforeDeadline(io.RawIOBase):
@@ -123,10 +124,16 @@ class Http:
         content = parse_json(reply.data[:length])
         if not isinstance(content, dict):
             content = {key: content}
-        if content.get(key) is None:
+        if (rows := content.get(key)) in (None, [], {}):
             raise Fault(with_words(f"the reply has the wrong shape: it lacks `{key}`", content))
+        if isinstance(rows, list) and (failed := list(filter(_is_error, rows))):
+            raise Fault(with_words("the reply has an error in place of an image's scores", failed))
         self._one_model.require([*reply.headers.items(), *content.items()])
         return content
+
+
+def _is_error(row: Any) -> bool:
+    return isinstance(row, dict) and bool(row.get("error")) and isinstance(row["error"], str | dict)
 
 
 def _whole(reply: urllib3.BaseHTTPResponse) -> Response:
@@ -139,7 +146,7 @@ def _whole(reply: urllib3.BaseHTTPResponse) -> Response:
                 f"its reply is larger than {LARGEST_REPLY >> 20} MB, the limit. If that is no "
                 "fault, lower --batch_size"
             )
-    return Response(reply.status, reply.headers, b"".join(parts))
+    return Response(reply.status, reply.headers, b"".join(parts), reply.reason or "")
 
 
 def parse_json(text: bytes) -> Any:
@@ -199,7 +206,8 @@ def _status_fault(reply: Response) -> Fault:
         words = _words_in(json.loads(reply.data))
     except (ValueError, RecursionError):
         words = ""
-    message = f"HTTP {reply.status}: {words or _quoted(reply.data)}".removesuffix(": ")
+    words = words or _quoted(reply.data) or _shortened(reply.reason)
+    message = f"HTTP {reply.status}: {words}".removesuffix(": ")
     if reply.status == 413:
         return TooLarge(message)
     if reply.status in (400, 429, 500) and (fault := fault_of_size(message)):

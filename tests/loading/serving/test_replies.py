@@ -35,6 +35,8 @@ def test_an_error_has_the_servers_words_whatever_its_status_and_form(path):
         {"error": {"message": "Failed", "details": [{"detail": WORDS}]}},
         {"error": f"{'before ' * 40} [[node a]] {WORDS} [[node b]] {'after ' * 40}"},
         WORDS.encode(),
+        {"predictions": [], "outputs": [], "error": WORDS},
+        {"predictions": [{"error": WORDS}] * 2},
     ]
     with scripted(lambda r: reply if r.body else (200, description(r.path))) as host:
         model = load(f"http://{host}{path}")
@@ -43,6 +45,11 @@ def test_an_error_has_the_servers_words_whatever_its_status_and_form(path):
                 model.logits(BATCH)
             assert WORDS in str(raised.value), reply
             assert "no longer has" not in str(raised.value), reply
+
+
+def test_so_has_an_error_whose_words_are_in_its_status_line():
+    with scripted(lambda _: ((403, WORDS), b"")) as host:
+        assert WORDS in failure(f"http://{host}{PATHS[0]}")
 
 
 @pytest.mark.parametrize("path", PATHS[:2])
