@@ -59,12 +59,8 @@ def test_a_failed_control_passes_no_gate_and_is_in_the_report(prgf, files, tmp_p
     outcome = prgf("audit", *flags, "--output_dir=out", "--min_robust_accuracy=0")
     assert (outcome.status, "failed its control" in outcome.out) == (3, True)
     assert "white-box attack failed its control" in (tmp_path / "out/report.html").read_text()
-    assert (
-        prgf(
-            "audit", *flags, "--output_dir=other", "--min_robust_accuracy=0", "--nowhite_box"
-        ).status
-        == 0
-    )
+    by_queries = "--output_dir=other", "--min_black_box_accuracy=0", "--nowhite_box"
+    assert prgf("audit", *flags, *by_queries).status == 0
     compared = json.loads(prgf("compare", "out", "out", "--json").out)
     assert (compared["attacks_compared"], compared["smallest_epsilon"]) == (["black_box"], None)
 

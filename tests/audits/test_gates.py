@@ -12,7 +12,7 @@ from markdown_it import MarkdownIt
 
 from prgf_tf import InputError, Query, attack, audit, compare
 from prgf_tf.reports.ci_files import as_junit, as_markdown
-from prgf_tf.reports.regressions import of_rates, of_ratios, significant
+from prgf_tf.reports.regressions import of_rates, of_ratios, significance_level
 from prgf_tf.reports.text import Table
 from tests.audits.linear import IMAGES, LABELS, RADII, linear
 from tests.helpers import linear_logits, linear_model, random_images
@@ -129,7 +129,8 @@ def test_a_release_that_is_worse_below_the_largest_epsilon_is_blocked():
         compare(good, again)["reasons_to_block"] == compare(worse, good)["reasons_to_block"] == []
     )
     again.summary["reliable"] = False
-    assert compare(good, again)["reasons_to_block"] == ["B is unreliable"]
+    (reason,) = compare(good, again)["reasons_to_block"]
+    assert reason.startswith("B: the warnings mean")
     coarse = audit(fragile(), images, labels, **options | {"epsilons": [0.5]})
     assert "only A has figures at 25.5/255" in compare(good, coarse)["reasons_to_block"]
     few = audit(robust, images[:4], labels[:4], **options)
@@ -138,8 +139,10 @@ def test_a_release_that_is_worse_below_the_largest_epsilon_is_blocked():
 
 def test_an_attack_that_succeeds_more_often_is_blocked():
     images = random_images(30)
+    labels = linear_logits(images / 255).argmax(axis=1)
     weak, strong = (
-        attack(linear, images, method="square", max_queries=n, epsilon=0.5) for n in (1, 300)
+        attack(linear, images, labels, method="square", max_queries=n, epsilon=0.5)
+        for n in (1, 300)
     )
     weak.summary["settings"]["max_queries"] = 300
     assert "the success rate rose" in compare(weak, strong)["reasons_to_block"][0]
@@ -148,6 +151,9 @@ def test_an_attack_that_succeeds_more_often_is_blocked():
 
 def test_equally_good_releases_are_seldom_blocked_however_many_figures_there_are():
     rng = np.random.default_rng(0)
+
+    def significant(tests):
+        return [each for each in tests if each.chance <= significance_level(tests, 0.025)]
 
     def is_blocked(loss):
         rates = [rng.random((100, 2)) < [0.6, 0.6 - loss * (index == 0)] for index in range(30)]

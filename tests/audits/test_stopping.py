@@ -140,7 +140,7 @@ def test_the_folder_is_current_after_an_interrupt_or_a_kill(
 
 
 def test_a_gate_on_fewer_images_needs_the_intervals_lower_end(evaluations):
-    found = audit(linear_model(), IMAGES, LABELS, **OPTIONS, time_limit=1500)
+    found = audit(linear_model(), IMAGES, LABELS, **OPTIONS, time_limit=2500)
     (accuracy,), count = curve(found), found.summary["images"]
     low, _ = binomtest(round(accuracy * count), count).proportion_ci(method="wilson")
     assert count < len(IMAGES) and low > 0

@@ -73,7 +73,8 @@ def test_diagnostics_are_printed_and_not_counted(prgf, files, tmp_path):
 def test_the_gate(prgf, files, flags, status, tmp_path):
     label = int((files.images / "labels").read_text().split()[1])
     (tmp_path / "wrong").write_text(f"000.png {(label + 1) % 5}")
-    assert prgf("attack", *files.flags, "--fail_above=0.5", *flags).status == status
+    gate = [] if "--fail_above=1" in flags else ["--fail_above=0.5"]
+    assert prgf("attack", *files.flags, *gate, *flags).status == status
 
 
 def test_without_the_extra_the_demo_says_what_to_install(prgf, monkeypatch):

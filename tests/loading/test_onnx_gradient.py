@@ -140,12 +140,12 @@ def test_a_wrong_translation_is_not_used(tmp_path, monkeypatch):
     assert "other scores than ONNX Runtime" in reason
 
 
-def test_without_a_gradient_the_gates_own_line_says_so(prgf, files, tmp_path):
+def test_without_a_gradient_the_gate_names_the_one_for_queries(prgf, files, tmp_path):
     path = small_network(tmp_path / "m.onnx", ("Atan", {}))
     flags = f"--input_dir={files.images / '000.png'}", "--epsilons=1e-6", "--max_queries=100"
     outcome = prgf("audit", f"--model={path}", *flags, "--min_robust_accuracy=0.5", "--nochecks")
     assert "its operator Atan has no translation" in outcome.out
-    assert outcome.out.splitlines()[-1].startswith("Gate passed. The figure rests on queries alone")
+    assert (outcome.status, "--min_black_box_accuracy" in outcome.out.splitlines()[-1]) == (3, True)
 
 
 @needs_shared

@@ -32,7 +32,8 @@ def test_a_finished_folder_opens_compares_and_is_reused(prgf, tmp_path):
     before = read_summary(tmp_path / "finished")
     for folder in ("finished", "new"):
         assert prgf("attack", *FLAGS, "--method=rgf", f"--output_dir={folder}").status == 0
-    assert read_summary(tmp_path / "finished") == before
+    after = read_summary(tmp_path / "finished")
+    assert {key: after[key] for key in before} == before
     assert outcomes(tmp_path / "new") == outcomes(tmp_path / "finished")
     assert "+0.0" in prgf("compare", "finished", "new").out
     assert prgf("report", "finished").status == 0

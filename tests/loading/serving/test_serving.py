@@ -180,7 +180,7 @@ def test_a_reply_that_is_not_json(target, tmp_path):
 def test_nan_replies_are_errors_and_never_pass_the_gate(server, prgf, files, tmp_path):
     server.after = lambda outputs: {"logits": outputs["logits"] * np.float32("nan")}
     flags = f"--model={server.address}", "--method=rgf", "--fail_above=1", "--output_dir=out"
-    assert prgf("attack", *files.flags, *flags).status == 1
+    assert prgf("attack", *files.flags, *flags).status == 3
     assert {result["status"] for result in read_results(tmp_path / "out")} == {"error"}
 
 
