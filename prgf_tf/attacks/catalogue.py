@@ -203,7 +203,9 @@ WHITE_BOX_SEARCHES = {
     for attack in (
         SCOUT,
         _by_gradients("white_box.sparse_ascent", "Sparse ascent", threats=("l1",)),
-        _by_gradients("white_box.screen_and_refine", "Screen and refine", threats=("squares",)),
+        _by_gradients(
+            "white_box.screen_and_refine", "Screen and refine", revision=2, threats=("squares",)
+        ),
     )
 }
 BUILT_IN = METHODS | WHITE_BOX_SEARCHES | {PGD.name: PGD}

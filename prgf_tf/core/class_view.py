@@ -76,7 +76,7 @@ class LeadsView:
             mask * softmax(np.where(mask, self.logits(logits), -1e30), axis=1)
             for mask in (request.rising, request.falling)
         )
-        weights = self._pulled_back(rising - falling, logits)
+        weights = self._pulled_back(request.weights + rising - falling, logits)
         return replace(TargetGradient.linear(request.points, weights), softness=request.softness)
 
     def _pulled_back(self, weights: np.ndarray, logits: np.ndarray) -> np.ndarray:

@@ -51,8 +51,8 @@ class Painter:
 
     def worth(self, squares: Squares, gradient: np.ndarray) -> np.ndarray:
         """What each square adds, if the model were linear."""
-        changes = squares.colours - self._under(self.clean, squares.places)
-        return (changes * self._under(gradient, squares.places)).sum(axis=(1, 2, 3))
+        changes = squares.colours - self.under(self.clean, squares.places)
+        return (changes * self.under(gradient, squares.places)).sum(axis=(1, 2, 3))
 
     def best_of(self, point: np.ndarray, gradient: np.ndarray) -> Squares:
         """What is worth most of a point's change, filled up along the gradient there."""
@@ -72,13 +72,13 @@ class Painter:
         keys = np.log(weights.clip(1e-30)) + self.rng.gumbel(size=len(weights))
         keys[~self._is_possible] = -np.inf
         places = self._highest_apart(keys, count, taken)
-        clean = self._under(self.clean, places)
+        clean = self.under(self.clean, places)
         up, down = ((room + _LEAST_CONTRAST) ** _CONTRAST for room in (1 - clean, clean))
         return Squares(places, (self.rng.random(clean.shape) * (up + down) < up).astype(np.float32))
 
     def stepped(self, squares: Squares, gradient: np.ndarray, length: float) -> Squares:
         """The values that are free to follow the gradient move by `length` on average."""
-        slopes = self._under(gradient, squares.places).astype(np.float64)
+        slopes = self.under(gradient, squares.places).astype(np.float64)
         slopes *= np.where(slopes > 0, squares.colours < 1, squares.colours > 0)
         usual = np.abs(slopes).sum() / max(np.count_nonzero(slopes), 1)
         colours = squares.colours + length * slopes / max(usual, 1e-300)
@@ -132,8 +132,9 @@ class Painter:
     def _distances(self, place: int) -> np.ndarray:
         return np.abs(self._coordinates - self._coordinates[:, place, None]).max(axis=0)
 
-    def _under(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    def under(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Returns the part of an image or a gradient that each square covers."""
         return values.reshape(self.clean.shape)[windows(places, self.side, self.clean.shape)]
 
     def _cut_from(self, point: np.ndarray, places: np.ndarray) -> Squares:
-        return Squares(places, self._under(point, places).astype(np.float32))
+        return Squares(places, self.under(point, places).astype(np.float32))
