@@ -50,12 +50,14 @@ class Scheduler:
         observer: Observer | None = None,
     ) -> None:
         self._target, self._plan, self._observer = target, plan, observer
-        self._heads = [s.head if isinstance(s, FittedSurrogate) else None for s in surrogates]
+        # Beside a strategy, the only surrogate is a twin, which must guide no attack by queries.
+        guiding = [] if plan.strategy else surrogates
+        self._heads = [s.head if isinstance(s, FittedSurrogate) else None for s in guiding]
         device = device or DeviceOptions()
         self._sizes = sizes = choose_sizes(plan, device, target.network)
         # By the kind of request, with the type of its answer. The first are served first.
         self._queues: dict[type, tuple[BatchQueue, Callable[..., Any]]] = {}
-        if surrogates and not plan.strategy:
+        if guiding:
             is_jpeg = plan.traits.defence == "jpeg"
             guides = gradient_graph(surrogates, plan.shape, is_jpeg, plan.softness)
             self._queues[SurrogateGradient] = (

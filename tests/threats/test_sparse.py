@@ -47,6 +47,14 @@ def test_an_audit_of_a_linear_model_gives_the_closed_form(target, threat):
             assert linear_logits(levels[None]).argmax() != result.label
 
 
+@every_threat
+def test_a_twin_serves_the_search_and_not_the_second_opinion(target, threat):
+    exact, ladder = smallest_sizes(IMAGES, threat), LADDERS[threat]
+    options = {"threat": threat, "epsilons": ladder, "black_box": False}
+    found = audit(lambda x: linear_logits(np.asarray(x)), IMAGES, twin=target, **options)
+    assert curve(found) == [np.mean(exact > epsilon) for epsilon in ladder]
+
+
 @pytest.mark.parametrize("threat", ["l1", "patch"])
 def test_a_useless_gradient_fails_the_control(threat):
     model = with_gradient_of(DECOYS["of another model"])

@@ -35,7 +35,7 @@ from prgf_tf.runs.folder import adopt_report, locked
 from prgf_tf.runs.ownership import Ledger
 from prgf_tf.runs.recognition import files_of_run
 
-_FIRST_IMAGES = 10
+_FIRST_IMAGES = 3, 10  # every threat gets so many before any gets more
 _FIRST_SHARES = 2  # even shares of the time left, that those images may take
 _LATER_ROUNDS, _SHORTEST_TURN = 3, 2.0  # a turn is in seconds
 
@@ -130,8 +130,10 @@ class _ProfileRunner:
         if math.isinf(self._clock.limit):
             self._round(names, 1)
             return self._publish()
-        self._round(names, _FIRST_SHARES, _FIRST_IMAGES)
-        self._round(self._unfinished(names, _FIRST_IMAGES), 1, _FIRST_IMAGES)
+        fewest, more = _FIRST_IMAGES
+        self._round(names, _FIRST_SHARES, fewest)
+        self._round(self._unfinished(names, more), _FIRST_SHARES, more)
+        self._round(self._unfinished(names, more), 1, more)
         for _ in range(_LATER_ROUNDS):  # here they come last, since they stop most promptly
             self._round(self._unfinished(names[::-1]), 1)
         return self._publish()
