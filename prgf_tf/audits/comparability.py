@@ -17,7 +17,7 @@ from prgf_tf.reports.pages import class_name, is_multi_label
 from prgf_tf.reports.pairing import paired
 from prgf_tf.reports.regressions import FEWEST_PAIRS
 from prgf_tf.reports.saved_run import Run
-from prgf_tf.reports.verdict import Condition
+from prgf_tf.reports.verdict import Condition, need
 
 Settings = dict[str, Any]
 Pairs = Sequence[tuple[Any, Any]]  # the results of A and B for each image that is compared
@@ -39,8 +39,8 @@ def audit_conditions(first: Audit, second: Audit, pairs: Pairs) -> list[Conditio
     conditions = list(_of_either_kind(first, second, pairs))
     for track in first.tracks:
         kind = track.replace("_", "-")
-        failure = None if track in second.tracks else f"only A has {kind} figures"
-        conditions.append(Condition(f"B has {kind} figures", failure))
+        has_track = track in second.tracks
+        conditions.append(need(f"B has {kind} figures", has_track, f"only A has {kind} figures"))
     if BLACK_BOX in first.tracks and BLACK_BOX in second.tracks:
         conditions.append(Condition("B has A's black-box attacks", _weaker_attacks(a, b)))
         if not is_grid(a):
@@ -69,13 +69,11 @@ def run_conditions(first: Run, second: Run, pairs: Pairs) -> list[Condition]:
 
 def _of_either_kind(first: Audit | Run, second: Audit | Run, pairs: Pairs) -> Iterator[Condition]:
     a, b = first.summary["settings"], second.summary["settings"]
-    too_few = None
-    if len(pairs) < FEWEST_PAIRS:
-        too_few = (
-            f"only {len(pairs)} images are compared, and it takes {FEWEST_PAIRS} to show a "
-            "difference"
-        )
-    yield Condition(f"at least {FEWEST_PAIRS} images are compared", too_few)
+    yield need(
+        f"at least {FEWEST_PAIRS} images are compared",
+        len(pairs) >= FEWEST_PAIRS,
+        f"only {len(pairs)} images are compared, and it takes {FEWEST_PAIRS} to show a difference",
+    )
 
     names_a, names_b = _reordered_names(first, second)
     relabelled = [x.image for x, y in pairs if _named(x.label, names_a) != _named(y.label, names_b)]
@@ -96,8 +94,8 @@ def _of_either_kind(first: Audit | Run, second: Audit | Run, pairs: Pairs) -> It
 
 def _same(key: str, first: Any, second: Any) -> Condition:
     first, second = _as_text(first), _as_text(second)
-    failure = None if first == second else f"{key} is {first} for A and {second} for B"
-    return Condition(f"A and B have the same {key}", failure)
+    failure = f"{key} is {first} for A and {second} for B"
+    return need(f"A and B have the same {key}", first == second, failure)
 
 
 def _as_text(setting: Any) -> str:
@@ -173,20 +171,23 @@ def _gaps_in_images(first: Run, second: Run) -> str | None:
 
 def _of_attacker(first: Settings, second: Settings) -> Iterator[Condition]:
     """Yields the conditions that B's attacker has what A's had, for attacks by queries."""
-    failure = None
-    if second["max_queries"] < first["max_queries"]:
-        failure = f"max_queries is {first['max_queries']} for A and {second['max_queries']} for B"
-    yield Condition("B's attacker has at least A's queries", failure)
-
-    failure = None
-    if second.get("labels_only") and not first.get("labels_only"):
-        failure = "B's attacker saw labels only, and A's saw scores"
-    yield Condition("B's attacker sees what A's saw", failure)
-
+    yield need(
+        "B's attacker has at least A's queries",
+        second["max_queries"] >= first["max_queries"],
+        f"max_queries is {first['max_queries']} for A and {second['max_queries']} for B",
+    )
+    yield need(
+        "B's attacker sees what A's saw",
+        first.get("labels_only") or not second.get("labels_only"),
+        "B's attacker saw labels only, and A's saw scores",
+    )
     theirs = {os.path.normpath(name) for name in second["surrogates"]}
     lacking = [name for name in first["surrogates"] if os.path.normpath(name) not in theirs]
-    failure = f"only A's attacker had the surrogate {', '.join(lacking)}" if lacking else None
-    yield Condition("B's attacker has A's surrogates", failure)
+    yield need(
+        "B's attacker has A's surrogates",
+        not lacking,
+        f"only A's attacker had the surrogate {', '.join(lacking)}",
+    )
 
 
 def _weaker_attacks(first: Settings, second: Settings) -> str | None:

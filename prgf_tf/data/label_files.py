@@ -63,7 +63,8 @@ def _read(path: Path, text: str, names: Sequence[str], needed: int, classes: Cla
                 f"{path}, line {line}: {names[image]} has label {label}, "
                 f"which conflicts with {first_label} on line {first_line}"
             )
-    stray = _describe_stray_line(table)
+    top_line, top_cells, _ = data[0]
+    stray = _describe_stray_line(table, top_line, len(top_cells))
     if missing := [names[image] for image in range(needed) if image not in found]:
         more = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
         hint = f" ({stray})" if stray else ""
@@ -74,11 +75,14 @@ def _read(path: Path, text: str, names: Sequence[str], needed: int, classes: Cla
     return Labels(values, f"{labels.reading}; {images}", stray_line=stray)
 
 
-def _describe_stray_line(table: Table) -> str:
-    """Returns a phrase for the first line that names no image, and is no title or heading."""
-    (first_line, first_cells, _), headings = table.data[0], table.headings
+def _describe_stray_line(table: Table, first_line: int, width: int) -> str:
+    """Returns a phrase for the first line that names no image, and is no title or heading.
+
+    The `first_line` of the table's data has `width` cells.
+    """
+    headings = table.headings
     for line, cells in table.rows:
-        is_data = line > first_line or (len(cells) == len(first_cells) and cells != headings)
+        is_data = line > first_line or (len(cells) == width and cells != headings)
         if is_data and line not in table.found:
             return f"line {line}, {' '.join(cells)!r}, names no image"
     return ""

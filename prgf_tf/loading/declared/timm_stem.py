@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.network import Network
+from prgf_tf.loading.batch_statistics import gaussian_misfit
 from prgf_tf.loading.networks.pytorch_layers import padded
 
 _EPSILON = 1e-5  # of the batch normalisation
@@ -30,18 +31,12 @@ class Stem:
         return cls(kernel.transpose(2, 3, 1, 0), mean, variance)
 
     def misfit(self, values: np.ndarray) -> float | None:
-        """Returns how far a batch of input values is from those of training, or None if untrained.
-
-        It is the Bhattacharyya distance of two Gaussians, averaged over the channels.
-        """
+        """Returns how far the input values are from those of training, or None if untrained."""
         if (self.variance == 1).all():
             return None
         maps = tf.nn.conv2d(padded(values.astype(np.float32), 3), self.kernel, 2, "VALID")
         mean, variance = (np.asarray(each, np.float64) for each in tf.nn.moments(maps, [0, 1, 2]))
-        variance, trained = variance + _EPSILON, self.variance + _EPSILON
-        of_means = (mean - self.mean) ** 2 / (4 * (variance + trained))
-        of_variances = np.log((variance + trained) / (2 * np.sqrt(variance * trained))) / 2
-        return float((of_means + of_variances).mean())
+        return gaussian_misfit(mean, variance + _EPSILON, self.mean, self.variance + _EPSILON)
 
 
 @dataclass(kw_only=True)

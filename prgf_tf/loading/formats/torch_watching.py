@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.classifiers.network import FirstLayers
+from prgf_tf.loading.batch_statistics import gaussian_misfit
 
 
 @contextlib.contextmanager
@@ -42,10 +43,9 @@ def _ends(values: Any) -> tuple[float, float]:
 
 
 def _misfit(layer: Any, values: Any) -> float:
-    """The Bhattacharyya distance of two Gaussians, averaged over the channels."""
+    """Returns how far the layer's input is from that of its training."""
     channels = values.detach().double().transpose(0, 1).flatten(1)
     mean, variance = channels.mean(1), channels.var(1, correction=0) + layer.eps
     trained = layer.running_var.double() + layer.eps
-    apart = (mean - layer.running_mean) ** 2 / (4 * (variance + trained))
-    unlike = ((variance + trained) / (2 * (variance * trained).sqrt())).log() / 2
-    return float((apart + unlike).mean())
+    statistics = mean, variance, layer.running_mean.double(), trained
+    return gaussian_misfit(*(each.cpu().numpy() for each in statistics))
