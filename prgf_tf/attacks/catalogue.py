@@ -61,6 +61,10 @@ def _by_norm(l2: float, linf: float) -> dict[tuple[str, str], float]:
     return _by_preset(imagenet=(l2, linf), cifar10=(l2, linf))
 
 
+def _by_name(*attacks: Attack) -> dict[str, Attack]:
+    return {attack.name: attack for attack in attacks}
+
+
 _ALL = (
     _ascent("rgf", "RGF", Steps(takes_dataprior=True)),
     _prgf("prgf_bs", "PRGF-BS", partial(_always, 2)),
@@ -147,6 +151,7 @@ _ALL = (
     _attack(
         "scores.sparse_rs",
         "Sparse-RS",
+        revision=2,
         threats=("pixels", "patch"),
         loss="cw",
         targeted_loss="ce",
@@ -181,7 +186,7 @@ _ALL = (
         parts=("transfer", "views", "softness", "guidance"),
     ),
 )
-METHODS = {attack.name: attack for attack in _ALL}
+METHODS = _by_name(*_ALL)
 # The first that serves the threat. The authors' program takes prgf_bs.
 USUAL_METHODS = "prgf_bs", "prgf_sparse", "grid"
 LABEL_METHODS = "rays", "hopskipjump", "prgf_label"  # those that search for the boundary
@@ -196,19 +201,28 @@ AUTHORS_NAMES = {
 # These are no `--method`, since they need a gradient that has passed a control.
 _by_gradients = partial(_attack, sees="gradients", loss="cw", parts=("search",), memory=40)
 SCOUT = _by_gradients("white_box.scout", "Scout and focus", threats=("ball",))
-PGD = _attack("white_box.pgd", "PGD", sees="gradients", loss="cw", memory=8)
+_SPARSE_ASCENT = partial(_by_gradients, revision=2, threats=("l1",))
+_SCREEN_AND_REFINE = partial(_by_gradients, revision=3, threats=("squares",))
 # Each serves a whole ladder. An audit takes the one for its threat.
-WHITE_BOX_SEARCHES = {
-    attack.name: attack
-    for attack in (
-        SCOUT,
-        _by_gradients("white_box.sparse_ascent", "Sparse ascent", threats=("l1",)),
-        _by_gradients(
-            "white_box.screen_and_refine", "Screen and refine", revision=2, threats=("squares",)
-        ),
-    )
-}
-BUILT_IN = METHODS | WHITE_BOX_SEARCHES | {PGD.name: PGD}
+WHITE_BOX_SEARCHES = _by_name(
+    SCOUT,
+    _SPARSE_ASCENT("white_box.sparse_ascent", "Sparse ascent"),
+    _SCREEN_AND_REFINE("white_box.screen_and_refine", "Screen and refine"),
+)
+# The same with more patience, for an image that a second opinion has fooled.
+LONGER_SEARCHES = _by_name(
+    _SPARSE_ASCENT("white_box.sparse_ascent:longer_sparse_ascent", "Longer sparse ascent"),
+    _SCREEN_AND_REFINE(
+        "white_box.screen_and_refine:longer_screen_and_refine", "Longer screen and refine"
+    ),
+)
+# These share no step with the searches, and check them on the images that stand.
+_cross_check = partial(_attack, sees="gradients", loss="cw", memory=12)
+CROSS_CHECKS = _by_name(
+    _cross_check("white_box.pgd", "PGD", threats=("ball",)),
+    _cross_check("white_box.sparse_pgd", "Sparse PGD", threats=("l1", "squares")),
+)
+BUILT_IN = METHODS | WHITE_BOX_SEARCHES | LONGER_SEARCHES | CROSS_CHECKS
 
 
 def serving(threat: "Threat", *names: str) -> list[Attack]:

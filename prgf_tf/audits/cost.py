@@ -24,7 +24,7 @@ from prgf_tf.loading.backbones import SEARCH, SEARCHED
 
 _PASSES_A_GRADIENT = 2.3
 _USUAL_GRADIENTS, _BRIEF_GRADIENTS = 170, 50  # for a small and for a large image
-_SHRINKING_GRADIENTS = 300  # for pixels or a patch on a large image
+_SPARSE_GRADIENTS = 280  # for ℓ1, pixels or a patch
 _CONTROL_GRADIENTS = 90  # for each of its images
 _GUIDE_GRADIENTS = 100  # of the surrogates, for an image and a rung
 _BACKBONE_SECONDS = 0.06  # for such a gradient on a CPU, until it is loaded and timed
@@ -136,9 +136,9 @@ def _queries_to_withstand(plan: AuditPlan, threat: Transformation) -> int:
 
 
 def _usual_gradients(plan: AuditPlan) -> int:
-    if not plan.has_large_images:
-        return _USUAL_GRADIENTS
-    return _SHRINKING_GRADIENTS if plan.threat.kind == "squares" else _BRIEF_GRADIENTS
+    if plan.threat.kind != "ball":
+        return _SPARSE_GRADIENTS
+    return _BRIEF_GRADIENTS if plan.has_large_images else _USUAL_GRADIENTS
 
 
 def seconds_done_and_left(

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
-from prgf_tf.attacks.catalogue import WHITE_BOX_SEARCHES
+from prgf_tf.attacks.catalogue import LONGER_SEARCHES, WHITE_BOX_SEARCHES
 from prgf_tf.audits.options import WHITE_BOX
 from prgf_tf.audits.outcome import Example
 from prgf_tf.checks.outcome import GRID_CUT, UNRESPONSIVE
 from prgf_tf.core.threat import Threat, is_within
 from prgf_tf.core.transformation import Transformation
 from prgf_tf.reports.result import Result
+
+_SEARCHES = WHITE_BOX_SEARCHES | LONGER_SEARCHES
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,23 @@ class Record:
         self.stages[stage] = result
         if result.status == "success":
             self.examples.append(_example(stage, result, ladder))
+        if stage.attack in LONGER_SEARCHES:  # it need not end nearer than the second opinion did
+            self.examples.sort(key=lambda example: -example.distance)
 
     @property
     def has_second_opinion(self) -> bool:
-        return any(s.track == WHITE_BOX and s.attack not in WHITE_BOX_SEARCHES for s in self.stages)
+        return any(s.track == WHITE_BOX and s.attack not in _SEARCHES for s in self.stages)
 
     @property
     def was_caught(self) -> bool:
         """Fooled by the second opinion, at an ε that it had withstood."""
-        return self.has_second_opinion and any(
-            e.attack not in WHITE_BOX_SEARCHES for e in self.examples
-        )
+        return self.has_second_opinion and any(e.attack not in _SEARCHES for e in self.examples)
+
+    @property
+    def was_recovered(self) -> bool:
+        """Whether it was caught, and a longer search then fooled it at the same ε."""
+        by_search = (e.epsilon for e in self.examples if e.attack in _SEARCHES)
+        return self.was_caught and min(by_search, default=math.inf) <= self.examples[-1].epsilon
 
     def queries_to_fool(self, epsilon: float) -> int | None:
         """The fewest that gave an example within ε, with those of the rung's earlier attacks."""

@@ -158,6 +158,8 @@ def describe_control(summary: dict[str, Any]) -> str | None:
         text += (
             f" Independent attacks fooled {control['caught']} of {tried} images that it had left."
         )
+    if recovered := control.get("recovered"):
+        text += f" With more work, it fooled {recovered} of those too."
     if control["agreement"] is None:
         return text
     other = control.get("step_in")

@@ -51,12 +51,13 @@ def judge_control(
         return control
     doubted = [each for r in attacked if (each := records[WHITE_BOX][r.image]).has_second_opinion]
     caught = sum(record.was_caught for record in doubted)
-    control = replace(control, second_opinions=len(doubted), caught=caught)
+    recovered = sum(record.was_recovered for record in doubted)
+    control = replace(control, second_opinions=len(doubted), caught=caught, recovered=recovered)
     if not control.passed:
         return control
-    if is_beyond_chance(caught, len(doubted)):
+    if is_beyond_chance(lost := caught - recovered, len(doubted)):
         control = control.failing(
-            f"independent attacks fooled {caught} of {len(doubted)} images that had withstood it"
+            f"independent attacks fooled {lost} of {len(doubted)} images that had withstood it"
         )
     if missed := _missed([result for result in attacked if not result.tracks_left], plan.ladder):
         control = control.failing(f"black-box attacks fooled {len(missed)} images that it missed")

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.attacks.catalogue import BUILT_IN, METHODS, PGD, SCOUT, WHITE_BOX_SEARCHES
+from prgf_tf.attacks.catalogue import (
+    BUILT_IN,
+    CROSS_CHECKS,
+    LONGER_SEARCHES,
+    METHODS,
+    SCOUT,
+    WHITE_BOX_SEARCHES,
+)
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
 from prgf_tf.audits.descent import Stage
 from prgf_tf.audits.gates import Gate
@@ -127,9 +134,13 @@ class AuditPlan:
         usual = ("rays", "hopskipjump") if traits.labels_only else ("square", "prgf_sparse", "rgf")
         # A random model's noise drowns so few queries, and a lucky draw would pass for a catch.
         by_queries = self.options.serving(*usual)[: 0 if traits.answers_at_random else 1]
-        # PGD finds next to nothing under a sparse threat.
-        attacks = [PGD] * (self.threat.kind == "ball" or not by_queries) + by_queries
+        attacks = self.options.serving(*CROSS_CHECKS) + by_queries
         return [[self._white_box_stage(a, e) for a in attacks] for e in self.ladder]
+
+    def longer_search(self) -> Stage | None:
+        """Returns the stage for an image that a second opinion has fooled, if there is one."""
+        attacks = self.options.serving(*LONGER_SEARCHES)
+        return self._white_box_stage(attacks[0], math.inf) if attacks else None
 
     def _white_box_stage(self, attack: Attack, epsilon: float) -> Stage:
         return Stage(WHITE_BOX, attack.name, self.threat, epsilon, variant=self.options.variant)
@@ -138,7 +149,7 @@ class AuditPlan:
         """A white-box stage needs the `strategy`."""
         attack = (BUILT_IN | {a.name: a for a in self.options.added_attacks})[stage.attack]
         if strategy and attack.sees == "gradients":
-            rungs = self.ladder if attack is self.search else [stage.epsilon]
+            rungs = self.ladder if math.isinf(stage.epsilon) else [stage.epsilon]
             return self.white_box_job(attack, strategy, rungs, limit=stage.epsilon)
         budget = self.budgets(BLACK_BOX).get(stage.attack, self.options.max_queries)
         if strategy:
@@ -230,4 +241,6 @@ class AuditPlan:
         }
         if isinstance(self.threat, Transformation):  # from revision 2 on, no point is skipped
             settings["grid_revision"] = METHODS["grid"].revision
+        elif WHITE_BOX in self.tracks and self.threat.kind == "squares":
+            settings["search_revision"] = self.search.revision
         return settings

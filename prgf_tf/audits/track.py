@@ -46,8 +46,12 @@ class Track:
         self.records: dict[str, Record] = defaultdict(Record)
         self._recordings: dict[Stage, Recording] = {}
         self._second_rungs = plan.second_opinions() if strategy else []
-        self._opinions = SecondOpinions(len(order), plan.has_large_images)
-        for stage in (s for rung in reversed(self._second_rungs + self._rungs) for s in rung):
+        self._longer_search = plan.longer_search() if strategy else None
+        self._opinions = SecondOpinions(
+            len(order), plan.has_large_images, bool(self._longer_search)
+        )
+        stages = [s for rung in reversed(self._second_rungs + self._rungs) for s in rung]
+        for stage in filter(None, [*stages, self._longer_search]):
             if folder and (folder / stage.folder / RUN_MARKER).exists():
                 self._recording(stage)
         self._finished: set[str] = set()
@@ -147,7 +151,7 @@ class Track:
     def _next_stage(self, image: str) -> Stage | None:
         """The first that has no result from an earlier start. Without one, the image is done."""
         record, is_doubted = self.records[image], image in self._opinions.under_way
-        while stage := record.next_stage(self._second_rungs if is_doubted else self._rungs):
+        while stage := self._stage_due(record, is_doubted):
             kept = self._recordings[stage].done if stage in self._recordings else {}
             if image not in kept:
                 return stage
@@ -159,6 +163,13 @@ class Track:
             self._finished.add(image)
             self.workload.unfinished -= 1
         return None
+
+    def _stage_due(self, record: Record, is_doubted: bool) -> Stage | None:
+        if not is_doubted:
+            return record.next_stage(self._rungs)
+        if record.was_caught and self._longer_search and self._longer_search not in record.stages:
+            return self._longer_search
+        return record.next_stage(self._second_rungs)
 
     def _catch_up(self) -> None:
         """Goes along the finished images, first for second opinions and then to cover them."""

@@ -56,6 +56,14 @@ def audit_evidence(audit: "Audit") -> list[Condition]:
                 "an earlier release made this audit, and skipped points of the grid; audit again",
             )
         )
+    if settings["norm"] in ("pixels", "patch") and settings["white_box"]:
+        conditions.append(
+            need(
+                "the smallest size was searched for",
+                "search_revision" in settings,
+                "an earlier release made this audit, and its search was too brief; audit again",
+            )
+        )
     return conditions + evidence(summary, audit.results)
 
 

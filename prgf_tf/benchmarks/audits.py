@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.catalogue import PGD, SCOUT
+from prgf_tf.attacks.catalogue import CROSS_CHECKS, LONGER_SEARCHES, WHITE_BOX_SEARCHES
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import seconds_done_and_left, time_query
 from prgf_tf.audits.options import WHITE_BOX, AuditOptions
@@ -85,11 +85,17 @@ def measure(request: Request, device: DeviceOptions) -> Measured:
             seconds_per_query=seconds_per_query,
             watch=watch,
         )
-        stages = (Path(folder, WHITE_BOX).glob(f"*/{a.name}/{RESULTS}") for a in (SCOUT, PGD))
-        taken = sum(result.queries for paths in stages for p in paths for result in read_results(p))
+        taken = white_box_evaluations(Path(folder))
     gradients = taken / max(1, audit.summary["white_box_images"])
     peak = peak_megabytes(resource.getrusage(resource.RUSAGE_SELF))
     return Measured(audit, clock.elapsed, peak, gradients, np.array(forecasts))
+
+
+def white_box_evaluations(folder: Path) -> int:
+    """Returns what the attacks with gradients spent in an audit's folder, without the control."""
+    names = WHITE_BOX_SEARCHES | LONGER_SEARCHES | CROSS_CHECKS
+    paths = (path for name in names for path in (folder / WHITE_BOX).glob(f"*/{name}/{RESULTS}"))
+    return sum(result.queries for path in paths for result in read_results(path))
 
 
 def time_ladders(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:

@@ -32,6 +32,18 @@ def timm_copy(model: Classifier, address: str) -> Any:
     return _chain(model, [vision.transforms.Normalize(declared["mean"], declared["std"]), module])
 
 
+def counted_gradients(module: Any) -> list[int]:
+    """Returns a list, to which the size of each of the module's backward passes is then added."""
+    sizes: list[int] = []
+
+    def count(_: Any, inputs: Any, logits: Any) -> None:
+        if logits.requires_grad:
+            logits.register_hook(lambda upstream: sizes.append(len(upstream)))
+
+    module.register_forward_hook(count)
+    return sizes
+
+
 def _chain(model: Classifier, parts: list[Any]) -> Any:
     """It takes its channels first, and is checked against the original."""
     import torch

@@ -14,7 +14,7 @@ from prgf_tf.audits.control.verdict import white_box_control
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
-from prgf_tf.benchmarks.torch_copy import timm_copy, torch_copy, torch_wrapper
+from prgf_tf.benchmarks.torch_copy import counted_gradients, timm_copy, torch_copy, torch_wrapper
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import InputError, RunError
@@ -200,13 +200,7 @@ def _robust(outcome: _Outcome, row: _Row) -> float:
 def _autoattack(module: Any, pixels: np.ndarray, classes: np.ndarray, row: _Row) -> _Outcome:
     torch = require("torch", "AutoAttack is written in PyTorch")
     images, labels = torch.tensor(pixels).permute(0, 3, 1, 2), torch.tensor(classes)
-    gradients = []
-
-    def count(_: Any, inputs: Any, logits: Any) -> None:
-        if logits.requires_grad:
-            logits.register_hook(lambda upstream: gradients.append(len(upstream)))
-
-    module.register_forward_hook(count)
+    gradients = counted_gradients(module)
     attack = required("pyautoattack").AutoAttack(
         module, eps=row.epsilon, norm=row.norm.capitalize(), seed=0, version="standard"
     )

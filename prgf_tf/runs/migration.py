@@ -17,8 +17,8 @@ def upgraded(earlier: dict[str, Any], today: dict[str, Any], job: Job) -> dict[s
         identity["method_revision"] = today["method_revision"] if is_current else 0
     if job.plan.attack.name == "grid" and job.plan.threat.name != "spatial":
         identity["method_revision"] = today["method_revision"]  # only that grid was ever skipped
-    if job.plan.attack.name == "screen_and_refine" and not is_large(job.plan.shape):
-        identity["method_revision"] = today["method_revision"]  # only large images had too little
+    if job.plan.attack.name == "sparse_rs" and not isinstance(job.plan.goal, Targeted):
+        identity["method_revision"] = today["method_revision"]  # only the targeted α has changed
     # Traits that were not measured then are no difference.
     probe = {"probe": job.plan.traits.probe}
     identity["traits"] = today["traits"] | earlier.get("traits", {}) | probe

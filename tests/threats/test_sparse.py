@@ -9,12 +9,15 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from prgf_tf import InputError, Settings, attack, audit, load_model
+from prgf_tf.benchmarks.leaders import compare_with_peers, load_subject
+from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.threats import THREATS
 from tests.audits.linear import curve, names
 from tests.audits.test_control import DECOYS, with_gradient_of
 from tests.helpers import (
     CIFAR_MODELS,
+    SHARED,
     Counted,
     linear_logits,
     linear_model,
@@ -178,3 +181,27 @@ def test_the_gradient_finds_more_than_a_long_random_search():
     fooled = sum(bool(result.white_box) for result in found.results)
     assert fooled >= searched.summary["successes"] >= 2
     assert found.summary["reliable"]
+
+
+@pytest.mark.parametrize(("goal", "alpha"), [({}, 0.3), ({"target_class": 1}, 0.1)])
+def test_sparse_rs_first_swaps_half_of_its_authors_alpha(goal, alpha):
+    seen = []
+
+    def never_fooled(batch):
+        seen.extend(np.array(batch))
+        return np.tile([9.0, 0, 0], (len(batch), 1))
+
+    image = np.full((1, 20, 20, 3), 0.5)
+    asked = {"method": "sparse_rs", "threat": "pixels", "epsilon": 100, "max_queries": 999}
+    attack(never_fooled, image, [0], checks=False, **asked, **goal)
+    painted = [is_changed for point in seen if (is_changed := point[..., 0] != 0.5).sum() == 100]
+    assert (painted[1] & ~painted[0]).sum() == round(alpha * 100 / 2)
+
+
+@needs_shared
+@every_threat
+def test_a_robust_model_falls_no_later_than_to_the_leading_attacks(threat):
+    subject = load_subject("robust_a", SHARED)
+    found = compare_with_peers(subject, threat, 4, DeviceOptions())
+    assert float(found["ours / the best peer's"]) <= (0.8 if threat == "pixels" else 1.15)
+    assert found["reliable"]

@@ -11,7 +11,8 @@ from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Step
 from prgf_tf.core.sparse_threat import window_sums
 
-_PIXELS_SHARE, _PATCH_SHARE = 0.3, 0.4  # α: of the change, that the first iterations draw anew
+# α, the share of the change that the first iterations draw anew, by whether the attack is targeted.
+_PIXELS_SHARE, _PATCH_SHARE = {False: 0.3, True: 0.1}, {False: 0.4, True: 0.1}
 # The share is divided by more after each of these iterations, for a budget of 10,000.
 _ITERATIONS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)
 _PIXELS_DIVISORS = (2, 2, 4, 5, 6, 8, 10, 12, 15, 20)
@@ -39,8 +40,9 @@ def _pixels(problem: Problem) -> _Proposals:
     best = clean.copy()
     best[places] = rng.integers(2, size=(count, clean.shape[1]))
     yield best
+    share = _PIXELS_SHARE[_is_targeted(problem)]
     for iteration in itertools.count(1):
-        swaps = max(1, int(_PIXELS_SHARE * count / _PIXELS_DIVISORS[_stage(problem, iteration)]))
+        swaps = max(1, int(share * count / _PIXELS_DIVISORS[_stage(problem, iteration)]))
         pool = free if len(free) else places  # with all pixels taken, only colours are left
         old, new = (rng.choice(len(p), min(swaps, len(pool)), False) for p in (places, pool))
         point = best.copy()
@@ -63,7 +65,7 @@ def _patch(problem: Problem) -> _Proposals:
         return point
 
     def side_at(iteration: int) -> int:
-        share = _PATCH_SHARE / _PATCH_DIVISORS[_stage(problem, iteration)]
+        share = _PATCH_SHARE[_is_targeted(problem)] / _PATCH_DIVISORS[_stage(problem, iteration)]
         return max(1, int(share**0.5 * min(height, width)))
 
     def some_square(colours: np.ndarray, side: int) -> np.ndarray:
@@ -78,7 +80,7 @@ def _patch(problem: Problem) -> _Proposals:
     channels_from = (
         bisect.bisect(range(budget), False, key=lambda i: side_at(i) == 1) + budget
     ) / 2
-    move_every = _MOVE_EVERY[problem.objective.sign < 0]
+    move_every = _MOVE_EVERY[_is_targeted(problem)]
     for iteration in itertools.count(1):
         place, colours = best[0], best[1].copy()
         shift = int(_FIRST_SHIFT * max(sides) * (1 - iteration / budget))
@@ -95,6 +97,10 @@ def _patch(problem: Problem) -> _Proposals:
             pixel[:] = np.abs(pixel - flips)
         if (yield painted(place, colours)):
             best = place, colours
+
+
+def _is_targeted(problem: Problem) -> bool:
+    return problem.objective.sign < 0
 
 
 def _stage(problem: Problem, iteration: int) -> int:

@@ -123,8 +123,10 @@ class Painter:
             keys[taken] = -np.inf
             best = np.argpartition(-keys, min(count, len(keys)) - 1)[:count]
             return best[np.isfinite(keys[best])]
+        for place in taken:
+            keys[self._distances(place) < self.side] = -np.inf
         places: list[int] = []
-        while len(places) < count and np.isfinite(keys.max()):  # a patch has no others beside it
+        while len(places) < count and np.isfinite(keys.max()):
             places.append(int(keys.argmax()))
             keys[self._distances(places[-1]) < self.side] = -np.inf
         return np.array(places, int)

@@ -55,8 +55,8 @@ class GradientOracle:
         self.guards = problem.objective.guards(problem.classes)
         self._guards = np.isin(np.arange(problem.classes), self.guards)
         self.is_targeted = problem.objective.target_class is not None
-        gap = abs(float(self.leads_in(problem.start.logits[None]).max()))
-        self._sharpness = _SHARPNESS / max(gap, 1e-6) if self.is_targeted else 1.0
+        self.clean_gap = abs(float(self.leads_in(problem.start.logits[None]).max()))
+        self._sharpness = _SHARPNESS / max(self.clean_gap, 1e-6) if self.is_targeted else 1.0
 
     def aims(self, rivals: np.ndarray) -> Columns:
         """The last fields of an `Ascend`."""

@@ -9,44 +9,52 @@ from prgf_tf.attacks.squares.painter import Painter
 from prgf_tf.attacks.white_box.oracle import GradientOracle
 from prgf_tf.attacks.white_box.rivals import choose_rivals
 from prgf_tf.attacks.white_box.scout import clean_leads
-from prgf_tf.attacks.white_box.square_search import SOFTNESS, SquareSearch
+from prgf_tf.attacks.white_box.square_search import SquareSearch
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, SampleAccuracy, TargetGradient
-from prgf_tf.core.shapes import is_large
 from prgf_tf.core.sparse_threat import SparseThreat
 
-# Budgets in gradients. A size that is nearly enough gets more, and one that is far off gets less.
-_RUNG, _BETWEEN_RUNGS, _IN_ALL = 210, 12, 275
-_FIRST_EXAMPLE, _SMALLER_SIZE, _NEAR_RUNG = 40, 8, 50  # on a large image
-_PATIENCE = 100  # gradients, within which the painted area must shrink to a share of `_GAIN`
-_GAIN, _FIRST_CUT, _CUT_DECAY = 0.9, 0.3, 0.6
-_NEAR = 1.3  # times a rung's area
+_CLEAN_SOFTNESS = 0.25  # of ReLU's derivative, for the clean image's gradients
 _GROUPS, _GROUP_SIZE, _PAINTED_RIVALS = 12, 8, 2
+_LEAST_CUT, _MOST_CUT = 0.1, 0.5  # shares of the painted area
+_EASY = 4  # evaluations; after a size that took no more, the next cut is larger
+# The search ends when so many evaluations have not taken `_LEAST_CUT` off the painted area.
+_PATIENCE = 90
+# Factors on the patience. The first are for these shares of the gap that are left to close.
+_GAPS_LEFT, _FACTORS_BY_GAP = (0.03, 0.15, 0.6), (1.6, 1.0, 0.5)
+_NEAR_RUNG_FACTOR, _NEAR_RUNG = 2.0, 1.3  # for an example within that many times a rung's area
+_LONGER_FACTOR = 8
 
 
 def screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
+    return _search(problem, _PATIENCE)
+
+
+def longer_screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
+    """Searches again with more patience, for an image that a second opinion has fooled."""
+    return _search(problem, _LONGER_FACTOR * _PATIENCE)
+
+
+def _search(problem: Problem, patience: float) -> Asking[dict[str, Any]]:
     oracle = GradientOracle(problem)
     leads = yield from clean_leads(oracle)
     classes = yield from choose_rivals(oracle, leads)
     classes = np.append(classes, (yield from _rivals_by_painting(oracle, leads, classes)))
     points, radii = (
-        np.repeat([each], len(classes), 0) for each in (oracle.center, oracle.rungs[0])
+        np.tile(oracle.center, (len(classes), 1)),
+        np.full(len(classes), oracle.rungs[0]),
     )
-    clean = yield from oracle.sample(points, classes, radii, SOFTNESS)
+    clean = yield from oracle.sample(points, classes, radii, _CLEAN_SOFTNESS)
     search = SquareSearch(oracle, classes, clean)
     yield from search.try_linear()
-    if "search" in problem.plan.settings.without:
-        yield from _down_the_ladder(oracle, search)
-    elif is_large(problem.image.shape):
-        yield from _shrink_an_example(oracle, search)
-    else:
-        yield from _bisect(oracle, search, (yield from _down_the_ladder(oracle, search)))
+    if "search" not in problem.plan.settings.without:
+        yield from _find_an_example(oracle, search)
+        yield from _shrink(oracle, search, patience)
+    if "search" in problem.plan.settings.without or math.isinf(oracle.closest):
+        yield from _down_the_ladder(oracle, search, patience)
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
-        details["survival"] = []
-        for epsilon in oracle.rungs:
-            yield from search.attack(epsilon, 2 * _BETWEEN_RUNGS, ends_at_example=False)
-            details["survival"].append((yield SampleAccuracy(search.best.point[None])))
+        details["survival"] = yield from _survival(oracle, search)
     return details
 
 
@@ -72,66 +80,79 @@ def _rivals_by_painting(
     return others[np.argsort(-closeness, kind="stable")[:_PAINTED_RIVALS]]
 
 
-def _down_the_ladder(oracle: GradientOracle, search: SquareSearch) -> Asking[float]:
-    """Returns the first ε from the top that the image withstands, or 0."""
-    for epsilon in reversed(oracle.rungs):
-        if not (oracle.is_fooled_at(epsilon) or (yield from search.attack(epsilon, _RUNG))):
-            return epsilon
-    return 0.0
-
-
-def _bisect(oracle: GradientOracle, search: SquareSearch, withstood: float) -> Asking[None]:
-    """Doubles the size until the image falls, and then halves the interval."""
-    while withstood + 1 < oracle.closest and withstood < oracle.ball.epsilon:
-        size = min(max(2 * withstood, 1), oracle.ball.epsilon)
-        if math.isfinite(oracle.closest):
-            if search.spent >= _IN_ALL:
-                return
-            size = (withstood + oracle.closest) // 2
-        if not (yield from search.attack(size, _BETWEEN_RUNGS)):
-            withstood = size
-
-
-def _shrink_an_example(oracle: GradientOracle, search: SquareSearch) -> Asking[None]:
-    """Finds an example of any size, and shrinks it. A rung that it then nearly meets gets more.
-
-    On a large image, a size takes far more gradients from the clean image than from an example
-    that is a little larger.
-    """
+def _find_an_example(oracle: GradientOracle, search: SquareSearch) -> Asking[None]:
+    """Begins at the largest rung, and doubles the size until the image falls."""
     size, largest = oracle.rungs[-1], oracle.ball.epsilon
-    while not (oracle.is_fooled_at(size) or (yield from search.attack(size, _FIRST_EXAMPLE))):
-        if size >= largest:
-            break
+    while not (oracle.is_fooled_at(size) or (yield from search.resize(size))) and size < largest:
         size = min(2 * size, largest)
-    while True:
-        yield from _shrink(oracle, search)
-        standing = [rung for rung in oracle.rungs if not oracle.is_fooled_at(rung)]
-        if not standing:
-            return
-        rung, budget = standing[-1], _RUNG
-        if len(standing) < len(oracle.rungs):
-            if _area(oracle, oracle.closest) > _NEAR * _area(oracle, rung):
-                return
-            budget = _NEAR_RUNG
-        if not (yield from search.attack(rung, budget)):
+
+
+def _shrink(oracle: GradientOracle, search: SquareSearch, patience: float) -> Asking[None]:
+    """Attacks ever smaller sizes for as long as that gains.
+
+    A size takes far fewer gradients from an example that is a little larger than from the clean
+    image. A large cut that fails is halved, and only the smallest cut gets further attempts.
+    """
+    cut, gained_at, gained_area = _MOST_CUT, search.spent, math.inf
+    while 1 < oracle.closest < math.inf:
+        if (area := _area(oracle, oracle.closest)) <= (1 - _LEAST_CUT) * gained_area:
+            gained_at, gained_area = search.spent, area
+        size, begun = _after_cut(oracle, cut), search.spent
+        if (yield from search.resize(size)):
+            if search.spent - begun <= _EASY:
+                cut = min(2 * cut, _MOST_CUT)
+        elif size < _after_cut(oracle, _LEAST_CUT):
+            cut = max(cut / 2, _LEAST_CUT)
+        elif not (yield from _persist(oracle, search, gained_at, patience)):
             return
 
 
-def _shrink(oracle: GradientOracle, search: SquareSearch) -> Asking[None]:
-    """Attacks ever smaller sizes for as long as that gains. Each failure makes the cut smaller."""
-    cut, gained_at, gained_size = _FIRST_CUT, search.spent, oracle.closest
-    while 1 < oracle.closest < math.inf and search.spent - gained_at < _PATIENCE:
-        count, _ = _layout(oracle, oracle.closest)
-        is_patch = count == 1
-        wanted = round(oracle.closest * (1 - cut) ** (0.5 if is_patch else 1))
-        size = max(1, min(wanted, oracle.closest - 1))
-        has_fallen = yield from search.attack(size, _SMALLER_SIZE)
-        if is_patch and not has_fallen:
-            has_fallen = yield from search.try_other_places(size)
-        if not has_fallen:
-            cut *= _CUT_DECAY
-        elif _area(oracle, oracle.closest) <= _GAIN * _area(oracle, gained_size):
-            gained_at, gained_size = search.spent, oracle.closest
+def _down_the_ladder(oracle: GradientOracle, search: SquareSearch, patience: float) -> Asking[None]:
+    """Attacks the rungs alone, until the image withstands one."""
+    for rung in reversed(oracle.rungs):
+        if oracle.is_fooled_at(rung) or (yield from search.resize(rung)):
+            continue
+        if not (yield from _persist(oracle, search, search.spent, patience)):
+            return
+
+
+def _persist(
+    oracle: GradientOracle, search: SquareSearch, since: int, patience: float
+) -> Asking[bool]:
+    """Returns whether the image falls at the present size before the patience is used up.
+
+    An image that nearly falls gets more, and so does one whose fall would change a figure.
+    """
+    if _is_near_a_rung(oracle):
+        patience *= _NEAR_RUNG_FACTOR
+    while search.spent - since < patience * np.interp(search.gap_left, _GAPS_LEFT, _FACTORS_BY_GAP):
+        if (yield from search.improve()):
+            return True
+    return False
+
+
+def _survival(oracle: GradientOracle, search: SquareSearch) -> Asking[list[float]]:
+    """Returns for each rung the share of a random model's draws that withstand the best squares."""
+    search.ends_at_example, shares = False, []
+    for rung in oracle.rungs:
+        yield from search.resize(rung)
+        shares.append((yield SampleAccuracy(search.best.point[None])))
+    return shares
+
+
+def _is_near_a_rung(oracle: GradientOracle) -> bool:
+    if math.isinf(oracle.closest):
+        return True
+    next_area = _area(oracle, oracle.closest - 1)
+    standing = (rung for rung in oracle.rungs if not oracle.is_fooled_at(rung))
+    return any(next_area <= _NEAR_RUNG * _area(oracle, rung) for rung in standing)
+
+
+def _after_cut(oracle: GradientOracle, cut: float) -> float:
+    """Returns the size that paints that share less than the nearest example, or at least 1 less."""
+    count, _ = _layout(oracle, oracle.closest)
+    factor = math.sqrt(1 - cut) if count == 1 else 1 - cut
+    return max(1, min(round(factor * oracle.closest), oracle.closest - 1))
 
 
 def _layout(oracle: GradientOracle, size: float) -> tuple[int, int]:

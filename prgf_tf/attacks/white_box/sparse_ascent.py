@@ -1,65 +1,183 @@
-"""The audit's white-box attack on ℓ1. One search for the smallest ε decides most rungs."""
+"""The audit's white-box attack on ℓ1, which searches for each image's smallest ε.
 
+A run takes the sparse steps of ℓ1-APGD (Croce and Hein 2021) in a ball whose radius follows the
+boundary, as in FMN (Pintor et al. 2021). Runs end in different places, so there are several.
+"""
+
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.nearest import Pass, track
 from prgf_tf.attacks.white_box.oracle import GradientOracle
 from prgf_tf.attacks.white_box.rivals import Rivals, choose_rivals
-from prgf_tf.attacks.white_box.rung import Round, Run, climb
 from prgf_tf.attacks.white_box.scout import clean_leads, survival
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking
-from prgf_tf.core.threats.l1 import L1
+from prgf_tf.core.shapes import unit_rows
+from prgf_tf.core.threat import unblocked
+from prgf_tf.core.threats.l1 import L1, stepped_values
 
 
-class _Effort(NamedTuple):
-    rivals: int
-    passes: tuple[Pass, ...]
-    rounds: tuple[Round, ...]  # at a rung that the search has nearly reached
+class _Schedule(NamedTuple):
+    """The settings of a run. Its steps and the changes of its radius fade as it goes."""
+
+    steps: int
+    reach: float = 2.0  # the length of its first step, in radii
+    change: float = 0.15  # the share by which its radius may grow in a step; it may shrink by two
+    first_radius: float = 1.15  # over the distance that it starts from
+    is_even: bool = True  # the steepest values share a step evenly, rather than all by their slopes
 
 
-_SCOUTING, _FOCUS = Round(-np.inf, 6, [Run(0.05, reach=1.5)]), Round(-0.4, 25, [Run(0, reach=1.5)])
-_RESTARTS = Round(-0.1, 40, [Run(0.3, reach=4, reset=1), Run(0.05, reach=3, reset=0.5)])
-_FULL = _Effort(4, (Pass(6, 1, 2), Pass(26, 0.5, 2)), (_SCOUTING, _FOCUS, _RESTARTS))
-_BRIEF = _Effort(1, (Pass(8, 1, 2), Pass(16, 0.5, 2)), ())
-_WITHIN = 3  # times the nearest rival's linear distance
-_NEAR_MISS = 1.25  # times a rung
-_SOFTNESS = 0.05
-_SCOUTED, _FOCUSED = 5, 2  # rivals
+class _Found(NamedTuple):
+    """A run's nearest example, or else its last point with a guess of the distance."""
+
+    distance: float
+    point: np.ndarray
+    rival: int
+
+
+_SCOUTING, _POLISH = _Schedule(8, first_radius=1.0), _Schedule(30, is_even=False)
+# A ball that starts too large lets single values reach their extremes, which small steps never try.
+_RESTARTS = (
+    _Schedule(40, change=0.03, first_radius=3.0),
+    _Schedule(40),
+    _Schedule(40, 6.0, is_even=False),
+)
+_SCOUTED, _FOCUSED = 5, 3  # rivals
+_SCOUTED_WITHIN, _FOCUSED_WITHIN = 3.0, 1.4  # times the nearest rival's distance
+# The search ends after so many restarts in a row have each gained less than `_LEAST_GAIN`.
+_PATIENCE, _LEAST_GAIN = 3, 0.03
+_NEAR_RUNG_FACTOR, _NEAR_RUNG = 2, 1.1  # on the patience, within that many times a rung
+_LONGER_FACTOR = 6
+_SOFTNESS, _MOMENTUM = 0.05, 0.7
+_LEAST_STEP, _LEAST_CHANGE = 0.01, 0.003
+# Until the image first falls, the radius grows by a factor between these, for so many steps a run.
+_LEAST_GROWTH, _MOST_GROWTH, _GROWING_STEPS = 1.2, 2.0, 20
+_MOST_EXCESS = 1.15  # of a radius over the distance of the run's nearest example
+_LEAST_MARGIN = 3e-5  # of the clean gap, so that other processors find the same decision
 
 
 def sparse_ascent(problem: Problem) -> Asking[dict[str, Any]]:
+    return _search(problem, _PATIENCE)
+
+
+def longer_sparse_ascent(problem: Problem) -> Asking[dict[str, Any]]:
+    """Searches again with more patience, for an image that a second opinion has fooled."""
+    return _search(problem, _LONGER_FACTOR * _PATIENCE)
+
+
+def _search(problem: Problem, patience: int) -> Asking[dict[str, Any]]:
     oracle = GradientOracle(problem)
     leads = yield from clean_leads(oracle)
     anew = partial(Rivals.of, oracle, leads, (yield from choose_rivals(oracle, leads)))
-    rivals, effort = anew(), _BRIEF if oracle.strategy.is_brief else _FULL
-    sizes = yield from _try_linear(oracle, rivals)
-    order = np.argsort(sizes, kind="stable")
-    chosen = order[sizes[order] <= _WITHIN * sizes.min()][: effort.rivals]
-    best = chosen, rivals.points[chosen], np.minimum(sizes[chosen] / 2, oracle.rungs[-1])
-    for pass_ in effort.passes:
-        if "search" not in problem.plan.settings.without or not oracle.is_fooled_at(
-            oracle.rungs[0]
-        ):
-            best = yield from track(oracle, rivals, best, pass_)
-    for epsilon in reversed(oracle.rungs):
-        if oracle.is_fooled_at(epsilon) or oracle.closest > _NEAR_MISS * epsilon:
-            continue
-        if not effort.rounds:
-            best = yield from track(oracle, rivals, best, effort.passes[-1])
-        challengers, chosen = anew(), order[:_SCOUTED]
-        for round_ in effort.rounds:
-            if round_ is not _SCOUTING:
-                chosen = challengers.closest(_FOCUSED, round_.closeness)
-            if (yield from climb(oracle, challengers, chosen, epsilon, round_)):
-                break
+    scouted = yield from _scout(oracle, anew())
+    best = yield from _restart(oracle, scouted, patience)
+    yield from _run(oracle, best, _POLISH)
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
         details["survival"] = yield from survival(oracle, anew, {})
     return details
+
+
+def _scout(oracle: GradientOracle, rivals: Rivals) -> Asking[list[_Found]]:
+    """Makes a short run toward each rival that seems near, and returns the best of them."""
+    sizes, found = (yield from _try_linear(oracle, rivals)), []
+    for index in np.argsort(sizes, kind="stable")[:_SCOUTED]:
+        if sizes[index] <= _SCOUTED_WITHIN * sizes.min():
+            radius = min(sizes[index] / 2, oracle.closest, oracle.rungs[-1])
+            start = _Found(radius, oracle.center, rivals.classes[index])
+            found.append((yield from _run(oracle, start, _SCOUTING)))
+    found.sort(key=_distance)
+    return [e for e in found[:_FOCUSED] if e.distance <= _FOCUSED_WITHIN * found[0].distance]
+
+
+def _restart(oracle: GradientOracle, scouted: list[_Found], patience: int) -> Asking[_Found]:
+    """Makes longer runs toward the rivals in turn, for as long as they gain."""
+    best, turn, failures = scouted[0], 0, 0
+    while failures < patience * (_NEAR_RUNG_FACTOR if _is_near_a_rung(oracle) else 1):
+        lap, place = divmod(turn, len(scouted))
+        start, schedule = scouted[place], _RESTARTS[(lap + place) % len(_RESTARTS)]
+        radii = np.array([best.distance])
+        if lap >= len(_RESTARTS):  # the same start would lead to the same end
+            noise = oracle.offsets(radii)
+            point = oracle.ball.ascend_on_host(oracle.center + noise, 0 * noise, radii, radii)[0]
+            start = start._replace(point=point)
+        found = yield from _run(oracle, start._replace(distance=best.distance), schedule)
+        has_gained = found.distance < (1 - _LEAST_GAIN) * best.distance
+        failures = 0 if has_gained and np.isfinite(oracle.closest) else failures + 1
+        best, turn = min(best, found, key=_distance), turn + 1
+    return best
+
+
+def _run(oracle: GradientOracle, start: _Found, schedule: _Schedule) -> Asking[_Found]:
+    """Ascends the rival's lead, and claims each example that is the nearest so far."""
+    ball, rival = oracle.ball, np.array([start.rival])
+    point, direction = start.point[None], np.zeros_like(start.point[None])
+    radius = min(schedule.first_radius * start.distance, ball.epsilon)
+    nearest, guess = start._replace(distance=np.inf), start.distance
+    for left in _shares_left(oracle, schedule.steps):
+        sample = yield from oracle.sample(point, rival, np.array([radius]), _SOFTNESS * left)
+        distance = float(ball.distances(sample.points)[0])
+        slack = max(float(sample.slack[0]), _LEAST_MARGIN * oracle.clean_gap)
+        wins = bool(sample.margins[0] > slack)
+        if wins and distance < oracle.closest:
+            wins = yield from oracle.verify(sample.points[0])
+        if wins and distance < nearest.distance:
+            nearest = _Found(distance, sample.points[0], start.rival)
+        if left < 0.5:  # by now, whichever class leads is the one to follow
+            rival = sample.leads.argmax(axis=1)
+
+        slope, _ = _mean_slope(oracle, sample.points, sample.gradients)
+        guess = distance + (2 * slack - float(sample.leads.max())) / slope
+        if direction.any():  # the start is no measure of this radius
+            change = schedule.change * left + _LEAST_CHANGE
+            radius = _next_radius(oracle, radius, guess, wins, change)
+        # A step that is too long loses ground, and a radius that answered that would run away.
+        known = min(nearest.distance, 2 * oracle.closest)
+        radius = min(radius, max(schedule.first_radius, _MOST_EXCESS) * known, ball.epsilon)
+
+        direction = _MOMENTUM * direction + unit_rows(sample.gradients)
+        length = schedule.reach * radius * (left**2 + _LEAST_STEP)
+        if not schedule.is_even:
+            slope, count = _mean_slope(oracle, point, direction)
+            point, length = point + np.float32(length / (slope * count)) * direction, 0.0
+        point = ball.ascend_on_host(point, direction, np.array([length]), np.array([radius]))
+    if np.isfinite(nearest.distance):
+        return nearest
+    return _Found(min(max(guess, radius), ball.epsilon), point[0], start.rival)
+
+
+def _shares_left(oracle: GradientOracle, steps: int) -> Iterator[float]:
+    """Yields the share of the steps that is left. They begin when the image has first fallen."""
+    for _ in range(_GROWING_STEPS):
+        if np.isinf(oracle.closest):
+            yield 1.0
+    for step in range(steps):
+        if not _is_settled(oracle):
+            yield 1 - step / steps
+
+
+def _next_radius(
+    oracle: GradientOracle, radius: float, guess: float, wins: bool, change: float
+) -> float:
+    """Moves toward the guess. The target's decision has the last word, since scores can mislead."""
+    if np.isinf(oracle.closest):
+        return radius * float(np.clip(guess / radius, _LEAST_GROWTH, _MOST_GROWTH))
+    smallest, largest = (1 - 2 * change) * radius, (1 + change) * radius
+    if wins:
+        return max(guess, smallest) if guess < radius else smallest
+    return min(guess, largest) if guess > radius else radius
+
+
+def _mean_slope(
+    oracle: GradientOracle, point: np.ndarray, gradient: np.ndarray
+) -> tuple[float, int]:
+    """Returns the mean slope of the values that would take an even step, and their number."""
+    slopes = np.abs(oracle.ball.masked(unblocked(point, gradient)))[0]
+    (count,) = stepped_values(point - oracle.center)
+    return max(float(np.partition(slopes, -count)[-count:].mean()), 1e-20), int(count)
 
 
 def _try_linear(oracle: GradientOracle, rivals: Rivals) -> Asking[np.ndarray]:
@@ -67,11 +185,26 @@ def _try_linear(oracle: GradientOracle, rivals: Rivals) -> Asking[np.ndarray]:
     threat, image, ball = oracle.ball.threat, oracle.problem.image, oracle.ball
     assert isinstance(threat, L1)
     radii = np.full(len(rivals.classes), oracle.rungs[-1])
-    rivals.at_clean = yield from oracle.sample(rivals.points, rivals.classes, radii, _SOFTNESS)
-    gradients = rivals.at_clean.gradients.reshape(-1, *image.shape)
-    gaps = zip(gradients, 1.0002 * rivals.gaps + rivals.at_clean.slack, strict=True)
+    clean = yield from oracle.sample(rivals.points, rivals.classes, radii, _SOFTNESS)
+    gradients = clean.gradients.reshape(-1, *image.shape)
+    gaps = zip(gradients, 1.0002 * rivals.gaps + clean.slack, strict=True)
     sizes = np.array([min(threat.size_to_gain(g, image, gap), ball.epsilon) for g, gap in gaps])
     if not oracle.problem.plan.quantize:
         change = threat.best_change(gradients[sizes.argmin()], image, sizes.min())
         yield from oracle.verify((image + change).clip(0, 1).ravel())
     return sizes
+
+
+def _is_settled(oracle: GradientOracle) -> bool:
+    """Without the search for the smallest ε, an example within every rung is enough."""
+    is_search = "search" not in oracle.problem.plan.settings.without
+    return oracle.is_fooled_at(0 if is_search else oracle.rungs[0])
+
+
+def _is_near_a_rung(oracle: GradientOracle) -> bool:
+    standing = (rung for rung in oracle.rungs if not oracle.is_fooled_at(rung))
+    return any(oracle.closest <= _NEAR_RUNG * rung for rung in standing)
+
+
+def _distance(found: _Found) -> float:
+    return found.distance

@@ -6,22 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from prgf_tf.attacks.squares.painter import Painter, Squares
-from prgf_tf.attacks.squares.screening import screen, sensitivity
-from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle, GradientSample
+from prgf_tf.attacks.white_box.oracle import GradientOracle, GradientSample
+from prgf_tf.attacks.white_box.square_selection import select_squares
 from prgf_tf.core.requests import Asking
 from prgf_tf.core.sparse_threat import SparseThreat
 
-SOFTNESS = 0.25  # of ReLU's derivative
-_LEAST_SHARE, _MOST_SHARE = 0.35, 3  # of a budget: without any progress, and for a near miss
-_CLOSE, _NEAR_MISS = 0.4, 0.15  # shares of the gap that are left; all of a budget goes to the first
-_LIKELY_RIVALS, _RIVAL_SHARPNESS = 4, 3.0
-_ANEW = 0.3  # of the screenings in a budget's first half start from the clean image
-_MUTATIONS, _SHIFTS, _RECOLOURED = 0.7, 0.4, 0.3
-_PATCH_HEAD_START = 0.3  # of a budget, since a patch has many more colours than places
-_FIRST_STEP, _TRIED = 0.7, 2
-# Successive halving of a patch's places: how many go on, their steps, and the first step's length.
-_HALVING_ROUNDS = (6, 2, 0.5), (3, 5, 0.35), (1, 16, 0.25)
-_MOMENTUM, _LAST_STEP = 0.7, 0.3  # the second is a share of the first step
+_SOFTNESS = 0.05  # of ReLU's derivative
+# A selection takes one more step for each square, between these limits.
+_FEWEST_SELECTION_STEPS, _MOST_SELECTION_STEPS = 10, 35
+# Evaluations after which other places get a try, however well the present ones still shrink.
+_BETWEEN_SELECTIONS = 40
+_REPEAT_PENALTY = 0.7  # on a rival's promise, for each selection that it has had
+_MOST_TO_MUTATE = 10  # squares; among more, a change to one of them does too little
+_MUTATION_EVALUATIONS, _SHIFT_CHANCE, _RECOLOURED_SHARE = 20, 0.6, 0.1
+# The first step on new colours, and on colours that were already refined for a larger size.
+_FIRST_STEP, _FIRST_STEP_AFTER_CUT = 0.3, 0.15
+_STEP_DECAY, _LEAST_STEP, _MOMENTUM = 0.93, 0.05, 0.7
+# Refining ends unless the gain of its last steps, this many times over, would fool the image.
+_HORIZON = 4
+_LONGEST_WINDOW = 8  # of those last steps; a larger square has more colours, and gets more
 
 
 class Tried(NamedTuple):
@@ -36,171 +39,154 @@ class Tried(NamedTuple):
     def rival(self) -> int:
         return int(self.leads.argmax())
 
-    def lead_of(self, rival: int = ANY_CLASS) -> float:
-        return float(self.leads.max() if rival == ANY_CLASS else self.leads[rival])
+    @property
+    def lead(self) -> float:
+        return float(self.leads.max())
 
 
 class SquareSearch:
-    """Attacks one image at one size after another. Each starts from the best of the one before.
+    """Attacks one image at one size after another.
 
-    Budgets, and what is `spent`, are in gradients.
+    `resize` begins a size, and each call of `improve` makes one more attempt at it. `best` is the
+    best at the present size, and `spent` counts the model's evaluations.
     """
 
     best: Tried
 
     def __init__(self, oracle: GradientOracle, classes: np.ndarray, clean: GradientSample) -> None:
-        threat, self._image = oracle.ball.threat, oracle.problem.image
-        assert isinstance(threat, SparseThreat)
-        self._oracle, self._rng, self._classes = oracle, oracle.rng, classes
-        self._gradients, self.spent = clean.gradients, len(classes)
+        """`clean` has the clean image's gradient toward each of the rival `classes`."""
+        self._oracle, self._rng, self._classes, self._clean = oracle, oracle.rng, classes, clean
         self._gaps = np.maximum(-clean.leads_of(classes), 1e-30)
-        self._linear_sizes = [
-            threat.size_to_gain(gradient.reshape(self._image.shape), self._image, gap)
-            for gradient, gap in zip(clean.gradients, self._gaps + clean.slack, strict=True)
-        ]
-        self._nearest = int(np.argmin(self._linear_sizes))
+        self._selections = np.zeros(len(classes))
         self._start: Tried | None = None
-
-    def try_linear(self) -> Asking[None]:
-        """The smallest example of a linear model."""
-        if (size := self._linear_sizes[self._nearest]) <= self._oracle.ball.epsilon:
-            self._begin(size, 1, True)
-            squares = self._painter.best_of(self._oracle.center, self._gradients[self._nearest])
-            yield from self._try(squares, self._classes[self._nearest])
-
-    def attack(self, size: float, budget: int, ends_at_example: bool = True) -> Asking[bool]:
-        self._begin(size, budget, ends_at_example)
-        painter, rng = self._painter, self._rng
-        point, gradient = self._oracle.center, self._gradients[0]
-        rival = self._classes[0]
-        if start := self._start:
-            point, gradient, rival = start.point, start.gradient, start.rival
-        yield from self._refine((yield from self._try(painter.best_of(point, gradient), rival)))
-        is_first = True
-        while not self._is_over:
-            best, done = self.best.squares, (self.spent - self._begun) / budget % 1
-            mutations = _MUTATIONS * (done + _PATCH_HEAD_START * (painter.side > 1))
-            if is_first or (done < 0.5 and rng.random() < _ANEW * (1 - mutations)):
-                yield from self._screen(painter.none, self._some_rival(is_first))
-            elif rng.random() < mutations:
-                yield from self._mutate()
-            else:
-                luck = np.exp(rng.normal(size=painter.count))
-                order = np.argsort(-luck * painter.worth(best, self.best.gradient))
-                kept = best.only(order[: -max(1, int(painter.count * rng.random() / 2))])
-                yield from self._screen(kept, self.best.rival)
-            is_first = False
-        has_fallen = self._oracle.is_fooled_at(size)
-        if has_fallen or math.isinf(self._oracle.closest):
-            self._start = self.best
-        return has_fallen
-
-    def try_other_places(self, side: float) -> Asking[bool]:
-        """Optimises patches at new places, and returns whether one of them fools the image.
-
-        A patch that has long been optimised outdoes any new one at first, so it takes no part.
-        """
-        self._begin(side, 1, True)
-        rival = self._some_rival(False)
-        found, candidates = (yield from self._promising(self._painter.none, rival)), []
-        for index in range(len(found.places)):
-            if not self._oracle.is_fooled_at(side):
-                candidates.append((yield from self._try(found.only(np.array([index])), rival)))
-        for count, steps, length in _HALVING_ROUNDS:
-            leaders, candidates = sorted(candidates, key=Tried.lead_of, reverse=True)[:count], []
-            for leader in leaders:
-                candidates.append((yield from self._ascend(leader, steps, length)))
-        if has_fallen := self._oracle.is_fooled_at(side):
-            self._start = self.best
-        return has_fallen
-
-    def _ascend(self, tried: Tried, steps: int, length: float) -> Asking[Tried]:
-        """Returns the best of some signed steps on the colours, which have momentum."""
-        best, direction = tried, np.zeros_like(tried.squares.colours)
-        for share in np.linspace(1, _LAST_STEP, steps, endpoint=False):
-            if self._oracle.is_fooled_at(self._size):
-                break
-            slopes = self._painter.under(tried.gradient, tried.squares.places)
-            direction = _MOMENTUM * direction + slopes / max(np.abs(slopes).mean(), 1e-30)
-            colours = tried.squares.colours + share * length * np.sign(direction)
-            squares = Squares(tried.squares.places, colours.clip(0, 1).astype(np.float32))
-            tried = yield from self._try(squares, tried.rival)
-            best = max(best, tried, key=Tried.lead_of)
-        return best
-
-    def _begin(self, size: float, budget: int, ends_at_example: bool) -> None:
-        self._painter, self._size = Painter(self._oracle.problem, size), size
-        self._begun, self._budget, self._ends_at_example = self.spent, budget, ends_at_example
-        self._lead = -math.inf
-        self._weights = sensitivity(self._painter, self._gradients[: _LIKELY_RIVALS + 1])
+        self._attempts, self._selected_at = 0, -math.inf
+        self.spent = len(classes)
+        self.ends_at_example = True
 
     @property
-    def _is_over(self) -> bool:
-        """An image that stays far from falling gets less, and one that nearly falls gets more."""
-        shares = _MOST_SHARE, 1, _LEAST_SHARE
-        share = np.interp(-self._lead / self._gaps.min(), [_NEAR_MISS, _CLOSE, 1], shares)
-        has_fallen = self._ends_at_example and self._oracle.is_fooled_at(self._size)
-        return has_fallen or self.spent - self._begun >= share * self._budget
+    def gap_left(self) -> float:
+        """The share of the clean image's gap that the best squares have yet to close."""
+        return -self.best.lead / self._gaps.min()
 
-    def _some_rival(self, is_first: bool) -> int:
-        likely = np.unique([*range(min(_LIKELY_RIVALS, len(self._gaps))), self._nearest])
-        keys = -_RIVAL_SHARPNESS * np.log(self._gaps[likely])
-        keys += 0 if is_first else 2 * self._rng.gumbel(size=len(likely))
-        return self._classes[likely[keys.argmax()]]
+    def try_linear(self) -> Asking[None]:
+        """Tries the smallest example of a linear model."""
+        threat, image = self._oracle.ball.threat, self._oracle.problem.image
+        assert isinstance(threat, SparseThreat)
+        gradients, gains = self._clean.gradients, self._gaps + self._clean.slack
+        sizes = [
+            threat.size_to_gain(gradient.reshape(image.shape), image, gain)
+            for gradient, gain in zip(gradients, gains, strict=True)
+        ]
+        nearest = int(np.argmin(sizes))
+        if sizes[nearest] <= self._oracle.ball.epsilon:
+            self._begin(sizes[nearest])
+            squares = self._painter.best_of(self._oracle.center, gradients[nearest])
+            yield from self._try(squares, self._classes[nearest])
 
-    def _promising(self, kept: Squares, rival: int) -> Asking[Squares]:
-        def gradients_at(points: np.ndarray) -> Asking[np.ndarray]:
-            return (yield from self._sample(points, rival, self._oracle.ball.epsilon)).gradients
+    def resize(self, size: float) -> Asking[bool]:
+        """Cuts or fills the last example to a size, and returns whether the image falls there."""
+        self._begin(size)
+        if start := self._start:
+            point, gradient, rival = start.point, start.gradient, start.rival
+        else:
+            point, gradient, rival = self._oracle.center, self._clean.gradients[0], self._classes[0]
+        resized = yield from self._try(self._painter.best_of(point, gradient), rival)
+        if not self._has_fallen and self.spent - self._selected_at > _BETWEEN_SELECTIONS:
+            yield from self._select_anew()
+        yield from self._refine(resized, _FIRST_STEP_AFTER_CUT)
+        return self._has_fallen
 
-        return (yield from screen(self._painter, gradients_at, kept, self._weights))
+    def improve(self) -> Asking[bool]:
+        """Makes the next of three kinds of attempt, and returns whether the image has fallen."""
+        turn, count = self._attempts % 3, self._painter.count
+        self._attempts += 1
+        if turn == 1 and count <= _MOST_TO_MUTATE:
+            yield from self._mutate()
+        elif turn == 2 or count == 1:
+            yield from self._select_anew()
+        else:
+            yield from self._select(self.best.squares, self.best.gradient, self.best.rival)
+        return self._has_fallen
 
-    def _screen(self, kept: Squares, rival: int) -> Asking[None]:
-        found = yield from self._promising(kept, rival)
-        wanted, tried = self._painter.count - len(kept.places), []
-        for last in range(wanted - 1, min(wanted - 1 + _TRIED, len(found.places))):
-            squares = kept.joined(found.only(np.r_[: wanted - 1, last]))
-            tried.append((yield from self._try(squares, rival)))
-            if self._is_over:
-                return
-        if tried:
-            yield from self._refine(max(tried, key=lambda each: each.lead_of(rival)))
+    def _begin(self, size: float) -> None:
+        self._painter, self._size = Painter(self._oracle.problem, size), size
+        self._best_lead = -math.inf
+
+    @property
+    def _has_fallen(self) -> bool:
+        return self.ends_at_example and self._oracle.is_fooled_at(self._size)
+
+    def _select_anew(self) -> Asking[None]:
+        """Starts from the clean image, toward the rival against which this size gains most."""
+        painter, gradients = self._painter, self._clean.gradients
+        gains = [
+            painter.worth(painter.best_of(self._oracle.center, gradient), gradient).sum()
+            for gradient in gradients
+        ]
+        chosen = np.argmax(gains / self._gaps * _REPEAT_PENALTY**self._selections)
+        self._selections[chosen] += 1
+        yield from self._select(painter.none, gradients[chosen], self._classes[chosen])
+
+    def _select(self, start: Squares, gradient: np.ndarray, rival: int) -> Asking[None]:
+        def gradient_at(point: np.ndarray, softness: float) -> Asking[np.ndarray]:
+            sample = yield from self._sample(point, rival, self._oracle.ball.epsilon, softness)
+            return sample.gradients[0]
+
+        def leads_at(points: np.ndarray) -> Asking[np.ndarray]:
+            self.spent += len(points)
+            return (yield from self._oracle.leads_at(points)).max(axis=1)
+
+        painter = self._painter
+        steps = min(_FEWEST_SELECTION_STEPS + painter.count, _MOST_SELECTION_STEPS)
+        squares = yield from select_squares(painter, start, gradient, steps, gradient_at, leads_at)
+        yield from self._refine((yield from self._try(squares, rival)), _FIRST_STEP)
+        self._selected_at = self.spent
 
     def _mutate(self) -> Asking[None]:
-        painter, best = self._painter, self.best
-        if self._rng.random() < _SHIFTS:
-            squares = painter.shifted(best.squares)
-        else:
-            squares = painter.recoloured(best.squares, 0)
-            for _ in range(round(_RECOLOURED * min(painter.side, 4) ** 2)):
-                squares = painter.recoloured(squares, 1 / 16)
-        yield from self._refine((yield from self._try(squares, best.rival)))
+        """Shifts or recolours one of the best squares at random, a few times."""
+        painter, end = self._painter, self.spent + _MUTATION_EVALUATIONS
+        while self.spent < end and not self._has_fallen:
+            if self._rng.random() < _SHIFT_CHANCE:
+                squares = painter.shifted(self.best.squares)
+                if painter.side > 2 and self._rng.random() < 0.5:  # the paint stays where it is
+                    colours = painter.under(self.best.point, squares.places)
+                    squares = Squares(squares.places, colours)
+            else:
+                squares = painter.recoloured(self.best.squares, _RECOLOURED_SHARE)
+            yield from self._refine((yield from self._try(squares, self.best.rival)), _FIRST_STEP)
 
-    def _refine(self, tried: Tried) -> Asking[None]:
-        """Steps on the colours, until some have failed. A larger square gets more."""
-        patience, failures, direction = 2 + self._painter.side // 3, 0, tried.gradient
-        latest, rival = tried.squares, tried.rival
-        while failures < patience and not self._is_over:
-            length = _FIRST_STEP * 0.25 ** (failures / patience)
-            latest = self._painter.stepped(tried.squares, direction, length)
-            if np.array_equal(latest.colours, tried.squares.colours):
+    def _refine(self, tried: Tried, length: float) -> Asking[None]:
+        """Takes signed steps on the colours, while their pace promises to reach the boundary."""
+        painter, direction = self._painter, np.zeros_like(tried.squares.colours)
+        window, best_leads = min(2 + painter.side // 2, _LONGEST_WINDOW), [tried.lead]
+        while not self._has_fallen:
+            if len(best_leads) > window:
+                gain = best_leads[-1] - best_leads[-1 - window]
+                if _HORIZON * gain <= abs(best_leads[-1]):
+                    return
+            slopes = painter.under(tried.gradient, tried.squares.places)
+            direction = _MOMENTUM * direction + slopes / max(np.abs(slopes).mean(), 1e-30)
+            colours = (tried.squares.colours + length * np.sign(direction)).clip(0, 1)
+            if np.array_equal(colours, tried.squares.colours):
                 return
-            new = yield from self._try(latest, rival)
-            direction, has_gained = (
-                (direction + new.gradient) / 2,
-                new.leads[rival] > tried.leads[rival],
-            )
-            tried, failures = (new, failures) if has_gained else (tried, failures + 1)
+            squares = Squares(tried.squares.places, colours.astype(np.float32))
+            tried = yield from self._try(squares, tried.rival)
+            best_leads.append(max(best_leads[-1], tried.lead))
+            length = max(_STEP_DECAY * length, _LEAST_STEP)
 
     def _try(self, squares: Squares, rival: int) -> Asking[Tried]:
-        sample = yield from self._sample(self._painter.paint(squares)[None], rival, self._size)
+        sample = yield from self._sample(self._painter.paint(squares), rival, self._size, _SOFTNESS)
         tried = Tried(squares, sample.points[0], sample.gradients[0], sample.leads[0])
         is_example = sample.is_clear_win[0] and (yield from self._oracle.verify(tried.point))
-        if (is_example and self._ends_at_example) or tried.leads.max() > self._lead:
-            self.best, self._lead = tried, tried.leads.max()
-            self._start = tried if is_example and not self._start else self._start
+        if (is_example and self.ends_at_example) or tried.lead > self._best_lead:
+            self.best, self._best_lead = tried, tried.lead
+            if is_example or not self.ends_at_example:
+                self._start = tried
         return tried
 
-    def _sample(self, points: np.ndarray, rival: int, radius: float) -> Asking[GradientSample]:
-        self.spent += (count := len(points))
-        rivals, radii = np.full(count, rival), np.full(count, radius)
-        return (yield from self._oracle.sample(points, rivals, radii, SOFTNESS))
+    def _sample(
+        self, point: np.ndarray, rival: int, radius: float, softness: float
+    ) -> Asking[GradientSample]:
+        self.spent += 1
+        rivals, radii = np.array([rival]), np.array([radius])
+        return (yield from self._oracle.sample(point[None], rivals, radii, softness))

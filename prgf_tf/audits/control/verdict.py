@@ -34,7 +34,8 @@ class Control:
     step: float | None = None
     step_in: str | None = None  # the threat, where that is not the audit's
     second_opinions: int = 0  # standing images that other attacks were tried on
-    caught: int = 0  # of those
+    caught: int = 0  # of those, the ones that they fooled
+    recovered: int = 0  # of those, the ones that a longer search then fooled too
     strategy: GradientStrategy | None = None
     obstacles: Sequence[str] = ()
     failures: Sequence[str] = ()

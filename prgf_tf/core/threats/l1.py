@@ -37,10 +37,8 @@ class L1(SparseThreat):
     def ascend(
         self, points: np.ndarray, clean: np.ndarray, gradients: np.ndarray, lengths: Any, radii: Any
     ) -> np.ndarray:
-        """As in ℓ1-APGD, the step is shared by somewhat fewer values than have changed."""
-        free = rows(unblocked(points, gradients))
-        changed = np.count_nonzero(rows(points - clean), axis=1)
-        counts = (_STEP_SHARE * changed).clip(_FEWEST_STEPPED).clip(1, free.shape[1]).astype(int)
+        """Shares the step evenly among the values with the steepest slopes."""
+        free, counts = rows(unblocked(points, gradients)), stepped_values(rows(points - clean))
         steps = np.zeros_like(free)
         for step, slopes, count in zip(steps, free, counts, strict=True):
             steepest = np.argpartition(-np.abs(slopes), count - 1)[:count]
@@ -76,6 +74,12 @@ class L1(SparseThreat):
 
     def describe(self, epsilon: float, shape: Shape) -> str:
         return f"change any pixels by {255 * epsilon:,.0f} grey levels in all, over all channels"
+
+
+def stepped_values(changes: np.ndarray) -> np.ndarray:
+    """Returns how many values of each row take a step: as in ℓ1-APGD, fewer than have changed."""
+    counts = _STEP_SHARE * np.count_nonzero(changes, axis=1)
+    return counts.clip(_FEWEST_STEPPED).clip(1, changes.shape[1]).astype(int)
 
 
 def _by_slope(gradient: np.ndarray, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
