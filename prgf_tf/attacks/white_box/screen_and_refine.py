@@ -12,6 +12,7 @@ from prgf_tf.attacks.white_box.scout import clean_leads
 from prgf_tf.attacks.white_box.square_search import SquareSearch
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, SampleAccuracy, TargetGradient
+from prgf_tf.core.shapes import is_large
 from prgf_tf.core.sparse_threat import SparseThreat
 
 _CLEAN_SOFTNESS = 0.25  # of ReLU's derivative, for the clean image's gradients
@@ -20,6 +21,7 @@ _LEAST_CUT, _MOST_CUT = 0.1, 0.5  # shares of the painted area
 _EASY = 4  # evaluations; after a size that took no more, the next cut is larger
 # The search ends when so many evaluations have not taken `_LEAST_CUT` off the painted area.
 _PATIENCE = 90
+_SMALL_PATCH_FACTOR = 1.6  # on a small image a patch has few sides to pass, so each can get more
 # Factors on the patience. The first are for these shares of the gap that are left to close.
 _GAPS_LEFT, _FACTORS_BY_GAP = (0.03, 0.15, 0.6), (1.6, 1.0, 0.5)
 _NEAR_RUNG_FACTOR, _NEAR_RUNG = 2.0, 1.3  # for an example within that many times a rung's area
@@ -36,6 +38,8 @@ def longer_screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
 
 
 def _search(problem: Problem, patience: float) -> Asking[dict[str, Any]]:
+    if problem.plan.threat.name == "patch" and not is_large(problem.plan.shape):
+        patience *= _SMALL_PATCH_FACTOR
     oracle = GradientOracle(problem)
     leads = yield from clean_leads(oracle)
     classes = yield from choose_rivals(oracle, leads)

@@ -1,6 +1,7 @@
 """The white-box search for painted squares of one size: a few pixels, or a patch."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +13,20 @@ from prgf_tf.core.requests import Asking
 from prgf_tf.core.sparse_threat import SparseThreat
 
 _SOFTNESS = 0.05  # of ReLU's derivative
-# A selection takes one more step for each square, between these limits.
-_FEWEST_SELECTION_STEPS, _MOST_SELECTION_STEPS = 10, 35
+# A selection takes a step more for each pixel, or for each pixel of a patch's side, up to a limit.
+_PIXEL_SELECTION_STEPS, _PATCH_SELECTION_STEPS = (10, 35), (3, 11)
 # Evaluations after which other places get a try, however well the present ones still shrink.
 _BETWEEN_SELECTIONS = 40
 _REPEAT_PENALTY = 0.7  # on a rival's promise, for each selection that it has had
-_MOST_TO_MUTATE = 10  # squares; among more, a change to one of them does too little
+_MOST_TO_MUTATE = 25  # painted pixels; among more, a small change does too little
 _MUTATION_EVALUATIONS, _SHIFT_CHANCE, _RECOLOURED_SHARE = 20, 0.6, 0.1
 # The first step on new colours, and on colours that were already refined for a larger size.
-_FIRST_STEP, _FIRST_STEP_AFTER_CUT = 0.3, 0.15
-_STEP_DECAY, _LEAST_STEP, _MOMENTUM = 0.93, 0.05, 0.7
+_FIRST_STEP, _FIRST_STEP_AFTER_CUT = 0.4, 0.15
+_STEP_DECAY, _LEAST_STEP, _MOMENTUM = 0.9, 0.04, 0.6
+_BOLD_STEP, _BOLD_STEPS = 0.6, 5  # toward a new rival, whether they gain or not
+_REGROWING_STEPS = 5
+_SIDE_PER_BORDER = 6  # a regrowing patch's border is one pixel wider for each so many of its side
+_RAISED_CLASSES = 12  # the highest, among which another rival is drawn
 # Refining ends unless the gain of its last steps, this many times over, would fool the image.
 _HORIZON = 4
 _LONGEST_WINDOW = 8  # of those last steps; a larger square has more colours, and gets more
@@ -97,16 +102,19 @@ class SquareSearch:
         return self._has_fallen
 
     def improve(self) -> Asking[bool]:
-        """Makes the next of three kinds of attempt, and returns whether the image has fallen."""
-        turn, count = self._attempts % 3, self._painter.count
+        """Makes the next kind of attempt in turn, and returns whether the image has fallen."""
+        kinds = self._kinds_of_attempt()
+        yield from kinds[self._attempts % len(kinds)]()
         self._attempts += 1
-        if turn == 1 and count <= _MOST_TO_MUTATE:
-            yield from self._mutate()
-        elif turn == 2 or count == 1:
-            yield from self._select_anew()
-        else:
-            yield from self._select(self.best.squares, self.best.gradient, self.best.rival)
         return self._has_fallen
+
+    def _kinds_of_attempt(self) -> list[Callable[[], Asking[None]]]:
+        """Each kind gains on other images. Small changes pay only where there is little paint."""
+        count, side = self._painter.count, self._painter.side
+        mutations = [self._mutate] if count * side**2 <= _MOST_TO_MUTATE else []
+        if side == 1:
+            return [self._select_from_best, *mutations, self._select_anew]
+        return [self._select_anew, self._regrow, *mutations, self._select_anew, self._switch_rival]
 
     def _begin(self, size: float) -> None:
         self._painter, self._size = Painter(self._oracle.problem, size), size
@@ -127,6 +135,9 @@ class SquareSearch:
         self._selections[chosen] += 1
         yield from self._select(painter.none, gradients[chosen], self._classes[chosen])
 
+    def _select_from_best(self) -> Asking[None]:
+        yield from self._select(self.best.squares, self.best.gradient, self.best.rival)
+
     def _select(self, start: Squares, gradient: np.ndarray, rival: int) -> Asking[None]:
         def gradient_at(point: np.ndarray, softness: float) -> Asking[np.ndarray]:
             sample = yield from self._sample(point, rival, self._oracle.ball.epsilon, softness)
@@ -137,10 +148,34 @@ class SquareSearch:
             return (yield from self._oracle.leads_at(points)).max(axis=1)
 
         painter = self._painter
-        steps = min(_FEWEST_SELECTION_STEPS + painter.count, _MOST_SELECTION_STEPS)
+        fewest, most = _PIXEL_SELECTION_STEPS if painter.side == 1 else _PATCH_SELECTION_STEPS
+        steps = min(fewest + max(painter.count, painter.side), most)
         squares = yield from select_squares(painter, start, gradient, steps, gradient_at, leads_at)
         yield from self._refine((yield from self._try(squares, rival)), _FIRST_STEP)
         self._selected_at = self.spent
+
+    def _regrow(self) -> Asking[None]:
+        """Paints a border around the best patch, and cuts out the part that is then worth most."""
+        border = 1 + self._painter.side // _SIDE_PER_BORDER
+        larger = Painter(self._oracle.problem, self._size + 2 * border)
+        grown, rival = larger.best_of(self.best.point, self.best.gradient), self.best.rival
+        for _ in range(_REGROWING_STEPS):
+            point = larger.paint(grown)
+            sample = yield from self._sample(point, rival, self._oracle.ball.epsilon, _SOFTNESS)
+            grown = larger.stepped(grown, sample.gradients[0], _FIRST_STEP)
+        squares = self._painter.best_of(larger.paint(grown), sample.gradients[0])
+        yield from self._refine((yield from self._try(squares, rival)), _FIRST_STEP)
+
+    def _switch_rival(self) -> Asking[None]:
+        """Paints the best patch over, toward another of the classes that it has raised."""
+        count = min(_RAISED_CLASSES, int(np.isfinite(self.best.leads).sum()))
+        rival = self._rng.choice(np.argsort(-self.best.leads)[min(1, count - 1) : count])
+        tried = yield from self._try(self.best.squares, rival)
+        for _ in range(_BOLD_STEPS):
+            if not self._has_fallen:
+                squares = self._painter.stepped(tried.squares, tried.gradient, _BOLD_STEP)
+                tried = yield from self._try(squares, rival)
+        yield from self._refine(tried, _FIRST_STEP)
 
     def _mutate(self) -> Asking[None]:
         """Shifts or recolours one of the best squares at random, a few times."""
@@ -148,9 +183,6 @@ class SquareSearch:
         while self.spent < end and not self._has_fallen:
             if self._rng.random() < _SHIFT_CHANCE:
                 squares = painter.shifted(self.best.squares)
-                if painter.side > 2 and self._rng.random() < 0.5:  # the paint stays where it is
-                    colours = painter.under(self.best.point, squares.places)
-                    squares = Squares(squares.places, colours)
             else:
                 squares = painter.recoloured(self.best.squares, _RECOLOURED_SHARE)
             yield from self._refine((yield from self._try(squares, self.best.rival)), _FIRST_STEP)

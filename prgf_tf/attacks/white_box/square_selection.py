@@ -25,7 +25,7 @@ _CANDIDATE_OPACITY, _LEADER_OPACITY, _PATCH_OPACITY = 0.3, 0.7, 0.5
 _MEMORY = 0.9  # the weight of a square's earlier ratings against its latest
 _FIRST_STEP, _LAST_STEP, _MOMENTUM = 0.4, 0.2, 0.5  # of the colours
 _FIRST_SOFTNESS, _LAST_SOFTNESS = 0.15, 0.04
-_FINALISTS = 6  # for a single square; each is then tried alone
+_FINALISTS = 7  # for a single square; each is then tried alone
 
 
 class _Pool(NamedTuple):
