@@ -19,6 +19,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.threats import THREATS
 from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.loading.formats.torch_libraries import require
 from prgf_tf.loading.load import load_model
 from prgf_tf.runs.files import json_text, write_atomically
 from prgf_tf.runs.inputs import Inputs
@@ -103,8 +104,7 @@ def _peer_result(subject: Subject, threat: str, attack: str) -> Record:
 
 def run_peer(peer: Peer, threat: str, subject: Subject) -> Record:
     """Returns the peer's mean number of gradients, and its distance for each image or None."""
-    import torch
-
+    torch = require("torch", "the peers are written in PyTorch")
     is_timm = subject.name == "resnet18"
     module = timm_copy(subject.model, RESNET_18) if is_timm else torch_wrapper(subject.model)
     gradients = counted_gradients(module)

@@ -205,3 +205,17 @@ def test_a_robust_model_falls_no_later_than_to_the_leading_attacks(threat):
     found = compare_with_peers(subject, threat, 4, DeviceOptions())
     assert float(found["ours / the best peer's"]) <= (0.8 if threat == "pixels" else 1.15)
     assert found["reliable"]
+
+
+@needs_shared
+def test_a_model_that_is_flat_for_small_changes_falls_in_l1_where_it_does_to_pixels():
+    digits = np.load(SHARED / "data/mnist.npz")
+    data = digits["images"][20:28].reshape(-1, 28, 28, 1), digits["labels"][20:28]
+    model = load_model(SHARED / "models/mnist/small_pgd.keras")
+    by_pixels, in_l1 = (
+        np.array([r.distance for r in audit(model, *data, threat=threat, black_box=False).results])
+        for threat in ("pixels", "l1")
+    )
+    attacked = by_pixels > 0  # each grey pixel adds at most 1 to the ℓ1 distance
+    assert np.median(in_l1[attacked] / by_pixels[attacked]) <= 1
+    assert (in_l1[attacked] <= 2 * by_pixels[attacked]).all()

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from prgf_tf.attacks.squares.painter import Painter
 from prgf_tf.attacks.white_box.oracle import GradientOracle
 from prgf_tf.attacks.white_box.rivals import Rivals, choose_rivals
 from prgf_tf.attacks.white_box.scout import clean_leads, survival
+from prgf_tf.attacks.white_box.square_selection import select_squares
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking
 from prgf_tf.core.shapes import unit_rows
@@ -51,6 +53,10 @@ _SCOUTED_WITHIN, _FOCUSED_WITHIN = 3.0, 1.4  # times the nearest rival's distanc
 _PATIENCE, _LEAST_GAIN = 3, 0.03
 _NEAR_RUNG_FACTOR, _NEAR_RUNG = 2, 1.1  # on the patience, within that many times a rung
 _LONGER_FACTOR = 6
+_PAINTING_STEPS, _PAINTING_SOFTNESS = 15, 0.15
+_SOFTENING = 4  # on the softness of all gradients for painting, to see past a flat stretch
+_PAINTED_SHARE = 0.5  # of the nearest distance so far
+_MOST_PAINTED = 2  # times the largest rung; that distance counts as no more
 _SOFTNESS, _MOMENTUM = 0.05, 0.7
 _LEAST_STEP, _LEAST_CHANGE = 0.01, 0.003
 # Until the image first falls, the radius grows by a factor between these, for so many steps a run.
@@ -97,18 +103,49 @@ def _restart(oracle: GradientOracle, scouted: list[_Found], patience: int) -> As
     """Makes longer runs toward the rivals in turn, for as long as they gain."""
     best, turn, failures = scouted[0], 0, 0
     while failures < patience * (_NEAR_RUNG_FACTOR if _is_near_a_rung(oracle) else 1):
-        lap, place = divmod(turn, len(scouted))
-        start, schedule = scouted[place], _RESTARTS[(lap + place) % len(_RESTARTS)]
-        radii = np.array([best.distance])
-        if lap >= len(_RESTARTS):  # the same start would lead to the same end
-            noise = oracle.offsets(radii)
-            point = oracle.ball.ascend_on_host(oracle.center + noise, 0 * noise, radii, radii)[0]
-            start = start._replace(point=point)
-        found = yield from _run(oracle, start._replace(distance=best.distance), schedule)
+        start = scouted[turn % len(scouted)]._replace(distance=best.distance)
+        kind = turn % (len(_RESTARTS) + 1)
+        if kind == 0:
+            found = yield from _run(oracle, (yield from _painted(oracle, start)), _POLISH)
+        else:
+            start = _jittered(oracle, start) if turn > len(_RESTARTS) else start
+            found = yield from _run(oracle, start, _RESTARTS[kind - 1])
         has_gained = found.distance < (1 - _LEAST_GAIN) * best.distance
         failures = 0 if has_gained and np.isfinite(oracle.closest) else failures + 1
         best, turn = min(best, found, key=_distance), turn + 1
     return best
+
+
+def _painted(oracle: GradientOracle, start: _Found) -> Asking[_Found]:
+    """Returns a start with a few pixels in extreme colours.
+
+    A model that is trained to resist small changes may be flat around the clean image, and yet
+    fall to a single pixel.
+    """
+    rival, radius = np.array([start.rival]), np.array([oracle.ball.epsilon])
+
+    def gradient_at(point: np.ndarray, softness: float) -> Asking[np.ndarray]:
+        sample = yield from oracle.sample(point[None], rival, radius, _SOFTENING * softness)
+        return sample.gradients[0]
+
+    def leads_at(points: np.ndarray) -> Asking[np.ndarray]:
+        return (yield from oracle.leads_at(points)).max(axis=1)
+
+    gradient = yield from gradient_at(oracle.center, _PAINTING_SOFTNESS)
+    size = _PAINTED_SHARE * min(start.distance, _MOST_PAINTED * oracle.rungs[-1])
+    painter = Painter(oracle.problem, size)
+    squares = yield from select_squares(
+        painter, painter.none, gradient, _PAINTING_STEPS, gradient_at, leads_at
+    )
+    return start._replace(point=painter.paint(squares))
+
+
+def _jittered(oracle: GradientOracle, start: _Found) -> _Found:
+    """Returns a start at random, since the same one would lead to the same end."""
+    radii = np.array([start.distance])
+    noise = oracle.offsets(radii)
+    (point,) = oracle.ball.ascend_on_host(oracle.center + noise, 0 * noise, radii, radii)
+    return start._replace(point=point)
 
 
 def _run(oracle: GradientOracle, start: _Found, schedule: _Schedule) -> Asking[_Found]:

@@ -1,5 +1,6 @@
 """The white-box search for painted squares of one size: a few pixels, or a patch."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +16,9 @@ from prgf_tf.core.sparse_threat import SparseThreat
 _SOFTNESS = 0.05  # of ReLU's derivative
 # A selection takes a step more for each pixel, or for each pixel of a patch's side, up to a limit.
 _PIXEL_SELECTION_STEPS, _PATCH_SELECTION_STEPS = (10, 35), (3, 11)
+# Factors on the softness, for one selection after another. An ordinary model falls best to a sharp
+# gradient, but one that is trained to resist may be flat for all but large changes.
+_PIXEL_SOFTENINGS, _PATCH_SOFTENINGS = (1, 4), (1, 1, 4)
 # Evaluations after which other places get a try, however well the present ones still shrink.
 _BETWEEN_SELECTIONS = 40
 _REPEAT_PENALTY = 0.7  # on a rival's promise, for each selection that it has had
@@ -65,6 +69,8 @@ class SquareSearch:
         self._selections = np.zeros(len(classes))
         self._start: Tried | None = None
         self._attempts, self._selected_at = 0, -math.inf
+        self._pixel_softenings = itertools.cycle(_PIXEL_SOFTENINGS)
+        self._patch_softenings = itertools.cycle(_PATCH_SOFTENINGS)
         self.spent = len(classes)
         self.ends_at_example = True
 
@@ -140,6 +146,7 @@ class SquareSearch:
 
     def _select(self, start: Squares, gradient: np.ndarray, rival: int) -> Asking[None]:
         def gradient_at(point: np.ndarray, softness: float) -> Asking[np.ndarray]:
+            softness *= softening
             sample = yield from self._sample(point, rival, self._oracle.ball.epsilon, softness)
             return sample.gradients[0]
 
@@ -148,6 +155,7 @@ class SquareSearch:
             return (yield from self._oracle.leads_at(points)).max(axis=1)
 
         painter = self._painter
+        softening = next(self._pixel_softenings if painter.side == 1 else self._patch_softenings)
         fewest, most = _PIXEL_SELECTION_STEPS if painter.side == 1 else _PATCH_SELECTION_STEPS
         steps = min(fewest + max(painter.count, painter.side), most)
         squares = yield from select_squares(painter, start, gradient, steps, gradient_at, leads_at)
