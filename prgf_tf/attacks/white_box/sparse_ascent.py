@@ -103,12 +103,14 @@ def _restart(oracle: GradientOracle, scouted: list[_Found], patience: int) -> As
     """Makes longer runs toward the rivals in turn, for as long as they gain."""
     best, turn, failures = scouted[0], 0, 0
     while failures < patience * (_NEAR_RUNG_FACTOR if _is_near_a_rung(oracle) else 1):
-        start = scouted[turn % len(scouted)]._replace(distance=best.distance)
-        kind = turn % (len(_RESTARTS) + 1)
+        if _is_settled(oracle):
+            break
+        lap, kind = divmod(turn, len(_RESTARTS) + 1)
+        start = scouted[(lap + kind) % len(scouted)]._replace(distance=best.distance)
         if kind == 0:
             found = yield from _run(oracle, (yield from _painted(oracle, start)), _POLISH)
         else:
-            start = _jittered(oracle, start) if turn > len(_RESTARTS) else start
+            start = _jittered(oracle, start) if lap else start
             found = yield from _run(oracle, start, _RESTARTS[kind - 1])
         has_gained = found.distance < (1 - _LEAST_GAIN) * best.distance
         failures = 0 if has_gained and np.isfinite(oracle.closest) else failures + 1
