@@ -200,7 +200,7 @@ def test_sparse_rs_first_swaps_half_of_its_authors_alpha(goal, alpha):
 
 @needs_shared
 @every_threat
-def test_a_robust_model_falls_no_later_than_to_the_leading_attacks(threat):
+def test_a_robust_model_falls_near_where_it_does_to_the_leading_attacks(threat):
     subject = load_subject("robust_a", SHARED)
     found = compare_with_peers(subject, threat, 4, DeviceOptions())
     assert float(found["ours / the best peer's"]) <= (0.8 if threat == "pixels" else 1.15)

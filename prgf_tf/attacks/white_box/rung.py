@@ -84,11 +84,11 @@ def attack_rung(
     if oracle.strategy.is_brief:
         likely = np.unique([0, *rivals.closest(1), (rivals.rates / rivals.gaps).argmax()])
     for each in careful:
-        if (yield from climb(oracle, rivals, likely, epsilon, each)):
+        if (yield from _climb(oracle, rivals, likely, epsilon, each)):
             return True
     for each in _FIRST_ROUNDS[:1] if is_brief else _rounds(oracle):
         chosen = rivals.closest(_FOCUSED_RIVALS, each.closeness)
-        if len(chosen) and (yield from climb(oracle, rivals, chosen, epsilon, each)):
+        if len(chosen) and (yield from _climb(oracle, rivals, chosen, epsilon, each)):
             return True
     return False
 
@@ -96,7 +96,7 @@ def attack_rung(
 def _scout(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[bool]:
     everyone = np.arange(len(rivals.classes))
     for chosen in (everyone[:1], everyone[1:]):  # the first alone is usually enough
-        if (yield from climb(oracle, rivals, chosen, epsilon, _SCOUTING)):
+        if (yield from _climb(oracle, rivals, chosen, epsilon, _SCOUTING)):
             return True
     return False
 
@@ -121,7 +121,7 @@ def _rounds(oracle: GradientOracle) -> Iterator[Round]:
     yield from _LAST_ROUNDS if oracle.strategy.draws == 1 and not oracle.is_targeted else ()
 
 
-def climb(
+def _climb(
     oracle: GradientOracle, rivals: Rivals, chosen: np.ndarray, epsilon: float, round_: Round
 ) -> Asking[bool]:
     """Up the lead of each chosen rival, from its best point so far. Any class that wins ends it."""

@@ -44,10 +44,8 @@ def _search(problem: Problem, patience: float) -> Asking[dict[str, Any]]:
     leads = yield from clean_leads(oracle)
     classes = yield from choose_rivals(oracle, leads)
     classes = np.append(classes, (yield from _rivals_by_painting(oracle, leads, classes)))
-    points, radii = (
-        np.tile(oracle.center, (len(classes), 1)),
-        np.full(len(classes), oracle.rungs[0]),
-    )
+    points = np.tile(oracle.center, (len(classes), 1))
+    radii = np.full(len(classes), oracle.rungs[0])
     clean = yield from oracle.sample(points, classes, radii, _CLEAN_SOFTNESS)
     search = SquareSearch(oracle, classes, clean)
     yield from search.try_linear()

@@ -191,11 +191,13 @@ def _run(oracle: GradientOracle, start: _Found, schedule: _Schedule) -> Asking[_
 def _shares_left(oracle: GradientOracle, steps: int) -> Iterator[float]:
     """Yields the share of the steps that is left. They begin when the image has first fallen."""
     for _ in range(_GROWING_STEPS):
-        if np.isinf(oracle.closest):
-            yield 1.0
+        if np.isfinite(oracle.closest):
+            break
+        yield 1.0
     for step in range(steps):
-        if not _is_settled(oracle):
-            yield 1 - step / steps
+        if _is_settled(oracle):
+            return
+        yield 1 - step / steps
 
 
 def _next_radius(
