@@ -20,8 +20,8 @@ _GROUPS, _GROUP_SIZE, _PAINTED_RIVALS = 12, 8, 2
 _LEAST_CUT, _MOST_CUT = 0.1, 0.5  # shares of the painted area
 _EASY = 4  # evaluations; after a size that took no more, the next cut is larger
 # The search ends when so many evaluations have not taken `_LEAST_CUT` off the painted area.
-_PATIENCE = 90
-_SMALL_PATCH_FACTOR = 1.6  # on a small image a patch has few sides to pass, so each can get more
+_PIXEL_PATIENCE, _PATCH_PATIENCE = 70, 90
+_SMALL_IMAGE_PATCH_PATIENCE = 216  # there a patch has few sides to pass, so each can get more
 # Factors on the patience. The first are for these shares of the gap that are left to close.
 _GAPS_LEFT, _FACTORS_BY_GAP = (0.03, 0.15, 0.6), (1.6, 1.0, 0.5)
 _NEAR_RUNG_FACTOR, _NEAR_RUNG = 2.0, 1.3  # for an example within that many times a rung's area
@@ -29,17 +29,21 @@ _LONGER_FACTOR = 8
 
 
 def screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
-    return _search(problem, _PATIENCE)
+    return _search(problem, _patience(problem))
 
 
 def longer_screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
     """Searches again with more patience, for an image that a second opinion has fooled."""
-    return _search(problem, _LONGER_FACTOR * _PATIENCE)
+    return _search(problem, _LONGER_FACTOR * _patience(problem))
+
+
+def _patience(problem: Problem) -> int:
+    if problem.plan.threat.name == "pixels":
+        return _PIXEL_PATIENCE
+    return _PATCH_PATIENCE if is_large(problem.plan.shape) else _SMALL_IMAGE_PATCH_PATIENCE
 
 
 def _search(problem: Problem, patience: float) -> Asking[dict[str, Any]]:
-    if problem.plan.threat.name == "patch" and not is_large(problem.plan.shape):
-        patience *= _SMALL_PATCH_FACTOR
     oracle = GradientOracle(problem)
     leads = yield from clean_leads(oracle)
     classes = yield from choose_rivals(oracle, leads)

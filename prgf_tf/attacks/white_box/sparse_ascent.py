@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prgf_tf.attacks.squares.painter import Painter
-from prgf_tf.attacks.white_box.oracle import GradientOracle
+from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle
 from prgf_tf.attacks.white_box.rivals import Rivals, choose_rivals
 from prgf_tf.attacks.white_box.scout import clean_leads, survival
 from prgf_tf.attacks.white_box.square_selection import select_squares
@@ -42,10 +42,14 @@ class _Found(NamedTuple):
 
 _SCOUTING, _POLISH = _Schedule(8, first_radius=1.0), _Schedule(30, is_even=False)
 # A ball that starts too large lets single values reach their extremes, which small steps never try.
+_WIDE = _Schedule(40, change=0.03, first_radius=3.0)
+_PLAIN, _LONG_STEPS = _Schedule(40), _Schedule(40, reach=6.0, is_even=False)
 _RESTARTS = (
-    _Schedule(40, change=0.03, first_radius=3.0),
-    _Schedule(40),
-    _Schedule(40, 6.0, is_even=False),
+    ("painted", _POLISH),
+    ("scouted", _WIDE),
+    ("anywhere", _WIDE),
+    ("scouted", _PLAIN),
+    ("scouted", _LONG_STEPS),
 )
 _SCOUTED, _FOCUSED = 5, 3  # rivals
 _SCOUTED_WITHIN, _FOCUSED_WITHIN = 3.0, 1.4  # times the nearest rival's distance
@@ -105,17 +109,28 @@ def _restart(oracle: GradientOracle, scouted: list[_Found], patience: int) -> As
     while failures < patience * (_NEAR_RUNG_FACTOR if _is_near_a_rung(oracle) else 1):
         if _is_settled(oracle):
             break
-        lap, kind = divmod(turn, len(_RESTARTS) + 1)
-        start = scouted[(lap + kind) % len(scouted)]._replace(distance=best.distance)
-        if kind == 0:
-            found = yield from _run(oracle, (yield from _painted(oracle, start)), _POLISH)
-        else:
-            start = _jittered(oracle, start) if lap else start
-            found = yield from _run(oracle, start, _RESTARTS[kind - 1])
+        found = yield from _run(oracle, *(yield from _start_of(oracle, scouted, best, turn)))
         has_gained = found.distance < (1 - _LEAST_GAIN) * best.distance
         failures = 0 if has_gained and np.isfinite(oracle.closest) else failures + 1
         best, turn = min(best, found, key=_distance), turn + 1
     return best
+
+
+def _start_of(
+    oracle: GradientOracle, scouted: list[_Found], best: _Found, turn: int
+) -> Asking[tuple[_Found, _Schedule]]:
+    """Returns the start and the schedule of a restart. Each kind gains on other images."""
+    lap, kind = divmod(turn, len(_RESTARTS))
+    origin, schedule = _RESTARTS[kind]
+    start = scouted[(lap + kind) % len(scouted)]._replace(distance=best.distance)
+    if origin == "painted":
+        start = yield from _painted(oracle, start)
+    elif origin == "anywhere":
+        point = _random_point(oracle, schedule.first_radius * best.distance)
+        start = start._replace(point=point, rival=ANY_CLASS)
+    elif lap > 0:  # the same start would lead to the same end
+        start = start._replace(point=_random_point(oracle, best.distance))
+    return start, schedule
 
 
 def _painted(oracle: GradientOracle, start: _Found) -> Asking[_Found]:
@@ -142,12 +157,10 @@ def _painted(oracle: GradientOracle, start: _Found) -> Asking[_Found]:
     return start._replace(point=painter.paint(squares))
 
 
-def _jittered(oracle: GradientOracle, start: _Found) -> _Found:
-    """Returns a start at random, since the same one would lead to the same end."""
-    radii = np.array([start.distance])
+def _random_point(oracle: GradientOracle, radius: float) -> np.ndarray:
+    radii = np.array([min(radius, oracle.ball.epsilon)])
     noise = oracle.offsets(radii)
-    (point,) = oracle.ball.ascend_on_host(oracle.center + noise, 0 * noise, radii, radii)
-    return start._replace(point=point)
+    return oracle.ball.ascend_on_host(oracle.center + noise, 0 * noise, radii, radii)[0]
 
 
 def _run(oracle: GradientOracle, start: _Found, schedule: _Schedule) -> Asking[_Found]:

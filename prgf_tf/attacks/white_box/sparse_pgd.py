@@ -13,6 +13,7 @@ from scipy.special import expit
 from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking
+from prgf_tf.core.shapes import unit_rows
 from prgf_tf.core.sparse_threat import window_sums
 
 _STEPS = 80  # in ℓ1 and for pixels
@@ -45,7 +46,7 @@ def _in_l1(oracle: GradientOracle) -> Asking[None]:
 
 def _on_pixels(oracle: GradientOracle) -> Asking[None]:
     """Runs sPGD (Zhong et al. 2024), which learns a colour and a score for every pixel."""
-    clean, is_allowed = oracle.problem.image, oracle.problem.mask.astype(bool)
+    clean, is_allowed = oracle.problem.image, oracle.problem.mask
     count = min(int(oracle.ball.epsilon), int(is_allowed.sum()))
     colours = oracle.rng.random(clean.shape, np.float32)
     scores = oracle.rng.normal(size=is_allowed.shape)
@@ -82,7 +83,7 @@ def _on_patches(oracle: GradientOracle) -> Asking[None]:
 
 def _steepest_squares(oracle: GradientOracle, gradient: np.ndarray, count: int) -> list[np.ndarray]:
     """Returns H×W×1 booleans for squares that overlap by less than half their side."""
-    side, mask = int(oracle.ball.epsilon), oracle.problem.mask.astype(bool)
+    side, mask = int(oracle.ball.epsilon), oracle.problem.mask
     steepness, areas = window_sums(np.abs(gradient).sum(axis=2) * mask, side), []
     for _ in range(min(count, steepness.size)):
         top, left = np.unravel_index(steepness.argmax(), steepness.shape)
@@ -105,4 +106,4 @@ def _evaluate(oracle: GradientOracle, image: np.ndarray) -> Asking[tuple[float, 
 
 
 def _unit(values: np.ndarray) -> np.ndarray:
-    return values / max(float(np.linalg.norm(values)), 1e-30)
+    return unit_rows(values.reshape(1, -1)).reshape(values.shape)

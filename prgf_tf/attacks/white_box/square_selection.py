@@ -14,6 +14,7 @@ import numpy as np
 from prgf_tf.attacks.squares.painter import Painter, Squares
 from prgf_tf.attacks.squares.screening import sensitivity
 from prgf_tf.core.requests import Asking
+from prgf_tf.core.shapes import unit_rows
 
 GradientAt = Callable[[np.ndarray, float], Asking[np.ndarray]]  # of a point and ReLU's softness
 LeadsAt = Callable[[np.ndarray], Asking[np.ndarray]]  # the best lead at each of some points
@@ -108,7 +109,7 @@ def _painted(painter: Painter, pool: _Pool, leaders: int, left: float) -> np.nda
 
 def _stepped(painter: Painter, pool: _Pool, gradient: np.ndarray, length: float) -> _Pool:
     """Rates the squares by the gradient, and moves their colours along it."""
-    gradient = gradient / max(float(np.linalg.norm(gradient)), 1e-30)
+    (gradient,) = unit_rows(gradient[None])
     rating = painter.worth(pool.squares, gradient)
     worth = np.where(np.isnan(pool.worth), rating, rating + _MEMORY * (pool.worth - rating))
     directions = _MOMENTUM * pool.directions + painter.under(gradient, pool.places)
