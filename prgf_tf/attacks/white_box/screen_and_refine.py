@@ -12,7 +12,6 @@ from prgf_tf.attacks.white_box.scout import clean_leads
 from prgf_tf.attacks.white_box.square_search import SquareSearch
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, SampleAccuracy, TargetGradient
-from prgf_tf.core.shapes import is_large
 from prgf_tf.core.sparse_threat import SparseThreat
 
 _CLEAN_SOFTNESS = 0.25  # of ReLU's derivative, for the clean image's gradients
@@ -20,8 +19,7 @@ _GROUPS, _GROUP_SIZE, _PAINTED_RIVALS = 12, 8, 2
 _LEAST_CUT, _MOST_CUT = 0.1, 0.5  # shares of the painted area
 _EASY = 4  # evaluations; after a size that took no more, the next cut is larger
 # The search ends when so many evaluations have not taken `_LEAST_CUT` off the painted area.
-_PIXEL_PATIENCE, _PATCH_PATIENCE = 70, 90
-_SMALL_IMAGE_PATCH_PATIENCE = 216  # there a patch has few sides to pass, so each can get more
+_PATIENCE = {"pixels": 70, "patch": 200}
 # Factors on the patience. The first are for these shares of the gap that are left to close.
 _GAPS_LEFT, _FACTORS_BY_GAP = (0.03, 0.15, 0.6), (1.6, 1.0, 0.5)
 _NEAR_RUNG_FACTOR, _NEAR_RUNG = 2.0, 1.3  # for an example within that many times a rung's area
@@ -29,18 +27,12 @@ _LONGER_FACTOR = 8
 
 
 def screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
-    return _search(problem, _patience(problem))
+    return _search(problem, _PATIENCE[problem.plan.threat.name])
 
 
 def longer_screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
     """Searches again with more patience, for an image that a second opinion has fooled."""
-    return _search(problem, _LONGER_FACTOR * _patience(problem))
-
-
-def _patience(problem: Problem) -> int:
-    if problem.plan.threat.name == "pixels":
-        return _PIXEL_PATIENCE
-    return _PATCH_PATIENCE if is_large(problem.plan.shape) else _SMALL_IMAGE_PATCH_PATIENCE
+    return _search(problem, _LONGER_FACTOR * _PATIENCE[problem.plan.threat.name])
 
 
 def _search(problem: Problem, patience: float) -> Asking[dict[str, Any]]:

@@ -30,6 +30,7 @@ class _Schedule(NamedTuple):
     change: float = 0.15  # the share by which its radius may grow in a step; it may shrink by two
     first_radius: float = 1.15  # over the distance that it starts from
     is_even: bool = True  # the steepest values share a step evenly, rather than all by their slopes
+    softness: float = 0.05  # of ReLU's derivative
 
 
 class _Found(NamedTuple):
@@ -44,9 +45,10 @@ _SCOUTING, _POLISH = _Schedule(8, first_radius=1.0), _Schedule(30, is_even=False
 # A ball that starts too large lets single values reach their extremes, which small steps never try.
 _WIDE = _Schedule(40, change=0.03, first_radius=3.0)
 _PLAIN, _LONG_STEPS = _Schedule(40), _Schedule(40, reach=6.0, is_even=False)
+_SHARP = 0.015  # a softness for some runs, since models differ in which serves best
 _RESTARTS = (
     ("painted", _POLISH),
-    ("scouted", _WIDE),
+    ("scouted", _WIDE._replace(softness=_SHARP)),
     ("anywhere", _WIDE),
     ("scouted", _PLAIN),
     ("scouted", _LONG_STEPS),
@@ -61,7 +63,7 @@ _PAINTING_STEPS, _PAINTING_SOFTNESS = 15, 0.15
 _SOFTENING = 4  # on the softness of all gradients for painting, to see past a flat stretch
 _PAINTED_SHARE = 0.5  # of the nearest distance so far
 _MOST_PAINTED = 2  # times the largest rung; that distance counts as no more
-_SOFTNESS, _MOMENTUM = 0.05, 0.7
+_MOMENTUM = 0.7
 _LEAST_STEP, _LEAST_CHANGE = 0.01, 0.003
 # Until the image first falls, the radius grows by a factor between these, for so many steps a run.
 _LEAST_GROWTH, _MOST_GROWTH, _GROWING_STEPS = 1.2, 2.0, 20
@@ -84,7 +86,7 @@ def _search(problem: Problem, patience: int) -> Asking[dict[str, Any]]:
     anew = partial(Rivals.of, oracle, leads, (yield from choose_rivals(oracle, leads)))
     scouted = yield from _scout(oracle, anew())
     best = yield from _restart(oracle, scouted, patience)
-    yield from _run(oracle, best, _POLISH)
+    yield from _run(oracle, best, _POLISH._replace(softness=_SHARP))
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
         details["survival"] = yield from survival(oracle, anew, {})
@@ -170,7 +172,9 @@ def _run(oracle: GradientOracle, start: _Found, schedule: _Schedule) -> Asking[_
     radius = min(schedule.first_radius * start.distance, ball.epsilon)
     nearest, guess = start._replace(distance=np.inf), start.distance
     for left in _shares_left(oracle, schedule.steps):
-        sample = yield from oracle.sample(point, rival, np.array([radius]), _SOFTNESS * left)
+        sample = yield from oracle.sample(
+            point, rival, np.array([radius]), schedule.softness * left
+        )
         distance = float(ball.distances(sample.points)[0])
         slack = max(float(sample.slack[0]), _LEAST_MARGIN * oracle.clean_gap)
         wins = bool(sample.margins[0] > slack)
@@ -239,7 +243,7 @@ def _try_linear(oracle: GradientOracle, rivals: Rivals) -> Asking[np.ndarray]:
     threat, image, ball = oracle.ball.threat, oracle.problem.image, oracle.ball
     assert isinstance(threat, L1)
     radii = np.full(len(rivals.classes), oracle.rungs[-1])
-    clean = yield from oracle.sample(rivals.points, rivals.classes, radii, _SOFTNESS)
+    clean = yield from oracle.sample(rivals.points, rivals.classes, radii, _SCOUTING.softness)
     gradients = clean.gradients.reshape(-1, *image.shape)
     gaps = zip(gradients, 1.0002 * rivals.gaps + clean.slack, strict=True)
     sizes = np.array([min(threat.size_to_gain(g, image, gap), ball.epsilon) for g, gap in gaps])
