@@ -1,11 +1,12 @@
-"""`prgf benchmark`, from a checkout."""
+"""Measures the figures of the manual."""
 
 import sys
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from prgf_tf.cli.main import run_command
+from benchmarks.command import main
+from prgf_tf.cli.main import run_main
 
 if __name__ == "__main__":
-    sys.exit(run_command("benchmark"))
+    sys.exit(run_main(main, sys.argv[1:]))

@@ -5,9 +5,9 @@ import time
 
 
 def linear_pair():
+    from benchmarks import floor
+    from benchmarks.pairs import Pair
     from prgf_tf import load_model
-    from prgf_tf.benchmarks import floor
-    from prgf_tf.benchmarks.pairs import Pair
     from prgf_tf.data.arrays import dataset_from_arrays
     from tests.helpers import linear_model, random_images
 

@@ -6,26 +6,30 @@ import sys
 import threading
 import time
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
 
-from prgf_tf.benchmarks import attacks, audits, floor, own_time, priors, stops, white_box
-from prgf_tf.benchmarks.turns import contender
+from benchmarks import attacks, audits, command, floor, own_time, priors, stops, white_box
+from benchmarks.turns import contender
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.cli.main import run_main
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.settings import Settings
 from tests import contenders
 from tests.helpers import (
+    ROOT,
     SHARED,
     linear_logits,
     linear_model,
     linear_weights,
     needs_shared,
     random_images,
+    run_process,
     smallest_radii,
     write_images,
 )
@@ -199,8 +203,7 @@ def test_a_contender_that_dies_between_turns_gives_a_clear_error():
 
 def test_a_killed_benchmark_leaves_no_suspended_process():
     program = (
-        "from prgf_tf.benchmarks.turns import contender\n"
-        "with contender(dict): print(flush=True); input()"
+        "from benchmarks.turns import contender\nwith contender(dict): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     command, root = [sys.executable, "-c", program], Path(__file__).parents[1]
@@ -213,14 +216,24 @@ def test_a_killed_benchmark_leaves_no_suspended_process():
         parent.communicate(timeout=60)  # its output stays open while any child lives
 
 
-def test_one_variable_names_the_reference_folder(prgf, monkeypatch):
+def test_one_variable_names_the_reference_folder(capsys, monkeypatch):
     monkeypatch.setenv("PRGF_REFERENCE_DIR", "elsewhere")
-    outcome = prgf("benchmark", "--cases=close")
-    assert outcome.status == 2
-    assert "elsewhere has no benchmark images" in outcome.err
+    assert run_main(command.main, ["--cases=close"]) == 2
+    assert "elsewhere has no benchmark images" in capsys.readouterr().err
 
 
-def test_the_benchmark_reports_each_client(prgf):
-    assert prgf("benchmark", "--cases=serving", "--output=figures.json").status == 0
-    figures = json.loads(Path("figures.json").read_text())["serving"]
+def test_the_benchmark_reports_each_client(tmp_path):
+    output = tmp_path / "figures.json"
+    script = ROOT / "scripts" / "benchmark.py"
+    process = run_process([sys.executable, script, "--cases=serving", f"--output={output}"])
+    assert process.returncode == 0, process.stderr
+    figures = json.loads(output.read_text())["serving"]
     assert [row["client"] for row in figures] == ["requests and json", "REST", "gRPC"]
+
+
+def test_the_installed_command_describes_the_machine_and_points_to_the_other_cases(prgf):
+    assert f"tensorflow {version('tensorflow')}" in " ".join(
+        prgf("benchmark", "--cases=machine").out.split()
+    )
+    refusal = prgf("benchmark", "--cases=leaders")
+    assert (refusal.status, "scripts/benchmark.py" in refusal.err) == (2, True)

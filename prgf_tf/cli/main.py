@@ -6,7 +6,8 @@ import importlib
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TextIO
 
 from prgf_tf import __version__
@@ -42,6 +43,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def run_command(command: str, arguments: Sequence[str] | None = None) -> int:
+    """Runs one of the `COMMANDS`, by default with the arguments of this process."""
+    return run_main(partial(_main_of, command), sys.argv[1:] if arguments is None else arguments)
+
+
+def _main_of(command: str, arguments: list[str]) -> int:
+    if command not in COMMANDS:
+        raise InputError(f"unknown command {command}; expected one of {', '.join(COMMANDS)}")
+    return importlib.import_module(f"prgf_tf.cli.{command}").main(arguments)
+
+
+def run_main(main: Callable[[list[str]], int], arguments: Sequence[str]) -> int:
+    """Calls a command's `main` with credentials hidden, and returns its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # an ASCII terminal must not end the run
@@ -49,17 +62,13 @@ def run_command(command: str, arguments: Sequence[str] | None = None) -> int:
         contextlib.redirect_stdout(_RedactedStream(sys.stdout)),
         contextlib.redirect_stderr(_RedactedStream(sys.stderr)),
     ):
-        return _run(command, arguments)
+        return _exit_status(main, list(arguments))
 
 
-def _run(command: str, arguments: Sequence[str] | None) -> int:
+def _exit_status(main: Callable[[list[str]], int], arguments: list[str]) -> int:
     try:
-        if command not in COMMANDS:
-            raise InputError(f"unknown command {command}; expected one of {', '.join(COMMANDS)}")
-        module = importlib.import_module(f"prgf_tf.cli.{command}")
         with _plain_warnings():
-            given = list(sys.argv[1:] if arguments is None else arguments)
-            return contextvars.copy_context().run(module.main, given)
+            return contextvars.copy_context().run(main, arguments)
     except MemoryError:
         print("error: there is not enough memory", file=sys.stderr)
         return 1

@@ -4,8 +4,8 @@ import keras
 import numpy as np
 import pytest
 
+from benchmarks.defences import with_misleading_scores
 from prgf_tf import evaluate, load_model
-from prgf_tf.benchmarks.defences import with_misleading_scores
 from prgf_tf.reports.statistics import cost
 from tests.helpers import CIFAR_IMAGES, CIFAR_MODELS, needs_shared
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from benchmarks.defences import with_misleading_scores
 from prgf_tf import InputError, audit, load_model
 from prgf_tf.audits.descent import Record, Stage
-from prgf_tf.benchmarks.defences import with_misleading_scores
 from prgf_tf.core.threats import THREATS
 from prgf_tf.reports.result import Result
 from tests.audits.linear import IMAGES, LABELS, curve, names

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from benchmarks.tightness import fooled_nearer
 from prgf_tf import audit, load_model
 from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.attacks.white_box import scout
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.audits.second_opinion import SecondOpinions
-from prgf_tf.benchmarks.tightness import fooled_nearer
 from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.runs.attacking import run_job
 from prgf_tf.runs.inputs import Inputs

@@ -2,7 +2,7 @@
 
 import pytest
 
-from prgf_tf.benchmarks import white_box
+from benchmarks import white_box
 from prgf_tf.classifiers.device import DeviceOptions
 from tests.helpers import SHARED, needs_shared
 

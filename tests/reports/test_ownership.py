@@ -67,4 +67,4 @@ def test_tables_and_figures_replace_only_their_own(prgf, files, tmp_path, comman
 
 def test_the_benchmark_does_not_replace_another_file(prgf, tmp_path):
     (tmp_path / "package.json").write_text('{"name": "mine"}')
-    assert prgf("benchmark", "--cases=serving", "--output=package.json").status == 2
+    assert prgf("benchmark", "--cases=machine", "--output=package.json").status == 2

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from benchmarks.leaders import compare_with_peers, load_subject
 from prgf_tf import InputError, Settings, attack, audit, load_model
-from prgf_tf.benchmarks.leaders import compare_with_peers, load_subject
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.threats import THREATS

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from benchmarks import serving, triton
+from benchmarks.triton_server import VARIABLE, running_triton
 from prgf_tf import InputError, LoadOptions, RunError, attack, audit, evaluate, load_model
-from prgf_tf.benchmarks import serving, triton
-from prgf_tf.benchmarks.triton_server import VARIABLE, running_triton
 from tests.helpers import linear_logits, linear_weights, random_images, records, write_images
 
 pytestmark = [

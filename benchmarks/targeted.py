@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Record, Request, measure
+from benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Record, Request, measure
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.sources import find_images

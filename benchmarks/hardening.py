@@ -11,10 +11,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from benchmarks.white_box import required, robust_by_autoattack
 from prgf_tf.api import audit
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.outcome import Audit
-from prgf_tf.benchmarks.white_box import required, robust_by_autoattack
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.sources import find_images
 from prgf_tf.loading.load import load_model

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prgf_tf.benchmarks.audits import RESNET_18, RESNET_50, VIT
-from prgf_tf.benchmarks.linear_heads import linear_head_over
+from benchmarks.audits import RESNET_18, RESNET_50, VIT
+from benchmarks.linear_heads import linear_head_over
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.goal import Goal
 from prgf_tf.engine.local import LocalExecutor

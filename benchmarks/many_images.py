@@ -8,8 +8,8 @@ from typing import Any
 import keras
 import numpy as np
 
+from benchmarks.audits import Request, measure
 from prgf_tf.audits.options import AuditOptions
-from prgf_tf.benchmarks.audits import Request, measure
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.pixels import encode_png
 

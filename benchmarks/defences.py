@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.benchmarks.pairs import load_pair
+from benchmarks.pairs import load_pair
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.loading.load import load_model
 from prgf_tf.runs.attacking import run_job

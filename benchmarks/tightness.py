@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from benchmarks.audits import RESNET_18, RESNET_50, time_ladder
 from prgf_tf.audits.outcome import AuditedImage
-from prgf_tf.benchmarks.audits import RESNET_18, RESNET_50, time_ladder
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.sources import find_images

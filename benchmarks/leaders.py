@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.audits import RESNET_18, white_box_evaluations
+from benchmarks.peers import PEERS, Peer
+from benchmarks.torch_copy import counted_gradients, timm_copy, torch_wrapper
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.audits.runner import run_audit
-from prgf_tf.benchmarks.audits import RESNET_18, white_box_evaluations
-from prgf_tf.benchmarks.peers import PEERS, Peer
-from prgf_tf.benchmarks.torch_copy import counted_gradients, timm_copy, torch_wrapper
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.threats import THREATS

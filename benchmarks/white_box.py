@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
+from benchmarks.torch_copy import counted_gradients, timm_copy, torch_copy, torch_wrapper
 from prgf_tf.audits.control.trials import Trials
 from prgf_tf.audits.control.verdict import white_box_control
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.planning import plan_audit
-from prgf_tf.benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
-from prgf_tf.benchmarks.torch_copy import counted_gradients, timm_copy, torch_copy, torch_wrapper
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import InputError, RunError

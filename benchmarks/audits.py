@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.floor import Floor, Setting, race
+from benchmarks.processes import peak_megabytes
+from benchmarks.turns import contender
 from prgf_tf.attacks.catalogue import CROSS_CHECKS, LONGER_SEARCHES, WHITE_BOX_SEARCHES
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import seconds_done_and_left, time_query
@@ -15,9 +18,6 @@ from prgf_tf.audits.options import WHITE_BOX, AuditOptions
 from prgf_tf.audits.outcome import Audit
 from prgf_tf.audits.planning import plan_audit
 from prgf_tf.audits.runner import Progress, run_audit
-from prgf_tf.benchmarks.floor import Floor, Setting, race
-from prgf_tf.benchmarks.processes import peak_megabytes
-from prgf_tf.benchmarks.turns import contender
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.engine.local import LocalExecutor

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import tensorflow as tf
 
-from prgf_tf.benchmarks.pairs import Pair
+from benchmarks.pairs import Pair
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.replies.outputs import Reply

@@ -9,12 +9,12 @@ from types import ModuleType
 import numpy as np
 import tensorflow as tf
 
+from benchmarks.attacks import Record, job_on, time_job
+from benchmarks.floor import Floor, Setting
+from benchmarks.pairs import Pair, load_pair
 from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.plan import AuditPlan
-from prgf_tf.benchmarks.attacks import Record, job_on, time_job
-from prgf_tf.benchmarks.floor import Floor, Setting
-from prgf_tf.benchmarks.pairs import Pair, load_pair
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError

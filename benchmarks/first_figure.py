@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from prgf_tf.benchmarks.audits import RESNET_50, VIT, Record, bare_model
-from prgf_tf.benchmarks.floor import Floor
-from prgf_tf.benchmarks.processes import checkouts, importing_from
-from prgf_tf.benchmarks.turns import contender
+from benchmarks.audits import RESNET_50, VIT, Record, bare_model
+from benchmarks.floor import Floor
+from benchmarks.processes import checkouts, importing_from
+from benchmarks.turns import contender
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import RunError
 

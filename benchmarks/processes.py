@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from prgf_tf.benchmarks.pairs import cifar_models
+from benchmarks.pairs import cifar_models
 from prgf_tf.core.errors import RunError
 
-_PACKAGE_PARENT = Path(__file__).resolve().parents[2]
+_PACKAGE_PARENT = Path(__file__).resolve().parents[1]
 
 
 def checkouts(baseline: Path | None) -> dict[str, Path]:

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.benchmarks.turns import Contender
+from benchmarks.turns import Contender
 from prgf_tf.classifiers import device
 from prgf_tf.classifiers.classifier import Classifier
 

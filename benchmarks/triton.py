@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.benchmarks.serving import BATCH, CLASSES, SECONDS, SHAPE, time_client
-from prgf_tf.benchmarks.triton_server import running_triton, triton_python
+from benchmarks.serving import BATCH, CLASSES, SECONDS, SHAPE, time_client
+from benchmarks.triton_server import running_triton, triton_python
 from prgf_tf.loading.load import load_model
 
 _THREADS = (1, 2, 4)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prgf_tf.benchmarks.floor import seconds_a_call
+from benchmarks.floor import seconds_a_call
 from prgf_tf.loading.formats.torch_libraries import require
 from prgf_tf.loading.load import load_model
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.benchmarks import host_time
-from prgf_tf.benchmarks.processes import checkouts, importing_from
+from benchmarks import host_time
+from benchmarks.processes import checkouts, importing_from
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import RunError
 from prgf_tf.data.arrays import dataset_from_arrays

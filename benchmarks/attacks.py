@@ -9,10 +9,10 @@ from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
-from prgf_tf.benchmarks.floor import Floor, Setting, race
-from prgf_tf.benchmarks.pairs import INCEPTION_QUERIES, Pair
-from prgf_tf.benchmarks.plain_loop import PlainLoop
-from prgf_tf.benchmarks.turns import Contender, contender
+from benchmarks.floor import Floor, Setting, race
+from benchmarks.pairs import INCEPTION_QUERIES, Pair
+from benchmarks.plain_loop import PlainLoop
+from benchmarks.turns import Contender, contender
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.sizes import Sizes, choose_sizes
 from prgf_tf.engine.local import LocalExecutor

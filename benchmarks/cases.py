@@ -1,0 +1,99 @@
+"""Each benchmark case by its name, with the flags that it takes."""
+
+from functools import partial
+from pathlib import Path
+
+from benchmarks import (
+    art,
+    attacks,
+    audits,
+    batches,
+    defences,
+    first_figure,
+    hardening,
+    leaders,
+    many_images,
+    native,
+    own_time,
+    pairs,
+    priors,
+    processes,
+    serving,
+    stops,
+    targeted,
+    tightness,
+    triton,
+    white_box,
+)
+from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.cli.benchmark import Measurement
+from prgf_tf.cli.flag_sets import FlagSet
+
+# Each of these takes the reference folder, the number of images and the device options.
+_ON_REFERENCE_IMAGES = {
+    "square": art.time_square,
+    "hopskipjump": art.time_hopskipjump,
+    "apgd": art.time_apgd,
+    "autoattack": white_box.beside_autoattack,
+    "l1_autoattack": white_box.l1_beside_autoattack,
+    "distances": white_box.beside_foolbox,
+    "leaders": leaders.beside_leaders,
+    "ladder": audits.time_ladders,
+    "tightness": tightness.check_tightness,
+    "targeted_pgd": targeted.beside_pgd,
+    "targeted_time": targeted.beside_untargeted,
+    "ladder_autoattack": white_box.ladder_beside_autoattack,
+    "time_limit": audits.time_limited,
+    "forecast": audits.time_forecasts,
+    "harden": hardening.against_linf,
+    "harden_threats": hardening.against_two_threats,
+    "harden_batch_norm": hardening.with_batch_norm,
+}
+
+
+def cases_without_files(flag: FlagSet) -> dict[str, Measurement]:
+    """Returns the cases that make their own models and images."""
+    count, device = flag.number_images, flag.build(DeviceOptions)
+    return {
+        "inception": _timed_pair("inception", flag),
+        "own_time": partial(own_time.time_methods, count, flag.max_queries, device),
+        "host_time": partial(own_time.time_gradients, count, flag.rounds, _baseline(flag)),
+        "serving": serving.time_clients,
+        "triton": partial(triton.time_triton, flag.rounds),
+        "native": partial(native.time_native, flag.rounds),
+        "stops": partial(stops.check_stops, flag.rounds, count),
+        "many_images": partial(many_images.time_many_images, count, device),
+    }
+
+
+def cases_with_reference_files(flag: FlagSet) -> dict[str, Measurement]:
+    """Returns the cases that read models or images from `--reference_dir`."""
+    reference, count = Path(flag.reference_dir), flag.number_images
+    device = flag.build(DeviceOptions)
+    cases: dict[str, Measurement] = {
+        "startup": partial(processes.time_start_up, reference),
+        "scale": partial(processes.measure_scaling, reference, flag.max_queries),
+        "close": _timed_pair("close", flag),
+        "imagenet": _timed_pair("imagenet", flag),
+        "first_figure": partial(
+            first_figure.time_first_figures, reference, _baseline(flag), device
+        ),
+        "batches": partial(batches.measure_batches, reference, count, flag.max_queries, device),
+        "perturb": partial(hardening.beside_plain_pgd, reference, flag.rounds),
+        "defences": partial(defences.attack_defences, reference, count),
+    }
+    for name, measure in _ON_REFERENCE_IMAGES.items():
+        cases[name] = partial(measure, reference, count, device)
+    for name, trial in priors.TRIALS.items():
+        cases[name] = partial(priors.run_trial, trial, reference, count, flag.seeds, device)
+    return cases
+
+
+def _timed_pair(name: str, flag: FlagSet) -> Measurement:
+    load = partial(pairs.load_pair, name, Path(flag.reference_dir), flag.number_images)
+    device = flag.build(DeviceOptions)
+    return partial(attacks.time_attacks, name, load, flag.max_queries, device, flag.rounds)
+
+
+def _baseline(flag: FlagSet) -> Path | None:
+    return Path(flag.baseline_dir) if flag.baseline_dir else None
