@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from prgf_tf.audits.clock import Clock, Duration
 from prgf_tf.audits.gates import Gate
 from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.outcome import usual_sample
 from prgf_tf.audits.planning import Planner, with_gate
 from prgf_tf.audits.profile.options import profile_options
 from prgf_tf.audits.profile.runner import plan_profile, run_profile
+from prgf_tf.audits.reading import usual_sample
 from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.device import DeviceOptions, on_device
 from prgf_tf.core.errors import InputError

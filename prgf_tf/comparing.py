@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,9 +22,10 @@ from prgf_tf.audits.comparison_gate import (
     rows_by_class,
 )
 from prgf_tf.audits.description import describe_scope
-from prgf_tf.audits.outcome import Audit, holds_audit, read_audit
+from prgf_tf.audits.outcome import Audit
 from prgf_tf.audits.profile.outcome import Profile, holds_profile, read_profile
 from prgf_tf.audits.profile.report import render_profile
+from prgf_tf.audits.reading import holds_audit, read_audit
 from prgf_tf.audits.report import render_audits
 from prgf_tf.audits.verdict import audit_evidence
 from prgf_tf.core.errors import InputError, InputWarning
@@ -41,13 +41,11 @@ from prgf_tf.reports.comparison import (
 from prgf_tf.reports.pairing import doubts_about_pairing
 from prgf_tf.reports.regressions import of_rates
 from prgf_tf.reports.report import render_report
-from prgf_tf.reports.saved_run import REPORT, Run, read_run
-from prgf_tf.reports.statistics import query_figures
+from prgf_tf.reports.saved_run import REPORT, Run, is_report, read_run
 from prgf_tf.reports.text import Lines, Table, as_text
 from prgf_tf.reports.verdict import Condition, Verdict, evidence
 from prgf_tf.runs.files import write_atomically, writing_to
 from prgf_tf.runs.ownership import refuse_foreign_file
-from prgf_tf.runs.recognition import is_report
 
 Finished = Audit | Profile | Run | str | os.PathLike[str]
 _MOST_ROWS = 30
@@ -127,7 +125,7 @@ def report(*finished: Finished, output: str | os.PathLike[str] | None = None) ->
     if isinstance(first := opened[0], Audit):
         text = render_audits(opened)
     elif isinstance(first, Run):
-        text = render_report([_with_fresh_intervals(run) for run in opened])
+        text = render_report(opened)
     elif len(opened) == 1:
         is_beside = first.folder is not None and page.resolve().parent == first.folder.resolve()
         text = render_profile(first, has_links=is_beside)
@@ -137,12 +135,6 @@ def report(*finished: Finished, output: str | os.PathLike[str] | None = None) ->
     with writing_to(page):
         write_atomically(page, text)
     return page
-
-
-def _with_fresh_intervals(run: Run) -> Run:
-    """Returns the run with today's intervals of its queries. Earlier ones were too narrow."""
-    figures = query_figures(run.results, run.summary["settings"]["max_queries"])
-    return replace(run, summary=run.summary | figures)
 
 
 def _opened(given: Sequence[Finished]) -> list[Any]:

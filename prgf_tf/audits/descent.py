@@ -119,10 +119,8 @@ class Record:
 
 
 def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:
-    assert result.prediction is not None
     distance = result.distance
-    if distance is None:  # earlier releases saved it under the norm's name alone
-        distance = getattr(result, stage.threat.name)
+    assert result.prediction is not None and distance is not None
     rung = min([stage.epsilon, *(e for e in ladder if is_within(distance, e))])
     return Example(
         epsilon=rung if rung < math.inf else distance,

@@ -95,7 +95,7 @@ def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     """The headers and rows for ε, for each kind of accuracy, and for any cost."""
     kinds = TRACKS if rests_on_queries(summary["settings"]) else ("robust", *TRACKS)
     images = summary["images"]
-    counts = {kind: summary.get(f"{kind}_images", images) for kind in kinds}
+    counts = {kind: summary[f"{kind}_images"] if kind in TRACKS else images for kind in kinds}
     headers = [
         kind.replace("_", "-") + f" ({count} images)" * (0 < count < images)
         for kind, count in counts.items()
@@ -106,7 +106,7 @@ def curve_table(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
             return describe(rung, f"{kind}_accuracy")
         if not summary["settings"].get(kind, True):
             return "not run"
-        has_failed = kind == WHITE_BOX and not (summary.get("control") or {}).get("passed", True)
+        has_failed = kind == WHITE_BOX and not (summary["control"] or {}).get("passed", True)
         return "failed its control" if has_failed else "not reached"
 
     threat = saved_threat(summary["settings"])
@@ -126,7 +126,7 @@ def describe_median(summary: dict[str, Any], is_brief: bool = False) -> str:
     ladder = [rung["epsilon"] for rung in summary["curve"]]
     if not (summary["clean_accuracy"] or median or summary["curve"][0]["robust_accuracy"]):
         return "unknown"
-    if interval := summary.get("median_smallest_epsilon_interval"):
+    if interval := summary["median_smallest_epsilon_interval"]:
         if interval[1] is None:
             remark = (
                 f"at least {threat.name_distance(interval[0])}" if interval[0] else "few images"
@@ -144,7 +144,7 @@ def describe_median(summary: dict[str, Any], is_brief: bool = False) -> str:
 
 def describe_control(summary: dict[str, Any]) -> str | None:
     """What was shown on this model, as sentences."""
-    if not (control := summary.get("control")):
+    if not (control := summary["control"]):
         return None
     kind = control["track"].replace("_", "-")
     if not control["passed"]:
@@ -179,7 +179,7 @@ def describe_files(summary: dict[str, Any]) -> list[str]:
     """Which rungs have examples that an image file can carry, as sentences."""
     threat, sentences = saved_threat(summary["settings"]), []
     ladder = [rung["epsilon"] for rung in summary["curve"]]
-    counts = zip(ladder, summary.get("eight_bit_examples", ()), strict=False)
+    counts = zip(ladder, summary["eight_bit_examples"], strict=False)
     if saved := [f"{count:,} at {threat.name_epsilon(e)}" for e, count in counts if count]:
         sentences.append(f"Verified 8-bit examples are under examples/: {', '.join(saved)}.")
     rounding = threat.describe_rounding(ladder, summary["settings"]["image_shape"])

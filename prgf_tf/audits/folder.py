@@ -11,8 +11,9 @@ import numpy as np
 from prgf_tf.audits.descent import rung_folder
 from prgf_tf.audits.job_summary import write_audit_summary
 from prgf_tf.audits.options import TRACKS, WHITE_BOX
-from prgf_tf.audits.outcome import IMAGES, SUMMARY, Audit, AuditedImage, read_audit
+from prgf_tf.audits.outcome import Audit, AuditedImage
 from prgf_tf.audits.plan import AuditPlan
+from prgf_tf.audits.reading import IMAGES, SUMMARY, read_audit
 from prgf_tf.audits.report import most_fragile, render_audits, typical
 from prgf_tf.checks.audit import unfinished
 from prgf_tf.checks.finding import Finding, summary_keys
@@ -21,12 +22,11 @@ from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.saved_run import REPORT, original_name, read_json
-from prgf_tf.runs.earlier_run import EarlierRun
+from prgf_tf.runs.earlier_run import DifferentRun, EarlierRun
 from prgf_tf.runs.files import json_text, writing_to
 from prgf_tf.runs.folder import Folder, adopt_report
 from prgf_tf.runs.ownership import Ledger
-from prgf_tf.runs.recognition import files_of_run
-from prgf_tf.runs.resuming import DifferentRun, require_same_target
+from prgf_tf.runs.resuming import require_same_target
 
 _EXAMPLES = "examples"
 
@@ -105,7 +105,7 @@ class AuditFolder(Folder):
     def _clear(self) -> None:
         self._ledger.remove([SUMMARY])  # it vouches for the rest
         for ledger in [
-            *(Ledger(stage, files_of_run) for stage in _stages(self.path)),
+            *(Ledger(stage) for stage in _stages(self.path)),
             self._ledger,
         ]:
             adopt_report(ledger)
@@ -117,7 +117,7 @@ def resumable(path: Path, plan: AuditPlan) -> EarlierRun | None:
     if not (path / RUN_MARKER).exists():
         return None
     earlier, setup = EarlierRun.read(path), plan.setup
-    recorded = {"sample": "first"} | earlier.identity
+    recorded = earlier.identity
     for key, value in _identity_of(plan).items():
         is_whole_input = key == "sample" and setup.dataset.size == len(setup.images)
         if recorded.get(key) != value and not is_whole_input:
@@ -139,15 +139,15 @@ def carried_over(earlier: Audit, plan: AuditPlan, is_interrupted: bool) -> Audit
     """Returns an earlier start's figures, with a summary that says what `plan` still lacks."""
     summary: dict[str, Any] = earlier.summary | {"gate": plan.gate.as_record()}
     asked_for = len(plan.setup.images)
-    unreadable = summary.get("unreadable", 0)
-    covered = {t: summary.get(f"{t}_images", summary["images"]) + unreadable for t in plan.tracks}
+    unreadable = summary["unreadable"]
+    covered = {t: summary[f"{t}_images"] + unreadable for t in plan.tracks}
     has_ladder = set(plan.ladder) <= set(summary["settings"]["epsilons"])
     if min(covered.values()) < asked_for or not has_ladder:
-        findings = [Finding(**c) for c in summary.get("checks", ()) if c["name"] != "unfinished"]
+        findings = [Finding(**c) for c in summary["checks"] if c["name"] != "unfinished"]
         summary |= summary_keys(findings + unfinished(covered, asked_for)) | {
             "reliable": summary["reliable"],
             "finished": False,
-            "interrupted": is_interrupted or summary.get("interrupted", False),
+            "interrupted": is_interrupted or summary["interrupted"],
             "images_asked_for": asked_for,
         }
     return replace(earlier, summary=summary)
@@ -157,14 +157,14 @@ def _outweighs(earlier: Audit, audit: Audit) -> bool:
     """Returns whether an earlier start's figures should stay in the folder, in place of these."""
 
     def progress(each: Audit) -> tuple[int, int]:
-        return len(each.results), sum(each.summary.get(f"{t}_images", 0) for t in TRACKS)
+        return len(each.results), sum(each.summary[f"{t}_images"] for t in TRACKS)
 
     if not earlier.results:
         return False
     if audit.summary["interrupted"]:
         return progress(earlier) >= progress(audit)
     is_in_doubt = bool(audit.results) and not audit.summary["reliable"]
-    if audit.summary["finished"] or is_in_doubt or "control" not in earlier.summary:
+    if audit.summary["finished"] or is_in_doubt:
         return False
     return progress(earlier) > progress(audit)
 

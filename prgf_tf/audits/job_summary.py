@@ -52,7 +52,7 @@ def write_summary(
     text = as_markdown(title, [*lines, *(f"Warning: {message}." for message in messages)])
     for name, content in ((MARKDOWN, text), (JUNIT, as_junit(tests))):
         if os.path.lexists(path := ledger.folder / name) and not ledger.owns(name):
-            # Earlier releases left these names to the user, so such a folder must go on working.
+            # These names are common, so a file of the user's does not stop the audit.
             message = f"{path} is left as it is, since prgf_tf did not write it"
             warnings.warn(message, InputWarning, stacklevel=1)
         else:
@@ -60,7 +60,7 @@ def write_summary(
 
 
 def _weakest_classes(audit: Audit) -> Lines:
-    settings, classes = audit.summary["settings"], audit.summary.get("by_class", [])
+    settings, classes = audit.summary["settings"], audit.summary["by_class"]
     rows = [
         [each["name"], each["images"], *(format_figure("accuracy", a) for a in accuracies_of(each))]
         for each in classes[:_WEAKEST_CLASSES]

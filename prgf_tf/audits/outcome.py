@@ -1,6 +1,5 @@
-"""What an audit found, image by image, and reading it from a folder."""
+"""What an audit found, image by image."""
 
-import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
@@ -10,20 +9,16 @@ from typing import Any, Literal
 import numpy as np
 
 from prgf_tf.audits.gates import Gate
-from prgf_tf.audits.options import TRACKS, AuditOptions
+from prgf_tf.audits.options import TRACKS
 from prgf_tf.audits.verdict import judge
-from prgf_tf.core.errors import InputError, brief
+from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Label
 from prgf_tf.core.threat import is_within
 from prgf_tf.core.threats import saved_threat
-from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.result import known_fields
-from prgf_tf.reports.saved_run import PROFILE, read_json
 from prgf_tf.reports.text import Lines, as_text, framed
 from prgf_tf.reports.verdict import Verdict
-from prgf_tf.runs.recognition import json_object
 
-SUMMARY, IMAGES = "audit.json", "images.jsonl"
 _EXAMPLES = (*TRACKS, "beyond_ladder")
 
 
@@ -201,7 +196,7 @@ class Audit:
     @property
     def has_distances(self) -> bool:
         """Whether each image's smallest ε was searched for, rather than bracketed by rungs."""
-        return bool(self.summary.get("median_smallest_epsilon_interval"))
+        return bool(self.summary["median_smallest_epsilon_interval"])
 
 
 def gate_for(audits: Mapping[str, Audit], **given: Any) -> Gate:
@@ -217,34 +212,3 @@ def gate_for(audits: Mapping[str, Audit], **given: Any) -> Gate:
                 "prgf_tf.audit, which then adds it"
             )
     return gate
-
-
-def holds_audit(folder: Path) -> bool:
-    marker = folder / RUN_MARKER
-    if not marker.is_file():
-        return (folder / SUMMARY).is_file()
-    return json_object(marker.read_bytes()).get("identity", {}).get("method") == "audit"
-
-
-def read_audit(folder: Path) -> Audit:
-    if not (folder / SUMMARY).is_file():
-        raise InputError(f"{folder} holds an unfinished audit; give its command again to finish it")
-    summary = read_json(folder / SUMMARY)
-    try:
-        lines = (folder / IMAGES).read_bytes().splitlines()
-        results = [AuditedImage.from_record(json.loads(line)) for line in lines]
-    except (OSError, ValueError, TypeError) as error:
-        raise InputError(f"{folder / IMAGES} cannot be read: {brief(error)}") from error
-    if missing := {"curve", "settings", "clean_accuracy", "reliable", "images"} - set(summary):
-        raise InputError(f"{folder / SUMMARY} is damaged: it has no `{min(missing)}`")
-    covered = summary["images"] + summary.get("unreadable", 0)  # a kill may leave more lines
-    return Audit([result for result in results if result.place < covered], summary, folder)
-
-
-def usual_sample(folder: Path | None) -> str:
-    """A folder that was begun keeps its images. Before there was a choice, they were the first."""
-    if folder and (folder / PROFILE).is_file():
-        folder = next((marker.parent for marker in folder.glob(f"*/{RUN_MARKER}")), None)
-    if not (folder and (folder / RUN_MARKER).is_file() and holds_audit(folder)):
-        return AuditOptions.sample
-    return read_json(folder / RUN_MARKER)["identity"].get("sample", "first")

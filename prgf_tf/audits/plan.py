@@ -221,7 +221,6 @@ class AuditPlan:
             **self.options.as_record(),
             **{key: getattr(self.options, key) for key in ("max_queries", "seed", "sample")},
             "epsilons": self.ladder,
-            "labels_only": self.options.labels_only or None,  # as earlier releases lack it
             "multi_label": self.setup.traits.multi_label or None,
             "white_box": WHITE_BOX in self.tracks and is_asked_for,
             "twin": self.twin and (self.twin.network.fingerprint or self.twin.name),
@@ -241,6 +240,4 @@ class AuditPlan:
         }
         if isinstance(self.threat, Transformation):  # from revision 2 on, no point is skipped
             settings["grid_revision"] = METHODS["grid"].revision
-        elif WHITE_BOX in self.tracks and self.threat.kind == "squares":
-            settings["search_revision"] = self.search.revision
         return settings

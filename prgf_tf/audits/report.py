@@ -6,7 +6,7 @@ from typing import Any
 
 from prgf_tf.audits.attacker_cost import has_costs
 from prgf_tf.audits.chart import chart_lines, cost_chart
-from prgf_tf.audits.classes import accuracies_of, by_class
+from prgf_tf.audits.classes import accuracies_of
 from prgf_tf.audits.comparison import compare_audits, describe_distances, difference_rows
 from prgf_tf.audits.description import describe_scope, is_usual_goal
 from prgf_tf.audits.figures import curve_table, describe_control, describe_files, describe_median
@@ -55,7 +55,7 @@ def audit_view(audit: Audit, ladder: list[float], has_gallery: bool = True) -> d
     summary, settings = audit.summary, audit.summary["settings"]
     largest, threat = summary["curve"][-1], saved_threat(settings)
     fragile = most_fragile(audit) if has_gallery else []
-    classes = summary.get("by_class") or by_class(audit)  # earlier releases did not save it
+    classes = summary["by_class"]
     confusions = Counter(
         c
         for r in audit.results

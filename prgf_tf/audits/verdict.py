@@ -11,7 +11,7 @@ from prgf_tf.audits.gates import BLACK_BOX_ACCURACY, CLASS, CLEAN, ROBUST, Gate,
 from prgf_tf.audits.options import BLACK_BOX
 from prgf_tf.checks.audit import WEAKENS_BLACK_BOX
 from prgf_tf.core.threats import saved_threat
-from prgf_tf.reports.verdict import Condition, Verdict, evidence, label_source, need
+from prgf_tf.reports.verdict import Condition, Verdict, evidence, need
 
 if TYPE_CHECKING:
     from prgf_tf.audits.outcome import Audit
@@ -20,7 +20,6 @@ Summary = Mapping[str, Any]
 
 _NAMED_CLASSES = 3
 _LAST_BITS = 1e-12
-_WHOLE_GRIDS = 2  # the first `grid_revision` in which `spatial` skipped no point
 
 
 def judge(
@@ -46,24 +45,10 @@ def judge(
 
 def audit_evidence(audit: "Audit") -> list[Condition]:
     """Returns what any gate needs of an audit, whatever its figures are."""
-    summary, settings = audit.summary, audit.summary["settings"]
+    summary = audit.summary
     conditions = [need("images are covered", summary["images"], "no image is covered yet")]
-    if settings["norm"] == "spatial":
-        conditions.append(
-            need(
-                "the whole grid was tried",
-                settings.get("grid_revision", 1) >= _WHOLE_GRIDS,
-                "an earlier release made this audit, and skipped points of the grid; audit again",
-            )
-        )
-    if settings["norm"] in ("pixels", "patch") and settings["white_box"]:
-        conditions.append(
-            need(
-                "the smallest size was searched for",
-                "search_revision" in settings,
-                "an earlier release made this audit, and its search was too brief; audit again",
-            )
-        )
+    if reason := summary.get("outdated"):
+        conditions.append(Condition("the attacks are up to date", f"{reason}; audit again"))
     return conditions + evidence(summary, audit.results)
 
 
@@ -94,7 +79,7 @@ def _condition_for(minimum: Minimum, audit: "Audit") -> Condition:
     summary, least = audit.summary, minimum.accuracy
     if minimum.flag == CLEAN:
         name = f"clean accuracy is at least {least:g}"
-        if label_source(summary) != "user":
+        if summary["label_source"] != "user":
             return Condition(name, "--min_clean_accuracy needs your own labels")
         return _at_least(name, summary, summary, "clean_accuracy", least, "", summary["images"])
 
@@ -115,12 +100,12 @@ def _condition_for(minimum: Minimum, audit: "Audit") -> Condition:
     if minimum.flag == BLACK_BOX_ACCURACY:
         if doubt := _doubt_about_black_box(audit):
             return Condition(name, doubt)
-        covered = summary.get("black_box_images", summary["images"])
+        covered = summary["black_box_images"]
         return _at_least(name, summary, figures, "black_box_accuracy", least, at, covered)
     if rests_on_queries(summary["settings"]):
         return Condition(name, why_not_robust_accuracy(minimum.flag))
     has_searched = summary["images"] and not is_grid(summary["settings"])
-    if has_searched and not _has_passed(summary.get("control")):
+    if has_searched and not _has_passed(summary["control"]):
         return Condition(name, "the white-box attack has not passed its control")
     if minimum.flag == CLASS:
         return _of_each_class(name, summary, rung, least, f" at {epsilon}")
@@ -138,9 +123,9 @@ def _doubt_about_black_box(audit: "Audit") -> str | None:
         return None
     if not settings.get("black_box", True):
         return "the black-box attacks did not run; leave out --noblack_box"
-    if not summary.get("black_box_images", summary["images"]):
+    if not summary["black_box_images"]:
         return "the black-box attacks have covered no image yet"
-    control = summary.get("control" if rests_on_queries(settings) else "black_box_control")
+    control = summary["control" if rests_on_queries(settings) else "black_box_control"]
     has_example = any(result.black_box for result in audit.results)
     if not (control and control["passed"] and (control["planted"] or has_example)):
         return "the black-box attacks have not passed their control; raise --max_queries"
@@ -159,11 +144,11 @@ def _at_least(
     if (accuracy := figures[key]) is None:
         return Condition(name, "no image is covered yet")
     subject = key.replace("black_box", "black-box").replace("_", " ")
-    asked_for, (low, _) = summary.get("images_asked_for", 0), figures[f"{key}_interval"]
+    asked_for, (low, _) = summary["images_asked_for"], figures[f"{key}_interval"]
     failure = None
     if accuracy < least - _LAST_BITS:
         failure = f"{subject} {accuracy:.4g}{at} is below {least:g}"
-    elif covered + summary.get("unreadable", 0) < asked_for and low < least:
+    elif covered + summary["unreadable"] < asked_for and low < least:
         failure = (
             f"only {covered} of {asked_for} images are covered, and the lower end of the interval "
             f"of {subject}{at}, {low:.4g}, is below {least:g}"
@@ -172,7 +157,7 @@ def _at_least(
 
 
 def _of_each_class(name: str, summary: Summary, rung: int, least: float, at: str) -> Condition:
-    classes = sorted(summary.get("by_class", ()), key=lambda c: c["curve"][rung]["robust_accuracy"])
+    classes = sorted(summary["by_class"], key=lambda c: c["curve"][rung]["robust_accuracy"])
     if not classes:
         return Condition(name, "no image is covered yet")
     reasons = []
@@ -185,7 +170,7 @@ def _of_each_class(name: str, summary: Summary, rung: int, least: float, at: str
             )
     if (more := len(reasons) - _NAMED_CLASSES) > 0:
         reasons[_NAMED_CLASSES:] = [f"{more} more of the classes fall short"]
-    if least and (missing := summary.get("classes_in_input", 0) - len(classes)) > 0:
+    if least and (missing := summary["classes_in_input"] - len(classes)) > 0:
         reasons.append(f"the audit has no image of {missing} of the input's classes")
     weakest = f"{classes[0]['curve'][rung]['robust_accuracy']:.4g}, for {classes[0]['name']}"
     return Condition(name, "; ".join(reasons) or None, weakest)

@@ -26,7 +26,7 @@ def main(arguments: list[str]) -> int:
     flag.parse(arguments)
     start_for_own_code(flag, arguments)
     clock, gate = Clock(flag.time_limit), gate_from(flag)
-    from prgf_tf.audits.outcome import usual_sample
+    from prgf_tf.audits.reading import usual_sample
 
     earlier = Path(flag.output_dir).expanduser() if flag.output_dir and not flag.overwrite else None
     asked = flag.for_fields_of(AuditOptions)

@@ -48,9 +48,9 @@ def show_measurements(
 ) -> None:
     """Prints a table for each case, and saves the figures so far to `output`, if it is given."""
     from prgf_tf.cli.terminal import say, show_table
+    from prgf_tf.reports.saved_run import json_object
     from prgf_tf.runs.files import json_text, write_atomically
     from prgf_tf.runs.ownership import refuse_foreign_file
-    from prgf_tf.runs.recognition import json_object
 
     def holds_figures(content: bytes) -> bool:
         earlier = json_object(content)

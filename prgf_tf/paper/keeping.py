@@ -11,10 +11,10 @@ from prgf_tf.core.credentials import without_secrets
 from prgf_tf.core.errors import InputError
 from prgf_tf.paper.outcomes import Outcomes, Place, files_in
 from prgf_tf.reports.result import Result
-from prgf_tf.reports.saved_run import Run
-from prgf_tf.runs.earlier_run import EarlierRun
+from prgf_tf.reports.saved_run import FORMAT_VERSION, Run
+from prgf_tf.runs.earlier_run import DifferentRun, EarlierRun
 from prgf_tf.runs.job import Job
-from prgf_tf.runs.resuming import DifferentRun, with_same_settings
+from prgf_tf.runs.resuming import with_same_settings
 
 _IDENTIFYING = "method_revision", "model_weights", "surrogate_weights"
 _OF_ALL_IMAGES = "number_images", "labels"  # the images are compared one by one instead
@@ -98,6 +98,8 @@ class Keeper:
                 self._results = shared | self._results
 
     def _difference(self, kept: Outcomes) -> str | None:
+        if kept.format_version < FORMAT_VERSION:
+            return "it is of an earlier release, whose attacks are not mixed with today's"
         identity = {key: value for key, value in kept.settings.items() if key not in _OF_ALL_IMAGES}
         try:
             with_same_settings(self._job, EarlierRun(self._path, identity, {}))

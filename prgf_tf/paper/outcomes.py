@@ -49,6 +49,7 @@ class Outcomes:
     versions: dict[str, str] = field(default_factory=dict)
     settings: dict[str, Any]  # the summary's, with what identifies the weights and the method
     results: list[Result] = field(default_factory=list)
+    format_version: int = FORMAT_VERSION
 
     def as_finished(self) -> tuple[Cell, Run]:
         settings, results = self.settings, self.results[: self.finished]
@@ -67,7 +68,7 @@ class Outcomes:
         """As JSON with a line for each key and each image, so that a change is easy to read."""
         records = [_record(result) for result in self.results]
         columns = list(dict.fromkeys([*_ALWAYS, *(key for record in records for key in record)]))
-        head = {"format_version": FORMAT_VERSION, **vars(self), "columns": columns}
+        head = {"format_version": self.format_version} | vars(self) | {"columns": columns}
         lines = [f"{json.dumps(k)}: {json.dumps(v)}," for k, v in head.items() if k != "results"]
         rows = (json.dumps([r.get(key) for key in columns], separators=(",", ":")) for r in records)
         text = "\n".join(["{", *lines, '"rows": [', ",\n".join(rows), "]", "}\n"])

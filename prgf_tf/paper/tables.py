@@ -13,7 +13,6 @@ from prgf_tf.reports.statistics import (
     FEWEST_FOR_MEDIAN,
     describe,
     format_figure,
-    interval_of,
 )
 
 HEADERS = ("target", "surrogates", "method", "success", "paper", "mean", "paper", "median", "paper")
@@ -81,7 +80,7 @@ def write_table(stem: Path, table: int, finished: Finished, other_models: bool) 
 
 
 def _contains(run: Run, cell: Cell, key: str) -> bool | None:
-    interval = interval_of(run.summary, key)
+    interval = run.summary[f"{key}_interval"]
     return interval[0] <= cell.paper[key] <= interval[1] if interval and cell.paper else None
 
 
@@ -97,7 +96,7 @@ def _record(cell: Cell, run: Run, other_models: bool) -> dict[str, Any]:
         "attacked": run.summary["attacked"],
     }
     for key in FIGURES:
-        low, high = interval_of(run.summary, key) or (None, None)
+        low, high = run.summary[f"{key}_interval"] or (None, None)
         record |= {
             key: run.summary[key],
             f"{key}_low": low,

@@ -2,12 +2,12 @@
 
 from prgf_tf.reports.result import FRESH_DRAWS
 from prgf_tf.reports.saved_run import Run
-from prgf_tf.reports.statistics import accuracies, describe
+from prgf_tf.reports.statistics import describe
 from prgf_tf.reports.text import Table
 
 
 def figures_table(run: Run) -> Table:
-    summary = accuracies(run.results) | run.summary  # earlier releases did not save them
+    summary = run.summary
     figures = [
         ("attacked", f"{summary['attacked']} of {summary['images']} images"),
         ("clean accuracy", describe(summary, "clean_accuracy")),
@@ -17,9 +17,9 @@ def figures_table(run: Run) -> Table:
         ("median queries", describe(summary, "median_queries")),
         ("adversarial as PNG", f"{summary['png_successes']} of {summary['successes']}"),
     ]
-    if nearest := summary.get("median_fooled_at"):
+    if nearest := summary["median_fooled_at"]:
         figures.append(("median distance at which it was fooled", f"{nearest:.3g}"))
-    if (held := summary.get("held_successes")) is not None:
+    if (held := summary["held_successes"]) is not None:
         figures.append(
             (f"hold in most of {FRESH_DRAWS} fresh draws", f"{held} of {summary['successes']}")
         )

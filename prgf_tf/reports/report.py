@@ -13,7 +13,6 @@ from prgf_tf.core.threats import saved_threat
 from prgf_tf.reports.pages import class_name, describe_goal, describe_sources, render_page, triptych
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.saved_run import GALLERY_SIZE, Run
-from prgf_tf.reports.statistics import accuracies
 
 _LISTED = 50
 _CURVE_POINTS = 200
@@ -36,7 +35,7 @@ def _view(run: Run, decades: int, pictures: int) -> dict[str, Any]:
         "run": run,
         "method": method.title if method else settings["method"],
         "is_white_box": "way" in settings,
-        "summary": accuracies(run.results) | run.summary,  # earlier releases did not save them
+        "summary": run.summary,
         "settings": settings,
         "allowed": threat.describe(settings["epsilon"], settings["image_shape"]),
         "symbol": threat.symbol,

@@ -1,5 +1,6 @@
 """Reading an output folder."""
 
+import contextlib
 import hashlib
 import json
 from dataclasses import dataclass
@@ -7,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from prgf_tf.core.errors import InputError, brief
+from prgf_tf.reports.earlier_formats import upgraded_attack
 from prgf_tf.reports.result import Result
 from prgf_tf.reports.text import Lines, as_text, framed
 
 PROFILE = "profile.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a folder of an earlier one is read, but never resumed
 RESULTS, SUMMARY, LOG, REPORT = "results.jsonl", "summary.json", "logging", "report.html"
 ORIGINALS = ".originals"  # the clean images of the report's gallery
 GALLERY_SIZE = 12
@@ -59,6 +61,25 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
+def is_of_earlier_format(content: dict[str, Any]) -> bool:
+    """Returns whether an earlier release wrote what `read_json` has read."""
+    return int(content["format_version"]) < FORMAT_VERSION
+
+
+def json_object(content: bytes) -> dict[str, Any]:
+    """Returns the JSON object that `content` holds, or else an empty one."""
+    with contextlib.suppress(ValueError):
+        if isinstance(value := json.loads(content), dict):
+            return value
+    return {}
+
+
+def is_report(content: bytes) -> bool:
+    """Returns whether `content` is an HTML report of ours."""
+    head = content[:1000]
+    return b"<title>Robustness report: " in head and b"default-src 'none'; img-src data:" in head
+
+
 def read_results(path: Path) -> list[Result]:
     """The complete lines. A last line without its end was cut off by a crash."""
     results = []
@@ -75,4 +96,7 @@ def read_run(folder: Path) -> Run:
         raise InputError(f"{folder} is not an output folder: it has no {RESULTS}")
     if not (folder / SUMMARY).is_file():
         raise InputError(f"{folder} holds an unfinished run; give its command again to finish it")
-    return Run(read_results(folder / RESULTS), read_json(folder / SUMMARY), folder)
+    results, summary = read_results(folder / RESULTS), read_json(folder / SUMMARY)
+    if is_of_earlier_format(summary):
+        summary = upgraded_attack(summary, results)
+    return Run(results, summary, folder)

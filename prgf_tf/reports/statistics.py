@@ -195,20 +195,12 @@ def _median_fooled_at(attacked: Sequence[Result]) -> float | None:
     return median if math.isfinite(median) else None
 
 
-def interval_of(summary: dict[str, Any], key: str) -> Interval:
-    """Returns a figure's interval, unless an earlier release saved it for too few successes."""
-    fewest = {"mean_queries": FEWEST_FOR_MEAN, "median_queries": FEWEST_FOR_MEDIAN}.get(key, 0)
-    if summary.get("successes", fewest) < fewest:
-        return None
-    return summary[f"{key}_interval"]
-
-
 def describe(summary: dict[str, Any], key: str, interval: bool = True) -> str:
     """One figure of a summary as text, such as `152 (121 to 190)`."""
     if summary[key] is None:
         return "none"
     text = format_figure(key, summary[key])
-    if not (ends := interval and interval_of(summary, key)):
+    if not (ends := interval and summary[f"{key}_interval"]):
         return text
     low, high = (format_figure(key, end) for end in ends)
     return f"{text} ({low} to {high})"

@@ -42,8 +42,8 @@ def as_text(lines: Lines) -> str:
 
 def framed(title: str, lines: Lines, summary: dict[str, Any]) -> Lines:
     """With the checks that have spoken, by name."""
-    names = ", ".join(dict.fromkeys(check["name"] for check in summary.get("checks", ())))
-    verdict = "Reliable" if summary.get("checked", True) else "Not checked"
+    names = ", ".join(dict.fromkeys(check["name"] for check in summary["checks"]))
+    verdict = "Not checked" if summary["checked"] is False else "Reliable"
     if not summary["reliable"]:
         verdict = "NOT RELIABLE"
     return [

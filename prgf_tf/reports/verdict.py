@@ -4,15 +4,11 @@ A gate is a list of conditions. Each is met only where the results show it, so a
 a fact fails the condition that needs it.
 """
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from prgf_tf.reports.saved_run import Run
-
-_OWN_PREDICTIONS = "the target's own predictions"
-_WITHOUT_CHECKS = re.compile(r"--?(nochecks|checks=[f0])", re.IGNORECASE)
 
 
 class Condition(NamedTuple):
@@ -60,14 +56,14 @@ def need(name: str, is_met: object, failure: str) -> Condition:
 
 def evidence(summary: Mapping[str, Any], results: Sequence[Any]) -> list[Condition]:
     """Returns what any gate needs of an attack or an audit, whatever its figures are."""
-    source = label_source(summary)
+    source = summary["label_source"]
     conditions = [labels_are_known(source)]
     if source == "predictions":
         conditions.append(_tells_images_apart(summary, results))
-    unread = summary.get("files_not_read", 0)
+    unread = summary["files_not_read"]
     return [
         *conditions,
-        checks_have_run(was_checked(summary)),
+        checks_have_run(summary["checked"]),
         need(
             "every image file was read",
             not unread,
@@ -85,7 +81,7 @@ def evidence(summary: Mapping[str, Any], results: Sequence[Any]) -> list[Conditi
 
 def soundness(summary: Mapping[str, Any], results: Sequence[Any]) -> list[Condition]:
     """Returns the part of the evidence that a run should have even without a gate."""
-    names = dict.fromkeys(c["name"] for c in summary.get("checks", ()) if c["undermines"])
+    names = dict.fromkeys(c["name"] for c in summary["checks"] if c["undermines"])
     doubt = "the warnings mean that the attacks may have failed for other reasons"
     if names:
         doubt += f" ({', '.join(names)})"
@@ -118,28 +114,12 @@ def checks_have_run(is_checked: bool | None) -> Condition:
     return need("the checks have run", is_checked, failure)
 
 
-def label_source(summary: Mapping[str, Any]) -> str:
-    """Returns "user", "predictions" or "none". Earlier releases saved it only as a phrase."""
-    if "label_source" in summary:
-        return str(summary["label_source"])
-    origin = summary["settings"].get("labels", _OWN_PREDICTIONS)
-    return "none" if origin.startswith(_OWN_PREDICTIONS) else "user"
-
-
-def was_checked(summary: Mapping[str, Any]) -> bool | None:
-    """Returns whether the checks ran. Earlier releases show that only by their command line."""
-    if "checked" in summary:
-        return bool(summary["checked"])
-    command = summary.get("command")
-    return not _WITHOUT_CHECKS.search(command) if command else None
-
-
 def _tells_images_apart(summary: Mapping[str, Any], results: Sequence[Any]) -> Condition:
     """A model with one answer for everything is perfectly stable, and of no use."""
     answers = {result.label for result in results if result.label is not None}
     return need(
         "the model gives more than one answer",
-        max(len(answers), summary.get("answers_in_checks", 0)) > 1,
+        max(len(answers), summary["answers_in_checks"]) > 1,
         "the model gives every image the same class, so its predictions show nothing; give "
         "labels, or images of several classes",
     )

@@ -8,11 +8,43 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.core.errors import InputError
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.result import Result
-from prgf_tf.reports.saved_run import ANSWERS, RESULTS, read_json, read_results
+from prgf_tf.reports.saved_run import (
+    ANSWERS,
+    FORMAT_VERSION,
+    PROFILE,
+    RESULTS,
+    json_object,
+    read_json,
+    read_results,
+)
 
 BEGAN_WITH = "began_with"
+
+
+class DifferentRun(InputError):
+    """The output folder holds results that this run cannot continue."""
+
+    def __init__(self, folder: Path, reason: str) -> None:
+        super().__init__(
+            f"--output_dir: {folder} holds a different run ({reason}). "
+            "Choose another folder, or add --overwrite"
+        )
+        self.reason = reason
+
+
+def refuse_earlier_format(folder: Path) -> None:
+    """Raises an error if an earlier release wrote the folder, whose attacks were not today's."""
+    for path in (folder / RUN_MARKER, folder / PROFILE):
+        content = json_object(path.read_bytes()) if path.is_file() else {}
+        if content.get("format_version") in range(FORMAT_VERSION):
+            raise DifferentRun(
+                folder,
+                "an earlier release wrote it. It is not resumed, so that no figure mixes the "
+                "attacks of two releases, but `prgf report` and `prgf compare` read it",
+            )
 
 
 @dataclass(frozen=True)
@@ -23,6 +55,8 @@ class EarlierRun:
 
     @classmethod
     def read(cls, folder: Path) -> "EarlierRun":
+        """Reads a run that is to resume. It refuses one of an earlier format."""
+        refuse_earlier_format(folder)
         manifest = read_json(folder / RUN_MARKER)
         totals = {key: manifest.get(key, 0) for key in ("total_queries", "seconds")}
         return cls(folder, manifest.get("identity", {}), totals)

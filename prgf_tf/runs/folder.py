@@ -29,12 +29,12 @@ from prgf_tf.reports.saved_run import (
     RESULTS,
     SUMMARY,
     Run,
+    is_report,
     original_name,
 )
-from prgf_tf.runs.earlier_run import BEGAN_WITH, EarlierRun
+from prgf_tf.runs.earlier_run import BEGAN_WITH, EarlierRun, refuse_earlier_format
 from prgf_tf.runs.files import array_bytes, arrays_bytes, json_text, write_atomically, writing_to
 from prgf_tf.runs.ownership import Ledger
-from prgf_tf.runs.recognition import files_of_run, is_report
 
 _LOCK = ".lock"
 _GROWING_FILES = (RUN_MARKER, RESULTS, LOG)
@@ -48,7 +48,7 @@ def locked(folder: Path | None) -> Iterator[None]:
         yield
         return
     if os.path.isfile(folder / _LOCK) and (folder / _LOCK).stat().st_size:  # ours is empty
-        Ledger(folder, files_of_run).refuse_foreign([_LOCK])
+        Ledger(folder).refuse_foreign([_LOCK])
     lock = FileLock(folder / _LOCK, timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -77,7 +77,7 @@ class Folder:
         self._stems = output_stems([entry.name for entry in dataset.entries])
         self._identity: dict[str, Any] = {}
         with writing_to(path):
-            self._ledger = Ledger(path, files_of_run)
+            self._ledger = Ledger(path)
         if self._ledger.owns(PROFILE):
             raise InputError(f"--output_dir: {path} holds a profile; choose another folder")
 
@@ -115,6 +115,8 @@ class OutputFolder(Folder):
     def earlier_run(self, overwrite: bool) -> EarlierRun | None:
         """The run to resume, if there is one."""
         with writing_to(self.path):
+            if not overwrite:
+                refuse_earlier_format(self.path)
             self._ledger.refuse_foreign(_GROWING_FILES)
         if overwrite:
             return None

@@ -15,12 +15,9 @@ _ANY_CONTENT = "*"
 
 
 class Ledger:
-    """Notes each file's hash before the file is written, so that a crash leaves none unclaimed.
+    """Notes each file's hash before the file is written, so that a crash leaves none unclaimed."""
 
-    For a folder without a ledger, `recognise` names the files that are known to be ours.
-    """
-
-    def __init__(self, folder: Path, recognise: Callable[[Path], Iterable[str]]) -> None:
+    def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._claims: set[tuple[str, str]] = set()
         self._unsaved: list[tuple[str, str]] = []
@@ -29,9 +26,6 @@ class Ledger:
                 with contextlib.suppress(ValueError, TypeError):  # torn by a crash
                     name, digest = json.loads(line)
                     self._claims.add((name, digest))
-        else:
-            for name in recognise(folder):
-                self.adopt(name)
 
     def adopt(self, name: str) -> None:
         """Takes a file, as it is now, for ours. That is noted with the next write."""

@@ -26,9 +26,9 @@ from prgf_tf.reports.pages import class_name
 from prgf_tf.reports.statistics import wilson_interval
 from prgf_tf.reports.text import Lines, Table
 from prgf_tf.reports.verdict import Condition
+from prgf_tf.runs.earlier_run import DifferentRun
 from prgf_tf.runs.files import json_text, writing_to
 from prgf_tf.runs.inputs import Inputs
-from prgf_tf.runs.resuming import DifferentRun
 from prgf_tf.training.folder import SUMMARY, HardeningFolder
 from prgf_tf.training.hardening import HardeningPlan, findings_of
 from prgf_tf.training.validation import has_collapsed

@@ -13,12 +13,10 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.reports.ci_files import JUNIT, MARKDOWN
-from prgf_tf.reports.saved_run import FORMAT_VERSION, PROFILE
-from prgf_tf.runs.earlier_run import EarlierRun
+from prgf_tf.reports.saved_run import FORMAT_VERSION, PROFILE, read_json
+from prgf_tf.runs.earlier_run import DifferentRun, refuse_earlier_format
 from prgf_tf.runs.files import arrays_bytes, json_text, write_atomically, writing_to
 from prgf_tf.runs.ownership import Ledger
-from prgf_tf.runs.recognition import files_of_run
-from prgf_tf.runs.resuming import DifferentRun
 from prgf_tf.training.keras_copies import MODEL
 from prgf_tf.training.recipe import Recipe
 from prgf_tf.training.schedule import Course
@@ -47,10 +45,14 @@ class HardeningFolder:
                 f"--output_dir: {path / MODEL} is the given model; choose another folder"
             )
         with writing_to(path):
-            self.ledger = Ledger(path, files_of_run)
-            earlier = EarlierRun.read(path).identity if (path / RUN_MARKER).exists() else identity
+            self.ledger = Ledger(path)
+            earlier = identity
+            if (path / RUN_MARKER).exists():
+                earlier = read_json(path / RUN_MARKER).get("identity", {})
             if earlier.get("method") != "harden" or self.ledger.owns(PROFILE):
                 raise InputError(f"--output_dir: {path} holds another kind of run; choose another")
+            if not overwrite:
+                refuse_earlier_format(path)
             self.ledger.refuse_foreign(_FILES)
             if overwrite:
                 self.ledger.remove([*_FILES, MARKDOWN, JUNIT])

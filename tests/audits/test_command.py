@@ -33,7 +33,7 @@ def test_the_folder_holds_the_answer_and_its_evidence(run_audit, tmp_path):
     assert outcome.status == 0
     assert outcome.out.index("Cost: about 180 queries") < outcome.out.index("Clean accuracy: 100%")
     summary, images = read_audit(folder), read_images(folder)
-    assert (summary["format_version"], summary["images"], summary["reliable"]) == (1, 6, True)
+    assert (summary["format_version"], summary["images"], summary["reliable"]) == (2, 6, True)
     assert [rung["epsilon"] for rung in summary["curve"]] == [2 / 255, 8 / 255]
     for rung in summary["curve"]:
         for track in ("black_box", "white_box"):

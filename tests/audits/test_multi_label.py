@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit, logit
 
 from prgf_tf import InputError, attack, audit, load_model
-from prgf_tf.audits.outcome import read_audit
+from prgf_tf.audits.reading import read_audit
 from prgf_tf.classifiers.card import Card
 from prgf_tf.loading.declared.processors import files_card
 from tests.audits.linear import IMAGES, curve, names

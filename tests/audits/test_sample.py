@@ -1,6 +1,5 @@
 """An audit's images stand for the whole input, in whichever order that comes."""
 
-import json
 from collections import Counter
 
 import numpy as np
@@ -84,9 +83,6 @@ def test_a_label_file_for_a_part_is_sampled_within_that_part(folders, tmp_path):
 def test_a_folder_that_was_begun_keeps_its_images(target, folders, tmp_path):
     first = audit(target, folders, **QUICK, sample="first", output_dir=tmp_path)
     assert ("classes_left_out" in names(first), first.summary["reliable"]) == (True, False)
-    manifest = json.loads((tmp_path / "run.json").read_text())
-    del manifest["identity"]["sample"]  # as releases without the flag wrote it
-    (tmp_path / "run.json").write_text(json.dumps(manifest))
     assert audit(target, folders, **QUICK, output_dir=tmp_path).results == first.results
     with pytest.raises(InputError, match="sample was first"):
         audit(target, folders, **QUICK, output_dir=tmp_path, sample="random")

@@ -13,7 +13,7 @@ from prgf_tf import InputError, audit, load_model
 from prgf_tf.audits import runner
 from prgf_tf.audits.clock import Clock
 from prgf_tf.audits.cost import Workload, seconds_done_and_left
-from prgf_tf.audits.outcome import read_audit
+from prgf_tf.audits.reading import read_audit
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.cli import audit_progress
 from prgf_tf.data.dataset import Entry

@@ -13,7 +13,6 @@ from prgf_tf.audits.options import AuditOptions
 from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.requests import SurrogateGradient
-from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.fitting.surrogate import with_heads
 from prgf_tf.loading import load
 from prgf_tf.runs.diagnostics import cosine
@@ -116,18 +115,6 @@ def test_results_depend_on_neither_batches_nor_stops(backbone, five, tmp_path):
     np.save(images, np.concatenate([IMAGES[:8], IMAGES[:8]]))
     with pytest.raises(Exception, match="other fitting images"):
         evaluate(five, images, output_dir=tmp_path / "run", **options)
-
-
-def test_a_run_with_an_earlier_fitted_gradient_does_not_resume(backbone, five, tmp_path):
-    options = {"surrogates": backbone, "max_queries": 20, "output_dir": tmp_path / "run"}
-    np.save(images := tmp_path / "images.npy", IMAGES[:4])
-    evaluate(five, images, method="prgf_ga", **options)
-    manifest = json.loads((marker := tmp_path / "run" / RUN_MARKER).read_text())
-    manifest["identity"]["method_revision"] = 1
-    del manifest["identity"]["goal"]  # as release 0.1.0 wrote it
-    marker.write_text(json.dumps(manifest))
-    with pytest.raises(Exception, match="an earlier prgf_ga"):
-        evaluate(five, images, method="prgf_ga", **options)
 
 
 def test_the_backbones_own_classes_are_recognised(auto):

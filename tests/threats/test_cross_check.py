@@ -58,10 +58,3 @@ def test_a_search_that_stays_weak_is_unreliable(target, threat, monkeypatch):
     assert "independent attacks fooled" in found.summary["control"]["failures"][0]
     assert not found.summary["reliable"]
     assert "sparse_pgd" in {r.white_box.attack for r in found.results if r.white_box}
-
-
-def test_an_audit_by_the_brief_search_of_an_earlier_release_passes_no_gate(target):
-    found = audit(target, IMAGES[:2], "predictions", threat="patch", epsilons=[1], black_box=False)
-    assert not found.reasons_to_block(min_robust_accuracy=0)
-    del found.summary["settings"]["search_revision"]
-    assert "its search was too brief" in found.reasons_to_block(min_robust_accuracy=0)[0]

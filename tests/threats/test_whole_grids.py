@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pytest
 
-from prgf_tf import InputError, audit, evaluate, load_model
+from prgf_tf import audit, load_model
 from tests.audits.linear import IMAGES, curve, names
 from tests.threats.test_grids import BY_HAND
 
@@ -122,23 +122,6 @@ def test_lucky_draws_that_use_up_the_queries_cut_the_grid():
     found = audit(flipping(0.3), CLEAN, ZEROS, threat="contrast", epsilons=[0.9], max_queries=36)
     assert curve(found)[0] > 0
     assert is_cut(found)
-
-
-@pytest.mark.parametrize("run", [evaluate, audit])
-def test_results_of_the_grid_that_skipped_points_are_not_resumed(run, prgf, target, tmp_path):
-    def start(threat):
-        size = {"epsilon": 1} if run is evaluate else {"epsilons": [1]}
-        return run(target, "images.npy", threat=threat, output_dir=threat, checks=False, **size)
-
-    np.save("images.npy", IMAGES[:1])
-    first = {threat: start(threat).summary for threat in ("spatial", "blur")}
-    for marker in tmp_path.glob("**/run.json"):
-        text = marker.read_text()
-        marker.write_text(text.replace('"method_revision": 2', '"method_revision": 1'))
-    with pytest.raises(InputError, match="skipped points.*--overwrite"):
-        start("spatial")
-    assert prgf("report", "spatial").status == 0
-    assert start("blur").summary["settings"] == json.loads(json.dumps(first["blur"]["settings"]))
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,6 @@ from prgf_tf import InputError, harden, load_model, perturb
 from prgf_tf.data.streams import spooled
 from prgf_tf.runs.inputs import Inputs
 from prgf_tf.runs.ownership import Ledger
-from prgf_tf.runs.recognition import files_of_run
 from prgf_tf.training.hardening import plan_hardening
 from prgf_tf.training.options import HardeningOptions
 from prgf_tf.training.validation import has_collapsed
@@ -113,7 +112,7 @@ def test_a_stopped_training_resumes_and_a_finished_one_is_read(tmp_path, monkeyp
     with zipfile.ZipFile(other := io.BytesIO(), "w") as archive:
         for name, content in (parts | {"config.json": b"no layers"}).items():
             archive.writestr(name, content)
-    Ledger(tmp_path, files_of_run).write("model.keras", other.getvalue())
+    Ledger(tmp_path).write("model.keras", other.getvalue())
     np.testing.assert_equal(harden(fragile(), *DATA, **given).get_weights(), first.get_weights())
 
 

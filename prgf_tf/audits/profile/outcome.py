@@ -6,15 +6,15 @@ from typing import Any
 
 from prgf_tf.audits.figures import describe_median
 from prgf_tf.audits.gates import Gate
-from prgf_tf.audits.outcome import Audit, gate_for, read_audit
+from prgf_tf.audits.outcome import Audit, gate_for
+from prgf_tf.audits.reading import read_audit
 from prgf_tf.audits.verdict import figure_name, judge, rests_on_queries
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.threats import saved_threat
-from prgf_tf.reports.saved_run import FORMAT_VERSION, PROFILE, read_json
+from prgf_tf.reports.saved_run import FORMAT_VERSION, PROFILE, json_object, read_json
 from prgf_tf.reports.statistics import describe
 from prgf_tf.reports.text import Lines, Table, as_text
 from prgf_tf.reports.verdict import Verdict
-from prgf_tf.runs.recognition import json_object
 
 NOT_BEGUN = "its audit has not begun"  # a reason in `not_measured`
 _OF_EACH_AUDIT = (
@@ -106,7 +106,7 @@ def summarize_profile(
         "format_version": FORMAT_VERSION,
         "finished": have_all_begun and all(s["finished"] for s in summaries.values()),
         "reliable": all(s["reliable"] for s in summaries.values()),
-        "threats": {name: {k: s.get(k) for k in _OF_EACH_AUDIT} for name, s in summaries.items()},
+        "threats": {name: {k: s[k] for k in _OF_EACH_AUDIT} for name, s in summaries.items()},
         "not_measured": not_measured,
         **{key: sum(s[key] for s in summaries.values()) for key in _TOTALS},
         "warnings": _warnings(summaries),
@@ -119,7 +119,7 @@ def summarize_profile(
 def _reliability(summary: dict[str, Any]) -> str:
     if not summary["reliable"]:
         return "NO"
-    return "yes" if summary.get("checked", True) else "not checked"
+    return "not checked" if summary["checked"] is False else "yes"
 
 
 def _warnings(summaries: dict[str, dict[str, Any]]) -> list[str]:

@@ -17,11 +17,12 @@ from prgf_tf.audits.folder import carried_over, refuse_other_target
 from prgf_tf.audits.gates import Gate
 from prgf_tf.audits.job_summary import tests_without_gate, write_summary
 from prgf_tf.audits.options import BLACK_BOX, TRACKS, AuditOptions
-from prgf_tf.audits.outcome import Audit, AuditedImage, Example, read_audit
+from prgf_tf.audits.outcome import Audit, AuditedImage, Example
 from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.audits.planning import NoAttack, Planner, with_gate
 from prgf_tf.audits.profile.outcome import NOT_BEGUN, Profile, holds_profile, summarize_profile
 from prgf_tf.audits.profile.report import render_profile
+from prgf_tf.audits.reading import read_audit
 from prgf_tf.audits.runner import Progress, refuse_other_audit, run_audit
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.data.pixels import decode_png
@@ -33,7 +34,6 @@ from prgf_tf.reports.verdict import Condition
 from prgf_tf.runs.files import json_text, writing_to
 from prgf_tf.runs.folder import adopt_report, locked
 from prgf_tf.runs.ownership import Ledger
-from prgf_tf.runs.recognition import files_of_run
 
 _FIRST_IMAGES = 3, 10  # every threat gets so many before any gets more
 _FIRST_SHARES = 2  # even shares of the time left, that those images may take
@@ -105,7 +105,7 @@ class _ProfileRunner:
         self._plan, self._folder, self._overwrite = plan, folder, overwrite
         self._executor, self._clock, self._command, self._watch = executor, clock, command, watch
         self._audits: dict[str, Audit] = {}
-        self._ledger = Ledger(folder, files_of_run)
+        self._ledger = Ledger(folder)
         if (folder / RUN_MARKER).exists():
             raise InputError(f"--output_dir: {folder} holds a single run; choose another folder")
         adopt_report(self._ledger)
