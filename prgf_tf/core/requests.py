@@ -175,9 +175,12 @@ class TargetGradient:
     softness: np.ndarray  # of ReLU's derivative; a negative one also holds the model's gates
 
     @classmethod
-    def linear(cls, points: np.ndarray, weights: np.ndarray) -> "TargetGradient":
+    def linear(
+        cls, points: np.ndarray, weights: np.ndarray, softness: float = 0.0
+    ) -> "TargetGradient":
         none = np.zeros(weights.shape, bool)
-        return replace(cls.between(points, none, none), weights=weights.astype(np.float32))
+        request = cls.between(points, none, none, softness)
+        return replace(request, weights=weights.astype(np.float32))
 
     @classmethod
     def between(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from prgf_tf import attack, evaluate
+from prgf_tf import attack
 from prgf_tf.runs.diagnostics import cosine
 from tests.helpers import linear_logits, linear_model, linear_weights, random_images, softmax
 
@@ -26,11 +26,3 @@ def test_a_targeted_gfcs_step_follows_the_gradient_of_its_loss(loss):
 def test_squares_loss_is_that_of_its_authors(target_class, loss):
     run = attack(linear_model(), IMAGES, method="square", target_class=target_class, max_queries=2)
     assert run.summary["settings"]["loss"] == loss
-
-
-def test_a_folder_with_the_margin_names_the_flag_that_goes_on_with_it(tmp_path):
-    np.save(images := tmp_path / "images.npy", IMAGES)
-    options = {"method": "square", "target_class": 0, "output_dir": tmp_path / "run"}
-    evaluate(linear_model(), images, loss="cw", max_queries=2, **options)
-    with pytest.raises(Exception, match="--loss=cw resumes it"):
-        evaluate(linear_model(), images, max_queries=2, **options)

@@ -90,7 +90,7 @@ def test_an_image_is_attacked_only_where_the_answer_is_open():
         while stage := records[name].next_stage(rungs):
             asked.append((name, stage.epsilon, stage.attack))
             status = "success" if radius < stage.epsilon else "failure"
-            result = Result(image=name, label=0, prediction=1, status=status, l2=radius)
+            result = Result(image=name, label=0, prediction=1, status=status, distance=radius)
             records[name].add(stage, result, ladder)
     assert asked == [
         ("weak", 8, "a"),

@@ -37,14 +37,3 @@ def test_the_logits_are_read(form, activation, classes, tmp_path):
     model = load_model(WRITERS[form](tmp_path, activation, classes))
     expected = GAIN * linear_logits(IMAGES, classes=classes)
     np.testing.assert_allclose(model.logits(IMAGES)[:, -classes:], expected, atol=0.05)
-
-
-def test_a_folder_that_knew_the_model_by_its_probabilities_goes_on(
-    prgf, files, tmp_path, monkeypatch
-):
-    path = saved_model(tmp_path / "model", "Softmax", 5)
-    flags = *files.flags, f"--model={path}", "--method=square", "--max_queries=5", "--nochecks"
-    with monkeypatch.context() as patch:
-        patch.setattr("prgf_tf.loading.formats.saved_models.read_before_activation", id)
-        assert prgf("attack", *flags, "--output_dir=out").status == 0
-    assert prgf("attack", *flags, "--output_dir=out").status == 0

@@ -139,10 +139,9 @@ def test_a_finding_that_is_not_shown_says_what_it_would_take():
     assert advice([10, 20]) == ["holds", ""]
 
 
-@pytest.mark.parametrize("of_then", [{}, {"mean_queries_interval": [173, 173]}])
-def test_one_success_has_no_interval_and_gets_no_mark(of_then):
+def test_one_success_has_no_interval_and_gets_no_mark():
     results = run([173, "failure"]).results
-    (cell,), single = cells(3, "9"), Run(results, summarize(results) | of_then)
+    (cell,), single = cells(3, "9"), Run(results, summarize(results))
     assert list(tables.beside_the_paper(cell, single))[2:5] == ["173", "173", "173"]
 
 

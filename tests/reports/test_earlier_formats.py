@@ -131,6 +131,13 @@ def test_an_earlier_audit_that_may_be_wrong_passes_no_gate(unpack, folder, reaso
     assert "only 3 images are compared" in of_a_sound_one
 
 
+def test_saved_intervals_of_too_few_successes_are_not_shown(prgf, unpack):
+    unpack("release_0_2")
+    low, high = json.loads(Path("attack/summary.json").read_text())["mean_queries_interval"]
+    assert prgf("report", "attack").status == 0
+    assert f"({low:g} to {high:g})" not in Path("attack/report.html").read_text()
+
+
 def test_outcomes_give_their_table_and_are_not_extended(prgf, unpack):
     unpack("release_0_2")
     before = contents("outcomes")

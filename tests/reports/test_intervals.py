@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from prgf_tf import Result, Run, attack, compare, report
+from prgf_tf import Result, Run, attack, compare
 from prgf_tf.reports.statistics import (
     cost_difference_interval,
     mean_cost_interval,
@@ -111,17 +111,15 @@ def test_a_small_loss_is_seldom_ruled_out(count, size):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_few_successes_get_no_interval_and_saved_ones_are_not_shown(tmp_path):
-    run = attack(linear_logits, random_images(30), method="square", epsilon=4, max_queries=100)
+def test_few_successes_get_no_interval():
+    options = {"method": "square", "epsilon": 4, "max_queries": 100}
+    run = attack(linear_logits, random_images(30), **options)
     assert run.summary["successes"] == 30
     low, high = run.summary["mean_queries_interval"]
     assert low < run.summary["mean_queries"] < high
 
-    saved = {"mean_queries_interval": [777, 778], "median_queries_interval": [777, 778]}
-    page = report(Run(run.results, run.summary | saved), output=tmp_path / "page.html")
-    assert "777 to 778" not in page.read_text()
-    few = Run(run.results[:5], run.summary | saved | {"successes": 5})
-    assert "777 to 778" not in repr(few)
+    few = attack(linear_logits, random_images(5), **options)
+    assert few.summary["mean_queries_interval"] is few.summary["median_queries_interval"] is None
     assert compare(few, few)["cost"]["interval"] is None
 
     slower = [Result(**vars(r) | {"queries": r.queries + 1}) for r in run.results]

@@ -29,8 +29,8 @@ def _pixels(normal, image, gap):
 
 def _patch(normal, image, gap):
     gains = _gains(normal, image)
-    for side in range(1, 9):
-        places = np.ndindex(9 - side, 9 - side)
+    for side in range(1, len(image) + 1):
+        places = np.ndindex(len(image) + 1 - side, len(image) + 1 - side)
         if any(gains[top : top + side, left : left + side].sum() > gap for top, left in places):
             return side
     return np.inf
@@ -44,9 +44,13 @@ def _l2(normal, image, gap):
     return gap / np.linalg.norm(normal)
 
 
+# Each gives the smallest change of an image that gains `gap` along `normal`.
+SMALLEST = {"l1": _l1, "pixels": _pixels, "patch": _patch, "linf": _linf, "l2": _l2}
+
+
 def smallest_sizes(images, threat, mask=EVERYWHERE):
     """Those for ℓ∞ and ℓ2 ignore [0, 1]."""
-    solve, sizes = globals()[f"_{threat}"], []
+    solve, sizes = SMALLEST[threat], []
     normals = linear_weights().T.reshape(-1, *SHAPE).astype(float) * mask[..., None]
     for image, logits in zip(images / 255, linear_logits(images / 255), strict=True):
         top = logits.argmax()

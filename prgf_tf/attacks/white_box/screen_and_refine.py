@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.attacks.squares.painter import Painter
 from prgf_tf.attacks.white_box.oracle import GradientOracle
 from prgf_tf.attacks.white_box.rivals import choose_rivals
 from prgf_tf.attacks.white_box.scout import clean_leads
+from prgf_tf.attacks.white_box.spots import rivals_by_painting
 from prgf_tf.attacks.white_box.square_search import SquareSearch
 from prgf_tf.core.problem import Problem
-from prgf_tf.core.requests import Asking, SampleAccuracy, TargetGradient
+from prgf_tf.core.requests import Asking, SampleAccuracy
 from prgf_tf.core.sparse_threat import SparseThreat
 
 _CLEAN_SOFTNESS = 0.25  # of ReLU's derivative, for the clean image's gradients
-_GROUPS, _GROUP_SIZE, _PAINTED_RIVALS = 12, 8, 2
 _LEAST_CUT, _MOST_CUT = 0.1, 0.5  # shares of the painted area
 _EASY = 4  # evaluations; after a size that took no more, the next cut is larger
 # The search ends when so many evaluations have not taken `_LEAST_CUT` off the painted area.
@@ -39,7 +38,7 @@ def _search(problem: Problem, patience: float) -> Asking[dict[str, Any]]:
     oracle = GradientOracle(problem)
     leads = yield from clean_leads(oracle)
     classes = yield from choose_rivals(oracle, leads)
-    classes = np.append(classes, (yield from _rivals_by_painting(oracle, leads, classes)))
+    classes = np.append(classes, (yield from rivals_by_painting(oracle, leads, classes)))
     points = np.tile(oracle.center, (len(classes), 1))
     radii = np.full(len(classes), oracle.rungs[0])
     clean = yield from oracle.sample(points, classes, radii, _CLEAN_SOFTNESS)
@@ -48,34 +47,14 @@ def _search(problem: Problem, patience: float) -> Asking[dict[str, Any]]:
     if "search" not in problem.plan.settings.without:
         yield from _find_an_example(oracle, search)
         yield from _shrink(oracle, search, patience)
+        if (yield from _falls_to_inactive_units(oracle, search)):
+            yield from _shrink(oracle, search, patience)
     if "search" in problem.plan.settings.without or math.isinf(oracle.closest):
         yield from _down_the_ladder(oracle, search, patience)
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
         details["survival"] = yield from _survival(oracle, search)
     return details
-
-
-def _rivals_by_painting(
-    oracle: GradientOracle, leads: np.ndarray, chosen: np.ndarray
-) -> Asking[np.ndarray]:
-    """Returns the classes beyond those `chosen` that painted squares bring nearest to winning.
-
-    A class that looks at one small spot hardly responds to noise on the whole image. Its spot
-    stands out in the gradient of a group of classes, and painting it shows which class it was.
-    """
-    others = np.setdiff1d(np.flatnonzero(np.isfinite(leads)), chosen)
-    if not len(others):
-        return others
-    gaps = np.maximum(-leads[others], 1e-6)
-    groups = min(_GROUPS, math.ceil(len(others) / _GROUP_SIZE))
-    weights = np.zeros((groups, len(leads)))
-    weights[np.arange(len(others)) % groups, others] = gaps.min() / gaps
-    center, painter = oracle.center, Painter(oracle.problem, oracle.rungs[-1])
-    gradients, _, _ = yield TargetGradient.linear(np.tile(center, (groups, 1)), weights)
-    painted = np.array([painter.paint(painter.best_of(center, each)) for each in gradients])
-    closeness = (yield from oracle.leads_at(painted))[:, others].max(axis=0) / gaps
-    return others[np.argsort(-closeness, kind="stable")[:_PAINTED_RIVALS]]
 
 
 def _find_an_example(oracle: GradientOracle, search: SquareSearch) -> Asking[None]:
@@ -103,6 +82,14 @@ def _shrink(oracle: GradientOracle, search: SquareSearch, patience: float) -> As
             cut = max(cut / 2, _LEAST_CUT)
         elif not (yield from _persist(oracle, search, gained_at, patience)):
             return
+
+
+def _falls_to_inactive_units(oracle: GradientOracle, search: SquareSearch) -> Asking[bool]:
+    """Returns whether a smaller example lies where the model's units are off on the clean image."""
+    if oracle.closest <= 1:
+        return False
+    size = oracle.rungs[-1] if math.isinf(oracle.closest) else _after_cut(oracle, _LEAST_CUT)
+    return (yield from search.try_inactive_units(size))
 
 
 def _down_the_ladder(oracle: GradientOracle, search: SquareSearch, patience: float) -> Asking[None]:

@@ -14,6 +14,7 @@ from prgf_tf.attacks.squares.painter import Painter
 from prgf_tf.attacks.white_box.oracle import ANY_CLASS, GradientOracle
 from prgf_tf.attacks.white_box.rivals import Rivals, choose_rivals
 from prgf_tf.attacks.white_box.scout import clean_leads, survival
+from prgf_tf.attacks.white_box.spots import paint_for_inactive_units, rivals_by_painting
 from prgf_tf.attacks.white_box.square_selection import select_squares
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking
@@ -83,9 +84,12 @@ def longer_sparse_ascent(problem: Problem) -> Asking[dict[str, Any]]:
 def _search(problem: Problem, patience: int) -> Asking[dict[str, Any]]:
     oracle = GradientOracle(problem)
     leads = yield from clean_leads(oracle)
-    anew = partial(Rivals.of, oracle, leads, (yield from choose_rivals(oracle, leads)))
+    classes = yield from choose_rivals(oracle, leads)
+    classes = np.append(classes, (yield from rivals_by_painting(oracle, leads, classes)))
+    anew = partial(Rivals.of, oracle, leads, classes)
     scouted = yield from _scout(oracle, anew())
     best = yield from _restart(oracle, scouted, patience)
+    best = yield from _try_inactive_units(oracle, leads, best)
     yield from _run(oracle, best, _POLISH._replace(softness=_SHARP))
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
@@ -157,6 +161,18 @@ def _painted(oracle: GradientOracle, start: _Found) -> Asking[_Found]:
         painter, painter.none, gradient, _PAINTING_STEPS, gradient_at, leads_at
     )
     return start._replace(point=painter.paint(squares))
+
+
+def _try_inactive_units(oracle: GradientOracle, leads: np.ndarray, best: _Found) -> Asking[_Found]:
+    """Returns the better of `best` and a run from pixels that wake units which are off."""
+    if _is_settled(oracle):
+        return best
+    painter = Painter(oracle.problem, min(best.distance, _MOST_PAINTED * oracle.rungs[-1]))
+    painted = yield from paint_for_inactive_units(oracle, leads, painter)
+    if painted.leads.max() <= 0:
+        return best
+    start = _Found(best.distance, painter.paint(painted.squares), int(painted.leads.argmax()))
+    return min(best, (yield from _run(oracle, start, _POLISH)), key=_distance)
 
 
 def _random_point(oracle: GradientOracle, radius: float) -> np.ndarray:

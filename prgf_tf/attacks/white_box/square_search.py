@@ -9,6 +9,7 @@ import numpy as np
 
 from prgf_tf.attacks.squares.painter import Painter, Squares
 from prgf_tf.attacks.white_box.oracle import GradientOracle, GradientSample
+from prgf_tf.attacks.white_box.spots import paint_for_inactive_units
 from prgf_tf.attacks.white_box.square_selection import select_squares
 from prgf_tf.core.requests import Asking
 from prgf_tf.core.sparse_threat import SparseThreat
@@ -105,6 +106,16 @@ class SquareSearch:
         if not self._has_fallen and self.spent - self._selected_at > _BETWEEN_SELECTIONS:
             yield from self._select_anew()
         yield from self._refine(resized, _FIRST_STEP_AFTER_CUT)
+        return self._has_fallen
+
+    def try_inactive_units(self, size: float) -> Asking[bool]:
+        """Paints for the units that are off, and returns whether the image falls at this size."""
+        self._begin(size)
+        painted = yield from paint_for_inactive_units(
+            self._oracle, self._clean.leads[0], self._painter
+        )
+        tried = yield from self._try(painted.squares, int(painted.leads.argmax()))
+        yield from self._refine(tried, _FIRST_STEP)
         return self._has_fallen
 
     def improve(self) -> Asking[bool]:

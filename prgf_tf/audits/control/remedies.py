@@ -168,6 +168,8 @@ def _shortcut(trials: Trials, choice: Choice) -> Choice:
 
 def _without_top(trials: Trials, choice: Choice) -> Choice:
     """The top score may be the only one that moves, and a random model's trial may be luck."""
+    if trials.plan.setup.traits.multi_label:  # tags do not compete, so there is no top score
+        return choice
     strategy = replace(choice.strategy, ignores_top=True)
     if not _may_be_nearer(trials, strategy, choice.strategy):
         return choice

@@ -67,7 +67,9 @@ def white_box_control(trials: Trials, plan: AuditPlan) -> Control:
     planted = planted_samples(trials, plan, epsilon)
     results = trials.run(plan.white_box_job(plan.search, strategy, [epsilon], ["search"]), planted)
     found = sum(r.status == "success" and is_within(r.distance or 0, epsilon) for r in results)
-    control = replace(control, strategy=strategy, step_in=trials.plan.threat.name)
+    tested_in = trials.plan.threat.name
+    failures = [f"in {tested_in}, {each}" for each in control.failures]
+    control = replace(control, strategy=strategy, step_in=tested_in, failures=failures)
     return _counted(replace(control, planted=len(planted), found=found))
 
 
