@@ -5,5 +5,5 @@ from setuptools import find_packages, setup
 setup(
     packages=[*find_packages(include=["prgf_tf", "prgf_tf.*"]), "prgf_tf.models"],
     package_dir={"prgf_tf.models": "models"},
-    package_data={"": ["*.toml", "*.tsv", "*.csv", "*.jinja", "py.typed"]},
+    package_data={"": ["*.toml", "*.tsv", "*.csv", "templates/*.jinja", "*.pyi", "py.typed"]},
 )

@@ -13,20 +13,20 @@ from benchmarks.attacks import Record, job_on, time_job
 from benchmarks.floor import Floor, Setting
 from benchmarks.pairs import Pair, load_pair
 from prgf_tf.attacks.catalogue import SCOUT
-from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.plan import AuditPlan
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.threat import is_within
 from prgf_tf.data.sample import Sample
+from prgf_tf.engine.job import Job
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.reports.statistics import cost
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.job import Job
-from prgf_tf.runs.setup import Setup
-from prgf_tf.settings import Settings
+from prgf_tf.engine.settings import Settings
+from prgf_tf.engine.setup import Setup
+from prgf_tf.results.statistics import cost
+from prgf_tf.workflows.attacking import run_job
+from prgf_tf.workflows.auditing.options import AuditOptions
+from prgf_tf.workflows.auditing.plan import AuditPlan
 
 _SQUARE_ITERATIONS, _APGD_ITERATIONS = 200, 100
 _LABEL_IMAGES, _LABEL_QUERIES = 50, 1000

@@ -5,21 +5,21 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
 from benchmarks.floor import Floor, Setting, race
-from benchmarks.pairs import INCEPTION_QUERIES, Pair
+from benchmarks.pairs import INCEPTION_QUERIES, Pair, job_for
 from benchmarks.plain_loop import PlainLoop
 from benchmarks.turns import Contender, contender
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.sizes import Sizes, choose_sizes
+from prgf_tf.engine.inputs import choose_surrogates
+from prgf_tf.engine.job import Job
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.inputs import choose_surrogates
-from prgf_tf.runs.job import Job, plan_job
-from prgf_tf.settings import Settings
+from prgf_tf.engine.options import RunOptions
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import run_job
 
 Record = dict[str, Any]
 _METHODS = ("rgf", "prgf_ga", "prgf_plus", "square")
@@ -146,14 +146,14 @@ def _race(
 
 def job_on(pair: Pair, settings: Settings) -> Job:
     surrogates = choose_surrogates(pair.target, [pair.surrogate], settings)
-    return plan_job(pair.target, surrogates, pair.dataset, settings, checks=False)
+    return job_for(pair.target, surrogates, pair.dataset, settings, checks=False)
 
 
 def time_job(job: Job, device: DeviceOptions) -> Timing:
     executor, before = LocalExecutor(device), job.target.evaluations
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
-        run = run_job(job, output_dir=Path(folder), executor=executor)
+        run = run_job(job, RunOptions(output_dir=folder), executor)
         seconds = time.perf_counter() - started
     fooled = sum(result.status == "success" for result in run.results)
     return Timing(Work(job.target.evaluations - before, executor.gradients_taken), seconds, fooled)

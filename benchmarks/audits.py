@@ -2,6 +2,8 @@
 
 import tempfile
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,20 +14,20 @@ from benchmarks.floor import Floor, Setting, race
 from benchmarks.processes import peak_megabytes
 from benchmarks.turns import contender
 from prgf_tf.attacks.catalogue import CROSS_CHECKS, LONGER_SEARCHES, WHITE_BOX_SEARCHES
-from prgf_tf.audits.clock import Clock
-from prgf_tf.audits.cost import seconds_done_and_left, time_query
-from prgf_tf.audits.options import WHITE_BOX, AuditOptions
-from prgf_tf.audits.outcome import Audit
-from prgf_tf.audits.planning import plan_audit
-from prgf_tf.audits.runner import Progress, run_audit
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.loading.load import ModelLike, load_model
 from prgf_tf.classifiers.sizes import choose_sizes
-from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.loading.load import ModelLike, load_model
-from prgf_tf.reports.saved_run import RESULTS, read_results
-from prgf_tf.runs.inputs import Inputs
-from prgf_tf.runs.job import job_from
-from prgf_tf.settings import Settings
+from prgf_tf.core.clock import Clock
+from prgf_tf.core.progress import Show
+from prgf_tf.engine.job import plan_job
+from prgf_tf.engine.options import Inputs, RunOptions
+from prgf_tf.engine.settings import Settings
+from prgf_tf.results.audit.audit import Audit
+from prgf_tf.results.audit.records import WHITE_BOX
+from prgf_tf.results.saved_files import RESULTS, read_results
+from prgf_tf.workflows.auditing.options import AuditOptions
+from prgf_tf.workflows.auditing.workflow import run_audit
+from prgf_tf.workflows.observer import Observer
 
 Record = dict[str, Any]
 RESNET_18, RESNET_50 = (f"hf://timm/resnet{depth}.a1_in1k" for depth in (18, 50))
@@ -62,33 +64,46 @@ class Measured(NamedTuple):
         }
 
 
+class _Forecasts(Observer):
+    """Keeps the seconds that are gone and those said to be left, each time that they are shown."""
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(shows_progress=True)
+        self._clock = clock
+        self.rows: list[tuple[float, float | None]] = []
+
+    def progress(self) -> AbstractContextManager[Show]:
+        return nullcontext(self._note)
+
+    def _note(self, share: float, text: str, seconds_left: float | None = None) -> None:
+        self.rows.append((self._clock.elapsed, seconds_left))
+
+
+def audit_in(
+    folder: Path,
+    inputs: Inputs,
+    options: AuditOptions,
+    device: DeviceOptions,
+    observer: Observer | None = None,
+) -> Audit:
+    running = RunOptions(output_dir=folder, **vars(device))
+    audit = run_audit(inputs, options, running, observer or Observer())
+    assert isinstance(audit, Audit)
+    return audit
+
+
 def measure(request: Request, device: DeviceOptions) -> Measured:
     import resource  # not on Windows
 
     model, images, count, options, surrogates, time_limit = request
-    clock, forecasts, last = Clock(time_limit), [], {}
-    plan = plan_audit(Inputs(model, images, None, count, surrogates), options)
-    seconds_per_query = time_query(plan, None)
-
-    def watch(progress: Progress) -> None:
-        last.update(progress.workloads)
-        forecasts.append(
-            (clock.elapsed, seconds_done_and_left([*last.values()], seconds_per_query)[1])
-        )
-
+    clock = Clock(time_limit)
+    inputs, observer = Inputs(model, images, None, count, surrogates), _Forecasts(clock)
     with tempfile.TemporaryDirectory() as folder:
-        audit = run_audit(
-            plan,
-            output_dir=Path(folder),
-            executor=LocalExecutor(device),
-            clock=clock,
-            seconds_per_query=seconds_per_query,
-            watch=watch,
-        )
+        audit = audit_in(Path(folder), inputs, replace(options, time_limit=clock), device, observer)
         taken = white_box_evaluations(Path(folder))
     gradients = taken / max(1, audit.summary["white_box_images"])
     peak = peak_megabytes(resource.getrusage(resource.RUSAGE_SELF))
-    return Measured(audit, clock.elapsed, peak, gradients, np.array(forecasts))
+    return Measured(audit, clock.elapsed, peak, gradients, np.array(observer.rows))
 
 
 def white_box_evaluations(folder: Path) -> int:
@@ -129,7 +144,7 @@ def time_ladder(
 def bare_model(name: str, device: DeviceOptions) -> Floor:
     model = load_model(name)
     shape = model.shape_for((0, 0, 3))
-    job = job_from(Inputs(model, np.zeros((1, *shape)), checks=False), Settings(method="rgf"))
+    job = plan_job(Inputs(model, np.zeros((1, *shape)), checks=False), Settings(method="rgf"))
     sizes = choose_sizes(job.plan, device, model.network)
     return Floor(model, False, Setting(sizes.scores.largest, sizes.threads, sizes.xla))
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import keras
 
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.runs.inputs import Inputs
-from prgf_tf.throughput import IMAGE_SIDE, USUAL_IMAGES, Record, measure_methods
+from prgf_tf.engine.options import Inputs
+from prgf_tf.workflows.throughput import IMAGE_SIDE, USUAL_IMAGES, Record, measure_methods
 
 
 def measure_batches(

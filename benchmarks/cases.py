@@ -1,7 +1,6 @@
 """Each benchmark case by its name, with the flags that it takes."""
 
 from functools import partial
-from pathlib import Path
 
 from benchmarks import (
     art,
@@ -25,9 +24,9 @@ from benchmarks import (
     triton,
     white_box,
 )
+from benchmarks.options import CaseOptions
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.cli.benchmark import Measurement
-from prgf_tf.cli.flag_sets import FlagSet
 
 # Each of these takes the reference folder, the number of images and the device options.
 _ON_REFERENCE_IMAGES = {
@@ -51,49 +50,41 @@ _ON_REFERENCE_IMAGES = {
 }
 
 
-def cases_without_files(flag: FlagSet) -> dict[str, Measurement]:
+def cases_without_files(asked: CaseOptions, device: DeviceOptions) -> dict[str, Measurement]:
     """Returns the cases that make their own models and images."""
-    count, device = flag.number_images, flag.build(DeviceOptions)
+    count = asked.number_images
     return {
-        "inception": _timed_pair("inception", flag),
-        "own_time": partial(own_time.time_methods, count, flag.max_queries, device),
-        "host_time": partial(own_time.time_gradients, count, flag.rounds, _baseline(flag)),
+        "inception": _timed_pair("inception", asked, device),
+        "own_time": partial(own_time.time_methods, count, asked.max_queries, device),
+        "host_time": partial(own_time.time_gradients, count, asked.rounds, asked.baseline),
         "serving": serving.time_clients,
-        "triton": partial(triton.time_triton, flag.rounds),
-        "native": partial(native.time_native, flag.rounds),
-        "stops": partial(stops.check_stops, flag.rounds, count),
+        "triton": partial(triton.time_triton, asked.rounds),
+        "native": partial(native.time_native, asked.rounds),
+        "stops": partial(stops.check_stops, asked.rounds, count),
         "many_images": partial(many_images.time_many_images, count, device),
     }
 
 
-def cases_with_reference_files(flag: FlagSet) -> dict[str, Measurement]:
+def cases_with_reference_files(asked: CaseOptions, device: DeviceOptions) -> dict[str, Measurement]:
     """Returns the cases that read models or images from `--reference_dir`."""
-    reference, count = Path(flag.reference_dir), flag.number_images
-    device = flag.build(DeviceOptions)
+    reference, count = asked.reference, asked.number_images
     cases: dict[str, Measurement] = {
         "startup": partial(processes.time_start_up, reference),
-        "scale": partial(processes.measure_scaling, reference, flag.max_queries),
-        "close": _timed_pair("close", flag),
-        "imagenet": _timed_pair("imagenet", flag),
-        "first_figure": partial(
-            first_figure.time_first_figures, reference, _baseline(flag), device
-        ),
-        "batches": partial(batches.measure_batches, reference, count, flag.max_queries, device),
-        "perturb": partial(hardening.beside_plain_pgd, reference, flag.rounds),
+        "scale": partial(processes.measure_scaling, reference, asked.max_queries),
+        "close": _timed_pair("close", asked, device),
+        "imagenet": _timed_pair("imagenet", asked, device),
+        "first_figure": partial(first_figure.time_first_figures, reference, asked.baseline, device),
+        "batches": partial(batches.measure_batches, reference, count, asked.max_queries, device),
+        "perturb": partial(hardening.beside_plain_pgd, reference, asked.rounds),
         "defences": partial(defences.attack_defences, reference, count),
     }
     for name, measure in _ON_REFERENCE_IMAGES.items():
         cases[name] = partial(measure, reference, count, device)
     for name, trial in priors.TRIALS.items():
-        cases[name] = partial(priors.run_trial, trial, reference, count, flag.seeds, device)
+        cases[name] = partial(priors.run_trial, trial, reference, count, asked.seeds, device)
     return cases
 
 
-def _timed_pair(name: str, flag: FlagSet) -> Measurement:
-    load = partial(pairs.load_pair, name, Path(flag.reference_dir), flag.number_images)
-    device = flag.build(DeviceOptions)
-    return partial(attacks.time_attacks, name, load, flag.max_queries, device, flag.rounds)
-
-
-def _baseline(flag: FlagSet) -> Path | None:
-    return Path(flag.baseline_dir) if flag.baseline_dir else None
+def _timed_pair(name: str, asked: CaseOptions, device: DeviceOptions) -> Measurement:
+    load = partial(pairs.load_pair, name, asked.reference, asked.number_images)
+    return partial(attacks.time_attacks, name, load, asked.max_queries, device, asked.rounds)

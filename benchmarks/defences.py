@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.pairs import load_pair
+from benchmarks.pairs import job_for, load_pair
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.loading.load import load_model
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.job import plan_job
-from prgf_tf.settings import Settings
+from prgf_tf.classifiers.loading.load import load_model
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import run_job
 
 _IMAGES, _QUERIES, _SEEDS = 40, 500, 3
 _NOISE = 0.02  # on the input (Qin et al. 2021)
@@ -33,11 +32,11 @@ def attack_defences(reference: Path, number_images: int | None) -> Iterator[dict
     pair = load_pair("close", reference, number_images or _IMAGES)
     for name, defended in _defended(pair.surrogate).items():
         for method in ("square", "prgf_plus"):
-            summaries = []
+            summaries: list[Any] = []
             for seed in range(_SEEDS):
                 settings = Settings(method=method, norm="linf", max_queries=_QUERIES, seed=seed)
                 target = load_model(defended, image_size=32)
-                summaries.append(run_job(plan_job(target, [], pair.dataset, settings)).summary)
+                summaries.append(run_job(job_for(target, [], pair.dataset, settings)).summary)
             record: dict[str, Any] = {"defence": name, "method": method}
             for key in ("attacked", "successes", "held_successes"):
                 values = [summary[key] for summary in summaries]

@@ -12,17 +12,17 @@ import numpy as np
 import tensorflow as tf
 
 from benchmarks.white_box import required, robust_by_autoattack
-from prgf_tf.api import audit
-from prgf_tf.audits.clock import Clock
-from prgf_tf.audits.outcome import Audit
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.loading.load import load_model
+from prgf_tf.core.clock import Clock
 from prgf_tf.data.sources import find_images
-from prgf_tf.loading.load import load_model
-from prgf_tf.runs.inputs import Inputs
-from prgf_tf.training.hardening import Hardened, plan_hardening, run_hardening
-from prgf_tf.training.keras_copies import copy_of
-from prgf_tf.training.options import HardeningOptions
-from prgf_tf.training.perturbing import perturb
+from prgf_tf.engine.options import Inputs
+from prgf_tf.results.audit.audit import Audit
+from prgf_tf.workflows.api import audit
+from prgf_tf.workflows.training.hardening import Hardened, plan_hardening, train
+from prgf_tf.workflows.training.keras_copies import copy_of
+from prgf_tf.workflows.training.options import HardeningOptions
+from prgf_tf.workflows.training.perturbing import perturb
 
 Record = dict[str, Any]
 _FIRST_TRAINED, _AUDITED, _CONFIRMED = 1000, 500, 200
@@ -48,9 +48,9 @@ class _Mnist:
 
     def hardened(self, **epsilons: float) -> tuple[Hardened, float]:
         """Also the seconds that it took, with the checks and all validation."""
-        started, options = time.perf_counter(), HardeningOptions(epsilons=epsilons)
-        plan = plan_hardening(Inputs(self.model, *self.training), options, most_test=0)
-        return run_hardening(plan, Clock(), verbose=0), time.perf_counter() - started
+        started, options = time.perf_counter(), HardeningOptions(epsilon=epsilons)
+        plan = plan_hardening(Inputs(self.model, *self.training), options)
+        return train(plan, Clock(), verbose=0), time.perf_counter() - started
 
 
 def _audited(model: Any, data: tuple[Any, ...], threat: str, epsilon: float) -> Audit:
@@ -60,7 +60,7 @@ def _audited(model: Any, data: tuple[Any, ...], threat: str, epsilon: float) -> 
 def _row(before: Audit, after: Audit) -> Record:
     row = {"threat": after.summary["settings"]["norm"], "images": after.summary["images"]}
     for side, summary in (("before", before.summary), ("after", after.summary)):
-        row[f"clean % {side}"] = 100 * summary["clean_accuracy"]
+        row[f"clean % {side}"] = 100 * (summary["clean_accuracy"] or 0)
         row[f"robust % {side}"] = 100 * summary["curve"][-1]["robust_accuracy"]
     return row | {"reliable": before.summary["reliable"] and after.summary["reliable"]}
 
@@ -123,10 +123,12 @@ def against_two_threats(
 
 def with_batch_norm(reference: Path, most: int | None, device: DeviceOptions) -> Iterator[Record]:
     model = load_model(reference / "models" / "cifar10" / "resnet20.keras")
-    inputs = Inputs(model, find_images(reference / "data" / "cifar10_jpeg"), count=most)
+    inputs = Inputs(model, find_images(reference / "data" / "cifar10_jpeg"), number_images=most)
     started, epsilon = time.perf_counter(), 2 / 255
-    plan = plan_hardening(inputs, HardeningOptions(epsilons={"linf": epsilon}), _HELD_OUT)
-    hardened, seconds = run_hardening(plan, Clock(), verbose=0), time.perf_counter() - started
+    plan = plan_hardening(
+        inputs, HardeningOptions(epsilon={"linf": epsilon}, audit_images=_HELD_OUT)
+    )
+    hardened, seconds = train(plan, Clock(), verbose=0), time.perf_counter() - started
     test = plan.split.test.entries
     data = np.array([entry.read() for entry in test]), [entry.label for entry in test]
     audits = (_audited(each, data, "linf", epsilon) for each in (model, hardened.model))
@@ -140,9 +142,9 @@ def beside_plain_pgd(reference: Path, rounds: int) -> Iterator[Record]:
         ("cifar10/robust_a", "cifar10", 8 / 255),
     ):
         inputs = Inputs(
-            reference / "models" / f"{name}.keras", reference / "data" / data, count=256
+            reference / "models" / f"{name}.keras", reference / "data" / data, number_images=256
         )
-        plan = plan_hardening(inputs, HardeningOptions(epsilons={"linf": epsilon}), most_test=0)
+        plan = plan_hardening(inputs, HardeningOptions(epsilon={"linf": epsilon}))
         samples = list(plan.setup.samples())[: _BATCH * _BATCHES]
         images, labels = (
             tf.constant([getattr(s, k) for s in samples]) for k in ("pixels", "label")

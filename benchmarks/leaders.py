@@ -9,22 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.audits import RESNET_18, white_box_evaluations
+from benchmarks.audits import RESNET_18, audit_in, white_box_evaluations
 from benchmarks.peers import PEERS, Peer
 from benchmarks.torch_copy import counted_gradients, timm_copy, torch_wrapper
-from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.planning import plan_audit
-from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.loading.load import load_model
+from prgf_tf.core.files import json_text, write_atomically
 from prgf_tf.core.threats import THREATS
-from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.loading.formats.torch_libraries import require
-from prgf_tf.loading.load import load_model
-from prgf_tf.runs.files import json_text, write_atomically
-from prgf_tf.runs.inputs import Inputs
-from prgf_tf.runs.job import job_from
-from prgf_tf.settings import Settings
+from prgf_tf.engine.job import plan_job
+from prgf_tf.engine.options import Inputs
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.auditing.options import AuditOptions
 
 Record = dict[str, Any]
 
@@ -59,9 +56,9 @@ def compare_with_peers(subject: Subject, threat: str, count: int, device: Device
         min(peer["distances"][image] or np.inf for peer in peers) for image in subject.names[:count]
     ]
     inputs = Inputs(subject.model, subject.images[:count], subject.labels[:count])
-    plan = plan_audit(inputs, AuditOptions(threat=threat, black_box=False, sample="first"))
+    options = AuditOptions(threat=threat, black_box=False, sample="first")
     with tempfile.TemporaryDirectory() as folder:
-        audit = run_audit(plan, output_dir=Path(folder), executor=LocalExecutor(device))
+        audit = audit_in(Path(folder), inputs, options, device)
         evaluations = white_box_evaluations(Path(folder))
     ratios = np.array([result.distance or np.inf for result in audit.results]) / theirs
     return {
@@ -83,7 +80,7 @@ def load_subject(name: str, reference: Path) -> Subject:
         model = load_model(models / "imagenet" / name, image_size=128)
     else:
         model = load_model(RESNET_18)
-    job = job_from(Inputs(model, data), Settings(method="rgf"))
+    job = plan_job(Inputs(model, data), Settings(method="rgf"))
     model, samples = job.target, job.samples()
     right = (
         each for each in samples if model.logits(np.array([each.pixels])).argmax() == each.label

@@ -7,12 +7,12 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.loading.load import load_model, load_surrogate
+from prgf_tf.classifiers.loading.options import LoadOptions
+from prgf_tf.classifiers.networks.pytorch_layers import dense
 from prgf_tf.data.class_names import Classes
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import find_images
-from prgf_tf.loading.load import load_model, load_surrogate
-from prgf_tf.loading.networks.pytorch_layers import dense
-from prgf_tf.loading.options import LoadOptions
 
 _SHAPE, _CLASSES = (224, 224, 3), 6
 _FIRST_TRAINED = 30  # the images before it are left for the attack

@@ -9,9 +9,9 @@ import keras
 import numpy as np
 
 from benchmarks.audits import Request, measure
-from prgf_tf.audits.options import AuditOptions
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.data.pixels import encode_png
+from prgf_tf.workflows.auditing.options import AuditOptions
 
 _SHAPE, _CLASSES, _TIMES = (28, 28, 1), 2, 10
 _OPTIONS = AuditOptions(epsilons=[0.02], black_box=False)

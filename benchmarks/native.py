@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.floor import seconds_a_call
-from prgf_tf.loading.formats.torch_libraries import require
-from prgf_tf.loading.load import load_model
+from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.loading.load import load_model
 
 MODEL = "timm/resnet50.a1_in1k"
 _BATCHES, _IN_FLIGHT = (2, 4, 8), (1, 2)

@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from benchmarks import host_time
+from benchmarks.pairs import job_for
 from benchmarks.processes import checkouts, importing_from
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import RunError
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.job import plan_job
-from prgf_tf.settings import Settings
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import run_job
 
 _SIZES = {32: (32, 300), 299: (4, 200)}  # by side: images, and queries for each
 _ROUNDS, _GRADIENT_IMAGES = 3, 32
@@ -49,7 +49,7 @@ def time_methods(
                 )
                 guides = [surrogate] if name.endswith("surrogate") else []
                 job, started = (
-                    plan_job(target, guides, dataset, settings, False),
+                    job_for(target, guides, dataset, settings, False),
                     time.perf_counter(),
                 )
                 results = run_job(job, executor=LocalExecutor(device)).results

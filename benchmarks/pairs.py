@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.labelling import label_images
 from prgf_tf.data.sources import find_images
-from prgf_tf.loading.load import load_model
-from prgf_tf.runs.inputs import classes_of
+from prgf_tf.engine.inputs import classes_of
+from prgf_tf.engine.job import Job, plan_job
+from prgf_tf.engine.options import Inputs
+from prgf_tf.engine.settings import Settings
 
 _CIFAR_PAIRS = {"close": ("resnet56", "resnet20"), "robust": ("robust_a", "resnet20")}
 _INCEPTION_IMAGES = 4
@@ -58,3 +61,15 @@ def _random_inception(count: int) -> Pair:
     keras.utils.set_random_seed(0)
     images = np.random.default_rng(0).integers(256, size=(count, 299, 299, 3), dtype=np.uint8)
     return Pair(build(), build(), dataset_from_arrays(images))
+
+
+def job_for(
+    target: Classifier,
+    surrogates: list[Classifier],
+    dataset: Dataset,
+    settings: Settings,
+    checks: bool = True,
+) -> Job:
+    """Returns the job for models and labelled images that are at hand."""
+    inputs = Inputs(target, dataset, surrogates=surrogates, checks=checks, is_labelled=True)
+    return plan_job(inputs, settings)

@@ -8,9 +8,8 @@ from benchmarks.pairs import Pair
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.replies.outputs import Reply
+from prgf_tf.engine.job import Job, Task
 from prgf_tf.engine.scheduler import Scheduler
-from prgf_tf.engine.work import Task
-from prgf_tf.runs.job import Job
 
 _STRIDE = 4  # the loop is slow, and its time a query does not depend on the count of images
 

@@ -12,16 +12,16 @@ import numpy as np
 from benchmarks.audits import RESNET_18, RESNET_50, VIT
 from benchmarks.linear_heads import linear_head_over
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.loading.backbones import AUTO, SEARCH
 from prgf_tf.core.goal import Goal
+from prgf_tf.engine.executor import drive, feed_of
+from prgf_tf.engine.job import Job, Task, job_on, plan_job
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.engine.work import Task
-from prgf_tf.loading.backbones import AUTO, SEARCH
-from prgf_tf.reports.result import Result
-from prgf_tf.reports.statistics import cost
-from prgf_tf.runs.driver import results_of
-from prgf_tf.runs.inputs import Inputs, Loaded
-from prgf_tf.runs.job import Job, job_from, job_on
-from prgf_tf.settings import Settings, resolve
+from prgf_tf.engine.options import Inputs
+from prgf_tf.engine.settings import Settings, resolve
+from prgf_tf.engine.setup import Setup
+from prgf_tf.results.result import Result
+from prgf_tf.results.statistics import cost
 
 _SIX_CLASSES, _ITS_BACKBONE = "six_classes.keras", "mobilenet_v2.keras"
 _DINOV2 = "hf://facebook/dinov2-small"
@@ -92,9 +92,10 @@ def run_trial(
     has_six_classes = trial.has_new_head or trial.model == _SIX_CLASSES
     first = replace(trial.settings, method=trial.methods[0])
     inputs = Inputs(target, images, labels if has_six_classes else None, count, surrogates, False)
-    guided = job_from(inputs, first)
+    guided = plan_job(inputs, first)
+    loaded = Setup(**{key: value for key, value in vars(guided).items() if key != "plan"})
     started = time.perf_counter()
-    guided.work()
+    guided.guides()
     fit: dict[str, Any] = {
         "fit: queries": guided.fitting.evaluations,
         "s": time.perf_counter() - started,
@@ -106,14 +107,14 @@ def run_trial(
         method, *parts = name.split("-")
         settings = replace(trial.settings, method=method, without=parts, seed=seed)
         guides = guided.surrogates if settings.attack.surrogates != "never" else []
-        job = job_on(Loaded(guided.examination, 0), guides, settings, False)
+        job = job_on(replace(loaded, surrogates=guides), settings)
         tasks = list(_tasks(job, settings, skipped, trial.is_targeted))
         yield {"method": name, "seed": seed, **_measure(job, tasks, LocalExecutor(device)), **fit}
 
 
 def _measure(job: Job, tasks: list[Task], executor: LocalExecutor) -> dict[str, Any]:
     started = time.perf_counter()
-    results = [r for r in results_of(executor, job.work(), tasks) if r.attacked]
+    results = [r for batch in drive(executor, job, feed_of(tasks)) for r in batch if r.attacked]
     seconds = time.perf_counter() - started
     costs = [cost(result, job.plan.settings.max_queries) for result in results]
     goals = {task.sample.name: task.plan.goal for task in tasks}

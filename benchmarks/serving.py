@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import requests
 
+from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.core.errors import InputError
-from prgf_tf.loading.load import load_model
 
 SHAPE, CLASSES, BATCH = (224, 224, 3), 1000, 50
 SECONDS = 3.0

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.api import audit
-from prgf_tf.loading.load import load_model
+from prgf_tf.classifiers.loading.load import load_model
+from prgf_tf.workflows.api import audit
 
 _SHAPE, _CLASSES, _IMAGES = (16, 16, 3), 5, 400
 _LADDER = [k / 255 for k in (0.25, 0.5, 1, 2)]

@@ -1,5 +1,6 @@
 """Targeted audits: beside plain targeted PGD, and beside the time of an untargeted audit."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +11,8 @@ import tensorflow as tf
 from benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Record, Request, measure
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.data.sources import find_images
-from prgf_tf.loading.load import load_model
 
 _CIFAR_CLASS, _EPSILON, _IMAGENET_CLASS = 2, 8 / 255, 207  # a bird; a golden retriever
 _STEPS, _STEP_SIZE = 100, 0.25  # the second is in units of ε
@@ -61,7 +62,7 @@ def beside_untargeted(reference: Path, most: int | None, device: DeviceOptions) 
         yield {
             "target class": "any" if target_class is None else target_class,
             "robust % at 4/255": 100 * summary["curve"][-1]["robust_accuracy"],
-            "median in 1/255": 255 * summary["median_smallest_epsilon"],
+            "median in 1/255": 255 * (summary["median_smallest_epsilon"] or math.inf),
             "reliable": summary["reliable"],
             "gradients an image": found.gradients,
             "s": found.seconds,

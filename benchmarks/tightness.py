@@ -8,11 +8,11 @@ import numpy as np
 import tensorflow as tf
 
 from benchmarks.audits import RESNET_18, RESNET_50, time_ladder
-from prgf_tf.audits.outcome import AuditedImage
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.data.sources import find_images
-from prgf_tf.loading.load import load_model
+from prgf_tf.results.audit.records import AuditedImage
 
 _SHARE = 0.8  # of the audit's distance
 _RIVALS, _STEPS, _STEP_SIZE = 3, 20, 0.25  # the last is in units of the radius

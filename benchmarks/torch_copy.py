@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.formats.torch_libraries import require
 from prgf_tf.core.errors import RunError
-from prgf_tf.loading.formats.torch_libraries import require
 
 
 def torch_copy(model: Classifier) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.serving import BATCH, CLASSES, SECONDS, SHAPE, time_client
 from benchmarks.triton_server import running_triton, triton_python
-from prgf_tf.loading.load import load_model
+from prgf_tf.classifiers.loading.load import load_model
 
 _THREADS = (1, 2, 4)
 _CONFIG = f"""

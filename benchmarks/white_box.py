@@ -11,20 +11,20 @@ import tensorflow as tf
 
 from benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
 from benchmarks.torch_copy import counted_gradients, timm_copy, torch_copy, torch_wrapper
-from prgf_tf.audits.control.trials import Trials
-from prgf_tf.audits.control.verdict import white_box_control
-from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.planning import plan_audit
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.formats.torch_libraries import require
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.core.threat import is_within
+from prgf_tf.engine.job import plan_job
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.loading.formats.torch_libraries import require
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.inputs import Inputs
-from prgf_tf.runs.job import job_from
-from prgf_tf.settings import Settings
+from prgf_tf.engine.options import Inputs
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import run_job
+from prgf_tf.workflows.auditing.control.gradient_tests import GradientTests
+from prgf_tf.workflows.auditing.control.verdict import white_box_control
+from prgf_tf.workflows.auditing.options import AuditOptions
+from prgf_tf.workflows.auditing.planning import plan_audits
 
 Record = dict[str, Any]
 _STEPS = 1000  # of FMN and DDN
@@ -67,13 +67,15 @@ class _Ours:
         options, count = AuditOptions(norm=row.norm, epsilons=[row.epsilon]), most or row.images
         model, data = reference / "models" / f"{row.model}.keras", reference / "data" / row.data
         inputs = Inputs(model, data, None, min(count, row.images), checks=False)
-        self._plan = plan_audit(inputs, replace(options, black_box=False, sample="first"))
+        self._plan = plan_audits(inputs, [replace(options, black_box=False, sample="first")]).first
         job = self._plan.setup
         self._device, self.target, samples = device, job.target, list(job.samples())
         self.images = np.array([sample.pixels for sample in samples])
         self.labels = np.array([sample.label for sample in samples])
         started, before = time.perf_counter(), job.target.evaluations
-        self._control = white_box_control(Trials(self._plan.for_gradient_tests, device), self._plan)
+        self._control = white_box_control(
+            GradientTests(self._plan.for_gradient_tests, device), self._plan
+        )
         self.control_cost = job.target.evaluations - before, time.perf_counter() - started
         if not self._control.passed:
             raise RunError(f"{row.model} failed the control: {self._control.failures[0]}")
@@ -147,7 +149,7 @@ def ladder_beside_autoattack(
     ours = measure(request, device)
     rung = ours.audit.summary["curve"][0]
     row = _Row(RESNET_18, "imagenet", request.number_images, "linf", rung["epsilon"])
-    job = job_from(
+    job = plan_job(
         Inputs(row.model, request.images, None, row.images, checks=False), Settings(method="rgf")
     )
     images, labels = zip(*((each.pixels, each.label) for each in job.samples()), strict=True)

@@ -19,6 +19,7 @@ results and summaries hold."""
 _MEMBERS = {
     "Audit": "reasons_to_block",
     "Profile": "reasons_to_block",
+    "Run": "reasons_to_block",
     "Classifier": "logits num_classes is_multi_label",
     "Problem": "image epsilon rng project margin surrogate_gradient",
     "Threat": "size project steepest ladder round name",
@@ -59,7 +60,8 @@ def _doc(thing: Any) -> str:
 
 
 def text() -> str:
-    sections = (part for name in prgf_tf.__all__ for part in _section(name))
+    functions_first = sorted(prgf_tf.__all__, key=lambda name: name[0].isupper())
+    sections = (part for name in functions_first for part in _section(name))
     return "\n\n".join([_INTRODUCTION, *sections]) + "\n"
 
 

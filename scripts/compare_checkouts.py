@@ -13,6 +13,7 @@ differs.
 import contextlib
 import difflib
 import hashlib
+import json
 import os
 import re
 import subprocess
@@ -44,9 +45,9 @@ READING_COMMANDS = {
 }
 HELP = {f"help_{name}": f"{name} --helpfull" for name in ("attack", "audit", "harden", "rank")}
 TEXT_SUFFIXES = "", ".txt", ".json", ".jsonl", ".md", ".xml", ".csv", ".tex", ".html"
-# Keras prints its own times, and a saved Keras model holds a date, which changes its hash.
-TIMES = re.compile(r"\d+s - \d+m?s/step|[0-9a-f]{64}")
-IGNORED_FILES = ".prgf-files", ".lock", ".answers", "model.keras"
+# Some times are taken by other clocks. A saved Keras model holds a date, which changes its hash.
+VARYING = re.compile(r'\d+s - \d+m?s/step|[0-9a-f]{64}|_[0-9a-f]{8}\b|"seconds": [\d.e-]+')
+IGNORED_FILES = ".prgf-files", ".lock", ".answers", "run.json", "model.keras"
 
 
 def write_inputs() -> None:
@@ -102,21 +103,25 @@ def run_step(step: str, folder: Path, checkout: Path) -> None:
 def comparable_lines(path: Path) -> list[str]:
     """Returns a text file's lines without times, or else one line with the file's hash."""
     content = path.read_bytes()
+    if path.suffix == ".json":  # the order of the keys says nothing
+        content = json.dumps(json.loads(content), indent=1, sort_keys=True).encode()
     if path.suffix in TEXT_SUFFIXES and not content.startswith(b"\x89PNG"):
-        return [line[:400] for line in TIMES.sub("TIME", content.decode()).splitlines()]
+        return [line[:400] for line in VARYING.sub("", content.decode()).splitlines()]
     return [hashlib.sha256(content).hexdigest()]
 
 
+def files_in(folder: Path) -> dict[str, Path]:
+    """Returns the files to compare, by their names without the hash that a cell's folder has."""
+    files = (p for p in folder.rglob("*") if p.is_file() and p.name not in IGNORED_FILES)
+    return {VARYING.sub("", str(path.relative_to(folder))): path for path in files}
+
+
 def differences(before: Path, after: Path) -> list[str]:
-    files = {path.relative_to(side) for side in (before, after) for path in side.rglob("*")}
-    lines: list[str] = []
-    for name in sorted(name for name in files if name.name not in IGNORED_FILES):
-        old, new = before / name, after / name
-        if old.is_file() and new.is_file():
-            sides = comparable_lines(old), comparable_lines(new)
-            lines += difflib.unified_diff(*sides, str(old), str(new), lineterm="", n=0)
-        elif old.is_file() or new.is_file():
-            lines.append(f"only {old if old.is_file() else new} exists")
+    old, new = files_in(before), files_in(after)
+    lines = [f"only one side has {name}" for name in sorted(old.keys() ^ new.keys())]
+    for name in sorted(old.keys() & new.keys()):
+        sides = comparable_lines(old[name]), comparable_lines(new[name])
+        lines += difflib.unified_diff(*sides, str(old[name]), str(new[name]), lineterm="", n=0)
     return lines
 
 

@@ -18,8 +18,8 @@ from benchmarks.turns import contender
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.cli.main import run_main
 from prgf_tf.core.errors import InputError, RunError
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.settings import Settings
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import run_job
 from tests import contenders
 from tests.helpers import (
     ROOT,

@@ -13,7 +13,7 @@ from urllib.parse import quote
 import pytest
 
 from prgf_tf import LoadOptions, PrgfError, harden, load_model
-from prgf_tf.loading.export import export
+from prgf_tf.classifiers.loading.export import export
 from tests.loading.serving.scripted import scripted
 from tests.training.two_features import fragile, made_up
 

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from prgf_tf import InputError, LoadOptions, load_model
+from prgf_tf.classifiers.loading.card_files import read_card
+from prgf_tf.classifiers.serving import http as client
+from prgf_tf.classifiers.serving.address import parse_address
+from prgf_tf.classifiers.serving.transport import Fault, read_token
 from prgf_tf.data import zip_members
 from prgf_tf.data.sources import find_images
-from prgf_tf.loading.card_files import read_card
-from prgf_tf.loading.serving import http as client
-from prgf_tf.loading.serving.address import parse_address
-from prgf_tf.loading.serving.transport import Fault, read_token
 from tests.helpers import random_images
 
 

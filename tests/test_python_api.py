@@ -59,13 +59,13 @@ def test_compare_and_report_take_objects_and_folders(found, run, target, prgf, t
 
 @pytest.mark.parametrize("is_notebook", [False, True])
 def test_progress_shows_in_a_notebook_and_not_in_a_log(target, capsys, monkeypatch, is_notebook):
-    monkeypatch.setattr("prgf_tf.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("prgf_tf.workflows.api._QUIET_SECONDS", 0)
     if is_notebook:
         monkeypatch.setitem(sys.modules, "ipykernel", None)
     prgf_tf.attack(target, IMAGES, method="square", max_queries=5)
     prgf_tf.audit(target, IMAGES, epsilons=[0.2], black_box=False)
     shown = capsys.readouterr().err
-    assert ("square on 12 images" in shown, "white-box 12/12" in shown) == (is_notebook,) * 2
+    assert ("square: 12/12 images" in shown, "white-box 12/12" in shown) == (is_notebook,) * 2
 
 
 def test_dir_lists_the_api():

@@ -5,7 +5,7 @@ import pytest
 from prgf_tf import InputError, Settings
 from prgf_tf.attacks.catalogue import METHODS
 from prgf_tf.core.threats import THREATS
-from prgf_tf.settings import resolve
+from prgf_tf.engine.settings import resolve
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
 
-from prgf_tf.priors import theory
-from prgf_tf.priors.probing import biased_directions
+from prgf_tf.attacks.priors import theory
+from prgf_tf.attacks.priors.probing import biased_directions
 
 DIM, SUB_DIM, Q, TRIALS = 60, 20, 8, 40_000
 alphas, probes = st.floats(0.001, 0.6), st.integers(2, 100)

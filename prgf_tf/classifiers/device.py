@@ -10,24 +10,27 @@ from typing import Any
 
 from prgf_tf.classifiers import gpu_search
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.options import RUNNING, Options, option
 
 DEVICES = "auto", "cpu", "gpu"
 CHOSEN = ContextVar("device", default="auto")
 
 
 @dataclass(frozen=True, kw_only=True)
-class DeviceOptions:
+class DeviceOptions(Options):
     """Overrides for what is otherwise chosen by device. They change speed, not method."""
 
-    device: str = "auto"  # for other processes; this one has `CHOSEN`
-    batch_size: int | None = None
-    xla: bool | None = None
+    device: str = option(
+        "auto", RUNNING, "Where models run. `gpu` fails without one.", choices=DEVICES
+    )
+    batch_size: int | None = option(
+        None, RUNNING, "Images in one call of the target. Chosen for the device.", lowest=1
+    )
+    xla: bool | None = option(
+        None, RUNNING, "Compiles the target with XLA (--noxla: never). On for a GPU."
+    )
     steps_a_call: int | None = None  # of the white-box attack
     as_on_gpu: bool = False  # takes a GPU's sizes wherever it runs, to test and measure them
-
-    def __post_init__(self) -> None:
-        if self.batch_size is not None and self.batch_size < 1:
-            raise InputError(f"--batch_size={self.batch_size}: expected at least 1")
 
 
 def configure() -> bool:

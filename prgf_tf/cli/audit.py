@@ -1,171 +1,100 @@
 """`prgf audit`."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from prgf_tf.audits.clock import Clock, name_duration
-from prgf_tf.audits.options import SAMPLES, AuditOptions
-from prgf_tf.audits.profile.options import profile_options
-from prgf_tf.cli import flag_sets, job_setup
-from prgf_tf.cli.audit_gate import define_gates, gate_from, warn_of_failures
-from prgf_tf.cli.flag_sets import FlagSet
-from prgf_tf.cli.startup import open_executor, start_for_own_code
+from prgf_tf.classifiers.loading.options import CardOptions, LoadOptions
+from prgf_tf.cli.flags import Flags
+from prgf_tf.cli.running import (
+    exit_status,
+    in_output_folder,
+    inputs_from,
+    running_from,
+    with_images_found,
+)
+from prgf_tf.cli.startup import start_for_own_code, start_tensorflow
+from prgf_tf.cli.terminal import Terminal, say, show
 from prgf_tf.core.errors import InputError
-from prgf_tf.loading.backbones import BACKBONE
+from prgf_tf.engine.options import Inputs, RunOptions
+from prgf_tf.results.saved_files import REPORT
+from prgf_tf.workflows.auditing.options import AuditOptions
 
 if TYPE_CHECKING:
-    from prgf_tf.audits.cost import Cost
-    from prgf_tf.audits.outcome import Audit
-    from prgf_tf.audits.plan import AuditPlan
+    from prgf_tf.results.audit.audit import Audit
+    from prgf_tf.results.audit.profile import Profile
 
+_COMMON = (
+    *("model", "input_dir", "labels", "number_images", "threat", "threats", "epsilons"),
+    *("target_class", "max_queries", "min_robust_accuracy", "output_dir", "time_limit"),
+)
 _MOST_ERRORS = 20
 
 
-def main(arguments: list[str]) -> int:
-    flag = _flags()
-    flag.parse(arguments)
-    start_for_own_code(flag, arguments)
-    clock, gate = Clock(flag.time_limit), gate_from(flag)
-    from prgf_tf.audits.reading import usual_sample
-
-    earlier = Path(flag.output_dir).expanduser() if flag.output_dir and not flag.overwrite else None
-    asked = flag.for_fields_of(AuditOptions)
-    asked["sample"] = flag.sample or usual_sample(earlier)
-    is_profile = flag.threats is not None
-    if is_profile and flag.given("norm"):
-        asked["threat"] = flag.norm
-    options = profile_options(flag.threats, asked) if is_profile else [AuditOptions(**asked)]
-    job_setup.check_flags(flag)
-    if not flag.model:
-        raise InputError("--model is needed: prgf audit --model=model.keras --input_dir=images")
-
-    inputs = job_setup.inputs_from(flag)
-    from prgf_tf.audits.cost import time_query
-    from prgf_tf.audits.planning import Planner, with_gate
-    from prgf_tf.audits.runner import run_audit
-    from prgf_tf.cli.audit_progress import audit_bar
-    from prgf_tf.cli.terminal import download_bars
-
-    with download_bars():
-        planner = Planner(inputs, options[0], flag.twin or None)
-    if is_profile:
-        from prgf_tf.cli.profile import make_profile
-
-        return make_profile(flag, planner, options, earlier, clock, gate)
-    with download_bars():
-        plan = planner.plan(options[0], earlier)
-    plan = with_gate(plan, gate.assigned_to([(plan.threat, plan.ladder)]))
-    seconds_per_query = time_query(plan, flag.max_qps)
-    _show_plan(plan, seconds_per_query)
-    warn_of_failures([plan], plan.gate)
-    with (
-        job_setup.output_folder(flag, "audit") as folder,
-        open_executor(flag) as executor,
-        audit_bar(plan, clock, seconds_per_query) as watch,
-    ):
-        audit = run_audit(
-            plan,
-            output_dir=folder,
-            overwrite=flag.overwrite,
-            executor=executor,
-            command=flag.command_line,
-            clock=clock,
-            seconds_per_query=seconds_per_query,
-            watch=watch,
-        )
-    _show_outcome(plan, audit)
-    return job_setup.exit_status(audit.verdict, audit.summary["errors"])
-
-
-def _flags() -> FlagSet:
-    flag = FlagSet(
+def audit_flags() -> Flags:
+    flags = Flags(
         "audit",
         "Measures robust accuracy over a ladder of epsilon, as the worst case of several attacks.\n"
         "Exit status: 0 done, 1 the run or an image failed, 2 wrong input, 3 the gate.",
+        _COMMON,
     )
-    usual = AuditOptions()
-    flag_sets.define_inputs(flag, None)
-    flag.choice(
-        "sample",
-        None,
-        list(SAMPLES),
-        "Which images of a larger input: `random` (the default), from all of it with the classes "
-        "in proportion, or the `first` in sorted order. A folder that was begun keeps its own.",
-    )
-    flag.text("norm", usual.norm, "Another spelling of --threat.")
-    flag_sets.define_threat(flag)
-    flag.several(
-        "threats",
-        "A profile: `all` or several threats, with an audit each and one report. "
-        "They share the --time_limit.",
-    )
-    flag.numbers("epsilons", "The ladder, such as 2/255,8/255. By the threat and the image size.")
-    flag.whole("max_queries", usual.max_queries, "The black-box budget for each image and epsilon.")
-    flag.switch("white_box", "Also attacks with the target's gradient (--nowhite_box).", True)
-    flag.switch("black_box", "Also attacks by the scores alone (--noblack_box).", True)
-    flag.text(
-        "time_limit",
-        None,
-        "Ends the audit after such a time as 90s, 10m or 2h, with figures on the images that are "
-        "done. The same command with the same --output_dir resumes.",
-    )
-    flag.text("twin", None, "A smooth model like the target, whose gradient can stand in for it.")
-    flag.several("attacks", "More black-box attacks: names, or python:MODULE:NAME for your own.")
-    flag_sets.define_goal(flag)
-    flag_sets.define_labels_only(flag)
-    flag.switch("quantize", "Success counts only for an 8-bit image inside the ball.")
-    flag.whole("seed", usual.seed, "The seed of every image's random stream.")
-    define_gates(flag)
-    flag_sets.define_running(flag)
-    return flag
+    flags.add(Inputs, defaults={"number_images": 1000})
+    for options in (AuditOptions, RunOptions, CardOptions, LoadOptions):
+        flags.add(options)
+    return flags
 
 
-def _show_plan(plan: "AuditPlan", seconds_per_query: float) -> None:
-    from prgf_tf.audits.cost import first_forecast
-    from prgf_tf.cli.terminal import say
+def main(arguments: list[str]) -> int:
+    flags = audit_flags()
+    flags.parse(arguments)
+    running = running_from(flags)
+    start_for_own_code(running, arguments)
+    options, inputs = flags.build(AuditOptions), inputs_from(flags)
+    if not inputs.model:
+        raise InputError("--model is needed: prgf audit --model=model.keras --input_dir=images")
+    inputs = with_images_found(inputs)
 
-    threat = plan.threat
-    say(f"Audit of {job_setup.describe_models(plan.setup)}")
-    say(f"Ladder in {threat.name}: {', '.join(map(threat.name_epsilon, plan.ladder))}")
-    for track in plan.tracks:
-        unit = "queries" if track == "black_box" else "gradients"
-        attacks = (f"{name} (up to {most:,} {unit})" for name, most in plan.budgets(track).items())
-        say(f"{track.capitalize().replace('_', '-')}: {', then '.join(attacks)}")
-    if plan.why_black_box_only:
-        say(f"White-box: none, as {plan.why_black_box_only}")
-    if plan.add_backbone:
-        say(f"When the black-box attacks begin, they load {BACKBONE} as a backbone.")
-    job_setup.show_images_and_findings(plan.setup)
-    usual, most = first_forecast(plan, seconds_per_query)
-    say(f"Cost: about {_describe_cost(usual)}; at most {_describe_cost(most)}")
+    start_tensorflow(running.local_device)
+    from prgf_tf.results.audit.profile import Profile
+    from prgf_tf.workflows.auditing.workflow import run_audit
+
+    terminal = Terminal()
+    with in_output_folder(running, "audit" if options.threats is None else "profile") as running:
+        found = run_audit(inputs, options, running, terminal)
+    if isinstance(found, Profile):
+        _show_profile(found, terminal)
+    else:
+        _show_audit(found, terminal)
+    say(f"Report: {found.folder}/{REPORT}")
+    return exit_status(found.verdict, found.summary["errors"])
 
 
-def _describe_cost(cost: "Cost") -> str:
-    gradients = f" and {cost.gradients:,} gradients" if cost.gradients else ""
-    return f"{cost.queries:,} queries{gradients} (roughly {name_duration(cost.seconds)})"
-
-
-def _show_outcome(plan: "AuditPlan", audit: "Audit") -> None:
-    from prgf_tf.audits.description import describe_audit
-    from prgf_tf.audits.figures import (
-        describe_control,
-        describe_files,
-    )
-    from prgf_tf.cli.terminal import say, show, warn
-    from prgf_tf.reports.fits import describe_fit
-    from prgf_tf.reports.saved_run import REPORT
+def _show_audit(audit: "Audit", terminal: Terminal) -> None:
+    from prgf_tf.results.audit.description import describe_audit
+    from prgf_tf.results.audit.figures import describe_control, describe_files
+    from prgf_tf.results.fits import describe_fit
 
     summary = audit.summary
     show(describe_audit(audit))
     if summary["control"] and summary["control"]["passed"]:  # a warning tells of a failure
         say(str(describe_control(summary)))
-    for sentence in describe_fit(summary.get("fit")) + describe_files(summary):
-        say(sentence)
-    for result in [result for result in audit.results if result.error][:_MOST_ERRORS]:
-        warn(f"{result.image} has an error: {result.error}")
-    for message in summary["warnings"]:
-        if message not in map(str, plan.setup.findings):
-            warn(message)
+    show([*describe_fit(summary["fit"]), *describe_files(summary)])
+    errors = [result for result in audit.results if result.error][:_MOST_ERRORS]
+    terminal.warn(f"{result.image} has an error: {result.error}" for result in errors)
+    terminal.warn(summary["warnings"])
     if not summary["finished"]:
         say(f"The time is up. To resume, give the same command with --output_dir={audit.folder}")
-    say(f"Report: {audit.folder}/{REPORT}")
+
+
+def _show_profile(profile: "Profile", terminal: Terminal) -> None:
+    from prgf_tf.results.audit.description import describe_scope
+
+    if scope := describe_scope(next(iter(profile.audits.values()))):
+        say(scope)
+    show(profile.lines())
+    if grids := [name for name, audit in profile.audits.items() if audit.threat.describe_grid()]:
+        say(f"These are fixed grids of changes, and not adaptive attacks: {', '.join(grids)}.")
+    terminal.warn(profile.summary["warnings"])
+    if not profile.summary["finished"]:
+        say(
+            "The time is up. For more images, give the same command with "
+            f"--output_dir={profile.folder}"
+        )

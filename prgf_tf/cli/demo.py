@@ -1,9 +1,9 @@
 """The demo's photographs, which come with the `foolbox` wheel."""
 
+from prgf_tf.classifiers.loading.locations import package_folder
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.sources import from_files
-from prgf_tf.loading.locations import package_folder
 
 DEMO_MODEL = "hf://timm/resnet18.a1_in1k"
 DEMO_SURROGATE = "hf://timm/resnet50.a1_in1k"

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TextIO
 
-from prgf_tf import __version__
 from prgf_tf.core.credentials import redacted
 from prgf_tf.core.errors import InputError, InputWarning, PrgfError, brief, printable
+from prgf_tf.core.version import __version__
 
 COMMANDS = {
     "audit": "say how robust a model is: accuracy under several attacks",

@@ -1,19 +1,20 @@
 """`prgf models`."""
 
-from prgf_tf.cli.flag_sets import FlagSet
+from prgf_tf.classifiers.loading.card_files import built_in_cards, read_card
+from prgf_tf.classifiers.loading.catalogue import locate
+from prgf_tf.classifiers.loading.locations import cache_folder
+from prgf_tf.classifiers.loading.options import LoadOptions
+from prgf_tf.cli.flags import Flags
 from prgf_tf.cli.terminal import say, show_table
-from prgf_tf.loading.card_files import built_in_cards, read_card
-from prgf_tf.loading.catalogue import locate
-from prgf_tf.loading.locations import cache_folder
 
 
 def main(arguments: list[str]) -> int:
-    flag = FlagSet("models", "Lists the built-in models, their sources, and which are on disk.")
-    flag.text("checkpoint_dir", None, "Where to look for Slim checkpoints first.")
-    flag.parse(arguments)
+    flags = Flags("models", "Lists the built-in models, their sources, and which are on disk.")
+    flags.add(LoadOptions, only=["checkpoint_dir"])
+    flags.parse(arguments)
     rows = []
     for name, path in built_in_cards().items():
-        source, is_here = locate(name, flag.checkpoint_dir)
+        source, is_here = locate(name, flags.value("checkpoint_dir"))
         rows.append((name, "yes" if is_here else "no", read_card(path).description, source))
     show_table(["name", "on disk", "what it is", "source"], rows)
     say("Any network of keras.applications works by name too, such as keras:MobileNetV2.")

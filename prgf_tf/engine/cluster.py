@@ -10,18 +10,18 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from prgf_tf.checks.identity import witness
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.loading.load import Recipe
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.core.user_code import is_users, module_of
-from prgf_tf.engine.work import Task, Work
+from prgf_tf.engine.checks.identity import witness
+from prgf_tf.engine.job import Job, Task
 from prgf_tf.engine.worker import Assignment, Worker
-from prgf_tf.loading.load import Recipe
-from prgf_tf.reports.result import Result
+from prgf_tf.results.result import Result
 
 _MOST_DEATHS_IN_A_ROW = 3
 _USUAL_START_SECONDS = 20
@@ -142,23 +142,22 @@ class RayExecutor:
         return self._ray.get(calls, timeout=self._patience)
 
     @contextlib.contextmanager
-    def open(self, work: Work) -> Iterator["RayExecutor"]:
+    def open(self, job: Job) -> Iterator["RayExecutor"]:
         self._jobs, self.xla_failure = self._jobs + 1, None
+        guides = job.guides()
         models = [
             (self._recipe(m), m.network.fingerprint, None if m.network.hashes_weights else known)
-            for m in (work.examination.target, *(model for model, _ in work.guides))
-            for known in [witness(work.examination, m)]
+            for m in (job.target, *(model for model, _ in guides))
+            for known in [witness(job.model_probe, m)]
         ]
-        for code in (work.plan.attack.run, work.plan.threat, work.plan.goal):
+        for code in (job.plan.attack.run, job.plan.threat, job.plan.goal):
             self._send_by_value(code)
-        heads = [head for _, head in work.guides]
+        heads = [head for _, head in guides]
         # By reference, since heads are large and every call carries the assignment.
         self._assignment = self._ray.put(
-            Assignment(self._jobs, models, heads, work.plan, self.device)
+            Assignment(self._jobs, models, heads, job.plan, self.device)
         )
-        self._capacity = choose_sizes(
-            work.plan, self.device, work.examination.target.network
-        ).images_at_once
+        self._capacity = choose_sizes(job.plan, self.device, job.target.network).images_at_once
         self._waiting, self._calls = deque[Task](), dict[Any, WorkerSlot]()
         for slot in self._slots:
             slot.holding = {}

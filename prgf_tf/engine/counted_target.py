@@ -7,10 +7,10 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from prgf_tf.core.ascent import Numbers
+from prgf_tf.core.draws import are_enough
 from prgf_tf.core.plan import Plan
 from prgf_tf.core.requests import Array, Ascend, SurrogateGradient, SurrogateLogits, TargetGradient
-from prgf_tf.reports.draws import are_enough
-from prgf_tf.reports.result import FRESH_DRAWS
+from prgf_tf.results.result import FRESH_DRAWS
 
 
 @dataclass(frozen=True)

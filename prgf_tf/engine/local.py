@@ -7,11 +7,11 @@ from functools import cache
 from threadpoolctl import ThreadpoolController
 
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.engine.answers import Observer
+from prgf_tf.classifiers.fitting.surrogate import with_heads
 from prgf_tf.engine.batch_queue import Usage
+from prgf_tf.engine.job import Job
+from prgf_tf.engine.request_handler import StepListener
 from prgf_tf.engine.scheduler import Scheduler
-from prgf_tf.engine.work import Work
-from prgf_tf.fitting.surrogate import with_heads
 
 
 @cache
@@ -24,17 +24,17 @@ class LocalExecutor:
     remote_evaluations, processes = 0, 1
 
     def __init__(
-        self, device: DeviceOptions | None = None, observer: Observer | None = None
+        self, device: DeviceOptions | None = None, listener: StepListener | None = None
     ) -> None:
-        self.device, self._observer = device or DeviceOptions(), observer
+        self.device, self._listener = device or DeviceOptions(), listener
         self.gradients_taken = 0
         self.usage: dict[str, Usage] = {}  # of its last run, by the kind of request
         self.xla_failure: str | None = None
 
     @contextlib.contextmanager
-    def open(self, work: Work) -> Iterator[Scheduler]:
-        target, guides = work.examination.target, with_heads(work.guides)
-        scheduler = Scheduler(target, guides, work.plan, self.device, self._observer)
+    def open(self, job: Job) -> Iterator[Scheduler]:
+        target, guides = job.target, with_heads(job.guides())
+        scheduler = Scheduler(target, guides, job.plan, self.device, self._listener)
         # NumPy's threads would fight TensorFlow's, and their number would change its sums.
         try:
             with _thread_pools().limit(limits=1, user_api="blas"):

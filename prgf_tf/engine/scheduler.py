@@ -14,6 +14,7 @@ from prgf_tf.classifiers.backward.ascent_graph import ascent_graph
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions, scope
+from prgf_tf.classifiers.fitting.surrogate import FittedSurrogate
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.classifiers.sizes import BatchSizes, choose_sizes
 from prgf_tf.core.gradient_strategy import GradientStrategy
@@ -26,13 +27,12 @@ from prgf_tf.core.requests import (
     SurrogateGradient,
     SurrogateLogits,
 )
-from prgf_tf.engine.answers import Observer
 from prgf_tf.engine.batch_queue import AscentQueue, Batch, BatchQueue, PendingRequest, Usage
 from prgf_tf.engine.counted_target import Differentiate, Score, Serving
-from prgf_tf.engine.episode import Episode
-from prgf_tf.engine.work import Task
-from prgf_tf.fitting.surrogate import FittedSurrogate
-from prgf_tf.reports.result import Result
+from prgf_tf.engine.image_run import ImageRun
+from prgf_tf.engine.job import Task
+from prgf_tf.engine.request_handler import StepListener
+from prgf_tf.results.result import Result
 
 _SMALLEST_SHARE = 2  # a single row would be padded
 _FEW_ROWS = 12
@@ -47,9 +47,9 @@ class Scheduler:
         surrogates: Sequence[Classifier],
         plan: Plan,
         device: DeviceOptions | None = None,
-        observer: Observer | None = None,
+        listener: StepListener | None = None,
     ) -> None:
-        self._target, self._plan, self._observer = target, plan, observer
+        self._target, self._plan, self._listener = target, plan, listener
         # Beside a strategy, the only surrogate is a twin, which must guide no attack by queries.
         guiding = [] if plan.strategy else surrogates
         self._heads = [s.head if isinstance(s, FittedSurrogate) else None for s in guiding]
@@ -72,8 +72,8 @@ class Scheduler:
         if strategy := plan.strategy:  # no other attack gets at this gradient
             self._open_gradient(surrogates[0] if strategy.twin else target, strategy)
         # A graph runs in a thread while the methods prepare the next batch. Users' own functions
-        # stay on the calling thread, and so does everything while an observer calls the target.
-        overlap = target.network.is_graph and observer is None
+        # stay on the calling thread, and so does everything while a listener calls the target.
+        overlap = target.network.is_graph and listener is None
         self._width = sizes.batches_in_flight if overlap else 1
         self._threads = ThreadPoolExecutor(sizes.threads) if overlap else None
         self._in_flight: deque[tuple[type, Batch, Future[Columns]]] = deque()
@@ -100,7 +100,7 @@ class Scheduler:
 
     def admit(self, task: Task) -> None:
         self._active += 1
-        self._resume(Episode(*task, self._heads, self._observer).run(), None)
+        self._resume(ImageRun(*task, self._heads, self._listener).run(), None)
         self._queue_full_batches()
 
     def advance(self) -> list[Result]:

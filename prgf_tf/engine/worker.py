@@ -6,18 +6,18 @@ from dataclasses import dataclass
 
 from threadpoolctl import threadpool_limits
 
-from prgf_tf.checks.identity import Witness
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions, on_device, use_full_precision
+from prgf_tf.classifiers.fitting.head import Head
+from prgf_tf.classifiers.fitting.surrogate import with_heads
+from prgf_tf.classifiers.loading.load import Recipe
 from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import RunError
 from prgf_tf.core.plan import Plan
+from prgf_tf.engine.checks.identity import OutputFingerprint
+from prgf_tf.engine.job import Task
 from prgf_tf.engine.scheduler import Scheduler
-from prgf_tf.engine.work import Task
-from prgf_tf.fitting.head import Head
-from prgf_tf.fitting.surrogate import with_heads
-from prgf_tf.loading.load import Recipe
-from prgf_tf.reports.result import Result
+from prgf_tf.results.result import Result
 
 _REPORT_SECONDS = 0.3  # how long a worker runs before it reports
 
@@ -34,7 +34,9 @@ class WorkerReport:
 @dataclass(frozen=True)
 class Assignment:
     number: int
-    models: list[tuple[Recipe, str, Witness | None]]  # with fingerprints; the target comes first
+    models: list[
+        tuple[Recipe, str, OutputFingerprint | None]
+    ]  # with fingerprints; the target comes first
     heads: list[Head | None]  # of the surrogates
     plan: Plan
     device: DeviceOptions

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 
 from prgf_tf import attack
 from prgf_tf.attacks.catalogue import METHODS
+from prgf_tf.attacks.priors.grid import Grid
+from prgf_tf.attacks.priors.sphere import unit
 from prgf_tf.attacks.scores.plus.belief import Belief
 from prgf_tf.attacks.scores.plus.span import MEMORY, SpanBelief
-from prgf_tf.priors.grid import Grid
-from prgf_tf.priors.sphere import unit
-from prgf_tf.runs.diagnostics import cosine
+from prgf_tf.engine.diagnostics import cosine
 from tests.helpers import (
     SHAPE,
     Counted,

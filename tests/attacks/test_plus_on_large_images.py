@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from prgf_tf import attack, load_model
+from prgf_tf.attacks.priors.sphere import unit
+from prgf_tf.attacks.priors.views import Views
 from prgf_tf.attacks.scores.plus.patchwork import likeliest_gradient
 from prgf_tf.attacks.scores.plus.span import Memory
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.noise import Noise
 from prgf_tf.core.problem import Problem
-from prgf_tf.priors.sphere import unit
-from prgf_tf.priors.views import Views
-from prgf_tf.runs.diagnostics import cosine
-from prgf_tf.settings import Settings, resolve
+from prgf_tf.engine.diagnostics import cosine
+from prgf_tf.engine.settings import Settings, resolve
 from tests.fitting.models import network, pictures
 from tests.helpers import linear_model, linear_weights, random_images, smallest_radii
 

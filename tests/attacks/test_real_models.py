@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.defences import with_misleading_scores
 from prgf_tf import evaluate, load_model
-from prgf_tf.reports.statistics import cost
+from prgf_tf.results.statistics import cost
 from tests.helpers import CIFAR_IMAGES, CIFAR_MODELS, needs_shared
 
 pytestmark = [needs_shared, pytest.mark.filterwarnings("ignore::UserWarning")]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import attack
-from prgf_tf.runs.diagnostics import cosine
+from prgf_tf.engine.diagnostics import cosine
 from tests.helpers import linear_logits, linear_model, linear_weights, random_images, softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

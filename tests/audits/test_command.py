@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import load_model
-from prgf_tf.runs.folder import OutputFolder
+from prgf_tf.engine.recording import Recording
 from tests.helpers import linear_logits, linear_model, read_summary, write_images
 from tests.loading.serving.servers import serving
 
@@ -60,15 +60,15 @@ def test_the_gate(run_audit, tmp_path):
 @pytest.mark.parametrize("stop_after", [2, 11, 16])
 def test_it_resumes_after_a_stop(run_audit, tmp_path, monkeypatch, stop_after):
     run_audit("--output_dir=unbroken")
-    add, added = OutputFolder.add, []
+    add, added = Recording.add, []
 
-    def add_or_stop(folder, result):
+    def add_or_stop(recording, result):
         added.append(result)
         if len(added) == stop_after:
             raise KeyboardInterrupt
-        return add(folder, result)
+        return add(recording, result)
 
-    monkeypatch.setattr(OutputFolder, "add", add_or_stop)
+    monkeypatch.setattr(Recording, "add", add_or_stop)
     assert [run_audit().status for _ in range(2)] == [130, 0]
     assert read_images(tmp_path / "out") == read_images(tmp_path / "unbroken")
     lines = [f.read_text().count("\n") for f in (tmp_path / "out").rglob("results.jsonl")]

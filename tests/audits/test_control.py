@@ -8,7 +8,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import audit
-from prgf_tf.audits.control.verdict import is_beyond_chance
+from prgf_tf.workflows.auditing.control.verdict import is_beyond_chance
 from tests import helpers
 from tests.audits.linear import EPSILON, IMAGES, LABELS, RADII, curve, linear, names
 from tests.helpers import SHAPE, SHARED, linear_logits, linear_weights, needs_shared

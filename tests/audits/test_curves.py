@@ -6,9 +6,9 @@ import tensorflow as tf
 
 from benchmarks.defences import with_misleading_scores
 from prgf_tf import InputError, audit, load_model
-from prgf_tf.audits.descent import Record, Stage
 from prgf_tf.core.threats import THREATS
-from prgf_tf.reports.result import Result
+from prgf_tf.results.result import Result
+from prgf_tf.workflows.auditing.descent import Record, Stage
 from tests.audits.linear import IMAGES, LABELS, curve, names
 from tests.helpers import (
     CIFAR_IMAGES,

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from prgf_tf import audit
-from prgf_tf.audits.reading import read_audit
+from prgf_tf.results.audit.audit import read_audit
 from tests.audits.linear import IMAGES, LABELS
 from tests.helpers import linear_logits, smallest_radii
 

@@ -11,9 +11,9 @@ from hypothesis import given, strategies
 from markdown_it import MarkdownIt
 
 from prgf_tf import InputError, Query, attack, audit, compare
-from prgf_tf.reports.ci_files import as_junit, as_markdown
-from prgf_tf.reports.regressions import of_rates, of_ratios, significance_level
-from prgf_tf.reports.text import Table
+from prgf_tf.results.ci_files import as_junit, as_markdown
+from prgf_tf.results.comparison.regressions import of_rates, of_ratios, significance_level
+from prgf_tf.results.text import Table
 from tests.audits.linear import IMAGES, LABELS, RADII, linear
 from tests.helpers import linear_logits, linear_model, random_images
 from tests.training.two_features import fragile, made_up

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import audit, load_model
-from prgf_tf.audits.control import verdict
+from prgf_tf.workflows.auditing.control import verdict
 from tests.audits.linear import curve
 from tests.audits.test_obstacles import reversed_margin
 from tests.helpers import SHARED, linear_model, linear_weights, needs_shared, smallest_radii

@@ -7,9 +7,9 @@ import pytest
 from scipy.special import expit, logit
 
 from prgf_tf import InputError, attack, audit, load_model
-from prgf_tf.audits.reading import read_audit
 from prgf_tf.classifiers.card import Card
-from prgf_tf.loading.declared.processors import files_card
+from prgf_tf.classifiers.declared.processors import files_card
+from prgf_tf.results.audit.audit import read_audit
 from tests.audits.linear import IMAGES, curve, names
 from tests.helpers import (
     NORM_METHODS,

@@ -6,14 +6,14 @@ import tensorflow as tf
 from scipy.stats import norm as gaussian
 
 from prgf_tf import InputError, attack, audit, load_model
-from prgf_tf.audits.control import measurements
-from prgf_tf.audits.control.trials import Trials
-from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.planning import plan_audit
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.gradient_strategy import GradientStrategy
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.inputs import Inputs
+from prgf_tf.engine.options import Inputs
+from prgf_tf.workflows.attacking import run_job
+from prgf_tf.workflows.auditing.control import measurements
+from prgf_tf.workflows.auditing.control.gradient_tests import GradientTests
+from prgf_tf.workflows.auditing.options import AuditOptions
+from prgf_tf.workflows.auditing.planning import plan_audits
 from tests.audits.linear import IMAGES, curve, names
 from tests.helpers import linear_model, linear_weights
 
@@ -48,7 +48,7 @@ def test_the_random_defence_has_a_gradient_that_does_not_depend_on_other_images(
     model, options = load_model(linear_model(), defence="random"), AuditOptions(epsilons=[0.3])
 
     def gradient(images):
-        plan = plan_audit(Inputs(model, images, checks=False), options)
+        plan = plan_audits(Inputs(model, images, checks=False), [options]).first
         glance = plan.white_box_job(
             Attack(measurements.glance, sees="gradients"), GradientStrategy(draws=2), [0.3]
         )
@@ -94,7 +94,7 @@ def test_a_lucky_trial_does_not_drop_the_only_score_that_moves(monkeypatch):
     def one_sided(images):
         return tf.concat([0 * score(images), score(images)], axis=1)
 
-    monkeypatch.setattr(Trials, "distance", lambda _, way: 1e-3 if way.ignores_top else 1e-2)
+    monkeypatch.setattr(GradientTests, "distance", lambda _, way: 1e-3 if way.ignores_top else 1e-2)
     found = audit(one_sided, IMAGES, LABELS, epsilons=[1 / RATE], black_box=False)
     assert not found.summary["control"]["way"]["ignores_top"]
     assert curve(found) == [np.mean(np.abs(SCORES) > 1)]

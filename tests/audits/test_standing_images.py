@@ -10,12 +10,12 @@ from benchmarks.tightness import fooled_nearer
 from prgf_tf import audit, load_model
 from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.attacks.white_box import scout
-from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.planning import plan_audit
-from prgf_tf.audits.second_opinion import SecondOpinions
 from prgf_tf.core.gradient_strategy import GradientStrategy
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.inputs import Inputs
+from prgf_tf.engine.options import Inputs
+from prgf_tf.workflows.attacking import run_job
+from prgf_tf.workflows.auditing.options import AuditOptions
+from prgf_tf.workflows.auditing.planning import plan_audits
+from prgf_tf.workflows.auditing.second_opinion import SecondOpinions
 from tests.audits.linear import EPSILON, IMAGES, LABELS, RADII, curve, linear, names
 from tests.audits.test_control import DECOYS, with_gradient_of
 from tests.helpers import (
@@ -55,7 +55,9 @@ def test_the_nearest_class_may_score_lowest(shape, classes, norm):
 def test_a_resnet_image_on_which_long_steps_oscillate(hub):
     name, model = "ILSVRC2012_val_00001885.png", load_model("hf://timm/resnet50.a1_in1k")
     options = AuditOptions(black_box=False, epsilons=[4 / 255])
-    plan = plan_audit(Inputs(model, SHARED / "data/imagenet" / name, checks=False), options)
+    plan = plan_audits(
+        Inputs(model, SHARED / "data/imagenet" / name, checks=False), [options]
+    ).first
     (result,) = run_job(
         plan.white_box_job(SCOUT, GradientStrategy(is_brief=True), plan.ladder)
     ).results
@@ -149,7 +151,9 @@ def test_one_hard_image_does_not_hold_the_figure_back(target, monkeypatch):
         return {}
 
     monkeypatch.setattr(scout, "_by_rungs", slow_at_first)
-    monkeypatch.setattr("prgf_tf.audits.track._FIRST_SMALL", 4)
-    monkeypatch.setattr("prgf_tf.audits.plan.AuditPlan.second_opinions", lambda plan: [])
+    monkeypatch.setattr("prgf_tf.workflows.auditing.track._FIRST_SMALL", 4)
+    monkeypatch.setattr(
+        "prgf_tf.workflows.auditing.plan.AuditPlan.second_opinions", lambda plan: []
+    )
     audit(target, random_images(100), epsilons=[0.1], black_box=False)
     assert (seen, len(begun)) == ([16], 100)

@@ -6,14 +6,14 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import audit, load_model
-from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.plan import AuditPlan
-from prgf_tf.audits.planning import plan_audit
-from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.runs.inputs import Inputs
+from prgf_tf.engine.options import Inputs
+from prgf_tf.workflows.auditing.options import AuditOptions
+from prgf_tf.workflows.auditing.plan import AuditPlan
+from prgf_tf.workflows.auditing.planning import plan_audits
+from prgf_tf.workflows.auditing.workflow import run_plans
 from tests.helpers import SHAPE, linear_model, linear_weights, random_images, smallest_radii
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -33,18 +33,18 @@ def distances(found):
 @pytest.mark.parametrize(("shape", "norm"), [(SHAPE, "l2"), (LONG_ROWS, "linf")])
 def test_no_batch_changes_a_result_and_the_host_finds_the_same(shape, norm, monkeypatch):
     options = AuditOptions(norm=norm, black_box=False)
-    plan = plan_audit(Inputs(network(shape), random_images(6, shape=shape)), options)
+    plans = plan_audits(Inputs(network(shape), random_images(6, shape=shape)), [options])
     devices = DeviceOptions(), DeviceOptions(as_on_gpu=True), DeviceOptions(steps_a_call=1)
     executors = list(map(LocalExecutor, devices))
-    first, *others = (run_audit(plan, executor=executor) for executor in executors)
+    first, *others = (run_plans(plans, executor=executor) for executor in executors)
     # Exactly, unless this processor's kernels give the bare network other bits in another batch.
-    logits, images = plan.setup.target.logits, random_images(4, shape=shape) / 255
+    logits, images = plans.first.setup.target.logits, random_images(4, shape=shape) / 255
     is_steady = np.array_equal(logits(images)[:2], logits(images[:2]))
     for other in others:
         np.testing.assert_allclose(distances(other), distances(first), 0 if is_steady else 1e-4)
     assert all(executor.usage["Ascend"].rows > 6 * 10 for executor in executors)
     monkeypatch.setattr(AuditPlan, "_may_step_in_graph", lambda *_: False)
-    np.testing.assert_allclose(distances(run_audit(plan)), distances(first), rtol=0.02)
+    np.testing.assert_allclose(distances(run_plans(plans)), distances(first), rtol=0.02)
 
 
 def test_every_step_in_the_graph_is_counted_and_a_call_takes_several():
@@ -57,11 +57,11 @@ def test_every_step_in_the_graph_is_counted_and_a_call_takes_several():
         with tf.control_dependencies([counted]):
             return (tf.reshape(images, [-1, len(weights)]) - 0.5) @ weights
 
-    plan = plan_audit(Inputs(model, random_images(3)), AuditOptions(black_box=False))
-    before, executor = plan.setup.target.evaluations - sum(sizes), LocalExecutor()
-    run_audit(plan, executor=executor)
+    plans = plan_audits(Inputs(model, random_images(3)), [AuditOptions(black_box=False)])
+    before, executor = plans.first.setup.target.evaluations - sum(sizes), LocalExecutor()
+    run_plans(plans, executor=executor)
     assert executor.usage["Ascend"].rows > 100
-    assert plan.setup.target.evaluations - sum(sizes) == before
+    assert plans.first.setup.target.evaluations - sum(sizes) == before
 
 
 @pytest.mark.parametrize("as_on_gpu", [False, True])
@@ -70,8 +70,8 @@ def test_the_rows_that_pad_a_batch_stay_images(as_on_gpu):
         checked = tf.debugging.check_numerics(images, "no image")
         return (tf.reshape(checked, [-1, 192]) - 0.5) @ linear_weights()
 
-    plan = plan_audit(Inputs(model, random_images(3)), AuditOptions(black_box=False))
-    found = run_audit(plan, executor=LocalExecutor(DeviceOptions(as_on_gpu=as_on_gpu)))
+    plans = plan_audits(Inputs(model, random_images(3)), [AuditOptions(black_box=False)])
+    found = run_plans(plans, executor=LocalExecutor(DeviceOptions(as_on_gpu=as_on_gpu)))
     assert found.summary["reliable"] and len(distances(found)) == 3
 
 

@@ -10,16 +10,14 @@ import pytest
 from scipy.stats import binomtest
 
 from prgf_tf import InputError, audit, load_model
-from prgf_tf.audits import runner
-from prgf_tf.audits.clock import Clock
-from prgf_tf.audits.cost import Workload, seconds_done_and_left
-from prgf_tf.audits.reading import read_audit
-from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.cli import audit_progress
+from prgf_tf.core.clock import Clock
 from prgf_tf.data.dataset import Entry
 from prgf_tf.data.order import fair_order
-from prgf_tf.reports.statistics import wilson_interval
-from prgf_tf.runs.folder import OutputFolder
+from prgf_tf.engine.recording import Recording
+from prgf_tf.results.audit.audit import read_audit
+from prgf_tf.results.statistics import wilson_interval
+from prgf_tf.workflows.auditing import loop, progress
+from prgf_tf.workflows.auditing.cost import Workload, seconds_done_and_left
 from tests.audits.linear import EPSILON, curve, names
 from tests.helpers import linear_logits, linear_model, random_images, smallest_radii
 
@@ -31,40 +29,20 @@ LABELS, RADII = linear_logits(IMAGES / 255).argmax(axis=1), smallest_radii(IMAGE
 OPTIONS = {"epsilons": [EPSILON], "max_queries": 30}
 
 
-@pytest.fixture
-def evaluations(monkeypatch):
-    """Each evaluation since a clock was made takes it a second."""
-    models, made = [], Classifier.__init__
-
-    def remember(model, *arguments, **options):
-        made(model, *arguments, **options)
-        models.append(model)
-
-    def count():
-        return sum(model.evaluations for model in models)
-
-    def start(clock, limit=None, usual=Clock.__init__):
-        usual(clock, limit)
-        clock.counted_from = count()
-
-    monkeypatch.setattr(Classifier, "__init__", remember)
-    monkeypatch.setattr(Clock, "__init__", start)
-    monkeypatch.setattr(Clock, "elapsed", property(lambda clock: count() - clock.counted_from))
-    monkeypatch.setattr(Workload, "seconds_each", property(lambda load: 1.0))
-    return count
+def counting_clock(model, limit):
+    """Each evaluation of the model takes this clock a second."""
+    return Clock(limit, now=lambda: model.evaluations)
 
 
-def test_each_stop_has_the_exact_figure_of_a_prefix_and_the_last_is_the_unbroken_one(
-    evaluations, tmp_path
-):
+def test_each_stop_has_the_exact_figure_of_a_prefix_and_the_last_is_the_unbroken_one(tmp_path):
     model, stops = load_model(linear_model()), []
     unbroken = audit(model, IMAGES, LABELS, **OPTIONS, output_dir=tmp_path / "unbroken")
     while not stops or not stops[-1].summary["finished"]:
-        before = evaluations()
+        clock = counting_clock(model, 1500)
         stops.append(
-            audit(model, IMAGES, LABELS, **OPTIONS, output_dir=tmp_path / "a", time_limit=1500)
+            audit(model, IMAGES, LABELS, **OPTIONS, output_dir=tmp_path / "a", time_limit=clock)
         )
-        assert evaluations() - before < 1.1 * 1500
+        assert clock.elapsed < 1.1 * 1500
         assert read_audit(tmp_path / "a").results == stops[-1].results
         assert len(stops) < 16
     assert 0 < stops[0].summary["images"] < len(IMAGES)
@@ -82,17 +60,18 @@ def test_each_stop_has_the_exact_figure_of_a_prefix_and_the_last_is_the_unbroken
 
 
 @pytest.mark.parametrize("limit", [700, 900, 1100])
-def test_a_slow_target_gets_batches_that_keep_the_limit(evaluations, monkeypatch, limit):
+def test_a_slow_target_gets_batches_that_keep_the_limit(monkeypatch, limit):
     sizes = []
 
     def slow(images):
         sizes.append(len(images))
         return linear_logits(np.asarray(images))
 
-    monkeypatch.setattr(runner, "time_query", lambda *_: sizes.clear() or 1.0)
+    monkeypatch.setattr(loop, "time_query", lambda *_: sizes.clear() or 1.0)
     options = {"epsilons": [EPSILON / 8], "batch_size": 512, "checks": False}
-    assert not audit(slow, IMAGES, LABELS, **options, time_limit=limit).summary["finished"]
-    assert evaluations() < 1.1 * limit
+    clock = counting_clock(model := load_model(slow), limit)
+    assert not audit(model, IMAGES, LABELS, **options, time_limit=clock).summary["finished"]
+    assert clock.elapsed < 1.1 * limit
     assert max(sizes) <= 0.02 * limit
 
 
@@ -110,19 +89,19 @@ def test_a_limit_that_ends_the_control_leaves_no_figure_and_passes_no_gate(prgf,
 def test_the_folder_is_current_after_an_interrupt_or_a_kill(
     prgf, tmp_path, monkeypatch, stop, stop_after
 ):
-    model, add, added = load_model(linear_model()), OutputFolder.add, []
+    model, add, added = load_model(linear_model()), Recording.add, []
     whole = audit(model, IMAGES, LABELS, **OPTIONS, output_dir=tmp_path / "whole")
 
-    def add_or_stop(folder, result):
+    def add_or_stop(recording, result):
         added.append(result)
         if len(added) == stop_after:
             raise stop  # nothing tidies up after SystemExit
-        return add(folder, result)
+        return add(recording, result)
 
-    monkeypatch.setattr(OutputFolder, "add", add_or_stop)
-    monkeypatch.setattr(runner, "_WRITING_PAUSE", 0)
-    monkeypatch.setattr(runner, "_SHARE_FOR_WRITING", math.inf)
-    monkeypatch.setattr("prgf_tf.audits.track._FIRST_SMALL", 4)
+    monkeypatch.setattr(Recording, "add", add_or_stop)
+    monkeypatch.setattr(loop, "_WRITING_PAUSE", 0)
+    monkeypatch.setattr(loop, "_SHARE_OF_TIME", math.inf)
+    monkeypatch.setattr("prgf_tf.workflows.auditing.track._FIRST_SMALL", 4)
     with pytest.raises(stop):
         audit(model, IMAGES, LABELS, **OPTIONS, output_dir=tmp_path / "part")
     part = read_audit(tmp_path / "part")
@@ -139,8 +118,8 @@ def test_the_folder_is_current_after_an_interrupt_or_a_kill(
     assert len(read_audit(tmp_path / "part").results) == len(part.results)
 
 
-def test_a_gate_on_fewer_images_needs_the_intervals_lower_end(evaluations):
-    found = audit(linear_model(), IMAGES, LABELS, **OPTIONS, time_limit=2500)
+def test_a_gate_on_fewer_images_needs_the_intervals_lower_end(target):
+    found = audit(target, IMAGES, LABELS, **OPTIONS, time_limit=counting_clock(target, 2500))
     (accuracy,), count = curve(found), found.summary["images"]
     low, _ = binomtest(round(accuracy * count), count).proportion_ci(method="wilson")
     assert count < len(IMAGES) and low > 0
@@ -173,7 +152,7 @@ def test_a_long_forecast_names_the_flags_that_shorten_it(prgf, files, monkeypatc
     flags = *files.flags, "--epsilons=1/255", "--max_queries=5"
     short = prgf("audit", *flags, "--output_dir=short")
     assert ("--time_limit" in short.out, " s left" in short.err) == (False, True)
-    monkeypatch.setattr(audit_progress, "_LONG", 0)
+    monkeypatch.setattr(progress, "_LONG", 0)
     long = prgf("audit", *flags, "--output_dir=long").out
     assert [long.count(flag) for flag in ("--time_limit", "--noblack_box")] == [1, 1]
     assert "--time_limit" not in prgf("audit", *flags, "--output_dir=long", "--time_limit=1h").out

@@ -6,8 +6,8 @@ import pytest
 import tf_keras
 
 from prgf_tf import attack, load_model
-from prgf_tf.checks.examination import spread
 from prgf_tf.data.dataset import Entry
+from prgf_tf.engine.checks.model_probe import spread
 from tests.helpers import checked, failed, linear_logits, linear_model, random_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

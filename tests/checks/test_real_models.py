@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import tensorflow as tf
 
+from benchmarks.pairs import job_for
 from prgf_tf import Settings, attack, load_model
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.runs.job import plan_job
 from tests.helpers import CIFAR_MODELS, SHARED, checked, failed, needs_shared, reference_images
 
 pytestmark = [needs_shared, pytest.mark.filterwarnings("ignore::UserWarning")]
@@ -34,7 +34,7 @@ def healthy(name):
 
 
 def plan_and_alarms(model, images, labels):
-    job = plan_job(model, [], dataset_from_arrays(images, labels), Settings(method="rgf"))
+    job = job_for(model, [], dataset_from_arrays(images, labels), Settings(method="rgf"))
     return job.plan, [str(finding) for finding in job.findings if finding.undermines]
 
 

@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 from prgf_tf import Settings, attack, load_model
-from prgf_tf.checks import finding, identity, outcome, suite  # noqa: F401  (they define the names)
-from prgf_tf.settings import resolve
+from prgf_tf.core import finding
+from prgf_tf.engine.checks import (
+    suite,  # noqa: F401  (they define the names)
+)
+from prgf_tf.engine.settings import resolve
 from tests.helpers import ROOT, checked, failed, linear_logits, linear_model, random_images, softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -141,7 +144,7 @@ def test_an_l2_radius_that_was_meant_as_linf(side, epsilon, flagged):
 
 
 def test_every_check_has_its_entry_in_the_docs():
-    import prgf_tf.audits.runner  # noqa: F401
+    import prgf_tf.workflows.auditing.audit_run  # noqa: F401
 
     headings = re.findall(r"^### `(\w+)`", (ROOT / "docs" / "checks.md").read_text(), re.M)
     assert sorted(headings) == sorted(finding.NAMES)

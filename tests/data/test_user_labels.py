@@ -9,7 +9,8 @@ import tensorflow as tf
 from PIL import Image
 
 import prgf_tf
-from prgf_tf.runs.inputs import Inputs, load_inputs
+from prgf_tf.engine.options import Inputs
+from prgf_tf.engine.setup import load_setup
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -165,8 +166,8 @@ def test_the_numbers_are_those_of_keras(model, tmp_path, seed):
     ],
 )
 def test_the_input_knows_its_classes(model, tmp_path, files, labels, source, classes):
-    inputs = Inputs(model, write(tmp_path, files), labels, count=1)
-    dataset = load_inputs(inputs, prgf_tf.Settings()).examination.dataset
+    inputs = Inputs(model, write(tmp_path, files), labels, number_images=1)
+    dataset = load_setup(inputs, prgf_tf.Settings()).dataset
     assert (dataset.label_source, dataset.input_classes) == (source, classes)
 
 

@@ -1,13 +1,13 @@
 import contextlib
 import itertools
 import threading
-from dataclasses import replace
 
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
 
+from benchmarks.pairs import job_for
 from prgf_tf import RunError, attack, load_model
 from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.compiling import ForwardGraph
@@ -17,9 +17,8 @@ from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.batch_queue import BatchQueue
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.job import plan_job
-from prgf_tf.settings import Settings
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import run_job
 from tests.helpers import linear_logits, linear_model, random_images, records
 
 
@@ -59,9 +58,10 @@ def test_a_few_images_keep_two_batches_in_flight(method, target, monkeypatch):
 def test_batching_changes_no_result_and_repeats_exactly(method, target, surrogate):
     guides = [surrogate] * (method == "prgf_ga")
     settings = Settings(method=method, max_queries=120)
-    job = plan_job(target, guides, dataset_from_arrays(random_images(11)), settings)
+    job = job_for(target, guides, dataset_from_arrays(random_images(11)), settings)
+    job.counter.take()  # the checks' evaluations
     first, again, small = (
-        run_job(replace(job, counted_from=target.evaluations), executor=LocalExecutor(size))
+        run_job(job, executor=LocalExecutor(size))
         for size in (None, None, DeviceOptions(batch_size=3))
     )
     assert records(first) == records(again) == records(small)
@@ -81,7 +81,7 @@ def test_no_memory_for_one_image_is_a_clear_error():
 
 
 def test_xla_gives_the_same_outcomes():
-    job = plan_job(
+    job = job_for(
         load_model(linear_model()),
         [],
         dataset_from_arrays(random_images(3)),
@@ -108,7 +108,7 @@ def test_any_failure_of_xla_is_survived_and_told(error, monkeypatch):
 
     monkeypatch.setattr(ForwardGraph, "_run", without_libdevice)
     images = dataset_from_arrays(random_images(3))
-    job = plan_job(load_model(linear_model()), [], images, Settings(method="rgf"))
+    job = job_for(load_model(linear_model()), [], images, Settings(method="rgf"))
     plain, compiled = (run_job(job, executor=LocalExecutor(DeviceOptions(xla=x))) for x in (0, 1))
     assert records(plain) == records(compiled)
     assert (plain.summary["warnings"], compiled.summary["reliable"]) == ([], True)

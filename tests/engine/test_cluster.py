@@ -7,19 +7,20 @@ import time
 
 import pytest
 
+from benchmarks.pairs import job_for
 from prgf_tf import load_model
-from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.planning import plan_audit
-from prgf_tf.audits.runner import run_audit
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.loading.export import export
+from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.core.errors import RunError
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.loading.export import export
-from prgf_tf.loading.options import LoadOptions
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.inputs import Inputs
-from prgf_tf.runs.job import plan_job
-from prgf_tf.settings import Settings
+from prgf_tf.engine.options import Inputs
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import open_attack, run_job
+from prgf_tf.workflows.auditing.options import AuditOptions
+from prgf_tf.workflows.auditing.planning import plan_audits
+from prgf_tf.workflows.auditing.workflow import run_plans
+from prgf_tf.workflows.observer import Observer
 from tests import own_code
 from tests.fitting.models import network, pictures
 from tests.helpers import ATTACK, random_images, read_results, records, run_process
@@ -40,7 +41,7 @@ def test_workers_get_the_head_that_was_fitted(executor, tmp_path):
     network().save(tmp_path / "backbone.keras")
     models = load_model(tmp_path / "target.keras"), [load_model(tmp_path / "backbone.keras")]
     settings = Settings(method="prgf_plus", norm="linf", max_queries=10)
-    job = plan_job(*models, dataset_from_arrays(pictures(8)), settings)
+    job = job_for(*models, dataset_from_arrays(pictures(8)), settings)
     spread, single = run_job(job, executor=executor), run_job(job)
     assert [r.queries for r in spread.results] == [r.queries for r in single.results]
     assert spread.summary["successes"] >= 4
@@ -52,24 +53,24 @@ def test_killing_a_worker_loses_and_duplicates_nothing(executor, files, tmp_path
     assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
     models = load_model(files.target), [load_model(files.surrogate)]
     settings = Settings(method="prgf_ga", epsilon=0.2, max_queries=300, trace=True)
-    job = plan_job(*models, dataset_from_arrays(random_images(60)), settings)
+    job = job_for(*models, dataset_from_arrays(random_images(60)), settings)
     victims, seen = executor.worker_pids(), []
 
-    def on_result(result):
-        seen.append(result.image)
-        if len(seen) == 1:
-            os.kill(victims[0], signal.SIGKILL)
-
-    spread = run_job(job, executor=executor, on_result=on_result, output_dir=tmp_path / "spread")
+    with open_attack(job, tmp_path / "spread", overwrite=False) as attack:
+        for results in attack.results(executor, Observer(), "attack"):
+            if results and not seen:
+                os.kill(victims[0], signal.SIGKILL)
+            seen += [result.image for result in results]
+        spread = attack.finish(None)
     assert executor.worker_pids()[0] != victims[0]
     assert len(seen) == len(set(seen)) == 60
-    assert records(spread) == records(run_job(job, output_dir=tmp_path / "single"))
+    assert records(spread) == records(run_job(job))
     assert spread.summary["total_queries"] > sum(result.queries for result in spread.results)
 
     with serving("rest", models[0], tmp_path) as server:
         served = load_model(server.address, options=LoadOptions(max_qps=200))
         settings = Settings(method="rgf", epsilon=0.01, max_queries=110)
-        job = plan_job(served, [], dataset_from_arrays(random_images(4)), settings, checks=False)
+        job = job_for(served, [], dataset_from_arrays(random_images(4)), settings, checks=False)
         started, before = time.monotonic(), server.images
         run_job(job, executor=executor)
         assert 200 < server.images - before <= 200 * (time.monotonic() - started)
@@ -89,8 +90,8 @@ def test_the_flags(executor, prgf, files, tmp_path, flag):
 
 def test_an_audit_on_workers_equals_one_in_a_single_process(executor, files):
     options = AuditOptions(epsilons=[1 / 255, 8 / 255], max_queries=30)
-    plan = plan_audit(Inputs(files.target, random_images(8)), options)
-    spread, single = (run_audit(plan, executor=each) for each in (executor, None))
+    plans = plan_audits(Inputs(files.target, random_images(8)), [options])
+    spread, single = (run_plans(plans, executor=each) for each in (executor, None))
     assert any(result.white_box for result in spread.results)
     assert spread.results == single.results
 
@@ -98,13 +99,13 @@ def test_an_audit_on_workers_equals_one_in_a_single_process(executor, files):
 @pytest.mark.parametrize("write", [tflite_file, onnx_file])
 def test_other_runtimes_on_workers(executor, write, tmp_path):
     images = dataset_from_arrays(random_images(6))
-    job = plan_job(load_model(write(tmp_path / "model")), [], images, Settings(method="rgf"))
+    job = job_for(load_model(write(tmp_path / "model")), [], images, Settings(method="rgf"))
     assert records(run_job(job, executor=executor)) == records(run_job(job))
 
 
 def test_a_workers_failure_of_xla_reaches_the_summary(executor, target, tmp_path):
     model = load_model(export(target, tmp_path, input_type="png"), image_size=8)  # XLA has no PNG
-    job = plan_job(model, [], dataset_from_arrays(random_images(2)), Settings(method="square"))
+    job = job_for(model, [], dataset_from_arrays(random_images(2)), Settings(method="square"))
     executor.device = DeviceOptions(xla=True)
     try:
         summary = run_job(job, executor=executor).summary
@@ -132,7 +133,7 @@ def test_the_users_own_code_travels_to_the_workers(executor, files, tmp_path, mo
 
     def job(name):
         settings = Settings(method=f"python:only_here:{name}", epsilon=0.1, **named)
-        return plan_job(
+        return job_for(
             load_model(files.target), [], dataset_from_arrays(random_images(6)), settings
         )
 

@@ -6,6 +6,7 @@ import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.pairs import job_for
 from prgf_tf import InputError, attack, audit, load_model
 from prgf_tf.classifiers import gpu_search
 from prgf_tf.classifiers.device import DeviceOptions, configure
@@ -13,9 +14,8 @@ from prgf_tf.classifiers.sizes import BatchSizes
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.batch_queue import BatchQueue
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.job import plan_job
-from prgf_tf.settings import Settings
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import run_job
 from tests.helpers import linear_logits, random_images, records
 
 pytestmark = pytest.mark.skipif(configure(), reason="these need a machine without a GPU")
@@ -121,9 +121,7 @@ def test_a_batch_has_one_of_a_few_sizes(largest, rows, on_gpu):
 @pytest.mark.parametrize("method", ["square", "prgf_ga", "prgf_plus"])
 def test_a_gpus_sizes_are_few_and_change_no_result(method, target, surrogate):
     images = dataset_from_arrays(random_images(40))
-    job = plan_job(
-        target, [surrogate], images, Settings(method=method, epsilon=0.3, max_queries=80)
-    )
+    job = job_for(target, [surrogate], images, Settings(method=method, epsilon=0.3, max_queries=80))
     executor = LocalExecutor(DeviceOptions(as_on_gpu=True))
     assert records(run_job(job, executor=executor)) == records(run_job(job))
     assert all(len(usage.sizes) <= 4 for usage in executor.usage.values())
@@ -152,6 +150,6 @@ def test_a_method_without_probes_fills_a_gpus_batch_with_large_images():
 
     images = dataset_from_arrays(random_images(64, shape=shape))
     settings = Settings(method="square", norm="linf", max_queries=2)
-    job = plan_job(load_model(model), [], images, settings, checks=False)
+    job = job_for(load_model(model), [], images, settings, checks=False)
     run_job(job, executor=LocalExecutor(DeviceOptions(as_on_gpu=True)))
     assert seen.count(64) >= 3

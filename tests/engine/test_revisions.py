@@ -25,9 +25,9 @@ def test_a_run_whose_search_has_changed_is_refused(run, options, method, target,
         return run(target, images, max_queries=12, output_dir=tmp_path / "run", **options).results
 
     assert start() == start()
-    for marker in (tmp_path / "run").rglob("run.json"):
-        manifest = json.loads(marker.read_text())
-        manifest["identity"]["method_revision"] = 0
-        marker.write_text(json.dumps(manifest))
+    record = json.loads((marker := tmp_path / "run" / "run.json").read_text())
+    for stage in record["stages"].values():
+        stage["method_revision"] = 0
+    marker.write_text(json.dumps(record))
     with pytest.raises(InputError, match=f"an earlier {method}.*--overwrite"):
         start()

@@ -8,16 +8,14 @@ import tensorflow as tf
 from PIL import Image
 
 from prgf_tf import Settings, attack, audit, evaluate, load_model
-from prgf_tf.audits import planning
-from prgf_tf.audits.options import AuditOptions
-from prgf_tf.audits.runner import run_audit
+from prgf_tf.classifiers.fitting.surrogate import with_heads
 from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.classifiers.loading import load
 from prgf_tf.core.requests import SurrogateGradient
-from prgf_tf.fitting.surrogate import with_heads
-from prgf_tf.loading import load
-from prgf_tf.runs.diagnostics import cosine
-from prgf_tf.runs.inputs import Inputs
-from prgf_tf.runs.job import job_from
+from prgf_tf.engine.diagnostics import cosine
+from prgf_tf.engine.job import plan_job
+from prgf_tf.engine.options import Inputs
+from prgf_tf.workflows.auditing import plan
 from tests.fitting.models import OWN_CLASSES, SIDE, network, pictures
 from tests.helpers import SHARED, Counted, needs_shared, records, softmax
 
@@ -67,7 +65,7 @@ def best_three(logits):
 def test_the_fitted_gradient_is_near_the_targets(backbone, classes, shape, reply):
     model, images = network(classes, 1, shape), pictures(24, shape)
     target = load_model(lambda x: reply(model(x).numpy()), num_classes=max(classes, 2))
-    job = job_from(Inputs(target, images, surrogates=backbone, checks=False), Settings())
+    job = plan_job(Inputs(target, images, surrogates=backbone, checks=False), Settings())
     point = tf.constant(images[:1] / np.float32(255))
     with tf.GradientTape() as tape:
         tape.watch(point)
@@ -173,13 +171,17 @@ def test_an_audit_of_large_images_fits_one_unless_it_is_told_not_to(auto, prgf, 
 
 def test_an_audit_loads_it_only_when_the_black_box_attacks_begin(auto, monkeypatch):
     model, images = load_model(network(5, 1, LARGE)), pictures(3, LARGE)
-    options, loads = AuditOptions(epsilons=[8 / 255], max_queries=12), []
-    load = planning.load_surrogates
-    monkeypatch.setattr(planning, "load_surrogates", lambda n, *a: loads.extend(n) or load(n, *a))
-    plan, seen = planning.plan_audit(Inputs(model, images), options), set()
-    monkeypatch.setattr("prgf_tf.audits.runner._next_time", lambda *_: 0)  # report every event
-    late = run_audit(plan, watch=lambda progress: seen.add((progress.track, len(loads))))
-    assert ("white_box", 0) in seen and ("white_box", 1) not in seen and loads == ["auto"]
+    load, asked_before_loading = plan.load_surrogates, []
+
+    def noting(*arguments):
+        asked_before_loading.append(model.evaluations)
+        return load(*arguments)
+
+    monkeypatch.setattr(plan, "load_surrogates", noting)
+    audit(model, images, epsilons=[8 / 255], black_box=False)
+    white_box_alone = model.evaluations
+    late = audit(model, images, epsilons=[8 / 255], max_queries=12)
+    assert asked_before_loading == [pytest.approx(2 * white_box_alone, rel=0.05)]
     early = audit(model, images, surrogates="auto", epsilons=[8 / 255], max_queries=12)
     assert late.summary["fit"] and late.results == early.results
     assert all(late.summary[key] == early.summary[key] for key in ("fit", "settings", "warnings"))

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from prgf_tf.classifiers.fitting.head import fit_head, sequential_error
+from prgf_tf.classifiers.fitting.head_updater import HeadUpdater
 from prgf_tf.core.requests import Evaluation, LogitsAndFeatures, SurrogateGradient, SurrogateLogits
-from prgf_tf.fitting.head import fit_head, sequential_error
-from prgf_tf.fitting.head_updater import HeadUpdater
 
 ROWS = np.arange(200)
 
@@ -17,7 +17,7 @@ def across(rows):
 
 
 def test_the_sequential_error_is_that_of_predicting_each_row_from_those_before(monkeypatch):
-    monkeypatch.setattr("prgf_tf.fitting.head._NOISES", np.array([0.5]))
+    monkeypatch.setattr("prgf_tf.classifiers.fitting.head._NOISES", np.array([0.5]))
     rng = np.random.default_rng(0)
     features, logits = rng.normal(size=(12, 30)), across(rng.normal(size=(12, 3)))
     scaled = features / np.sqrt(features.var(axis=0, ddof=1).sum())

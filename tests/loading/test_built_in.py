@@ -12,9 +12,9 @@ from PIL import Image
 
 from prgf_tf import InputError, LoadOptions, attack, load_model
 from prgf_tf.classifiers import defences
-from prgf_tf.loading.card_files import built_in_cards, read_card
-from prgf_tf.loading.catalogue import locate
-from prgf_tf.loading.locations import hub_folder
+from prgf_tf.classifiers.loading.card_files import built_in_cards, read_card
+from prgf_tf.classifiers.loading.catalogue import locate
+from prgf_tf.classifiers.loading.locations import hub_folder
 from tests.helpers import FIXTURES, linear_model, linear_weights, random_images, records
 from tests.loading.archives import serving_archive, tarred
 

@@ -8,7 +8,7 @@ import pytest
 from huggingface_hub import constants
 
 from prgf_tf import InputError, load_model
-from prgf_tf.loading.hubs.repositories import Repository, repository_of
+from prgf_tf.classifiers.hubs.repositories import Repository, repository_of
 from tests.helpers import random_images, read_summary, write_images
 from tests.loading.fake_hub import serving_hub, small_model, small_weights, write_folder
 

@@ -9,9 +9,9 @@ from onnxruntime import quantization
 
 from prgf_tf import audit, load_model
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph, why_no_gradient
+from prgf_tf.classifiers.translation import graph
+from prgf_tf.classifiers.translation.graph import Translation
 from prgf_tf.core.requests import TargetGradient
-from prgf_tf.loading.translation import graph
-from prgf_tf.loading.translation.graph import Translation
 from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
 from tests.helpers import SHAPE, SHARED, needs_shared
 from tests.loading.exports import onnx_file

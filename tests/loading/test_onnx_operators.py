@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, audit
-from prgf_tf.loading.translation.graph import Translation
+from prgf_tf.classifiers.translation.graph import Translation
 from tests.audits.linear import IMAGES
 from tests.loading.test_onnx_gradient import chain, normal
 

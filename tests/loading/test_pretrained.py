@@ -10,8 +10,8 @@ from safetensors.numpy import save
 
 from prgf_tf import InputError, attack, load_model
 from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.classifiers.loading.export import export
 from prgf_tf.core.requests import SurrogateGradient
-from prgf_tf.loading.export import export
 from tests import helpers
 from tests.helpers import FIXTURES, RESNET_18, checked, failed, needs_shared, random_images
 from tests.loading.fake_hub import PROCESSOR, small_model, small_weights, write_folder

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import load_model
-from prgf_tf.loading.export import export
+from prgf_tf.classifiers.loading.export import export
 from tests.helpers import SHAPE, checked, linear_model, random_images
 
 IMAGES = random_images(4).astype("f") / 255

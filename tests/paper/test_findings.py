@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 from prgf_tf import Settings
-from prgf_tf.paper import findings, tables
-from prgf_tf.paper.cells import paper_cells, select
-from prgf_tf.reports.result import Result
-from prgf_tf.reports.saved_run import Run
-from prgf_tf.reports.statistics import summarize
+from prgf_tf.results.attack.run import Run
+from prgf_tf.results.result import Result
+from prgf_tf.results.statistics import summarize
+from prgf_tf.workflows.paper import findings, tables
+from prgf_tf.workflows.paper.cells import paper_cells, select
 
 
 def cells(table, *rows, targets=("resnet-50",)):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from prgf_tf.paper.keeping import Keeper
+from prgf_tf.workflows.paper.keeping import Keeper
 from tests.helpers import run_process
 from tests.paper.test_reproduce import OUT, read_csv
 
@@ -78,10 +78,11 @@ def test_a_stopped_run_keeps_its_images_and_changes_no_figure(prgf, reproduce, m
     assert reproduce("--outcomes=kept", "--number_images=2").status == 0
     add = Keeper.add
 
-    def stopping(keeper, result):
-        add(keeper, result)
-        if len(keeper.known) == 4:
-            raise KeyboardInterrupt
+    def stopping(keeper, results):
+        for result in results:
+            add(keeper, [result])
+            if len(keeper.known) == 4:
+                raise KeyboardInterrupt
 
     monkeypatch.setattr(Keeper, "add", stopping)
     assert reproduce("--outcomes=kept").status == 130

@@ -7,9 +7,9 @@ from PIL import Image
 from scipy import stats
 
 from prgf_tf import Settings, compare
-from prgf_tf.paper import formats
-from prgf_tf.paper.cells import paper_cells
-from prgf_tf.reports.saved_run import read_run
+from prgf_tf.results.attack.run import read_run
+from prgf_tf.workflows.paper import formats
+from prgf_tf.workflows.paper.cells import paper_cells
 from tests.helpers import linear_model, read_summary, write_images
 
 OUT = Path("outputs/reproduce")

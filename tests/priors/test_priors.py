@@ -4,16 +4,16 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.pairs import job_for
 from prgf_tf import attack, load_model
+from prgf_tf.attacks.priors import transfer
+from prgf_tf.attacks.priors.multi_surrogate import gram_schmidt
+from prgf_tf.attacks.priors.subspace import Subspace
 from prgf_tf.data.arrays import dataset_from_arrays
+from prgf_tf.engine.diagnostics import cosine, true_gradient
 from prgf_tf.engine.local import LocalExecutor
-from prgf_tf.priors import transfer
-from prgf_tf.priors.multi_surrogate import gram_schmidt
-from prgf_tf.priors.subspace import Subspace
-from prgf_tf.runs.attacking import run_job
-from prgf_tf.runs.diagnostics import cosine, true_gradient
-from prgf_tf.runs.job import plan_job
-from prgf_tf.settings import Settings
+from prgf_tf.engine.settings import Settings
+from prgf_tf.workflows.attacking import run_job
 from tests.helpers import linear_model, linear_weights, random_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -32,8 +32,8 @@ def test_gram_schmidt_drops_duplicate_and_zero_rows(seed, rank):
 def first_steps(target, surrogates, images, **options):
     reports = []
     settings = Settings(**{"max_queries": 80, "epsilon": 1e-3, **options})
-    job = plan_job(target, surrogates, dataset_from_arrays(images), settings)
-    run_job(job, executor=LocalExecutor(observer=reports.append))
+    job = job_for(target, surrogates, dataset_from_arrays(images), settings)
+    run_job(job, executor=LocalExecutor(listener=reports.append))
     return [report for report in reports if report.step == 0]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import InputError, LoadOptions, attack, load_model
-from prgf_tf.loading.load import load_surrogate
+from prgf_tf.classifiers.loading.load import load_surrogate
 from tests.fitting.models import pictures
 from tests.pytorch.test_libraries import SMALL_RESNET, SMALL_VIT, shaken
 

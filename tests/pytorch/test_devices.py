@@ -5,15 +5,15 @@ import pytest
 
 from prgf_tf import RunError, attack, audit, load_model
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
+from prgf_tf.classifiers.formats import pretrained, torch_devices, torch_programs
 from prgf_tf.core.requests import TargetGradient
-from prgf_tf.loading.formats import pretrained, torch_devices, torch_programs
 from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
 from tests.helpers import RESNET_18, SHAPE, records
 
 torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-from prgf_tf.loading.formats.torch_rewriting import Rewriter, _bridged  # noqa: E402
+from prgf_tf.classifiers.formats.torch_rewriting import Rewriter, _bridged  # noqa: E402
 from tests.pytorch.test_obstacles import Module  # noqa: E402
 
 

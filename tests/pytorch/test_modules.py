@@ -7,8 +7,8 @@ import pytest
 
 from prgf_tf import InputError, attack, audit, load_model
 from prgf_tf.classifiers.gradients import gradient_graph
+from prgf_tf.classifiers.loading.export import export
 from prgf_tf.core.requests import SurrogateGradient
-from prgf_tf.loading.export import export
 from tests.helpers import linear_logits, linear_weights, smallest_radii
 from tests.pytorch.modules import BATCH, linear_module
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from prgf_tf.runs.folder import locked
+from prgf_tf.engine.output_folder import locked
 from tests import helpers
 from tests.helpers import read_results, read_summary
 

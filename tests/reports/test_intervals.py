@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 from prgf_tf import Result, Run, attack, compare
-from prgf_tf.reports.statistics import (
+from prgf_tf.results.statistics import (
     cost_difference_interval,
     mean_cost_interval,
     median_interval,

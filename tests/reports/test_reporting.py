@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 from prgf_tf import Result, Run
-from prgf_tf.reports.comparison import compare_runs
-from prgf_tf.reports.report import render_report
-from prgf_tf.reports.saved_run import read_run
-from prgf_tf.reports.statistics import summarize, wilson_interval
+from prgf_tf.results.attack.report import render_report
+from prgf_tf.results.attack.run import read_run
+from prgf_tf.results.comparison.attacks import compare_runs
+from prgf_tf.results.statistics import summarize, wilson_interval
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 

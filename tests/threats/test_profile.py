@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import InputError, Profile, audit, compare, load_model
-from prgf_tf.audits import clock
+from prgf_tf.core.clock import Clock
 from prgf_tf.core.threats import THREATS
 from tests.audits.linear import IMAGES, LABELS, curve
 from tests.helpers import Counted, linear_logits, write_images
@@ -57,12 +57,12 @@ def test_the_model_is_checked_once():
     assert evaluations("blur,contrast") <= alone - len(IMAGES)
 
 
-def test_a_time_limit_is_shared_and_the_profile_resumes(tmp_path, monkeypatch):
+def test_a_time_limit_is_shared_and_the_profile_resumes(tmp_path):
     counted = Counted()
-    monkeypatch.setattr(clock, "time", type("Time", (), {"monotonic": lambda: counted.images / 10}))
+    clock = Clock(170, now=lambda: counted.images / 10)
     asked = {"threats": "brightness,contrast,jpeg", "output_dir": tmp_path / "out"}
     images = write_images(tmp_path / "images", 30)
-    cut = audit(load_model(counted), images, time_limit=170, **asked)
+    cut = audit(load_model(counted), images, time_limit=clock, **asked)
     assert counted.images / 10 <= 170
     assert all(10 <= each.summary["images"] < 30 for each in cut.audits.values())
     assert cut.summary["reliable"] and not cut.summary["finished"]

@@ -4,7 +4,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import load_model
-from prgf_tf.loading.networks import cifar10
+from prgf_tf.classifiers.networks import cifar10
 from tests.helpers import random_images
 
 # The usual counts of trainable parameters for these CIFAR-10 architectures.

@@ -5,7 +5,6 @@ import json
 import re
 import tomllib
 import zipfile
-from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -14,12 +13,13 @@ import tensorflow as tf
 from PIL import Image
 
 from prgf_tf import InputError, harden, load_model, perturb
+from prgf_tf.core.clock import Clock
 from prgf_tf.data.streams import spooled
-from prgf_tf.runs.inputs import Inputs
-from prgf_tf.runs.ownership import Ledger
-from prgf_tf.training.hardening import plan_hardening
-from prgf_tf.training.options import HardeningOptions
-from prgf_tf.training.validation import has_collapsed
+from prgf_tf.engine.file_manifest import FileManifest
+from prgf_tf.engine.options import Inputs
+from prgf_tf.workflows.training.hardening import plan_hardening
+from prgf_tf.workflows.training.options import HardeningOptions
+from prgf_tf.workflows.training.validation import has_collapsed
 from tests.training.two_features import fragile, made_up
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*few_images")
@@ -90,8 +90,8 @@ def test_a_stopped_training_resumes_and_a_finished_one_is_read(tmp_path, monkeyp
             if self.steps == self.stop_at:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr("prgf_tf.training.schedule._SAVING_PAUSE", 0)
-    monkeypatch.setattr("prgf_tf.training.schedule._SHARE_FOR_SAVING", np.inf)
+    monkeypatch.setattr("prgf_tf.workflows.training.schedule._SAVING_PAUSE", 0)
+    monkeypatch.setattr("prgf_tf.workflows.training.schedule._SHARE_FOR_SAVING", np.inf)
     counter = Counter()
     given = {"epsilon": EPSILON, "epochs": 40, "output_dir": tmp_path, "callbacks": [counter]}
     with pytest.raises(KeyboardInterrupt):
@@ -112,11 +112,11 @@ def test_a_stopped_training_resumes_and_a_finished_one_is_read(tmp_path, monkeyp
     with zipfile.ZipFile(other := io.BytesIO(), "w") as archive:
         for name, content in (parts | {"config.json": b"no layers"}).items():
             archive.writestr(name, content)
-    Ledger(tmp_path).write("model.keras", other.getvalue())
+    FileManifest(tmp_path).write("model.keras", other.getvalue())
     np.testing.assert_equal(harden(fragile(), *DATA, **given).get_weights(), first.get_weights())
 
 
-def test_a_time_limit_shortens_the_whole_schedule(tmp_path, monkeypatch):
+def test_a_time_limit_shortens_the_whole_schedule():
     class Ticking(keras.callbacks.Callback):
         now = 0.0
 
@@ -125,11 +125,8 @@ def test_a_time_limit_shortens_the_whole_schedule(tmp_path, monkeypatch):
             seen.append((float(self.model.strength), float(self.model.optimizer.learning_rate)))
 
     seen, ticking = [], Ticking()
-    for module in ("training.schedule", "audits.clock"):
-        monkeypatch.setattr(
-            f"prgf_tf.{module}.time", SimpleNamespace(monotonic=lambda: ticking.now)
-        )
-    harden(fragile(), *DATA, epsilon=EPSILON, epochs=10**4, time_limit=100, callbacks=[ticking])
+    clock = Clock(100, now=lambda: ticking.now)
+    harden(fragile(), *DATA, epsilon=EPSILON, epochs=10**4, time_limit=clock, callbacks=[ticking])
     strengths, rates = np.array(seen).T
     assert 90 < len(seen) <= 100
     assert strengths[0] < 0.1 and 0.4 < strengths[15] < 0.6 and strengths[35] == 1
@@ -138,8 +135,8 @@ def test_a_time_limit_shortens_the_whole_schedule(tmp_path, monkeypatch):
 
 def test_no_picture_is_in_two_parts_even_under_another_name():
     images, labels = (np.concatenate([each[:60]] * 2) for each in DATA)
-    options = HardeningOptions(epsilons={"linf": EPSILON})
-    split = plan_hardening(Inputs(fragile(), images, labels), options, most_test=500).split
+    options = HardeningOptions(epsilon=EPSILON, audit_images=500)
+    split = plan_hardening(Inputs(fragile(), images, labels), options).split
     test, validation = (
         {e.read().tobytes() for e in p} for p in (split.test.entries, split.validation)
     )
@@ -210,7 +207,7 @@ def test_the_command_audits_before_and_after_and_its_model_stands_alone(command,
 
 
 def test_several_threats_give_profiles(command, tmp_path):
-    done = command("--threats=spatial,patch", "--epsilon=10,2", "--epochs=2", "--audit_images=6")
+    done = command("--threat=spatial,patch", "--epsilon=10,2", "--epochs=2", "--audit_images=6")
     assert done.status == 0, done.err
     profile = json.loads((tmp_path / "out" / "after" / "profile.json").read_text())
     ladders = {t: [rung["epsilon"] for rung in f["curve"]] for t, f in profile["threats"].items()}

@@ -6,10 +6,10 @@ import math
 import numpy as np
 
 from prgf_tf.attacks.labels.deciding import fool, fools
+from prgf_tf.attacks.priors.probing import uniform_directions
 from prgf_tf.core.plan import EIGHT_BIT_PROBE
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking
-from prgf_tf.priors.probing import uniform_directions
 
 _FIRST_PROBES, _PROBES_AT_ONCE = 100, 50
 _FIRST_PROBE_LENGTH = 0.1

@@ -8,11 +8,11 @@ import numpy as np
 
 from prgf_tf.attacks.labels.patterns import Patterns
 from prgf_tf.attacks.labels.ray import Ray
+from prgf_tf.attacks.priors.guides import Guides
+from prgf_tf.attacks.priors.sphere import Sphere, unit
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, SurrogateGradient
 from prgf_tf.core.shapes import is_large
-from prgf_tf.priors.guides import Guides
-from prgf_tf.priors.sphere import Sphere, unit
 
 _TRANSFERS, _TARGETED_TRANSFERS = 8, 4
 _STEPS, _LARGE_STEPS, _FIRST_STEP, _LATER_STEP = 16, 8, 0.6, 0.3

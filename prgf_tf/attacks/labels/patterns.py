@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft
 
+from prgf_tf.attacks.priors.grid import grid_for
+from prgf_tf.attacks.priors.sphere import unit
+from prgf_tf.attacks.priors.waves import LONG, Waves, salience_of
 from prgf_tf.core.problem import Problem
-from prgf_tf.priors.grid import grid_for
-from prgf_tf.priors.sphere import unit
-from prgf_tf.priors.waves import LONG, Waves, salience_of
 
 _FINE, _SMOOTH = (0.35, 1.5), (0.2, 2.0)  # the corner frequency, and the fall-off beyond it
 _IGNORED_BELOW, _LEAST_SHARE = 0.25, 0.2  # an ordinary model hardly sees the longest waves

@@ -14,10 +14,10 @@ import numpy as np
 from prgf_tf.attacks.labels.opening import Opening
 from prgf_tf.attacks.labels.patterns import Patterns
 from prgf_tf.attacks.labels.ray import CORNER_GAIN, Ray
+from prgf_tf.attacks.priors.guides import Guides
+from prgf_tf.attacks.priors.sphere import unit
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, SurrogateGradient
-from prgf_tf.priors.guides import Guides
-from prgf_tf.priors.sphere import unit
 
 _FIRST_AGE, _TURN, _LEAST_TURN = 10, 0.75, 0.04  # a turn shrinks with the root of the age
 _PROBE, _LONGEST_PROBE = 4.5, 0.7  # in turns; of the ray

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from prgf_tf.attacks.priors.sphere import unit
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, QueryLabel
-from prgf_tf.priors.sphere import unit
 
 CORNER_GAIN = 3.0  # for ℓ∞: a coordinate of a third of the typical size moves its pixel fully
 _FIRST_CUT, _HALVINGS = 0.8, 3

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.attacks.priors.probing import Prober
 from prgf_tf.core.graphs import MATRIX, SCALAR, Array, graph
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Estimate, Step
-from prgf_tf.priors.probing import Prober
 
 
 def projected_ascent(

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.attacks.priors.probing import Prober
 from prgf_tf.attacks.scores.ascent import Adam
 from prgf_tf.core.graphs import MATRIX, graph, unit_rows
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Step
-from prgf_tf.priors.probing import Prober
 
 _LARGEST_GRID = 32
 _MARGIN_WEIGHT = 10.0  # against the squared distortion, in units of ε²

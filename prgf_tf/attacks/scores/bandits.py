@@ -6,11 +6,11 @@ Two probes a step tell which way to turn a running guess at the gradient.
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.attacks.priors.probing import Prober, uniform_directions
 from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.core.graphs import FLAG, MATRIX, SCALAR, graph, unit_rows
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Estimate
-from prgf_tf.priors.probing import Prober, uniform_directions
 
 # (exploration, step of the guess), by preset and norm.
 _TUNING = {

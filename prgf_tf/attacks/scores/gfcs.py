@@ -5,9 +5,9 @@ Its paper is about ℓ2. For ℓ∞, the same search steps along the sign of eac
 
 import numpy as np
 
+from prgf_tf.attacks.priors.transfer import loss_gradient
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Evaluation, Step, SurrogateGradient
-from prgf_tf.priors.transfer import loss_gradient
 
 
 def gfcs(problem: Problem) -> Asking[None]:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
+from prgf_tf.attacks.priors.probing import Prober
+from prgf_tf.attacks.priors.transfer import transfer_gradient
 from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.core.graphs import Array
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Estimate
-from prgf_tf.priors.probing import Prober
-from prgf_tf.priors.transfer import transfer_gradient
 
 
 def guided_ascent(

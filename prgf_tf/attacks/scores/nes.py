@@ -1,10 +1,10 @@
 """NES (Ilyas et al. 2018): antithetic Gaussian pairs, then a PGD step."""
 
+from prgf_tf.attacks.priors.probing import Prober
 from prgf_tf.attacks.scores.ascent import projected_ascent
 from prgf_tf.core.graphs import unit_sum
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Estimate
-from prgf_tf.priors.probing import Prober
 
 
 def nes(problem: Problem) -> Asking[None]:

@@ -1,12 +1,12 @@
 """PRGF with biased sampling (paper, algorithm 1)."""
 
+from prgf_tf.attacks.priors import theory
+from prgf_tf.attacks.priors.probing import Prober
+from prgf_tf.attacks.priors.transfer import FitEstimator
 from prgf_tf.attacks.scores.guided import guided_ascent
 from prgf_tf.core.graphs import Array
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Estimate
-from prgf_tf.priors import theory
-from prgf_tf.priors.probing import Prober
-from prgf_tf.priors.transfer import FitEstimator
 
 
 def prgf_bs(problem: Problem) -> Asking[None]:

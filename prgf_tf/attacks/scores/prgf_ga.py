@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from prgf_tf.attacks.priors import theory
+from prgf_tf.attacks.priors.probing import Prober
+from prgf_tf.attacks.priors.transfer import FitEstimator
 from prgf_tf.attacks.scores.guided import guided_ascent
 from prgf_tf.core.graphs import Array, join, unit_sum
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Estimate
-from prgf_tf.priors import theory
-from prgf_tf.priors.probing import Prober
-from prgf_tf.priors.transfer import FitEstimator
 
 # α/E[β] from which v is used alone: the paper's μ* ≥ √2/(√2 + 1), to first order.
 _TRUST_RATIO = 1.414

@@ -3,11 +3,11 @@
 import numpy as np
 import tensorflow as tf
 
+from prgf_tf.attacks.priors.probing import Prober
 from prgf_tf.attacks.scores.ascent import Adam
 from prgf_tf.core.graphs import MATRIX, graph, offset, unit_rows
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Estimate, Step
-from prgf_tf.priors.probing import Prober
 
 
 @graph(MATRIX)

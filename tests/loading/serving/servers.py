@@ -17,7 +17,7 @@ from google.protobuf.json_format import MessageToDict
 from tensorflow.core.protobuf import saved_model_pb2
 from tensorflow_serving.apis import get_model_metadata_pb2, predict_pb2, prediction_service_pb2_grpc
 
-from prgf_tf.loading.export import export
+from prgf_tf.classifiers.loading.export import export
 
 GRPC_CODES = {
     400: grpc.StatusCode.INVALID_ARGUMENT,

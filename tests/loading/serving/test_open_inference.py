@@ -94,7 +94,7 @@ def test_a_short_tensor_is_an_error(server):
 @pytest.mark.parametrize("has_extra", [True, False])
 def test_a_grpc_port_without_either_service_is_named(has_extra, monkeypatch):
     if not has_extra:
-        monkeypatch.setitem(sys.modules, "prgf_tf.loading.serving.tf_serving_grpc", None)
+        monkeypatch.setitem(sys.modules, "prgf_tf.classifiers.serving.tf_serving_grpc", None)
     server = grpc.server(ThreadPoolExecutor(1))
     port = server.add_insecure_port("127.0.0.1:0")
     server.start()

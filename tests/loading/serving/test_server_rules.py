@@ -8,8 +8,8 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, LoadOptions, RunError, load_model
-from prgf_tf.loading.export import export
-from prgf_tf.loading.serving.address import is_serving_address
+from prgf_tf.classifiers.loading.export import export
+from prgf_tf.classifiers.serving.address import is_serving_address
 from tests.helpers import linear_logits, linear_model, linear_weights, random_images, read_results
 from tests.loading.serving.servers import Refusal, serving
 

@@ -9,8 +9,8 @@ import trustme
 
 from prgf_tf import InputError, LoadOptions, RunError, attack, evaluate, load_model
 from prgf_tf.attacks.catalogue import METHODS
+from prgf_tf.classifiers.loading.export import export
 from prgf_tf.core.threats import THREATS
-from prgf_tf.loading.export import export
 from tests import helpers
 from tests.helpers import linear_logits, linear_model, random_images, read_results, records
 from tests.loading.serving.servers import Refusal, serving

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from prgf_tf.priors.grid import Grid
-from prgf_tf.priors.waves import salience_of
+from prgf_tf.attacks.priors.grid import Grid
+from prgf_tf.attacks.priors.waves import salience_of
 
 _CORNER_FREQUENCY, _FALL_OFF = 0.35, 1.5
 _BLOCK_RATE, _ATOM_RATE = 0.2, 0.3

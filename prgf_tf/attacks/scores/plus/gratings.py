@@ -9,11 +9,11 @@ import math
 
 import numpy as np
 
+from prgf_tf.attacks.priors.grid import Window
+from prgf_tf.attacks.priors.waves import LONG, MEDIUM, SHORT, Band, Waves
 from prgf_tf.attacks.scores.plus.walk import Walk
 from prgf_tf.attacks.scores.square import L2Search
 from prgf_tf.core.requests import Asking
-from prgf_tf.priors.grid import Window
-from prgf_tf.priors.waves import LONG, MEDIUM, SHORT, Band, Waves
 
 _FIRST_SHARE, _SHARE_TIME, _SHARE_DECAY = 0.45, 15, 0.5  # of the image, in a window
 _FIRST_LENGTH, _LENGTH_TIME, _SHORTEST = 0.5, 30, 0.12  # of the radius, for ℓ2

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from prgf_tf.attacks.priors.guides import Guides
+from prgf_tf.attacks.priors.sphere import Sphere
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Evaluation, Step, SurrogateGradient
-from prgf_tf.priors.guides import Guides
-from prgf_tf.priors.sphere import Sphere
 
 FIRST_ROUNDS_STEP, _LATER_ROUNDS_STEP = 0.6, 0.24
 _TRANSFER_ROUNDS = 8

@@ -12,12 +12,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from prgf_tf.attacks.priors.grid import Window
+from prgf_tf.attacks.priors.guides import Guides
+from prgf_tf.attacks.priors.sphere import Sphere, unit
 from prgf_tf.attacks.scores.plus.span import Memory
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Evaluation, Step, SurrogateGradient
-from prgf_tf.priors.grid import Window
-from prgf_tf.priors.guides import Guides
-from prgf_tf.priors.sphere import Sphere, unit
 
 _VIEWS = 3
 _RIVALS, _CAPRICE = 10, 3.0  # an idea weighs so many at random, this much more than the margin

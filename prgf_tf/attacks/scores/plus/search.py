@@ -5,6 +5,7 @@ from collections import deque
 
 import numpy as np
 
+from prgf_tf.attacks.priors.guides import Guides
 from prgf_tf.attacks.scores.plus.aim import Stance
 from prgf_tf.attacks.scores.plus.gratings import Gratings
 from prgf_tf.attacks.scores.plus.large_images import LargeImageSearch
@@ -14,7 +15,6 @@ from prgf_tf.attacks.scores.plus.walk import Walk
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking
 from prgf_tf.core.shapes import is_large
-from prgf_tf.priors.guides import Guides
 
 _PATIENCE = {"gratings": 60, "survey": 250}  # queries
 _STALL = {"gratings": 0.05, "survey": 0.03}  # of what has been gained, and of what is missing

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from prgf_tf.attacks.priors.sphere import unit
 from prgf_tf.attacks.scores.plus.guided import GuidedSearch
 from prgf_tf.attacks.scores.plus.span import SpanBelief
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Evaluation, SurrogateGradient
-from prgf_tf.priors.sphere import unit
 
 _TRANSFER_STEPS = 16
 _VIEWS = 3

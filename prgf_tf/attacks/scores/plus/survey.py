@@ -8,9 +8,9 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from prgf_tf.attacks.priors.sphere import unit
 from prgf_tf.attacks.scores.plus.walk import Walk
 from prgf_tf.core.requests import Asking, Probe
-from prgf_tf.priors.sphere import unit
 
 _FIRST_ROUND, _ROUND_GROWTH, _LARGEST_ROUND = 8, 0.04, 32
 _LENGTH = {"l2": 0.1, "linf": 0.035}  # of the radius

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from prgf_tf.attacks.priors.grid import grid_for
 from prgf_tf.attacks.scores.plus.aim import Aim
 from prgf_tf.attacks.scores.plus.belief import Belief
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Step
-from prgf_tf.priors.grid import grid_for
 
 _WINNERS_CURSE = 0.25  # how far a noisy value is drawn toward each rejected neighbour's
 

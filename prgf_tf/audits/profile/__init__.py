@@ -1,1 +1,0 @@
-"""A profile: one model, audited against several threats."""

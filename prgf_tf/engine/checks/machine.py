@@ -1,0 +1,36 @@
+"""What the device does to a run."""
+
+from prgf_tf.classifiers import device, gpu_search
+from prgf_tf.classifiers.classifier import Classifier
+from prgf_tf.classifiers.placement import library_without_gpu
+from prgf_tf.core.finding import Finding, check, note
+
+
+@check
+def gpu_unused(target: Classifier) -> Finding | None:
+    library = library_without_gpu(target)
+    if not (library and device.allows_gpu() and gpu_search.is_present()):
+        return None
+    if library == gpu_search.TENSORFLOW and gpu_search.is_hidden_from_tensorflow():
+        return None
+    return note(
+        f"{target.name} runs on the CPU: {gpu_search.why_none(library)}. "
+        "--device=cpu leaves this note out"
+    )
+
+
+@check
+def gpu_repeatability(target: Classifier) -> Finding | None:
+    runtime = target.network.runtime
+    if not (device.uses_gpu() or (runtime and runtime.is_on_gpu())):
+        return None
+    return note(
+        "on a GPU, convolutions are set to be deterministic, but some gradients and the choice of "
+        "kernels by batch size are not. A repeated or resumed run may not be repeatable to the "
+        "query; for one that is, give --device=cpu"
+    )
+
+
+@check
+def xla_failed(reason: str | None) -> Finding | None:
+    return note(f"XLA failed, so the target runs without it ({reason})") if reason else None

@@ -1,0 +1,1 @@
+"""Results, and their figures, comparisons, gates and pages. Nothing here needs TensorFlow."""

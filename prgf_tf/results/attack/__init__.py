@@ -1,0 +1,1 @@
+"""The results of one attack, and their description and report."""

@@ -1,0 +1,55 @@
+"""An audit in a few lines, for a terminal or a notebook."""
+
+from typing import Any
+
+from prgf_tf.results.audit.figures import curve_table, describe_median
+from prgf_tf.results.audit.records import AuditResults
+from prgf_tf.results.audit.verdict import figure_name, verdict_of
+from prgf_tf.results.pages import class_name, describe_goal, describe_sources, is_multi_label
+from prgf_tf.results.statistics import describe
+from prgf_tf.results.text import Lines, Table, framed
+
+
+def is_usual_goal(settings: dict[str, Any]) -> bool:
+    """An image is then robust where the model still gets it right."""
+    return settings.get("target_class") is None and not settings.get("goal")
+
+
+def describe_scope(audit: AuditResults) -> str | None:
+    """What robust accuracy means and covers, where that is not the usual."""
+    summary, settings = audit.summary, audit.settings
+    sentences = [describe_sources(summary, audit.results)]
+    if mask := settings.get("mask"):
+        sentences.append(f"A mask confines the attacker to {mask['pixels']:,} of the pixels.")
+    if is_multi_label(settings) or not is_usual_goal(settings):
+        sentences.append(
+            f"The attacker wins when {describe_goal(summary, audit.results)}, and "
+            f"{figure_name(settings)} is the share of images for which no attack achieved that."
+        )
+    if (target := settings.get("target_class")) is not None and not is_multi_label(settings):
+        sentences.append(
+            f"The images of {class_name(summary, audit.results, target)} are left out."
+        )
+    return " ".join(filter(None, sentences)) or None
+
+
+def audit_title(audit: AuditResults) -> str:
+    return "Audit of {model}, in {norm}".format(**audit.settings)
+
+
+def describe_whole_audit(audit: AuditResults) -> Lines:
+    """Returns a title, the figures, whether they are reliable, and any gate's verdict."""
+    lines = framed(audit_title(audit), describe_audit(audit), audit.summary)
+    return [*lines, str(verdict)] if (verdict := verdict_of(audit)) else lines
+
+
+def describe_audit(audit: AuditResults) -> Lines:
+    """Returns the clean accuracy, the table of accuracies by ε, and the median smallest ε."""
+    summary = audit.summary
+    (_, *others), rows = curve_table(audit)
+    return [
+        *filter(None, [describe_scope(audit)]),
+        f"Clean accuracy: {describe(summary, 'clean_accuracy')} of {summary['images']} images",
+        Table(["epsilon", f"{figure_name(summary['settings'])} (95% interval)", *others], rows),
+        f"Median smallest epsilon that fooled an image: {describe_median(summary)}",
+    ]

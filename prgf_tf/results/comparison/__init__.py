@@ -1,0 +1,1 @@
+"""Compares two attacks, audits or profiles, image by image."""

@@ -1,0 +1,110 @@
+"""One page with the verdicts and the tables of a folder of kept outcomes."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from prgf_tf.core.errors import InputError
+from prgf_tf.results.attack.run import Run
+from prgf_tf.workflows.paper import findings, formats, tables
+from prgf_tf.workflows.paper.cells import Cell, short_name
+from prgf_tf.workflows.paper.claims import CLAIMS
+from prgf_tf.workflows.paper.figures import queries_by_success_rate, results_by_cell
+from prgf_tf.workflows.paper.findings import ClaimVerdict
+from prgf_tf.workflows.paper.outcomes import Outcomes, files_in
+from prgf_tf.workflows.paper.outputs import check_room, write_output
+
+HEADERS = (
+    *("finding", "table", "target", "method", "against", "paper's ratio", "ratio", "cost"),
+    *("cheaper / costlier", "verdict", "images needed"),
+)
+_TABLE_HEADERS = "row", "surrogates", "method", "images", *tables.HEADERS[3:]
+_FILES = "verdicts.md", "verdicts.csv", "figure_queries.png", "figure_queries.csv"
+Judged = list[tuple[int, ClaimVerdict]]  # each with the number of its table
+
+
+@dataclass(frozen=True)
+class Study:
+    """One of the paper's tables on one target."""
+
+    table: int
+    finished: tables.Finished
+
+    @property
+    def title(self) -> str:
+        return f"Table {self.table} on {self.finished[0][0].target}"
+
+    def markdown(self) -> str:
+        summaries = [run.summary for _, run in self.finished]
+        commands = list(dict.fromkeys(summary["command"] for summary in summaries))
+        rows = [
+            [
+                *(str(cell.row), " + ".join(cell.surrogates), cell.title),
+                *(str(run.summary["attacked"]), *tables.beside_the_paper(cell, run)),
+            ]
+            for cell, run in self.finished
+        ]
+        table = formats.markdown(tables.warnings(self.finished), _TABLE_HEADERS, rows)
+        heading = f"### {formats.markdown_text(self.title)}\n"
+        return "\n".join([heading, formats.markdown_commands(list(map(str, commands))), table])
+
+
+def read_studies(folder: Path, warn: Callable[[str], None]) -> list[Study]:
+    groups: dict[tuple[int, str], list[tuple[Cell, Run]]] = defaultdict(list)
+    for path in files_in(folder):
+        outcomes = Outcomes.read(path)
+        if unfinished := len(outcomes.results) - outcomes.finished:
+            warn(f"{path}: {unfinished} images are left out, since their run has not ended")
+        if outcomes.finished:
+            cell, run = outcomes.as_finished()
+            target, *surrogates = map(_without_owner, (cell.target, *cell.surrogates))
+            named = replace(cell, target=target, surrogates=tuple(surrogates))
+            groups[outcomes.table, cell.target].append((named, run))
+    if not groups:
+        raise InputError(f"--outcomes: {folder} holds no finished cell; add --table to run some")
+    return [
+        Study(table, sorted(groups[table, target], key=lambda pair: pair[0].row))
+        for table, target in sorted(groups)
+    ]
+
+
+def _without_owner(model: str) -> str:
+    return model.rpartition("/")[2] if model.startswith("hf://") else short_name(model)
+
+
+def judge(studies: Sequence[Study]) -> Judged:
+    """In the order of the claims."""
+    found = [(study.table, each) for study in studies for each in findings.judge(study.finished)]
+    return sorted(found, key=lambda pair: list(CLAIMS).index(pair[1].finding))
+
+
+def rows(judged: Judged) -> list[list[str]]:
+    def row(table: int, verdict: ClaimVerdict) -> list[str]:
+        texts = dict(zip(findings.HEADERS, findings.rows([verdict])[0], strict=True))
+        return [(texts | {"table": str(table)})[header] for header in HEADERS]
+
+    return [row(*pair) for pair in judged]
+
+
+def tally(judged: Judged) -> list[str]:
+    return findings.tally([verdict for _, verdict in judged])
+
+
+def write(folder: Path, studies: Sequence[Study], judged: Judged) -> list[Path]:
+    check_room(folder, _FILES)
+    page, records, figure, _ = (folder / name for name in _FILES)
+    sections = [
+        "## Verdicts\n",
+        "".join(f"- {line}\n" for line in tally(judged)),
+        formats.markdown([findings.LEGEND], HEADERS, rows(judged)),
+        "## Tables\n",
+        f"{tables.LEGEND}\n",
+        *(study.markdown() for study in studies),
+    ]
+    write_output(page, "\n".join(sections))
+    lines = [{"table": table, **asdict(verdict)} for table, verdict in judged]
+    write_output(records, formats.comma_separated(lines))
+    curves = {study.title: results_by_cell(study.finished) for study in studies}
+    queries_by_success_rate(figure, "Queries by success rate", curves)
+    return [page, records, figure]
