@@ -149,7 +149,7 @@ def beside_plain_pgd(reference: Path, rounds: int) -> Iterator[Record]:
         images, labels = (
             tf.constant([getattr(s, k) for s in samples]) for k in ("pixels", "label")
         )
-        model = plan.target.network.keras_model
+        model = plan.target.keras_model
         for steps in (5, 10):
             sides = (partial(f, model, epsilon=epsilon, steps=steps) for f in (perturb, _plain_pgd))
             ours, plain = _timed([tf.function(side) for side in sides], images, labels, rounds)

@@ -1,12 +1,13 @@
 """Our methods as one would first write them: an image at a time, with float64 NumPy noise."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import tensorflow as tf
 
 from benchmarks.pairs import Pair
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.engine.job import Job, Task
 from prgf_tf.engine.scheduler import Scheduler
@@ -44,6 +45,7 @@ class PlainLoop:
 
 def _unfrozen(model: Classifier) -> Classifier:
     """The Keras model as it was loaded, with its variables, in an ordinary `tf.function`."""
-    function = tf.function(model.network.keras_model, reduce_retracing=True)
-    network = replace(model.network, call=lambda batch: Reply(function(batch)), is_graph=False)
-    return Classifier(model.name, network, model.card)
+    function = tf.function(model.keras_model, reduce_retracing=True)
+    form = {each.name: getattr(model.network, each.name) for each in fields(Network)}
+    form["call"] = lambda batch: Reply(function(batch))
+    return Classifier(model.name, Network(**form), model.card)

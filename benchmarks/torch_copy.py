@@ -14,7 +14,7 @@ def torch_copy(model: Classifier) -> Any:
     """Of a plain chain of Keras layers."""
     import torch
 
-    layers = model.network.keras_model.layers
+    layers = model.keras_model.layers
     parts = [part for layer in layers for part in _parts(layer, torch)]
     if not any(type(layer).__name__ == "Permute" for layer in layers):
         flatten = next(part for part in parts if isinstance(part, torch.nn.Flatten))

@@ -1,6 +1,7 @@
 """The one type that the engine sees: images in [0, 1] in, one logit a class out."""
 
 import contextlib
+import copy
 import threading
 from dataclasses import replace
 from typing import Any
@@ -14,8 +15,17 @@ from prgf_tf.classifiers.batching import call_in_graph, call_on_host, size_in_gr
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.compiling import ForwardGraph
 from prgf_tf.classifiers.input_form import InputForm
-from prgf_tf.classifiers.memory import Halving
-from prgf_tf.classifiers.network import Inside, Network, Substitutes
+from prgf_tf.classifiers.memory import OutOfMemoryBackoff
+from prgf_tf.classifiers.network import (
+    GradientOverrides,
+    GraphNetwork,
+    KerasNetwork,
+    LiteRtNetwork,
+    Network,
+    OnnxNetwork,
+    SurrogatePass,
+    TorchNetwork,
+)
 from prgf_tf.classifiers.other_tasks import TrainedFor, regression_refusal
 from prgf_tf.classifiers.preprocessing import PREPROCESSING_KEYS, describe, framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
@@ -38,15 +48,16 @@ class Classifier:
         self.chosen_by: str | None = None  # the word of --surrogates that stands for it
         self.is_surrogate = False  # then any model serves that has a gradient, a regression too
         self._given_card, self._evaluations = card, 0
-        self._lock, self._memory = threading.Lock(), Halving(name)
+        self._lock, self._memory = threading.Lock(), OutOfMemoryBackoff(name)
         self._set_up(network)
 
     def _set_up(self, network: Network) -> None:
-        self.network, self.card = network, _overriding(self._given_card, network.defaults)
+        self.network, self.card = network, _overriding(self._given_card, network.declared.card)
         self.form = InputForm.of(network, self.card)
         self.image_size, self.channels = self.form.image_size, self.form.channels
         self.framing = framing_of(self.card)
-        self.range_is_inferred, self.runs_alone = False, network.mixes_batch
+        self.range_is_inferred = False
+        self.runs_alone = isinstance(network, OnnxNetwork) and network.mixes_batch
         self._format: ScoreFormat | None = None
         self._forget_graphs()
 
@@ -71,15 +82,31 @@ class Classifier:
         changed.is_surrogate = self.is_surrogate
         return changed
 
-    def drop_inferred_range(self) -> None:
-        self._use_range(None)
+    def corrected(self, card: Card) -> "Classifier":
+        """Returns a copy that takes the range and normalisation of the card, as a check found them.
 
-    def drop_declared_normalisation(self) -> None:
-        self.card = replace(self.card, mean=None, std=None)
-        if self.recipe:
-            plain = replace(self.recipe.card, mean=(0.0,), std=(1.0,))
-            self.recipe = replace(self.recipe, card=plain)
-        self._forget_graphs()
+        The copy does not treat them as stated by the user, so other checks may still doubt them.
+        """
+        copied = copy.copy(self)
+        copied.card, copied.range_is_inferred, copied._lock = card, False, threading.Lock()
+        copied._forget_graphs()
+        return copied
+
+    @property
+    def undefended(self) -> "Classifier":
+        """The model behind a defence, or else this one."""
+        return self.inner or self
+
+    @property
+    def keras_model(self) -> Any:
+        """The Keras model behind any defence, as it was loaded, or else None."""
+        network = self.undefended.network
+        return network.model if isinstance(network, KerasNetwork) else None
+
+    @property
+    def declared_top(self) -> float | None:
+        """The value of white that a Keras model's own first layers expect."""
+        return self.network.declared_top if isinstance(self.network, KerasNetwork) else None
 
     @property
     def has_stated_range(self) -> bool:
@@ -88,10 +115,6 @@ class Classifier:
     @property
     def has_stated_size(self) -> bool:
         return self._given_card.image_size is not None
-
-    def _use_range(self, inferred: tuple[float, float] | None) -> None:
-        self.card, self.range_is_inferred = replace(self.card, input_range=inferred), bool(inferred)
-        self._forget_graphs()
 
     @property
     def evaluations(self) -> int:
@@ -123,7 +146,7 @@ class Classifier:
     @property
     def is_multi_label(self) -> bool:
         """Each logit is then of a tag of its own, which the image has where it is above 0."""
-        return (self.inner or self).format.are_tags
+        return self.undefended.format.are_tags
 
     @property
     def takes_any_size(self) -> bool:
@@ -135,12 +158,13 @@ class Classifier:
 
     @property
     def rounds_input(self) -> bool:
-        return self.takes_bytes or self.network.rounds_input
+        is_quantised = isinstance(self.network, LiteRtNetwork) and self.network.rounds_input
+        return self.takes_bytes or is_quantised
 
     @property
     def lacks_gradient(self) -> str | None:
         """The reason, where the model's form alone rules a gradient out."""
-        if reason := (self.inner or self).network.lacks_gradient:
+        if reason := self.undefended.network.lacks_gradient:
             return reason
         if self.inner:
             return f"it is behind the {self.card.defence} defence"
@@ -153,7 +177,7 @@ class Classifier:
         """Its preprocessing, where the model declares any. A surrogate's framing plays no part."""
         if self.inner:
             return self.inner.describe_declared(with_framing)
-        if not self.network.is_declared:
+        if not self.network.declared.has_preprocessing:
             return None
         changed = ", ".join(key for key in PREPROCESSING_KEYS if getattr(self._given_card, key))
         exception = f", but for the card's {changed}" if changed else ""
@@ -184,9 +208,10 @@ class Classifier:
         images = np.random.default_rng(0).integers(256, size=(2, *shape)) / 255
         images[1] = np.linspace(0, 255, shape[1]).round()[:, None] / 255
         replies = [self._reply(images.astype(np.float32), False, InputError)]
-        top = self.network.declared_top or 1
+        top = self.declared_top or 1
         if top > 1 and not (states_range(self.card) or self.takes_bytes):
-            self._use_range((0.0, top))
+            self.card, self.range_is_inferred = replace(self.card, input_range=(0.0, top)), True
+            self._forget_graphs()
             replies = [self._reply(images.astype(np.float32), False, InputError)]
         self._follow_loss(replies[0].scores)
         if self.card.multi_label and not (self.card.outputs or self.network.ends_in_sigmoids):
@@ -208,7 +233,8 @@ class Classifier:
 
         A model that ends in a softmax picks one class, whichever loss it was trained with.
         """
-        loss, card = self.network.loss, self.card
+        card = self.card
+        loss = self.network.loss if isinstance(self.network, GraphNetwork) else None
         if loss is None or self._ends_in_softmax(scores):
             return
         has_activation = self.network.ends_in_sigmoids or self.network.gives_logits
@@ -246,7 +272,7 @@ class Classifier:
         """The scores of the model behind any defence. They count as evaluations of this one."""
         if self.inner:
             self._count(len(images))
-        return (self.inner or self).scores(images)
+        return self.undefended.scores(images)
 
     def scores(self, images: Array, xla: bool = False) -> np.ndarray:
         """The numbers that the model returns, a row an image."""
@@ -284,21 +310,21 @@ class Classifier:
 
     def inside(
         self, images: tf.Tensor, softness: tf.Tensor | None = None, with_features: bool = False
-    ) -> Inside:
+    ) -> SurrogatePass:
         """`symbolic_logits` for at least two images. `softness` has a row for each."""
         if softness is None and not with_features:
-            return Inside(self.symbolic_logits(images), [])
+            return SurrogatePass(self.symbolic_logits(images), [])
         width = self.format.width
-        if self.network.opened and not self.form.fixed_batch:
+        if isinstance(self.network, TorchNetwork) and not self.form.fixed_batch:
             column = tf.zeros([tf.shape(images)[0], 1]) if softness is None else softness
-            wanted = Substitutes(
+            wanted = GradientOverrides(
                 column, tf.constant(False), width, None, with_features, True, 0 * column
             )
-            followed = self.network.opened(self.form.convert(images, self.card), wanted).followed
+            followed = self.network.traced(self.form.convert(images, self.card), wanted).followed
             scores, features = followed[:, :width], [followed[:, width:]]
         else:
             scores, features = softened(self.symbolic_scores, images, softness, width)
-        return Inside(self.format.symbolic_logits(scores), features if with_features else [])
+        return SurrogatePass(self.format.symbolic_logits(scores), features if with_features else [])
 
     def _symbolic_reply(self, images: tf.Tensor) -> Reply:
         inputs = self.form.convert(images, self.card)
@@ -308,14 +334,15 @@ class Classifier:
         return Reply(*self._memory.run(lambda part: self._evaluate(part, xla, error_type), images))
 
     def _evaluate(self, images: Array, xla: bool, error_type: type[PrgfError]) -> Columns:
+        on_device = self.network.call_on_device if isinstance(self.network, TorchNetwork) else None
         try:
             if self.network.is_graph:
                 scores, classes = self.forward(images, xla)
                 self.count_graph_call(int(images.shape[0]))
-            elif self.network.call_on_device and not (self.form.fixed_batch or self.runs_alone):
+            elif on_device and not (self.form.fixed_batch or self.runs_alone):
                 self._count(count := int(images.shape[0]))
                 inputs = self.form.convert(tf.convert_to_tensor(images), self.card)
-                scores, classes = self.network.call_on_device(inputs).as_rows(count)
+                scores, classes = on_device(inputs).as_rows(count)
             else:
                 batch = self._on_host(images)
                 scores, classes = call_on_host(

@@ -1,14 +1,15 @@
 """The paper's two input defences, around any classifier."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.network import Network, Runtime
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.graphs import Array
@@ -19,27 +20,43 @@ RANDOM_DRAWS = 10
 _SMALLEST, _CANVAS = 310 / 299, 331 / 299  # the authors' sizes, relative to Inception-v3's
 
 
+@dataclass(kw_only=True)
+class _DefendedNetwork(Network):
+    """A defence in front of a classifier."""
+
+    inner: Classifier
+
+    def runtime(self) -> Runtime | None:
+        return self.inner.network.runtime()
+
+    def details(self) -> dict[str, Any]:
+        return self.inner.network.details()
+
+    def repeated(self) -> int:
+        return self.inner.network.repeated()
+
+    def reseed(self, seed: Sequence[int]) -> None:
+        if isinstance(self.call, _RandomResizeAndPad):
+            self.call.reseed(seed)
+
+
 def defend(inner: Classifier, defence: str) -> Classifier:
+    """Returns a classifier that passes each image through the defence, and then to `inner`."""
+
     def after_jpeg(images: np.ndarray) -> Reply:
         _require_picture(images.shape[3])
         return Reply(inner.logits(compress(images)))
 
     if defence == "jpeg" and inner.channels:
         _require_picture(inner.channels)
-    network = Network(
-        call=after_jpeg,
-        is_graph=False,
+    network = _DefendedNetwork(
+        call=_RandomResizeAndPad(inner) if defence == "random" else after_jpeg,
         gives_logits=True,
         fingerprint=inner.network.fingerprint,
         hashes_weights=inner.network.hashes_weights,
         revision=inner.network.revision,
-        details=inner.network.details,
-        repeated=inner.network.repeated,
-        runtime=inner.network.runtime,
+        inner=inner,
     )
-    if defence == "random":
-        randomised = _RandomResizeAndPad(inner)
-        network = replace(network, call=randomised, reseed=randomised.reseed)
     card = Card(
         image_size=inner.image_size,
         channels=inner.channels,

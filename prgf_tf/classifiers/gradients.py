@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.batching import steady_gradients
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.memory import Halving
+from prgf_tf.classifiers.memory import OutOfMemoryBackoff
 from prgf_tf.core.graphs import MATRIX, Array, Columns, graph
 from prgf_tf.core.shapes import Shape
 
@@ -21,7 +21,7 @@ class GradientGraph:
         self, models: Sequence[Classifier], shape: Shape, smooth: bool, softness: float
     ) -> None:
         self._models, self._shape, self._smooth, self._softness = models, shape, smooth, softness
-        self._memory = Halving(f"surrogate {', '.join(model.name for model in models)}")
+        self._memory = OutOfMemoryBackoff(f"surrogate {', '.join(model.name for model in models)}")
         try:
             # Concrete, since `tf.gradients` needs a graph even where functions run eagerly.
             self._graph = graph(*[MATRIX] * 7)(self._differentiate).concrete

@@ -8,7 +8,7 @@ from prgf_tf.core.errors import RunError, brief
 from prgf_tf.core.graphs import Array, Columns, rows_of, stack
 
 
-class Halving:
+class OutOfMemoryBackoff:
     """Remembers the batch size that fitted, so that memory runs out once and not in every call."""
 
     def __init__(self, subject: str) -> None:

@@ -4,13 +4,19 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from prgf_tf.classifiers.card import Card
+from prgf_tf.classifiers.device import uses_gpu
+from prgf_tf.classifiers.gpu_search import LITERT, ONNX_RUNTIME, TENSORFLOW
 from prgf_tf.classifiers.other_tasks import Loss
 
 if TYPE_CHECKING:
     from prgf_tf.classifiers.replies.outputs import Reply
+
+CUDA_PROVIDER = "CUDAExecutionProvider"  # of ONNX Runtime
+# Returns a model's scores as TensorFlow operations, once those prove the same on the given batches.
+Translate = Callable[[Sequence[Any]], Callable[[Any], Any]]
 
 
 @dataclass
@@ -30,7 +36,7 @@ class Lineage(Enum):
 
 
 @dataclass(frozen=True)
-class Substitutes:
+class GradientOverrides:
     """How a model is to be differentiated, where its own gradient would not do."""
 
     softness: Any  # of ReLU's derivative; a column with a row for each image
@@ -42,7 +48,7 @@ class Substitutes:
     holds_gates: Any = None  # a column like `softness`, positive where they are to stay as they are
 
 
-class Inside(NamedTuple):
+class SurrogatePass(NamedTuple):
     """A surrogate's pass. Each of the features has a row for each image."""
 
     logits: Any
@@ -53,16 +59,14 @@ class Inside(NamedTuple):
 class Obstacles:
     """The names of operations that stand in a gradient's way. It is complete once that has run."""
 
-    gaps: set[str] = field(
-        default_factory=set
-    )  # they cut the model's own gradient, and are bridged
+    gaps: set[str] = field(default_factory=set)  # they cut the model's gradient, and are bridged
     unseen: set[str] = field(default_factory=set)  # by them a decision acts without any gradient
     has_decisions: bool = False  # among the gaps, a few for each image, such as a vote
     has_steps: bool = False  # or a great many, as in rounding
 
 
-class Opened(NamedTuple):
-    """A pass through a model with `Substitutes`."""
+class TracedOutputs(NamedTuple):
+    """A pass through a model with `GradientOverrides`."""
 
     scores: Any
     followed: Any  # the scores, or the table that was asked for; it alone has a gradient
@@ -71,53 +75,131 @@ class Opened(NamedTuple):
 
 
 class Runtime(NamedTuple):
+    """The library that runs a model, and whether it does so on a GPU."""
+
     library: str
-    is_on_gpu: Callable[[], bool]
+    is_on_gpu: bool
+
+
+@dataclass
+class Declared:
+    """What a model says of its own input and classes."""
+
+    card: Card = field(default_factory=Card)  # the user's card overrides these keys
+    has_preprocessing: bool = False  # the card has the preprocessing that the model carries
+    lacks_processor: bool = False  # it is of a kind that comes with one
+    other_ranges: tuple[Card, ...] = ()  # which fit what the file says as well as the card does
+    lineage: Lineage | None = None
+    has_own_size: bool = False  # a timm object's layers are built for the size that it declares
+
+    def add(self, card: Card, expected: bool = False) -> None:
+        """Takes on these keys. `expected` is for a kind of model that should state its range."""
+        self.card, self.has_preprocessing = card.over(self.card), card != Card()
+        self.lacks_processor = expected and not card.input_range
 
 
 @dataclass(kw_only=True)
 class Network:
-    """`call` maps a batch in the model's own form to its scores."""
+    """A function from a batch in the model's own form to its scores.
+
+    This class itself stands for the user's function of NumPy arrays. Each runtime has a subclass.
+    """
+
+    is_graph: ClassVar[bool] = False  # `call` is TensorFlow operations, and not given NumPy arrays
+    is_remote: ClassVar[bool] = False
+    is_whole_model: ClassVar[bool] = False  # no code of the user's stands around it
 
     call: Callable[[Any], "Reply"]
-    is_graph: bool  # `call` is TensorFlow operations; otherwise it is given NumPy arrays
-    is_remote: bool = False
-    is_headless: bool = False  # its scores are features
-    is_whole_model: bool = False  # no code of the user's stands around it that could be miswired
-    mixes_batch: bool = False  # it is known that an image's scores depend on the others
     input_shape: tuple[int | None, ...] | None = None  # with the batch axis
     input_dtype: str = "float32"
+    output_name: str | None = None
+    is_headless: bool = False  # its scores are features
     gives_logits: bool = False  # known for certain, whatever the card says
+    ends_in_sigmoids: bool = False  # several of them; known once it is traced
     lacks_gradient: str | None = None  # the reason, where its form rules one out
-    rounds_input: bool = False  # `call` takes floats, and quantises them to 8 bits
-    score_step: float | None = None  # of quantised scores
+    translate: Translate | None = None  # where `call` has no gradient, but a translation has
     fingerprint: str = ""
     hashes_weights: bool = False  # otherwise the fingerprint is of an address or a module's text
-    declared_top: float | None = None  # white, by its own first layers; known once it is traced
-    ends_in_sigmoids: bool = False  # several of them; known once it is traced
-    loss: Loss | None = None  # of the output that holds its scores; known once it is traced
-    details: dict[str, Any] = field(default_factory=dict)  # recorded in the summary
-    defaults: Card = field(default_factory=Card)
-    is_declared: bool = False  # `defaults` has the preprocessing that the model carries
-    other_ranges: tuple[Card, ...] = ()  # which fit what the file says as well as `defaults`
-    lineage: Lineage | None = None
-    has_own_size: bool = False  # a timm object's layers are built for the size that it declares
-    output_name: str | None = None
-    lacks_processor: bool = False  # it is of a kind that comes with one
     revision: str | None = None  # the commit of the repository that it came from
-    resources: Any = None  # what a SavedModel must track to hold `call`
-    keras_model: Any = None  # as it was loaded, for the benchmark's plain loop
-    runtime: Runtime | None = None  # where another library than TensorFlow runs it
-    call_on_device: Callable[[Any], "Reply"] | None = None  # `call` for tensors that stay there
-    reseed: Callable[[Sequence[int]], None] = lambda seed: None
-    renewed: Callable[[], "Network | None"] = lambda: None  # anew, if its model has changed
-    repeated: Callable[[], int] = lambda: 0  # images sent again after a fault
-    watch: Callable[[], AbstractContextManager[FirstLayers]] | None = None  # PyTorch's next call
-    opened: Callable[[Any, Substitutes], Opened] | None = None  # where `call` hides its operations
-    # Its scores as TensorFlow operations, once they have proved the same on the batches given.
-    translate: Callable[[Sequence[Any]], Callable[[Any], Any]] | None = None
+    declared: Declared = field(default_factory=Declared)
 
-    def declare(self, card: Card, expected: bool = False) -> None:
-        """Takes on what the model says of its input and classes."""
-        self.defaults, self.is_declared = card.over(self.defaults), card != Card()
-        self.lacks_processor = expected and not card.input_range
+    def runtime(self) -> Runtime | None:
+        """Returns what runs the model, or None where that is the model's own affair."""
+        return None
+
+    def details(self) -> dict[str, Any]:
+        """Returns what a summary records of the model beside its name."""
+        return {}
+
+    def repeated(self) -> int:
+        """Returns the number of images that were sent again after a fault."""
+        return 0
+
+    def reseed(self, seed: Sequence[int]) -> None:
+        """Sets the next draws of a random defence. Any other network ignores it."""
+
+    def renewed(self) -> "Network | None":
+        """Returns a new network if the model object has changed since this one was made."""
+        return None
+
+
+@dataclass(kw_only=True)
+class GraphNetwork(Network):
+    """A model of TensorFlow operations, such as a SavedModel."""
+
+    is_graph: ClassVar[bool] = True
+
+    resources: Any = None  # what an exported SavedModel must track to hold `call`
+    loss: Loss | None = None  # of the output that holds its scores; known once it is traced
+
+    def runtime(self) -> Runtime:
+        return Runtime(TENSORFLOW, uses_gpu())
+
+
+@dataclass(kw_only=True)
+class KerasNetwork(GraphNetwork):
+    """A Keras model. Its graph mostly holds a copy of the weights."""
+
+    model: Any  # as it was loaded
+    declared_top: float | None = None  # white, by its own first layers; known once it is traced
+    renew: Callable[[], Network | None] | None = None  # for a model that its owner may change
+
+    def renewed(self) -> Network | None:
+        return self.renew() if self.renew else None
+
+
+@dataclass(kw_only=True)
+class TorchNetwork(Network):
+    """A PyTorch module. `formats/torch_modules.py` adds the methods that need PyTorch."""
+
+    is_whole_model: ClassVar[bool] = True
+
+    traced: Callable[[Any, GradientOverrides], TracedOutputs]  # since `call` hides its operations
+    watch: Callable[[], AbstractContextManager[FirstLayers]]  # observes the next call
+    call_on_device: Callable[[Any], "Reply"] | None = None  # `call` for tensors that stay there
+
+
+@dataclass(kw_only=True)
+class OnnxNetwork(Network):
+    """An ONNX file in a session of ONNX Runtime."""
+
+    is_whole_model: ClassVar[bool] = True
+
+    session: Any
+    mixes_batch: bool  # it is known that an image's scores depend on the others in its batch
+
+    def runtime(self) -> Runtime:
+        return Runtime(ONNX_RUNTIME, CUDA_PROVIDER in self.session.get_providers())
+
+
+@dataclass(kw_only=True)
+class LiteRtNetwork(Network):
+    """A LiteRT file, which may be quantised."""
+
+    is_whole_model: ClassVar[bool] = True
+
+    rounds_input: bool  # `call` takes floats, and quantises them to 8 bits
+    score_step: float | None  # of quantised scores
+
+    def runtime(self) -> Runtime:
+        return Runtime(LITERT, False)

@@ -54,7 +54,8 @@ class Sizes:
 def choose_sizes(plan: Plan, options: DeviceOptions, target: Network) -> Sizes:
     """A CPU is fastest while activations stay in its cache, a GPU with as much as it can hold."""
     has_gpu = uses_gpu()
-    on_gpu = options.as_on_gpu or (target.runtime.is_on_gpu() if target.runtime else has_gpu)
+    runtime = target.runtime()
+    on_gpu = options.as_on_gpu or (runtime.is_on_gpu if runtime else has_gpu)
     if options.batch_size or on_gpu or target.is_remote:
         batch = options.batch_size or _power_of_two(2**24 // plan.dim, 8, 512)
         gradient_batch = max(min(batch, 4), batch // 2)

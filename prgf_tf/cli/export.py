@@ -56,6 +56,6 @@ def main(arguments: list[str]) -> int:
     if declared := model.describe_declared():
         say(f"{model.name}: {declared}")
         say("The export holds the normalisation. Clients resize and crop their images themselves.")
-    for finding in declared_range(model.inner or model):
+    for finding in declared_range(model.undefended):
         warn(str(finding))
     return 0

@@ -12,7 +12,7 @@ from typing import Any
 
 from prgf_tf.core.errors import InputError, InputWarning
 from prgf_tf.data.class_names import WORDNET_ID
-from prgf_tf.data.text import readings
+from prgf_tf.data.text import LARGEST_TABLE, read_text
 
 _NUMBER_FIRST = re.compile(r"""["']?(?P<number>\d+)["']?(?:\s*[:;,|\t]\s*|\.?\s+)(?P<name>.+)""")
 _NUMBER_LAST = re.compile(r"(?P<name>.+?)(?:\s*[:;,|=\t]\s*|\s+)(?P<number>\d+)")
@@ -45,9 +45,9 @@ def read_class_list(path: Path) -> ClassList:
 
 
 def _likeliest_text(path: Path) -> str:
-    """Nothing here can confirm a code page, so the user is told which was taken."""
-    encoding, text = next(iter(readings(path).items()))
-    if not encoding.startswith("utf"):
+    """Returns the text. Nothing here can confirm a code page, so the user is told of one."""
+    text, encoding = read = read_text(path, LARGEST_TABLE)
+    if not read.is_unicode:
         example = next((word for word in text.split() if not word.isascii()), "")
         warnings.warn(
             f"{path} is not UTF-8, and is read as {encoding}. If {example!r} is wrong, save it "

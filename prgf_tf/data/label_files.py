@@ -10,7 +10,7 @@ from prgf_tf.core.goal import Label
 from prgf_tf.data.class_names import STARTS_AT_ONE, WORDNET_ID, Classes, LabelError
 from prgf_tf.data.label_columns import Labels, choose_labels, is_label_heading
 from prgf_tf.data.tables import NameIndex, Table, best_table, cell_at, clean
-from prgf_tf.data.text import readings
+from prgf_tf.data.text import LARGEST_TABLE, read_text
 
 MISSING = -1
 _IMAGENET_VALIDATION = re.compile(r"ILSVRC2012_val_(\d{8})\.\w+$")
@@ -18,21 +18,21 @@ _IMAGENET_VALIDATION = re.compile(r"ILSVRC2012_val_(\d{8})\.\w+$")
 
 def read_labels(path: Path, names: Sequence[str], needed: int, classes: Classes) -> Labels:
     """Of the images called `names`. The first `needed` must have one; others may be `MISSING`."""
-    errors = []
-    for encoding, text in readings(path).items():  # the right code page spells known names
-        try:
-            labels = _read(path, text, names, needed, classes)
-        except InputError as error:
-            errors.append(error)
-            continue
-        is_plain = encoding.startswith("utf")
-        return replace(labels, reading=labels.reading + ("" if is_plain else f", in {encoding}"))
-    raise errors[0]
+    text, encoding = read = read_text(path, LARGEST_TABLE)
+    if read.is_unicode:
+        return _read(path, text, names, needed, classes)
+    try:
+        labels = _read(path, text, names, needed, classes)
+    except InputError as error:
+        raise InputError(
+            f"{error}. The file is not UTF-8, and was read as {encoding}; save it as UTF-8"
+        ) from error
+    return replace(labels, reading=f"{labels.reading}, in {encoding}")
 
 
 def names_images(path: Path, names: Sequence[str]) -> bool:
     """Whether a line names one of the images by more than a number, as no class list does."""
-    table = best_table(next(iter(readings(path).values())), NameIndex(names))
+    table = best_table(read_text(path, LARGEST_TABLE).text, NameIndex(names))
     return bool(table and table.merit[0])
 
 

@@ -14,7 +14,6 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.loading.load import Recipe
-from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.core.user_code import is_users, module_of
@@ -227,10 +226,7 @@ class RayExecutor:
         recipe = model.recipe
         if recipe is None:
             raise InputError(f"workers cannot load {model.name}; give it as a file or an address")
-        inner = model.inner or model
-        if inner.network.declared_top and not states_range(inner.card) and not inner.takes_bytes:
-            # The checks have overruled the range that a worker would infer.
-            recipe = replace(recipe, card=replace(recipe.card, input_range=(0, 1)))
+        inner = model.undefended
         if inner.format.is_count_assumed:
             assumed = Card(num_classes=inner.num_classes, label_offset=inner.format.label_offset)
             recipe = replace(recipe, card=assumed.over(recipe.card))

@@ -6,7 +6,7 @@ from typing import Any
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.loading.backbones import NONE
-from prgf_tf.classifiers.loading.load import as_multi_label, load_model
+from prgf_tf.classifiers.loading.load import as_multi_label, corrected, load_model
 from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape, is_picture
@@ -17,6 +17,8 @@ from prgf_tf.data.labelling import has_tags, label_images, with_tags
 from prgf_tf.data.sources import find_images
 from prgf_tf.data.streams import from_stream, is_stream
 from prgf_tf.engine.checks.model_probe import ModelProbe
+from prgf_tf.engine.checks.timm_objects import corrected_normalisation
+from prgf_tf.engine.checks.wiring import corrected_range
 from prgf_tf.engine.metering import QueryCounter
 from prgf_tf.engine.options import Inputs, is_path
 from prgf_tf.engine.scenario import Scenario
@@ -57,10 +59,19 @@ def load_inputs(
     if not inputs.is_labelled:
         dataset = label_images(dataset, dataset.path, label_file, count, classes, seed)
     if has_tags(dataset, classes) and not target.is_multi_label:
-        spent, target = counter.take(), _as_labels_imply(target, dataset, shape)
-        counter = QueryCounter(target, counted=target.network.repeated() - spent)
+        _refuse_single_label_model(target, dataset)
+        target = as_multi_label(target)
+        counter.follow(target)
+        target.prepare(shape)
     dataset = with_tags(dataset) if target.is_multi_label else dataset
-    return ModelProbe(target, dataset, shape), counter
+    model_probe = ModelProbe(target, dataset, shape)
+    card = corrected_range(model_probe)
+    if card := card or (corrected_normalisation(model_probe) if inputs.checks else None):
+        target = corrected(target, card)
+        counter.follow(target)
+        target.prepare(shape)
+        model_probe = ModelProbe(target, dataset, shape)
+    return model_probe, counter
 
 
 def bands_of(target: Classifier) -> int | None:
@@ -97,8 +108,8 @@ def _with_the_targets_bands(target: Classifier, dataset: Dataset) -> Dataset:
     return dataset
 
 
-def _as_labels_imply(target: Classifier, dataset: Dataset, shape: Shape) -> Classifier:
-    model = target.inner or target
+def _refuse_single_label_model(target: Classifier, dataset: Dataset) -> None:
+    model = target.undefended
     is_softmax = model.format.probabilities and not model.network.ends_in_sigmoids
     if model.card.multi_label is False or model.format.width == 1 or is_softmax:
         raise InputError(
@@ -106,9 +117,6 @@ def _as_labels_imply(target: Classifier, dataset: Dataset, shape: Shape) -> Clas
             f"{target.name} picks exactly one. If it is multi-label, set `multi_label = true` "
             "in a card"
         )
-    tagger = as_multi_label(target)
-    tagger.prepare(shape)
-    return tagger
 
 
 def _spare(scenario: Scenario) -> int:
@@ -136,7 +144,7 @@ def classes_of(
     if first_label not in (None, 0, 1):
         raise InputError(f"--first_label={first_label}: expected 0 or 1")
     count = target.num_classes
-    model = target.inner or target
+    model = target.undefended
     names, ids = model.card.class_names or class_names or None, model.card.class_ids
     return Classes(
         count, names, ids, first_label, model.format.is_count_assumed, target.is_multi_label

@@ -24,10 +24,13 @@ class _HasWorkers(Protocol):
 class QueryCounter:
     """Hands out each of the target's evaluations once, so that runs can share a target."""
 
-    def __init__(self, target: Classifier, counted: int | None = None) -> None:
-        """`counted` of the target's evaluations are left out; by default all so far."""
-        self._target = target
-        self._counted = target.evaluations if counted is None else counted
+    def __init__(self, target: Classifier) -> None:
+        self._target, self._counted = target, target.evaluations
+
+    def follow(self, target: Classifier) -> None:
+        """Goes on counting on a changed copy of the target."""
+        untaken = self.take()
+        self._target, self._counted = target, target.evaluations - untaken
 
     def take(self) -> int:
         """Returns the number of evaluations since the last call."""

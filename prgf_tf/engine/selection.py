@@ -9,7 +9,6 @@ from prgf_tf.core.goal import Label, predict
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.order import fair_order, fair_sample
 from prgf_tf.engine.checks.model_probe import ModelProbe
-from prgf_tf.engine.checks.wiring import settle_range
 
 
 def selected(
@@ -58,7 +57,6 @@ def _input_order(entry: Entry) -> tuple[int, str]:
 def _by_prediction(
     model_probe: ModelProbe, entries: Sequence[Entry], takes: Callable[[Label], bool]
 ) -> Iterator[Entry]:
-    settle_range(model_probe)
     for entry in entries:
         pixels = entry.sample(model_probe.shape, model_probe.target.framing).pixels
         if pixels is None or takes(

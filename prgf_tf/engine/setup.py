@@ -24,7 +24,7 @@ from prgf_tf.data.sample import Sample
 from prgf_tf.data.sources import BROKEN_LINK, UNKNOWN_FORMAT
 from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
 from prgf_tf.engine.checks.suite import run_checks
-from prgf_tf.engine.checks.surrogates import check_surrogates
+from prgf_tf.engine.checks.surrogates import check_surrogates, corrected_surrogate
 from prgf_tf.engine.inputs import load_inputs
 from prgf_tf.engine.metering import QueryCounter
 from prgf_tf.engine.options import Inputs
@@ -113,7 +113,7 @@ class Setup:
         """Returns the first keys of a summary's `settings`."""
         return {
             "model": self.target.name,
-            **self.target.network.details,
+            **self.target.network.details(),
             "surrogates": [surrogate.name for surrogate in self.surrogates],
             **self.provenance(),
             "input_dir": self.dataset.origin,
@@ -125,7 +125,7 @@ class Setup:
         network = self.target.network
         return {
             **({} if network.fingerprint else {"model": self.target.name}),
-            **network.details,
+            **network.details(),
             "model_weights": model_signature(self.target),
             "number_images": len(self.dataset.entries),
             **self.dataset.digests,
@@ -160,7 +160,7 @@ class Setup:
 
 def model_signature(model: Classifier) -> list[Any]:
     """Returns a model's hash or else its name, and the keys of its card that change its answers."""
-    card = vars((model.inner or model).card)
+    card = vars(model.undefended.card)
     incidental = ("source", "description", "url", "surrogates", "class_names", "class_ids")
     used = {key: value for key, value in card.items() if value and key not in incidental}
     if model.chosen_by == SEARCH:
@@ -183,7 +183,8 @@ def checked_for(
     The scenario is returned too, with a number for each class and its mask in the model's size.
     With `applicable_only`, the images that the goal does not apply to are left out.
     """
-    model_probe, surrogates = setup.model_probe, setup.surrogates
+    model_probe = setup.model_probe
+    surrogates = [corrected_surrogate(model_probe, each) for each in setup.surrogates]
     target, dataset = model_probe.target, model_probe.dataset
     scenario.chosen_threat.check_shape(model_probe.shape)
     if surrogates and target.format.is_count_assumed and not surrogates[0].is_backbone:
@@ -217,7 +218,13 @@ def checked_for(
     sees_labels = isinstance(scenario, Settings) and scenario.attack.sees == "labels"
     fitting = _fitting_for(model_probe, tuple(surrogates), sees_labels or traits.labels_only)
     checked = replace(
-        setup, dataset=dataset, traits=traits, findings=findings, fitting=fitting, class_names=names
+        setup,
+        surrogates=surrogates,
+        dataset=dataset,
+        traits=traits,
+        findings=findings,
+        fitting=fitting,
+        class_names=names,
     )
     return checked, scenario
 

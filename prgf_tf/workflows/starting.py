@@ -31,7 +31,7 @@ def open_executor(running: RunOptions, observer: Observer) -> AbstractContextMan
 def describe_models(setup: Setup) -> str:
     """Returns the names of the target and its surrogates, for a title."""
     target = setup.target.name
-    if (version := setup.target.network.details.get("model_version")) is not None:
+    if (version := setup.target.network.details().get("model_version")) is not None:
         target += f" (version {version})"
     names = [
         f"{each.name} as a backbone" if each in setup.fitting.backbones else each.name

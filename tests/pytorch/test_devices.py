@@ -100,5 +100,5 @@ def test_programs_and_named_models_move_to_the_chosen_device(hub, tmp_path, monk
     assert program(torch.empty(2, 3, *SHAPE[:2], device="meta")).is_meta
     wrap = pretrained.torch_network
     monkeypatch.setattr(pretrained, "torch_network", lambda m, c: moved.append(m) or wrap(m, c))
-    assert load_model(f"hf://{RESNET_18}").network.runtime.library == "PyTorch"
+    assert load_model(f"hf://{RESNET_18}").network.runtime().library == "PyTorch"
     assert all(tensor.is_meta for tensor in moved[0].state_dict().values())

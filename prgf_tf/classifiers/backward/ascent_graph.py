@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.backward.target_gradient import TargetGradientGraph
-from prgf_tf.classifiers.memory import Halving
+from prgf_tf.classifiers.memory import OutOfMemoryBackoff
 from prgf_tf.core.ascent import NO_ANSWER, Numbers, Reading, Runs, slack_in, stepped
 from prgf_tf.core.graphs import (
     FLAG,
@@ -34,7 +34,7 @@ class AscentGraph:
 
     def __init__(self, gradients: TargetGradientGraph, threat: type[Threat]) -> None:
         self._gradients, self._step = gradients, step_graph(threat)
-        self._memory = Halving(gradients.subject)
+        self._memory = OutOfMemoryBackoff(gradients.subject)
         aims, count = (MASK, MASK, MASK, MATRIX), tf.TensorSpec([], tf.int32)
         self.concrete = graph(*_RUNS, *aims, FLAG, count)(self._ascend).concrete
 

@@ -13,7 +13,7 @@ from prgf_tf.classifiers.backward.decisions import Decisions
 from prgf_tf.classifiers.backward.graph_decisions import GraphArrays, described
 from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
 from prgf_tf.classifiers.backward.softening import CEILINGS, PRODUCTS, soft_relu
-from prgf_tf.classifiers.network import Obstacles, Opened, Substitutes
+from prgf_tf.classifiers.network import GradientOverrides, Obstacles, TracedOutputs
 
 _OF_SHAPE_ALONE = {"Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike"}
 _STOPS = {"StopGradient", "PreventGradient"}
@@ -24,8 +24,8 @@ _ADDITIONS = {"BiasAdd", "Add", "AddV2"}
 
 
 def rewritten(
-    scores_of: Callable[[tf.Tensor], tf.Tensor], images: tf.Tensor, wanted: Substitutes
-) -> Opened:
+    scores_of: Callable[[tf.Tensor], tf.Tensor], images: tf.Tensor, wanted: GradientOverrides
+) -> TracedOutputs:
     rewriter = _Rewriter(images, wanted)
     scores = inlined(scores_of, images, rewriter)
     tables = [
@@ -38,7 +38,7 @@ def rewritten(
     obstacles = Obstacles(
         rewriter.gaps | decisions.bridged, set(unseen), decisions.has_major, has_steps
     )
-    return Opened(scores, followed, tf.stack(tables, axis=1), obstacles)
+    return TracedOutputs(scores, followed, tf.stack(tables, axis=1), obstacles)
 
 
 def _fitted(table: tf.Tensor, rows: tf.Tensor, width: int) -> tf.Tensor:
@@ -48,7 +48,7 @@ def _fitted(table: tf.Tensor, rows: tf.Tensor, width: int) -> tf.Tensor:
 
 
 class _Rewriter:
-    def __init__(self, images: tf.Tensor, wanted: Substitutes) -> None:
+    def __init__(self, images: tf.Tensor, wanted: GradientOverrides) -> None:
         self._images, self._wanted, self._rows = images, wanted, tf.shape(images)[0]
         # For each tensor that depends on the images, the last floats on the way to it.
         self._source = {images.ref(): images}

@@ -13,8 +13,8 @@ from prgf_tf.classifiers.batching import padded_to, steady_gradients
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import differentiable_defence
 from prgf_tf.classifiers.gradients import converted
-from prgf_tf.classifiers.memory import Halving
-from prgf_tf.classifiers.network import Obstacles, Opened, Substitutes
+from prgf_tf.classifiers.memory import OutOfMemoryBackoff
+from prgf_tf.classifiers.network import GradientOverrides, Obstacles, TorchNetwork, TracedOutputs
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.core.errors import brief
 from prgf_tf.core.graphs import FLAG, MASK, MATRIX, Columns, graph, rows_of, stack
@@ -27,10 +27,10 @@ class TargetGradientGraph:
         self, model: Classifier, shape: Shape, is_rewritten: bool, layer: int | None
     ) -> None:
         model.prepare(model.shape_for(shape))
-        self._outer, self._model = model, model.inner or model
+        self._outer, self._model = model, model.undefended
         self._shape, self._is_rewritten, self._layer = shape, is_rewritten, layer
         self.subject, self.count = f"the gradient of {model.name}", model.count_graph_call
-        self._memory, self._has_run = Halving(self.subject), False
+        self._memory, self._has_run = OutOfMemoryBackoff(self.subject), False
         self.derived: dict[Any, Any] = {}  # other graphs that are built on this one
         self.obstacles = Obstacles()
         self._scores_of = _operations(self._model, model.shape_for(shape))
@@ -89,7 +89,7 @@ class TargetGradientGraph:
         with steady_gradients():
             opened = self._open(
                 differentiable_defence(self._outer, images),
-                Substitutes(
+                GradientOverrides(
                     tf.abs(softness), shortcut, scores.width, self._layer, holds_gates=-softness
                 ),
             )
@@ -103,7 +103,7 @@ class TargetGradientGraph:
         tables = tf.reshape(tables, [tf.shape(points)[0], -1, scores.classes])
         return gradient, followed, scores.symbolic_logits(opened.scores), tables
 
-    def _open(self, images: tf.Tensor, wanted: Substitutes) -> Opened:
+    def _open(self, images: tf.Tensor, wanted: GradientOverrides) -> TracedOutputs:
         model = self._model
 
         def scores_of(batch: tf.Tensor) -> tf.Tensor:
@@ -112,9 +112,9 @@ class TargetGradientGraph:
 
         if not self._is_rewritten:
             scores = scores_of(images)
-            return Opened(scores, scores, scores[:, None], Obstacles())
-        if model.network.opened:
-            return model.network.opened(model.form.convert(images, model.card), wanted)
+            return TracedOutputs(scores, scores, scores[:, None], Obstacles())
+        if isinstance(model.network, TorchNetwork):
+            return model.network.traced(model.form.convert(images, model.card), wanted)
         return rewritten(scores_of, images, wanted)
 
 
@@ -141,7 +141,7 @@ def target_gradient_graph(
 ) -> TargetGradientGraph:
     """The same graph for the same model, so that a second run traces nothing."""
     key = "slopes", shape, is_rewritten, layer
-    revisions = model.revision, (model.inner or model).revision
+    revisions = model.revision, model.undefended.revision
     if model.derived.get(key, (None,))[0] != revisions:
         model.derived[key] = revisions, TargetGradientGraph(model, shape, is_rewritten, layer)
     return model.derived[key][1]
@@ -151,7 +151,8 @@ def why_no_gradient(
     model: Classifier, shape: Shape, ways: Sequence[bool] = (True, False)
 ) -> str | None:
     """The rest of a sentence about the model. `ways` are the values of `is_rewritten` to try."""
-    inner = model.inner or model
+    inner = model.undefended
+    is_torch = isinstance(inner.network, TorchNetwork)
     is_ruled_out = inner.network.lacks_gradient and not inner.network.translate
     if reason := (is_ruled_out or inner.format.top_k) and inner.lacks_gradient:
         return f"has no gradient ({reason})"
@@ -161,6 +162,6 @@ def why_no_gradient(
             target_gradient_graph(model, shape, is_rewritten).try_out()
             return None
         except Exception as error:  # a user's function can fail in any way when it is traced
-            is_traced = inner.network.is_graph or inner.network.opened or inner.network.translate
+            is_traced = inner.network.is_graph or is_torch or inner.network.translate
             cause = f" ({brief(error, 160)})" if is_traced else ""
-    return f"has no gradient{'' if inner.network.opened else ' in TensorFlow'}{cause}"
+    return f"has no gradient{'' if is_torch else ' in TensorFlow'}{cause}"

@@ -45,10 +45,12 @@ def note_lineage(module: Any, network: Network) -> None:
     if not _is_timm(module := _unwrapped(module)):
         return
     if _is_rebuilt(module):
-        network.lineage = Lineage.REBUILT
+        network.declared.lineage = Lineage.REBUILT
     else:
-        network.lineage = Lineage.NEW_HEAD if _has_new_head(module) else Lineage.AS_PUBLISHED
-    network.has_own_size = built_size(module) is not None
+        network.declared.lineage = (
+            Lineage.NEW_HEAD if _has_new_head(module) else Lineage.AS_PUBLISHED
+        )
+    network.declared.has_own_size = built_size(module) is not None
 
 
 def _has_new_head(module: Any) -> bool:

@@ -109,7 +109,7 @@ class Fitting:
         if self._sees_labels:
             best = 0 if self._target.is_multi_label else logits.max(axis=1, keepdims=True)
             return _CONFIDENCE * (logits >= best) + 0 * logits
-        scores = (self._target.inner or self._target).format
+        scores = self._target.undefended.format
         if scores.probabilities and not scores.are_tags:
             return np.maximum(logits, logits.max(axis=1, keepdims=True) - _DEEPEST)
         return logits

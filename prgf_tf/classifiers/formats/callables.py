@@ -25,10 +25,10 @@ def callable_network(function: Any, card: Card) -> Network:
     if is_torch_module(module):
         network = torch_network(module, card)
         if declared := declared_by_module(module, card, processor):
-            network.declare(declared, expected=True)
+            network.declared.add(declared, expected=True)
             note_lineage(module, network)
         return network
-    return Network(call=lambda batch: pick_reply(function(batch), card.output_name), is_graph=False)
+    return Network(call=lambda batch: pick_reply(function(batch), card.output_name))
 
 
 def import_network(address: str, card: Card, folders: list[Path]) -> Network:

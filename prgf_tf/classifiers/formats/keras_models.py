@@ -15,7 +15,7 @@ from prgf_tf.classifiers.formats.activations import before_activation, last_oper
 from prgf_tf.classifiers.formats.folding import fold_batch_norm
 from prgf_tf.classifiers.formats.scaling import declared_top
 from prgf_tf.classifiers.loading.losses import loss_of_output
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.network import KerasNetwork, Network
 from prgf_tf.classifiers.other_tasks import Loss
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
 from prgf_tf.core.errors import InputError
@@ -52,7 +52,7 @@ def renewable_keras_network(model: Any, card: Card) -> Network:
         is_same = is_same and getattr(model, "loss", None) is losses
         return None if is_same else renewable_keras_network(model, card)
 
-    network.renewed = renewed
+    network.renew = renewed
     return network
 
 
@@ -81,7 +81,7 @@ def keras_network(
     fingerprint: str | None = None,
     is_live: bool = False,
     losses: Any = None,
-) -> Network:
+) -> KerasNetwork:
     """One that `is_live` reads the model's variables, where any other holds a copy of them.
 
     `losses` are those that its file records, since a file is loaded without compiling it.
@@ -113,17 +113,16 @@ def keras_network(
         network.declared_top = declared_top(batch)
         return Reply(scores if logits is None else logits, classes)
 
-    network = Network(
+    network = KerasNetwork(
         call=call,
-        is_graph=True,
         input_shape=tuple(inputs[0].shape) if inputs else None,
         input_dtype=tf.as_dtype(inputs[0].dtype).name if inputs else "float32",
         fingerprint="" if is_live else fingerprint or _hash_weights(model),
         hashes_weights=True,
         resources=[seed.value for seed in _seeds(model)] if forward else model,
-        keras_model=model,
+        model=model,
     )
-    network.declare(_declared(model, network, card))
+    network.declared.add(_declared(model, network, card))
     return network
 
 

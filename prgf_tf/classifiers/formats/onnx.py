@@ -13,9 +13,8 @@ import tensorflow as tf
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.device import allows_gpu
 from prgf_tf.classifiers.formats.onnx_edits import read_graph, skip_activation, unzip_maps
-from prgf_tf.classifiers.gpu_search import ONNX_RUNTIME
 from prgf_tf.classifiers.loading.signatures import Binding, Signature, bind
-from prgf_tf.classifiers.network import Network, Runtime
+from prgf_tf.classifiers.network import CUDA_PROVIDER, Declared, Network, OnnxNetwork
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.safety.onnx_files import check_onnx
 from prgf_tf.core.errors import InputError, brief
@@ -26,9 +25,8 @@ _HALVES = 10, 16  # ONNX's numbers for float16 and bfloat16
 _LAST_BITS, _ROUNDING = 1e-3, 0.2  # of the largest score
 _CHANNELS = re.compile(r"chan|colou?r|depth|(^|_)(n?ch?|rgb)$")
 _SIDE = re.compile(r"height|width|rows|cols|(^|_)[hw]$")
-_CUDA = "CUDAExecutionProvider"
 # Others, such as Azure's, may send the images elsewhere. TF32 would drown the probes.
-_PROVIDERS = {_CUDA: {"use_tf32": 0}, "CPUExecutionProvider": {}}
+_PROVIDERS = {CUDA_PROVIDER: {"use_tf32": 0}, "CPUExecutionProvider": {}}
 
 
 def is_onnx(head: bytes) -> bool:
@@ -75,22 +73,20 @@ def load_onnx(path: Path, card: Card, unsafe_load: bool) -> Network:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         fingerprint = hashlib.sha256(content).hexdigest()
         is_dynamic = content.find(b"DynamicQuantize") >= 0  # its scale is that of the whole batch
-    network = Network(
+    network = OnnxNetwork(
         call=call,
-        is_graph=False,
         input_shape=binding.image_shape,
         input_dtype=binding.input.dtype,
-        is_whole_model=True,
-        runtime=Runtime(ONNX_RUNTIME, lambda: _CUDA in session.get_providers()),
+        session=session,
         mixes_batch=is_dynamic,
         gives_logits=gives_logits,
         lacks_gradient="it is an ONNX model",
         translate=translate,
         output_name=scores,
         fingerprint=fingerprint,  # not of the weights, which may be in other files
-        defaults=Card(layout=_layout(inputs[binding.input_name].shape)),
+        declared=Declared(Card(layout=_layout(inputs[binding.input_name].shape))),
     )
-    network.declare(Card(class_names=names))
+    network.declared.add(Card(class_names=names))
     return network
 
 
@@ -151,8 +147,10 @@ def _open(path: Path, edited: bytes | None = None) -> Any:
     if edited:
         key = "session.model_external_initializers_file_folder_path"
         options.add_session_config_entry(key, str(path.parent))
-    usable = set(onnxruntime.get_available_providers()) - (set() if allows_gpu() else {_CUDA})
-    if _CUDA in usable:
+    usable = set(onnxruntime.get_available_providers()) - (
+        set() if allows_gpu() else {CUDA_PROVIDER}
+    )
+    if CUDA_PROVIDER in usable:
         onnxruntime.preload_dlls()  # those that pip has installed
     providers = [each for each in _PROVIDERS.items() if each[0] in usable]
     try:

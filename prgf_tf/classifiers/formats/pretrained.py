@@ -21,7 +21,7 @@ from prgf_tf.classifiers.formats.torch_modules import torch_network
 from prgf_tf.classifiers.formats.weight_files import Tensors, find_weights, read_weights
 from prgf_tf.classifiers.loading.model_files import CONFIG, Config, ModelFiles
 from prgf_tf.classifiers.loading.options import LoadOptions
-from prgf_tf.classifiers.network import Lineage, Network
+from prgf_tf.classifiers.network import GraphNetwork, Lineage, Network
 from prgf_tf.classifiers.networks.dinov2 import Dinov2
 from prgf_tf.classifiers.networks.pytorch_layers import NotKnown, Weights
 from prgf_tf.classifiers.networks.resnet import ResNet, timm_resnet, transformers_resnet
@@ -95,15 +95,15 @@ def _load(files: ModelFiles, model: _Description, card: Card, options: LoadOptio
         if model.library == "timm" and isinstance(architecture, ResNet):
             network = TimmResNet(**vars(network), stem=Stem.of(tensors))
             has_new_head = architecture.classes != IMAGENET_CLASSES
-            network.lineage = Lineage.NEW_HEAD if has_new_head else Lineage.AS_PUBLISHED
+            network.declared.lineage = Lineage.NEW_HEAD if has_new_head else Lineage.AS_PUBLISHED
     except NotKnown as unknown:
         _require_library(model, unknown)
         module = model.theirs(tensors).to(chosen_device())
         network = torch_network(module, card)
         note_lineage(module, network)
-    if files.revision and network.lineage == Lineage.AS_PUBLISHED:
-        network.lineage = None  # on the hub, nothing suggests that it was trained anew
-    network.declare(model.declared, expected=True)
+    if files.revision and network.declared.lineage == Lineage.AS_PUBLISHED:
+        network.declared.lineage = None  # on the hub, nothing suggests that it was trained anew
+    network.declared.add(model.declared, expected=True)
     network.fingerprint, network.hashes_weights = fingerprint, True
     network.is_headless = model.is_headless
     return network
@@ -184,9 +184,8 @@ def _native(architecture: ResNet | ViT, weights: Weights) -> Network:
     forward = architecture.build(weights)
     weights.require_all_taken()
     side = architecture.image_size
-    return Network(
+    return GraphNetwork(
         call=lambda images: Reply(forward(images)),
-        is_graph=True,
         input_shape=(None, side, side, architecture.channels),
         gives_logits=True,
     )

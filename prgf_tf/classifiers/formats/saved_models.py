@@ -18,7 +18,7 @@ from prgf_tf.classifiers.loading.exported_cards import CARD_FILE, apply_exported
 from prgf_tf.classifiers.loading.losses import loss_of_output
 from prgf_tf.classifiers.loading.signatures import Signature, bind, chosen_signature, defaults_of
 from prgf_tf.classifiers.loading.tf_examples import parsed_features
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.network import GraphNetwork
 from prgf_tf.classifiers.other_tasks import Loss
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, pick_reply
 from prgf_tf.classifiers.safety.saved_models import check_saved_model
@@ -35,7 +35,7 @@ def versions_in(folder: Path) -> list[Path]:
     return sorted(numbered, key=lambda path: int(path.name))
 
 
-def load_saved_model(folder: Path, card: Card, unsafe_load: bool) -> Network:
+def load_saved_model(folder: Path, card: Card, unsafe_load: bool) -> GraphNetwork:
     if not is_saved_model(folder):
         versions = [path for path in versions_in(folder) if is_saved_model(path)]
         if not versions:
@@ -51,7 +51,7 @@ def load_saved_model(folder: Path, card: Card, unsafe_load: bool) -> Network:
     return network
 
 
-def saved_model_network(folder: str, card: Card, unsafe_load: bool) -> Network:
+def saved_model_network(folder: str, card: Card, unsafe_load: bool) -> GraphNetwork:
     """`folder` may be on any file system that TensorFlow reads."""
     if not unsafe_load:
         check_folder(folder)
@@ -132,7 +132,7 @@ def _recorded_signatures(folder: str) -> dict[str, Any]:
     return {n: each for g in reversed(graphs) for n, each in g.signature_def.items()}
 
 
-def _from_signature(loaded: Any, folder: str, card: Card) -> Network:
+def _from_signature(loaded: Any, folder: str, card: Card) -> GraphNetwork:
     def infos(tensors: Any) -> dict[str, TensorInfo]:
         return {name: TensorInfo.of(tensor) for name, tensor in tensors.items()}
 
@@ -162,9 +162,8 @@ def _from_signature(loaded: Any, folder: str, card: Card) -> Network:
             batch = tf.map_fn(encode, batch, fn_output_signature=tf.string)
         return answer(batch)
 
-    network = Network(
+    network = GraphNetwork(
         call=call,
-        is_graph=True,
         input_shape=binding.image_shape,
         input_dtype=binding.image_dtype,
         output_name=binding.output_name,
@@ -182,14 +181,13 @@ def _raw_bytes(image: tf.Tensor) -> tf.Tensor:
 _ENCODERS: dict[str | None, Any] = {"png": tf.io.encode_png, "raw": _raw_bytes}
 
 
-def _from_callable(loaded: Any, card: Card) -> Network:
+def _from_callable(loaded: Any, card: Card) -> GraphNetwork:
     traces = getattr(loaded.__call__, "concrete_functions", [])
     specs = tf.nest.flatten(traces[0].structured_input_signature) if traces else []
     spec = next((spec for spec in specs if isinstance(spec, tf.TensorSpec)), None)
     info = TensorInfo("float32", None) if spec is None else TensorInfo.of(spec)
-    return Network(
+    return GraphNetwork(
         call=lambda batch: pick_reply(loaded(batch), card.output_name),
-        is_graph=True,
         input_shape=info.shape,
         input_dtype=info.dtype,
     )

@@ -11,9 +11,8 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.declared.litert import declared_classes, declared_values
-from prgf_tf.classifiers.gpu_search import LITERT
 from prgf_tf.classifiers.loading.signatures import Binding, Signature, bind
-from prgf_tf.classifiers.network import Network, Runtime
+from prgf_tf.classifiers.network import Declared, LiteRtNetwork, Network
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.safety.litert_files import check_litert
@@ -47,9 +46,8 @@ def load_tflite(path: Path, card: Card, unsafe_load: bool) -> Network:
     is_quantised, step = bool(image["quantization"][0]), scores["quantization"][0]
     shape = model.binding.image_shape or (None,)
     batch = 1 if model.binding.takes_one_image else int(image["shape"][0])
-    network = Network(
+    network = LiteRtNetwork(
         call=model.predict,
-        is_graph=False,
         input_shape=(batch, *shape[1:]),
         input_dtype="float32" if is_quantised else model.binding.input.dtype,
         gives_logits=bool(without_activation),
@@ -58,11 +56,9 @@ def load_tflite(path: Path, card: Card, unsafe_load: bool) -> Network:
         score_step=step or None,
         fingerprint=hashlib.sha256(content).hexdigest(),
         hashes_weights=True,
-        is_whole_model=True,
-        runtime=Runtime(LITERT, lambda: False),
-        other_ranges=tuple(others),
+        declared=Declared(other_ranges=tuple(others)),
     )
-    network.declare(values.over(declared))
+    network.declared.add(values.over(declared))
     return network
 
 

@@ -5,6 +5,7 @@ import itertools
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,7 +27,15 @@ from prgf_tf.classifiers.formats.torch_programs import (
 )
 from prgf_tf.classifiers.formats.torch_watching import watch_first_layers
 from prgf_tf.classifiers.gpu_search import PYTORCH
-from prgf_tf.classifiers.network import Network, Obstacles, Opened, Runtime, Substitutes
+from prgf_tf.classifiers.network import (
+    Declared,
+    GradientOverrides,
+    Network,
+    Obstacles,
+    Runtime,
+    TorchNetwork,
+    TracedOutputs,
+)
 from prgf_tf.classifiers.other_tasks import VOLUMES, refuse_boxes
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
 from prgf_tf.core.errors import InputError
@@ -41,6 +50,18 @@ class _Record(NamedTuple):
     followed: Any
     scores: Any
     tables: list[Any]
+
+
+@dataclass(kw_only=True)
+class _ModuleNetwork(TorchNetwork):
+    module: Any
+
+    def runtime(self) -> Runtime:
+        return Runtime(PYTORCH, torch_devices.is_on_gpu(self.module))
+
+    def renewed(self) -> None:
+        """Returns None, since the module's own weights are used. It refuses one that trains."""
+        require_evaluation_mode(self.module)
 
 
 def is_torch_module(candidate: object) -> bool:
@@ -72,18 +93,15 @@ def torch_network(module: Any, card: Card) -> Network:
 
     shape = declared.shape if declared else None
     is_last = shape and len(shape) == 4 and shape[1] not in (1, 3) and shape[3] in (1, 3)
-    network = Network(
+    network = _ModuleNetwork(
+        module=module,
         call=call,
-        is_graph=False,
         input_shape=shape,
         input_dtype="float32" if not declared or "float" in declared.dtype else declared.dtype,
-        is_whole_model=True,
         lacks_gradient="it is quantised" if _is_quantised(module) else None,
-        defaults=Card(layout="channels_last" if is_last else "channels_first"),
-        renewed=partial(require_evaluation_mode, module),
+        declared=Declared(Card(layout="channels_last" if is_last else "channels_first")),
         watch=partial(watch_first_layers, module),
-        opened=bridge.symbolic,
-        runtime=Runtime(PYTORCH, partial(torch_devices.is_on_gpu, module)),
+        traced=bridge.symbolic,
         call_on_device=answer if torch_devices.shares_device(module) else None,
     )
     return network
@@ -106,7 +124,7 @@ class _Bridge:
         with self._torch.no_grad():
             return self._forward(self._to_device(batch))[0]
 
-    def symbolic(self, batch: tf.Tensor, wanted: Substitutes | None = None) -> Opened:
+    def symbolic(self, batch: tf.Tensor, wanted: GradientOverrides | None = None) -> TracedOutputs:
         """The forward pass keeps its autograd record for the backward one, under a ticket."""
         obstacles, is_direct = Obstacles(), torch_devices.shares_device(self._module)
         options = [wanted.softness, wanted.holds_gates, wanted.shortcut] if wanted else []
@@ -126,7 +144,7 @@ class _Bridge:
             return [tf.ensure_shape(output, [None] * rank) for output, rank in ranks], pull_back
 
         followed, scores, tables = run(batch)
-        return Opened(scores if wanted else followed, followed, tables, obstacles)
+        return TracedOutputs(scores if wanted else followed, followed, tables, obstacles)
 
     def _begin(self, record: Callable[..., _Record], *given: Any) -> list[Any]:
         made = record(*given)
@@ -143,7 +161,7 @@ class _Bridge:
 
     def _recorded(
         self,
-        wanted: Substitutes | None,
+        wanted: GradientOverrides | None,
         obstacles: Obstacles,
         batch: Any,
         *options: Any,

@@ -37,7 +37,7 @@ def built_in_cards() -> dict[str, Path]:
 
 
 def read_card(path: Path) -> Card:
-    text = read_text(path)
+    text = read_text(path).text
     try:
         values = tomllib.loads(text)
     except ValueError as error:
@@ -91,7 +91,7 @@ def _is_card(path: Path) -> bool:
     if any(suffix.lower() in _NOT_CARDS for suffix in path.suffixes):
         return False
     try:
-        return os.path.isfile(path) and "source" in tomllib.loads(read_text(path))
+        return os.path.isfile(path) and "source" in tomllib.loads(read_text(path).text)
     except (ValueError, RecursionError):
         return False
 

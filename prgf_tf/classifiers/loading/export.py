@@ -11,6 +11,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import compress
 from prgf_tf.classifiers.formats.saved_models import versions_in
 from prgf_tf.classifiers.loading.exported_cards import MULTI_LABEL_SIGNATURE, write_exported_card
+from prgf_tf.classifiers.network import GraphNetwork
 from prgf_tf.core.errors import InputError, InputWarning, RunError, brief
 
 
@@ -28,7 +29,8 @@ def export(
     if destination.exists():
         raise InputError(f"--version: {destination} exists, and a served version must not change")
     module = tf.Module()
-    module.resources = (model.inner or model).network.resources
+    network = model.undefended.network
+    module.resources = network.resources if isinstance(network, GraphNetwork) else None
     signature = _signature(model, input_type)
     _check_operations(model.name, signature)
     _warn_of_padding(model)
@@ -42,7 +44,7 @@ def export(
             module.variables_used = list(signature.variables)
             tf.saved_model.save(module, f"{scratch}/model", signatures)
             shape = model.shape_for((0, 0, 3))
-            write_exported_card(model.inner or model, shape, Path(scratch, "model"))
+            write_exported_card(model.undefended, shape, Path(scratch, "model"))
             Path(scratch, "model").rename(destination)
     except (OSError, tf.errors.OpError) as error:
         raise RunError(f"cannot write {destination}: {brief(error)}") from error
@@ -75,7 +77,7 @@ def _check_operations(name: str, signature: tf.types.experimental.ConcreteFuncti
 
 
 def _signature(model: Classifier, input_type: str) -> tf.types.experimental.ConcreteFunction:
-    inner, shape = model.inner or model, model.shape_for((0, 0, 3))
+    inner, shape = model.undefended, model.shape_for((0, 0, 3))
     inner.prepare(shape)
     if reason := inner.network.lacks_gradient or (inner.format.top_k and inner.lacks_gradient):
         raise InputError(f"{model.name} cannot be exported: {reason}")

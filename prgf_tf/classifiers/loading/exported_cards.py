@@ -59,5 +59,5 @@ def apply_exported_card(network: Network, folder: str) -> None:
     def card_of(keys: tuple[str, ...]) -> Card:
         return parse_card({key: values.get(key) for key in keys}, CARD_FILE)
 
-    network.defaults = card_of(_OF_THE_SIGNATURE)
-    network.declare(card_of(_OF_IMAGES_AND_CLASSES))
+    network.declared.card = card_of(_OF_THE_SIGNATURE)
+    network.declared.add(card_of(_OF_IMAGES_AND_CLASSES))

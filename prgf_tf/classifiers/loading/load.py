@@ -70,12 +70,23 @@ def _load(model: ModelLike, overrides: Card, options: LoadOptions) -> Classifier
 
 
 def as_multi_label(model: Classifier) -> Classifier:
-    """A copy, since the caller may go on using the model as it is."""
+    """Returns a multi-label copy, since the caller may go on using the model as it is."""
     card = Card(multi_label=True)
-    tagger = (model.inner or model).with_card(card)
-    tagger = defend(tagger, model.card.defence) if model.card.defence else tagger
-    tagger.recipe = model.recipe and replace(model.recipe, card=card.over(model.recipe.card))
-    return tagger
+    return _in_place_of(model, model.undefended.with_card(card), card)
+
+
+def corrected(model: Classifier, card: Card) -> Classifier:
+    """Returns a copy with the card that a check has corrected, by dropping a range or a mean."""
+    had_mean = model.undefended.card.mean and not card.mean
+    stated = Card(mean=(0.0,), std=(1.0,)) if had_mean else Card(input_range=(0, 1))
+    return _in_place_of(model, model.undefended.corrected(card), stated)
+
+
+def _in_place_of(model: Classifier, changed: Classifier, keys: Card) -> Classifier:
+    """Returns `changed` behind the model's defence. A worker loads it by these `keys` of a card."""
+    changed = defend(changed, model.card.defence) if model.card.defence else changed
+    changed.recipe = model.recipe and replace(model.recipe, card=keys.over(model.recipe.card))
+    return changed
 
 
 def load_surrogate(model: ModelLike, shape: Shape, options: LoadOptions) -> Classifier:
@@ -127,8 +138,8 @@ class Recipe:
         with _naming(self.name):
             network = _load_source(self)
             classifier = _assemble(self.name, network, self.card)
-        (classifier.inner or classifier).is_surrogate = self.may_be_headless
-        source = network.defaults.source or self.card.source or ""
+        classifier.undefended.is_surrogate = self.may_be_headless
+        source = network.declared.card.source or self.card.source or ""
         source = os.path.abspath(source) if os.path.exists(source) else source
         classifier.recipe = replace(self, card=replace(self.card, source=source))
         return classifier
@@ -161,7 +172,7 @@ def _load_source(recipe: Recipe) -> Network:
             open_repository(repository), card, options, recipe.may_be_headless
         )
         pinned = replace(repository, revision=network.revision)
-        network.defaults = replace(network.defaults, source=str(pinned))
+        network.declared.card = replace(network.declared.card, source=str(pinned))
         return network
     if is_serving_address(source):
         from prgf_tf.classifiers.serving.served_models import serving_network

@@ -41,5 +41,5 @@ def application_network(name: str, card: Card) -> Network:
     defaults: dict[str, Any] = {"input_range": (0, 255), "class_names": "imagenet"}
     if model.input_shape[1] is None:
         defaults["image_size"] = 224
-    network.defaults = parse_card(defaults, name)
+    network.declared.card = parse_card(defaults, name)
     return network

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.network import LiteRtNetwork, Network
 from prgf_tf.classifiers.replies.outputs import IMAGENET_WITH_BACKGROUND, Reply
 from prgf_tf.classifiers.replies.top_k import TopK
 from prgf_tf.core.errors import InputError
@@ -40,7 +40,7 @@ class ScoreFormat:
             reply = Reply.of_labels(reply.scores)
         top_k, width = TopK.detect(reply, card)
         scores = reply.scores[np.isfinite(reply.scores).all(axis=1)]
-        step = network.score_step or _decimal_step(scores)
+        step = _quantised_step(network) or _decimal_step(scores)
         kind = "logits" if network.gives_logits else card.outputs
         if top_k and top_k.length == 1:
             kind, step, scores = "probabilities", None, scores[:0]
@@ -127,10 +127,14 @@ class ScoreFormat:
         return self.to_logits(scores, tf.experimental.numpy)
 
 
+def _quantised_step(network: Network) -> float | None:
+    return network.score_step if isinstance(network, LiteRtNetwork) else None
+
+
 def is_class_number(reply: Reply, network: Network, card: Card) -> bool:
     """Whether it may be: JSON and many models give a class as a float."""
     scores = reply.scores
-    is_open = not (card.outputs or network.gives_logits or network.score_step)
+    is_open = not (card.outputs or network.gives_logits or _quantised_step(network))
     return is_open and scores.shape[1] == 1 and scores.min() >= 0 and not (scores % 1).any()
 
 

@@ -162,7 +162,10 @@ def read_token(options: LoadOptions) -> str | None:
     elif options.token_file:
         if not os.path.exists(options.token_file):
             raise InputError("the file named by --token_file does not exist")
-        token, origin = read_text(Path(options.token_file)), f"--token_file {options.token_file}"
+        token, origin = (
+            read_text(Path(options.token_file)).text,
+            f"--token_file {options.token_file}",
+        )
     else:
         return None
     token = token.strip().removeprefix("Bearer ")
@@ -175,7 +178,7 @@ def read_token(options: LoadOptions) -> str | None:
 def read_certificates(options: LoadOptions) -> str | None:
     if options.ca_cert is None:
         return None
-    text = read_text(Path(options.ca_cert))
+    text = read_text(Path(options.ca_cert)).text
     if "BEGIN CERTIFICATE" not in text:
         raise InputError(f"--ca_cert: {options.ca_cert} is not a PEM certificate")
     return text

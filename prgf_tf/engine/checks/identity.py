@@ -104,7 +104,7 @@ def are_same_answers(first: np.ndarray, second: np.ndarray, model: Classifier) -
 
 def _comparable(scores: np.ndarray, model: Classifier) -> np.ndarray:
     """Logits, since a confident model's probabilities hide what has changed."""
-    if (model.inner or model).format.probabilities:
+    if model.undefended.format.probabilities:
         return np.log(np.maximum(scores, 1e-30))
     return scores
 
@@ -112,7 +112,7 @@ def _comparable(scores: np.ndarray, model: Classifier) -> np.ndarray:
 def _agree(first: np.ndarray, second: np.ndarray, model: Classifier) -> bool:
     before, after = _comparable(first, model), _comparable(second, model)
     size = np.abs(before).max(axis=1, keepdims=True)
-    size = np.maximum(size, np.median(size)) + (model.inner or model).format.probabilities
+    size = np.maximum(size, np.median(size)) + model.undefended.format.probabilities
     differs = np.abs(before - after) > _LAST_BITS * size
     # Where scores are rounded, a last bit can tip a few of them over by one step.
     tipped = np.abs(first - second) <= 1.01 * _rounding_step(first, model)
@@ -120,7 +120,7 @@ def _agree(first: np.ndarray, second: np.ndarray, model: Classifier) -> bool:
 
 
 def _rounding_step(scores: np.ndarray, model: Classifier) -> np.ndarray | float:
-    if step := (model.inner or model).format.step:
+    if step := model.undefended.format.step:
         return step if np.ptp(scores) > 2 * step else 0.0
     with np.errstate(over="ignore"):
         halves = scores.astype(np.float16)

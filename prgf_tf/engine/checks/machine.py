@@ -21,8 +21,8 @@ def gpu_unused(target: Classifier) -> Finding | None:
 
 @check
 def gpu_repeatability(target: Classifier) -> Finding | None:
-    runtime = target.network.runtime
-    if not (device.uses_gpu() or (runtime and runtime.is_on_gpu())):
+    runtime = target.network.runtime()
+    if not (device.uses_gpu() or (runtime and runtime.is_on_gpu)):
         return None
     return note(
         "on a GPU, convolutions are set to be deterministic, but some gradients and the choice of "

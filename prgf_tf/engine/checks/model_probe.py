@@ -43,7 +43,7 @@ class ModelProbe:
         self, target: Classifier, dataset: Dataset, shape: Shape, count: int = IMAGES_CHECKED
     ) -> None:
         self.target, self.dataset, self.shape = target, dataset, shape
-        self.model = target.inner or target  # a defence would hide how the model is wired
+        self.model = target.undefended  # a defence would hide how the model is wired
         self.memory: dict[Any, Any] = {}
         self.count, self._batch = count, _BATCH
         self._seconds_per_image: list[float] = []  # of each batch so far
@@ -108,11 +108,10 @@ class ModelProbe:
         chosen = np.unique(order[[0, len(order) // 2, -1]])
         return to_bytes(self.images[finite][chosen]).astype(np.float32) / 255
 
-    def forget(self) -> None:
-        """For when the model has been set up anew."""
-        self.memory.clear()
-        for name in ("scores", "logits", "all_scores", "anchors"):
-            vars(self).pop(name, None)
+    @property
+    def has_answers(self) -> bool:
+        """Whether some image can be read, and gets scores that are numbers."""
+        return len(self.images) > 0 and bool(np.isfinite(self.scores).all(axis=1).any())
 
     def ask_scores(self, images: np.ndarray) -> np.ndarray:
         try:

@@ -6,7 +6,7 @@ Without it such a model loses only a few points of accuracy, which a handful of 
 import numpy as np
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.network import FirstLayers
+from prgf_tf.classifiers.network import FirstLayers, TorchNetwork
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.core.finding import Finding, check
 from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
@@ -28,7 +28,7 @@ def normalisation(model_probe: ModelProbe) -> Finding | None:
     model = model_probe.model
     if states_range(model.card) or model_probe.shape[2] != 3:
         return None
-    if not (model.network.watch or model.network.lacks_processor):
+    if not (isinstance(model.network, TorchNetwork) or model.network.declared.lacks_processor):
         return None
     if not (found := _evidence(model_probe)):
         return None
@@ -63,7 +63,7 @@ def _evidence(model_probe: ModelProbe) -> tuple[str, bool] | None:
         )
         gain = int(after.sum() - before.sum())
     is_for_photographs = gain >= 0 and min(model_probe.shape[:2]) >= _SMALLEST_PHOTOGRAPH
-    if model_probe.model.network.lacks_processor:
+    if model_probe.model.network.declared.lacks_processor:
         return "its image processor (preprocessor_config.json) was not found", is_for_photographs
     if is_for_photographs:
         is_likely = bool(plain.gets_input_as_given) and given.shape[1] == _IMAGENET_CLASSES
@@ -74,7 +74,7 @@ def _evidence(model_probe: ModelProbe) -> tuple[str, bool] | None:
 def try_reading(
     model_probe: ModelProbe, reading: Reading, images: np.ndarray
 ) -> tuple[np.ndarray | None, FirstLayers]:
-    if not (watch := model_probe.model.network.watch):
+    if not isinstance(network := model_probe.model.network, TorchNetwork):
         return reading.logits(model_probe, images), FirstLayers()
-    with watch() as seen:
+    with network.watch() as seen:
         return reading.logits(model_probe, images), seen

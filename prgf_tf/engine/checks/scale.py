@@ -47,7 +47,7 @@ def _is_less_accurate(logits: np.ndarray, model_probe: ModelProbe, chosen: list[
 
 def contradicts_model(model_probe: ModelProbe) -> str | None:
     """The card says one thing, and the model's first layer another."""
-    model, top = model_probe.model, model_probe.model.network.declared_top
+    model, top = model_probe.model, model_probe.model.declared_top
     if top is None or model.takes_bytes:
         return None
     ratio = span_of(model.card) / top

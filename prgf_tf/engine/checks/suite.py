@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.finding import Finding
 from prgf_tf.core.parameters import PRESET_PROBES
@@ -40,12 +38,9 @@ def run_checks(
 
     Where the scenario is one attack's `Settings`, those are checked too.
     """
-    wiring.settle_range(model_probe)
-    can_probe = probe and len(model_probe.images) > 0
-    can_probe = can_probe and bool(np.isfinite(model_probe.scores).all(axis=1).any())
+    can_probe = probe and model_probe.has_answers
     if can_probe:
         refuse_embeddings(model_probe)
-        timm_objects.settle_normalisation(model_probe)
     shape, settings = model_probe.shape, scenario if isinstance(scenario, Settings) else None
     if (no_scores := scores.why_no_scores(model_probe, can_probe)) and settings:
         settings.require_no_scores(no_scores)
@@ -77,7 +72,7 @@ def run_checks(
 
 def _declared_traits(target: Classifier, labels_only: bool) -> TargetTraits:
     """What the model's form and card say, without probing it."""
-    model = target.inner or target
+    model = target.undefended
     return TargetTraits(
         eight_bit=model.rounds_input,
         labels_only=labels_only,

@@ -8,13 +8,14 @@ import numpy as np
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.classifiers.loading.backbones import AUTO
+from prgf_tf.classifiers.loading.load import corrected
 from prgf_tf.core.errors import InputError, RunError, brief
 from prgf_tf.core.finding import Finding, check, note
 from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.data.bands import require_same_bands
 from prgf_tf.engine.checks.model_probe import ModelProbe, evenly, remembered
 from prgf_tf.engine.checks.normalisation import normalisation
-from prgf_tf.engine.checks.wiring import declared_range, settle_range
+from prgf_tf.engine.checks.wiring import corrected_range, declared_range
 
 _IMAGES = 8
 _LITTLE = 2 / 3  # of the variance; the classes alone, which any backbone knows, can give over half
@@ -76,7 +77,7 @@ def _try_out(
 
 
 def _require_fit(surrogate: Classifier, model_probe: ModelProbe) -> ModelProbe:
-    """Returns the surrogate's own model_probe."""
+    """Returns a probe of the surrogate itself, or raises an error if it cannot guide."""
     shape = surrogate.shape_for(model_probe.shape)
     require_same_bands(f"surrogate {surrogate.name}", shape, model_probe.shape)
     if not surrogate.lacks_gradient:
@@ -86,9 +87,14 @@ def _require_fit(surrogate: Classifier, model_probe: ModelProbe) -> ModelProbe:
             f"surrogate {surrogate.name} has no gradient: {reason}. A surrogate must be a local "
             "TensorFlow, Keras or PyTorch model with float input and a score for every class"
         )
-    own = ModelProbe(surrogate, model_probe.dataset, shape, _IMAGES)
-    settle_range(own)
-    return own
+    return ModelProbe(surrogate, model_probe.dataset, shape, _IMAGES)
+
+
+@remembered
+def corrected_surrogate(model_probe: ModelProbe, surrogate: Classifier) -> Classifier:
+    """Returns the surrogate, or a copy where a check corrects its input range."""
+    card = corrected_range(_require_fit(surrogate, model_probe))
+    return corrected(surrogate, card) if card else surrogate
 
 
 @check

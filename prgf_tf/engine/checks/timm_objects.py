@@ -25,24 +25,22 @@ _MORE_RIGHT, _LOWER_LOSS = 2, 0.5  # images, and a share of the other reading's 
 _ENLARGED = 2  # times the images' own side
 
 
-def settle_normalisation(model_probe: ModelProbe) -> None:
-    """No published weights fit a network with other layers, so it needs evidence to keep theirs."""
+def corrected_normalisation(model_probe: ModelProbe) -> Card | None:
+    """Returns a card without timm's normalisation, for a network that was built with other layers.
+
+    No published weights fit such a network, so it takes evidence to keep their normalisation.
+    """
     model = model_probe.model
-    is_open = model.network.lineage == Lineage.REBUILT and not model.has_stated_range
-    if (
-        is_open
-        and model.card.mean
-        and len(model_probe.images)
-        and _wants_plain(model_probe) is not False
-    ):
-        model.drop_declared_normalisation()
-        model_probe.forget()
+    is_open = model.network.declared.lineage == Lineage.REBUILT and not model.has_stated_range
+    if not (is_open and model.card.mean and model_probe.has_answers):
+        return None
+    return None if _wants_plain(model_probe) is False else replace(model.card, mean=None, std=None)
 
 
 @check
 def declared_normalisation(model_probe: ModelProbe) -> Finding | None:
-    model, lineage = model_probe.model, model_probe.model.network.lineage
-    if not lineage or model.has_stated_range or not model.network.defaults.mean:
+    model, lineage = model_probe.model, model_probe.model.network.declared.lineage
+    if not lineage or model.has_stated_range or not model.network.declared.card.mean:
         return None
     wants_plain, is_plain = _wants_plain(model_probe), not model.card.mean
     may_want_other = lineage != Lineage.AS_PUBLISHED and not wants_plain
@@ -54,7 +52,7 @@ def declared_normalisation(model_probe: ModelProbe) -> Finding | None:
         )
     if wants_plain == is_plain or (wants_plain is None and lineage == Lineage.AS_PUBLISHED):
         return None
-    declared = range_keys(model.network.defaults)
+    declared = range_keys(model.network.declared.card)
     reason = (
         "Plain [0, 1] fits its batch normalisation or your labels far better"
         if wants_plain
@@ -71,13 +69,16 @@ def declared_normalisation(model_probe: ModelProbe) -> Finding | None:
 @check
 def declared_size(model_probe: ModelProbe) -> Finding | None:
     model, side = model_probe.model, min(model_probe.shape[:2])
-    if model.network.lineage not in (Lineage.NEW_HEAD, Lineage.REBUILT) or model.has_stated_size:
+    if (
+        model.network.declared.lineage not in (Lineage.NEW_HEAD, Lineage.REBUILT)
+        or model.has_stated_size
+    ):
         return None
     try:
         own = max(model_probe.dataset.native_shape()[:2])
     except InputError:
         return None
-    if model.network.has_own_size or side < _ENLARGED * own:
+    if model.network.declared.has_own_size or side < _ENLARGED * own:
         return None
     labels = model_probe.labels
     is_accurate = labels is not None and np.mean(model_probe.logits.argmax(axis=1) == labels) > 0.8
@@ -122,7 +123,7 @@ def _right(logits: np.ndarray, labels: np.ndarray) -> int:
 @remembered
 def _wants_plain(model_probe: ModelProbe) -> bool | None:
     """None where nothing tells."""
-    declared = replace(model_probe.model.network.defaults, class_names=None)
+    declared = replace(model_probe.model.network.declared.card, class_names=None)
     (plain, plain_layers), (normal, normal_layers) = (
         _try_card(model_probe, card) for card in (_PLAIN, declared)
     )

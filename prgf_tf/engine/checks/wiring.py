@@ -1,5 +1,7 @@
 """Does the model get its input as it wants it, and do the labels mean its classes?"""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import stats
 
@@ -14,12 +16,12 @@ from prgf_tf.engine.checks.readings import Reading, other_readings
 _CLOSER_LOOK = 96  # images, where 24 suggest a better reading and cannot prove it
 
 
-def settle_range(model_probe: ModelProbe) -> None:
-    """Some models were trained on [0, 1] in spite of their `Rescaling` layer. They keep it."""
+def corrected_range(model_probe: ModelProbe) -> Card | None:
+    """Returns a card for a model that was trained on [0, 1] in spite of its `Rescaling` layer."""
     model = model_probe.model
     if model.range_is_inferred and len(model_probe.images) and scale.too_large(model_probe):
-        model.drop_inferred_range()
-        model_probe.forget()
+        return replace(model.card, input_range=None)
+    return None
 
 
 @check
@@ -27,7 +29,7 @@ def declared_range(model: Classifier) -> Finding | None:
     if not model.range_is_inferred:
         return None
     return note(
-        f"{model.name} begins by scaling values from 0 to {model.network.declared_top:g}, so it "
+        f"{model.name} begins by scaling values from 0 to {model.declared_top:g}, so it "
         "is given those; `input_range` in a card overrides this"
     )
 
@@ -36,7 +38,7 @@ def declared_range(model: Classifier) -> Finding | None:
 def ambiguous_range(model_probe: ModelProbe, can_probe: bool) -> Finding | None:
     """Labels may show that the chosen one is the best."""
     model = model_probe.model
-    if not (others := model.network.other_ranges):
+    if not (others := model.network.declared.other_ranges):
         return None
     is_best = can_probe and model_probe.labels is not None and _beats(model_probe, others)
     choices = " or ".join(f"`{range_keys(card)}`" for card in others)

@@ -224,7 +224,7 @@ class AuditPlan:
 
     def _may_step_in_graph(self, strategy: GradientStrategy) -> bool:
         """Returns whether one pass, of a batch of any size, tells all that a step needs."""
-        model = self.setup.target.inner or self.setup.target
+        model = self.setup.target.undefended
         is_plain = strategy.draws == 1 and not (strategy.twin or strategy.has_decisions)
         takes_any_batch = not (model.form.fixed_batch or model.runs_alone)
         is_free = not (self.quantize or self.options.mask)

@@ -79,7 +79,7 @@ class HardeningPlan:
         )
         if model.range_is_inferred:
             return replace(card, input_range=None)
-        has_overruled_its_layers = (model.network.declared_top or 1) > 1 and not card.input_range
+        has_overruled_its_layers = (model.declared_top or 1) > 1 and not card.input_range
         return replace(card, input_range=(0, 1)) if has_overruled_its_layers else card
 
     @property

@@ -12,21 +12,21 @@ import keras
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.formats.keras_models import is_keras_model, layers_within
+from prgf_tf.classifiers.network import TorchNetwork
 from prgf_tf.core.errors import InputError, brief
 
 MODEL = "model.keras"
 
 
 def keras_model_of(classifier: Classifier) -> keras.Model:
-    network = (classifier.inner or classifier).network
-    if isinstance(model := network.keras_model, keras.Model):
+    if isinstance(model := classifier.keras_model, keras.Model):
         return model
     if is_keras_model(model):
         advice = (
             "Only Keras 2 loads it. Build the network in Keras 3 and copy the weights with "
             "`set_weights`, or call `prgf_tf.perturb` in your own training loop"
         )
-    elif network.runtime and "torch" in network.runtime.library.lower():
+    elif isinstance(classifier.undefended.network, TorchNetwork):
         advice = (
             "For PyTorch, add adversarial training to your own loop, with a library such as "
             "torchattacks or ART, and test the result with `prgf audit` and `prgf compare`"
@@ -44,7 +44,7 @@ def keras_model_of(classifier: Classifier) -> keras.Model:
 
 def declare_tags(model: keras.Model, given: Classifier) -> None:
     """Gives the copy of a multi-label model the loss by which Keras files show that they are."""
-    given = given.inner or given
+    given = given.undefended
     if given.is_multi_label:
         has_sigmoids = given.format.probabilities or given.network.ends_in_sigmoids
         from_logits = not (has_sigmoids or given.network.gives_logits)

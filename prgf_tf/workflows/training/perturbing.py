@@ -84,7 +84,7 @@ class _Perturber:
     def __init__(self, model: Any, card: Card, dims: tuple[int, ...]) -> None:
         is_loaded = isinstance(model, Classifier)
         if is_loaded:
-            model, card = (inner := model.inner or model).network.keras_model, card.over(inner.card)
+            model, card = (inner := model.undefended).keras_model, card.over(inner.card)
         else:  # the labels of a training loop count every output
             card = replace(card, label_offset=card.label_offset or 0)
         if not is_keras_model(model):

@@ -69,7 +69,7 @@ def test_a_real_server():
     images = random_images(2, shape=(112, 112, 3))
     for address in os.environ["PRGF_TEST_SERVER"].split(","):
         served = load_model(address, options=LoadOptions(max_request_mb=2))
-        assert served.network.details["model_version"] is not None
+        assert served.network.details()["model_version"] is not None
         np.testing.assert_allclose(
             served.logits(images / 255), local.logits(images / 255), atol=1e-4
         )
@@ -144,7 +144,7 @@ def test_the_version_is_pinned_and_recorded(server):
     assert {version for version, _ in server.requests} == {1}
     server.labels = {"stable": 1}
     for suffix, version in (("", 2), ("/versions/1", 1), ("/labels/stable", 1)):
-        assert load_model(server.address + suffix).network.details["model_version"] == version
+        assert load_model(server.address + suffix).network.details()["model_version"] == version
     with pytest.raises(InputError, match="not found"):
         load_model(f"{server.address}/versions/7")
 

@@ -102,7 +102,7 @@ def _earlier_scores(tests: GradientTests, choice: Choice) -> Choice:
         return _votes(tests, choice, tables)  # the first are those of one voter or branch
     if _differ_by_a_bias(tables[:, layer], logits):
         model = tests.plan.source_of(strategy)
-        if (model.inner or model).format.probabilities:  # they may saturate on other images
+        if model.undefended.format.probabilities:  # they may saturate on other images
             return replace(choice, strategy=strategy)
         if tests.agreement(choice.strategy)[0] >= CLEAR_AGREEMENT:
             return choice
@@ -114,7 +114,7 @@ def _votes(tests: GradientTests, choice: Choice, tables: np.ndarray) -> Choice:
     """The logarithm of no votes has no gradient, so the shares themselves are followed."""
     model, finite = tests.plan.source_of(choice.strategy), np.isfinite(tables).all(axis=(0, 2))
     strategy = replace(choice.strategy, layer=int(np.flatnonzero(finite).max(initial=0)))
-    is_logarithm = (model.inner or model).format.probabilities or not finite[-1]
+    is_logarithm = model.undefended.format.probabilities or not finite[-1]
     return (
         replace(choice, strategy=strategy)
         if is_logarithm and not unexplained_jumps(tests, strategy)
