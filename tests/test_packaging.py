@@ -14,7 +14,7 @@ def test_the_installed_wheel_runs_the_demo_outside_the_checkout(hub, tmp_path):
     assert install.returncode == 0, install.stderr
     shutil.rmtree(source)
     assert [p.name for p in site.iterdir() if p.name != "bin" and not p.suffix] == ["prgf_tf"]
-    for shipped in ("models/vgg-16.toml", "paper/paper_tables.csv", "py.typed"):
+    for shipped in ("models/vgg-16.toml", "workflows/paper/paper_tables.csv", "py.typed"):
         assert (site / "prgf_tf" / shipped).is_file()
 
     environment = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}

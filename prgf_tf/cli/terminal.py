@@ -8,7 +8,8 @@ from tqdm import tqdm
 
 from prgf_tf.core.credentials import redacted
 from prgf_tf.core.errors import printable
-from prgf_tf.results.text import UNLIMITED_WIDTH, Lines, Table
+from prgf_tf.results.blocks import Lines, Table
+from prgf_tf.results.text import UNLIMITED_WIDTH, rich_table
 from prgf_tf.workflows.observer import Observer
 
 
@@ -24,7 +25,7 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     # Here and not only in the stream, since a long cell is folded over several lines.
     cells = [[redacted(str(cell)) for cell in row] for row in rows]
     Console(width=None if sys.stdout.isatty() else UNLIMITED_WIDTH).print(
-        Table(headers, cells).__rich__()
+        rich_table(Table(headers, cells))
     )
 
 

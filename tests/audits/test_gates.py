@@ -11,9 +11,10 @@ from hypothesis import given, strategies
 from markdown_it import MarkdownIt
 
 from prgf_tf import InputError, Query, attack, audit, compare
-from prgf_tf.results.ci_files import as_junit, as_markdown
+from prgf_tf.results.blocks import Table
 from prgf_tf.results.comparison.regressions import of_rates, of_ratios, significance_level
-from prgf_tf.results.text import Table
+from prgf_tf.results.junit import as_junit
+from prgf_tf.results.markdown import as_markdown
 from tests.audits.linear import IMAGES, LABELS, RADII, linear
 from tests.helpers import linear_logits, linear_model, random_images
 from tests.training.two_features import fragile, made_up
@@ -100,7 +101,7 @@ def test_a_profile_takes_a_value_for_a_threat(prgf, files, tmp_path):
 
 @given(strategies.just(HOSTILE) | strategies.text("<>&|*_`[]()#!\\~-+=:1. a\n", min_size=1))
 def test_users_text_stays_text(text):
-    markdown = as_markdown(f"a{text}a", [text, Table(["a"], [[text]])])
+    markdown = as_markdown([text, Table(["a"], [[text]])], f"a{text}a")
     tokens = MarkdownIt().enable(["table", "strikethrough"]).parse(markdown)
     inline = [token.children for token in tokens if token.type == "inline"]
     assert {child.type for children in inline for child in children} <= {"text"}

@@ -72,6 +72,17 @@ def test_a_card_that_contradicts_the_model_is_obeyed_and_flagged():
     assert "begins by scaling values from 0 to 255" in failed(found)["input_range"]
 
 
+@pytest.mark.parametrize("defence", [None, "jpeg"])
+def test_a_check_that_corrects_the_range_leaves_the_given_model_as_it_is(defence):
+    network = rescaling_model()
+    kernel, bias = network.get_weights()
+    network.set_weights([255 * kernel, bias])
+    model, labels = load_model(network, defence=defence), linear_logits(IMAGES / 255).argmax(axis=1)
+    before = model.logits(IMAGES / 255)
+    assert "declared_range" not in checked(model, IMAGES, labels)
+    np.testing.assert_array_equal(model.logits(IMAGES / 255), before)
+
+
 def test_a_model_trained_on_0_to_1_in_spite_of_its_rescaling_keeps_that():
     model = rescaling_model()
     kernel, bias = model.get_weights()

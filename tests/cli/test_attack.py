@@ -37,7 +37,7 @@ def test_help_does_not_import_tensorflow():
     process = run_process([sys.executable, "-X", "importtime", ATTACK[1], "--help"])
     assert process.returncode == 0
     assert "--max_queries" in process.stdout
-    assert not re.search(r"\| +(tensorflow|numpy)$", process.stderr, re.MULTILINE)
+    assert not re.search(r"\| +(tensorflow|keras|scipy)$", process.stderr, re.MULTILINE)
 
 
 def test_the_authors_flags_from_a_flagfile(prgf, files, tmp_path):

@@ -14,7 +14,7 @@ from prgf_tf.classifiers.loading.export import export
 from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.core.errors import RunError
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.engine.options import Inputs
+from prgf_tf.engine.options import Inputs, RunOptions
 from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import open_attack, run_job
 from prgf_tf.workflows.auditing.options import AuditOptions
@@ -64,7 +64,8 @@ def test_killing_a_worker_loses_and_duplicates_nothing(executor, files, tmp_path
         spread = attack.finish(None)
     assert executor.worker_pids()[0] != victims[0]
     assert len(seen) == len(set(seen)) == 60
-    assert records(spread) == records(run_job(job))
+    single = run_job(job, RunOptions(output_dir=tmp_path / "single"))
+    assert records(spread) == records(single)
     assert spread.summary["total_queries"] > sum(result.queries for result in spread.results)
 
     with serving("rest", models[0], tmp_path) as server:

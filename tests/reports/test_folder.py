@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from prgf_tf.engine.output_folder import locked
+from prgf_tf.engine.output_folder import open_folder
 from tests import helpers
 from tests.helpers import read_results, read_summary
 
@@ -105,7 +105,7 @@ def test_another_run_is_refused_by_name_unless_overwritten(prgf, files, tmp_path
 
 
 def test_two_runs_cannot_share_a_folder(prgf, files, tmp_path):
-    with locked(tmp_path / "out"):
+    with open_folder(tmp_path / "out", "attack", overwrite=False):
         outcome = prgf("attack", *files.flags, "--output_dir=out")
     assert (outcome.status, "another run is writing" in outcome.err) == (2, True)
 

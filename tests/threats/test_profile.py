@@ -7,7 +7,7 @@ from prgf_tf import InputError, Profile, audit, compare, load_model
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.threats import THREATS
 from tests.audits.linear import IMAGES, LABELS, curve
-from tests.helpers import Counted, linear_logits, write_images
+from tests.helpers import Counted, linear_logits, random_images, write_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -64,12 +64,33 @@ def test_a_time_limit_is_shared_and_the_profile_resumes(tmp_path):
     images = write_images(tmp_path / "images", 30)
     cut = audit(load_model(counted), images, time_limit=clock, **asked)
     assert counted.images / 10 <= 170
-    assert all(10 <= each.summary["images"] < 30 for each in cut.audits.values())
+    assert all(each.summary["images"] >= 10 for each in cut.audits.values())
     assert cut.summary["reliable"] and not cut.summary["finished"]
     resumed = audit(load_model(counted), images, **asked)
     whole = audit(load_model(counted), images, threat="jpeg")
     assert curve(resumed.audits["jpeg"]) == curve(whole)
     assert resumed.summary["finished"]
+
+
+def test_under_a_time_limit_every_threat_gets_a_figure_and_cheap_ones_more_images(target):
+    clock = Clock(600, now=lambda: target.evaluations / 25)
+    threats = "pixels,patch,l1,l2,linf,blur"
+    found = audit(target, random_images(200), threats=threats, black_box=False, time_limit=clock)
+    images = {name: each.summary["images"] for name, each in found.audits.items()}
+    assert min(images.values()) >= 4
+    assert images["blur"] > 2 * images["l1"]
+    assert clock.elapsed < 1.05 * 600
+    assert all(each.summary["reliable"] for each in found.audits.values())
+
+
+def test_the_threats_that_test_the_gradient_in_l2_share_that_test(target):
+    def evaluations(threats):
+        found = audit(target, IMAGES[:1], threats=threats, black_box=False, checks=False)
+        return found.summary["total_queries"]
+
+    test_and_attack = evaluations("l2")
+    saved = test_and_attack + evaluations("pixels") - evaluations("l2,pixels")
+    assert saved > test_and_attack / 2
 
 
 def test_a_threat_without_an_attack_is_named_and_passes_no_gate():

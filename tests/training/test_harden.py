@@ -4,6 +4,7 @@ import io
 import json
 import re
 import tomllib
+import warnings
 import zipfile
 
 import keras
@@ -102,7 +103,7 @@ def test_a_stopped_training_resumes_and_a_finished_one_is_read(tmp_path, monkeyp
     assert robust_accuracy(first) == 1
     np.testing.assert_equal(first.get_weights(), second.get_weights())
     assert not (tmp_path / "checkpoint.npz").exists()
-    with pytest.raises(InputError, match="other epsilons"):
+    with pytest.raises(InputError, match="epsilons was"):
         harden(fragile(), *DATA, **given | {"epsilon": 0.2})
     with pytest.raises(InputError, match="is the given model"):
         harden(tmp_path / "model.keras", *DATA, **given, overwrite=True)
@@ -257,3 +258,13 @@ def test_a_collapsed_result_is_reported(command, tmp_path):
 def test_a_mistake_is_named(command, flags, message):
     done = command(*flags)
     assert (done.status, message in done.err) == (2, True), done.err
+
+
+def test_python_gets_the_audits_before_and_after(tmp_path):
+    given = {"epsilon": EPSILON, "epochs": 2, "audit_images": 6}
+    with pytest.raises(InputError, match="output_dir"):
+        harden(fragile(), *DATA, **given)
+    with warnings.catch_warnings(action="ignore"):
+        harden(fragile(), *DATA, **given, output_dir=tmp_path)
+    summary = json.loads((tmp_path / "hardening.json").read_text())
+    assert summary["comparison"]["linf"]["images_compared"] == 6

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.loading.batch_statistics import gaussian_misfit
-from prgf_tf.classifiers.network import Network
+from prgf_tf.classifiers.network import GraphNetwork
 from prgf_tf.classifiers.networks.pytorch_layers import padded
 
 _EPSILON = 1e-5  # of the batch normalisation
@@ -40,7 +40,7 @@ class Stem:
 
 
 @dataclass(kw_only=True)
-class TimmResNet(Network):
+class TimmResNet(GraphNetwork):
     """A timm ResNet that runs in TensorFlow."""
 
     stem: Stem

@@ -1,9 +1,10 @@
 """A run in a few lines, for a terminal or a notebook."""
 
 from prgf_tf.results.attack.records import AttackResults
+from prgf_tf.results.blocks import Lines, Table
+from prgf_tf.results.page_parts import framed
 from prgf_tf.results.result import FRESH_DRAWS
 from prgf_tf.results.statistics import describe
-from prgf_tf.results.text import Lines, Table, framed
 
 
 def describe_run(run: AttackResults) -> Lines:

@@ -5,8 +5,9 @@ from pathlib import Path
 from prgf_tf.core.errors import InputError
 from prgf_tf.results.attack.description import describe_run
 from prgf_tf.results.attack.records import AttackResults
-from prgf_tf.results.attack.report import render_report
+from prgf_tf.results.attack.report import success_chart
 from prgf_tf.results.earlier_formats import upgraded_attack
+from prgf_tf.results.html import as_notebook_output
 from prgf_tf.results.saved_files import (
     RESULTS,
     SUMMARY,
@@ -28,7 +29,7 @@ class Run(AttackResults):
         return as_text(describe_run(self))
 
     def _repr_html_(self) -> str:
-        return render_report([self], "notebook")
+        return as_notebook_output([*describe_run(self), success_chart([self])])
 
     def reasons_to_block(self, fail_above: float | str) -> list[str]:
         """Returns why the gate `--fail_above` is not passed. The list is empty if it is."""

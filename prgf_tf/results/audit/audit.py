@@ -6,13 +6,14 @@ from typing import Any
 
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.results.audit.chart import accuracy_chart
 from prgf_tf.results.audit.classes import by_class
 from prgf_tf.results.audit.description import describe_whole_audit
 from prgf_tf.results.audit.gates import Gate
 from prgf_tf.results.audit.records import AuditedImage, AuditResults
-from prgf_tf.results.audit.report import render_audits
 from prgf_tf.results.audit.verdict import gate_for, judge, verdict_of
 from prgf_tf.results.earlier_formats import upgraded_audit
+from prgf_tf.results.html import as_notebook_output
 from prgf_tf.results.saved_files import (
     AUDIT,
     AUDITED_IMAGES,
@@ -34,7 +35,7 @@ class Audit(AuditResults):
         return as_text(describe_whole_audit(self))
 
     def _repr_html_(self) -> str:
-        return render_audits([self], "notebook")
+        return as_notebook_output([*describe_whole_audit(self), accuracy_chart([self])])
 
     def reasons_to_block(
         self,

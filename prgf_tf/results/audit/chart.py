@@ -1,23 +1,93 @@
-"""The lines of the report's charts, as points in percent of their width and height."""
+"""An audit's charts: accuracy against ε, and against the attacker's queries."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from prgf_tf.core.threat import is_within
 from prgf_tf.results.audit.attacker_cost import describe_median_queries
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX, AuditedImage, AuditResults
+from prgf_tf.results.audit.verdict import figure_name
+from prgf_tf.results.blocks import Chart, Curve, LegendEntry
+from prgf_tf.results.page_parts import COLOURS, numbered_curve, query_point, query_ticks
 from prgf_tf.results.statistics import wilson_interval
-from prgf_tf.results.summaries import AuditSummary
 
 Line = list[tuple[float, float]]
 _POINTS_A_RUNG = 40
+_MOST_TICKS = 6  # that get a text
+_BLACK = "#1c2127"
 
 
-def chart_lines(audit: AuditResults, ticks: Sequence[float]) -> dict[str, Line]:
-    """The `ticks` are evenly spaced, as a ladder is geometric."""
+def accuracy_chart(audits: Sequence[AuditResults]) -> Chart:
+    """Returns the accuracies against ε, whose values are evenly spaced as they are geometric."""
+    threat = audits[0].threat
+    epsilons = sorted(epsilon for audit in audits for epsilon in audit.settings["epsilons"])
+    named = {threat.name_epsilon(epsilon): epsilon for epsilon in epsilons}
+    curves, legend = [], []
+    for number, audit in enumerate(audit for audit in audits if audit.summary["images"]):
+        lines, colour = _lines(audit, list(named.values())), COLOURS[number % len(COLOURS)]
+        curves += [Curve(lines["band"], colour, shape="band"), Curve(lines["robust"], colour)]
+        if len(audit.tracks) > 1 and len(audits) > 1:
+            curves.append(Curve(lines[BLACK_BOX], colour, "8 5"))
+        elif len(audit.tracks) > 1:
+            curves.append(Curve(lines[BLACK_BOX], COLOURS[1], "8 5"))
+            curves.append(Curve(lines[WHITE_BOX], _BLACK, "2 6"))
+        remark = "" if audit.settings["white_box"] else ", black-box only"
+        legend.append(LegendEntry(audit.name + remark, colour))
+    legend.append(
+        LegendEntry(
+            "Solid: accuracy under all attacks, with its 95% interval. "
+            "Dashed: black-box attacks alone."
+        )
+    )
+    names = ["0", *named]
+    every = math.ceil(len(names) / _MOST_TICKS)
+    return Chart(
+        "Accuracy against the size of the change; the tables below have the values",
+        f"ε in {threat.symbol}, by steps of the ladder",
+        [name if (len(named) - place) % every == 0 else "" for place, name in enumerate(names)],
+        curves,
+        legend if len(audits) > 1 else _legend_of_one(audits[0]),
+    )
+
+
+def _legend_of_one(audit: AuditResults) -> list[LegendEntry]:
+    if audit.threat.is_random:
+        meaning = "the share of draws that are right"
+    elif audit.threat.describe_grid():
+        meaning = "no point of the grid fooled it"
+    else:
+        meaning = f"no {'' if audit.settings['white_box'] else 'black-box '}attack succeeded"
+    text = f"{figure_name(audit.settings).capitalize()}: {meaning}. The band is its 95% interval."
+    legend = [LegendEntry(text, COLOURS[0])]
+    if len(audit.tracks) > 1:
+        legend.append(
+            LegendEntry("Black-box: the attacker sees only the scores.", COLOURS[1], "╍╍")
+        )
+        legend.append(LegendEntry("White-box: the attacker has the weights.", _BLACK, "┈┈"))
+    return legend
+
+
+def cost_chart(audit: AuditResults) -> Chart:
+    """Returns the black-box accuracy against the logarithm of the queries, for each ε."""
+    rungs, curves, legend = audit.summary["curve"], [], []
+    ticks = query_ticks(max(rung["accuracy_by_queries"][-1][0] for rung in rungs))
+    for number, rung in enumerate(rungs):
+        points = [query_point(x, y, ticks) for x, y in rung["accuracy_by_queries"]]
+        text = (
+            f"ε = {audit.threat.name_epsilon(rung['epsilon'])}. Queries that fool half of the "
+            f"images: {describe_median_queries(rung)}."
+        )
+        curve, entry = numbered_curve(number, points, text)
+        curves.append(curve)
+        legend.append(entry)
+    description = "Black-box accuracy against the number of queries; audit.json has the values"
+    return Chart(description, "queries for one image", ticks, curves, legend)
+
+
+def _lines(audit: AuditResults, ticks: Sequence[float]) -> dict[str, Line]:
+    """Returns the points of the robust accuracy, of its band, and of each track's accuracy."""
     results, rungs = audit.readable, [0, *audit.settings["epsilons"]]
     is_continuous = audit.has_distances and not any(result.expected for result in results)
     places = np.linspace(0, len(rungs) - 1, (len(rungs) - 1) * _POINTS_A_RUNG + 1)
@@ -45,20 +115,8 @@ def chart_lines(audit: AuditResults, ticks: Sequence[float]) -> dict[str, Line]:
     return lines | {"band": line(fine, low) + line(fine, high)[::-1]}
 
 
-def cost_chart(summary: AuditSummary) -> dict[str, Any]:
-    """Accuracy against the logarithm of the queries, with a line for each rung."""
-    curves = [rung["accuracy_by_queries"] for rung in summary["curve"]]
-    decades = max(1, math.ceil(math.log10(max(curve[-1][0] for curve in curves))))
-    lines = [
-        [(round(100 * math.log10(x) / decades, 1), round(100 - 100 * y, 1)) for x, y in curve]
-        for curve in curves
-    ]
-    medians = [describe_median_queries(rung) for rung in summary["curve"]]
-    return {"decades": decades, "lines": lines, "medians": medians}
-
-
 def _standing_anywhere(result: AuditedImage, epsilon: float, *tracks: str) -> float:
-    """Between the rungs too."""
+    """Returns what an image adds to the accuracy at any ε, also between those of the ladder."""
     examples = filter(None, [result.white_box, None if tracks else result.black_box])
     is_fooled = any(is_within(example.distance, epsilon) for example in examples)
     return float(result.was_attacked and not result.error and not is_fooled)

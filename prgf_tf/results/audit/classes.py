@@ -7,7 +7,7 @@ from typing import Any
 from prgf_tf.core.goal import Label
 from prgf_tf.results.audit.figures import robust_accuracy
 from prgf_tf.results.audit.records import AuditedImage, AuditResults
-from prgf_tf.results.pages import class_name
+from prgf_tf.results.names import class_name
 from prgf_tf.results.statistics import share
 
 

@@ -5,9 +5,10 @@ from typing import Any
 from prgf_tf.results.audit.figures import curve_table, describe_median
 from prgf_tf.results.audit.records import AuditResults
 from prgf_tf.results.audit.verdict import figure_name, verdict_of
-from prgf_tf.results.pages import class_name, describe_goal, describe_sources, is_multi_label
+from prgf_tf.results.blocks import Lines, Table
+from prgf_tf.results.names import class_name, describe_goal, describe_sources, is_multi_label
+from prgf_tf.results.page_parts import framed
 from prgf_tf.results.statistics import describe
-from prgf_tf.results.text import Lines, Table, framed
 
 
 def is_usual_goal(settings: dict[str, Any]) -> bool:

@@ -7,11 +7,13 @@ from prgf_tf.results.audit.classes import accuracies_of
 from prgf_tf.results.audit.description import audit_title, describe_audit
 from prgf_tf.results.audit.records import AuditResults
 from prgf_tf.results.audit.verdict import verdict_of
-from prgf_tf.results.ci_files import JUNIT, MARKDOWN, as_junit, as_markdown
+from prgf_tf.results.blocks import Lines, Table
+from prgf_tf.results.junit import as_junit
+from prgf_tf.results.markdown import as_markdown
 from prgf_tf.results.statistics import format_figure
-from prgf_tf.results.text import Lines, Table
 from prgf_tf.results.verdict import Condition, Verdict, soundness
 
+MARKDOWN, JUNIT = "summary.md", "junit.xml"
 _WEAKEST_CLASSES = 5
 
 
@@ -43,7 +45,7 @@ def ci_files(
     ]
     if rows:
         lines = [*lines, Table(["threat", "condition", "found", "result"], rows)]
-    text = as_markdown(title, [*lines, *(f"Warning: {message}." for message in messages)])
+    text = as_markdown([*lines, *(f"Warning: {message}." for message in messages)], title)
     return {MARKDOWN: text, JUNIT: as_junit(tests)}
 
 

@@ -11,10 +11,11 @@ from prgf_tf.results.audit.figures import describe_median
 from prgf_tf.results.audit.gates import Gate
 from prgf_tf.results.audit.job_summary import ci_files, tests_without_gate
 from prgf_tf.results.audit.verdict import figure_name, gate_for, judge, rests_on_queries
+from prgf_tf.results.blocks import Lines, Table
 from prgf_tf.results.saved_files import FORMAT_VERSION, PROFILE, json_object, read_json
 from prgf_tf.results.statistics import describe
 from prgf_tf.results.summaries import AuditSummary, ProfileSummary
-from prgf_tf.results.text import Lines, Table, as_text
+from prgf_tf.results.text import as_text
 from prgf_tf.results.verdict import Condition, Verdict
 
 NOT_BEGUN = "its audit has not begun"  # a reason in `not_measured`

@@ -137,6 +137,11 @@ class AuditResults:
     def threat(self) -> Threat:
         return saved_threat(self.settings)
 
+    @property
+    def name(self) -> str:
+        """The name of its folder, or else that of the model."""
+        return self.folder.resolve().name if self.folder else self.settings["model"]
+
     def count_covered(self, track: str) -> int:
         """Returns the number of readable images that the track has finished."""
         if track == WHITE_BOX:

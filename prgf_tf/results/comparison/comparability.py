@@ -15,7 +15,7 @@ from prgf_tf.results.audit.records import BLACK_BOX, AuditResults
 from prgf_tf.results.audit.verdict import is_grid
 from prgf_tf.results.comparison.pairing import paired
 from prgf_tf.results.comparison.regressions import FEWEST_PAIRS
-from prgf_tf.results.pages import class_name, is_multi_label
+from prgf_tf.results.names import class_name, is_multi_label
 from prgf_tf.results.verdict import Condition, need
 
 Settings = dict[str, Any]

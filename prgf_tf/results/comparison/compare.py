@@ -17,6 +17,7 @@ from prgf_tf.results.audit.profile import Profile, holds_profile, read_profile
 from prgf_tf.results.audit.profile_report import render_profile
 from prgf_tf.results.audit.report import render_audits
 from prgf_tf.results.audit.verdict import audit_evidence
+from prgf_tf.results.blocks import Lines, Table
 from prgf_tf.results.comparison.attacks import (
     attacked_by_both,
     compare_runs,
@@ -43,7 +44,7 @@ from prgf_tf.results.comparison.gate import (
 from prgf_tf.results.comparison.pairing import doubts_about_pairing
 from prgf_tf.results.comparison.regressions import of_rates
 from prgf_tf.results.saved_files import REPORT, is_report
-from prgf_tf.results.text import Lines, Table, as_text
+from prgf_tf.results.text import as_text
 from prgf_tf.results.verdict import Condition, Verdict, evidence
 
 Finished = Audit | Profile | Run | str | os.PathLike[str]

@@ -20,7 +20,7 @@ from prgf_tf.results.comparison.regressions import (
     of_rates,
     significance_level,
 )
-from prgf_tf.results.pages import class_name
+from prgf_tf.results.names import class_name
 from prgf_tf.results.statistics import paired_rate_interval
 from prgf_tf.results.summaries import Summary
 from prgf_tf.results.verdict import Condition

@@ -15,9 +15,10 @@ from prgf_tf.engine.checks.audit import unfinished
 from prgf_tf.engine.file_manifest import MANIFEST, FileManifest
 from prgf_tf.engine.output_folder import OutputFolder, output_stems
 from prgf_tf.results.audit.audit import Audit, read_audit
+from prgf_tf.results.audit.examples import most_fragile, typical
 from prgf_tf.results.audit.job_summary import audit_ci_files
 from prgf_tf.results.audit.records import TRACKS
-from prgf_tf.results.audit.report import most_fragile, render_audits, typical
+from prgf_tf.results.audit.report import render_audits
 from prgf_tf.results.saved_files import AUDIT, AUDITED_IMAGES, REPORT, original_name
 from prgf_tf.workflows.auditing.descent import rung_folder
 from prgf_tf.workflows.auditing.plan import AuditPlan

@@ -1,8 +1,7 @@
-"""A table as Markdown, LaTeX and CSV, with users' text kept as text."""
+"""A table as LaTeX and CSV, with users' text kept as text."""
 
 import csv
 import io
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,21 +20,6 @@ _LATEX = {
     "✗": r"$\times$",
     **{character: "\\" + character for character in "&%$#_{}"},
 }
-
-
-def markdown(caption: Sequence[str], headers: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    table = headers, ["---"] * len(headers), *rows
-    lines = [f"| {' | '.join(map(markdown_text, row))} |" for row in table]
-    return "\n\n".join([*map(markdown_text, caption), "\n".join(lines)]) + "\n"
-
-
-def markdown_text(text: str) -> str:
-    return re.sub(r"([\\|*<>\[\]`])", r"\\\1", printable(text))
-
-
-def markdown_commands(commands: Sequence[str]) -> str:
-    """None can end the block, since each stays on one line and begins with the program's name."""
-    return "\n".join(["```bash", *map(printable, commands), "```"]) + "\n"
 
 
 def latex(caption: Sequence[str], headers: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -5,6 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from prgf_tf.engine.file_manifest import FileManifest
+from prgf_tf.results.blocks import Table
+from prgf_tf.results.markdown import as_markdown
 from prgf_tf.workflows.paper import formats
 
 
@@ -20,7 +22,7 @@ def write_formats(
     records: Sequence[dict[str, Any]],
 ) -> None:
     """`rows` are for readers, in Markdown and LaTeX; `records` are for programs, in CSV."""
-    write_output(stem.with_suffix(".md"), formats.markdown(caption, headers, rows))
+    write_output(stem.with_suffix(".md"), as_markdown([*caption, Table(headers, rows)]))
     write_output(stem.with_suffix(".tex"), formats.latex(caption, headers, rows))
     write_output(stem.with_suffix(".csv"), formats.comma_separated(records))
 

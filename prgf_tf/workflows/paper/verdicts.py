@@ -7,6 +7,8 @@ from pathlib import Path
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.results.attack.run import Run
+from prgf_tf.results.blocks import Table
+from prgf_tf.results.markdown import as_markdown, commands_as_markdown
 from prgf_tf.workflows.paper import findings, formats, tables
 from prgf_tf.workflows.paper.cells import Cell, short_name
 from prgf_tf.workflows.paper.claims import CLAIMS
@@ -45,9 +47,9 @@ class Study:
             ]
             for cell, run in self.finished
         ]
-        table = formats.markdown(tables.warnings(self.finished), _TABLE_HEADERS, rows)
-        heading = f"### {formats.markdown_text(self.title)}\n"
-        return "\n".join([heading, formats.markdown_commands(list(map(str, commands))), table])
+        table = as_markdown([*tables.warnings(self.finished), Table(_TABLE_HEADERS, rows)])
+        heading = as_markdown([], self.title, level=3)
+        return "\n".join([heading, commands_as_markdown(list(map(str, commands))), table])
 
 
 def read_studies(folder: Path, warn: Callable[[str], None]) -> list[Study]:
@@ -97,7 +99,7 @@ def write(folder: Path, studies: Sequence[Study], judged: Judged) -> list[Path]:
     sections = [
         "## Verdicts\n",
         "".join(f"- {line}\n" for line in tally(judged)),
-        formats.markdown([findings.LEGEND], HEADERS, rows(judged)),
+        as_markdown([findings.LEGEND, Table(HEADERS, rows(judged))]),
         "## Tables\n",
         f"{tables.LEGEND}\n",
         *(study.markdown() for study in studies),

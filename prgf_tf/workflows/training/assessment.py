@@ -19,11 +19,11 @@ from prgf_tf.engine.run_record import DifferentRun
 from prgf_tf.results.audit.audit import Audit
 from prgf_tf.results.audit.job_summary import ci_files, tests_without_gate
 from prgf_tf.results.audit.profile import Profile
+from prgf_tf.results.blocks import Lines, Table
 from prgf_tf.results.comparison.audits import compare_audits, difference_rows
-from prgf_tf.results.pages import class_name
+from prgf_tf.results.names import class_name
 from prgf_tf.results.saved_files import HARDENING
 from prgf_tf.results.statistics import wilson_interval
-from prgf_tf.results.text import Lines, Table
 from prgf_tf.results.verdict import Condition
 from prgf_tf.workflows.auditing.options import AuditOptions
 from prgf_tf.workflows.auditing.planning import plan_audits
