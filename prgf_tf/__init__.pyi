@@ -10,6 +10,7 @@ from .core.problem import Problem as Problem
 from .core.requests import Query as Query
 from .core.requests import QueryLabel as QueryLabel
 from .core.threat import Threat as Threat
+from .core.transformation import Transformation as Transformation
 from .engine.settings import Settings as Settings
 from .results.attack.run import Run as Run
 from .results.audit.audit import Audit as Audit

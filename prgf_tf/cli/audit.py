@@ -90,8 +90,9 @@ def _show_profile(profile: "Profile", terminal: Terminal) -> None:
     if scope := describe_scope(next(iter(profile.audits.values()))):
         say(scope)
     show(profile.lines())
-    if grids := [name for name, audit in profile.audits.items() if audit.threat.describe_grid()]:
-        say(f"These are fixed grids of changes, and not adaptive attacks: {', '.join(grids)}.")
+    if grids := [name for name, audit in profile.audits.items() if audit.threat.is_everyday]:
+        which = "All these" if len(grids) == len(profile.audits) else ", ".join(grids)
+        say(f"{which} are fixed grids, and other changes of their kinds may do more harm.")
     terminal.warn(profile.summary["warnings"])
     if not profile.summary["finished"]:
         say(

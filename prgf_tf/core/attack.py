@@ -79,7 +79,7 @@ class Attack:
 
     def serves(self, threat: "Threat") -> bool:
         if self.threats is None:
-            return threat.kind != "grid"
+            return not threat.is_everyday
         return threat.name in self.threats or threat.kind in self.threats
 
 

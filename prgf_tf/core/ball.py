@@ -1,6 +1,5 @@
 """The images that a threat allows around one image. They travel flattened, one a row."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -10,6 +9,7 @@ import tensorflow as tf
 from prgf_tf.core.graphs import MATRIX, SCALAR, Array, Graph, graph
 from prgf_tf.core.shapes import Shape, per_image, rows
 from prgf_tf.core.threat import Threat, is_within, on_grey_levels, unblocked
+from prgf_tf.core.transformation import Change
 
 _TOLERANCE = 1e-4  # grey levels; float32 does not hold k/255 exactly
 
@@ -20,7 +20,7 @@ class Ball:
     threat: Threat
     epsilon: float
     region: np.ndarray | None = None  # H×W×1, true where a mask lets the image change
-    parameters: Sequence[float] | None = None  # of the transformation that a point is said to be
+    change: Change | None = None  # of a transformation, which a point is said to come from
 
     @cached_property
     def center(self) -> np.ndarray:
@@ -41,7 +41,7 @@ class Ball:
         return self.epsilon * self.threat.inside
 
     def distances(self, points: np.ndarray) -> np.ndarray:
-        return self.threat.measure(self._images(points), self.image, self.parameters)
+        return self.threat.measure(self._images(points), self.image, self.change)
 
     def distance(self, point: np.ndarray) -> float:
         """In full precision."""

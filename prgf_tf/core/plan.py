@@ -65,12 +65,18 @@ class Plan:
     region: np.ndarray | None = field(default=None, compare=False)  # of the mask, H×W×1
     rules: Rules = Rules()
     strategy: GradientStrategy | None = None  # for an attack that sees gradients
-    rungs: tuple[float, ...] = ()  # the radii within ε that matter most to such an attack
+    rungs: tuple[float, ...] = ()  # an audit's values of ε, for an attack that serves them all
+    queries_a_rung: int = 0  # the budget of a grid for each of those
     steps_in_graph: bool = False  # it may ask for `Ascend`
 
     @property
     def dim(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def ends_by_itself(self) -> bool:
+        """Whether the attack goes on past a success, and returns the details of its result."""
+        return self.attack.sees == "gradients" or bool(self.rungs)
 
     @property
     def softness(self) -> float:
@@ -86,7 +92,9 @@ class Plan:
             "method": self.attack.name,
             **self.scenario,
             **{each.name: getattr(self.settings, each.name) for each in fields(Parameters)},
-            **({"rungs": self.rungs, "way": asdict(self.strategy)} if self.strategy else {}),
+            **self.threat.as_record(self.rungs or [self.epsilon], self.shape),
+            **({"rungs": self.rungs} if self.ends_by_itself else {}),
+            **({"way": asdict(self.strategy)} if self.strategy else {}),
             "traits": asdict(self.traits),
             **{name: getattr(self, name) for name in filled},
             "image_shape": list(self.shape),

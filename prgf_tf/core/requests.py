@@ -7,13 +7,14 @@ closes it on success, or when a request does not fit in the budget; if it return
 Our attacks flatten their images, and send matrices with one image a row.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from prgf_tf.core.objective import Objective
+from prgf_tf.core.transformation import Change
 
 Array = Any  # a NumPy array on the host, or a tensor on the device
 
@@ -41,12 +42,21 @@ class QueryLabel:
 
 @dataclass(frozen=True)
 class Transform:
-    """Asks about the clean image under a `Transformation`, for each row of `parameters`.
+    """Asks about the clean image under some changes of a `Transformation`.
 
-    It costs a query a row, and has no answer: the engine ends the attack at a success.
+    It costs a query for each. The answer is a `TransformAnswer`.
     """
 
-    parameters: np.ndarray
+    changes: Sequence[Change]
+
+
+class TransformAnswer(NamedTuple):
+    """The target's decisions on the changed images, and how the image's attack stands."""
+
+    are_right: np.ndarray
+    are_met: np.ndarray
+    fooled_at: float  # the strength of the weakest example so far, or else infinite
+    queries: int  # spent so far, also on the lucky draws of a random model
 
 
 class Decisions(NamedTuple):

@@ -41,7 +41,7 @@ class SquaresThreat(SparseThreat):
     def size(self, changes: np.ndarray) -> np.ndarray:
         return self.size_of((np.abs(changes) > _UNCHANGED).any(axis=3)).astype(np.float64)
 
-    def measure(self, points: np.ndarray, clean: np.ndarray, parameters: Any) -> np.ndarray:
+    def measure(self, points: np.ndarray, clean: np.ndarray, change: Any) -> np.ndarray:
         """Rounding the whole image to 8 bits is no change."""
         sizes, rounded = self.size(points - clean), on_grey_levels(clean)
         is_exact = np.array_equal(clean, rounded)

@@ -9,6 +9,7 @@ import numpy as np
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape, is_picture, rows
+from prgf_tf.core.user_code import is_users
 
 GREY_LEVEL = 1 / 255
 _SAME_RADIUS = 5e-7  # a value this near to a grey level is taken for it when images are rounded
@@ -85,11 +86,29 @@ class Threat(ABC):
     inside = 1.0  # the share of ε that points are projected to
     takes_a_mask = True
     needs_colour = False  # it is defined for grey and RGB images, and for no other bands
-    is_random = False  # chance picks the change, so an audit gives the expected accuracy
+    is_random = False  # each change is drawn several times, so an image counts with a share
     finds_smallest = False  # an attack by queries finds each image's smallest ε
 
-    def measure(self, points: np.ndarray, clean: np.ndarray, parameters: Any) -> np.ndarray:
-        """The sizes of attacked images. Those of a transformation come with its `parameters`."""
+    @property
+    def is_everyday(self) -> bool:
+        """Whether it is a change that happens without an attacker, and is tried on a grid."""
+        return self.kind == "grid"
+
+    @property
+    def own_code(self) -> list[Any]:
+        """The parts of it that the user has written."""
+        return [self] if is_users(self) else []
+
+    def as_record(self, epsilons: Sequence[float], shape: Shape) -> dict[str, Any]:
+        """Returns the settings that a run records of it, beside its name and its code."""
+        return {}
+
+    def fits_a_file(self, epsilon: float) -> bool:
+        """Returns whether an 8-bit image has any other within ε."""
+        return fits_a_file(epsilon)
+
+    def measure(self, points: np.ndarray, clean: np.ndarray, change: Any) -> np.ndarray:
+        """The sizes of attacked images. Those of a transformation come with their `change`."""
         return self.size(points - clean)
 
     def project_around(self, points: np.ndarray, clean: np.ndarray, radii: Any) -> np.ndarray:
@@ -161,8 +180,21 @@ class Threat(ABC):
     def symbol(self) -> str:
         return self.name
 
+    @property
+    def title(self) -> str:
+        """What a report calls it for a reader who has seen no docs."""
+        return self.name
+
+    def for_ladder(self, epsilons: Sequence[float]) -> "Threat":
+        """Returns the same threat, which names all sizes in one unit that suits these."""
+        return self
+
     def name_epsilon(self, epsilon: float) -> str:
         return f"{epsilon:.6g}"
+
+    def label_strength(self, epsilon: float) -> str:
+        """Returns ε with its unit, in a few words that can stand under a picture."""
+        return f"size {self.name_epsilon(epsilon)}"
 
     def name_distance(self, distance: float) -> str:
         """A measured one, to three digits."""

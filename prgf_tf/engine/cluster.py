@@ -149,7 +149,7 @@ class RayExecutor:
             for m in (job.target, *(model for model, _ in guides))
             for known in [witness(job.model_probe, m)]
         ]
-        for code in (job.plan.attack.run, job.plan.threat, job.plan.goal):
+        for code in (job.plan.attack.run, *job.plan.threat.own_code, job.plan.goal):
             self._send_by_value(code)
         heads = [head for _, head in guides]
         # By reference, since heads are large and every call carries the assignment.

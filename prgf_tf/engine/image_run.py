@@ -11,7 +11,7 @@ import numpy as np
 
 from prgf_tf.classifiers.fitting.head import Head
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.errors import RunError
+from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.core.goal import Label, predict, signs_of
 from prgf_tf.core.noise import Noise
 from prgf_tf.core.plan import Plan
@@ -49,6 +49,8 @@ class ImageRun:
             return (yield from self._attack(self._sample.pixels))
         except (InvalidScores, NoEightBitImage) as error:
             return self._result(status="error", message=str(error))
+        except InputError as error:
+            raise InputError(f"{error} (on {self._sample.name})") from error
         except Exception as error:
             if not (cause := describe_error(error, [plan.attack.run, plan.threat, plan.goal])):
                 raise
@@ -59,7 +61,9 @@ class ImageRun:
         (logits,) = yield from self._target.logits(clean.reshape(1, -1))
         prediction = predict(logits, plan.traits.multi_label)
         self._label = label = prediction if self._label is None else self._label
-        if skipped := (yield from self._skipped(clean, logits, prediction)):
+        skipped = yield from self._skipped(clean, logits, prediction)
+        # An audit gives the accuracy under an everyday change, whatever the clean image's answer.
+        if skipped and not (plan.threat.is_everyday and plan.rungs):
             return self._result(status="misclassified", **skipped)
         problem = self._problem(clean, label, logits, prediction)
         heads = list(filter(None, self._heads))
@@ -67,9 +71,12 @@ class ImageRun:
         self._known["trace"] = answers.trace if plan.settings.trace else None
         with contextlib.suppress(OutOfQueries):
             yield from self._serve(problem, answers)
+        if skipped:
+            return self._result(status="misclassified", **skipped)
         if plan.attack.sees == "labels" and math.isfinite(answers.nearest):
             self._known["fooled_at"] = answers.nearest
-        self._known.setdefault("details", answers.details)
+        if answers.details:
+            self._known["details"] = answers.details | (self._known.get("details") or {})
         if answers.has_succeeded or plan.rules.keeps_failures:
             return (yield from self._conclude(problem, answers))
         usual = label if plan.traits.answers_at_random else problem.view.prediction(logits)
@@ -109,7 +116,7 @@ class ImageRun:
         return Problem(plan, ball, label, logits, self._noise, len(self._heads), examples)
 
     def _serve(self, problem: Problem, answers: RequestHandler) -> Serving[None]:
-        """Answers the attack until it ends. One that sees gradients goes on past a success."""
+        """Answers the attack until it ends. Most are closed at their first success."""
         plan = self._plan
         if not inspect.isgenerator(attack := plan.attack.run(problem)):
             raise RunError(
@@ -117,11 +124,11 @@ class ImageRun:
             )
         resume: Callable[[], Any] = partial(next, attack)
         with contextlib.closing(attack):
-            while plan.attack.sees == "gradients" or not answers.has_succeeded:
+            while plan.ends_by_itself or not answers.has_succeeded:
                 try:
                     request = resume()
                 except StopIteration as stop:
-                    if plan.strategy:
+                    if plan.ends_by_itself:
                         self._known["details"] = stop.value
                     return
                 try:

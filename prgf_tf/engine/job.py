@@ -10,6 +10,7 @@ from prgf_tf.classifiers.loading.load import load_surrogates
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.plan import Plan
 from prgf_tf.data.sample import Sample
+from prgf_tf.engine.checks.own_threats import try_own_threat
 from prgf_tf.engine.examples import examples_for
 from prgf_tf.engine.inputs import choose_surrogates
 from prgf_tf.engine.options import Inputs
@@ -85,4 +86,6 @@ def job_on(setup: Setup, settings: Settings) -> Job:
     if settings.attack.sees == "gradients":
         raise InputError(f"--method={settings.attack.name}: an attack sees scores or labels")
     setup, settings = checked_for(setup, settings)
-    return Job(**vars(setup), plan=resolve(settings, setup.shape, setup.traits))
+    plan = resolve(settings, setup.shape, setup.traits)
+    findings = try_own_threat(plan.threat, [plan.epsilon], setup.shape, setup.samples())
+    return Job(**vars(replace(setup, findings=setup.findings + findings)), plan=plan)

@@ -88,6 +88,7 @@ class RunOptions(DeviceOptions):
         300.0, RUNNING, "Seconds to wait for the cluster to start a worker.", is_positive=True
     )
     command: str | None = None  # as the summary records it
+    equivalent_command: str | None = None  # of a call from Python, for the report's advice
 
     def __post_init__(self) -> None:
         super().__post_init__()

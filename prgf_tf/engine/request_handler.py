@@ -30,6 +30,7 @@ from prgf_tf.core.requests import (
     SurrogateLogits,
     TargetGradient,
     Transform,
+    TransformAnswer,
     Verify,
 )
 from prgf_tf.core.threat import on_grey_levels
@@ -80,6 +81,7 @@ class RequestHandler:
         self.has_succeeded = False
         self.nearest = math.inf  # of the points that met the goal, where an attack looks for that
         self.details: dict[str, Any] | None = None  # of the transformation that met the goal
+        self._fooled_at = math.inf  # the strength of that change
         self._is_grid_cut: bool | None = None  # None without a grid
         self.trace: list[list[float]] = []
         self._steps, self._has_responded, self._was_allowed = 0, False, False
@@ -107,6 +109,8 @@ class RequestHandler:
     @property
     def distance(self) -> float:
         """Of the best point."""
+        if math.isfinite(self._fooled_at):
+            return self._fooled_at
         return self._ball.distance(np.asarray(self.best.point))
 
     def is_met(self, logits: np.ndarray) -> np.ndarray:
@@ -208,38 +212,37 @@ class RequestHandler:
                 break
         return Decisions(self._view.classes(logits), are_met)
 
-    def _transform(self, request: Transform) -> Serving[None]:
-        threat, count = self._plan.threat, len(request.parameters)
+    def _transform(self, request: Transform) -> Serving[TransformAnswer]:
+        threat, changes, clean = self._plan.threat, request.changes, self._ball.image
         assert isinstance(threat, Transformation)
         self._is_grid_cut = True  # unless the queries suffice
-        self._target.charge(count)
+        self._target.charge(len(changes))
         self._is_grid_cut = False
-        points = threat.apply(self._ball.image, request.parameters).reshape(count, -1)
-        points = on_grey_levels(points) if self._plan.quantize else points
-        logits = yield from self._target.logits(points)
+        images = threat.changed_images(clean, changes)
+        images = on_grey_levels(images) if self._plan.quantize else images
+        logits = yield from self._target.logits(images.reshape(len(changes), -1))
         are_met = self.is_met(logits)
-        if threat.is_random:
-            self.details = {"withstood": float(1 - are_met.mean())}
-        for row in np.flatnonzero(are_met).tolist():
-            point, parameters = points[row : row + 1].copy(), request.parameters[row].tolist()
-            self._ball = replace(self._problem.ball, parameters=parameters)
-            if (yield from self._ends_grid(point)):
-                self.has_succeeded = True
-                self.details = {"parameters": parameters, **(self.details or {})}
+        for row in sorted(np.flatnonzero(are_met).tolist(), key=lambda row: changes[row].strength):
+            change, point = changes[row], images[row].reshape(1, -1).copy()
+            if change.strength < self._fooled_at and (yield from self._holds(point)):
+                if not self._plan.rungs:  # an audit verifies its examples once they are saved
+                    threat.require_repeatable(clean, change, images[row])
+                self.has_succeeded, self._fooled_at = True, change.strength
+                self.details = {"parameters": change.record, "seed": change.seed}
                 self._record(Evaluation(point, logits[row], 0.0))
-                return
-            self._ball = self._problem.ball
+        are_right = self._plan.goal.is_right(logits, self._problem.label)
+        return TransformAnswer(are_right, are_met, self._fooled_at, self._target.queries)
 
-    def _ends_grid(self, point: Array) -> Serving[bool]:
-        """Returns whether a point that has met the goal is an example, which ends the search.
+    def _holds(self, point: Array) -> Serving[bool]:
+        """Returns whether a changed image that has met the goal did not do so by luck.
 
-        Among hundreds of points, some pass the few draws of a confirmation by luck. So an audit
+        Among hundreds of changes, some pass the few draws of a confirmation by luck. So an audit
         of a random model takes more draws before it leaves the rest of the grid untried.
         """
-        if not (yield from self._is_example(point)):
-            return False
         if not (self._plan.rules.confirms and self._plan.traits.answers_at_random):
             return True
+        if not (yield from self._target.confirms(self.is_met, point)):
+            return False
         return (yield from self._target.share_without(self.is_met, point)) <= 0.5
 
     def _verify(self, request: Verify) -> Serving[bool]:

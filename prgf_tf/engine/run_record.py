@@ -168,7 +168,7 @@ def differences(earlier: Identity, today: Identity) -> list[str]:
 def _describe_difference(key: str, earlier: Any, today: Identity) -> str:
     if key == "method_revision":
         return f"it is of an earlier {today['method']}, which searched in another way"
-    if key == "own_code":
+    if key in ("own_code", "transformation"):
         return "the code of its threat or goal has changed"
     if key in _HASHED_KEYS:
         return f"other {key.replace('_', ' ')}"

@@ -11,12 +11,13 @@ from prgf_tf.core.goal import Goal
 from prgf_tf.core.goals import built_in_goal
 from prgf_tf.core.options import THREAT, Options, option
 from prgf_tf.core.threat import Threat
-from prgf_tf.core.threats import THREATS
+from prgf_tf.core.threats import ALL, GROUPS, THREATS
 from prgf_tf.core.user_code import PREFIX, fingerprint, import_named, is_users
 from prgf_tf.core.values import one_of, set_fields, whole
 from prgf_tf.data.masks import read_mask
 
 ClassLike = int | str  # a number, or a name
+_LISTED = *GROUPS[ALL], "spatial_black", "imagenet_c_fog"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +28,8 @@ class Scenario(Options):
     threat: Threat | str | None = option(
         None,
         THREAT,
-        f"What the attacker may do: {', '.join(THREATS)}, or {PREFIX}MODULE:NAME for your own.",
+        f"The attack or everyday change: {', '.join(_LISTED)} and the like, or "
+        f"{PREFIX}MODULE:NAME for your own.",
     )
     mask: Any = option(
         None, THREAT, "An image or .npy file that is white where the attacker may act."
@@ -50,6 +52,8 @@ class Scenario(Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.threat, str) and not self.threat.startswith(PREFIX):
+            if self.threat in GROUPS:
+                raise InputError(f"--threat={self.threat} names several; write --threats instead")
             one_of("threat", self.threat, (*THREATS, "linfty", f"{PREFIX}MODULE:NAME"))
             set_fields(self, norm=self.threat, threat=None)
         set_fields(self, threat=_own(self.threat, Threat), goal=_own(self.goal, Goal))
@@ -96,7 +100,9 @@ class Scenario(Options):
         return replace(copy)
 
     def as_record(self) -> dict[str, Any]:
-        own = [each for each in (self.threat, self.goal) if each and is_users(each)]
+        own = self.chosen_threat.own_code
+        if self.goal and is_users(self.goal):
+            own = [*own, self.goal]
         return {
             "norm": self.norm,
             "mask": self.mask and self.mask.as_record(),
@@ -137,7 +143,8 @@ def _own(given: Any, kind: type) -> Any:
     except TypeError as error:
         raise InputError(f"{flag}: {error}") from error
     if not (value is None or isinstance(value, kind)):
-        raise InputError(f"{flag}: expected a prgf_tf.{kind.__name__}, not {value!r}")
+        expected = "a prgf_tf.Threat or Transformation" if kind is Threat else "a prgf_tf.Goal"
+        raise InputError(f"{flag}: expected {expected}, not {value!r}")
     return value
 
 
@@ -145,6 +152,6 @@ def _checked_name(threat: Threat) -> str:
     """Returns the threat's name, if it can name a folder and is not that of a built-in threat."""
     if not re.fullmatch(r"\w+", threat.name):
         raise InputError(f"--threat: its name {threat.name!r} may have letters, digits and _ only")
-    if type(THREATS.get(threat.name, threat)) is not type(threat):
+    if threat.own_code and threat.name in (*THREATS, *GROUPS):
         raise InputError(f"--threat: {threat.name} is the name of a built-in threat")
     return threat.name

@@ -165,7 +165,7 @@ def _check_feasible(plan: Plan) -> None:
             f"--dataprior: {height}x{width} images are too small for a {side}x{side} subspace; "
             "leave it out, or lower --dataprior_size"
         )
-    if plan.quantize and plan.epsilon * 255 < 1 - 1e-4:
+    if plan.quantize and not plan.threat.fits_a_file(plan.epsilon):
         raise InputError(
             f"--epsilon={plan.epsilon:g} is less than one grey level (1/255), "
             "so no other 8-bit image lies within it"

@@ -23,7 +23,7 @@ class Span(NamedTuple):
     """Some words within a paragraph that stand out."""
 
     text: str
-    style: Literal["strong", "code", "quiet"]
+    style: Literal["strong", "code", "quiet", "good", "bad"]
 
 
 class Link(NamedTuple):
@@ -95,11 +95,28 @@ class Picture(NamedTuple):
     images: Sequence[tuple[str, str]]  # a `data:` address and a caption
 
 
+class Figure(NamedTuple):
+    """One place in a `Strip`: a picture if there is one, its label, and lines of figures."""
+
+    address: str | None  # a `data:` address
+    label: str
+    lines: Sequence[str]
+
+
+class Strip(NamedTuple):
+    """A row of pictures, which wraps on a narrow page."""
+
+    figures: Sequence[Figure]
+
+
 class Section(NamedTuple):
-    """Blocks that belong together. A `verdict` stands out, and `columns` lie side by side."""
+    """Blocks that belong together.
+
+    The first three styles stand out, `columns` lie side by side, and a `whole` prints on one page.
+    """
 
     blocks: Sequence["Block"]
-    style: Literal["verdict", "blocked", "columns"]
+    style: Literal["verdict", "passed", "blocked", "columns", "whole"]
 
 
 class Details(NamedTuple):
@@ -119,6 +136,7 @@ Block: TypeAlias = (
     | Command
     | Chart
     | Picture
+    | Strip
     | Section
     | Details
 )

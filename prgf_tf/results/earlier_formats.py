@@ -15,6 +15,7 @@ Summary = dict[str, Any]
 
 _OWN_PREDICTIONS = "the target's own predictions"
 _WITHOUT_CHECKS = re.compile(r"--?(nochecks|checks=[f0])", re.IGNORECASE)
+_RENAMED = {"spatial": "spatial_black"}  # it filled with black
 _QUERY_INTERVALS = "mean_queries_interval", "median_queries_interval"
 
 
@@ -25,7 +26,7 @@ def upgraded_attack(summary: Summary, results: Sequence[Result]) -> Summary:
     """
     figures = summarize(results, summary["settings"]["max_queries"])
     intervals = {key: figures[key] for key in _QUERY_INTERVALS}
-    return figures | _shared_keys(summary) | summary | intervals
+    return _with_todays_threats(figures | _shared_keys(summary) | summary | intervals)
 
 
 def upgraded_audit(summary: Summary) -> Summary:
@@ -45,9 +46,29 @@ def upgraded_audit(summary: Summary) -> Summary:
         "control": None,
         "black_box_control": None,
         "gate": [],
+        "date": None,
+        "equivalent_command": None,
+        "can_harden": False,
+        "harden_command": None,
         "outdated": _why_outdated(summary["settings"]),
     }
-    return missing | _shared_keys(summary) | summary
+    return _with_todays_threats(missing | _shared_keys(summary) | summary)
+
+
+def upgraded_profile(summary: Summary) -> Summary:
+    """Returns a profile's summary with today's names in its gate and in `not_measured`."""
+    missing = {_RENAMED.get(name, name): why for name, why in summary["not_measured"].items()}
+    return _with_todays_threats(summary) | {"not_measured": missing}
+
+
+def _with_todays_threats(summary: Summary) -> Summary:
+    def renamed(record: Summary, key: str) -> Summary:
+        return record | {key: _RENAMED[record[key]]} if record.get(key) in _RENAMED else record
+
+    upgraded = summary | {"settings": renamed(summary["settings"], "norm")}
+    if "gate" in summary:
+        upgraded["gate"] = [renamed(minimum, "threat") for minimum in summary["gate"]]
+    return upgraded
 
 
 def _shared_keys(summary: Summary) -> Summary:

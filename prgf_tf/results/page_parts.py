@@ -12,7 +12,6 @@ from PIL import Image
 from prgf_tf.data.pixels import decode_png, to_pil
 from prgf_tf.results.blocks import (
     Block,
-    Bullets,
     Command,
     Curve,
     Details,
@@ -28,7 +27,6 @@ from prgf_tf.results.blocks import (
 )
 from prgf_tf.results.saved_files import original_name
 from prgf_tf.results.summaries import ProfileSummary, Summary
-from prgf_tf.results.verdict import Verdict
 
 COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555"
 PROBLEMS = "problems"  # the anchor of the warnings
@@ -36,15 +34,19 @@ INTERVALS = (
     "In brackets: the 95% interval, which shows how much a figure could change with other images "
     "of the same kind."
 )
-_THUMBNAIL = 224  # pixels
+_THUMBNAIL, _LARGEST_PNG = 224, 64  # pixels a side
+# These settings say nothing of an everyday change.
+_OF_SEARCHES = "attacks", "white_box", "black_box", "twin", "surrogates", "prgf_plus_revision"
 
 
 def framed(title: str, lines: Lines, summary: Summary) -> Lines:
     """Returns the lines under a title, and above a line on whether they are reliable."""
     names = ", ".join(dict.fromkeys(check["name"] for check in summary["checks"]))
-    verdict = "Not checked" if summary["checked"] is False else "Reliable"
+    verdict = "The measurement passed its checks"
     if not summary["reliable"]:
-        verdict = "NOT RELIABLE"
+        verdict = "The measurement is NOT RELIABLE"
+    elif summary["checked"] is False:
+        verdict = "The measurement was not checked"
     return [
         title,
         *lines,
@@ -60,29 +62,14 @@ def warning_blocks(messages: Sequence[str]) -> list[Block]:
     return [Paragraph([f"Warning: {message}."], "warning") for message in messages]
 
 
-def gate_blocks(verdict: Verdict | None) -> list[Block]:
-    """Returns a box with the gate's verdict and its conditions, if there is a gate."""
-    if verdict is None:
-        return []
-    reasons, rows = verdict.reasons_to_block, []
-    for group, conditions in verdict.conditions.items():
-        for each in conditions:
-            name = f"{group}: {each.name}" if len(verdict.conditions) > 1 else each.name
-            outcome = "not met" if each.failure else "met"
-            rows.append((name, f"{outcome}: {each.found}" if each.found else outcome))
-    needs = Details("What a pass needs", [Facts(rows)])
-    if not reasons:
-        return [Section([Paragraph([strong("Gate passed.")]), needs], "verdict")]
-    listed = Bullets([f"{reason}." for reason in reasons])
-    return [Section([Paragraph([strong("Gate not passed.")]), listed, needs], "blocked")]
-
-
-def provenance_blocks(summary: Summary | ProfileSummary) -> list[Block]:
-    """Returns the command, the versions and the settings."""
+def provenance_blocks(summary: Summary | ProfileSummary, is_everyday: bool = False) -> list[Block]:
+    """Returns the command, the versions, and the settings that bear on the kind of threat."""
+    settings = summary["settings"].items()
+    shown = [pair for pair in settings if not (is_everyday and pair[0] in _OF_SEARCHES)]
     return [
         Command(summary["command"] or "Run through the Python API."),
         quiet(", ".join(f"{name} {version}" for name, version in summary["versions"].items())),
-        Details("All settings", [Facts(list(summary["settings"].items()))]),
+        Details("All settings", [Facts(shown)]),
     ]
 
 
@@ -108,7 +95,7 @@ def query_point(queries: float, share: float, ticks: Sequence[str]) -> tuple[flo
 
 
 def gallery(pictures: Sequence[Picture]) -> Block:
-    return Section(pictures, "columns") if pictures else "There are no adversarial images to show."
+    return Section(pictures, "columns") if pictures else "There are no examples to show."
 
 
 def saved_picture(
@@ -126,18 +113,25 @@ def saved_picture(
         return None
     sizes = np.abs(change)
     gain = 0.5 / (float(np.percentile(sizes, 99.5)) or float(sizes.max()) or 1)
-    amplified = _data_address(0.5 + gain * change, Image.Resampling.NEAREST)  # a mean would be grey
+    amplified = thumbnail(0.5 + gain * change, Image.Resampling.NEAREST)  # a mean would be grey
     images = [
-        (_data_address(clean), before),
-        (amplified, f"Change, amplified ×{round(gain) or 0.5}"),
-        (_data_address(adversarial), after),
+        (data_address(thumbnail(clean)), before),
+        (data_address(amplified), f"Change, amplified ×{round(gain) or 0.5}"),
+        (data_address(thumbnail(adversarial)), after),
     ]
     return Picture(image, remark, images)
 
 
-def _data_address(pixels: np.ndarray, how: Image.Resampling = Image.Resampling.BICUBIC) -> str:
+def thumbnail(pixels: np.ndarray, how: Image.Resampling = Image.Resampling.BICUBIC) -> bytes:
+    """Returns a file for a page: a PNG of a small image, or else a JPEG of limited size."""
     image, buffer = to_pil(pixels), io.BytesIO()
-    kind = "png" if max(image.size) <= 64 else "jpeg"
+    kind = "png" if max(image.size) <= _LARGEST_PNG else "jpeg"
     image.thumbnail((_THUMBNAIL, _THUMBNAIL), how, reducing_gap=None)
     image.save(buffer, kind, quality=85)
-    return f"data:image/{kind};base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    return buffer.getvalue()
+
+
+def data_address(file: bytes) -> str:
+    """Returns the `data:` address of a `thumbnail`."""
+    kind = "png" if file.startswith(b"\x89PNG") else "jpeg"
+    return f"data:image/{kind};base64,{base64.b64encode(file).decode()}"

@@ -24,6 +24,11 @@ def original_name(image: str) -> str:
     return f"{ORIGINALS}/{hashlib.sha256(image.encode(errors='surrogatepass')).hexdigest()[:16]}"
 
 
+def strength_name(epsilon: float) -> str:
+    """Returns the name under which an audit keeps its report's picture of a change of that size."""
+    return f"{ORIGINALS}/strength-{epsilon:.6g}"
+
+
 def read_json(path: Path) -> Any:
     """Returns the content of one of our JSON files. It refuses that of a later release."""
     try:

@@ -81,6 +81,10 @@ class AuditSummary(Summary):
     control: dict[str, Any] | None
     black_box_control: dict[str, Any] | None
     gate: list[dict[str, Any]]
+    date: str | None  # None where an earlier release did not record it
+    equivalent_command: str | None  # of a call from Python, where it names only files
+    can_harden: bool
+    harden_command: str | None
     outdated: NotRequired[str | None]  # why the audit of an earlier release passes no gate
 
 
@@ -92,6 +96,7 @@ class ProfileSummary(TypedDict):
     reliable: bool
     threats: dict[str, dict[str, Any]]
     not_measured: dict[str, str]
+    imagenet_c: dict[str, Any] | None  # its mean accuracy, where all its corruptions have run
     errors: int
     total_queries: int
     seconds: float

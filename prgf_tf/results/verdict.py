@@ -14,12 +14,22 @@ from prgf_tf.core.values import parse_number
 from prgf_tf.results.attack.records import AttackResults
 
 
+class Requirement(NamedTuple):
+    """A least accuracy that the user has set, as a report's first table shows it."""
+
+    words: str
+    epsilon: float | None  # None for the clean accuracy
+    found: str
+
+
 class Condition(NamedTuple):
     """One thing that a pass needs. It is a row of `summary.md` and a test of `junit.xml`."""
 
     name: str
     failure: str | None  # why it is not met, or None where it is
     found: str = ""  # what was measured for it
+    is_too_low: bool = False  # it fails by its figure, and not for want of evidence
+    requirement: Requirement | None = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,7 @@ def evidence(summary: Mapping[str, Any], results: Sequence[Any]) -> list[Conditi
 def soundness(summary: Mapping[str, Any], results: Sequence[Any]) -> list[Condition]:
     """Returns the part of the evidence that a run should have even without a gate."""
     names = dict.fromkeys(c["name"] for c in summary["checks"] if c["undermines"])
-    doubt = "the warnings mean that the attacks may have failed for other reasons"
+    doubt = "the warnings put the measurement in doubt"
     if names:
         doubt += f" ({', '.join(names)})"
     errors = f"{summary['errors']} of the images ended in an error"
@@ -94,7 +104,7 @@ def soundness(summary: Mapping[str, Any], results: Sequence[Any]) -> list[Condit
             errors += f", such as {result.image}"
             break
     return [
-        need("the figures are reliable", summary["reliable"], doubt),
+        need("the measurement is reliable", summary["reliable"], doubt),
         need("no image ended in an error", not summary["errors"], errors),
     ]
 

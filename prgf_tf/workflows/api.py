@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from prgf_tf.classifiers.loading.load import ModelLike
 from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.core.clock import Clock, Duration
+from prgf_tf.core.command_line import command_for
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Goal
 from prgf_tf.core.progress import is_watched
@@ -153,10 +154,12 @@ def audit(
     The `min_` arguments are gates, as `Audit.reasons_to_block` takes them. Each ε that they name is
     audited, the folder's files show their verdict, and `reasons_to_block()` returns it.
 
-    It returns an `Audit`. With `threats`, which is a list or "all", it returns a `Profile`.
+    It returns an `Audit`. With `threats`, which is a list, "all" or "imagenet_c", it returns a
+    `Profile`.
     """
     arguments, caller = locals(), _Caller(progress)
-    asked, running = AuditOptions.from_arguments(arguments), RunOptions.from_arguments(arguments)
+    asked = AuditOptions.from_arguments(arguments)
+    running = RunOptions.from_arguments(arguments, equivalent_command=_as_command(arguments))
     found = run_audit(_inputs(arguments), asked, running, caller)
     caller.warn(found.summary["warnings"])
     return found
@@ -217,6 +220,19 @@ def _attack(arguments: Mapping[str, Any], caller: Observer) -> Run:
     run = run_attack(_inputs(arguments), settings, RunOptions.from_arguments(arguments), caller)
     caller.warn(run.summary["warnings"])
     return run
+
+
+def _as_command(arguments: Mapping[str, Any]) -> str | None:
+    """Returns the command that does what this call of `audit` does, if it names only files."""
+    is_from_files = is_path(arguments["model"]) and is_path(arguments["images"])
+    if not is_from_files or not (arguments["labels"] is None or is_path(arguments["labels"])):
+        return None
+    given = {}
+    for name, parameter in inspect.signature(audit).parameters.items():
+        value, usual = arguments[name], parameter.default
+        if name != "progress" and not (type(value) is type(usual) and value == usual):
+            given["input_dir" if name == "images" else name] = value
+    return command_for("audit", given)
 
 
 def _inputs(arguments: Mapping[str, Any]) -> Inputs:

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -18,13 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 PHOTO = photograph()[100:340:10, 100:420:10] / np.float32(255)
 
 
-def moved(image, degrees, right, down):
+def moved(image, degrees, right, down, mode="nearest"):
     cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
     back, middle = np.array([[cos, -sin], [sin, cos]]), (np.array(image.shape[:2]) - 1) / 2
     offset = middle - back @ (middle + np.array([down, right]) * image.shape[:2])
     planes = np.moveaxis(image, 2, 0)
     return np.dstack(
-        [ndimage.affine_transform(p, back, offset, order=1, mode="grid-constant") for p in planes]
+        [ndimage.affine_transform(p, back, offset, order=1, mode=mode) for p in planes]
     )
 
 
@@ -42,6 +43,7 @@ def compressed(image, lost):
 
 BY_HAND = {
     "spatial": moved,
+    "spatial_black": partial(moved, mode="grid-constant"),
     "blur": blurred,
     "jpeg": compressed,
     "brightness": lambda image, added: image + added,
@@ -53,6 +55,7 @@ BY_HAND = {
     ("threat", "parameters"),
     [
         ("spatial", [[20, 0.1, -0.05], [-7, 0, 0.02]]),
+        ("spatial_black", [[20, 0.1, -0.05], [-7, 0, 0.02]]),
         ("blur", [[0.25], [3]]),
         ("jpeg", [[10], [85]]),
         ("brightness", [[0.3], [-0.2]]),
@@ -61,21 +64,21 @@ BY_HAND = {
 )
 def test_each_change_is_what_other_libraries_make(threat, parameters):
     expected = [BY_HAND[threat](PHOTO, *row).clip(0, 1) for row in parameters]
-    ours = THREATS[threat].apply(PHOTO, np.array(parameters))
+    ours = [THREATS[threat].apply(PHOTO, row, None).clip(0, 1) for row in parameters]
     np.testing.assert_allclose(ours, expected, atol=1.01 / 255 if threat == "jpeg" else 1e-4)
 
 
 def test_a_positive_angle_turns_clockwise():
-    (turned,) = THREATS["spatial"].apply(PHOTO[:, :24], np.array([[90, 0, 0]]))
+    turned = THREATS["spatial"].apply(PHOTO[:, :24], [90, 0, 0], None)
     np.testing.assert_allclose(turned, np.rot90(PHOTO[:, :24], -1), atol=1e-4)
 
 
 def test_only_the_stated_change_is_allowed():
-    (image,) = THREATS["blur"].apply(PHOTO, np.array([[1.0]]))
-    ball = Ball(PHOTO, THREATS["blur"], 1.5, parameters=[1.0])
-    assert ball.allows(image) and ball.allows(ball.round(image))
+    image, (change,) = blurred(PHOTO, 1.0), THREATS["blur"].changes_at(1.0)
+    ball = Ball(PHOTO, THREATS["blur"], 1.5, change=change)
+    assert ball.allows(image) and ball.allows(np.rint(255 * image) / 255)
     assert not ball.allows(image * 0.999)
-    assert not Ball(PHOTO, THREATS["blur"], 0.5, parameters=[1.0]).allows(image)
+    assert not Ball(PHOTO, THREATS["blur"], 0.5, change=change).allows(image)
 
 
 def is_fooled(image, threat, grid):

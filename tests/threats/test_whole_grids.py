@@ -127,9 +127,9 @@ def test_lucky_draws_that_use_up_the_queries_cut_the_grid():
 @pytest.mark.parametrize(
     ("threat", "ladder", "likely", "most"),
     [
-        ("spatial", "1,2", 1550, 1550),
+        ("spatial", "1,1.37", 1549, 1549),  # the grids share the unchanged image
         ("noise", "0.001,0.002", 20, 20),
-        ("brightness", "0.07,0.1,0.2", 4 + 8, 4 + 4 + 8),
+        ("brightness", "0.07,0.1,0.2", 4 + 2 + 4, 4 + 2 + 4),
     ],
 )
 def test_the_forecast_is_the_cost_of_a_robust_image(threat, ladder, likely, most, prgf, tmp_path):

@@ -1,25 +1,31 @@
 """A brighter or darker image. ε is what may be added to every value, or taken from it."""
 
-from collections.abc import Sequence
-from typing import Any
+import numpy as np
 
 from prgf_tf.core.shapes import Shape
-from prgf_tf.core.transformation import Transformation
+from prgf_tf.core.transformation import SteppedTransformation
 
 
-class Brightness(Transformation):
-    name, symbol = "brightness", "shares of white"
+class Brightness(SteppedTransformation):
+    title = "Brightness"
     step, limit, signs = 0.05, 1, (1, -1)
 
-    @staticmethod
-    def in_graph(image: Any, parameters: Any) -> Any:
-        return image + parameters[:, :1, None, None]
+    def __init__(self) -> None:
+        epsilons = 0.1, 0.2, 0.3, 0.5, 0.7
+        super().__init__("brightness", _brightened, epsilons=epsilons, unit="shares of white")
 
-    def ladder(self, shape: Shape) -> Sequence[float]:
-        return 0.1, 0.2, 0.3, 0.5, 0.7
+    def label_strength(self, epsilon: float) -> str:
+        return f"±{100 * epsilon:.3g}% of white"
 
     def describe(self, epsilon: float, shape: Shape) -> str:
-        return f"brighten or darken the image by up to {255 * epsilon:.3g} of 255 grey levels"
+        return f"the brightness raised or lowered by {100 * epsilon:.3g}% of white"
 
     def describe_grid(self) -> str:
-        return f"It tries each multiple of {self.step:g}, and ε itself, in both directions."
+        return f"The worst case tries each multiple of {self.step:.0%}, in both directions."
+
+
+def _brightened(
+    image: np.ndarray, parameters: tuple[float], rng: np.random.Generator
+) -> np.ndarray:
+    (added,) = parameters
+    return image + np.float32(added)

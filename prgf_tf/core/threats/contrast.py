@@ -1,27 +1,30 @@
 """More or less contrast: each channel is scaled about its mean, by a factor of 1 ± ε at most."""
 
-from collections.abc import Sequence
-from typing import Any
+import numpy as np
 
 from prgf_tf.core.shapes import Shape
-from prgf_tf.core.transformation import Transformation
+from prgf_tf.core.transformation import SteppedTransformation
 
 
-class Contrast(Transformation):
-    name, symbol = "contrast", "shares of the contrast"
+class Contrast(SteppedTransformation):
+    title = "Contrast"
     step, limit, signs = 0.05, 1, (-1, 1)
 
-    @staticmethod
-    def in_graph(image: Any, parameters: Any) -> Any:
-        import tensorflow as tf
+    def __init__(self) -> None:
+        epsilons = 0.2, 0.4, 0.6, 0.8, 0.9
+        super().__init__("contrast", _scaled, epsilons=epsilons, unit="shares of the contrast")
 
-        return image + parameters[:, :1, None, None] * (image - tf.reduce_mean(image, axis=(0, 1)))
-
-    def ladder(self, shape: Shape) -> Sequence[float]:
-        return 0.2, 0.4, 0.6, 0.8, 0.9
+    def label_strength(self, epsilon: float) -> str:
+        return f"±{100 * epsilon:.3g}%"
 
     def describe(self, epsilon: float, shape: Shape) -> str:
-        return f"raise or lower the contrast by up to {100 * epsilon:.3g}%"
+        return f"the contrast raised or lowered by {100 * epsilon:.3g}%"
 
     def describe_grid(self) -> str:
-        return f"It tries each multiple of {self.step:g}, and ε itself, in both directions."
+        return f"The worst case tries each multiple of {self.step:.0%}, in both directions."
+
+
+def _scaled(image: np.ndarray, parameters: tuple[float], rng: np.random.Generator) -> np.ndarray:
+    (share,) = parameters
+    means = image.mean(axis=(0, 1), dtype=np.float64).astype(np.float32)
+    return image + np.float32(share) * (image - means)

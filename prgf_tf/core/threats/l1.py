@@ -16,6 +16,7 @@ _USUAL_ROOM = 0.5  # between a value and the extreme that it takes
 
 class L1(SparseThreat):
     name, symbol, kind = "l1", "ℓ1", "l1"
+    title = "Crafted specks"
     inside = 1 - 1e-5  # float32 sums must not carry a projected point outside the ball
 
     def size(self, changes: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from prgf_tf.core.threat import GraphSteps, NoEightBitImage, Threat, fits_a_file
 
 class L2(Threat):
     name, symbol = "l2", "ℓ2"
+    title = "Crafted noise, spread at will"
     inside = 1 - 2e-6  # float32 sums must not carry a projected point outside the ball
 
     def size(self, changes: np.ndarray) -> np.ndarray:

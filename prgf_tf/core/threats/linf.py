@@ -15,6 +15,11 @@ _TOLERANCE = 1e-4  # grey levels; float32 does not hold k/255 exactly
 
 class Linf(Threat):
     name, symbol = "linf", "ℓ∞"
+    title = "Crafted noise on every pixel"
+
+    def __init__(self, in_grey_levels: bool | None = None) -> None:
+        """Without a choice of the unit, it names an ε in grey levels where those are round."""
+        self._in_grey_levels = in_grey_levels
 
     def size(self, changes: np.ndarray) -> np.ndarray:
         return np.abs(rows(changes)).max(axis=1).astype(np.float64)
@@ -73,16 +78,30 @@ class Linf(Threat):
                 f"{flag}={epsilon:g}: pixels are in [0, 1]; did you mean {epsilon:g}/255?"
             )
 
+    def for_ladder(self, epsilons: Sequence[float]) -> "Linf":
+        if not epsilons:
+            return self
+        are_short_decimals = all(math.isclose(each, round(each, 4)) for each in epsilons)
+        return Linf(in_grey_levels=not are_short_decimals)
+
     def name_epsilon(self, epsilon: float) -> str:
-        """In grey levels, where that is a round number."""
-        levels = round(255 * epsilon, 2)
-        is_round = math.isclose(levels, 255 * epsilon) and levels * 4 % 1 == 0
-        return f"{levels:g}/255" if is_round else super().name_epsilon(epsilon)
+        in_grey_levels = self._in_grey_levels
+        if in_grey_levels is None:
+            levels = round(255 * epsilon, 2)
+            in_grey_levels = math.isclose(levels, 255 * epsilon) and levels * 4 % 1 == 0
+        return f"{255 * epsilon:.6g}/255" if in_grey_levels else super().name_epsilon(epsilon)
 
     def name_distance(self, distance: float) -> str:
+        if self._in_grey_levels is False:
+            return super().name_distance(distance)
         return f"{255 * distance:.3g}/255"
 
+    def label_strength(self, epsilon: float) -> str:
+        return f"±{self.name_epsilon(epsilon)}"
+
     def describe(self, epsilon: float, shape: Shape) -> str:
+        if self._in_grey_levels is False:
+            return f"change each pixel by {epsilon:.4g}, where white is 1"
         return f"change each pixel by {255 * epsilon:.3g} of 255 grey levels"
 
     def describe_rounding(self, ladder: Sequence[float], shape: Shape) -> str | None:

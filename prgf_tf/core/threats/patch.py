@@ -10,6 +10,7 @@ from prgf_tf.core.sparse_threat import SquaresThreat
 
 class Patch(SquaresThreat):
     name, symbol = "patch", "pixels of the patch's side"
+    title = "A sticker"
 
     def layout(self, epsilon: float, channels: int) -> tuple[int, int]:
         return 1, int(epsilon)
@@ -22,6 +23,9 @@ class Patch(SquaresThreat):
         if not is_large(shape):
             return 1, 2, 3, 4, 5
         return sorted({max(1, round(side * min(shape[:2]) / 224)) for side in (4, 8, 12, 20, 32)})
+
+    def label_strength(self, epsilon: float) -> str:
+        return f"{epsilon:.0f}×{epsilon:.0f} pixels"
 
     def describe(self, epsilon: float, shape: Shape) -> str:
         share = min(epsilon, shape[0]) * min(epsilon, shape[1]) / (shape[0] * shape[1])

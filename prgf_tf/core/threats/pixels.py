@@ -20,5 +20,12 @@ class Pixels(SquaresThreat):
     def ladder(self, shape: Shape) -> Sequence[float]:
         return (3, 10, 25, 50, 150) if is_large(shape) else (1, 2, 3, 5, 10)
 
+    @property
+    def title(self) -> str:
+        return "A few pixels"
+
+    def label_strength(self, epsilon: float) -> str:
+        return "1 pixel" if epsilon == 1 else f"{epsilon:,.0f} pixels"
+
     def describe(self, epsilon: float, shape: Shape) -> str:
         return f"give any colour to {epsilon:,.0f} of the {shape[0] * shape[1]:,} pixels"

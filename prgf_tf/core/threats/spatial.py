@@ -7,61 +7,96 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.core.shapes import Shape
-from prgf_tf.core.transformation import Transformation
+from prgf_tf.core.transformation import Change, Transformation
 
 _ANGLES, _SHIFTS = 31, 5  # the grid of Engstrom et al. 2019
 _DEGREES_A_SIDE = 300
+DEGREES_PER_UNIT = 1, _DEGREES_A_SIDE, _DEGREES_A_SIDE  # of each parameter
 
 
 class Spatial(Transformation):
-    """Its parameters are the degrees clockwise, and the shifts right and down in sides."""
+    """Its parameters are the degrees clockwise, and the shifts right and down in sides.
 
-    name, symbol = "spatial", "degrees"
-    limit, finds_smallest = 180, False
-    degrees_per_unit = 1, _DEGREES_A_SIDE, _DEGREES_A_SIDE  # of each parameter
+    What comes into view continues the image's edge, or is black as in Engstrom et al. 2019.
+    """
 
-    @staticmethod
-    def in_graph(image: Any, parameters: Any) -> Any:
-        import tensorflow as tf
+    limit = 180
 
-        return Spatial.moved(tf.tile(image[None], [tf.shape(parameters)[0], 1, 1, 1]), parameters)
+    def __init__(self, fills_black: bool = False) -> None:
+        name = "spatial_black" if fills_black else "spatial"
+        super().__init__(name, self._moved_image, epsilons=(2, 5, 10, 20, 30), unit="degrees")
+        self.fills_black = fills_black
 
-    @staticmethod
-    def moved(images: Any, parameters: Any) -> Any:
-        """Each image by its own row."""
-        import tensorflow as tf
-
-        _, height, width, _ = images.shape
-        degrees, right, down = tf.unstack(parameters, 3, axis=1)
-        cos, sin = tf.cos(degrees * np.pi / 180), tf.sin(degrees * np.pi / 180)
-        middle_x, middle_y = (width - 1) / 2, (height - 1) / 2
-        x, y = middle_x + right * width, middle_y + down * height
-        sources = cos, sin, middle_x - cos * x - sin * y, -sin, cos, middle_y + sin * x - cos * y
-        return tf.raw_ops.ImageProjectiveTransformV3(
-            images=images,
-            transforms=tf.stack([*sources, 0 * x, 0 * x], axis=1),
-            output_shape=[height, width],
-            fill_value=0.0,
-            interpolation="BILINEAR",
+    @property
+    def title(self) -> str:
+        return (
+            "Rotation and shift, with black corners" if self.fills_black else "Rotation and shift"
         )
 
-    def grid(self, epsilon: float, rng: np.random.Generator) -> np.ndarray:
-        return epsilon * _coarse_to_fine() / self.degrees_per_unit
+    def parameters_at(self, epsilon: float) -> list[Any]:
+        """Returns the rotations by exactly ε either way, each with every shift of the grid."""
+        points = self.points_within(epsilon)
+        return [parameters for _, parameters in points if abs(parameters[0]) == epsilon]
 
-    def strength(self, parameters: np.ndarray) -> np.ndarray:
-        return np.abs(parameters * self.degrees_per_unit).max(axis=1)
+    def points_within(self, epsilon: float) -> list[tuple[float, Any]]:
+        strengths = epsilon * np.abs(_coarse_to_fine()).max(axis=1)
+        parameters = epsilon * _coarse_to_fine() / DEGREES_PER_UNIT
+        return list(zip(strengths.tolist(), parameters.tolist(), strict=True))
 
-    def ladder(self, shape: Shape) -> Sequence[float]:
-        return 2, 5, 10, 20, 30
+    def changed_images(self, image: np.ndarray, changes: Sequence[Change]) -> np.ndarray:
+        """Makes all the images in one call, since the grid is large."""
+        parameters = np.array([change.parameters for change in changes], np.float32)
+        return np.asarray(_graph(self.fills_black, image.shape)(image, parameters)).clip(0, 1)
+
+    def _moved_image(self, image: np.ndarray, parameters: Any, rng: np.random.Generator) -> Any:
+        return self.changed_images(image, [Change(0, parameters, parameters)])[0]
+
+    def label_strength(self, epsilon: float) -> str:
+        return f"±{epsilon:g}°"
 
     def describe(self, epsilon: float, shape: Shape) -> str:
-        return (
-            f"rotate the image by up to {epsilon:g}°, and shift it each way by up to "
-            f"{100 * epsilon / _DEGREES_A_SIDE:.2g}% of its side"
-        )
+        shift = 100 * epsilon / _DEGREES_A_SIDE
+        return f"a rotation by {epsilon:g}° and a shift of up to {shift:.2g}% of the side"
 
     def describe_grid(self) -> str:
-        return f"For each ε it tries {_ANGLES} angles and {_SHIFTS}×{_SHIFTS} shifts."
+        fill = "is black" if self.fills_black else "continues the image's edge"
+        return (
+            f"What comes into view {fill}. For each strength, the worst case tries {_ANGLES} "
+            f"angles and {_SHIFTS}×{_SHIFTS} shifts."
+        )
+
+
+def moved(images: Any, parameters: Any, fills_black: bool) -> Any:
+    """Returns a tensor of N×H×W×C images, each moved by its row of the N×3 parameters."""
+    import tensorflow as tf
+
+    _, height, width, _ = images.shape
+    degrees, right, down = tf.unstack(parameters, 3, axis=1)
+    cos, sin = tf.cos(degrees * np.pi / 180), tf.sin(degrees * np.pi / 180)
+    middle_x, middle_y = (width - 1) / 2, (height - 1) / 2
+    x, y = middle_x + right * width, middle_y + down * height
+    sources = cos, sin, middle_x - cos * x - sin * y, -sin, cos, middle_y + sin * x - cos * y
+    return tf.raw_ops.ImageProjectiveTransformV3(
+        images=images,
+        transforms=tf.stack([*sources, 0 * x, 0 * x], axis=1),
+        output_shape=[height, width],
+        fill_value=0.0,
+        fill_mode="CONSTANT" if fills_black else "NEAREST",
+        interpolation="BILINEAR",
+    )
+
+
+@cache
+def _graph(fills_black: bool, shape: Shape) -> Any:
+    import tensorflow as tf
+
+    from prgf_tf.core.graphs import MATRIX, graph
+
+    def copies_moved(image: Any, parameters: Any) -> Any:
+        copies = tf.tile(image[None], [tf.shape(parameters)[0], 1, 1, 1])
+        return moved(copies, parameters, fills_black)
+
+    return graph(tf.TensorSpec(shape), MATRIX)(copies_moved).concrete
 
 
 @cache

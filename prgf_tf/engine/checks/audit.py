@@ -17,7 +17,7 @@ def black_box_only(reason: str | None) -> Finding | None:
 
 @check
 def grid_only(grid: str | None) -> Finding | None:
-    said = "this figure is from a fixed grid of changes, and not from an adaptive attack"
+    said = "the figures are from a fixed grid of changes, and others of their kind may do more harm"
     return note(f"{said}. {grid.removesuffix('.')}") if grid else None
 
 
@@ -47,6 +47,11 @@ def unfinished(covered: Mapping[str, int], asked_for: int) -> Finding | None:
     advice = "The same command with the same --output_dir resumes"
     if not any(covered.values()):
         return Finding(f"the audit has not finished its first image, so it has no figure. {advice}")
+    if len(covered) == 1:
+        return note(
+            f"the audit is not finished. It has covered {max(covered.values())} of the {asked_for} "
+            f"images, in a random order. {advice}"
+        )
     parts = (f"the {track.replace('_', '-')} attacks {n}" for track, n in covered.items())
     return note(
         f"the audit is not finished. Of the {asked_for} images, in a random order, "

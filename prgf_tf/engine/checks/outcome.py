@@ -19,7 +19,7 @@ Doubts = Sequence[str | None]  # one for each attacked image
 def nothing_attacked(doubts: Doubts) -> Finding | None:
     if doubts:
         return None
-    return Finding("no image was attacked; check the labels, the input range and the errors")
+    return Finding("no image was tested; check the labels, the input range and the errors")
 
 
 @check
@@ -39,7 +39,7 @@ def too_few_steps(doubts: Doubts) -> Finding | None:
 
 def _counted(doubts: Doubts, doubt: str) -> Finding | None:
     count = list(doubts).count(doubt)
-    return Finding(f"for {count} of {len(doubts)} attacked images, {doubt}") if count else None
+    return Finding(f"for {count} of {len(doubts)} tested images, {doubt}") if count else None
 
 
 def check_outcome(doubts: Doubts, earlier: list[Finding]) -> list[Finding]:

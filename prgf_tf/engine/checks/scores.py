@@ -14,8 +14,8 @@ def top_k(model: Classifier) -> Finding | None:
         return None
     assumed = f"; it is taken to have {model.num_classes} classes (`num_classes` in a card)"
     return note(
-        f"the target lists only its best {listed} classes, which rules out targeted and white-box "
-        f"attacks{assumed * model.format.is_count_assumed}"
+        f"the target lists only its best {listed} classes, which rules out a target class and "
+        f"any use of its gradient{assumed * model.format.is_count_assumed}"
     )
 
 
@@ -37,7 +37,7 @@ def why_no_scores(model_probe: ModelProbe, probe: bool) -> str | None:
 
 @check
 def labels_only(reason: str | None) -> Finding | None:
-    return note(f"{reason}: the attacker sees labels only") if reason else None
+    return note(f"{reason}: it is measured by its labels only") if reason else None
 
 
 @check

@@ -56,7 +56,7 @@ def run_checks(
     if can_probe:
         findings += (_check_decisions if no_scores else _check_meaning)(model_probe)
         if not traits.defence:
-            needs_scores = scenario.chosen_threat.kind != "grid"
+            needs_scores = not scenario.chosen_threat.is_everyday
             traits, more = _check_response(model_probe, traits, settings, findings, needs_scores)
             findings += more
         findings += response.eight_bit_input(traits)

@@ -135,6 +135,8 @@ def _threat_model(run: AttackResults) -> Paragraph:
     if "way" in settings:
         access = "has the model's weights. Each gradient"
     allowed = threat.describe(settings["epsilon"], settings["image_shape"])
+    if threat.is_everyday:
+        allowed = f"try changes up to {allowed}"
     eight_bit = ", for an 8-bit image" if settings["quantize"] else ""
     sees_labels = settings.get("traits", {}).get("labels_only") or summary["median_fooled_at"]
     guides = ", ".join(settings["surrogates"])

@@ -8,7 +8,7 @@ import numpy as np
 from prgf_tf.core.threat import is_within
 from prgf_tf.results.audit.attacker_cost import describe_median_queries
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX, AuditedImage, AuditResults
-from prgf_tf.results.audit.verdict import figure_name
+from prgf_tf.results.audit.verdict import figure_name, rests_on_queries
 from prgf_tf.results.blocks import Chart, Curve, LegendEntry
 from prgf_tf.results.page_parts import COLOURS, numbered_curve, query_point, query_ticks
 from prgf_tf.results.statistics import wilson_interval
@@ -21,8 +21,8 @@ _BLACK = "#1c2127"
 
 def accuracy_chart(audits: Sequence[AuditResults]) -> Chart:
     """Returns the accuracies against ε, whose values are evenly spaced as they are geometric."""
-    threat = audits[0].threat
     epsilons = sorted(epsilon for audit in audits for epsilon in audit.settings["epsilons"])
+    threat = audits[0].threat.for_ladder(epsilons)
     named = {threat.name_epsilon(epsilon): epsilon for epsilon in epsilons}
     curves, legend = [], []
     for number, audit in enumerate(audit for audit in audits if audit.summary["images"]):
@@ -33,14 +33,16 @@ def accuracy_chart(audits: Sequence[AuditResults]) -> Chart:
         elif len(audit.tracks) > 1:
             curves.append(Curve(lines[BLACK_BOX], COLOURS[1], "8 5"))
             curves.append(Curve(lines[WHITE_BOX], _BLACK, "2 6"))
-        remark = "" if audit.settings["white_box"] else ", black-box only"
+        elif audit.has_accuracy:
+            curves.append(
+                Curve(lines["accuracy"], colour if len(audits) > 1 else COLOURS[1], "8 5")
+            )
+        remark = ", black-box only" if rests_on_queries(audit.settings) else ""
         legend.append(LegendEntry(audit.name + remark, colour))
-    legend.append(
-        LegendEntry(
-            "Solid: accuracy under all attacks, with its 95% interval. "
-            "Dashed: black-box attacks alone."
-        )
-    )
+    solid, dashed = "accuracy under all attacks", "black-box attacks alone"
+    if threat.is_everyday:
+        solid, dashed = "robust accuracy, the worst case", "accuracy at exactly that strength"
+    legend.append(LegendEntry(f"Solid: {solid}, with its 95% interval. Dashed: {dashed}."))
     names = ["0", *named]
     every = math.ceil(len(names) / _MOST_TICKS)
     return Chart(
@@ -54,13 +56,16 @@ def accuracy_chart(audits: Sequence[AuditResults]) -> Chart:
 
 def _legend_of_one(audit: AuditResults) -> list[LegendEntry]:
     if audit.threat.is_random:
-        meaning = "the share of draws that are right"
-    elif audit.threat.describe_grid():
-        meaning = "no point of the grid fooled it"
+        meaning = "right unchanged, and then by its lowest share of right draws up to that strength"
+    elif audit.threat.is_everyday:
+        meaning = "right unchanged, and under every change up to that strength"
     else:
         meaning = f"no {'' if audit.settings['white_box'] else 'black-box '}attack succeeded"
     text = f"{figure_name(audit.settings).capitalize()}: {meaning}. The band is its 95% interval."
     legend = [LegendEntry(text, COLOURS[0])]
+    if audit.has_accuracy:
+        meaning = "Accuracy: the share of right answers at exactly that strength."
+        legend.append(LegendEntry(meaning, COLOURS[1], "╍╍"))
     if len(audit.tracks) > 1:
         legend.append(
             LegendEntry("Black-box: the attacker sees only the scores.", COLOURS[1], "╍╍")
@@ -111,6 +116,9 @@ def _lines(audit: AuditResults, ticks: Sequence[float]) -> dict[str, Line]:
         epsilons = fine if track == WHITE_BOX else rungs
         covered = len(audit.covered_by(track))
         lines[track] = line(epsilons, [count / covered for count in counts(epsilons, track)])
+    if audit.has_accuracy:
+        shares = [rung["accuracy"] for rung in audit.summary["curve"]]
+        lines["accuracy"] = line(rungs, [audit.summary["clean_accuracy"] or 0, *shares])
     low, high = zip(*(wilson_interval(count, total) or () for count in robust), strict=True)
     return lines | {"band": line(fine, low) + line(fine, high)[::-1]}
 

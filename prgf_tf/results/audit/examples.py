@@ -33,13 +33,17 @@ def pictures_of(audit: AuditResults, results: Sequence[AuditedImage]) -> list[Pi
 def _picture(audit: AuditResults, result: AuditedImage) -> Picture | None:
     if not (nearest := result.closest):
         return None
-    threat, example, kind = audit.threat, nearest, "Adversarial"
-    remark = f"fooled at ε = {threat.name_distance(nearest.distance)} by {nearest.attack}"
+    threat, example = audit.threat, nearest
+    if threat.is_everyday:
+        kind, remark = "Changed", f"wrong at {threat.label_strength(nearest.distance)}"
+    else:
+        kind = "Adversarial"
+        remark = f"fooled at ε = {threat.name_distance(nearest.distance)} by {nearest.attack}"
     if result.eight_bit:
         example = result.eight_bit[0]
-        shown = threat.name_epsilon(example.epsilon)
-        remark += f"; shown at {shown}, as saved in {example.file}.png"
-    elif not audit.settings["quantize"]:
+        shown = "" if threat.is_everyday else f" shown at {threat.name_epsilon(example.epsilon)},"
+        remark += f";{shown} as saved in {example.file}.png"
+    elif not (audit.settings["quantize"] or threat.is_everyday):
         remark += f"; only {example.file}.npy holds this change, and no 8-bit file does"
         kind = "Changed, before rounding"
     before, after = (

@@ -7,6 +7,7 @@ from typing import Any
 
 from scipy.stats import binom
 
+from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.results.audit.attacker_cost import cost_at, describe_median_queries, has_costs
 from prgf_tf.results.audit.records import BLACK_BOX, TRACKS, WHITE_BOX, AuditedImage, AuditResults
@@ -17,22 +18,23 @@ from prgf_tf.results.summaries import AuditSummary
 
 def summarize(
     results: Sequence[AuditedImage],
+    threat: Threat,
     ladder: Sequence[float],
     run: Sequence[str],
     tracks: Sequence[str],
-    finds_smallest: bool = False,
     budget: int | None = None,
 ) -> dict[str, Any]:
     """Of the tracks that were `run`, only `tracks` get figures of their own.
 
-    `finds_smallest` where the black-box track does that too. `budget` is its queries for an image
-    and ε, where it has a cost.
+    `budget` is the black-box track's queries for an image and ε, where it has a cost.
     """
     readable = [result for result in results if result.status != "unreadable"]
     saved = Counter(example.epsilon for result in readable for example in result.eight_bit)
     curve = [_rung(readable, epsilon, tracks) for epsilon in ladder]
     queried = _covered(readable, BLACK_BOX, tracks)
     for place, rung in enumerate(curve):
+        if threat.is_everyday:
+            rung |= plain_accuracy(readable, rung["epsilon"])
         rung |= {"median_queries": None, "accuracy_by_queries": None}
         rung |= cost_at(queried, place, rung["epsilon"], budget) if queried and budget else {}
     return {
@@ -44,7 +46,7 @@ def summarize(
         **_median(
             [result for result in readable if result.was_attacked],
             ladder,
-            finds_smallest or WHITE_BOX in tracks,
+            threat.finds_smallest or WHITE_BOX in tracks,
         ),
         "curve": curve,
         "eight_bit_examples": [saved[epsilon] for epsilon in ladder],
@@ -91,9 +93,20 @@ def robust_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str
     return share("robust_accuracy", sum(standing), len(standing))
 
 
+def plain_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str, Any]:
+    """Returns the `accuracy` of readable images under an everyday change of exactly ε."""
+    return share("accuracy", sum(result.accuracy_at(epsilon) for result in results), len(results))
+
+
 def curve_table(audit: AuditResults) -> tuple[list[str], list[list[str]]]:
     """The headers and rows for ε, for each kind of accuracy, and for any cost."""
     summary = audit.summary
+    if audit.threat.is_everyday:
+        keys = ["accuracy", "robust_accuracy"] if audit.has_accuracy else ["robust_accuracy"]
+        return [key.replace("_", " ") for key in keys], [
+            [audit.threat.name_epsilon(rung["epsilon"]), *(describe(rung, key) for key in keys)]
+            for rung in summary["curve"]
+        ]
     kinds = TRACKS if rests_on_queries(summary["settings"]) else ("robust", *TRACKS)
     images = summary["images"]
     counts = {kind: audit.count_covered(kind) if kind in TRACKS else images for kind in kinds}
@@ -138,6 +151,8 @@ def describe_median(summary: AuditSummary, is_brief: bool = False) -> str:
         return f"{threat.name_distance(median)} ({low} to {high})"
     # The ladder brackets it, and no more.
     below = [epsilon for epsilon in ladder if median is None or epsilon < median]
+    if below and median is not None:
+        return f"between {threat.name_epsilon(below[-1])} and {threat.name_epsilon(median)}"
     bounds = [f"above {threat.name_epsilon(below[-1])}"] if below else []
     bounds += [] if median is None else [f"at most {threat.name_epsilon(median)}"]
     return " and ".join(bounds)

@@ -1,19 +1,30 @@
 """What a profile found, and reading it from a folder."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.threats import saved_threat
+from prgf_tf.core.threats import GROUPS, IMAGENET_C
+from prgf_tf.core.threats.imagenet_c import SEVERITIES
 from prgf_tf.results.audit.audit import Audit, read_audit
+from prgf_tf.results.audit.description import describe_figures
 from prgf_tf.results.audit.figures import describe_median
 from prgf_tf.results.audit.gates import Gate
 from prgf_tf.results.audit.job_summary import ci_files, tests_without_gate
 from prgf_tf.results.audit.verdict import figure_name, gate_for, judge, rests_on_queries
 from prgf_tf.results.blocks import Lines, Table
-from prgf_tf.results.saved_files import FORMAT_VERSION, PROFILE, json_object, read_json
-from prgf_tf.results.statistics import describe
+from prgf_tf.results.earlier_formats import upgraded_profile
+from prgf_tf.results.saved_files import (
+    FORMAT_VERSION,
+    PROFILE,
+    is_of_earlier_format,
+    json_object,
+    read_json,
+)
+from prgf_tf.results.statistics import describe, share
 from prgf_tf.results.summaries import AuditSummary, ProfileSummary
 from prgf_tf.results.text import as_text
 from prgf_tf.results.verdict import Condition, Verdict
@@ -23,7 +34,15 @@ _OF_EACH_AUDIT = (
     *("images", "finished", "reliable", "errors", "clean_accuracy", "median_smallest_epsilon"),
     *("median_smallest_epsilon_interval", "curve", "total_queries", "seconds"),
 )
-_OF_ONE_THREAT = {"norm", "epsilons", "attacks", "white_box", "black_box", "own_code"}
+_OF_ONE_THREAT = {
+    "norm",
+    "epsilons",
+    "attacks",
+    "white_box",
+    "black_box",
+    "own_code",
+    "transformation",
+}
 _SHOWN_ELSEWHERE = "unfinished", "grid_only"  # notes that the table and each section make
 
 
@@ -45,24 +64,53 @@ class Profile:
     def table(self) -> Table:
         names = {threat: figure_name(each.settings) for threat, each in self.audits.items()}
         is_mixed = len(set(names.values())) > 1
+        has_accuracy = any(audit.has_accuracy for audit in self.audits.values())
         rows = []
         for threat, audit in self.audits.items():
             summary, largest = audit.summary, audit.summary["curve"][-1]
-            epsilon = saved_threat(summary["settings"]).name_epsilon(largest["epsilon"])
-            accuracy = describe(largest, "robust_accuracy")
+            figures = [describe(largest, "robust_accuracy")]
             if is_mixed and rests_on_queries(summary["settings"]):
-                accuracy += ", black-box"
+                figures[0] += ", black-box"
+            if has_accuracy:
+                figures.insert(
+                    0, describe(largest, "accuracy", False) if audit.has_accuracy else ""
+                )
             median = describe_median(summary, is_brief=True)
+            epsilon = audit.threat.name_epsilon(largest["epsilon"])
             rows.append(
-                [threat, summary["images"], median, epsilon, accuracy, _reliability(summary)]
+                [
+                    threat,
+                    summary["images"],
+                    median,
+                    epsilon,
+                    *figures,
+                    describe_measurement(summary),
+                ]
             )
-        figure = "accuracy" if is_mixed else next(iter(names.values()))
-        headers = "half fall at", "largest ε", f"{figure} there", "reliable"
-        return Table(["threat", "images", *headers], rows)
+        headers = [f"{'robust accuracy' if is_mixed else next(iter(names.values()))} there"]
+        if has_accuracy:
+            headers.insert(0, "accuracy")
+        return Table(
+            ["threat", "images", "half fall at", "largest ε", *headers, "measurement"], rows
+        )
+
+    def describe_imagenet_c(self) -> str | None:
+        """Returns a sentence on the mean accuracy, if the profile has all of ImageNet-C."""
+        if not (mean := self.summary["imagenet_c"]):
+            return None
+        return (
+            f"Over ImageNet-C's 15 corruptions at 5 severities, the mean accuracy is "
+            f"{describe(mean, 'mean_accuracy')}, on {mean['images']:,} images."
+        )
 
     def lines(self) -> Lines:
-        missing = self.summary["not_measured"].items()
-        return [self.table(), *(f"Not measured: {name}, as {why}." for name, why in missing)]
+        audits, missing = list(self.audits.values()), self.summary["not_measured"].items()
+        meaning = describe_figures(audits) if any(each.has_accuracy for each in audits) else None
+        return [
+            self.table(),
+            *filter(None, [self.describe_imagenet_c(), meaning]),
+            *(f"Not measured: {name}, as {why}." for name, why in missing),
+        ]
 
     def __repr__(self) -> str:
         warnings = [f"Warning: {message}" for message in self.summary["warnings"]]
@@ -110,6 +158,7 @@ def summarize_profile(
         "reliable": all(s["reliable"] for s in summaries.values()),
         "threats": {name: {k: s[k] for k in _OF_EACH_AUDIT} for name, s in summaries.items()},
         "not_measured": not_measured,
+        "imagenet_c": _imagenet_c(audits),
         "errors": sum(s["errors"] for s in summaries.values()),
         "total_queries": sum(s["total_queries"] for s in summaries.values()),
         "seconds": sum(s["seconds"] for s in summaries.values()),
@@ -129,10 +178,24 @@ def profile_ci_files(profile: Profile) -> dict[str, str | bytes]:
     return ci_files(profile.title, profile.lines(), warnings, profile.verdict or tests)
 
 
-def _reliability(summary: AuditSummary) -> str:
+def describe_measurement(summary: AuditSummary) -> str:
+    """Returns whether the test worked, in words that cannot be read as praise of the model."""
     if not summary["reliable"]:
-        return "NO"
-    return "not checked" if summary["checked"] is False else "yes"
+        return "IN DOUBT"
+    return "not checked" if summary["checked"] is False else "checked"
+
+
+def _imagenet_c(audits: dict[str, Audit]) -> dict[str, Any] | None:
+    """Returns the mean accuracy on the images that have every corruption at each severity."""
+    corrupted = [audits.get(name) for name in GROUPS[IMAGENET_C]]
+    shares: dict[str, list[float]] = defaultdict(list)
+    for audit in filter(None, corrupted):
+        for result in audit.readable if audit.settings["epsilons"] == list(SEVERITIES) else ():
+            shares[result.image] += map(result.accuracy_at, SEVERITIES)
+    whole = [each for each in shares.values() if len(each) == len(corrupted) * len(SEVERITIES)]
+    if not whole:
+        return None
+    return {"images": len(whole), **share("mean_accuracy", sum(map(fmean, whole)), len(whole))}
 
 
 def _warnings(summaries: dict[str, AuditSummary]) -> list[str]:
@@ -157,7 +220,10 @@ def read_profile(folder: Path) -> Profile:
     summary = read_json(folder / PROFILE)
     if not (isinstance(summary.get("threats"), dict) and summary["threats"]):
         raise InputError(f"{folder / PROFILE} is damaged: it has no `threats`")
-    audits = {name: read_audit(folder / Path(name).name) for name in summary["threats"]}
+    if is_of_earlier_format(summary):
+        summary = upgraded_profile(summary)
+    read = [read_audit(folder / Path(name).name) for name in summary["threats"]]
+    audits = {audit.settings["norm"]: audit for audit in read}
     # One of them may have been resumed by itself since.
     fresh = summarize_profile(audits, summary["not_measured"], Gate.recorded_in(summary))
     return Profile(audits, fresh, folder)

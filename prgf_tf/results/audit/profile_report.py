@@ -1,19 +1,21 @@
 """The report of a profile."""
 
 from prgf_tf.results.audit.chart import accuracy_chart
-from prgf_tf.results.audit.description import describe_scope, is_usual_goal
+from prgf_tf.results.audit.description import describe_figures
 from prgf_tf.results.audit.examples import pictures_of, typical
 from prgf_tf.results.audit.figures import describe_control
-from prgf_tf.results.audit.profile import Profile
+from prgf_tf.results.audit.opening import about_the_test, verdict_and_steps
+from prgf_tf.results.audit.profile import Profile, describe_measurement
 from prgf_tf.results.audit.records import AuditResults
-from prgf_tf.results.audit.report import describe_grid
+from prgf_tf.results.audit.strengths import threat_blocks
 from prgf_tf.results.audit.verdict import figure_name
-from prgf_tf.results.blocks import Block, Heading, Link, Paragraph, Section, Span, Table, strong
+from prgf_tf.results.audit.weakest import full_title
+from prgf_tf.results.blocks import Block, Details, Heading, Link, Paragraph, Section, Table, quiet
 from prgf_tf.results.html import as_page
 from prgf_tf.results.page_parts import (
+    INTERVALS,
     PROBLEMS,
     gallery,
-    gate_blocks,
     provenance_blocks,
     see_problems,
     warning_blocks,
@@ -21,92 +23,66 @@ from prgf_tf.results.page_parts import (
 from prgf_tf.results.saved_files import REPORT
 from prgf_tf.results.statistics import describe
 
+_ON_MEASUREMENTS = (
+    "The last column says whether the test itself worked, and nothing of how good the model is."
+)
+
 
 def render_profile(profile: Profile, has_links: bool = True) -> str:
     """Returns `report.html`. It `has_links` to the audits' pages where it lies beside them."""
-    summary, (headers, rows) = profile.summary, profile.table()
-    linked = [[Link(str(name), f"#threat-{name}"), *cells] for name, *cells in rows]
+    summary, audits = profile.summary, list(profile.audits.values())
     blocks: list[Block] = [
-        Heading("Robustness profile", 1),
-        *gate_blocks(profile.verdict),
-        Section(_introduction(profile), "verdict"),
-        Table([header.capitalize() for header in headers], linked),
+        Heading(profile.title, 1),
+        *verdict_and_steps(audits, profile.verdict, summary["finished"]),
+        Heading("All threats at their strongest"),
+        *filter(None, [profile.describe_imagenet_c()]),
+        _overview(profile),
+        quiet(describe_figures(audits), INTERVALS, _ON_MEASUREMENTS),
+        Heading("Each threat at every strength"),
+        quiet(describe_figures(audits)),
+        *(_section(audit, has_links) for audit in audits),
+        *about_the_test(audits, summary["not_measured"]),
     ]
-    for name, why in summary["not_measured"].items():
-        blocks.append(Paragraph([f"Not measured: {name}, as {why}."], "warning"))
-    for name, audit in profile.audits.items():
-        blocks += _section(name, audit, has_links)
     problems = warning_blocks(summary["warnings"])
     if errors := summary["errors"]:
         problems.append(
             f"In {errors} cases an image ended in an error. None of them counts as robust."
         )
     blocks += [Heading("Warnings and notes", anchor=PROBLEMS), *(problems or ["None."])]
-    blocks += [Heading("Command and versions"), *provenance_blocks(summary)]
+    is_everyday = all(audit.threat.is_everyday for audit in audits)
+    blocks += [Heading("Command and versions"), *provenance_blocks(summary, is_everyday)]
     return as_page(summary["settings"]["model"], blocks)
 
 
-def _introduction(profile: Profile) -> list[Block]:
-    summary, model = profile.summary, profile.summary["settings"]["model"]
-    reading = (
-        "Each threat is measured by itself, and ε is its size in its own unit. Brackets hold the "
-        "95% interval. A stronger attack can only lower a figure."
-    )
-    scope = describe_scope(next(iter(profile.audits.values())))
-    blocks: list[Block] = [
-        Paragraph([strong(f"How much of each kind of change it takes to fool {model}.")]),
-        f"{reading} {scope}" if scope else reading,
-    ]
-    if not summary["finished"]:
-        blocks.append(
-            "The profile is not finished, so each threat covers a random part of the images. The "
-            "same command resumes it."
-        )
-    if not summary["reliable"]:
-        blocks.append(see_problems("A figure that is not reliable is no evidence of robustness:"))
-    return blocks
+def _overview(profile: Profile) -> Table:
+    names = {figure_name(audit.settings) for audit in profile.audits.values()}
+    figure = next(iter(names)) if len(names) == 1 else "robust accuracy"
+    has_accuracy = any(audit.has_accuracy for audit in profile.audits.values())
+    rows = []
+    for name, audit in profile.audits.items():
+        largest, own_name = audit.summary["curve"][-1], figure_name(audit.settings)
+        robust = describe(largest, "robust_accuracy")
+        figures = [robust if own_name == figure else f"{robust}, {own_name}"]
+        if has_accuracy:
+            figures.insert(0, describe(largest, "accuracy") if audit.has_accuracy else "")
+        link = Link(audit.threat.title, f"#threat-{name}")
+        strength = audit.threat.label_strength(largest["epsilon"])
+        rows.append([link, strength, *figures, describe_measurement(audit.summary)])
+    headers = ["Accuracy", figure.capitalize()] if has_accuracy else [figure.capitalize()]
+    return Table(["Threat", "Strength", *headers, "Measurement"], rows)
 
 
-def _section(name: str, audit: AuditResults, has_link: bool) -> list[Block]:
-    summary = audit.summary
-    meaning: list[str | Span | Link] = [describe_meaning(audit)]
-    if not summary["reliable"]:
-        meaning += [" ", *see_problems("This is not reliable:").parts]
-    evidence = describe_grid(audit) or describe_control(summary) or ""
-    if not (describe_grid(audit) or audit.settings["white_box"]):
-        evidence = "The figure rests on queries alone, and the true one may be far lower."
-    if images := summary["images"]:
-        right = describe(summary, "clean_accuracy", False)
-        evidence = f"On {images} images, of which it gets {right} right. {evidence}"
-    link: list[str | Link] = [" ", Link("The whole audit", f"{name}/{REPORT}"), "."]
+def _section(audit: AuditResults, has_link: bool) -> Section:
     blocks: list[Block] = [
-        Heading(name, anchor=f"threat-{name}"),
-        Paragraph(meaning),
-        Paragraph([evidence, *link] if has_link else [evidence], "quiet"),
+        Heading(full_title(audit), 3, f"threat-{audit.threat.name}"),
+        *threat_blocks(audit),
     ]
-    if images:
+    if not audit.summary["reliable"]:
+        blocks.append(see_problems("This measurement is in doubt:"))
+    details: list[Block] = [*filter(None, [describe_control(audit.summary)])]
+    if audit.summary["images"]:
         example = gallery(pictures_of(audit, typical(audit)))
-        blocks.append(Section([accuracy_chart([audit]), example], "columns"))
-    return blocks
-
-
-def describe_meaning(audit: AuditResults) -> str:
-    summary, settings = audit.summary, audit.settings
-    if not any(result.was_attacked for result in audit.results):
-        return "No image has been attacked, so there is no figure."
-    threat, shape, largest = audit.threat, settings["image_shape"], summary["curve"][-1]
-    images = "the images that the model gets right" if is_usual_goal(settings) else "the images"
-    allowed, accuracy = (
-        threat.describe(largest["epsilon"], shape),
-        describe(largest, "robust_accuracy"),
-    )
-    name = figure_name(settings)
-    if (median := summary["median_smallest_epsilon"]) is None:
-        return (
-            f"More than half of {images} withstand an attacker who may {allowed}. "
-            f"{name.capitalize()} is then {accuracy}."
-        )
-    return (
-        f"Half of {images} fall when an attacker may {threat.describe(median, shape)}. Against "
-        f"one who may {allowed}, {name} is {accuracy}."
-    )
+        details.append(Section([accuracy_chart([audit]), example], "columns"))
+    if has_link and audit.folder:
+        details.append(Paragraph([Link("The whole audit", f"{audit.folder.name}/{REPORT}"), "."]))
+    return Section([*blocks, Details("The curve and a typical mistake", details)], "whole")

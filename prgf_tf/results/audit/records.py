@@ -28,7 +28,8 @@ class Example:
     prediction: Label
     queries: int  # of that attack
     file: str | None = None  # NAME of NAME.png and NAME.npy, within the output folder
-    parameters: list[float] | None = None  # of a transformation, such as the angle and shifts
+    parameters: Any = None  # of a transformation, such as the angle and shifts
+    seed: int | None = None  # of the generator that the transformation was given
     adversarial: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     def as_record(self) -> dict[str, Any]:
@@ -56,6 +57,8 @@ class AuditedImage:
     # For each rung, the fewest with which the black-box track fooled it within that ε.
     queries_to_fool: list[int | None] | None = None
     digest: str | None = field(default=None, compare=False)  # of the clean image
+    # For an everyday change, [ε, share] pairs: the share of right answers at exactly that ε.
+    accuracy: list[list[float]] | None = None
 
     @property
     def distance(self) -> float | None:
@@ -82,6 +85,13 @@ class AuditedImage:
             return float(self.withstands(epsilon, *tracks))
         pairs = (pair for track in tracks or TRACKS for pair in self.expected.get(track, ()))
         return min([self.unattacked, *(share for rung, share in pairs if is_within(rung, epsilon))])
+
+    def accuracy_at(self, epsilon: float) -> float:
+        """Returns what it adds to the plain accuracy at a rung. After an error that is nothing."""
+        return next(
+            (share for at, share in self.accuracy or () if math.isclose(at, epsilon, rel_tol=1e-5)),
+            0.0,
+        )
 
     @property
     def was_attacked(self) -> bool:
@@ -160,6 +170,11 @@ class AuditResults:
 
     def covered_by(self, track: str) -> list[AuditedImage]:
         return [result for result in self.readable if track not in result.tracks_left]
+
+    @property
+    def has_accuracy(self) -> bool:
+        """Whether it has the plain accuracy of an everyday change, which earlier releases lack."""
+        return self.summary["curve"][0].get("accuracy") is not None
 
     @property
     def has_distances(self) -> bool:

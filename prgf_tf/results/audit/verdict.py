@@ -11,7 +11,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.threats import saved_threat
 from prgf_tf.results.audit.gates import BLACK_BOX_ACCURACY, CLASS, CLEAN, ROBUST, Gate, Minimum
 from prgf_tf.results.audit.records import BLACK_BOX, AuditResults
-from prgf_tf.results.verdict import Condition, Verdict, evidence, need
+from prgf_tf.results.verdict import Condition, Requirement, Verdict, evidence, need
 
 Summary = Mapping[str, Any]
 
@@ -36,7 +36,9 @@ def judge(
     for minimum in gate.minimums:
         threat = minimum.threat or widest
         if threat in audits:
-            conditions[threat].append(_condition_for(minimum, audits[threat]))
+            condition = _condition_for(minimum, audits[threat])
+            requirement = _requirement(minimum, audits[threat])
+            conditions[threat].append(condition._replace(requirement=requirement))
     for threat, audit in audits.items():
         conditions[threat] += audit_evidence(audit)
     for threat, reason in (not_measured or {}).items():
@@ -95,6 +97,31 @@ def why_not_robust_accuracy(flag: str) -> str:
         f"--{flag} needs a white-box attack, since queries alone can leave far too many images; "
         "audit the model's file, or gate this attacker with --min_black_box_accuracy"
     )
+
+
+def _requirement(minimum: Minimum, audit: AuditResults) -> Requirement:
+    """Returns the minimum in plain words, with the figure that the audit has for it."""
+    summary, threat, ladder = audit.summary, audit.threat, audit.settings["epsilons"]
+    least = f"is at least {100 * minimum.accuracy:.4g}%"
+    if minimum.flag == CLEAN:
+        words = f"Accuracy on unchanged images {least}"
+        return Requirement(words, None, _percent(summary["clean_accuracy"]))
+    epsilon, rung = minimum.epsilon or ladder[-1], minimum.rung_in(threat, ladder)
+    is_by_queries = minimum.flag == BLACK_BOX_ACCURACY and not threat.is_everyday
+    key = "black_box_accuracy" if is_by_queries else "robust_accuracy"
+    subject = "black-box accuracy" if is_by_queries else "robust accuracy"
+    found = "" if rung is None else _percent(summary["curve"][rung][key])
+    if minimum.flag == CLASS:
+        subject = f"each class's {subject}"
+        if rung is not None and summary["by_class"]:
+            weakest = min(summary["by_class"], key=lambda each: each["curve"][rung][key])
+            found = f"{_percent(weakest['curve'][rung][key])}, for {weakest['name']}"
+    words = f"{threat.title}, {threat.label_strength(epsilon)}: {subject} {least}"
+    return Requirement(words, epsilon, found)
+
+
+def _percent(share: float | None) -> str:
+    return "" if share is None else f"{100 * share:.4g}%"
 
 
 def _condition_for(minimum: Minimum, audit: AuditResults) -> Condition:
@@ -167,25 +194,26 @@ def _at_least(
         return Condition(name, "no image is covered yet")
     subject = key.replace("black_box", "black-box").replace("_", " ")
     asked_for, (low, _) = summary["images_asked_for"], figures[f"{key}_interval"]
-    failure = None
-    if accuracy < least - _LAST_BITS:
+    failure, is_too_low = None, accuracy < least - _LAST_BITS
+    if is_too_low:
         failure = f"{subject} {accuracy:.4g}{at} is below {least:g}"
     elif covered + summary["unreadable"] < asked_for and low < least:
         failure = (
             f"only {covered} of {asked_for} images are covered, and the lower end of the interval "
             f"of {subject}{at}, {low:.4g}, is below {least:g}"
         )
-    return Condition(name, failure, f"{accuracy:.4g}")
+    return Condition(name, failure, f"{accuracy:.4g}", is_too_low)
 
 
 def _of_each_class(name: str, summary: Summary, rung: int, least: float, at: str) -> Condition:
     classes = sorted(summary["by_class"], key=lambda c: c["curve"][rung]["robust_accuracy"])
     if not classes:
         return Condition(name, "no image is covered yet")
-    reasons = []
+    reasons, is_too_low = [], False
     for each in classes:
         figures = each["curve"][rung]
         own = _at_least(name, summary, figures, "robust_accuracy", least, at, summary["images"])
+        is_too_low = is_too_low or own.is_too_low
         if own.failure:
             reasons.append(
                 f"for {each['name']}, with {each['images']} of the images, {own.failure}"
@@ -195,4 +223,4 @@ def _of_each_class(name: str, summary: Summary, rung: int, least: float, at: str
     if least and (missing := summary["classes_in_input"] - len(classes)) > 0:
         reasons.append(f"the audit has no image of {missing} of the input's classes")
     weakest = f"{classes[0]['curve'][rung]['robust_accuracy']:.4g}, for {classes[0]['name']}"
-    return Condition(name, "; ".join(reasons) or None, weakest)
+    return Condition(name, "; ".join(reasons) or None, weakest, is_too_low)

@@ -43,6 +43,7 @@ def compare_audits(first: AuditResults, second: AuditResults) -> dict[str, Any]:
     ladder = [epsilon for epsilon in settings[0]["epsilons"] if name(epsilon) in their_rungs]
     if not ladder:
         raise InputError(f"{both(first, second)} have no epsilon in common")
+    has_accuracy = first.has_accuracy and second.has_accuracy
     return {
         "images_compared": len(pairs),
         "images_left_out": len(first.results) + len(second.results) - 2 * len(pairs),
@@ -52,7 +53,7 @@ def compare_audits(first: AuditResults, second: AuditResults) -> dict[str, Any]:
         "smallest_epsilon": _distances(pairs)
         if first.has_distances and second.has_distances
         else None,
-        "curve": [_rung(pairs, epsilon, tracks) for epsilon in ladder],
+        "curve": [_rung(pairs, epsilon, tracks, has_accuracy) for epsilon in ladder],
         "settings_that_differ": differing_settings(*settings),
     }
 
@@ -67,9 +68,12 @@ def audit_accuracies(pairs: Pairs, comparison: dict[str, Any], threat: Threat) -
     """Returns the clean accuracy, and that at each ε of the `comparison`."""
     clean = np.array([[each.clean for each in pair] for pair in pairs])
     accuracies = [Accuracy("clean accuracy", clean, is_clean=True)]
-    for epsilon in (rung["epsilon"] for rung in comparison["curve"]):
-        name = f"{comparison['accuracy_name']} at {threat.name_epsilon(epsilon)}"
-        accuracies.append(Accuracy(name, _standing(pairs, epsilon, comparison["attacks_compared"])))
+    for rung in comparison["curve"]:
+        epsilon, at = rung["epsilon"], f"at {threat.name_epsilon(rung['epsilon'])}"
+        standing = _standing(pairs, epsilon, comparison["attacks_compared"])
+        accuracies.append(Accuracy(f"{comparison['accuracy_name']} {at}", standing))
+        if "accuracy" in rung:
+            accuracies.append(Accuracy(f"accuracy {at}", _right(pairs, epsilon)))
     return accuracies
 
 
@@ -83,6 +87,10 @@ def distance_regressions(pairs: Pairs, comparison: dict[str, Any]) -> list[Regre
 
 def _standing(pairs: Pairs, epsilon: float, tracks: list[str]) -> np.ndarray:
     return np.array([[each.standing(epsilon, *_shared(p, tracks)) for each in p] for p in pairs])
+
+
+def _right(pairs: Pairs, epsilon: float) -> np.ndarray:
+    return np.array([[each.accuracy_at(epsilon) for each in pair] for pair in pairs])
 
 
 def _both_distances(pairs: Pairs) -> np.ndarray:
@@ -125,23 +133,27 @@ def describe_distances(comparison: dict[str, Any], threat: Threat) -> str | None
     interval = f" ({low:.3g} to {high:.3g})" if found["interval"] else ""
     first, second = (threat.name_distance(found[side]) for side in ("first", "second"))
     return (
-        f"On the {found['images']} images that both attacked, the median smallest epsilon is "
+        f"On the {found['images']} images that were fooled in both, the median smallest epsilon is "
         f"{first} for A and {second} for B. Image by image, B's is {found['ratio']:.3g} times "
         f"A's{interval}: {verdict}."
     )
 
 
-def _rung(pairs: Pairs, epsilon: float, tracks: list[str]) -> dict[str, Any]:
+def _rung(pairs: Pairs, epsilon: float, tracks: list[str], has_accuracy: bool) -> dict[str, Any]:
     def difference(pairs: Pairs, against: list[str]) -> dict[str, Any]:
         return paired_rates(_standing(pairs, epsilon, against))
 
     by_track = {f"{t}_accuracy": difference(_covered(pairs, t), [t]) for t in tracks}
-    return {"epsilon": epsilon, "robust_accuracy": difference(pairs, tracks), **by_track}
+    plain = {"accuracy": paired_rates(_right(pairs, epsilon))} if has_accuracy else {}
+    return {"epsilon": epsilon, "robust_accuracy": difference(pairs, tracks), **by_track, **plain}
 
 
-def difference_rows(comparison: dict[str, Any], threat: Threat) -> list[list[str]]:
+def difference_rows(
+    comparison: dict[str, Any], threat: Threat, key: str = "robust_accuracy"
+) -> list[list[str]]:
     """ε, both accuracies, their difference with its interval, and what that shows, as text."""
-    named = [(threat.name_epsilon(r["epsilon"]), r["robust_accuracy"]) for r in comparison["curve"]]
+    threat = threat.for_ladder([rung["epsilon"] for rung in comparison["curve"]])
+    named = [(threat.name_epsilon(rung["epsilon"]), rung[key]) for rung in comparison["curve"]]
     rows = []
     for name, figures in [("clean", comparison["clean_accuracy"]), *named]:
         low, high = (100 * end for end in figures["interval"])

@@ -30,6 +30,7 @@ _OF_A_METHOD = (
 _ON_LABELS = "prgf_label", "rays"  # an audit runs these where it gets no scores
 _ON_SCORES = "prgf_plus", "prgf_sparse"
 _NAMED_CLASSES = 3
+_SAME_SIGNATURE = 1e-3  # another machine may round a few values otherwise
 
 
 def audit_conditions(first: AuditResults, second: AuditResults, pairs: Pairs) -> list[Condition]:
@@ -87,10 +88,25 @@ def _of_either_kind(
         yield _same(key, _named(a.get(key), names_a), _named(b.get(key), names_b))
     for key in ("norm", "mask", "goal", "own_code", "quantize"):
         yield _same(key, a.get(key), b.get(key))
+    yield Condition("A and B have the same changes", _other_changes(a, b))
     yield _same("multi_label", is_multi_label(a), is_multi_label(b))
     if a["norm"] not in _AT_ANY_SIZE:
         yield _same("image_shape", a["image_shape"], b["image_shape"])
     yield Condition("each of A's classes is compared", _dropped_classes(first, pairs))
+
+
+def _other_changes(first: Settings, second: Settings) -> str | None:
+    """Returns how a user's transformation differs between A and B, if it does."""
+    a, b = first.get("transformation"), second.get("transformation")
+    if not (a and b) or first["image_shape"] != second["image_shape"]:
+        return None  # other conditions cover these
+    if a["draws"] != b["draws"]:
+        return f"draws is {a['draws']} for A and {b['draws']} for B"
+    for epsilon in sorted(a["points"].keys() & b["points"]):
+        gap = abs((a["signatures"][epsilon] or 0) - (b["signatures"][epsilon] or 0))
+        if gap > _SAME_SIGNATURE or a["points"][epsilon] != b["points"][epsilon]:
+            return f"{first['norm']} makes other changes at {epsilon} for B than for A"
+    return None
 
 
 def _same(key: str, first: Any, second: Any) -> Condition:

@@ -12,7 +12,7 @@ from prgf_tf.core.threats import saved_threat
 from prgf_tf.results.attack.report import render_report
 from prgf_tf.results.attack.run import Run, read_run
 from prgf_tf.results.audit.audit import Audit, holds_audit, read_audit
-from prgf_tf.results.audit.description import describe_scope
+from prgf_tf.results.audit.description import describe_figures, describe_scope
 from prgf_tf.results.audit.profile import Profile, holds_profile, read_profile
 from prgf_tf.results.audit.profile_report import render_profile
 from prgf_tf.results.audit.report import render_audits
@@ -49,6 +49,7 @@ from prgf_tf.results.verdict import Condition, Verdict, evidence
 
 Finished = Audit | Profile | Run | str | os.PathLike[str]
 _MOST_ROWS = 30
+_DIFFERENCES = "epsilon", "A", "B", "B - A (95% interval)", ""
 _THREAT_MODEL = {"norm", "epsilon", "mask", "target_class", "goal"}
 
 
@@ -147,7 +148,13 @@ def _opened(given: Sequence[Finished]) -> list[Any]:
         )
     read: Any = {Audit: read_audit, Profile: read_profile, Run: read_run}[next(iter(kinds))]
     opened = [read(Path(each)) if isinstance(each, str | os.PathLike) else each for each in given]
-    if Audit in kinds and len({each.summary["settings"]["norm"] for each in opened}) > 1:
+    threats = {each.summary["settings"].get("norm") for each in opened}
+    if threats >= {"spatial", "spatial_black"}:
+        raise InputError(
+            "spatial continues an image's edge, and spatial_black fills with black, as spatial did "
+            "in earlier releases. They cannot be compared; run both with the same --threat"
+        )
+    if Audit in kinds and len(threats) > 1:
         raise InputError("the audits are in different norms, so their epsilons cannot be compared")
     return opened
 
@@ -204,11 +211,20 @@ def _of_audits(first: Audit, second: Audit, has_settings: bool = True) -> _Compa
             f"only one audit has figures for both tracks, so the {kind} ones alone are compared"
         )
     shared, left_out = figures["images_compared"], figures["images_left_out"]
+    plain: Lines = []
+    if "accuracy" in figures["curve"][0]:
+        rows = difference_rows(figures, threat, "accuracy")[1:]
+        plain = [
+            "Accuracy on the same images.",
+            Table(_DIFFERENCES, rows),
+            describe_figures([first]),
+        ]
     lines: Lines = [
         *filter(None, [describe_scope(first)]),
         f"{figures['accuracy_name'].capitalize()} on the {shared} images of both; "
         f"{left_out} are left out.",
-        Table(["epsilon", "A", "B", "B - A (95% interval)", ""], difference_rows(figures, threat)),
+        Table(_DIFFERENCES, difference_rows(figures, threat)),
+        *plain,
         *filter(None, [describe_distances(figures, threat)]),
         *(_settings(figures) if has_settings else ()),
     ]

@@ -6,6 +6,7 @@ files and the progress.
 
 import math
 from collections.abc import Generator
+from datetime import date
 
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.errors import RunError
@@ -14,6 +15,7 @@ from prgf_tf.data.order import fair_order
 from prgf_tf.engine.checks.surrogates import check_fit
 from prgf_tf.engine.executor import Executor
 from prgf_tf.engine.metering import Meter, Totals
+from prgf_tf.engine.options import RunOptions
 from prgf_tf.engine.output_folder import OutputFolder
 from prgf_tf.engine.summary import summary_of, watch_for_change
 from prgf_tf.results.audit.audit import Audit
@@ -26,6 +28,7 @@ from prgf_tf.workflows.auditing.folder import AuditFolder, carried_over
 from prgf_tf.workflows.auditing.judging import Judge
 from prgf_tf.workflows.auditing.plan import AuditPlan
 from prgf_tf.workflows.auditing.track import Track
+from prgf_tf.workflows.hardenable import hardening_keys
 
 _FIT = "fit"  # its record is kept beside those of the controls
 
@@ -34,9 +37,10 @@ class AuditRun:
     """An audit of one threat. Making it refuses a folder of another audit, and writes nothing."""
 
     def __init__(
-        self, plan: AuditPlan, executor: Executor, output: OutputFolder | None, command: str | None
+        self, plan: AuditPlan, executor: Executor, output: OutputFolder | None, running: RunOptions
     ) -> None:
-        self.plan, self._executor, self._output, self._command = plan, executor, output, command
+        self.plan, self._executor, self._output, self._running = plan, executor, output, running
+        self._command = running.command
         self._folder = AuditFolder(output, plan) if output else None
         self._order = fair_order(plan.setup.dataset.entries, plan.options.seed)
         self.judge = Judge(plan, self._order, self._folder)
@@ -106,7 +110,12 @@ class AuditRun:
             "black_box_control": self._black_box_control and self._black_box_control.as_record(),
             "fit": fit,
             "gate": plan.gate.as_record(),
+            "date": date.today().isoformat(),
+            "equivalent_command": self._running.equivalent_command,
         }
+        command = self._command or self._running.equivalent_command
+        is_audit = command is not None and command.startswith("prgf audit ")
+        figures |= hardening_keys(plan.setup, plan.threat.name, command if is_audit else None)
         findings += check_fit(fit) + (late or [])
         totals = self.save_totals()
         summary = summary_of(plan.setup, figures, totals, findings, plan.settings(), self._command)
@@ -166,8 +175,7 @@ class AuditRun:
 
     def _control_of_black_box(self, clock: Clock) -> Control | None:
         """Returns None for a grid, which has no search that could fail, and without the checks."""
-        has_search = self.plan.threat.kind != "grid"
-        if not (self.plan.setup.is_checked and has_search):
+        if self.plan.threat.is_everyday or not self.plan.setup.is_checked:
             return None
         return self._control_of(BLACK_BOX, clock)
 

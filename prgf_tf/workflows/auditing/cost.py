@@ -129,11 +129,14 @@ class Workload:
 
 def _queries_to_withstand(plan: AuditPlan, threat: Transformation) -> int:
     """Returns what an image costs that no grid of the ladder fools."""
-    budget, queries = plan.options.max_queries, 0
-    whole = [epsilon for epsilon in plan.ladder if threat.grid_size(epsilon) <= budget]
+    tried: set[str] = set()
+    queries = 0
     for epsilon in plan.ladder:
-        if not any(larger > epsilon and threat.grid_includes(larger, epsilon) for larger in whole):
-            queries += min(threat.grid_size(epsilon), budget)
+        within = {repr(change.record) for change in threat.changes_within(epsilon)}
+        exact = {repr(change.record) for change in threat.changes_at(epsilon)}
+        points = len(threat.changes_at(epsilon)) + len(within - exact - tried)
+        queries += min(points * threat.draws, plan.options.max_queries)
+        tried |= within
     return queries
 
 
@@ -170,7 +173,7 @@ def first_forecast(plan: AuditPlan, seconds_per_query: float) -> tuple[Cost, Cos
     if isinstance(threat := plan.threat, Transformation):
         likely_queries = _queries_to_withstand(plan, threat)
         if not plan.setup.traits.answers_at_random:  # or else lucky draws cost queries too
-            most_queries = sum(min(threat.grid_size(epsilon), budget) for epsilon in plan.ladder)
+            most_queries = likely_queries
     likely_gradients = most_gradients = 0
     if WHITE_BOX in plan.tracks:
         likely_gradients = images * _usual_gradients(plan) + int(Workload.of_control(plan).guess)

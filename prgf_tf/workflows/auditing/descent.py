@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
+from typing import Any
 
 from prgf_tf.attacks.catalogue import LONGER_SEARCHES, WHITE_BOX_SEARCHES
 from prgf_tf.core.threat import Threat, is_within
-from prgf_tf.core.transformation import Transformation
-from prgf_tf.engine.checks.outcome import GRID_CUT, UNRESPONSIVE
+from prgf_tf.engine.checks.outcome import UNRESPONSIVE
 from prgf_tf.results.audit.records import WHITE_BOX, Example
 from prgf_tf.results.result import Result
 
@@ -48,6 +48,11 @@ class Record:
     @property
     def results(self) -> list[Result]:
         return list(self.stages.values())
+
+    @property
+    def grid_details(self) -> dict[str, Any]:
+        """What the grid of an everyday change has returned, which is nothing after an error."""
+        return self.results[0].details or {}
 
     def add(self, stage: Stage, result: Result, ladder: list[float]) -> None:
         self.stages[stage] = result
@@ -88,33 +93,16 @@ class Record:
         """Returns the stage to run next, or None when the image is done.
 
         `rungs` has the stages for each ε, rising. A search ends at the first ε that the image
-        withstands, since it has looked within the smaller ones too. A grid has not.
+        withstands, since it has looked within the smaller ones too.
         """
         if not all(result.attacked for result in self.results):
             return None
         for rung in reversed(rungs):
-            threat, epsilon = rung[0].threat, rung[0].epsilon
-            if isinstance(threat, Transformation):
-                if rung[0] not in self.stages and self._needs_grid(threat, epsilon):
-                    return rung[0]
-            elif not self.is_fooled_at(epsilon):
+            if not self.is_fooled_at(rung[0].epsilon):
                 failures = [self.stages[stage] for stage in rung if stage in self.stages]
                 waiting = (stage for stage in rung if stage not in self.stages)
                 return next((stage for stage in waiting if stage.is_due_after(failures)), None)
         return None
-
-    def _needs_grid(self, threat: Transformation, epsilon: float) -> bool:
-        """Returns whether the grid of ε can still change the image's result there."""
-        if threat.is_random:  # each ε has its own share of right draws
-            return True
-        if self.is_fooled_at(epsilon):
-            return False
-        withstood = (
-            stage.epsilon
-            for stage, result in self.stages.items()
-            if result.status == "failure" and result.warning != GRID_CUT
-        )
-        return not any(threat.grid_includes(larger, epsilon) for larger in withstood)
 
 
 def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:
@@ -129,5 +117,6 @@ def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:
         queries=result.queries,
         file=result.output and str(stage.folder / result.output),
         parameters=(result.details or {}).get("parameters"),
+        seed=(result.details or {}).get("seed"),
         adversarial=result.adversarial,
     )

@@ -98,9 +98,11 @@ def audit_findings(
             *labels_bound(labels_only and BLACK_BOX in plan.tracks),
         ]
     )
-    if isinstance(threat := plan.threat, Transformation):
-        budget = plan.options.max_queries
-        doubts = [_grid_doubt(result, records, threat, budget) for result in attacked]
+    doubts: list[str | None]
+    if _cuts_accuracy(plan):
+        return findings + check_outcome([GRID_CUT] * len(attacked), findings)
+    if plan.threat.is_everyday:
+        doubts = [_grid_doubt(result, records) for result in attacked]
     else:
         doubts = [_doubt(result, records) for result in attacked]
     findings += check_outcome(doubts, findings) if results else []
@@ -130,16 +132,18 @@ def _overruled(findings: list[Finding], names: set[str], remark: str) -> list[Fi
     ]
 
 
-def _grid_doubt(
-    result: AuditedImage, records: Records, threat: Transformation, budget: int
-) -> str | None:
-    """Returns GRID_CUT if the image adds to the accuracy at an ε whose grid was cut short."""
-    for stage, outcome in records[BLACK_BOX][result.image].stages.items():
-        # A random threat's stage is a success after one wrong draw, and then has no warning.
-        was_cut = outcome.warning == GRID_CUT or threat.grid_size(stage.epsilon) > budget
-        if was_cut and result.standing(stage.epsilon) > 0:
-            return GRID_CUT
-    return None
+def _grid_doubt(result: AuditedImage, records: Records) -> str | None:
+    """Returns GRID_CUT if the image adds to the worst case at an ε whose grid was cut short."""
+    cut = records[BLACK_BOX][result.image].grid_details.get("cut", ())
+    return GRID_CUT if any(result.standing(epsilon) > 0 for epsilon in cut) else None
+
+
+def _cuts_accuracy(plan: AuditPlan) -> bool:
+    """Returns whether the budget is too small even for the changes at exactly one ε."""
+    if not isinstance(threat := plan.threat, Transformation):
+        return False
+    most = max(len(threat.changes_at(epsilon)) for epsilon in plan.ladder)
+    return most * threat.draws > plan.options.max_queries
 
 
 def _doubt(result: AuditedImage, records: Records) -> str | None:

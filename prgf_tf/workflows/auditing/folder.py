@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from prgf_tf.core.ball import Ball
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.files import json_text
 from prgf_tf.core.finding import Finding, summary_keys
+from prgf_tf.core.transformation import Transformation
+from prgf_tf.data.order import fair_order
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.engine.checks.audit import unfinished
 from prgf_tf.engine.file_manifest import MANIFEST, FileManifest
@@ -19,7 +22,8 @@ from prgf_tf.results.audit.examples import most_fragile, typical
 from prgf_tf.results.audit.job_summary import audit_ci_files
 from prgf_tf.results.audit.records import TRACKS
 from prgf_tf.results.audit.report import render_audits
-from prgf_tf.results.saved_files import AUDIT, AUDITED_IMAGES, REPORT, original_name
+from prgf_tf.results.page_parts import thumbnail
+from prgf_tf.results.saved_files import AUDIT, AUDITED_IMAGES, REPORT, original_name, strength_name
 from prgf_tf.workflows.auditing.descent import rung_folder
 from prgf_tf.workflows.auditing.plan import AuditPlan
 
@@ -60,11 +64,22 @@ class AuditFolder:
             for path in (p for t in TRACKS for p in self.output.path.glob(f"{t}/*/*/{MANIFEST}")):
                 manifest = FileManifest(path.parent)
                 manifest.remove(manifest.names())
+        self._write_strengths()
 
-    def add_example(self, image: str, epsilon: float, pixels: np.ndarray) -> str:
+    def _write_strengths(self) -> None:
+        """Saves the report's pictures of one image, unchanged and at each ε."""
+        plan, setup = self._plan, self._plan.setup
+        samples = map(setup.sample, fair_order(setup.dataset.entries, plan.options.seed))
+        if (image := next((s.pixels for s in samples if s.pixels is not None), None)) is None:
+            return
+        self.output.write(strength_name(0), thumbnail(image))
+        for epsilon in plan.ladder:
+            self.output.write(strength_name(epsilon), thumbnail(_changed(image, plan, epsilon)))
+
+    def add_example(self, image: str, epsilon: float, png: bytes) -> str:
         """Saves an 8-bit example as NAME.png, and returns NAME."""
         name = f"{_EXAMPLES}/{rung_folder(self._plan.threat, epsilon)}/{self._stems[image]}"
-        self.output.write(f"{name}.png", encode_png(pixels))
+        self.output.write(f"{name}.png", png)
         return name
 
     def publish(self, audit: Audit) -> Audit:
@@ -96,6 +111,14 @@ class AuditFolder:
         self.output.write(REPORT, render_audits([audit]))
         self.output.write_where_free(audit_ci_files(audit))
         self.output.write(AUDIT, json_text(audit.summary))
+
+
+def _changed(image: np.ndarray, plan: AuditPlan, epsilon: float) -> np.ndarray:
+    """Returns the image under the first change of a grid, or else a random change of size ε."""
+    if isinstance(threat := plan.threat, Transformation):
+        return threat.changed_images(image, threat.changes_at(epsilon)[:1])[0]
+    extremes = np.random.default_rng(0).integers(2, size=image.shape).astype(np.float32)
+    return Ball(image, threat, epsilon, plan.options.region).project_on_host(extremes)
 
 
 def carried_over(earlier: Audit, plan: AuditPlan, is_interrupted: bool) -> Audit:

@@ -70,15 +70,13 @@ class Judge:
         counts = {t: sum(t not in result.tracks_left for result in results) for t in records}
         findings = audit_findings(plan, control, results, records) + unfinished(counts, asked)
         trusted = [t for t in plan.tracks if t == BLACK_BOX or (control and control.passed)]
-        budget = None if plan.threat.is_random else sum(plan.budgets(BLACK_BOX).values())
+        budget = None if plan.threat.is_everyday else sum(plan.budgets(BLACK_BOX).values())
         figures = {
             "finished": min(counts.values(), default=0) == asked,
             "images_asked_for": asked,
             "images_in_input": plan.setup.dataset.size,
             "classes_in_input": self._classes,
-            **summarize(
-                results, plan.ladder, list(records), trusted, plan.threat.finds_smallest, budget
-            ),
+            **summarize(results, plan.threat, plan.ladder, list(records), trusted, budget),
             "control": control and control.as_record(),
         }
         return figures, findings + example_rejected(self._verifier.rejected)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 
 from prgf_tf.core.clock import Clock, OutOfTime
-from prgf_tf.core.errors import RunError
+from prgf_tf.core.errors import PrgfError
 from prgf_tf.engine.executor import Executor
 from prgf_tf.results.audit.records import WHITE_BOX
 from prgf_tf.workflows.auditing.audit_run import AuditRun
@@ -64,8 +64,8 @@ class AuditLoop:
             for audit in list(self._unconcluded):
                 audit.meter.restart()
                 self._conclude(audit)
-        except (KeyboardInterrupt, RunError):
-            with contextlib.suppress(RunError):
+        except (KeyboardInterrupt, PrgfError):
+            with contextlib.suppress(PrgfError):
                 self._write_interrupted(audit)
             raise
         finally:
@@ -83,7 +83,7 @@ class AuditLoop:
         An audit comes later if it has no time for an image, or only its second track is left.
         """
         if not self._takes_turns:
-            return (0 if audit.plan.threat.kind == "grid" else 1,)
+            return (0 if audit.plan.threat.is_everyday else 1,)
         track = audit.track_at_work
         load = track.workload if track else audit.workloads()[audit.plan.tracks[0]]
         cost = load.seconds_an_image(time_query(audit.plan))

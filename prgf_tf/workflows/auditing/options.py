@@ -11,8 +11,8 @@ from prgf_tf.core.clock import Clock, Duration, started_clock
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.options import ATTACK, GATES, INPUTS, RUNNING, THREAT, option
 from prgf_tf.core.shapes import Shape
-from prgf_tf.core.threat import Threat, fits_a_file
-from prgf_tf.core.threats import THREATS
+from prgf_tf.core.threat import Threat
+from prgf_tf.core.threats import ALL, GROUPS, IMAGENET_C, THREATS
 from prgf_tf.core.values import positive, set_fields
 from prgf_tf.engine.scenario import Scenario
 from prgf_tf.engine.settings import AttackLike, Settings, attack_from
@@ -21,7 +21,6 @@ from prgf_tf.results.audit.gates import GATE_FLAGS, Gate
 _SECOND_SHARE = 0.1  # of the black-box budget
 _BY_SCORES = "prgf_plus", "prgf_sparse", "square", "sparse_rs"
 _BY_LABELS = "prgf_label", "rays"  # HopSkipJump would not finish its first step
-_ALL = "all"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +31,7 @@ class AuditOptions(Scenario):
     threats: Sequence[Threat | str] | str | None = option(
         None,
         THREAT,
-        "A profile: `all` or several threats, with an audit each and one report. "
+        "A profile: `all`, `imagenet_c` or several threats, with an audit each and one report. "
         "They share the --time_limit.",
     )
     epsilons: Sequence[float] | None = option(
@@ -119,11 +118,14 @@ class AuditOptions(Scenario):
         """Returns the options of each audit. With a mask, `all` are the threats that take one."""
         if self.threats is None:
             return [self]
-        usual = [name for name, threat in THREATS.items() if not self.mask or threat.takes_a_mask]
-        scenarios = {each.norm: each for each in map(_scenario, _listed(self.threats, usual))}
+        scenarios: dict[str, Scenario] = {}
+        for scenario in map(_scenario, _listed(self.threats, has_mask=bool(self.mask))):
+            if scenarios.setdefault(scenario.norm, scenario).threat is not scenario.threat:
+                raise InputError(f"--threats: two of them have the name {scenario.norm}")
         if not scenarios:
             raise InputError("--threats is empty")
-        if len(scenarios) > 1 and self.epsilons is not None:
+        share_a_unit = len(scenarios) == 1 or set(scenarios) <= set(GROUPS[IMAGENET_C])
+        if self.epsilons is not None and not share_a_unit:
             raise InputError(
                 "--epsilons: each threat has a unit of its own, so it takes one --threat"
             )
@@ -190,7 +192,7 @@ class AuditOptions(Scenario):
         return "".join(f"+{name.replace('/', '_')}" for name in names)
 
     def _usable(self, rungs: Sequence[float], quantize: bool) -> list[float]:
-        usable = [float(e) for e in rungs if not quantize or fits_a_file(e)]
+        usable = [float(e) for e in rungs if not quantize or self.chosen_threat.fits_a_file(e)]
         if not usable or (self.epsilons and len(usable) < len(rungs)):
             raise InputError(
                 f"--epsilons: {self.chosen_threat.name_epsilon(rungs[0])} is less than one grey "
@@ -209,14 +211,16 @@ def attacks_from(given: Any) -> list[Attack]:
     return attacks
 
 
-def _listed(threats: Any, usual: list[str]) -> list[Any]:
-    """Returns the threats of a list or of text with commas, with the `usual` ones for `all`."""
+def _listed(threats: Any, has_mask: bool) -> list[Any]:
+    """Returns the threats of a list or of text with commas, with those of each group."""
     given = threats.split(",") if isinstance(threats, str) else threats
     listed = []
     for each in given if isinstance(given, list | tuple) else [given]:
         each = each.strip() if isinstance(each, str) else each
-        if each == _ALL:
-            listed += usual
+        if each == ALL and has_mask:
+            listed += [name for name in GROUPS[ALL] if THREATS[name].takes_a_mask]
+        elif isinstance(each, str) and each in GROUPS:
+            listed += GROUPS[each]
         elif each:
             listed.append(each)
     return listed

@@ -16,6 +16,7 @@ from prgf_tf.attacks.catalogue import (
     SCOUT,
     WHITE_BOX_SEARCHES,
 )
+from prgf_tf.attacks.labels.grid import MOST_AT_ONCE
 from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
@@ -39,6 +40,7 @@ from prgf_tf.engine.settings import Settings, resolve
 from prgf_tf.engine.setup import Setup
 from prgf_tf.results.audit.gates import Gate
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX
+from prgf_tf.results.result import FRESH_DRAWS
 from prgf_tf.workflows.auditing.descent import Stage
 from prgf_tf.workflows.auditing.options import AuditOptions
 
@@ -82,6 +84,10 @@ class AuditPlan:
     @property
     def threat(self) -> Threat:
         return self.options.chosen_threat
+
+    def name_epsilon(self, epsilon: float) -> str:
+        """Returns ε as text, in the unit that the whole ladder is shown in."""
+        return self.threat.for_ladder(self.ladder).name_epsilon(epsilon)
 
     @property
     def goal(self) -> Goal:
@@ -136,19 +142,18 @@ class AuditPlan:
         if track == WHITE_BOX:
             return {self.search.name: MOST_GRADIENTS}
         if isinstance(self.threat, Transformation):  # it has no other, so this track always runs
-            points = self.threat.grid_size(self.ladder[-1])
+            points = max(map(self.threat.grid_size, self.ladder))
             may_cost_more = self.setup.traits.answers_at_random  # a lucky draw is paid for
             most = self.options.max_queries
             return {"grid": most if may_cost_more else min(points, most)}
         return self.options.budgets(self.setup.traits.labels_only)
 
     def rungs(self, track: str) -> list[list[Stage]]:
-        """Returns the stages for each ε, rising. One white-box stage serves the whole ladder."""
+        """Returns the stages for each ε, rising. A white-box search or a grid serves them all."""
         if track == WHITE_BOX:
             return [[self._white_box_stage(self.search, math.inf)]]
-        if self.threat.kind == "grid":  # its budget follows from the ladder
-            variant = self.options.variant
-            return [[Stage(track, "grid", self.threat, e, variant=variant)] for e in self.ladder]
+        if self.threat.is_everyday:
+            return [[Stage(track, "grid", self.threat, math.inf, variant=self.options.variant)]]
         names = list(self.budgets(track))
         may_add = self.options.black_box and _LAST_RESORT not in names
         spare = [attack.name for attack in self.options.serving(_LAST_RESORT) if may_add]
@@ -178,12 +183,22 @@ class AuditPlan:
         if strategy and attack.sees == "gradients":
             rungs = self.ladder if math.isinf(stage.epsilon) else [stage.epsilon]
             return self.white_box_job(attack, strategy, rungs, limit=stage.epsilon)
+        if self.threat.is_everyday:
+            return self._grid_job(attack)
         budget = self.budgets(BLACK_BOX).get(stage.attack, self.options.max_queries)
         if strategy:
             budget = _SECOND_OPINION_QUERIES[self.has_large_images]
         settings = self.options.settings_for(attack, stage.epsilon, budget)
         is_guided = attack.surrogates != "never" and not strategy
         return self._job(settings, self.setup.surrogates if is_guided else [])
+
+    def _grid_job(self, attack: Attack) -> Job:
+        """Returns the job for the whole ladder. The grid itself keeps to the budget of each ε."""
+        budget = most = self.options.max_queries
+        if self.setup.traits.answers_at_random:  # the last changes may each be a lucky draw
+            most += MOST_AT_ONCE * FRESH_DRAWS
+        settings = self.options.settings_for(attack, self.ladder[-1], most * len(self.ladder))
+        return self._job(settings, [], rungs=tuple(self.ladder), queries_a_rung=budget)
 
     def first_job(self, track: str, strategy: GradientStrategy | None = None) -> Job:
         """Returns the job of one stage, whose models serve all of the track's stages."""
@@ -262,6 +277,7 @@ class AuditPlan:
             **self.setup.as_record(),
             "image_shape": list(self.setup.shape),
             **self.identity(),
+            **self.threat.as_record(self.ladder, self.setup.shape),
             **{track: track in self.tracks for track in (WHITE_BOX, BLACK_BOX)},
             "twin": self.twin and self.twin.name,
             "labels_only": self.setup.traits.labels_only,

@@ -12,10 +12,10 @@ from prgf_tf.classifiers.loading.load import load_model, load_surrogates
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import is_picture
-from prgf_tf.core.threat import fits_a_file
-from prgf_tf.core.threats import THREATS
+from prgf_tf.core.threats import ALL, GROUPS
 from prgf_tf.data.bands import require_same_bands
 from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.engine.checks.own_threats import try_own_threat
 from prgf_tf.engine.checks.reach import epsilon_norm
 from prgf_tf.engine.file_manifest import FileManifest
 from prgf_tf.engine.inputs import named_or_declared
@@ -73,8 +73,8 @@ def plan_audits(
         gate = gate.assigned_to([(plan.threat, plan.ladder)])
         return Plans({plan.threat.name: _with_gate(plan, gate)}, {}, gate, is_profile)
 
-    if set(THREATS) <= {each.norm for each in options}:  # `all` are those that suit the images
-        options = [each for each in options if each.chosen_threat.applies_to(setup.shape)]
+    if set(GROUPS[ALL]) <= {each.norm for each in options}:  # `all` are those that suit the images
+        options = [each for each in options if _suits(each, setup)]
     audits, not_measured = {}, {}
     for each in options:
         try:
@@ -89,6 +89,11 @@ def plan_audits(
     for name, plan in audits.items():  # a threat's own folder has that threat's part of the gate
         audits[name] = replace(_with_gate(plan, gate), gate=gate.part_for(name))
     return Plans(audits, not_measured, gate, is_profile)
+
+
+def _suits(options: AuditOptions, setup: Setup) -> bool:
+    """Returns whether a threat stays in a profile of `all`. One that was added to it does."""
+    return options.norm not in GROUPS[ALL] or options.chosen_threat.applies_to(setup.shape)
 
 
 def _recorded_in(folder: Path | None) -> RunRecord:
@@ -139,7 +144,7 @@ def _with_gate(plan: AuditPlan, gate: Gate) -> AuditPlan:
     for minimum in gate.missing_from(threat, plan.ladder):
         assert minimum.epsilon is not None
         name = threat.name_epsilon(minimum.epsilon)
-        if plan.quantize and not fits_a_file(minimum.epsilon):
+        if plan.quantize and not threat.fits_a_file(minimum.epsilon):
             raise InputError(
                 f"--{minimum.flag}: {name} is less than one grey level (1/255), so no other 8-bit "
                 "image lies within it"
@@ -148,6 +153,8 @@ def _with_gate(plan: AuditPlan, gate: Gate) -> AuditPlan:
             findings += epsilon_norm(threat, minimum.epsilon, plan.setup.shape)
         added[name] = minimum.epsilon
     options = replace(plan.options, added_epsilons=sorted(added.values()))
+    ladder = options.ladder(plan.setup.shape, plan.quantize)
+    findings += try_own_threat(threat, ladder, plan.setup.shape, plan.setup.samples())
     return replace(plan, setup=replace(plan.setup, findings=findings), options=options, gate=gate)
 
 

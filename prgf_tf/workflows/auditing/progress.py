@@ -38,12 +38,12 @@ def announce(plans: Plans, observer: Observer) -> None:
 def _announce_audit(plan: AuditPlan, observer: Observer) -> None:
     threat = plan.threat
     observer.say(f"Audit of {describe_models(plan.setup)}")
-    observer.say(f"Ladder in {threat.name}: {', '.join(map(threat.name_epsilon, plan.ladder))}")
-    for track in plan.tracks:
+    observer.say(f"Ladder in {threat.name}: {', '.join(map(plan.name_epsilon, plan.ladder))}")
+    for track in () if threat.is_everyday else plan.tracks:
         unit = "queries" if track == BLACK_BOX else "gradients"
         attacks = (f"{name} (up to {most:,} {unit})" for name, most in plan.budgets(track).items())
         observer.say(f"{track.capitalize().replace('_', '-')}: {', then '.join(attacks)}")
-    if plan.why_black_box_only:
+    if plan.why_black_box_only and not threat.is_everyday:
         observer.say(f"White-box: none, as {plan.why_black_box_only}")
     if plan.awaits_backbone:
         observer.say(f"When the black-box attacks begin, they load {BACKBONE} as a backbone.")
@@ -88,13 +88,14 @@ class AuditProgress:
 def _describe_state(audit: AuditRun, results: list[AuditedImage]) -> str:
     plan, track = audit.plan, audit.track_at_work
     if track is None:
-        return "control"
-    text = f"{track.name.replace('_', '-')} {track.covered}/{len(plan.setup.images)}"
+        return "starting" if plan.threat.is_everyday else "control"
+    kind = "images" if plan.threat.is_everyday else track.name.replace("_", "-")
+    text = f"{kind} {track.covered}/{len(plan.setup.images)}"
     figure = robust_accuracy(results, plan.ladder[-1])
     if figure["robust_accuracy"] is None:
         return text
-    epsilon = plan.threat.name_epsilon(plan.ladder[-1])
-    by_queries = plan.threat.kind != "grid" and WHITE_BOX not in plan.tracks
+    epsilon = plan.name_epsilon(plan.ladder[-1])
+    by_queries = not plan.threat.is_everyday and WHITE_BOX not in plan.tracks
     name = "black-box accuracy" if by_queries else "robust"
     return f"{text}; {name} at {epsilon}: {describe(figure, 'robust_accuracy')}"
 
@@ -105,7 +106,7 @@ def _advice(plan: AuditPlan, seconds: float) -> str:
         ways.append(
             "--noblack_box leaves out the more expensive track, which seldom lowers the figure"
         )
-    has_budget = plan.options.black_box and plan.threat.kind != "grid"
+    has_budget = plan.options.black_box and not plan.threat.is_everyday
     fewer = "--number_images or --max_queries" if has_budget else "--number_images"
     ways.append(f"a lower {fewer} does less work")
     return f"This may take {name_duration(seconds)}. To shorten it: {'; '.join(ways)}."

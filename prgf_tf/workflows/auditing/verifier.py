@@ -14,8 +14,9 @@ from prgf_tf.core.goal import Label
 from prgf_tf.core.goals import FlipTags, Untargeted
 from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.noise import Noise
-from prgf_tf.core.threat import fits_a_file
-from prgf_tf.data.pixels import to_bytes
+from prgf_tf.core.threat import fits_a_file, on_grey_levels
+from prgf_tf.core.transformation import Transformation
+from prgf_tf.data.pixels import encode_png, to_bytes
 from prgf_tf.data.sample import Sample
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX, AuditedImage, Example
 from prgf_tf.workflows.auditing.descent import Record
@@ -40,7 +41,13 @@ class Verifier:
         self.rejected: list[str] = []  # images with an example that did not pass
 
     def verdict(self, sample: Sample, records: Mapping[str, Record]) -> AuditedImage:
-        """By the tracks that are done with the image."""
+        """Returns the verdict by the tracks that are done with the image."""
+        found = self._worst_case(sample, records)
+        if self._plan.threat.is_everyday:
+            return replace(found, accuracy=records[BLACK_BOX].grid_details.get("accuracy"))
+        return found
+
+    def _worst_case(self, sample: Sample, records: Mapping[str, Record]) -> AuditedImage:
         first = (records.get(BLACK_BOX) or records[WHITE_BOX]).results[0]
         name, label = sample.name, first.label
         if sample.pixels is None:
@@ -61,7 +68,7 @@ class Verifier:
                 **closest,  # type: ignore[arg-type]
             )
             found = replace(found, eight_bit=self._in_eight_bits(found, sample))
-            if verified := found.black_box:
+            if (verified := found.black_box) and not self._plan.threat.is_everyday:
                 cost = records[BLACK_BOX].queries_to_fool
                 costs = [cost(e) if verified.epsilon <= e else None for e in self._ladder]
                 found = replace(found, queries_to_fool=costs)
@@ -75,7 +82,7 @@ class Verifier:
             self._expected(found, sample.pixels, records.get(WHITE_BOX)) if self._is_random else {}
         )
         if self._plan.threat.is_random and found.was_attacked:
-            shares = {BLACK_BOX: _shares_withstood(records[BLACK_BOX])}
+            shares = {BLACK_BOX: records[BLACK_BOX].grid_details["withstood"]}
             expected = expected or {"clean": found.clean, "unattacked": 1.0}
             return replace(found, expected=expected | shares)
         if not expected:
@@ -96,6 +103,8 @@ class Verifier:
         return self._closest[track, sample.name]
 
     def _in_eight_bits(self, found: AuditedImage, sample: Sample) -> tuple[Example, ...]:
+        if self._plan.threat.is_everyday:
+            return self._rounded(found)
         made = self._eight_bit[found.image]
         for epsilon in (e for e in self._ladder if fits_a_file(e) and e not in made):
             sources = [e for e in (found.white_box, found.black_box) if e and e.epsilon <= epsilon]
@@ -103,35 +112,60 @@ class Verifier:
                 made[epsilon] = example
         return tuple(made[epsilon] for epsilon in sorted(made))
 
+    def _rounded(self, found: AuditedImage) -> tuple[Example, ...]:
+        """Returns an everyday change's example in 8 bits, for each rung that it lies within."""
+        if not (example := found.black_box) or (exact := self._pixels(example)) is None:
+            return ()
+        image, prediction = on_grey_levels(exact), example.prediction
+        if not np.array_equal(image, exact):
+            self._reseed(found.image)
+            if (logits := self._fooling_logits(image, found.label)) is None:
+                return ()
+            prediction = view_of(self._goal, found.label).prediction(logits)
+        rungs = [epsilon for epsilon in self._ladder if epsilon >= example.epsilon]
+        return self._saved(replace(example, prediction=prediction), found.image, rungs, image)
+
+    def _saved(
+        self, example: Example, name: str, rungs: list[float], image: np.ndarray
+    ) -> tuple[Example, ...]:
+        """Returns the example for each of the rungs, with its file or else with its pixels."""
+        if not self._folder:
+            return tuple(replace(example, epsilon=e, file=None, adversarial=image) for e in rungs)
+        png, add = encode_png(image), self._folder.add_example
+        return tuple(
+            replace(example, epsilon=e, file=add(name, e, png), adversarial=None) for e in rungs
+        )
+
+    def _fooling_logits(self, image: np.ndarray, label: Label | None) -> np.ndarray | None:
+        """Returns the target's logits if the image fools it, for a random one in most draws."""
+        if (logits := self._logits(image)) is None or not self._goal.is_met(logits, label):
+            return None
+        if self._is_random and self._share(image, self._withstands, label) > 1 - _MOSTLY_RIGHT:
+            return None
+        return logits
+
     def _enlarged(
         self, sources: list[Example], sample: Sample, label: Label | None, epsilon: float
     ) -> Example | None:
-        ball, view = self._ball(sample, epsilon, sources[0].parameters), view_of(self._goal, label)
+        ball, view = self._ball(sample, epsilon), view_of(self._goal, label)
         images = [image for image in map(self._pixels, sources) if image is not None]
         changes = [image.ravel() - ball.center for image in images]
         self._reseed(sample.name)
         for point in candidates(self._plan, self.strategy, view, ball, changes) if changes else ():
             if not self._is_allowed(image := point.reshape(ball.shape), ball):
                 continue
-            if (logits := self._logits(image)) is None or not self._goal.is_met(logits, label):
-                continue
-            if self._is_random and self._share(image, self._withstands, label) > 1 - _MOSTLY_RIGHT:
-                continue
-            return replace(
-                sources[0],
-                epsilon=epsilon,
-                distance=ball.distance(point),
-                prediction=view.prediction(logits),
-                file=self._folder.add_example(sample.name, epsilon, image)
-                if self._folder
-                else None,
-                adversarial=None if self._folder else image,
-            )
+            if (logits := self._fooling_logits(image, label)) is not None:
+                distance, prediction = ball.distance(point), view.prediction(logits)
+                example = replace(sources[0], distance=distance, prediction=prediction)
+                return self._saved(example, sample.name, [epsilon], image)[0]
         return None
 
     def _passes(self, example: Example, sample: Sample, label: Label | None) -> bool:
         image = self._pixels(example)
-        ball = self._ball(sample, example.epsilon, example.parameters)
+        ball = self._ball(sample, example.epsilon)
+        if isinstance(threat := self._plan.threat, Transformation):
+            change = threat.recorded_change(self._ladder, example.parameters, example.seed or 0)
+            ball = replace(ball, change=change)
         passes = image is not None and self._is_allowed(image, ball)
         # Against random answers, the engine has already asked for a majority of fresh draws.
         if passes and image is not None and not self._is_random:
@@ -165,7 +199,7 @@ class Verifier:
         def at(example: Example | None) -> list[list[float]]:
             if not example or (image := self._pixels(example)) is None:
                 return []
-            if self._plan.threat.kind == "grid":  # the points after it were never tried
+            if self._plan.threat.is_everyday:  # the points after it were never tried
                 return [[example.epsilon, 0.0]]
             return [[example.epsilon, self._share(image, self._withstands, found.label)]]
 
@@ -199,12 +233,6 @@ class Verifier:
             return False
         return ball.allows(image)
 
-    def _ball(self, sample: Sample, epsilon: float, parameters: list[float] | None) -> Ball:
+    def _ball(self, sample: Sample, epsilon: float) -> Ball:
         region = self._plan.options.region
-        return Ball(np.asarray(sample.pixels), self._plan.threat, epsilon, region, parameters)
-
-
-def _shares_withstood(record: Record) -> list[list[float]]:
-    """For each ε that was tried, the share of a random threat's draws."""
-    details = ((stage.epsilon, result.details or {}) for stage, result in record.stages.items())
-    return sorted([epsilon, each.get("withstood", 1.0)] for epsilon, each in details)
+        return Ball(np.asarray(sample.pixels), self._plan.threat, epsilon, region)

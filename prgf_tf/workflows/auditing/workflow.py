@@ -53,7 +53,7 @@ def run_plans(
             paths.items(), key=lambda pair: not (pair[1] and pair[1].exists())
         ):
             folder = stack.enter_context(open_folder(path, "audit", running.overwrite))
-            audits.append(AuditRun(plans.audits[name], executor, folder, running.command))
+            audits.append(AuditRun(plans.audits[name], executor, folder, running))
         if profile:
             profile.begin()
         for audit in audits:

@@ -14,7 +14,7 @@ from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats.l1 import L1
 from prgf_tf.core.threats.l2 import L2
 from prgf_tf.core.threats.linf import Linf
-from prgf_tf.core.threats.spatial import Spatial
+from prgf_tf.core.threats.spatial import DEGREES_PER_UNIT, moved
 
 _FIRST_STEP, _FIRST_L2_STEP = 1.5, 3.0  # in radii; the later ones shrink evenly
 _L1_VALUES = 1.5  # that a step moves, for each channel and unit of ε
@@ -136,14 +136,14 @@ def _windows(length: int, side: tf.Tensor) -> tf.Tensor:
     return tf.cast((offsets >= 0) & (offsets < side), tf.float32)
 
 
-def _spatial(task: Task) -> tf.Tensor:
+def _spatial(fills_black: bool, task: Task) -> tf.Tensor:
     """The worst of some draws, which does better than gradients (Engstrom et al. 2019)."""
 
     def draw_moved(draw: tf.Tensor) -> tf.Tensor:
         shares = task.uniform([tf.shape(task.images)[0], 3], draw)
         shares = tf.sign(shares) * tf.abs(shares) ** _TO_THE_EDGE
-        moved = Spatial.moved(task.images, task.epsilon * shares / Spatial.degrees_per_unit)
-        return tf.clip_by_value(tf.ensure_shape(moved, task.images.shape), 0.0, 1.0)
+        images = moved(task.images, task.epsilon * shares / DEGREES_PER_UNIT, fills_black)
+        return tf.clip_by_value(tf.ensure_shape(images, task.images.shape), 0.0, 1.0)
 
     return _worst(_DRAWS_A_STEP * task.steps, draw_moved, task.margins)
 
@@ -189,5 +189,6 @@ ADVERSARIES: dict[str, Callable[[Task], tf.Tensor]] = {
     "l2": partial(_in_ball, L2(), 0.1, _FIRST_L2_STEP),
     "l1": _l1,
     "patch": _patch,
-    "spatial": _spatial,
+    "spatial": partial(_spatial, False),
+    "spatial_black": partial(_spatial, True),
 }

@@ -9,8 +9,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.options import INPUTS, RUNNING, THREAT, TRAINING, Options, option
 from prgf_tf.core.threats import THREATS
 from prgf_tf.core.values import positive, set_fields
-
-TRAINABLE = "linf", "l2", "l1", "patch", "spatial"
+from prgf_tf.workflows.hardenable import TRAINABLE
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -36,7 +36,8 @@ def perturb(
 
     It works within `tf.function` and `train_step`, and changes nothing in the model. `images` are
     as the model takes them, and so is the result. `labels` are class numbers, or rows that are
-    one-hot or multi-hot. `threat` is "linf", "l2", "l1", "patch" or "spatial". `epsilon` is in its
+    one-hot or multi-hot. `threat` is "linf", "l2", "l1", "patch", "spatial" or "spatial_black".
+    `epsilon` is in its
     unit, in which values run from 0 to 1, and may be a tensor or a variable. `steps` is the number
     of gradients. A `seed`, which may be a tensor too, makes the draws repeat.
 

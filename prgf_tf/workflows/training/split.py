@@ -14,8 +14,8 @@ from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.order import fair_order
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.checks.model_probe import ModelProbe
+from prgf_tf.workflows.hardenable import FEWEST_IMAGES
 
-FEWEST_IMAGES = 20
 _TEST_SHARE, _VALIDATION_SHARE, _MOST_VALIDATION = 0.2, 0.1, 500
 _LABELLED_AT_ONCE = 64
 MODEL_LABELS = "the given model's own predictions"
