@@ -33,8 +33,10 @@ class ImageRun:
         plan: Plan,
         heads: Sequence[Head | None],
         listener: StepListener | None,
+        clean_logits: dict[str, np.ndarray],
     ) -> None:
-        """`heads` has an entry for each surrogate."""
+        """`heads` has an entry for each surrogate. `clean_logits` is shared, and by digest."""
+        self._clean_logits = clean_logits
         self._sample, self._plan, self._heads, self._listener = sample, plan, heads, listener
         self._noise = Noise(plan.settings.seed, sample.name, plan.settings.rng)
         self._target = CountedTarget(plan, self._noise.key)
@@ -58,7 +60,7 @@ class ImageRun:
 
     def _attack(self, clean: np.ndarray) -> Serving[Result]:
         plan = self._plan
-        (logits,) = yield from self._target.logits(clean.reshape(1, -1))
+        logits = yield from self._logits_of_clean(clean)
         prediction = predict(logits, plan.traits.multi_label)
         self._label = label = prediction if self._label is None else self._label
         skipped = yield from self._skipped(clean, logits, prediction)
@@ -81,6 +83,17 @@ class ImageRun:
             return (yield from self._conclude(problem, answers))
         usual = label if plan.traits.answers_at_random else problem.view.prediction(logits)
         return self._result(status="failure", prediction=usual, warning=answers.doubt())
+
+    def _logits_of_clean(self, clean: np.ndarray) -> Serving[np.ndarray]:
+        """A profile's everyday changes share this query, since some take only five others."""
+        plan, digest = self._plan, self._sample.digest
+        is_shared = plan.threat.is_everyday and plan.rungs and not plan.traits.answers_at_random
+        if is_shared and digest in self._clean_logits:
+            return self._clean_logits[digest]
+        (logits,) = yield from self._target.logits(clean.reshape(1, -1))
+        if is_shared and digest:
+            self._clean_logits[digest] = logits.copy()
+        return logits
 
     def _skipped(
         self, clean: np.ndarray, logits: np.ndarray, prediction: Label

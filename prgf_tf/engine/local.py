@@ -4,11 +4,13 @@ import contextlib
 from collections.abc import Iterator
 from functools import cache
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.fitting.surrogate import with_heads
 from prgf_tf.engine.batch_queue import Usage
+from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.request_handler import StepListener
 from prgf_tf.engine.scheduler import Scheduler
@@ -18,6 +20,12 @@ from prgf_tf.engine.scheduler import Scheduler
 def _thread_pools() -> ThreadpoolController:
     """Finding them reads the whole map of the process, and there may be many short runs."""
     return ThreadpoolController()
+
+
+@remembered
+def _clean_logits(model_probe: ModelProbe) -> dict[str, np.ndarray]:
+    """Returns the place where runs on the same target keep its logits for clean images."""
+    return {}
 
 
 class LocalExecutor:
@@ -34,7 +42,8 @@ class LocalExecutor:
     @contextlib.contextmanager
     def open(self, job: Job) -> Iterator[Scheduler]:
         target, guides = job.target, with_heads(job.guides())
-        scheduler = Scheduler(target, guides, job.plan, self.device, self._listener)
+        known = _clean_logits(job.model_probe)
+        scheduler = Scheduler(target, guides, job.plan, self.device, self._listener, known)
         # NumPy's threads would fight TensorFlow's, and their number would change its sums.
         try:
             with _thread_pools().limit(limits=1, user_api="blas"):

@@ -48,7 +48,9 @@ class Scheduler:
         plan: Plan,
         device: DeviceOptions | None = None,
         listener: StepListener | None = None,
+        clean_logits: dict[str, np.ndarray] | None = None,
     ) -> None:
+        self._clean_logits = {} if clean_logits is None else clean_logits
         self._target, self._plan, self._listener = target, plan, listener
         # Beside a strategy, the only surrogate is a twin, which must guide no attack by queries.
         guiding = [] if plan.strategy else surrogates
@@ -100,7 +102,7 @@ class Scheduler:
 
     def admit(self, task: Task) -> None:
         self._active += 1
-        self._resume(ImageRun(*task, self._heads, self._listener).run(), None)
+        self._resume(ImageRun(*task, self._heads, self._listener, self._clean_logits).run(), None)
         self._queue_full_batches()
 
     def advance(self) -> list[Result]:

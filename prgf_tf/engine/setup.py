@@ -2,9 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -33,6 +33,7 @@ from prgf_tf.engine.selection import selected
 from prgf_tf.engine.settings import Settings
 
 _Scenario = TypeVar("_Scenario", bound=Scenario)
+_MOST_RECENT_IMAGES, _MOST_RECENT_VALUES = 256, 2**23  # the values take 32 MB
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,10 @@ class Setup:
         return {model.name: describe_place(model) for model in (self.target, *self.surrogates)}
 
     def sample(self, entry: Entry) -> Sample:
-        return entry.sample(self.shape, self.target.framing)
+        """Returns one image as the target sees it. An audit asks for each several times."""
+        return replace(
+            _recent_samples(self.model_probe)(replace(entry, label=None)), label=entry.label
+        )
 
     def with_surrogates(self, surrogates: list[Classifier]) -> "Setup":
         """Returns a copy of a checked setup that had no surrogates, with these checked too."""
@@ -240,6 +244,14 @@ def _number_of(classes: Classes, flag: str, given: ClassLike) -> int:
         guess = difflib.get_close_matches(given, classes.names, n=1)
         hint = f"; did you mean {guess[0]}?" if guess and not classes.knows(given) else ""
         raise InputError(f"--{flag}: {error}{hint}") from error
+
+
+@remembered
+def _recent_samples(model_probe: ModelProbe) -> Callable[[Entry], Sample]:
+    """Returns a function that reads an image, and keeps the last ones that it has read."""
+    shape, framing = model_probe.shape, model_probe.target.framing
+    kept = min(_MOST_RECENT_IMAGES, _MOST_RECENT_VALUES // math.prod(shape))
+    return lru_cache(kept)(partial(Entry.sample, shape=shape, framing=framing))
 
 
 @remembered

@@ -39,7 +39,6 @@ def render_profile(profile: Profile, has_links: bool = True) -> str:
         _overview(profile),
         quiet(describe_figures(audits), INTERVALS, _ON_MEASUREMENTS),
         Heading("Each threat at every strength"),
-        quiet(describe_figures(audits)),
         *(_section(audit, has_links) for audit in audits),
         *about_the_test(audits, summary["not_measured"]),
     ]

@@ -40,7 +40,7 @@ def plain_sentence(audit: AuditResults) -> str:
         audit.summary["curve"][-1],
     )
     rungs = [halving_rung(audit, key)]
-    if rungs[0] is not strongest:
+    if rungs[0] is not strongest and rungs[0][key] > 0:
         rungs.append(strongest)
     outcomes: list[str] = []
     for rung in rungs:

@@ -167,8 +167,10 @@ class Verifier:
             change = threat.recorded_change(self._ladder, example.parameters, example.seed or 0)
             ball = replace(ball, change=change)
         passes = image is not None and self._is_allowed(image, ball)
-        # Against random answers, the engine has already asked for a majority of fresh draws.
-        if passes and image is not None and not self._is_random:
+        # Against random answers, the engine has already asked for a majority of fresh draws. An
+        # everyday change that is made again exactly is the very image that the target got wrong.
+        is_asked_again = not (self._is_random or self._plan.threat.is_everyday)
+        if passes and image is not None and is_asked_again:
             passes = self._shows(image, self._goal.is_met, label)
         if not passes and sample.name not in self.rejected:
             self.rejected.append(sample.name)
