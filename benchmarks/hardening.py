@@ -114,7 +114,7 @@ def _beside_art(mnist: _Mnist, summary: Record, seconds: float) -> Record:
 def against_two_threats(
     reference: Path, most: int | None, device: DeviceOptions
 ) -> Iterator[Record]:
-    mnist, epsilons = _Mnist(reference, most), {"spatial": 30, "patch": 5}
+    mnist, epsilons = _Mnist(reference, most), {"spatial_black": 30, "patch": 5}
     hardened, seconds = mnist.hardened(**epsilons)
     for threat in epsilons.items():
         audits = (_audited(model, mnist.test, *threat) for model in (mnist.model, hardened.model))

@@ -41,7 +41,8 @@ def _call(name: str, function: Any) -> str:
 def _section(name: str) -> Iterator[str]:
     thing = getattr(prgf_tf, name)
     yield f"## {name}"
-    if inspect.isfunction(thing) or (dataclasses.is_dataclass(thing) and name not in _MADE_BY_US):
+    is_made_by_users = dataclasses.is_dataclass(thing) and name not in _MADE_BY_US
+    if inspect.isfunction(thing) or is_made_by_users or name == "Transformation":
         yield "```\n" + textwrap.fill(_call(name, thing), 100, subsequent_indent="    ") + "\n```"
     yield _doc(thing)
     members = ((each, getattr(thing, each)) for each in _MEMBERS.get(name, "").split())

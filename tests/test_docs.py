@@ -26,6 +26,16 @@ def test_every_link_within_the_manual_leads_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
+def test_the_transformation_of_the_docs_runs_as_it_is_written(prgf, files, tmp_path):
+    page = (ROOT / "docs" / "everyday.md").read_text().partition("## A change of your own")[2]
+    code, command = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)[:2]
+    (tmp_path / "changes.py").write_text(code)
+    (tmp_path / "model.keras").symlink_to(files.target)
+    (tmp_path / "images").symlink_to(files.images)
+    outcome = prgf(*command.replace("\\", "").split()[1:])
+    assert " tint " in outcome.out and "Gate " in outcome.out
+
+
 def test_the_api_reference_is_that_of_the_docstrings():
     made = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
     assert made["PAGE"].read_text() == made["text"](), "run: python docs/make_api.py"

@@ -107,8 +107,15 @@ class Flags:
             raise InputError(" ".join(str(error).split())) from error
         if operands and not self._operands:
             raise InputError(f"unexpected argument {operands[0]}; flags look like --name=value")
+        self._refuse_two_threats()
         self.command_line = shlex.join(["prgf", self._command, *public])
         return operands
+
+    def _refuse_two_threats(self) -> None:
+        spellings = [name for name in ("threat", "norm") if name in self._values]
+        given = {str(self.value(n)).replace("linfty", "linf") for n in spellings if self.given(n)}
+        if len(given) > 1:
+            raise InputError("--threat and --norm are one flag; give only one of them")
 
     def _public(self, arguments: list[str]) -> list[str]:
         """Returns the arguments without credentials. A value may follow its flag as a word."""
@@ -141,7 +148,7 @@ class Flags:
     def _help_for(self, name: str) -> str:
         declared, default = self._declared[name], self._values[name].default
         text = declared.help
-        if default is not None and default is not False:
+        if default is not False and default not in (None, []):
             text += f" (default: {default})"
         choices = f"={'|'.join(declared.choices)}" if declared.choices else ""
         return f"  --{name}{choices}\n{textwrap.indent(textwrap.fill(text, _HELP_WIDTH), ' ' * 6)}"

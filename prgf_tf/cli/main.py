@@ -35,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if command == "--version":
         print(f"prgf_tf {__version__}")
         return 0
-    if command in ("-h", "--help", "help"):
+    if command in ("-h", "--help", "--helpfull", "help"):
         print("usage: prgf COMMAND [--help]\n")
         print("\n".join(f"  {name:15}{purpose}" for name, purpose in COMMANDS.items()))
         return 0

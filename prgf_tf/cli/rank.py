@@ -88,6 +88,20 @@ def _variants(flags: Flags, options: RankOptions) -> dict[tuple[str, str], Setti
     return variants
 
 
+def _without_surrogates(
+    variants: dict[tuple[str, str], Settings], options: RankOptions
+) -> dict[tuple[str, str], Settings]:
+    """Leaves out the usual methods that need a surrogate, and refuses any such that is named."""
+    needy = {name: None for (_, name), v in variants.items() if v.attack.surrogates == "needed"}
+    if needy and options.methods:
+        raise InputError(
+            f"--methods: {', '.join(needy)} needs --surrogates: a model of your own, or `auto`"
+        )
+    if needy:
+        say(f"Left out for want of --surrogates: {', '.join(needy)}")
+    return {key: settings for key, settings in variants.items() if key[1] not in needy}
+
+
 def main(arguments: list[str]) -> int:
     flags = rank_flags()
     flags.parse(arguments)
@@ -97,6 +111,7 @@ def main(arguments: list[str]) -> int:
         raise InputError("--model is needed")
     variants = _variants(flags, options)
 
+    from prgf_tf.engine.inputs import named_or_declared
     from prgf_tf.workflows.paper import ranking
     from prgf_tf.workflows.paper.outputs import check_room
 
@@ -104,6 +119,8 @@ def main(arguments: list[str]) -> int:
     check_room(running.folder, _FILES)
     with open_laboratory(inputs, running) as laboratory:
         surrogates = inputs.named_surrogates
+        if not named_or_declared(laboratory.model(inputs.model), surrogates):
+            variants = _without_surrogates(variants, options)
         entries = ranking.measure(laboratory, inputs.model, surrogates, variants, options.seeds)
     ranking.write(laboratory.output_dir, entries)
     show_table(ranking.HEADERS, [entry.row() for entry in entries])

@@ -8,7 +8,7 @@ import contextlib
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 
 from filelock import FileLock, Timeout
@@ -17,7 +17,7 @@ from prgf_tf.core.errors import InputError, InputWarning, brief
 from prgf_tf.core.files import arrays_bytes, json_text, write_atomically, writing_to
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.sources import RUN_MARKER
-from prgf_tf.engine.file_manifest import FileManifest
+from prgf_tf.engine.file_manifest import MANIFEST, FileManifest
 from prgf_tf.engine.run_record import RunRecord, refuse_earlier_format
 from prgf_tf.results.saved_files import (
     ANSWERS,
@@ -25,8 +25,8 @@ from prgf_tf.results.saved_files import (
     REPORT,
     RESULTS,
     SUMMARIES,
+    identity_in,
     is_report,
-    json_object,
 )
 
 _LOCK = ".lock"
@@ -83,11 +83,7 @@ class OutputFolder:
             )
 
     def _refuse_other_kind(self, kind: str) -> None:
-        marker = self.path / RUN_MARKER
-        saved = json_object(marker.read_bytes()) if marker.is_file() else {}
-        held = (
-            "profile" if self._manifest.owns(PROFILE) else saved.get("identity", {}).get("method")
-        )
+        held = "profile" if self._manifest.owns(PROFILE) else identity_in(self.path).get("method")
         if held not in (None, kind) and {held, kind} & set(_WITH_SUBFOLDERS):
             name = _WITH_SUBFOLDERS.get(str(held), "a single run")
             raise InputError(f"--output_dir: {self.path} holds {name}; choose another folder")
@@ -124,6 +120,25 @@ class OutputFolder:
             self.remove([*SUMMARIES, RESULTS])  # first, since they vouch for the rest
             self.remove(set(self._manifest.names()) - self._inputs - {RUN_MARKER})
         self.save_record()
+
+    def clear_subfolders(self, subfolders: Iterable[Path], inputs: Collection[str]) -> None:
+        """Where the folder is to be overwritten, removes our files from the runs within it.
+
+        `inputs` has the real paths of files that this run reads, which stay.
+        """
+        if not self.overwrites:
+            return
+        with writing_to(self.path):
+            own = (each for each in subfolders if not each.is_symlink())
+            for path in sorted(path for each in own for path in each.rglob(MANIFEST)):
+                manifest = FileManifest(path.parent)
+                if (path.parent / REPORT).is_file() and is_report(
+                    (path.parent / REPORT).read_bytes()
+                ):
+                    manifest.adopt(REPORT)
+                # The summaries go first, since they vouch for the rest.
+                names = sorted(manifest.names(), key=lambda name: name not in SUMMARIES)
+                manifest.remove(n for n in names if os.path.realpath(path.parent / n) not in inputs)
 
     def save_record(self) -> None:
         if len(self.record.answers) > self._saved_answers:

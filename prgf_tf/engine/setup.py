@@ -85,9 +85,9 @@ class Setup:
 
     def sample(self, entry: Entry) -> Sample:
         """Returns one image as the target sees it. An audit asks for each several times."""
-        return replace(
-            _recent_samples(self.model_probe)(replace(entry, label=None)), label=entry.label
-        )
+        kept = _recent_samples(self.model_probe)(replace(entry, label=None))
+        pixels = None if kept.pixels is None else kept.pixels.copy()
+        return replace(kept, label=entry.label, pixels=pixels)
 
     def with_surrogates(self, surrogates: list[Classifier]) -> "Setup":
         """Returns a copy of a checked setup that had no surrogates, with these checked too."""

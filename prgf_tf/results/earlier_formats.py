@@ -87,7 +87,7 @@ def _shared_keys(summary: Summary) -> Summary:
 def _why_outdated(settings: Summary) -> str | None:
     threat = settings["norm"]
     if threat == "spatial" and "grid_revision" not in settings:
-        return "an earlier release made this audit, and skipped points of the grid"
+        return "an earlier release made this audit of spatial, and skipped points of the grid"
     if threat in ("pixels", "patch") and settings["white_box"]:
-        return "an earlier release made this audit, and its search was too brief"
+        return f"an earlier release made this audit of {threat}, and its search was too brief"
     return None

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from prgf_tf.core.errors import InputError, brief
+from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.results.result import Result
 
 FORMAT_VERSION = 2  # a folder of an earlier one is read, but never resumed
@@ -52,6 +53,13 @@ def json_object(content: bytes) -> dict[str, Any]:
         if isinstance(value := json.loads(content), dict):
             return value
     return {}
+
+
+def identity_in(folder: Path) -> dict[str, Any]:
+    """Returns what a folder records of its run, which is nothing where it is none of ours."""
+    marker = folder / RUN_MARKER
+    identity = json_object(marker.read_bytes()).get("identity") if marker.is_file() else None
+    return identity if isinstance(identity, dict) else {}
 
 
 def is_report(content: bytes) -> bool:

@@ -105,3 +105,17 @@ def test_rank_and_reproduce_take_a_threat(prgf, files):
 def test_a_refused_command_leaves_no_folder(prgf, files):
     assert prgf("audit", *files.flags, "--target_class=99").status == 2
     assert not Path("outputs").exists()
+
+
+def test_two_spellings_of_the_threat_may_not_disagree(prgf, files):
+    outcome = prgf("audit", *files.flags, "--threat=linf", "--norm=l2")
+    assert outcome.status == 2 and "--threat and --norm are one flag" in outcome.err
+
+
+def test_a_ranking_without_surrogates_leaves_out_or_refuses_what_needs_them(prgf, files):
+    flags = f"--model={files.target}", f"--input_dir={files.images}", "--seeds=1", "--max_queries=9"
+    refused = prgf("rank", *flags, "--methods=square,gfcs", "--output_dir=named")
+    assert refused.status == 2 and "--methods: gfcs needs --surrogates" in refused.err
+    assert "square" not in refused.out
+    usual = prgf("rank", *flags, "--output_dir=usual")
+    assert usual.status == 0 and "Left out for want of --surrogates: gfcs, prgf_ga" in usual.out

@@ -286,12 +286,12 @@ def test_two_threats_of_one_name_are_refused(target):
 
 
 def test_every_command_takes_one_from_a_module(prgf, files, tmp_path):
-    (tmp_path / "changes.py").write_text(
+    (tmp_path / "fading.py").write_text(
         "import prgf_tf\n"
         "fade = prgf_tf.Transformation('fade', lambda x, e, _: x * (1 - e), None, [0.3, 0.9])\n"
     )
     np.save("images.npy", PIXELS)
-    inputs, own = (f"--model={files.target}", "--input_dir=images.npy"), "python:changes:fade"
+    inputs, own = (f"--model={files.target}", "--input_dir=images.npy"), "python:fading:fade"
     _, (weak, strong) = plain_loop(
         PIXELS, RIGHT, [0.3, 0.9], lambda e: [e], lambda x, e, rng: x * (1 - e)
     )

@@ -9,6 +9,7 @@ from prgf_tf.results.attack.report import success_chart
 from prgf_tf.results.earlier_formats import upgraded_attack
 from prgf_tf.results.html import as_notebook_output
 from prgf_tf.results.saved_files import (
+    HARDENING,
     RESULTS,
     SUMMARY,
     is_of_earlier_format,
@@ -38,6 +39,10 @@ class Run(AttackResults):
 
 def read_run(folder: Path) -> Run:
     """Returns the attack that the folder holds, with the keys of today's format."""
+    if (folder / HARDENING).is_file():
+        raise InputError(
+            f"{folder} holds a hardening; its audits are {folder / 'before'} and {folder / 'after'}"
+        )
     if not (folder / RESULTS).is_file():
         raise InputError(f"{folder} is not an output folder: it has no {RESULTS}")
     if not (folder / SUMMARY).is_file():

@@ -17,8 +17,8 @@ from prgf_tf.results.html import as_notebook_output
 from prgf_tf.results.saved_files import (
     AUDIT,
     AUDITED_IMAGES,
+    identity_in,
     is_of_earlier_format,
-    json_object,
     read_json,
 )
 from prgf_tf.results.text import as_text
@@ -68,10 +68,9 @@ class Audit(AuditResults):
 
 def holds_audit(folder: Path) -> bool:
     """Returns whether the folder is that of an audit, finished or not."""
-    marker = folder / RUN_MARKER
-    if not marker.is_file():
+    if not (folder / RUN_MARKER).is_file():
         return (folder / AUDIT).is_file()
-    return json_object(marker.read_bytes()).get("identity", {}).get("method") == "audit"
+    return identity_in(folder).get("method") == "audit"
 
 
 def read_audit(folder: Path) -> Audit:

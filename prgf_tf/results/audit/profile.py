@@ -20,6 +20,7 @@ from prgf_tf.results.earlier_formats import upgraded_profile
 from prgf_tf.results.saved_files import (
     FORMAT_VERSION,
     PROFILE,
+    identity_in,
     is_of_earlier_format,
     json_object,
     read_json,
@@ -224,6 +225,13 @@ def read_profile(folder: Path) -> Profile:
         summary = upgraded_profile(summary)
     read = [read_audit(folder / Path(name).name) for name in summary["threats"]]
     audits = {audit.settings["norm"]: audit for audit in read}
+    weights = identity_in(folder).get("model_weights")
+    for path in filter(None, (audit.folder for audit in read)):
+        if weights and identity_in(path).get("model_weights", weights) != weights:
+            raise InputError(
+                f"{path} holds an audit of another model than the rest of the profile; run the "
+                "profile again with --overwrite"
+            )
     # One of them may have been resumed by itself since.
     fresh = summarize_profile(audits, summary["not_measured"], Gate.recorded_in(summary))
     return Profile(audits, fresh, folder)

@@ -15,12 +15,12 @@ from prgf_tf.core.transformation import Transformation
 from prgf_tf.data.order import fair_order
 from prgf_tf.data.pixels import encode_png
 from prgf_tf.engine.checks.audit import unfinished
-from prgf_tf.engine.file_manifest import MANIFEST, FileManifest
 from prgf_tf.engine.output_folder import OutputFolder, output_stems
+from prgf_tf.engine.run_record import DifferentRun
 from prgf_tf.results.audit.audit import Audit, read_audit
 from prgf_tf.results.audit.examples import most_fragile, typical
 from prgf_tf.results.audit.job_summary import audit_ci_files
-from prgf_tf.results.audit.records import TRACKS
+from prgf_tf.results.audit.records import BLACK_BOX, TRACKS, WHITE_BOX
 from prgf_tf.results.audit.report import render_audits
 from prgf_tf.results.page_parts import thumbnail
 from prgf_tf.results.saved_files import AUDIT, AUDITED_IMAGES, REPORT, original_name, strength_name
@@ -57,13 +57,26 @@ class AuditFolder:
         # The values of ε that a gate adds are left out, so that another gate can use the folder.
         asked = replace(plan.options, added_epsilons=()).ladder(plan.setup.shape, plan.quantize)
         accept_sample(output, plan, plan.identity() | {"epsilons": asked})
+        self._refuse_to_drop_examples()
+
+    def _refuse_to_drop_examples(self) -> None:
+        """Refuses a run that lacks an attack whose examples have lowered the folder's figures."""
+        plan = self._plan
+        has_track = BLACK_BOX in plan.tracks
+        attacks = {stage.attack for stage in plan.rungs(BLACK_BOX)[-1]} if has_track else set()
+        for result in self.earlier.results if self.earlier else ():
+            example = result.black_box
+            if example is None or example.attack in attacks:
+                continue
+            if has_track or example.epsilon < result.smallest_epsilon(WHITE_BOX):
+                reason = f"it has examples by {example.attack}, an attack that this run lacks"
+                raise DifferentRun(self.output.path, reason)
 
     def begin(self) -> None:
         self.output.begin([])
-        if self.output.overwrites:  # in format version 1, each stage listed its own files
-            for path in (p for t in TRACKS for p in self.output.path.glob(f"{t}/*/*/{MANIFEST}")):
-                manifest = FileManifest(path.parent)
-                manifest.remove(manifest.names())
+        # In format version 1, each stage listed its own files.
+        tracks = (self.output.path / track for track in TRACKS)
+        self.output.clear_subfolders(tracks, self._plan.setup.dataset.real_files)
         self._write_strengths()
 
     def _write_strengths(self) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple
 
@@ -105,7 +106,10 @@ class HardeningPlan:
             "test_images": split.test.digests,
         }
         source = self.target.recipe and self.target.recipe.card.source
-        return HardeningFolder(output, identity, source)
+        folder = HardeningFolder(output, identity, source)
+        inputs = {*split.model_probe.dataset.real_files, *split.test.real_files}
+        output.clear_subfolders((output.path / side for side in ("before", "after")), inputs)
+        return folder
 
 
 def plan_hardening(inputs: Inputs, options: HardeningOptions) -> HardeningPlan:
@@ -229,26 +233,44 @@ def _fit(
 
     per_epoch = plan.steps_an_epoch
     schedule = Schedule(trainer, course, split, size, plan.epochs * per_epoch, clock, save)
-    trainer.fit(
-        _as_dataset(split.training_batches(size, [seed, course.steps]), trainer.signature),
-        epochs=plan.epochs,
-        initial_epoch=course.steps // per_epoch,
-        steps_per_epoch=per_epoch,
-        callbacks=[schedule, *callbacks],
-        shuffle=False,
-        verbose=verbose,
-    )
+    batches = split.training_batches(size, [seed, course.steps])
+    with ThreadPoolExecutor(1) as reader:
+        trainer.fit(
+            _as_dataset(_read_ahead(batches, reader), trainer.signature),
+            epochs=plan.epochs,
+            initial_epoch=course.steps // per_epoch,
+            steps_per_epoch=per_epoch,
+            callbacks=[schedule, *callbacks],
+            shuffle=False,
+            verbose=verbose,
+        )
     return course
 
 
+def _read_ahead(batches: Iterator[Batch], reader: ThreadPoolExecutor) -> Iterator[Batch]:
+    """Yields the endless batches, while the reader makes the next one."""
+    coming = reader.submit(next, batches)
+    while True:
+        batch, coming = coming.result(), reader.submit(next, batches)
+        yield batch
+
+
 def _as_dataset(batches: Iterator[Batch], specs: Sequence[tf.TensorSpec]) -> tf.data.Dataset:
-    """Not by `from_generator`, which retunes the process's malloc and so slows all that follows."""
+    """Returns the batches as a dataset that has no thread of its own.
+
+    A thread of `tf.data` that runs Python can hang the process when the training is stopped.
+    `from_generator` would retune the process's malloc, and so slow all that follows.
+    """
 
     def take(_: tf.Tensor) -> tuple[tf.Tensor, ...]:
         taken = tf.numpy_function(lambda: list(next(batches)), [], [each.dtype for each in specs])
         return tuple(tf.ensure_shape(t, each.shape) for t, each in zip(taken, specs, strict=True))
 
-    return tf.data.Dataset.counter().map(tf.autograph.experimental.do_not_convert(take)).prefetch(2)
+    options = tf.data.Options()
+    options.autotune.enabled = False
+    options.experimental_optimization.apply_default_optimizations = False
+    dataset = tf.data.Dataset.counter().map(tf.autograph.experimental.do_not_convert(take))
+    return dataset.with_options(options)
 
 
 def _summary(plan: HardeningPlan, course: Course) -> dict[str, Any]:
