@@ -79,4 +79,4 @@ def test_the_page_on_writing_an_attack_runs(prgf, files, tmp_path, capsys, monke
     for script in scripts:
         exec(script, {"__name__": "page"})
     printed = capsys.readouterr().out
-    assert printed.count("\nReliable") == 4, printed
+    assert printed.count("\nThe measurement passed its checks") == 4, printed

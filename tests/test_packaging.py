@@ -33,7 +33,7 @@ def test_the_installed_wheel_runs_the_demo_outside_the_checkout(hub, tmp_path):
     assert process.returncode == 0, process.stderr
     assert process.stdout.startswith("This is the demo")
     assert "--method=prgf_plus" in process.stdout.splitlines()[-1]
-    assert all(line.startswith("Attacking") for line in process.stderr.splitlines())
+    assert all("% prgf_ga: " in line for line in process.stderr.splitlines())
     summary = read_summary(tmp_path / "out")
     assert summary["successes"] >= 1
     assert summary["settings"]["model"] == "hf://timm/resnet18.a1_in1k"

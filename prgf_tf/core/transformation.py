@@ -5,6 +5,7 @@ import json
 import math
 import random
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.core.shapes import Shape, rows
 from prgf_tf.core.threat import GREY_LEVEL, Threat, on_grey_levels
-from prgf_tf.core.user_code import describe_error, is_users
+from prgf_tf.core.user_code import describe_error, helpers_fingerprint, is_users
 from prgf_tf.core.values import positive, whole
 
 Apply = Callable[[np.ndarray, Any, np.random.Generator], Any]
@@ -42,9 +43,9 @@ class Transformation(Threat):
       The result is clipped to [0, 1] for you. `rng` is a seeded NumPy generator, and the same
       parameters and seed must give the same image.
     - `grid(epsilon)` returns the parameters to try at that strength. By default that is ε alone.
-    - `epsilons` are the usual strengths, which are positive numbers.
+    - `epsilons` are the usual strengths, which are positive numbers. A larger one is stronger.
     - `draws` is how often a random change is drawn for each of the parameters.
-    - `unit` is what reports write after a strength, such as "metres".
+    - `unit` is what reports write after a strength, such as "pixels".
 
     It needs only the model's decisions, so it works on any target.
     """
@@ -224,10 +225,15 @@ class Transformation(Threat):
         record = {
             "unit": self.unit,
             "draws": self.draws,
+            "helpers": self._helpers,
             "points": {name: len(self.changes_at(e)) for name, e in by_epsilon.items()},
             "signatures": {name: self._signature(e, shape) for name, e in by_epsilon.items()},
         }
         return {"transformation": record}
+
+    @cached_property
+    def _helpers(self) -> str | None:
+        return helpers_fingerprint(self.own_code)
 
     def _signature(self, epsilon: float, shape: Shape) -> float | None:
         """Returns a number that sums up what some changes do to a fixed, artificial image.
@@ -261,7 +267,7 @@ class Transformation(Threat):
     def describe_grid(self) -> str:
         if self.is_random:
             return f"Each change is drawn {self.draws} times for each image and strength."
-        return "It tries the changes that its author listed for each strength."
+        return "Each strength has a fixed list of changes, and all of them are tried."
 
 
 class SteppedTransformation(Transformation):

@@ -64,6 +64,43 @@ def fingerprint(code: Any) -> str:
     return hashlib.sha256(repr(_state(code, _home(code), set())).encode()).hexdigest()[:12]
 
 
+def helpers_fingerprint(code: Sequence[Any]) -> str | None:
+    """Returns a hash of the user's other modules that the code uses, directly or not, if any.
+
+    `fingerprint` covers only its own module. Installed libraries are left out.
+    """
+    homes, files = {_home(each) for each in code}, set()
+    waiting, seen = list(code), set()
+    while waiting:
+        value = waiting.pop()
+        module = value if inspect.ismodule(value) else module_of(value)
+        file = getattr(module, "__file__", None) or ""
+        if id(value) in seen or module is None or file.startswith(_LIBRARIES):
+            continue
+        seen.add(id(value))
+        if module.__name__ in homes:
+            waiting += _read_by(value)
+        elif file.endswith(".py") and file not in files:
+            files.add(file)
+            waiting += vars(module).values()
+    digests = sorted(hashlib.sha256(Path(file).read_bytes()).digest() for file in files)
+    return hashlib.sha256(b"".join(digests)).hexdigest()[:12] if files else None
+
+
+def _read_by(value: Any) -> list[Any]:
+    """Returns what a function reads from outside itself, or what a class or an object holds."""
+    if isinstance(value, functools.partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if inspect.ismethod(value):
+        return [value.__func__, value.__self__]
+    if inspect.isfunction(value):
+        read = inspect.getclosurevars(value)
+        return [*read.globals.values(), *read.nonlocals.values()]
+    if inspect.ismodule(value):
+        return []
+    return [type(value), *getattr(value, "__dict__", {}).values()]
+
+
 def _home(code: Any) -> str:
     while isinstance(code, functools.partial):
         code = code.func

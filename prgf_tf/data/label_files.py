@@ -20,9 +20,9 @@ def read_labels(path: Path, names: Sequence[str], needed: int, classes: Classes)
     """Of the images called `names`. The first `needed` must have one; others may be `MISSING`."""
     text, encoding = read = read_text(path, LARGEST_TABLE)
     if read.is_unicode:
-        return _read(path, text, names, needed, classes)
+        return _read(path, text, NameIndex(names), names, needed, classes)
     try:
-        labels = _read(path, text, names, needed, classes)
+        labels = _read(path, text, NameIndex(names, trusts_accents=False), names, needed, classes)
     except InputError as error:
         raise InputError(
             f"{error}. The file is not UTF-8, and was read as {encoding}; save it as UTF-8"
@@ -36,11 +36,13 @@ def names_images(path: Path, names: Sequence[str]) -> bool:
     return bool(table and table.merit[0])
 
 
-def _read(path: Path, text: str, names: Sequence[str], needed: int, classes: Classes) -> Labels:
+def _read(
+    path: Path, text: str, index: NameIndex, names: Sequence[str], needed: int, classes: Classes
+) -> Labels:
     lines = [(n, clean(line)) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
     if lines and all(re.fullmatch(r"[^\s,;|]*", line) for _, line in lines):
         return _from_list(path, lines[is_label_heading(lines[0][1]) :], names, classes)
-    if not (table := best_table(text, NameIndex(names))):
+    if not (table := best_table(text, index)):
         raise InputError(
             f"{path}: no line names one of the images; expected lines such as `{names[0]} 3`"
         )

@@ -18,6 +18,7 @@ from prgf_tf.data.pixels import image_suffixes
 
 Row = tuple[int, list[str]]  # the line number, and the cells
 
+_LOOSEST = 4
 _NAME_HEADING = re.compile(r"(image|img|file|picture)?(id|name|path|file|filename)?")
 _ROW_INDEX_HEADING = re.compile(r"|index|unnamed0|row")
 
@@ -25,7 +26,9 @@ _ROW_INDEX_HEADING = re.compile(r"|index|unnamed0|row")
 class NameIndex:
     """Finds an image by its path, and else by a looser form that only one image has."""
 
-    def __init__(self, names: Sequence[str]) -> None:
+    def __init__(self, names: Sequence[str], trusts_accents: bool = True) -> None:
+        """Where a file's code page is only a guess, an accented letter may stand for any other."""
+        self._trusts_accents = trusts_accents
         self._exact = {_normal(name): index for index, name in enumerate(names)}
         owners: dict[str, set[int]] = {}
         for index, name in enumerate(names):
@@ -33,7 +36,7 @@ class NameIndex:
             forms = [str(path), str(path.with_suffix("")), path.name, path.stem]
             if name.isdecimal():
                 forms.append(str(int(name)))
-            for form in forms:
+            for form in [*forms, *map(_without_accents, [] if trusts_accents else forms)]:
                 owners.setdefault(form, set()).add(index)
         self._short = {form: min(owner) for form, owner in owners.items() if len(owner) == 1}
 
@@ -48,8 +51,17 @@ class NameIndex:
                     return index, 2 * looseness
                 if (index := self._short.get(form.casefold())) is not None:
                     return index, 2 * looseness + 1
+                plain = None if self._trusts_accents else _without_accents(form.casefold())
+                if plain is not None and (index := self._short.get(plain)) is not None:
+                    return index, _LOOSEST + looseness
                 form = form.partition("/")[2]
         return None
+
+
+def _without_accents(name: str) -> str:
+    """Returns a name in Latin letters with a mark for each accented one, and any other as it is."""
+    marked, count = re.subn(r"[^\x00-\x7f]", "\0", name)
+    return marked if count <= len(re.findall(r"[a-z]", PurePosixPath(name).stem)) else name
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from prgf_tf.core.errors import InputError, brief
 _LARGEST_CONFIGURATION, LARGEST_TABLE = 2**24, 2**30  # bytes
 _WORKBOOK_STARTS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _DOS_END_MARK = b"\x1a"
+# With rarer code pages among the choices, those of Windows are often taken for them.
+_USUAL_ENCODINGS = chardet.EncodingEra.MODERN_WEB | chardet.EncodingEra.DOS
 
 
 class Text(NamedTuple):
@@ -41,7 +43,8 @@ def read_text(path: Path, limit: int = _LARGEST_CONFIGURATION) -> Text:
     if data.startswith(_WORKBOOK_STARTS):
         raise InputError(f"{path}: it is a workbook or an archive; save it as CSV or text")
     data = data.removesuffix(_DOS_END_MARK)
-    if not (encoding := chardet.detect(data, max_bytes=len(data) + 1)["encoding"]):
+    found = chardet.detect(data, encoding_era=_USUAL_ENCODINGS, max_bytes=len(data) + 1)
+    if not (encoding := found["encoding"]):
         raise InputError(f"{path}: it is not a text file")
     text = data.decode(encoding, "replace").replace("\ufeff", "")
     return Text(re.sub(r"\r*\n|\r", "\n", text), codecs.lookup(encoding).name)

@@ -89,6 +89,7 @@ class RunOptions(DeviceOptions):
     )
     command: str | None = None  # as the summary records it
     equivalent_command: str | None = None  # of a call from Python, for the report's advice
+    call: Mapping[str, str] | None = None  # that call's arguments as source text, by their names
 
     def __post_init__(self) -> None:
         super().__post_init__()

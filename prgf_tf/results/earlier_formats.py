@@ -48,6 +48,7 @@ def upgraded_audit(summary: Summary) -> Summary:
         "gate": [],
         "date": None,
         "equivalent_command": None,
+        "call": None,
         "can_harden": False,
         "harden_command": None,
         "outdated": _why_outdated(summary["settings"]),

@@ -14,7 +14,7 @@ def class_name(summary: Summary, results: Iterable[Any], label: Label | None) ->
     if isinstance(label, tuple):
         return ", ".join(str(class_name(summary, (), tag)) for tag in label) or "no tag"
     if names := summary.get("class_names"):
-        return f"{names[label]} ({label})"
+        return f"class {label}" if names[label] == str(label) else f"{names[label]} ({label})"
     if summary["settings"]["labels"].startswith("class folders"):
         for example in (result for result in results if result.label == label):
             folders = example.image.split("/")[:-1]

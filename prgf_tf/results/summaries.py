@@ -83,6 +83,7 @@ class AuditSummary(Summary):
     gate: list[dict[str, Any]]
     date: str | None  # None where an earlier release did not record it
     equivalent_command: str | None  # of a call from Python, where it names only files
+    call: dict[str, str] | None  # the arguments of such a call, as source text
     can_harden: bool
     harden_command: str | None
     outdated: NotRequired[str | None]  # why the audit of an earlier release passes no gate

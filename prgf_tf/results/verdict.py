@@ -20,6 +20,7 @@ class Requirement(NamedTuple):
     words: str
     epsilon: float | None  # None for the clean accuracy
     found: str
+    exceeds_clean_accuracy: bool = False  # so no robustness could meet it
 
 
 class Condition(NamedTuple):

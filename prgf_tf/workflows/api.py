@@ -4,17 +4,20 @@ An argument has the name of a field of the options, so `from_arguments` finds it
 """
 
 import inspect
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from prgf_tf.classifiers.loading.load import ModelLike
 from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.core.clock import Clock, Duration
 from prgf_tf.core.command_line import command_for
+from prgf_tf.core.credentials import without_secrets
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Goal
 from prgf_tf.core.progress import is_watched
@@ -31,6 +34,7 @@ from prgf_tf.workflows.observer import Observer
 from prgf_tf.workflows.training.options import HardeningOptions
 from prgf_tf.workflows.training.workflow import run_hardening
 
+_DATA_ARGUMENTS = "model", "images", "labels", "mask"
 _QUIET_SECONDS = 1  # a shorter call shows no bar, unless one is asked for
 
 
@@ -159,7 +163,9 @@ def audit(
     """
     arguments, caller = locals(), _Caller(progress)
     asked = AuditOptions.from_arguments(arguments)
-    running = RunOptions.from_arguments(arguments, equivalent_command=_as_command(arguments))
+    given = _given_to_audit(arguments)
+    call = {name: _as_source(name, value) for name, value in given.items()}
+    running = RunOptions.from_arguments(arguments, equivalent_command=_as_command(given), call=call)
     found = run_audit(_inputs(arguments), asked, running, caller)
     caller.warn(found.summary["warnings"])
     return found
@@ -222,17 +228,34 @@ def _attack(arguments: Mapping[str, Any], caller: Observer) -> Run:
     return run
 
 
-def _as_command(arguments: Mapping[str, Any]) -> str | None:
-    """Returns the command that does what this call of `audit` does, if it names only files."""
-    is_from_files = is_path(arguments["model"]) and is_path(arguments["images"])
-    if not is_from_files or not (arguments["labels"] is None or is_path(arguments["labels"])):
-        return None
+def _given_to_audit(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns those of the arguments of `audit` that differ from its defaults."""
     given = {}
     for name, parameter in inspect.signature(audit).parameters.items():
         value, usual = arguments[name], parameter.default
         if name != "progress" and not (type(value) is type(usual) and value == usual):
-            given["input_dir" if name == "images" else name] = value
-    return command_for("audit", given)
+            given[name] = value
+    return given
+
+
+def _as_command(given: Mapping[str, Any]) -> str | None:
+    """Returns the command that does what a call of `audit` does, if that names only files."""
+    if not all(is_path(given[name]) for name in _DATA_ARGUMENTS if name in given):
+        return None
+    return command_for("audit", {"input_dir" if n == "images" else n: v for n, v in given.items()})
+
+
+def _as_source(name: str, value: Any) -> str:
+    """Returns an argument as Python text. For an object that is the name of a variable."""
+    if is_path(value):
+        return repr(without_secrets(os.fspath(value)))
+    if isinstance(value, Threat):
+        return value.name
+    if name not in _DATA_ARGUMENTS and isinstance(value, list | tuple):
+        items = [_as_source(name, each) for each in value]
+        return name if name in items else f"[{', '.join(items)}]"
+    is_literal = isinstance(value, int | float | dict) and name not in _DATA_ARGUMENTS
+    return repr(np.asarray(value).tolist()) if is_literal else name
 
 
 def _inputs(arguments: Mapping[str, Any]) -> Inputs:

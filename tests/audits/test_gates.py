@@ -15,6 +15,7 @@ from prgf_tf.results.blocks import Table
 from prgf_tf.results.comparison.regressions import of_rates, of_ratios, significance_level
 from prgf_tf.results.junit import as_junit
 from prgf_tf.results.markdown import as_markdown
+from prgf_tf.results.verdict import Condition
 from tests.audits.linear import IMAGES, LABELS, RADII, linear
 from tests.helpers import linear_logits, linear_model, random_images
 from tests.training.two_features import fragile, made_up
@@ -109,7 +110,9 @@ def test_users_text_stays_text(text):
     assert "".join(child.content for child in inline[-1]) == shown.strip()
     blocks = {token.type.partition("_")[0] for token in tokens}
     assert blocks <= {"heading", "paragraph", "inline", "table", "thead", "tbody", "tr", "th", "td"}
-    failure = ElementTree.fromstring(as_junit({text: [(text, text, text)]})).find(".//failure")
+    failure = ElementTree.fromstring(as_junit({text: [Condition(text, text, text)]})).find(
+        ".//failure"
+    )
     assert failure.get("message") == shown
 
 
@@ -123,7 +126,7 @@ def test_a_release_that_is_worse_below_the_largest_epsilon_is_blocked():
     again = copy.deepcopy(good)
     assert [each.summary["curve"][-1]["robust_accuracy"] for each in (good, worse)] == [0, 0]
     assert any(
-        "at 25.5/255 fell from 100.0% to 0.0%" in each
+        "at 0.1 fell from 100.0% to 0.0%" in each
         for each in compare(good, worse)["reasons_to_block"]
     )
     assert (
@@ -131,7 +134,7 @@ def test_a_release_that_is_worse_below_the_largest_epsilon_is_blocked():
     )
     again.summary["reliable"] = False
     (reason,) = compare(good, again)["reasons_to_block"]
-    assert reason.startswith("B: the warnings mean")
+    assert reason.startswith("B: the warnings put")
     coarse = audit(fragile(), images, labels, **options | {"epsilons": [0.5]})
     assert "only A has figures at 25.5/255" in compare(good, coarse)["reasons_to_block"]
     few = audit(robust, images[:4], labels[:4], **options)

@@ -79,7 +79,8 @@ def test_the_command_and_the_function_give_the_same_audit(prgf, files):
     by_command, by_call = (
         json.loads(Path(f, "audit.json").read_text()) for f in ("command", "call")
     )
-    assert {key for key in by_call if by_call[key] != by_command[key]} == {"command", "seconds"}
+    differing = {key for key in by_call if by_call[key] != by_command[key]}
+    assert differing == {"command", "equivalent_command", "call", "seconds"}
 
 
 def test_the_command_and_the_function_give_the_same_attack_and_gate(prgf, files):

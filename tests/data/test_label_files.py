@@ -29,12 +29,18 @@ def test_encodings_separators_and_line_ends(tmp_path, encoding, end, separator):
 
 @pytest.mark.parametrize("encoding", ["mac_roman", "cp850"])
 @pytest.mark.parametrize("separator", [" ", ",", ";", "\t"])
-def test_a_rare_code_page_is_read_or_named_as_the_cause(tmp_path, encoding, separator):
-    """One accented letter is too little to tell these code pages apart."""
-    try:
-        assert read(tmp_path, table("{}" + separator + "{}").encode(encoding)) == LABELS
-    except InputError as error:
-        assert "save it as UTF-8" in str(error)
+def test_a_rare_code_page_is_read_too(tmp_path, encoding, separator):
+    """One accented letter is too little to tell code pages apart, but the rest of the name fits."""
+    assert read(tmp_path, table("{}" + separator + "{}").encode(encoding)) == LABELS
+
+
+@pytest.mark.parametrize(
+    ("listed", "names", "encoding"),
+    [("мышка.jpg", ["кошка.jpg"], "cp1251"), ("Käse.jpg", ["Köse.jpg", "Küse.jpg"], "cp1252")],
+)
+def test_a_guessed_code_page_gives_no_image_anothers_label(tmp_path, listed, names, encoding):
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        read(tmp_path, f"001.png,2\n{listed},1\n".encode(encoding), ["001.png", *names])
 
 
 @pytest.mark.parametrize(

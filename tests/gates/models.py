@@ -26,8 +26,8 @@ def always_wrong(images):
 
 def failing_on_changes(images):
     """Its scores are no numbers for the fourth image, once that has been changed."""
-    distances = np.abs(np.asarray(images) - random_images(4)[3] / 255).mean(axis=(1, 2, 3))
-    is_changed = (distances > 1e-6) & (distances < 0.27)
+    distances = np.abs(np.asarray(images)[:, None] - random_images(12) / 255).mean(axis=(2, 3, 4))
+    is_changed = (distances[:, 3] > 1e-6) & (distances[:, 3] < 0.27) & (distances.argmin(1) == 3)
     return np.where(is_changed[:, None], np.nan, without_gradient(images))
 
 

@@ -47,7 +47,7 @@ def test_a_stopped_extension_is_not_finished(tmp_path):
         assert (summary["finished"], summary["images"], summary["images_asked_for"]) == (0, 12, 60)
         assert summary["curve"] == before.summary["curve"]
         assert "unfinished" in [check["name"] for check in summary["checks"]]
-    assert "The audit is not finished" in page_text(tmp_path)
+    assert "The test is not finished" in page_text(tmp_path)
 
 
 @pytest.mark.parametrize("threats", [{"threat": "contrast"}, {"threats": "brightness,contrast"}])

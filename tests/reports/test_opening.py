@@ -85,7 +85,10 @@ def test_the_weakest_class_is_the_one_that_a_change_turns(tmp_path):
         "shift", lambda x, e, rng: x + e * (0.2 < x.mean() < 0.8), None, ladder
     )
     prgf_tf.audit(by_brightness, images, labels, threat=shift, output_dir="out")
-    assert "Weakest class: class 1. Averaged over all that was tested, 50% of its" in words(page())
+    assert (
+        "Weakest class: class 1. Averaged over all that was tested, its robust accuracy is 50%"
+        in words(page())
+    )
 
 
 @pytest.mark.parametrize("threat", ["blur", "noise", "linf", "patch"])
@@ -174,3 +177,18 @@ def test_a_call_from_python_gets_a_command_for_files_and_else_a_call(prgf, targe
     names = {"prgf_tf": prgf_tf, "model": target, "images": IMAGES, "labels": LABELS}
     assert eval(next_commands("arrays")[0], names).verdict.reasons_to_block == []
     assert [eval(each, names) for each in next_commands("arrays")][-1] == []
+
+
+def test_a_python_call_is_repeated_with_its_gate_and_its_other_arguments(target):
+    given = {"threat": "blur", "seed": 3, "number_images": 9, "min_robust_accuracy": {2: 1.0}}
+    first = prgf_tf.audit(target, IMAGES, "predictions", output_dir="out", **given)
+    again = eval(next_commands()[0], {"prgf_tf": prgf_tf, "model": target, "images": IMAGES})
+    assert again.reasons_to_block() == first.reasons_to_block() != []
+    assert again.results[0].image == first.results[0].image
+    assert "No true labels were used." in words(page()) and "images right as" not in words(page())
+
+
+def test_a_requirement_above_the_clean_accuracy_is_not_blamed_on_the_change(target):
+    labels = np.where(np.arange(24) < 6, (LABELS + 1) % 5, LABELS)
+    prgf_tf.audit(target, IMAGES, labels, threat="blur", min_robust_accuracy=0.9, output_dir="out")
+    assert "not accurate enough even on unchanged images" in words(page())

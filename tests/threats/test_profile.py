@@ -5,7 +5,7 @@ import pytest
 
 from prgf_tf import InputError, Profile, audit, compare, load_model
 from prgf_tf.core.clock import Clock
-from prgf_tf.core.threats import THREATS
+from prgf_tf.core.threats import GROUPS
 from tests.audits.linear import IMAGES, LABELS, curve
 from tests.helpers import Counted, linear_logits, random_images, write_images
 
@@ -18,13 +18,12 @@ def test_the_command_writes_an_audit_for_each_threat_and_one_page(prgf, files, t
     summary = json.loads((tmp_path / "all" / "profile.json").read_text())
     page = (tmp_path / "all" / "report.html").read_text()
     assert done.status == 3 and "patch: robust accuracy 0 " in done.out
-    assert list(summary["threats"]) == list(THREATS)
+    assert list(summary["threats"]) == GROUPS["all"]
     assert summary["reliable"] and summary["finished"], summary["warnings"]
-    assert page.count('<svg class="prgf-chart"') == len(THREATS)
-    assert page.count("a grid of changes, and not an adaptive attack") == 6
-    assert "Half of the images that the model gets right fall when an attacker may paint" in page
+    assert page.count('<svg class="prgf-chart"') == page.count('<div class="strip">') == 11
+    assert "0% against an attacker who may paint" in page or "against one who may paint" in page
     fooled = sum(each["curve"][-1]["robust_accuracy"] < 1 for each in summary["threats"].values())
-    assert page.count('alt="adversarial"') == fooled
+    assert page.count('alt="Original: ') == fooled
 
     assert prgf(*flags, "--threat=pixels", "--output_dir=one").status == 0
     alone = json.loads((tmp_path / "one" / "audit.json").read_text())

@@ -3,6 +3,7 @@
 import itertools
 import json
 import random
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -236,9 +237,34 @@ def test_a_fault_on_a_later_image_names_it_and_keeps_the_results(target, tmp_pat
     assert json.loads((tmp_path / "audit.json").read_text())["interrupted"]
 
 
-def test_a_function_that_changes_nothing_is_pointed_out(target):
+def test_a_function_that_changes_nothing_passes_no_gate(target):
     threat = Transformation("nothing", lambda x, e, rng: x, epsilons=[1])
-    assert "no_change" in names(audit(target, PIXELS, threat=threat))
+    found = audit(target, PIXELS, RIGHT, threat=threat, min_robust_accuracy=0.5)
+    assert curve(found) == [1] and "no_change" in found.reasons_to_block()[0]
+
+
+def test_a_strength_that_falls_as_epsilon_rises_is_pointed_out(target):
+    threat = Transformation("fog", lambda x, metres, rng: x + 2 / metres, epsilons=[200, 50, 10])
+    assert "falling_strength" in names(audit(target, PIXELS, threat=threat))
+    assert "falling_strength" not in names(audit(target, PIXELS, threat=tint()))
+
+
+def test_an_edit_to_a_helper_module_refuses_the_folder(prgf, files, tmp_path):
+    (tmp_path / "night.py").write_text(
+        "import prgf_tf, night_camera\n"
+        "def dimmed(x, e, rng): return night_camera.expose(x, e)\n"
+        "night = prgf_tf.Transformation('night', dimmed, epsilons=[0.3])\n"
+    )
+    camera, flags = (
+        tmp_path / "night_camera.py",
+        ("--threat=python:night:night", "--output_dir=out"),
+    )
+    camera.write_text("def expose(x, e): return x * (1 - e)")
+    assert prgf("audit", *files.flags, *flags).status == 0
+    camera.write_text("def expose(x, e): return x * (1 - e) + (e if x.mean() < 0.1 else 0)")
+    del sys.modules["night"], sys.modules["night_camera"]
+    refused = prgf("audit", *files.flags, *flags)
+    assert refused.status == 2 and "code of its threat" in refused.err
 
 
 def test_a_grid_beyond_the_budget_is_no_evidence_even_if_all_images_fall(target):

@@ -60,7 +60,7 @@ def test_spatial_is_about_as_strong_as_the_audits_grid_and_no_stronger():
         THREATS["spatial"],
     )
     for image, slope, moved in zip(IMAGES, SLOPES, found.numpy(), strict=True):
-        grid = threat.apply(image, threat.grid(20, None))
+        grid = threat.changed_images(image, threat.changes_within(20))
         assert np.abs(grid - moved).mean(axis=(1, 2, 3)).min() < 0.05
         assert (moved * slope).sum() > np.quantile((grid * slope).sum(axis=(1, 2, 3)), 0.9)
 

@@ -1,5 +1,6 @@
 """Tries a user's own threat before it is used, and refuses one that would give a wrong figure."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -11,7 +12,9 @@ from prgf_tf.core.threat import Threat
 from prgf_tf.core.transformation import Transformation, spread_over
 from prgf_tf.data.sample import Sample
 
-_TRIED_IMAGES, _TRIED_CHANGES = 2, 2  # of a transformation, the second for each image and ε
+_TRIED_IMAGES, _MOST_TRIED_IMAGES = 2, 50  # the second while a transformation has changed none
+_TRIED_CHANGES = 3  # for each image and ε
+_FALLING = 0.5
 _TRIED_DIRECTIONS = 8
 _SLACK = 1.001  # by which rounding may enlarge a change
 
@@ -24,38 +27,52 @@ def try_own_threat(
         return []
     readable = (sample for sample in samples if sample.pixels is not None)
     if isinstance(threat, Transformation):
-        images = [
-            np.asarray(s.pixels) for _, s in zip(range(_TRIED_IMAGES), readable, strict=False)
-        ]
-        return no_change(threat.name, _try_transformation(threat, ladder, images))
+        sizes = _sizes_of_changes(threat, ladder, readable)
+        return no_change(threat.name, sizes) + falling_strength(threat.name, sizes)
     _refuse_if_clipping_spoils(threat, ladder[-1], shape, readable)
     return []
 
 
 @check
-def no_change(threat: str, has_changed: bool) -> Finding | None:
-    if has_changed:
+def no_change(threat: str, sizes: np.ndarray) -> Finding | None:
+    if sizes.any() or not sizes.size:
         return None
-    return note(
-        f"{threat} left the images on which it was tried as they were, at every strength. Check "
-        "that its function returns the changed image"
+    return Finding(
+        f"{threat} left all {len(sizes)} images on which it was tried as they were, at every "
+        "strength. Check that its function returns the changed image"
     )
 
 
-def _try_transformation(
-    threat: Transformation, ladder: Sequence[float], images: Sequence[np.ndarray]
-) -> bool:
-    """Makes some changes twice. Returns whether any of them changed an image."""
-    has_changed, rng = not images, np.random.default_rng(0)
+@check
+def falling_strength(threat: str, sizes: np.ndarray) -> Finding | None:
+    if not sizes.size or sizes[:, -1].sum() >= _FALLING * sizes[:, 0].sum():
+        return None
+    return note(
+        f"{threat} changes images less at its largest epsilon than at its smallest. The robust "
+        "accuracy takes a larger one to be stronger; for a distance or a quality, use its inverse"
+    )
+
+
+def _sizes_of_changes(
+    threat: Transformation, ladder: Sequence[float], samples: Iterable[Sample]
+) -> np.ndarray:
+    """Makes some changes twice. Returns their mean sizes, with a row an image and a column an ε."""
     for epsilon in ladder:
         threat.require_repeatable_grid(epsilon)
-        for image in images:
-            changes = threat.changes_at(epsilon, threat.draw_seeds(rng))
+    rng, rows = np.random.default_rng(0), list[list[float]]()
+    for sample in itertools.islice(samples, _MOST_TRIED_IMAGES):
+        image, row = np.asarray(sample.pixels), []
+        for epsilon in ladder:
+            changes, sizes = threat.changes_at(epsilon, threat.draw_seeds(rng)), []
             for change in spread_over(changes, _TRIED_CHANGES):
                 (changed,) = threat.changed_images(image, [change])
                 threat.require_repeatable(image, change, changed)
-                has_changed = has_changed or not np.array_equal(changed, image)
-    return has_changed
+                sizes.append(np.abs(changed - image).mean())
+            row.append(float(np.mean(sizes)))
+        rows.append(row)
+        if len(rows) >= _TRIED_IMAGES and np.any(rows):
+            break
+    return np.array(rows)
 
 
 def _refuse_if_clipping_spoils(

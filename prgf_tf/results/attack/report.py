@@ -131,12 +131,12 @@ def _verdict(run: AttackResults) -> list[Block]:
 
 def _threat_model(run: AttackResults) -> Paragraph:
     summary, settings, threat = run.summary, run.settings, saved_threat(run.settings)
+    if threat.is_everyday:
+        return _everyday_change(run)
     access = "sends images and sees the model's scores, never its weights. Each image sent"
     if "way" in settings:
         access = "has the model's weights. Each gradient"
     allowed = threat.describe(settings["epsilon"], settings["image_shape"])
-    if threat.is_everyday:
-        allowed = f"try changes up to {allowed}"
     eight_bit = ", for an 8-bit image" if settings["quantize"] else ""
     sees_labels = settings.get("traits", {}).get("labels_only") or summary["median_fooled_at"]
     guides = ", ".join(settings["surrogates"])
@@ -152,6 +152,18 @@ def _threat_model(run: AttackResults) -> Paragraph:
         *describe_fit(summary["fit"]),
     ]
     return Paragraph([strong("Threat model."), " ", " ".join(filter(None, sentences))])
+
+
+def _everyday_change(run: AttackResults) -> Paragraph:
+    settings, threat = run.settings, saved_threat(run.settings)
+    change = threat.describe(settings["epsilon"], settings["image_shape"])
+    sentences = [
+        f"Each image is tried with up to {change},",
+        f"until {describe_goal(run.summary, run.results)}.",
+        f"Each try is one query, and {settings['max_queries']:,} are allowed for each original.",
+        describe_sources(run.summary, run.results),
+    ]
+    return Paragraph([strong("The change."), " ", " ".join(filter(None, sentences))])
 
 
 def _figures(run: AttackResults) -> Facts:

@@ -49,18 +49,19 @@ def describe_figures(audits: Sequence[AuditResults]) -> str:
     if not all(rests_on_queries(audit.settings) for audit in audits):
         held = "are right unchanged, and stay right"
         if not is_usual_goal(audits[0].settings):
-            held = "hold"
+            held = "do not fail"
         sentences.append(
             f"Robust accuracy is the worst case: the share of images that {held} under every "
             "change tried up to that strength."
         )
     if drawn := [audit.threat.name for audit in audits if audit.threat.is_random]:
         sentences.append(
-            f"For {', '.join(drawn)}, an image counts there with its lowest share of right draws."
+            f"For {', '.join(drawn)}, each change is drawn at random several times, and an image "
+            "counts with its share of right answers at its worst strength."
         )
     if any(rests_on_queries(audit.settings) for audit in audits):
         sentences.append(
-            "Black-box accuracy is the share of images that hold against an attacker who can only "
+            "Black-box accuracy is the share of images that withstand an attacker who can only "
             "query the model."
         )
     return " ".join(sentences)

@@ -18,7 +18,8 @@ from prgf_tf.results.saved_files import is_of_earlier_format
 from prgf_tf.results.verdict import Verdict
 
 _OF_ONE_START = "output_dir", "overwrite", "nochecks", "checks"  # flags that are not repeated
-_GOAL_SETTINGS = "target_class", "source_classes", "reject_class"
+_POSITIONAL = "model", "images"
+_SHARED_WITH_HARDEN = *_POSITIONAL, "labels", "first_label", "options"
 
 
 def next_steps(
@@ -43,6 +44,8 @@ def next_steps(
         each.summary["reliable"] and not each.summary["errors"] and each.summary["checked"]
         for each in audits
     )
+    if any(each.summary.get("outdated") for each in audits):
+        return ["Measure again with today's release:", run.audit()]
     if not is_finished and not too_low and run.folder:
         return ["Finish the test. This goes on from where it stopped:", run.audit(run.folder)]
     if weakest is None or not is_sound or (failed and not too_low):
@@ -54,8 +57,12 @@ def next_steps(
         threat, requirement = too_low[0]
         assert requirement
         audit = next(each for each in audits if each.threat.name == threat)
-        if requirement.epsilon is None:
-            return ["Improve the model on unchanged images, and then measure again:", run.audit()]
+        if requirement.epsilon is None or requirement.exceeds_clean_accuracy:
+            return [
+                "The model is not accurate enough even on unchanged images. Improve that first, "
+                "and then measure again:",
+                run.audit(),
+            ]
         return _hardening(audit, requirement.epsilon) or [
             f"Train the model on images with this change: {full_title(audit)}. Then measure again:",
             run.audit(),
@@ -85,23 +92,27 @@ class _Run:
     def audit(self, folder: str | None = None, **added: Any) -> Command:
         if folder:
             added["output_dir"] = folder
+        resumes = folder is not None and folder == self.folder
+        dropped = _OF_ONE_START[:2] if resumes else _OF_ONE_START
         if self.command:
-            resumes = folder is not None and folder == self.folder
-            dropped = _OF_ONE_START[:2] if resumes else _OF_ONE_START
             return Command(command_with(self.command, "audit", lambda f: f not in dropped, **added))
-        settings = self._audits[0].settings
+        kept = {name: text for name, text in self._call().items() if name not in dropped}
+        return _call("audit", kept | {name: repr(value) for name, value in added.items()})
+
+    def _call(self) -> dict[str, str]:
+        """Returns the arguments of the Python call. An earlier release did not record them."""
+        if call := self._audits[0].summary["call"]:
+            return call
         names = [each.threat.name for each in self._audits]
-        threats = [repr(name) if name in THREATS else name for name in names]
-        chosen = f"threat={threats[0]}, epsilons={settings['epsilons']}"
-        if len(threats) > 1:
-            chosen = f"threats=[{', '.join(threats)}]"
-        goal = {key: settings[key] for key in _GOAL_SETTINGS if settings.get(key) is not None}
-        return _call("audit", chosen, goal | added)
+        threats = ", ".join(repr(name) if name in THREATS else name for name in names)
+        chosen = {"threats": f"[{threats}]"} if len(names) > 1 else {"threat": threats}
+        return {name: name for name in (*_POSITIONAL, "labels")} | chosen
 
 
-def _call(function: str, chosen: str, arguments: dict[str, Any]) -> Command:
-    more = "".join(f", {name}={value!r}" for name, value in arguments.items())
-    return Command(f"prgf_tf.{function}(model, images, labels, {chosen}{more})")
+def _call(function: str, arguments: dict[str, str]) -> Command:
+    """Returns the call of one of our functions, from the source text of each argument."""
+    parts = (text if name in _POSITIONAL else f"{name}={text}" for name, text in arguments.items())
+    return Command(f"prgf_tf.{function}({', '.join(parts)})")
 
 
 def _hardening(audit: AuditResults, epsilon: float) -> list[Block]:
@@ -109,7 +120,11 @@ def _hardening(audit: AuditResults, epsilon: float) -> list[Block]:
     if not audit.summary["can_harden"]:
         return []
     threat, size = audit.threat.name, audit.threat.name_epsilon(epsilon)
-    command = _call("harden", f"threat={threat!r}", {"epsilon": size})
+    shared = {
+        n: text for n, text in (audit.summary["call"] or {}).items() if n in _SHARED_WITH_HARDEN
+    }
+    chosen = {"threat": repr(threat) if threat in THREATS else threat, "epsilon": repr(size)}
+    command = _call("harden", shared | chosen)
     if given := audit.summary["harden_command"]:
         command = Command(command_with(given, "harden", bool, threat=threat, epsilon=size))
     return [

@@ -120,6 +120,14 @@ def _doubts(audits: Sequence[AuditResults], is_finished: bool) -> list[Block]:
     elif any(summary["errors"] or _has_notes(summary["checks"]) for summary in summaries):
         link = Link("notes", f"#{PROBLEMS}")
         blocks.append(Paragraph(["Read the ", link, " before you rely on these figures."]))
+    if reason := next(filter(None, (each.get("outdated") for each in summaries)), None):
+        blocks.append(Paragraph([strong("These figures may be too high:"), f" {reason}."]))
+    if summaries[0]["label_source"] != "user":
+        rest = (
+            " The model's own answers count as right, so the figures show how stable those are, "
+            "and not how often they are true."
+        )
+        blocks.append(Paragraph([strong("No true labels were used."), rest]))
     if not is_finished:
         rest = " Its figures cover a random part of the images."
         blocks.append(Paragraph([strong("The test is not finished."), rest]))

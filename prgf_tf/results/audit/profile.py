@@ -183,6 +183,8 @@ def describe_measurement(summary: AuditSummary) -> str:
     """Returns whether the test worked, in words that cannot be read as praise of the model."""
     if not summary["reliable"]:
         return "IN DOUBT"
+    if summary.get("outdated"):
+        return "outdated"
     return "not checked" if summary["checked"] is False else "checked"
 
 

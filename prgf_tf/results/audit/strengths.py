@@ -52,7 +52,9 @@ def plain_sentence(audit: AuditResults) -> str:
             cause = f"with {change}" if key == "accuracy" else f"with anything up to {change}"
         outcomes.append(f"{describe(rung, key, False)} {cause}")
     if not is_usual_goal(audit.settings):
-        return f"The share of images that hold is {', and '.join(outcomes)}."
+        return f"The share of images that do not fail is {', and '.join(outcomes)}."
+    if audit.summary["label_source"] != "user":
+        return f"The share of the model's answers that stay the same is {', and '.join(outcomes)}."
     clean = describe(audit.summary, "clean_accuracy", False)
     parts = [f"{clean} of the images right as they are", *outcomes]
     return f"The model gets {', '.join(parts[:-1])}, and {parts[-1]}."

@@ -117,7 +117,9 @@ def _requirement(minimum: Minimum, audit: AuditResults) -> Requirement:
             weakest = min(summary["by_class"], key=lambda each: each["curve"][rung][key])
             found = f"{_percent(weakest['curve'][rung][key])}, for {weakest['name']}"
     words = f"{threat.title}, {threat.label_strength(epsilon)}: {subject} {least}"
-    return Requirement(words, epsilon, found)
+    is_out_of_reach = minimum.accuracy > (summary["clean_accuracy"] or 0) + _LAST_BITS
+    is_usual_goal = audit.settings.get("target_class") is None and not audit.settings.get("goal")
+    return Requirement(words, epsilon, found, is_out_of_reach and is_usual_goal)
 
 
 def _percent(share: float | None) -> str:

@@ -61,8 +61,9 @@ def describe_weakest_class(audits: Sequence[AuditResults]) -> str:
     if np.isclose(own, of_all):
         return "none, since all classes do equally well."
     text = (
-        f"{name}. Averaged over all that was tested, {format_figure('accuracy', own)} of its "
-        f"images hold, against {format_figure('accuracy', of_all)} of all images."
+        f"{name}. Averaged over all that was tested, its {figure_name(audits[0].settings)} is "
+        f"{format_figure('accuracy', own)}, against {format_figure('accuracy', of_all)} for all "
+        "images."
     )
     if images[name] < _FEW_IMAGES:
         text += f" It has only {images[name]} of the images, so that may be chance."

@@ -102,6 +102,8 @@ def _other_changes(first: Settings, second: Settings) -> str | None:
         return None  # other conditions cover these
     if a["draws"] != b["draws"]:
         return f"draws is {a['draws']} for A and {b['draws']} for B"
+    if a["helpers"] != b["helpers"]:
+        return f"a module that {first['norm']} uses was edited between A and B"
     for epsilon in sorted(a["points"].keys() & b["points"]):
         gap = abs((a["signatures"][epsilon] or 0) - (b["signatures"][epsilon] or 0))
         if gap > _SAME_SIGNATURE or a["points"][epsilon] != b["points"][epsilon]:

@@ -112,6 +112,7 @@ class AuditRun:
             "gate": plan.gate.as_record(),
             "date": date.today().isoformat(),
             "equivalent_command": self._running.equivalent_command,
+            "call": self._running.call,
         }
         command = self._command or self._running.equivalent_command
         is_audit = command is not None and command.startswith("prgf audit ")
