@@ -85,7 +85,14 @@ class RequestHandler:
         self._is_grid_cut: bool | None = None  # None without a grid
         self.trace: list[list[float]] = []
         self._steps, self._has_responded, self._was_allowed = 0, False, False
-        self._by_request: dict[type, Callable[[Any], Serving[Any]]] = {
+
+    def to(self, request: Any) -> Serving[Any]:
+        """Under a mask, an attack meets models that see no change outside it."""
+        if self._ball.region is not None:
+            points = self._ball.confined(np.asarray(request.points), self._plan.quantize)
+            request = replace(request, points=points)
+        # It is no attribute, since that cycle would keep the image in memory after its attack.
+        by_request: dict[type, Callable[[Any], Serving[Any]]] = {
             Query: self._query,
             QueryLabel: self._query_label,
             Transform: self._transform,
@@ -94,17 +101,11 @@ class RequestHandler:
             SurrogateGradient: self._of_surrogates,
             SurrogateLogits: self._of_surrogates,
             TargetGradient: self._target_gradient,
-            Ascend: target.ascend,
+            Ascend: self._target.ascend,
             Verify: self._verify,
-            SampleAccuracy: lambda request: target.share_without(self.is_met, request.points),
+            SampleAccuracy: lambda request: self._target.share_without(self.is_met, request.points),
         }
-
-    def to(self, request: Any) -> Serving[Any]:
-        """Under a mask, an attack meets models that see no change outside it."""
-        if self._ball.region is not None:
-            points = self._ball.confined(np.asarray(request.points), self._plan.quantize)
-            request = replace(request, points=points)
-        return self._by_request[type(request)](request)
+        return by_request[type(request)](request)
 
     @property
     def distance(self) -> float:

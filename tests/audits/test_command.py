@@ -154,7 +154,7 @@ def test_releases_that_all_fall_below_the_ladder_are_still_told_apart(run_audit,
     assert "times A's" in prgf("compare", "weaker", "sturdier").out
     page = (tmp_path / "weaker" / "report.html").read_text()
     assert "the median smallest ε that fooled one is" in page
-    assert "and 0% against an attacker who may change" in page
+    assert "0% against an attacker who may change" in page
     heights = {
         point.split(",")[1] for point in page.split('<polyline points="')[1].split('"')[0].split()
     }

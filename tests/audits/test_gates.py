@@ -136,7 +136,7 @@ def test_a_release_that_is_worse_below_the_largest_epsilon_is_blocked():
     (reason,) = compare(good, again)["reasons_to_block"]
     assert reason.startswith("B: the warnings put")
     coarse = audit(fragile(), images, labels, **options | {"epsilons": [0.5]})
-    assert "only A has figures at 25.5/255" in compare(good, coarse)["reasons_to_block"]
+    assert "only A has figures at 0.1" in compare(good, coarse)["reasons_to_block"]
     few = audit(robust, images[:4], labels[:4], **options)
     assert "only 4 images" in compare(good, few)["reasons_to_block"][0]
 

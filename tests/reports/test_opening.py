@@ -36,7 +36,7 @@ def words(text):
 def next_commands(folder="out"):
     section = page(folder).partition("What to do next")[2].partition("<h2")[0]
     blocks = re.findall(r"<pre>(.*?)</pre>", section, re.DOTALL)
-    return [line for block in blocks for line in html.unescape(block).splitlines()]
+    return [html.unescape(re.sub(r"</?span>", "", block)) for block in blocks]
 
 
 def run(prgf, command, *more):

@@ -164,5 +164,6 @@ def _comparing(run: _Run) -> list[Block]:
         compare = shlex.join(["prgf", "compare", run.results, following, "--fail_if_worse"])
     return [
         "Keep this folder. Test the next release in the same way, and check that it is no worse:",
-        Command(f"{run.audit(following).text}\n{compare}"),
+        run.audit(following),
+        Command(compare),
     ]

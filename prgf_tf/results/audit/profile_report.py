@@ -68,7 +68,7 @@ def _overview(profile: Profile) -> Table:
         strength = audit.threat.label_strength(largest["epsilon"])
         rows.append([link, strength, *figures, describe_measurement(audit.summary)])
     headers = ["Accuracy", figure.capitalize()] if has_accuracy else [figure.capitalize()]
-    return Table(["Threat", "Strength", *headers, "Measurement"], rows)
+    return Table(["Threat", "Strength", *headers, "Test"], rows)
 
 
 def _section(audit: AuditResults, has_link: bool) -> Section:
