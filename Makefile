@@ -49,7 +49,7 @@ lint: .venv/.test
 .venv-torch/.installed: pyproject.toml setup.py
 	test -x .venv-torch/bin/pip || $(PYTHON) -m venv .venv-torch
 	.venv-torch/bin/pip install --quiet --no-compile --editable '.[torch]' pytest hypothesis \
-	  pyautoattack keras-hub 'keras!=3.16.0'
+	  psutil pyautoattack keras-hub 'keras!=3.16.0'
 	touch $@
 
 # KServe pins another version of protobuf.

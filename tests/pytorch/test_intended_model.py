@@ -1,13 +1,14 @@
 """The model that is loaded is the one that its user means."""
 
 import json
+import warnings
 
 import huggingface_hub
 import numpy as np
 import pytest
 from safetensors.numpy import load_file, save_file
 
-from prgf_tf import InputError, load_model
+from prgf_tf import InputError, attack, load_model
 from tests.helpers import checked, failed, random_images
 
 torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")
@@ -128,9 +129,11 @@ def test_a_timm_object_that_was_trained_anew(name, arguments, was_normalised):
     values = torch.tensor(images / 255).float().permute(0, 3, 1, 2)
     module = timm.create_model(name, num_classes=3, **arguments)
     module, labels = trained(module, 2 * values - 1 if was_normalised else values)
-    model = load_model(module, image_size=32)
-    found = failed(checked(model, images, labels))
-    is_right = bool(model.card.mean) == was_normalised
+    with warnings.catch_warnings(action="ignore"):
+        model = load_model(module, image_size=32)
+        summary = attack(model, images, labels, method="square", max_queries=1).summary
+    found = [check["name"] for check in summary["checks"] if check["undermines"]]
+    is_right = ("mean (" in summary["settings"]["preprocessing"]) == was_normalised
     assert is_right or "declared_normalisation" in found
     assert is_right or (name == "test_vit") == was_normalised
     if name == "test_resnet":  # its batch normalisation tells
