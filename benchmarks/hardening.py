@@ -19,10 +19,11 @@ from prgf_tf.data.sources import find_images
 from prgf_tf.engine.options import Inputs
 from prgf_tf.results.audit.audit import Audit
 from prgf_tf.workflows.api import audit
-from prgf_tf.workflows.training.hardening import Hardened, plan_hardening, train
-from prgf_tf.workflows.training.keras_copies import copy_of
+from prgf_tf.workflows.training.hardening import Hardened, train
+from prgf_tf.workflows.training.keras_trainer import copy_of
 from prgf_tf.workflows.training.options import HardeningOptions
 from prgf_tf.workflows.training.perturbing import perturb
+from prgf_tf.workflows.training.plan import plan_hardening
 
 Record = dict[str, Any]
 _FIRST_TRAINED, _AUDITED, _CONFIRMED = 1000, 500, 200

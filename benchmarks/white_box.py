@@ -191,8 +191,13 @@ def beside_foolbox(reference: Path, most: int | None, device: DeviceOptions) -> 
 
 def robust_by_autoattack(model: Classifier, images: np.ndarray, labels: Any, linf: float) -> float:
     """In percent, for a plain chain of Keras layers."""
-    row = _Row(model.name, "", len(images), "linf", linf)
-    return _robust(_autoattack(torch_copy(model), images, labels, row), row)
+    return module_robust_by_autoattack(torch_copy(model), images, labels, linf)
+
+
+def module_robust_by_autoattack(module: Any, images: np.ndarray, labels: Any, linf: float) -> float:
+    """In percent, for a PyTorch module."""
+    row = _Row("", "", len(images), "linf", linf)
+    return _robust(_autoattack(module, images, labels, row), row)
 
 
 def _robust(outcome: _Outcome, row: _Row) -> float:

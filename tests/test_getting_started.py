@@ -13,7 +13,7 @@ from tests.helpers import ROOT
 BRIEF = {
     "--threats=all": ["--number_images=1", "--noblack_box"],
     "--output_dir=released": ["--number_images=20"],
-    "--output_dir=hardened": ["--epochs=4", "--steps=2", "--audit_images=20"],
+    "--output_dir=hardened": ["--epochs=20", "--steps=2", "--audit_images=20"],
     "--output_dir=gate": ["--number_images=20"],
 }
 

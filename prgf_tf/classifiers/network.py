@@ -12,6 +12,7 @@ from prgf_tf.classifiers.gpu_search import LITERT, ONNX_RUNTIME, TENSORFLOW
 from prgf_tf.classifiers.other_tasks import Loss
 
 if TYPE_CHECKING:
+    from prgf_tf.classifiers.loading.model_files import ModelFiles
     from prgf_tf.classifiers.replies.outputs import Reply
 
 CUDA_PROVIDER = "CUDAExecutionProvider"  # of ONNX Runtime
@@ -98,6 +99,14 @@ class Declared:
         self.lacks_processor = expected and not card.input_range
 
 
+class LibraryModel(NamedTuple):
+    """The files of a timm or transformers model, from which it can be built in PyTorch."""
+
+    files: "ModelFiles"
+    declared: Card
+    build: Callable[[], Any]
+
+
 @dataclass(kw_only=True)
 class Network:
     """A function from a batch in the model's own form to its scores.
@@ -122,6 +131,7 @@ class Network:
     hashes_weights: bool = False  # otherwise the fingerprint is of an address or a module's text
     revision: str | None = None  # the commit of the repository that it came from
     declared: Declared = field(default_factory=Declared)
+    library: LibraryModel | None = None  # where it came from such files
 
     def runtime(self) -> Runtime | None:
         """Returns what runs the model, or None where that is the model's own affair."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from prgf_tf.classifiers.loading.options import CardOptions, LoadOptions
 from prgf_tf.cli.flags import Flags
 from prgf_tf.cli.running import (
+    GATE_CLOSED,
     LOCAL_LOADING,
     in_output_folder,
     inputs_from,
@@ -13,7 +14,7 @@ from prgf_tf.cli.running import (
     running_from,
     with_images_found,
 )
-from prgf_tf.cli.startup import start_tensorflow
+from prgf_tf.cli.startup import start_for_own_code, start_tensorflow
 from prgf_tf.cli.terminal import Terminal, say, show
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.sources import find_images
@@ -22,22 +23,23 @@ from prgf_tf.workflows.training.options import HardeningOptions
 
 _COMMON = (
     *("model", "input_dir", "labels", "test_dir", "audit_images", "threat", "epsilon", "epochs"),
-    *("batch_size", "output_dir", "time_limit"),
+    *("max_clean_loss", "batch_size", "output_dir", "time_limit"),
 )
 
 
 def harden_flags() -> Flags:
     flags = Flags(
         "harden",
-        "Fine-tunes a copy of a Keras model against attacks, and audits before and after.\n"
-        "Exit status: 0 done, 1 the run or an image failed, 2 wrong input.",
+        "Fine-tunes a copy of a Keras or PyTorch model against threats, with audits around it.\n"
+        "Exit status: 0 done, 1 the run or an image failed, 2 wrong input, 3 worse or unreliable.",
         _COMMON,
     )
     flags.add(
         Inputs,
         only=("model", "images", "labels", "number_images", "checks", "first_label"),
         help_texts={
-            "model": "A .keras or .h5 file, or a card for one. It is never changed.",
+            "model": "A .keras or .h5 file, a timm or transformers name or folder, "
+            "python:MODULE:NAME, or a card for one. It is never changed.",
             "number_images": "Takes a random sample of so many. By default all.",
         },
     )
@@ -57,6 +59,7 @@ def main(arguments: list[str]) -> int:
             "--model and --epsilon are needed: prgf harden --model=model.keras --input_dir=images "
             "--epsilon=2/255 --output_dir=hardened"
         )
+    start_for_own_code(running, arguments)
     options, inputs = (
         _with_test_images_found(flags.build(HardeningOptions)),
         with_images_found(inputs),
@@ -75,7 +78,13 @@ def main(arguments: list[str]) -> int:
         if not summary["finished"]:
             say(f"The time is up. For more images, give the same command with --output_dir={path}")
         say(f"Reports: {path}/before/report.html and {path}/after/report.html")
-    return 1 if any(audit.summary["errors"] for audit in audits) else 0
+    if any(audit.summary["errors"] for audit in audits):
+        return 1
+    if not summary["reliable"]:
+        doubts = dict.fromkeys(each["name"] for each in summary["checks"] if each["undermines"])
+        say(f"The result is not fit to ship: see the warnings {', '.join(doubts)}.")
+        return GATE_CLOSED
+    return 0
 
 
 def _with_test_images_found(options: HardeningOptions) -> HardeningOptions:

@@ -17,7 +17,7 @@ from prgf_tf.core.version import __version__
 COMMANDS = {
     "audit": "say how robust a model is: accuracy under several attacks",
     "attack": "attack a model and write an output folder",
-    "harden": "fine-tune a Keras model against attacks, and audit it before and after",
+    "harden": "fine-tune a model against threats, and audit it before and after",
     "report": "write one HTML report for one or more output folders",
     "compare": "compare two output folders image by image",
     "reproduce": "rerun the paper's tables and figures",

@@ -32,7 +32,7 @@ class SparseThreat(Threat):
 class SquaresThreat(SparseThreat):
     """Any colours on some squares of one size. A subclass defines `layout` and `size_of`."""
 
-    kind = "squares"
+    kind, is_counted = "squares", True
 
     @abstractmethod
     def size_of(self, is_changed: np.ndarray) -> np.ndarray:

@@ -87,6 +87,7 @@ class Threat(ABC):
     takes_a_mask = True
     needs_colour = False  # it is defined for grey and RGB images, and for no other bands
     is_random = False  # each change is drawn several times, so an image counts with a share
+    is_counted = False  # its ε is a whole number
     finds_smallest = False  # an attack by queries finds each image's smallest ε
 
     @property
@@ -102,6 +103,11 @@ class Threat(ABC):
     def as_record(self, epsilons: Sequence[float], shape: Shape) -> dict[str, Any]:
         """Returns the settings that a run records of it, beside its name and its code."""
         return {}
+
+    def rungs_up_to(self, epsilon: float) -> list[float]:
+        """Returns the rising values of ε at which a hardening against ε is audited."""
+        rungs = [epsilon / 4, epsilon / 2, epsilon]
+        return sorted({max(1, round(each)) for each in rungs}) if self.is_counted else rungs
 
     def fits_a_file(self, epsilon: float) -> bool:
         """Returns whether an 8-bit image has any other within ε."""

@@ -91,6 +91,12 @@ class Transformation(Threat):
     def ladder(self, shape: Shape) -> Sequence[float]:
         return self.epsilons
 
+    def rungs_up_to(self, epsilon: float) -> list[float]:
+        """A function that lists its strengths may not be defined between them."""
+        if not self.own_code:
+            return super().rungs_up_to(epsilon)
+        return [*(each for each in self.epsilons if each < epsilon), epsilon]
+
     def parameters_at(self, epsilon: float) -> list[Any]:
         """Returns the parameters of the changes that have exactly this strength."""
         strength = int(epsilon) if self._has_whole_strengths and epsilon % 1 == 0 else epsilon

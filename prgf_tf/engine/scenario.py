@@ -48,9 +48,12 @@ class Scenario(Options):
         False, THREAT, "Hides the target's scores: the attacker sees its best class alone."
     )
     quantize: bool = option(False, THREAT, "Success counts only for an 8-bit image within epsilon.")
+    threat_address: str | None = None  # the `python:MODULE:NAME` by which the threat was given
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.threat, str) and self.threat.startswith(PREFIX):
+            set_fields(self, threat_address=self.threat)
         if isinstance(self.threat, str) and not self.threat.startswith(PREFIX):
             if self.threat in GROUPS:
                 raise InputError(f"--threat={self.threat} names several; write --threats instead")

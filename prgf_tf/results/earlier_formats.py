@@ -51,6 +51,7 @@ def upgraded_audit(summary: Summary) -> Summary:
         "call": None,
         "can_harden": False,
         "harden_command": None,
+        "threat_flag": summary["settings"]["norm"],
         "outdated": _why_outdated(summary["settings"]),
     }
     return _with_todays_threats(missing | _shared_keys(summary) | summary)

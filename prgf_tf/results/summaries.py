@@ -86,6 +86,7 @@ class AuditSummary(Summary):
     call: dict[str, str] | None  # the arguments of such a call, as source text
     can_harden: bool
     harden_command: str | None
+    threat_flag: str  # how `--threat` names the threat
     outdated: NotRequired[str | None]  # why the audit of an earlier release passes no gate
 
 

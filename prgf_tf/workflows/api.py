@@ -177,7 +177,9 @@ def harden(
     labels: PathLike | ArrayLike | None = None,
     *,
     epsilon: Any,
-    threat: str | Sequence[str] = "linf",
+    threat: Threat | str | Sequence[Threat | str] = "linf",
+    max_clean_loss: float | str = HardeningOptions.max_clean_loss,
+    keep_frozen: bool = False,
     time_limit: Duration | Clock | None = None,
     epochs: int | None = None,
     steps: int = HardeningOptions.steps,
@@ -197,13 +199,18 @@ def harden(
     options: LoadOptions | None = None,
     **card: Any,
 ) -> Any:
-    """Fine-tunes a copy of a Keras model against attacks, and returns it.
+    """Fine-tunes a copy of a Keras model or a PyTorch module against threats, and returns it.
 
-    The copy is not compiled, unless it is multi-label: it then has the loss that says so.
+    A Keras copy is not compiled, unless it is multi-label: it then has the loss that says so. A
+    PyTorch copy has the same class and `state_dict` keys, and is in evaluation mode. A timm or
+    transformers name or folder gives that library's module.
 
-    `model` and `images` are as for `audit`. `threat` is one or several of those of `perturb`, with
-    an `epsilon` for each; a dict such as `{"spatial": 30, "patch": 5}` names both. A tenth of the
-    images, up to 500, choose the weights, and the rest train. Audit the result on others.
+    `model` and `images` are as for `audit`. `threat` is one or several of those that `audit` takes,
+    with an `epsilon` for each; a dict such as `{"noise": 0.1, "blur": 1}` names both. A tenth of
+    the images, up to 500, choose the weights, and the rest train. Audit the result on others.
+
+    `max_clean_loss` is the share of clean accuracy that may go on those images. Frozen layers train
+    too, unless `keep_frozen` is set.
 
     With `output_dir` the same call resumes, and the model is saved there. With `audit_images` too,
     up to so many images are kept back, or taken from `test_images`, and the folder gets the audits

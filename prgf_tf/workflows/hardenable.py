@@ -1,5 +1,6 @@
 """What can be hardened. An audit asks, so that its report advises only what would run."""
 
+import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from prgf_tf.classifiers.loading.options import CardOptions
@@ -9,7 +10,6 @@ from prgf_tf.core.options import declared_options
 if TYPE_CHECKING:  # it imports TensorFlow
     from prgf_tf.engine.setup import Setup
 
-TRAINABLE = "linf", "l2", "l1", "patch", "spatial", "spatial_black"
 FEWEST_IMAGES = 20
 _SHARED_FLAGS = {
     *("model", "input_dir", "labels", "first_label", "device"),
@@ -18,15 +18,19 @@ _SHARED_FLAGS = {
 }
 
 
-def hardening_keys(setup: "Setup", threat: str, audit_command: str | None) -> dict[str, Any]:
+def hardening_keys(setup: "Setup", audit_command: str | None) -> dict[str, Any]:
     """Returns a summary's `can_harden`, and its `harden_command`, which has no threat yet."""
     import keras
 
+    from prgf_tf.classifiers.network import TorchNetwork
+
     model = setup.target.undefended
-    is_trainable = isinstance(setup.target.keras_model, keras.Model) and not (
-        model.takes_bytes or model.lacks_gradient
-    )
-    can_harden = is_trainable and threat in TRAINABLE and setup.dataset.size >= FEWEST_IMAGES
+    is_trainable = isinstance(model.keras_model, keras.Model)
+    if model.network.library:
+        is_trainable = importlib.util.find_spec("timm") is not None  # the torch extra has it
+    elif isinstance(model.network, TorchNetwork):
+        is_trainable = model.network.input_shape is None  # only an exported program states one
+    can_harden = is_trainable and not model.lacks_gradient and setup.dataset.size >= FEWEST_IMAGES
     command = None
     if can_harden and audit_command:
         command = command_with(audit_command, "harden", _is_shared)

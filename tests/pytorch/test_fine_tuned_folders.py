@@ -41,6 +41,13 @@ def test_the_size_of_a_model_that_runs_in_tensorflow_is_checked(tmp_path):
     assert "declared_size" in declared(tmp_path)
 
 
+def test_a_size_that_the_user_has_saved_is_not_doubted(tmp_path):
+    module = fine_tuned(ARCHITECTURES[0], tmp_path / "first")
+    module.pretrained_cfg |= {"input_size": (3, 96, 96)}
+    timm.models.save_for_hf(module, tmp_path / "own", safe_serialization=True)
+    assert "declared_size" not in declared(tmp_path / "own")
+
+
 def test_the_size_is_checked_however_the_folder_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_CACHE", str(tmp_path))
     monkeypatch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", True)

@@ -137,7 +137,8 @@ def test_a_table_has_one_unit(target, ladder, shown):
 def test_without_a_gate_the_advice_sets_one_then_compares_and_all_of_it_runs(prgf):
     assert prgf("audit", *INPUTS, "--threats=blur,contrast", "--output_dir=out").status == 0
     assert "No gate." in words(page())
-    (gated,) = next_commands()
+    gated, hardening = next_commands()
+    assert run(prgf, hardening, "--epochs=1", "--audit_images=2", "--output_dir=hard").status == 0
     assert run(prgf, gated).status == 0
     assert "Gate passed." in words(page())
     audit_of_next, comparison = next_commands()
@@ -181,8 +182,9 @@ def test_a_call_from_python_gets_a_command_for_files_and_else_a_call(prgf, targe
 
 def test_a_python_call_is_repeated_with_its_gate_and_its_other_arguments(target):
     given = {"threat": "blur", "seed": 3, "number_images": 9, "min_robust_accuracy": {2: 1.0}}
-    first = prgf_tf.audit(target, IMAGES, "predictions", output_dir="out", **given)
-    again = eval(next_commands()[0], {"prgf_tf": prgf_tf, "model": target, "images": IMAGES})
+    model = target.logits  # a function cannot be hardened, so the advice is to measure again
+    first = prgf_tf.audit(model, IMAGES, "predictions", output_dir="out", **given)
+    again = eval(next_commands()[0], {"prgf_tf": prgf_tf, "model": model, "images": IMAGES})
     assert again.reasons_to_block() == first.reasons_to_block() != []
     assert again.results[0].image == first.results[0].image
     assert "No true labels were used." in words(page()) and "images right as" not in words(page())

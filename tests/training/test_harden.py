@@ -18,22 +18,12 @@ from prgf_tf.core.clock import Clock
 from prgf_tf.data.streams import spooled
 from prgf_tf.engine.file_manifest import FileManifest
 from prgf_tf.engine.options import Inputs
-from prgf_tf.workflows.training.hardening import plan_hardening
 from prgf_tf.workflows.training.options import HardeningOptions
+from prgf_tf.workflows.training.plan import plan_hardening
 from prgf_tf.workflows.training.validation import has_collapsed
-from tests.training.two_features import fragile, made_up
+from tests.training.two_features import EPSILON, LowerRows, fragile, made_up, robust_accuracy
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*few_images")
-EPSILON = 0.1
-
-
-def robust_accuracy(model, top=1):
-    """In closed form, on other images."""
-    images, labels = made_up(200, seed=1)
-    kernel = model.layers[-1].get_weights()[0]
-    against = np.sign(kernel[:, 1] - kernel[:, 0]).reshape(6, 6, 1)
-    worst = images / 255 - EPSILON * (2 * labels - 1)[:, None, None, None] * against
-    return np.mean(model(top * worst).numpy().argmax(axis=1) == labels)
 
 
 DATA = made_up(200)
@@ -123,15 +113,20 @@ def test_a_time_limit_shortens_the_whole_schedule():
 
         def on_train_batch_begin(self, batch, logs=None):
             self.now += 1
-            seen.append((float(self.model.strength), float(self.model.optimizer.learning_rate)))
+            rates.append(float(self.model.optimizer.learning_rate))
 
-    seen, ticking = [], Ticking()
+    class Watched(LowerRows):
+        def project(self, changes, epsilon):
+            sizes[len(rates)] = float(np.max(epsilon)) / EPSILON
+            return super().project(changes, epsilon)
+
+    rates, sizes, ticking = [], {}, Ticking()
     clock = Clock(100, now=lambda: ticking.now)
-    harden(fragile(), *DATA, epsilon=EPSILON, epochs=10**4, time_limit=clock, callbacks=[ticking])
-    strengths, rates = np.array(seen).T
-    assert 90 < len(seen) <= 100
-    assert strengths[0] < 0.1 and 0.4 < strengths[15] < 0.6 and strengths[35] == 1
-    assert rates[-1] < 0.01 * rates.max()
+    options = {"epochs": 10**4, "time_limit": clock, "callbacks": [ticking]}
+    harden(fragile(), *DATA, threat=Watched(), epsilon=EPSILON, **options)
+    assert 90 < len(rates) <= 100
+    assert sizes[1] < 0.1 and 0.4 < sizes[14] < 0.6 and sizes[35] == pytest.approx(1.1)
+    assert rates[-1] < 0.01 * max(rates)
 
 
 def test_no_picture_is_in_two_parts_even_under_another_name():
@@ -216,10 +211,14 @@ def test_several_threats_give_profiles(command, tmp_path):
 
 
 def test_a_collapse_in_training_is_reported_and_its_weights_are_not_taken():
+    class Collapsing(keras.callbacks.Callback):
+        def on_train_batch_begin(self, batch, logs=None):
+            self.model.layers[-1].bias.assign([100, 0])
+
     images, labels = made_up(600)
-    kept = (labels == 0) | (np.arange(600) % 8 == 1)
+    options = {"epsilon": 0.1, "epochs": 3, "max_clean_loss": 0.9, "callbacks": [Collapsing()]}
     with pytest.warns(UserWarning, match="collapsed to one class"):
-        hardened = harden(fragile(), images[kept], labels[kept], epsilon=0.9, epochs=150, steps=2)
+        hardened = harden(fragile(), images, labels, **options)
     assert np.mean(hardened(images / 255).numpy().argmax(axis=1) == labels) > 0.9
 
 
@@ -249,7 +248,8 @@ def test_a_collapsed_result_is_reported(command, tmp_path):
         ([], "--epsilon are needed"),
         (["--epsilon=8"], "8/255"),
         (["--epsilon=5", "--threat=spatial,patch"], "one for each threat"),
-        (["--epsilon=3", "--threat=pixels"], "training serves"),
+        (["--epsilon=3", "--threat=fog"], "expected one of"),
+        (["--epsilon=0.1", "--max_clean_loss=-1"], "such as 0.02 for two points"),
         (["--epsilon=0.1", "--number_images=10"], "at least 20"),
         (["--epsilon=0.1", "--test_dir=images"], "differ from those that are held out"),
         (["--epsilon=0.1", "--model=python:numpy:tanh"], "Give the .keras or .h5 file"),

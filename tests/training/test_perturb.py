@@ -1,5 +1,6 @@
 """`perturb`, against closed forms on linear models."""
 
+import re
 import sys
 
 import keras
@@ -37,7 +38,9 @@ def test_linf_reaches_the_closed_form_also_in_a_graph_with_a_variable_epsilon():
     np.testing.assert_allclose(step(IMAGES, LABELS), WORST, atol=1e-6)
 
 
-@pytest.mark.parametrize(("threat", "epsilon"), [("l2", 0.2), ("l1", 3), ("patch", 3)])
+@pytest.mark.parametrize(
+    ("threat", "epsilon"), [("l2", 0.2), ("l1", 3), ("patch", 3), ("pixels", 3)]
+)
 def test_the_others_stay_within_their_threat_and_come_near_its_best(threat, epsilon):
     found = perturb(MODEL, IMAGES, LABELS, epsilon=epsilon, threat=threat, steps=40, seed=0).numpy()
     assert (THREATS[threat].size(found - IMAGES) <= epsilon).all()
@@ -47,6 +50,9 @@ def test_the_others_stay_within_their_threat_and_come_near_its_best(threat, epsi
     elif threat == "l1":
         changes = [THREATS["l1"].best_change(*pair, 3) for pair in zip(SLOPES, IMAGES, strict=True)]
         best = gains(IMAGES + changes)
+    elif threat == "pixels":
+        worth = (SLOPES * ((SLOPES > 0) - IMAGES)).sum(axis=3).reshape(len(IMAGES), -1)
+        best = np.sort(worth)[:, -3:].sum(axis=1)
     else:
         worth = (SLOPES * ((SLOPES > 0) - IMAGES)).sum(axis=3)
         windows = np.lib.stride_tricks.sliding_window_view(worth, (3, 3), (1, 2))
@@ -90,6 +96,29 @@ def test_images_come_and_go_as_the_model_takes_them():
         np.testing.assert_allclose(found, convert(WORST), atol=1e-4)
     found = perturb(scaled, random_images(6), LABELS, epsilon=0.05)
     np.testing.assert_allclose(found, 255 * WORST, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16", "bfloat16"])
+def test_no_value_moves_by_more_than_epsilon_even_outside_the_range(dtype):
+    images = tf.cast(IMAGES - 0.13, dtype)
+    found = perturb(MODEL, images, LABELS, epsilon=0.02)
+    changes = (tf.cast(found, "float64") - tf.cast(images, "float64")).numpy()
+    assert found.dtype == dtype and np.abs(changes).max() <= 0.02 + 1e-6
+    assert (changes * SLOPES).min() >= 0 and np.abs(changes).mean() > 0.014
+
+
+@pytest.mark.parametrize("threat", ["linf", "l2", "l1", "pixels", "patch"])
+def test_xla_compiles_it_once_for_every_epsilon(threat):
+    def program(epsilon):
+        """A value that XLA needs as a constant shows in the constants and shapes of its program."""
+        text = step.experimental_get_compiler_ir(IMAGES, LABELS, tf.constant(epsilon))("hlo")
+        return sorted(re.findall(r"\w+\[[\d,]*\](?:\S* constant\(.*?\))?", text))
+
+    step = tf.function(
+        lambda x, y, e: perturb(MODEL, x, y, epsilon=e, threat=threat, steps=3, seed=0),
+        jit_compile=True,
+    )
+    assert program(1.0) == program(3.0)
 
 
 def test_one_sigmoid_and_several_tags():
@@ -164,7 +193,7 @@ def test_under_a_strategy_with_two_replicas():
         ({"labels": LABELS + 1}, "from 0 to 1"),
         ({"labels": np.ones((6, 2))}, "multi_label=True"),
         ({"labels": np.ones((6, 3))}, "rows of 2"),
-        ({"threat": "jpeg"}, "serves linf, l2, l1, patch, spatial"),
+        ({"threat": "imagenet_c"}, "name single threats"),
         ({"epsilon": 8}, "8/255"),
         ({"model": np.tanh}, "takes a Keras model"),
         ({"model": behind(keras.layers.Lambda(tf.stop_gradient))}, "has no gradient"),

@@ -16,6 +16,13 @@ def is_pipeline(candidate: object) -> bool:
     return _is_of(candidate, "transformers.pipelines.")
 
 
+def library_of(module: Any) -> str | None:
+    """Returns "timm" or "transformers" for a module that one of them has built."""
+    if _is_timm(module):
+        return "timm"
+    return "transformers" if _is_of(module, "transformers.") else None
+
+
 def declared_by_module(module: Any, card: Card, processor: Any = None) -> Card | None:
     """None for a module of neither library. `processor` is that of a pipeline."""
     if _is_timm(module := _unwrapped(module)):

@@ -12,6 +12,7 @@ from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 
 ORIGIN = "its pretrained_cfg"
 _RESIZES = {"center": "crop", "squash": "stretch", "border": "pad"}
+CROP_MODES = {ours: theirs for theirs, ours in _RESIZES.items()}
 IMAGENET_CLASSES = 1000
 
 

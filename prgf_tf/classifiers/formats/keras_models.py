@@ -2,7 +2,7 @@
 
 import hashlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import keras
@@ -31,7 +31,8 @@ def is_keras_model(candidate: object) -> bool:
 def layers_within(layer: Any) -> Iterator[Any]:
     """Itself, and its layers to any depth."""
     yield layer
-    for inner in getattr(layer, "layers", ()):
+    # Only a model has `layers`, though a user's own layer may hold others too.
+    for inner in getattr(layer, "layers", None) or getattr(layer, "_layers", ()):
         yield from layers_within(inner)
 
 
@@ -79,10 +80,10 @@ def keras_network(
     model: Any,
     card: Card,
     fingerprint: str | None = None,
-    is_live: bool = False,
+    call: Callable[[Any], Any] | None = None,
     losses: Any = None,
 ) -> KerasNetwork:
-    """One that `is_live` reads the model's variables, where any other holds a copy of them.
+    """Returns a network that holds a copy of the weights, or else that runs the model by `call`.
 
     `losses` are those that its file records, since a file is loaded without compiling it.
     """
@@ -96,9 +97,10 @@ def keras_network(
         raise InputError(f"it has {len(inputs)} inputs; wrap it as python:MODULE:CALLABLE")
     output_names = list(getattr(model, "output_names", None) or [])
     takes_dict = bool(inputs) and isinstance(getattr(model, "input", None), dict)
-    forward = _frozen(model) if isinstance(model, keras.Model) and not is_live else None
+    frozen = _frozen(model) if isinstance(model, keras.Model) and not call else None
+    forward = call or frozen
 
-    def call(batch: tf.Tensor) -> Reply:
+    def reply(batch: tf.Tensor) -> Reply:
         given = dict.fromkeys(model.input, batch) if takes_dict else batch
         outputs = forward(given) if forward else model(given, training=False)
         if isinstance(outputs, list | tuple) and len(outputs) == len(output_names):
@@ -114,12 +116,12 @@ def keras_network(
         return Reply(scores if logits is None else logits, classes)
 
     network = KerasNetwork(
-        call=call,
+        call=reply,
         input_shape=tuple(inputs[0].shape) if inputs else None,
         input_dtype=tf.as_dtype(inputs[0].dtype).name if inputs else "float32",
-        fingerprint="" if is_live else fingerprint or _hash_weights(model),
+        fingerprint="" if call else fingerprint or _hash_weights(model),
         hashes_weights=True,
-        resources=[seed.value for seed in _seeds(model)] if forward else model,
+        resources=[seed.value for seed in _seeds(model)] if frozen else model,
         model=model,
     )
     network.declared.add(_declared(model, network, card))

@@ -21,7 +21,7 @@ from prgf_tf.classifiers.formats.torch_modules import torch_network
 from prgf_tf.classifiers.formats.weight_files import Tensors, find_weights, read_weights
 from prgf_tf.classifiers.loading.model_files import CONFIG, Config, ModelFiles
 from prgf_tf.classifiers.loading.options import LoadOptions
-from prgf_tf.classifiers.network import GraphNetwork, Lineage, Network
+from prgf_tf.classifiers.network import GraphNetwork, LibraryModel, Lineage, Network
 from prgf_tf.classifiers.networks.dinov2 import Dinov2
 from prgf_tf.classifiers.networks.pytorch_layers import NotKnown, Weights
 from prgf_tf.classifiers.networks.resnet import ResNet, timm_resnet, transformers_resnet
@@ -106,6 +106,9 @@ def _load(files: ModelFiles, model: _Description, card: Card, options: LoadOptio
     network.declared.add(model.declared, expected=True)
     network.fingerprint, network.hashes_weights = fingerprint, True
     network.is_headless = model.is_headless
+    network.library = LibraryModel(
+        files, model.declared, lambda: model.theirs(read_weights(files, paths))
+    )
     return network
 
 

@@ -38,6 +38,11 @@ def versions_in(folder: Path) -> list[Path]:
 def load_saved_model(folder: Path, card: Card, unsafe_load: bool) -> GraphNetwork:
     if not is_saved_model(folder):
         versions = [path for path in versions_in(folder) if is_saved_model(path)]
+        if not versions and any(folder.glob("*.pt")):
+            raise InputError(
+                "the folder has PyTorch weights without their module; load them in a function, "
+                "and name that as python:MODULE:CALLABLE"
+            )
         if not versions:
             raise InputError("the folder has no saved_model.pb, nor a numbered subfolder with one")
         folder = versions[-1]

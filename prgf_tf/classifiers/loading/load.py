@@ -69,6 +69,13 @@ def _load(model: ModelLike, overrides: Card, options: LoadOptions) -> Classifier
     return _recipe(model, overrides, options).load()
 
 
+def as_given(model: Any, given: Classifier, card: Card) -> Classifier:
+    """Returns a classifier for a trained copy of the `given` model, with that model's card."""
+    stated = replace(card, source=None)
+    with _naming(name := f"{given.name}, hardened"):
+        return _assemble(name, callable_network(model, stated), stated)
+
+
 def as_multi_label(model: Classifier) -> Classifier:
     """Returns a multi-label copy, since the caller may go on using the model as it is."""
     card = Card(multi_label=True)

@@ -41,6 +41,9 @@ class Corruption(Transformation):
     def symbol(self) -> str:
         return "levels of severity"
 
+    def rungs_up_to(self, epsilon: float) -> list[float]:
+        return [each for each in SEVERITIES if each <= max(epsilon, 1)]
+
     def check_epsilon(self, epsilon: float, flag: str) -> None:
         if epsilon not in SEVERITIES:
             raise InputError(f"{flag}={epsilon:g}: {self.name} takes a severity of 1, 2, 3, 4 or 5")

@@ -10,7 +10,7 @@ from prgf_tf.core.transformation import SteppedTransformation
 class Jpeg(SteppedTransformation):
     title = "JPEG compression"
     step, limit = 5, 99
-    needs_colour = True
+    needs_colour = is_counted = True
 
     def __init__(self) -> None:
         epsilons = 10, 25, 50, 75, 90, 95

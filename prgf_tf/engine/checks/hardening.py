@@ -3,6 +3,7 @@
 from prgf_tf.core.finding import Finding, check, note
 
 _MANY_IMAGES = 2000
+_WORTH_A_NOTE = 0.05  # of robust accuracy
 
 
 @check
@@ -16,12 +17,34 @@ def few_images(count: int) -> Finding | None:
 
 
 @check
-def no_gain(is_no_better: bool, steps: int) -> Finding | None:
+def no_gain(is_no_better: bool, steps: int, could_gain: bool) -> Finding | None:
+    """It is a note where the validation images are too few, or had nothing left to gain."""
     if not is_no_better:
         return None
     return Finding(
-        f"after {steps:,} steps no weights did better on the validation images than the given "
-        "ones. Try more time, more images or a smaller epsilon"
+        f"after {steps:,} steps the result is no more robust on the validation images than the "
+        "given model. Train anew (--overwrite) with more time, more images, another epsilon or a "
+        "higher --max_clean_loss",
+        undermines=could_gain,
+    )
+
+
+@check
+def price_limit(harm: str, chosen: float, costly: float) -> Finding | None:
+    if costly - chosen < _WORTH_A_NOTE:
+        return None
+    return note(
+        f"the chosen weights have a robust accuracy of {chosen:.0%} on the validation images. "
+        f"Others reached {costly:.0%}, but they {harm}. --max_clean_loss sets what may be lost"
+    )
+
+
+@check
+def worse_than_given(reasons: list[str]) -> Finding | None:
+    if not reasons:
+        return None
+    return Finding(
+        f"on the audited images, the result is worse than the given model: {'; '.join(reasons)}"
     )
 
 

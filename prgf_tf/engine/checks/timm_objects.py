@@ -23,6 +23,7 @@ _PLAIN = Card(input_range=(0, 1))
 _USUAL = Card(mean=IMAGENET_MEAN, std=IMAGENET_STD), Card(mean=(0.5,), std=(0.5,))
 _MORE_RIGHT, _LOWER_LOSS = 2, 0.5  # images, and a share of the other reading's loss
 _ENLARGED = 2  # times the images' own side
+_SMALLEST_PUBLISHED = 100  # pixels a side; timm has no weights for less, so a user has set that
 
 
 def corrected_normalisation(model_probe: ModelProbe) -> Card | None:
@@ -78,7 +79,7 @@ def declared_size(model_probe: ModelProbe) -> Finding | None:
         own = max(model_probe.dataset.native_shape()[:2])
     except InputError:
         return None
-    if model.network.declared.has_own_size or side < _ENLARGED * own:
+    if model.network.declared.has_own_size or side < max(_ENLARGED * own, _SMALLEST_PUBLISHED):
         return None
     labels = model_probe.labels
     is_accurate = labels is not None and np.mean(model_probe.logits.argmax(axis=1) == labels) > 0.8

@@ -126,7 +126,8 @@ def _hardening(audit: AuditResults, epsilon: float) -> list[Block]:
     chosen = {"threat": repr(threat) if threat in THREATS else threat, "epsilon": repr(size)}
     command = _call("harden", shared | chosen)
     if given := audit.summary["harden_command"]:
-        command = Command(command_with(given, "harden", bool, threat=threat, epsilon=size))
+        spelling = audit.summary["threat_flag"]
+        command = Command(command_with(given, "harden", bool, threat=spelling, epsilon=size))
     return [
         f"Train a copy of the model to resist this: {full_title(audit)}. That goes much further "
         "with your training images in place of these:",

@@ -103,6 +103,15 @@ def compare(
     return Comparison(figures, [*names, *lines])
 
 
+def regressions(pairs: Sequence[tuple[Audit, Audit]], price: float) -> list[str]:
+    """Returns why `--fail_if_worse` finds the second of each pair worse, beyond a `price`."""
+    paired = []
+    for first, second in pairs:
+        prefix = f"{first.threat.name}: " if len(pairs) > 1 else ""
+        paired += [each._replace(prefix=prefix) for each in _of_audits(first, second).paired]
+    return Verdict({"": loss_conditions(paired, None, True, price)}).reasons_to_block
+
+
 def _own_evidence(side: Audit | Profile | Run) -> list[Condition]:
     """Returns what a gate needs of one side, whatever the other is."""
     if isinstance(side, Run):

@@ -21,7 +21,7 @@ from prgf_tf.results.comparison.regressions import (
     significance_level,
 )
 from prgf_tf.results.names import class_name
-from prgf_tf.results.statistics import paired_rate_interval
+from prgf_tf.results.statistics import paired_rate_interval, wilson_interval
 from prgf_tf.results.summaries import Summary
 from prgf_tf.results.verdict import Condition
 
@@ -42,6 +42,7 @@ class _ClassFigure(NamedTuple):
     test: Regression
     loss: float
     is_lost: bool
+    is_levelled: bool  # it has only come down to the other classes, which gained more
 
 
 def parse_max_loss(given: Any) -> float:
@@ -69,10 +70,20 @@ def rows_by_class(summary: Summary, results: Sequence[Any]) -> list[tuple[str, n
 
 
 def loss_conditions(
-    threats: Sequence[PairedFigures], max_loss: float | None, fail_if_worse: bool
+    threats: Sequence[PairedFigures], max_loss: float | None, fail_if_worse: bool, price: float = 0
 ) -> list[Condition]:
-    """Returns the conditions of the gates that are asked for. A lost class fails either."""
+    """Returns the conditions of the gates that are asked for. A lost class fails either.
+
+    A hardening has a `price`. An accuracy that falls by no more than that is then not worse, and
+    neither is that of a class which is levelled.
+    """
     overall = [test for threat in threats for test in _overall_tests(threat)]
+    paid_for = {
+        threat.prefix + each.describe_fall()
+        for threat in threats
+        for each in threat.accuracies
+        if -each.changes.mean() <= price
+    }
     by_class = [figure for threat in threats for figure in _class_figures(threat, len(threats))]
     # The classes get half of the error rate, so that their number cannot weaken the other tests.
     class_level = significance_level([each.test for each in by_class], FALSE_ALARMS / 2)
@@ -84,11 +95,14 @@ def loss_conditions(
     conditions = []
     if fail_if_worse:
         for test in overall:
-            failure = test.description if test.chance <= level else None
+            is_worse = test.chance <= level and not (price and test.description in paid_for)
+            failure = test.description if is_worse else None
             conditions.append(Condition("a figure is not significantly worse", failure))
     if max_loss is not None:
         conditions += _within_max_loss(threats, max_loss)
     worse = [each for each in by_class if each.is_lost or each.test.chance <= class_level]
+    if price:
+        worse = [each for each in worse if each.loss > price and not each.is_levelled]
     if max_loss is not None and not fail_if_worse:
         worse = [each for each in worse if each.loss > max_loss]
     return [*conditions, Condition("no class is lost", _describe_classes(worse))]
@@ -109,8 +123,23 @@ def _class_figures(threat: PairedFigures, threat_count: int) -> list[_ClassFigur
             own = accuracy._replace(pairs=accuracy.pairs[rows])
             text = f"for {name}, with {len(rows)} of the images, {own.describe_fall()}"
             test = of_rates(threat.prefix + text, own.pairs)
-            figures.append(_ClassFigure(name, test, -own.changes.mean(), is_lost))
+            is_levelled = not is_lost and _is_levelled(accuracy, rows)
+            figures.append(_ClassFigure(name, test, -own.changes.mean(), is_lost, is_levelled))
     return figures
+
+
+def _is_levelled(accuracy: Accuracy, rows: np.ndarray) -> bool:
+    """Tells whether a class has only come down to the others, which gained more than it lost.
+
+    Under a strong change a weak model gives most images one answer. That class then looks robust,
+    and falls in any model that tells the classes apart.
+    """
+    own, others = accuracy.pairs[rows], np.delete(accuracy.pairs, rows, axis=0)
+    if accuracy.is_clean or not len(others):
+        return False
+    (own_before, own_after), (others_before, others_after) = own.mean(axis=0), others.mean(axis=0)
+    _, at_best = wilson_interval(own_after * len(own), len(own)) or (0, 0)
+    return at_best >= others_after and others_after - others_before > own_before - own_after
 
 
 def _describe_classes(worse: list[_ClassFigure]) -> str | None:

@@ -111,12 +111,13 @@ class AuditRun:
             "fit": fit,
             "gate": plan.gate.as_record(),
             "date": date.today().isoformat(),
+            "threat_flag": plan.options.threat_address or plan.threat.name,
             "equivalent_command": self._running.equivalent_command,
             "call": self._running.call,
         }
         command = self._command or self._running.equivalent_command
         is_audit = command is not None and command.startswith("prgf audit ")
-        figures |= hardening_keys(plan.setup, plan.threat.name, command if is_audit else None)
+        figures |= hardening_keys(plan.setup, command if is_audit else None)
         findings += check_fit(fit) + (late or [])
         totals = self.save_totals()
         summary = summary_of(plan.setup, figures, totals, findings, plan.settings(), self._command)

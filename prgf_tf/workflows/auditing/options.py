@@ -132,7 +132,7 @@ class AuditOptions(Scenario):
         options = []
         for name, scenario in scenarios.items():
             attacks = [each for each in self.added_attacks if each.serves(scenario.chosen_threat)]
-            threat = scenario.threat or name
+            threat = scenario.threat_address or scenario.threat or name
             options.append(replace(self, threats=None, threat=threat, attacks=attacks))
         for attack in self.added_attacks:
             if not any(attack in each.added_attacks for each in options):

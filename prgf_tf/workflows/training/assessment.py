@@ -6,14 +6,19 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from prgf_tf.classifiers.loading.backbones import NONE
-from prgf_tf.classifiers.loading.load import ModelLike, load_model
+from prgf_tf.classifiers.loading.load import ModelLike, as_given, load_model
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.files import json_text
 from prgf_tf.core.finding import summary_keys
 from prgf_tf.core.goal import predict
-from prgf_tf.core.threats import THREATS
-from prgf_tf.engine.checks.hardening import audit_in_doubt, collapsed, hidden_gradient
+from prgf_tf.core.threat import Threat
+from prgf_tf.engine.checks.hardening import (
+    audit_in_doubt,
+    collapsed,
+    hidden_gradient,
+    worse_than_given,
+)
 from prgf_tf.engine.options import Inputs, RunOptions
 from prgf_tf.engine.run_record import DifferentRun
 from prgf_tf.results.audit.audit import Audit
@@ -21,6 +26,7 @@ from prgf_tf.results.audit.job_summary import ci_files, tests_without_gate
 from prgf_tf.results.audit.profile import Profile
 from prgf_tf.results.blocks import Lines, Table
 from prgf_tf.results.comparison.audits import compare_audits, difference_rows
+from prgf_tf.results.comparison.compare import regressions
 from prgf_tf.results.names import class_name
 from prgf_tf.results.saved_files import HARDENING
 from prgf_tf.results.statistics import wilson_interval
@@ -30,7 +36,8 @@ from prgf_tf.workflows.auditing.planning import plan_audits
 from prgf_tf.workflows.auditing.workflow import run_plans
 from prgf_tf.workflows.observer import Observer
 from prgf_tf.workflows.training.folder import HardeningFolder
-from prgf_tf.workflows.training.hardening import HardeningPlan, findings_of
+from prgf_tf.workflows.training.hardening import Hardened, findings_of
+from prgf_tf.workflows.training.plan import HardeningPlan
 from prgf_tf.workflows.training.validation import has_collapsed
 
 _QUERIES = 100  # the black-box track is only to catch a gradient that misleads
@@ -47,14 +54,14 @@ class Assessment(NamedTuple):
 
 def assess(
     plan: HardeningPlan,
-    trained: dict[str, Any],
+    result: Hardened,
     folder: HardeningFolder,
     clock: Clock,
     observer: Observer,
     command: str | None,
 ) -> Assessment:
-    """Audits the given and the hardened model. The latter is read from its file, as users will."""
-    given = plan.setup.inputs
+    """Audits the given and the hardened model. The latter is read from its file, if one loads."""
+    given, trained = plan.setup.inputs, result.summary
 
     def audited(side: str, model: ModelLike, turn: Clock) -> dict[str, Audit]:
         observer.say(f"Auditing the model {side} the training.")
@@ -70,7 +77,10 @@ def assess(
             found = run_plans(plans, running, observer=observer)
         return found.audits if isinstance(found, Profile) else {found.threat.name: found}
 
-    hardened = load_model(folder.model_file, options=given.options)
+    if folder.model_file:
+        hardened = load_model(folder.model_file, options=given.options)
+    else:
+        hardened = as_given(result.model, plan.target, plan.card)
     after = audited("after", hardened, clock.share(_SHARE_FOR_AFTER))
     before = audited("before", plan.target, clock.share(1))
     compared = {}
@@ -81,6 +91,8 @@ def assess(
     findings += collapsed(_only_answer(plan, hardened, next(iter(after.values()))))
     for place, (threat, audit) in enumerate(after.items()):
         findings += hidden_gradient(threat, _why_hidden(audit, trained, place))
+    pairs = [(before[threat], after[threat]) for threat in compared]
+    findings += worse_than_given(regressions(pairs, plan.options.max_clean_loss) if pairs else [])
     for side, audits in (("before", before), ("after", after)):
         findings += audit_in_doubt(side, [w for a in audits.values() for w in _doubts(a)])
     every = [*before.values(), *after.values()]
@@ -90,7 +102,7 @@ def assess(
         **summary_keys(findings),
         "command": command,
     }
-    lines = _describe(compared)
+    lines = _describe(compared, plan.options.threats)
     tests = tests_without_gate(after)
     faults = "; ".join(str(each) for each in findings if each.undermines)
     tests["hardening"] = [Condition("the hardening is sound", faults or None)]
@@ -101,11 +113,10 @@ def assess(
 
 
 def _audit_options(plan: HardeningPlan) -> Iterator[AuditOptions]:
-    for name, epsilon in plan.options.epsilons.items():
-        rungs, kind = [epsilon / 4, epsilon / 2, epsilon], THREATS[name].kind
-        rungs = [max(1, round(rung)) for rung in rungs] if kind == "squares" else rungs
-        options = AuditOptions(threat=name, epsilons=rungs, seed=plan.options.seed)
-        yield options if kind == "grid" else replace(options, max_queries=_QUERIES)
+    for threat, epsilon in plan.options.epsilon.items():
+        rungs = threat.rungs_up_to(epsilon)
+        options = AuditOptions(threat=threat, epsilons=rungs, seed=plan.options.seed)
+        yield options if threat.is_everyday else replace(options, max_queries=_QUERIES)
 
 
 def _only_answer(plan: HardeningPlan, hardened: Any, audit: Audit) -> str | None:
@@ -123,7 +134,7 @@ def _why_hidden(audit: Audit, trained: dict[str, Any], place: int) -> str | None
     if signs := [c["message"] for c in summary["checks"] if c["name"] in _OF_A_HIDDEN_GRADIENT]:
         return signs[0]
     # Elsewhere the audit's attack is far stronger than the training's on any model.
-    if THREATS[summary["settings"]["norm"]].kind != "ball" or not summary["images"]:
+    if audit.threat.kind != "ball" or not summary["images"]:
         return None
     chosen, found = trained["validation"][trained["chosen"]], summary["curve"][-1]
     claimed, count = chosen["robust_accuracy"][place], chosen["images"]
@@ -137,14 +148,17 @@ def _doubts(audit: Audit) -> list[str]:
     return [check["name"] for check in audit.summary["checks"] if check["undermines"]]
 
 
-def _describe(compared: dict[str, dict[str, Any]]) -> Lines:
+def _describe(compared: dict[str, dict[str, Any]], threats: dict[str, Threat]) -> Lines:
     if not compared:
         return ["The audits have no image in common yet, so there is no figure."]
     widest = max(compared, key=lambda threat: compared[threat]["images_compared"])
     rows = []
     for threat, figures in compared.items():
-        clean, *rungs = (row[:-1] for row in difference_rows(figures, THREATS[threat]))
+        clean, *rungs = (row[:-1] for row in difference_rows(figures, threats[threat]))
         rows += [[threat, figures["images_compared"], *row] for row in rungs]
+        if "accuracy" in figures["curve"][-1]:
+            plain = difference_rows(figures, threats[threat], "accuracy")[-1][:-1]
+            rows.append([f"{threat}, plain accuracy", figures["images_compared"], *plain])
         if threat == widest:
             rows.insert(0, ["none", figures["images_compared"], *clean])
     clean = compared[widest]["clean_accuracy"]
@@ -152,7 +166,7 @@ def _describe(compared: dict[str, dict[str, Any]]) -> Lines:
         f"lost {-100 * clean['difference']:.1f} points of" if clean["difference"] < 0 else "lost no"
     )
     return [
-        "Accuracy on images that neither the training nor the choice of weights saw:",
+        "Robust accuracy on images that neither the training nor the choice of weights saw:",
         Table(["threat", "images", "epsilon", "before", "after", "change (95% interval)"], rows),
         f"The model {change} clean accuracy: from {clean['first']:.1%} to {clean['second']:.1%}.",
     ]
