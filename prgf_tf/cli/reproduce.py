@@ -1,18 +1,29 @@
 """`prgf reproduce`."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import contextlib
+from collections.abc import Generator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from prgf_tf.classifiers.loading.catalogue import locate
 from prgf_tf.cli.experiments import INPUT_FIELDS, add_running, open_laboratory
 from prgf_tf.cli.flags import Flags
-from prgf_tf.cli.running import inputs_from, running_from
+from prgf_tf.cli.reproduce_plan import (
+    FIGURES,
+    Experiment,
+    ReproduceOptions,
+    advising_stand_ins,
+    choose_experiment,
+    describe_missing,
+    forecast,
+    name_cells,
+    part_within,
+)
+from prgf_tf.cli.running import running_from
 from prgf_tf.cli.startup import start_tensorflow
 from prgf_tf.cli.terminal import say, show_table, warn
-from prgf_tf.core.errors import InputError
-from prgf_tf.core.options import ATTACK, INPUTS, OUTPUT, RUNNING, THREAT, Options, option
+from prgf_tf.core.clock import Clock, name_duration
+from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.engine.options import Inputs
 from prgf_tf.engine.settings import Settings, has_room_for_subspace
 from prgf_tf.workflows.paper import cells
@@ -22,54 +33,10 @@ if TYPE_CHECKING:
     from prgf_tf.workflows.paper.laboratory import Laboratory
     from prgf_tf.workflows.paper.tables import Finished
 
-_FIGURES = {"1": "loss", "2": "cosine", "3": "norm", "4": "queries"}
-
-
 _COMMON = (
     *("model", "input_dir", "number_images", "surrogates", "table", "figure", "rows", "targets"),
-    *("max_queries", "outcomes", "dry_run", "output_dir"),
+    *("max_queries", "outcomes", "dry_run", "time_limit", "output_dir"),
 )
-
-
-@dataclass(frozen=True, kw_only=True)
-class ReproduceOptions(Options):
-    """Which of the paper's experiments are run."""
-
-    table: str | None = option(None, ATTACK, "The table to run.", choices=tuple("12345"))
-    figure: str | None = option(
-        None,
-        ATTACK,
-        "The figure to draw: the estimators' loss, their cosines, the error of the norm, or "
-        "queries by success rate. The last takes its runs from --table, or from Table 3.",
-        choices=(*_FIGURES, *_FIGURES.values()),
-    )
-    rows: Sequence[str] = option((), ATTACK, "Only these rows, by number or by method.")
-    targets: Sequence[str] = option((), ATTACK, "Only these of the paper's targets.")
-    threat: str | None = option(
-        None, THREAT, "The table's threat, as a check: each table has one.", choices=("l2", "linf")
-    )
-    cifar10_dir: str = option(
-        "cifar10_models", INPUTS, "Where `prgf train_cifar10` put its models."
-    )
-    outcomes: str | None = option(
-        None,
-        OUTPUT,
-        "A folder with a small file for each cell, which keeps what became of each image. Those "
-        "images are not attacked again. Without --table, it gives all of its tables and verdicts.",
-    )
-    dry_run: bool = option(
-        False, RUNNING, "Lists the cells, what is missing, and the time that they would take."
-    )
-
-
-@dataclass(frozen=True)
-class _Experiment:
-    """The chosen cells of a table, and what they run on."""
-
-    options: ReproduceOptions
-    table: int
-    cells: list[Cell]
-    inputs: Inputs
 
 
 def reproduce_flags() -> Flags:
@@ -101,20 +68,31 @@ def main(arguments: list[str]) -> int:
     flags.parse(arguments)
     options, running = flags.build(ReproduceOptions), running_from(flags)
     assert running.folder
-    figure = _FIGURES.get(options.figure or "", options.figure)
+    clock = Clock(options.time_limit)
+    figure = FIGURES.get(options.figure or "", options.figure)
     if not (options.table or figure):
         if not options.outcomes:
             raise InputError(
                 "choose --table=1 to 5, --figure=loss, cosine, norm or queries, or --outcomes"
             )
         return _rebuild(Path(options.outcomes), running.folder)
-    experiment = _choose(flags, options, int(options.table or (3 if figure == "queries" else 1)))
-    if options.dry_run:
-        start_tensorflow(running.local_device)
-        _forecast(experiment)
-        return 0
+    experiment = choose_experiment(
+        flags, options, int(options.table or (3 if figure == "queries" else 1))
+    )
     runs_table = options.table or figure == "queries"
-    if (runs_table or figure != "loss") and (missing := _missing(experiment, downloads=False)):
+    if options.time_limit and figure not in (None, "queries"):
+        raise InputError(f"--time_limit is for a table, and cannot shorten --figure={figure}")
+    if options.dry_run or options.time_limit:
+        start_tensorflow(running.local_device)
+    if options.time_limit:
+        experiment = part_within(experiment, clock.limit)
+        say(f"The {name_duration(clock.limit)} go to {name_cells(experiment.cells)}.")
+    if options.dry_run:
+        forecast(experiment, clock)
+        return 0
+    if (runs_table or figure != "loss") and (
+        missing := describe_missing(experiment, downloads=False)
+    ):
         raise InputError("; ".join(missing))
     from prgf_tf.workflows.paper.outputs import check_room
 
@@ -123,7 +101,7 @@ def main(arguments: list[str]) -> int:
     names += [f"figure_{figure}.{end}" for end in ("png", "csv") if figure]
     check_room(running.folder, names)
     with open_laboratory(experiment.inputs, running) as laboratory:
-        finished = _run_table(laboratory, experiment) if runs_table else []
+        finished = _run_table(laboratory, experiment, clock) if runs_table else []
         if figure:
             _draw(laboratory, figure, experiment, finished)
     return int(any(run.summary["errors"] for _, run in finished))
@@ -135,6 +113,8 @@ def _rebuild(outcomes: Path, output_dir: Path) -> int:
     studies = verdicts.read_studies(outcomes, warn)
     judged = verdicts.judge(studies)
     written = verdicts.write(output_dir, studies, judged)
+    if headline := verdicts.headline(studies):
+        show_table(verdicts.HEADLINE_HEADERS, headline)
     show_table(verdicts.HEADERS, verdicts.rows(judged))
     for line in verdicts.tally(judged):
         say(line)
@@ -142,123 +122,68 @@ def _rebuild(outcomes: Path, output_dir: Path) -> int:
     return 0
 
 
-def _choose(flags: Flags, options: ReproduceOptions, table: int) -> _Experiment:
-    from prgf_tf.data.cifar10 import find_test_batch
-
-    inputs = inputs_from(flags)
-    targets = list(options.targets) or (["resnet-50"] if inputs.model else [])
-    if inputs.model and len(targets) > 1:
-        raise InputError("--model stands in for one target, so --targets can name only one")
-    everything = cells.paper_cells(table, flags.build(Settings), Path(options.cifar10_dir))
-    if options.threat not in (None, threat := everything[0].settings.norm):
-        raise InputError(f"--threat={options.threat}: Table {table} is in {threat}")
-    chosen = []
-    for cell in cells.select(cells.with_further_rows(everything), list(options.rows), targets):
-        if adapted := cells.substitute(cell, inputs.model, inputs.named_surrogates):
-            chosen.append(adapted)
-        else:
-            warn(f"row {cell.row} ({cell.title}) is left out: it needs more --surrogates")
-    if not chosen:
-        raise InputError("no row is left to run; give --surrogates")
-    if chosen[0].dataset == "imagenet":
-        images, count = Path("images"), 1000
-    else:
-        images, count = find_test_batch(Path()) or Path("cifar-10-python.tar.gz"), 10_000
-    images = Path(inputs.images) if flags.given("input_dir") else images
-    inputs = replace(inputs, images=images, number_images=inputs.number_images or count)
-    return _Experiment(options, table, chosen, inputs)
-
-
-def _missing(experiment: _Experiment, downloads: bool) -> list[str]:
-    missing = []
-    if not experiment.inputs.images.exists():
-        is_imagenet = experiment.cells[0].dataset == "imagenet"
-        home = cells.IMAGES_HOME if is_imagenet else "at www.cs.toronto.edu/~kriz/cifar.html"
-        missing.append(
-            f"{experiment.inputs.images} is missing (--input_dir): the paper's are {home}"
-        )
-    for model in dict.fromkeys(m for c in experiment.cells for m in (c.target, *c.surrogates)):
-        source, is_here = locate(model, experiment.inputs.options.checkpoint_dir)
-        if not is_here and Path(model).parent == Path(experiment.options.cifar10_dir):
-            missing.append(f"{model} is missing: prgf train_cifar10 --network={short_name(model)}")
-        elif not is_here and downloads:
-            fate = f"will be downloaded from {source}" if "://" in source else "cannot be found"
-            missing.append(f"{model} is missing, and {fate}")
-    return missing
-
-
-def _forecast(experiment: _Experiment) -> None:
-    from prgf_tf.data.sources import find_images
-    from prgf_tf.workflows.paper.estimate import expected_queries, seconds_a_query
-
-    images = experiment.inputs.number_images or 0
-    if experiment.inputs.images.exists():
-        images = min(images, len(find_images(experiment.inputs.images).entries))
-    rows, total = [], 0.0
-    for cell in experiment.cells:
-        source, is_here = locate(cell.target, experiment.inputs.options.checkpoint_dir)
-        queries = expected_queries(cell, images)
-        is_timed = is_here and bool(experiment.inputs.model) and "://" not in source
-        seconds = queries * seconds_a_query(cell.dataset, cell.target, is_timed)
-        total += seconds
-        surrogates = " + ".join(map(short_name, cell.surrogates))
-        rows.append(
-            (
-                cell.row,
-                short_name(cell.target),
-                surrogates,
-                cell.title,
-                f"{queries:,}",
-                _duration(seconds),
-            )
-        )
-    show_table(["row", "target", "surrogates", "method", "queries", "time"], rows)
-    for line in _missing(experiment, downloads=True) or ["Nothing is missing."]:
-        say(line)
-    say(
-        f"Estimated time: {_duration(total)} for {len(rows)} cells of {images} images in one "
-        "process, from the start, if the attacks cost what they did in the paper."
-    )
-
-
-def _duration(seconds: float) -> str:
-    return f"{seconds / 3600:.1f} h" if seconds >= 5400 else f"{seconds / 60:.1f} min"
-
-
-def _run_table(laboratory: "Laboratory", experiment: _Experiment) -> "Finished":
+def _can_run(laboratory: "Laboratory", cell: Cell) -> bool:
     from prgf_tf.engine.inputs import input_shape
-    from prgf_tf.workflows.paper import findings, tables
-    from prgf_tf.workflows.paper.outcomes import Place
 
-    finished, stem = [], laboratory.output_dir / f"table{experiment.table}"
+    shape = input_shape(laboratory.model(cell.target), laboratory.images())
+    if cell.settings.dataprior and not has_room_for_subspace(shape, cell.settings.dataprior_size):
+        warn(
+            f"row {cell.row} ({cell.title}) is left out: the images are too small for "
+            "--dataprior_size"
+        )
+        return False
+    return True
+
+
+def _progress(
+    laboratory: "Laboratory", experiment: Experiment, clock: Clock
+) -> Generator["Finished", None, None]:
+    """Yields what is finished after each cell, or with a time limit after each round of all."""
+    from prgf_tf.workflows.paper.outcomes import Place
+    from prgf_tf.workflows.paper.within_time import run_in_rounds
+
+    options, runnable, runs, attacks = experiment.options, [], [], []
+    with contextlib.ExitStack() as stack:
+        for cell in experiment.cells:
+            with advising_stand_ins(experiment, cell):
+                if not _can_run(laboratory, cell):
+                    continue
+                runnable.append(cell)
+                kept_at = None
+                if options.outcomes:
+                    kept_at = Place(Path(options.outcomes), experiment.table, cell)
+                attack = cell.target, cell.surrogates, cell.settings, kept_at
+                if options.time_limit:
+                    attacks.append(stack.enter_context(laboratory.open(*attack)))
+                    continue
+                runs.append(laboratory.run(f"{cell.title} on {short_name(cell.target)}", *attack))
+            yield list(zip(runnable, runs, strict=True))
+        if not runnable:
+            raise InputError("no row is left to run; lower --dataprior_size")
+        if attacks:
+            for runs in run_in_rounds(attacks, clock, laboratory.observer):
+                yield list(zip(runnable, runs, strict=True))
+            if not all(each.has_finished(each.images) for each in attacks):
+                say("The time is up. The same command goes on with more images.")
+
+
+def _run_table(laboratory: "Laboratory", experiment: Experiment, clock: Clock) -> "Finished":
+    from prgf_tf.workflows.paper import findings, tables
+
+    stem = laboratory.output_dir / f"table{experiment.table}"
     findings_stem = stem.with_name(f"findings{experiment.table}")
     other_models = bool(experiment.inputs.model or experiment.inputs.surrogates)
-    for cell in experiment.cells:
-        shape = input_shape(laboratory.model(cell.target), laboratory.images())
-        if cell.settings.dataprior and not has_room_for_subspace(
-            shape, cell.settings.dataprior_size
-        ):
-            warn(
-                f"row {cell.row} ({cell.title}) is left out: the images are too small for "
-                "--dataprior_size"
-            )
-            continue
-        title = f"{cell.title} on {short_name(cell.target)}"
-        kept_at = (
-            Place(Path(experiment.options.outcomes), experiment.table, cell)
-            if experiment.options.outcomes
-            else None
-        )
-        run = laboratory.run(title, cell.target, cell.surrogates, cell.settings, kept_at)
-        finished.append((cell, run))
-        tables.write_table(stem, experiment.table, finished, other_models)
-        judged = findings.write_findings(findings_stem, experiment.table, finished, other_models)
+    finished: Finished = []
+    with contextlib.closing(_progress(laboratory, experiment, clock)) as stages:
+        for finished in stages:
+            tables.write_table(stem, experiment.table, finished, other_models)
+            findings.write_findings(findings_stem, experiment.table, finished, other_models)
     if not finished:
-        raise InputError("no row is left to run; lower --dataprior_size")
+        raise RunError("--time_limit has allowed no image in every row, so there is no table yet")
     for line in tables.caption(experiment.table, finished, other_models):
         say(line)
     show_table(tables.HEADERS, tables.rows(finished))
-    for line in findings.tally(judged):
+    for line in findings.tally(findings.judge(finished)):
         say(line)
     for message in dict.fromkeys(w for _, run in finished for w in run.summary["warnings"]):
         warn(message)
@@ -270,7 +195,7 @@ def _run_table(laboratory: "Laboratory", experiment: _Experiment) -> "Finished":
 def _draw(
     laboratory: "Laboratory",
     name: str,
-    experiment: _Experiment,
+    experiment: Experiment,
     finished: "Finished",
 ) -> None:
     from prgf_tf.workflows.paper import estimator_study, figures

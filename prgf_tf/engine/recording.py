@@ -92,17 +92,27 @@ class Recording:
         return self.done[result.image]
 
     def finish(self, totals: Totals, command: str | None, late: list[Finding]) -> Run:
-        """Sums the results up. `late` has the findings that only the end of the run could show."""
-        job = self.job
-        results = [self.done[name] for name in job.images if name in self.done]
-        doubts = [result.warning for result in results if result.attacked]
-        findings = job.findings + check_outcome(doubts, job.findings) + check_fit(job.fit_record())
-        figures = summarize(results, job.plan.settings.max_queries) | {"fit": job.fit_record()}
-        summary = summary_of(job, figures, totals, findings + late, job.settings(), command)
-        run = Run(results, summary, self._folder.path / self._stage if self._folder else None)
+        """Sums the results up, and writes them to the folder."""
+        run = self.sum_up(totals, command, late)
         self.begin()
         self.publish(run)
         return run
+
+    def sum_up(
+        self, totals: Totals, command: str | None, late: list[Finding], first: int | None = None
+    ) -> Run:
+        """Returns the run of all images, or of the `first` so many.
+
+        `late` has the findings that only the end of the run could show.
+        """
+        job = self.job
+        results = [self.done[name] for name in job.images[:first] if name in self.done]
+        settings = job.settings() | ({"number_images": first} if first else {})
+        doubts = [result.warning for result in results if result.attacked]
+        findings = job.findings + check_outcome(doubts, job.findings) + check_fit(job.fit_record())
+        figures = summarize(results, job.plan.settings.max_queries) | {"fit": job.fit_record()}
+        summary = summary_of(job, figures, totals, findings + late, settings, command)
+        return Run(results, summary, self._folder.path / self._stage if self._folder else None)
 
     def publish(self, run: Run) -> None:
         """Writes the results in the order of the images, the report, and at last the summary."""

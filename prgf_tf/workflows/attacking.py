@@ -1,7 +1,7 @@
 """Carries one attack out on all images, and sums it up."""
 
 import contextlib
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,7 @@ class AttackRun:
         self.job = self._recording.job
         self._totals = folder.record.totals if folder else Totals()
         self._late_findings: list[Finding] = []
+        self._changes: Callable[[], list[Finding]] | None = None  # of the target, since the start
         if folder:
             every_file = set(self._recording.file_names(job.images))
             folder.protect_inputs(job.dataset, every_file.__contains__)
@@ -101,14 +102,17 @@ class AttackRun:
     ) -> Generator[list[Result], None, None]:
         """Yields the results that it had already, and then the new ones after each batch."""
         images = len(self.job.images)
-        with observer.progress() as show, contextlib.closing(self._batches(executor)) as batches:
+        with observer.progress() as show, contextlib.closing(self.batches(executor)) as batches:
             for results in batches:
                 if show:
                     done = len(self._recording.done)
                     show(done / images, f"{title}: {done}/{images} images")
                 yield results
 
-    def _batches(self, executor: Executor) -> Generator[list[Result], None, None]:
+    def batches(
+        self, executor: Executor, first: int | None = None
+    ) -> Generator[list[Result], None, None]:
+        """Yields as `results` does, for all images or the `first` so many, and shows nothing."""
         job, recording = self.job, self._recording
         if self._is_finished_already:
             yield list(recording.done.values())
@@ -118,8 +122,11 @@ class AttackRun:
             self._folder.begin(recording.file_names(recording.waiting))
         recording.begin()
         yield list(recording.done.values())
-        changes = watch_for_change(job, executor)
-        feed = feed_of(map(job.task, job.samples(skip=set(recording.done))))
+        if first and self.has_finished(first):
+            return
+        self._changes = self._changes or watch_for_change(job, executor)
+        later = job.images[first:] if first else []
+        feed = feed_of(map(job.task, job.samples(skip={*recording.done, *later})))
         try:
             with contextlib.closing(drive(executor, job, feed)) as batches:
                 for batch in batches:
@@ -127,9 +134,17 @@ class AttackRun:
                     if kept:
                         self._save_totals(meter.update())
                     yield kept
-            self._late_findings = changes()
+            self._late_findings = self._changes()
         finally:
             self._save_totals(meter.update())
+
+    def has_finished(self, first: int) -> bool:
+        """Tells whether the first so many images all have a result."""
+        return all(name in self._recording.done for name in self.job.images[:first])
+
+    def sum_up(self, command: str | None, first: int) -> Run:
+        """Returns the run of the first so many images, and leaves the folder unfinished."""
+        return self._recording.sum_up(self._totals, command, self._late_findings, first)
 
     def finish(self, command: str | None) -> Run:
         if self._folder and self._is_finished_already:

@@ -13,7 +13,7 @@ from prgf_tf.engine.settings import Settings
 FIGURES = ("success_rate", "mean_queries", "median_queries")
 IMAGES_HOME = "the `images` folder of github.com/prior-guided-rgf/Prior-Guided-RGF"
 # The paper's surrogates, by the place in --surrogates of the model that stands in for each.
-_SLOTS = {"resnet-v2-152": 0, "wrn-34-10": 0, "inception-v4": 1, "inception-resnet-v2": 2}
+SURROGATE_PLACES = {"resnet-v2-152": 0, "wrn-34-10": 0, "inception-v4": 1, "inception-resnet-v2": 2}
 
 
 @dataclass(frozen=True)
@@ -119,13 +119,18 @@ def select(cells: list[Cell], rows: Sequence[str], targets: Sequence[str]) -> li
     ]
 
 
+def carries_main_findings(cell: Cell) -> bool:
+    """Tells whether a cell is RGF, or PRGF with its optimal coefficient, without the data prior."""
+    return cell.settings.method in ("rgf", "prgf_bs", "prgf_ga") and not cell.settings.dataprior
+
+
 def substitute(cell: Cell, target: str | None, surrogates: Sequence[str]) -> Cell | None:
     """`cell` on other models, or None where it needs more surrogates than were given."""
     if target:
         cell = replace(cell, target=target, settings=replace(cell.settings, preset=None))
     if not (target or surrogates):
         return cell
-    slots = [_SLOTS[short_name(name)] for name in cell.surrogates]
+    slots = [SURROGATE_PLACES[short_name(name)] for name in cell.surrogates]
     if any(slot >= len(surrogates) for slot in slots):
         return None
     return replace(cell, surrogates=tuple(surrogates[slot] for slot in slots))

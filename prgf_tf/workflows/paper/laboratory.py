@@ -3,8 +3,8 @@
 import contextlib
 import hashlib
 import itertools
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from prgf_tf.classifiers.classifier import Classifier
@@ -22,11 +22,55 @@ from prgf_tf.engine.run_record import RunRecord
 from prgf_tf.engine.settings import Settings
 from prgf_tf.engine.setup import Setup, load_setup
 from prgf_tf.results.attack.run import Run
-from prgf_tf.workflows.attacking import IDENTITY, open_attack
+from prgf_tf.results.result import Result
+from prgf_tf.workflows.attacking import IDENTITY, AttackRun, open_attack
 from prgf_tf.workflows.observer import Observer
 from prgf_tf.workflows.paper.cells import file_name_for
 from prgf_tf.workflows.paper.keeping import Keeper
 from prgf_tf.workflows.paper.outcomes import Place
+
+
+@dataclass(frozen=True)
+class OpenAttack:
+    """An attack whose folder is open. Its results also go to the kept outcomes, if any."""
+
+    attack: AttackRun
+    keeper: Keeper | None
+    executor: Executor
+    command: str | None
+
+    @property
+    def images(self) -> int:
+        return len(self.attack.job.images)
+
+    def run_to_end(self, observer: Observer, title: str) -> Run:
+        for _ in self._kept(self.attack.results(self.executor, observer, title)):
+            pass
+        return self.sum_up(self.images)
+
+    def advance(self, first: int) -> Generator[None, None, None]:
+        """Attacks the first so many images, and yields after each batch. Close it to stop."""
+        return self._kept(self.attack.batches(self.executor, first))
+
+    def has_finished(self, first: int) -> bool:
+        return self.attack.has_finished(first)
+
+    def sum_up(self, first: int) -> Run:
+        """Returns the run of the first so many images. With all of them, the folder is finished."""
+        if first < self.images:
+            run = self.attack.sum_up(self.command, first)
+        else:
+            run = self.attack.finish(self.command)
+        if self.keeper:
+            self.keeper.finish(run, self.command)
+        return run
+
+    def _kept(self, batches: Generator[list[Result], None, None]) -> Generator[None, None, None]:
+        with contextlib.closing(batches):
+            for results in batches:
+                if self.keeper:
+                    self.keeper.add(results)
+                yield
 
 
 class Laboratory:
@@ -38,7 +82,7 @@ class Laboratory:
         assert running.folder
         self.output_dir = running.folder
         self._inputs, self._running = inputs, running
-        self._executor, self._observer = executor, observer
+        self._executor, self.observer = executor, observer
         self._images: Dataset | None = None
         self._models: dict[str, Classifier] = {}
         self._setups: dict[str, Setup] = {}  # by target
@@ -71,7 +115,7 @@ class Laboratory:
         job = job_on(replace(setup, surrogates=used), settings)
         for name, place in job.places.items():
             if name not in self._announced:
-                self._observer.say(f"{name} runs {place}")
+                self.observer.say(f"{name} runs {place}")
         self._announced.update(job.places)
         return job
 
@@ -84,19 +128,20 @@ class Laboratory:
         kept_at: Place | None = None,
     ) -> Run:
         """Runs an attack on the images that neither its folder nor the kept outcomes have."""
+        with self.open(target, surrogates, settings, kept_at) as attack:
+            return attack.run_to_end(self.observer, title)
+
+    @contextlib.contextmanager
+    def open(
+        self, target: str, surrogates: Sequence[str], settings: Settings, kept_at: Place | None
+    ) -> Iterator[OpenAttack]:
+        """Locks an attack's folder, and yields it with the results that are known already."""
         job, running = self.plan(target, surrogates, settings), self._running
         with contextlib.ExitStack() as stack:
             keeper = kept_at and stack.enter_context(Keeper(kept_at, job, running.overwrite))
             attack = stack.enter_context(open_attack(job, self._folder_for(job), running.overwrite))
             attack.take_over(keeper.known if keeper else [])
-            batches = attack.results(self._executor, self._observer, title)
-            for results in stack.enter_context(contextlib.closing(batches)):
-                if keeper:
-                    keeper.add(results)
-            run = attack.finish(running.command)
-            if keeper:
-                keeper.finish(run, running.command)
-            return run
+            yield OpenAttack(attack, keeper, self._executor, running.command)
 
     def _folder_for(self, job: Job) -> Path:
         """Returns the folder that holds most of the same run, from any table, or else a new one."""

@@ -22,7 +22,11 @@ HEADERS = (
     *("cheaper / costlier", "verdict", "images needed"),
 )
 _TABLE_HEADERS = "row", "surrogates", "method", "images", *tables.HEADERS[3:]
-_FILES = "verdicts.md", "verdicts.csv", "figure_queries.png", "figure_queries.csv"
+HEADLINE_HEADERS = (
+    *("table", "target", "surrogate", "images", "RGF", "PRGF-GA", "ratio"),
+    *("the paper's target", "its RGF", "its PRGF-GA", "its ratio"),
+)
+_FILES = "headline.md", "verdicts.md", "verdicts.csv", "figure_queries.png", "figure_queries.csv"
 Judged = list[tuple[int, ClaimVerdict]]  # each with the number of its table
 
 
@@ -89,13 +93,38 @@ def rows(judged: Judged) -> list[list[str]]:
     return [row(*pair) for pair in judged]
 
 
+def headline(studies: Sequence[Study]) -> list[list[str]]:
+    """Returns RGF and PRGF-GA beside the paper's, for each target in the first table with both."""
+    by_target: dict[str, list[str]] = {}
+    for study in studies:
+        pair = [
+            (cell, run)
+            for cell, run in study.finished
+            if cell.settings.method in ("rgf", "prgf_ga") and not cell.settings.dataprior
+        ]
+        if len(pair) != 2 or pair[0][0].settings.method != "rgf":
+            continue
+        (rgf, _), (prgf, _) = pair
+        for verdict in findings.judge(pair):
+            texts = dict(zip(findings.HEADERS, findings.rows([verdict])[0], strict=True))
+            ours = [f"{cost:.0f}" for cost in (verdict.against_cost, verdict.cost)]
+            theirs = [f"{cell.paper['mean_queries']:.0f}" for cell in (rgf, prgf)]
+            setting = [str(study.table), verdict.target, *prgf.surrogates, str(verdict.images)]
+            row = [*setting, *ours, texts["ratio"]]
+            by_target.setdefault(
+                verdict.target, [*row, verdict.paper_target, *theirs, texts["paper's ratio"]]
+            )
+    return list(by_target.values())
+
+
 def tally(judged: Judged) -> list[str]:
     return findings.tally([verdict for _, verdict in judged])
 
 
 def write(folder: Path, studies: Sequence[Study], judged: Judged) -> list[Path]:
     check_room(folder, _FILES)
-    page, records, figure, _ = (folder / name for name in _FILES)
+    opening, page, records, figure, _ = (folder / name for name in _FILES)
+    write_output(opening, as_markdown([Table(HEADLINE_HEADERS, headline(studies))]))
     sections = [
         "## Verdicts\n",
         "".join(f"- {line}\n" for line in tally(judged)),
@@ -109,4 +138,4 @@ def write(folder: Path, studies: Sequence[Study], judged: Judged) -> list[Path]:
     write_output(records, formats.comma_separated(lines))
     curves = {study.title: results_by_cell(study.finished) for study in studies}
     queries_by_success_rate(figure, "Queries by success rate", curves)
-    return [page, records, figure]
+    return [opening, page, records, figure]
