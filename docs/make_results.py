@@ -1,4 +1,4 @@
-"""Writes the verdicts and tables of results.md from docs/outcomes: python docs/make_results.py"""
+"""Writes tables.md and the first table of results.md: python docs/make_results.py"""
 
 import shutil
 import tempfile
@@ -6,23 +6,35 @@ from pathlib import Path
 
 from prgf_tf.cli.main import main
 
-PAGE = Path(__file__).with_name("results.md")
+DOCS = Path(__file__).parent
 _START = "<!-- From here, make_results.py writes the page. -->\n\n"
 _END = "\n<!-- Up to here. -->\n"
+_OPENING = """# Our tables beside the paper's
+
+`python docs/make_results.py` writes this page from [`outcomes/`](outcomes).
+[The paper's results](results.md) has the setting, and says what these tables show.
+
+"""
 
 
-def text(output_dir: Path) -> str:
-    """The page, with what `prgf reproduce` writes to `output_dir` between its two markers."""
-    outcomes = PAGE.with_name("outcomes")
-    if status := main(["reproduce", f"--outcomes={outcomes}", f"--output_dir={output_dir}"]):
+def pages(output_dir: Path) -> dict[Path, str]:
+    """Returns the text of each page, from what `prgf reproduce` writes to `output_dir`."""
+    flags = f"--outcomes={DOCS / 'outcomes'}", f"--output_dir={output_dir}"
+    if status := main(["reproduce", *flags]):
         raise SystemExit(status)
-    before, rest = PAGE.read_text(encoding="utf-8").split(_START)
+    headline, verdicts = (
+        (output_dir / name).read_text(encoding="utf-8") for name in ("headline.md", "verdicts.md")
+    )
+    before, rest = (DOCS / "results.md").read_text(encoding="utf-8").split(_START)
     _, after = rest.split(_END)
-    made = (output_dir / "verdicts.md").read_text(encoding="utf-8")
-    return before + _START + made + _END + after
+    return {
+        DOCS / "results.md": before + _START + headline + _END + after,
+        DOCS / "tables.md": _OPENING + verdicts,
+    }
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        PAGE.write_text(text(Path(folder)), encoding="utf-8")
-        shutil.copy(Path(folder, "figure_queries.png"), PAGE.parent / "figures" / "queries.png")
+        for page, text in pages(Path(folder)).items():
+            page.write_text(text, encoding="utf-8")
+        shutil.copy(Path(folder, "figure_queries.png"), DOCS / "figures" / "queries.png")

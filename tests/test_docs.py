@@ -43,12 +43,13 @@ def test_the_api_reference_is_that_of_the_docstrings():
 
 def test_the_verdicts_and_tables_are_those_of_the_kept_outcomes(tmp_path):
     made = runpy.run_path(str(ROOT / "docs" / "make_results.py"))
-    assert made["PAGE"].read_text() == made["text"](tmp_path), "run: python docs/make_results.py"
+    for page, text in made["pages"](tmp_path).items():
+        assert page.read_text() == text, "run: python docs/make_results.py"
 
 
 def test_the_readme_has_the_means_of_the_kept_outcomes():
     def mean_queries(row):
-        (path,) = (ROOT / "docs" / "outcomes").glob(f"*resnet18*_table1_row{row}.json")
+        (path,) = (ROOT / "docs" / "outcomes").glob(f"*resnet50-tv*_table1_row{row}.json")
         kept = json.loads(path.read_text())
         images = [dict(zip(kept["columns"], values, strict=True)) for values in kept["rows"]]
         queries = [image["queries"] for image in images if image["status"] == "success"]
