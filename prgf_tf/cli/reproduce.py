@@ -177,13 +177,15 @@ def _run_table(laboratory: "Laboratory", experiment: Experiment, clock: Clock) -
     with contextlib.closing(_progress(laboratory, experiment, clock)) as stages:
         for finished in stages:
             tables.write_table(stem, experiment.table, finished, other_models)
-            findings.write_findings(findings_stem, experiment.table, finished, other_models)
+            judged = findings.write_findings(
+                findings_stem, experiment.table, finished, other_models
+            )
     if not finished:
         raise RunError("--time_limit has allowed no image in every row, so there is no table yet")
     for line in tables.caption(experiment.table, finished, other_models):
         say(line)
     show_table(tables.HEADERS, tables.rows(finished))
-    for line in findings.tally(findings.judge(finished)):
+    for line in findings.tally(judged):
         say(line)
     for message in dict.fromkeys(w for _, run in finished for w in run.summary["warnings"]):
         warn(message)

@@ -123,8 +123,9 @@ def _class_figures(threat: PairedFigures, threat_count: int) -> list[_ClassFigur
             own = accuracy._replace(pairs=accuracy.pairs[rows])
             text = f"for {name}, with {len(rows)} of the images, {own.describe_fall()}"
             test = of_rates(threat.prefix + text, own.pairs)
-            is_levelled = not is_lost and _is_levelled(accuracy, rows)
-            figures.append(_ClassFigure(name, test, -own.changes.mean(), is_lost, is_levelled))
+            loss = -own.changes.mean()
+            is_levelled = loss > 0 and not is_lost and _is_levelled(accuracy, rows)
+            figures.append(_ClassFigure(name, test, loss, is_lost, is_levelled))
     return figures
 
 

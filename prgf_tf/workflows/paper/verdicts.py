@@ -85,10 +85,14 @@ def judge(studies: Sequence[Study]) -> Judged:
     return sorted(found, key=lambda pair: list(CLAIMS).index(pair[1].finding))
 
 
+def _texts_by_header(verdict: ClaimVerdict) -> dict[str, str]:
+    return dict(zip(findings.HEADERS, findings.rows([verdict])[0], strict=True))
+
+
 def rows(judged: Judged) -> list[list[str]]:
     def row(table: int, verdict: ClaimVerdict) -> list[str]:
-        texts = dict(zip(findings.HEADERS, findings.rows([verdict])[0], strict=True))
-        return [(texts | {"table": str(table)})[header] for header in HEADERS]
+        texts = _texts_by_header(verdict) | {"table": str(table)}
+        return [texts[header] for header in HEADERS]
 
     return [row(*pair) for pair in judged]
 
@@ -106,7 +110,7 @@ def headline(studies: Sequence[Study]) -> list[list[str]]:
             continue
         (rgf, _), (prgf, _) = pair
         for verdict in findings.judge(pair):
-            texts = dict(zip(findings.HEADERS, findings.rows([verdict])[0], strict=True))
+            texts = _texts_by_header(verdict)
             ours = [f"{cost:.0f}" for cost in (verdict.against_cost, verdict.cost)]
             theirs = [f"{cell.paper['mean_queries']:.0f}" for cell in (rgf, prgf)]
             setting = [str(study.table), verdict.target, *prgf.surrogates, str(verdict.images)]

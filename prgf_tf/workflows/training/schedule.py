@@ -80,7 +80,7 @@ class Schedule(keras.callbacks.Callback):
         Each image goes to a threat by chance, and most to those that cost the most accuracy.
         """
         course, options = self._course, self._options
-        rng, threats = np.random.default_rng([options.seed, course.steps]), options.threats
+        rng = np.random.default_rng([options.seed, course.steps])
         least = _CLEAN_BESIDE_CHANGES * self._everyday_share
         clean_share = least + (_CLEAN_WITHOUT_PRESSURE - least) * (1 - course.pressure)
         rows = np.arange(int(clean_share * len(images)), len(images))
@@ -88,8 +88,8 @@ class Schedule(keras.callbacks.Callback):
         last = course.scores[-1]
         gaps = last.clean_accuracy - np.array(last.robust_accuracy) + _LEAST_GAP
         attacked, counts = images.copy(), rng.multinomial(len(rows), gaps / gaps.sum())
-        for name, own in zip(threats, np.split(rows, counts.cumsum()[:-1]), strict=True):
-            threat, size = threats[name], options.epsilons[name]
+        rows_by_threat = np.split(rows, counts.cumsum()[:-1])
+        for (threat, size), own in zip(options.epsilon.items(), rows_by_threat, strict=True):
             if not runs_on_host(threat):  # those draw their strengths
                 size *= _BEYOND * ramp * course.pressure**0.5
             if len(own):

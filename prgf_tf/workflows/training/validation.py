@@ -138,8 +138,7 @@ class Validator:
         logits = trainer.logits(images)
         leads = losses.leads(logits, truths, self._is_multi_label).numpy()
         columns, halves, attacked_losses = [], [], []
-        for name, epsilon in self._options.epsilons.items():
-            threat = self._options.threats[name]
+        for threat, epsilon in self._options.epsilon.items():
             if isinstance(threat, Transformation) and runs_on_host(threat):
                 withstood, worst = self._under_changes(batch, threat, epsilon)
                 halves.append(withstood)
