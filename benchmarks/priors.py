@@ -27,6 +27,21 @@ _SIX_CLASSES, _ITS_BACKBONE = "six_classes.keras", "mobilenet_v2.keras"
 _DINOV2 = "hf://facebook/dinov2-small"
 _SMALL_BALL = Settings(norm="linf", epsilon=2 / 255, max_queries=100)
 _PLUS = "prgf_plus"
+_CLASSIC_RESNET_50 = "hf://timm/resnet50.tv_in1k"
+# The candidates for `--surrogates=auto`, and the targets that they are tried on.
+_BACKBONES = {
+    "resnet18": [RESNET_18],
+    "classic": [_CLASSIC_RESNET_50],
+    "both": [RESNET_18, _CLASSIC_RESNET_50],
+    "vgg16": ["hf://timm/vgg16.tv_in1k"],
+}
+_BACKBONE_TARGETS = {
+    "resnet50": RESNET_50,
+    "vit": VIT,
+    "googlenet": "googlenet.keras",
+    "efficientnet": "efficientnet-lite0",
+    "six_classes": _SIX_CLASSES,
+}
 
 
 class Trial(NamedTuple):
@@ -61,6 +76,11 @@ TRIALS = {
         _SIX_CLASSES, [AUTO], range(20), Settings(max_queries=1000), ("prgf_ga", "rgf")
     ),
     "small_ball": Trial(RESNET_50, [RESNET_18], range(12), _SMALL_BALL),
+    **{
+        f"{family}_by_{name}": Trial(target, backbones, range(12), _SMALL_BALL)
+        for family, target in _BACKBONE_TARGETS.items()
+        for name, backbones in _BACKBONES.items()
+    },
     "two_surrogates": Trial(RESNET_50, [RESNET_18, "efficientnet-lite0"], range(12), _SMALL_BALL),
     "transformer": Trial(VIT, [AUTO], range(20), Settings(max_queries=200), (_PLUS, "square")),
     "targeted": Trial(
