@@ -49,10 +49,10 @@ def fooled_nearer(model: Classifier, images: Path, results: Sequence[AuditedImag
         clean = np.array(
             [entries[each.image].sample(shape, model.framing).pixels for each in group]
         )
-        rivals = np.argsort(-model.logits(clean))[:, 1 : 1 + _RIVALS].ravel()
+        candidate_classes = np.argsort(-model.logits(clean))[:, 1 : 1 + _RIVALS].ravel()
         labels, radii = np.repeat([[each.label, each.distance] for each in group], _RIVALS, 0).T
         classes = np.arange(model.num_classes)
-        weights = (classes == rivals[:, None]).astype("f") - (classes == labels[:, None])
+        weights = (classes == candidate_classes[:, None]).astype("f") - (classes == labels[:, None])
         points = clean = clean.repeat(_RIVALS, 0)
         radii, wins = (_SHARE * radii).astype("f").reshape(-1, 1, 1, 1), np.zeros(len(clean), bool)
         for _ in range(_STEPS):

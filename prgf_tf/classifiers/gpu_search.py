@@ -14,23 +14,23 @@ TENSORFLOW, PYTORCH, ONNX_RUNTIME, LITERT = "TensorFlow", "PyTorch", "ONNX Runti
 _PATIENCE = 20  # seconds; a sleeping driver takes some to answer
 
 
-class Card(NamedTuple):
+class Gpu(NamedTuple):
     name: str | None = None
     fault: str | None = None  # of its driver
 
 
 @cache
-def installed_card() -> Card:
+def installed_card() -> Gpu:
     if not (program := shutil.which("nvidia-smi")):
-        return Card()
+        return Gpu()
     try:
         done = subprocess.run([program, "-L"], capture_output=True, text=True, timeout=_PATIENCE)
     except (OSError, subprocess.TimeoutExpired) as error:
-        return Card(fault=str(error))
+        return Gpu(fault=str(error))
     if found := re.search(r"GPU \d+: ([^(\n]+)", done.stdout):
-        return Card(found[1].strip())
+        return Gpu(found[1].strip())
     said = (done.stdout + done.stderr).strip().partition("\n")[0]
-    return Card(fault=said if done.returncode and "No devices" not in said else None)
+    return Gpu(fault=said if done.returncode and "No devices" not in said else None)
 
 
 def is_hidden_by_environment() -> bool:

@@ -177,6 +177,6 @@ def _factors(xp: Any, now: Numbers, seen: Reading, wins: Array, most: Array) -> 
     return xp.minimum(xp.maximum(factors, 1 / most), most)
 
 
-def _to_boundary(xp: Any, leads: Array, gaps: Array) -> Array:
+def _to_boundary(xp: Any, class_margins: Array, gaps: Array) -> Array:
     """The factor on each point's distance, if the lead rose evenly with it."""
-    return gaps / xp.maximum(gaps + leads, 1e-9 * gaps)
+    return gaps / xp.maximum(gaps + class_margins, 1e-9 * gaps)

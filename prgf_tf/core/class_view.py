@@ -53,8 +53,8 @@ class LeadsView:
         return Objective(Untargeted(), classes - 1, loss)
 
     def logits(self, logits: np.ndarray) -> np.ndarray:
-        leads = self.goal.leads(np.asarray(logits, np.float64), self.label)
-        return np.concatenate([leads, np.zeros_like(leads[..., :1])], axis=-1)
+        class_margins = self.goal.leads(np.asarray(logits, np.float64), self.label)
+        return np.concatenate([class_margins, np.zeros_like(class_margins[..., :1])], axis=-1)
 
     def classes(self, logits: np.ndarray) -> np.ndarray:
         """The first that is ahead, which says nothing of the scores."""

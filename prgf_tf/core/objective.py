@@ -24,7 +24,7 @@ class Objective:
     def target_class(self) -> int | None:
         return getattr(self.goal, "target_class", None)
 
-    def guards(self, classes: int) -> np.ndarray:
+    def correct_classes(self, classes: int) -> np.ndarray:
         """The classes that an attack must overtake."""
         return np.flatnonzero(~self.goal.wanted(self.label, classes))
 
@@ -52,22 +52,22 @@ class Objective:
 
     def margin(self, logits: np.ndarray) -> np.ndarray:
         """Positive once the goal is met."""
-        return self.sign * self.leads(logits).max(axis=-1)
+        return self.sign * self.class_margins(logits).max(axis=-1)
 
     def soft_margin(self, logits: np.ndarray) -> np.ndarray:
         """A near rival counts too, but not the mass of a thousand far ones."""
         return self.sign * self.log_odds_against(_SHARPNESS * logits) / _SHARPNESS
 
     def log_odds_against(self, logits: np.ndarray) -> np.ndarray:
-        leads = self.leads(logits)
-        top = leads.max(axis=-1)
-        return top + np.log(np.exp(leads - top[..., None]).sum(axis=-1))
+        class_margins = self.class_margins(logits)
+        top = class_margins.max(axis=-1)
+        return top + np.log(np.exp(class_margins - top[..., None]).sum(axis=-1))
 
-    def leads(self, logits: np.ndarray) -> np.ndarray:
+    def class_margins(self, logits: np.ndarray) -> np.ndarray:
         """Each class's logit less the anchor's, and -inf for the anchor itself."""
-        leads = self.listed(logits).astype(np.float64) - logits[..., self.anchor, None]
-        leads[..., self.anchor] = -np.inf
-        return leads
+        class_margins = self.listed(logits).astype(np.float64) - logits[..., self.anchor, None]
+        class_margins[..., self.anchor] = -np.inf
+        return class_margins
 
     def listed(self, logits: np.ndarray) -> np.ndarray:
         """The classes that a top-k list lacks fall far behind, lest their number outweigh it."""
@@ -76,6 +76,6 @@ class Objective:
         last = np.partition(logits, -self.top_k)[..., -self.top_k, None]
         return logits - FAR_BEHIND * (logits < last)
 
-    def rival(self, logits: np.ndarray) -> int:
+    def candidate_class(self, logits: np.ndarray) -> int:
         """The strongest class but the anchor."""
-        return int(self.leads(logits).argmax())
+        return int(self.class_margins(logits).argmax())

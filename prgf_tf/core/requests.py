@@ -221,7 +221,7 @@ class Ascend:
     numbers: np.ndarray
     rising: np.ndarray
     falling: np.ndarray
-    guards: np.ndarray  # the classes that a rising one must overtake
+    correct_classes: np.ndarray  # the classes that a rising one must overtake
     sharpness: np.ndarray
 
 

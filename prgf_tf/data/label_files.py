@@ -9,7 +9,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Label
 from prgf_tf.data.class_names import STARTS_AT_ONE, WORDNET_ID, Classes, LabelError
 from prgf_tf.data.label_columns import Labels, choose_labels, is_label_heading
-from prgf_tf.data.tables import NameIndex, Table, best_table, cell_at, clean
+from prgf_tf.data.tables import DataTable, NameIndex, best_table, cell_at, clean
 from prgf_tf.data.text import LARGEST_TABLE, read_text
 
 MISSING = -1
@@ -77,7 +77,7 @@ def _read(
     return Labels(values, f"{labels.reading}; {images}", stray_line=stray)
 
 
-def _describe_stray_line(table: Table, first_line: int, width: int) -> str:
+def _describe_stray_line(table: DataTable, first_line: int, width: int) -> str:
     """Returns a phrase for the first line that names no image, and is no title or heading.
 
     The `first_line` of the table's data has `width` cells.
@@ -90,7 +90,7 @@ def _describe_stray_line(table: Table, first_line: int, width: int) -> str:
     return ""
 
 
-def _check_whole_column(table: Table, labels: Labels, classes: Classes) -> None:
+def _check_whole_column(table: DataTable, labels: Labels, classes: Classes) -> None:
     """The lines for images that are not there may show what the others cannot."""
     if not labels.column or classes.first is not None or "numbers" not in labels.reading:
         return

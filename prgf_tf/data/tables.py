@@ -65,7 +65,7 @@ def _without_accents(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     rows: list[Row]
     name_column: int
     found: dict[int, tuple[int, int]]  # by line: what `NameIndex.find` gives
@@ -134,7 +134,7 @@ class Table:
         )
 
 
-def best_table(text: str, index: NameIndex) -> Table | None:
+def best_table(text: str, index: NameIndex) -> DataTable | None:
     tables = []
     for rows in _splittings(text):
         found: dict[int, dict[int, tuple[int, int]]] = {}
@@ -142,7 +142,7 @@ def best_table(text: str, index: NameIndex) -> Table | None:
             for column, cell in enumerate(cells if len(cells) > 1 else []):
                 if match := index.find(cell):
                     found.setdefault(column, {})[line] = match
-        tables += [Table(rows, column, found[column]) for column in sorted(found)]
+        tables += [DataTable(rows, column, found[column]) for column in sorted(found)]
     return max(tables, key=lambda table: table.merit, default=None)
 
 

@@ -30,7 +30,7 @@ class PendingRequest:
         return stack(self.parts)
 
 
-class Batch(NamedTuple):
+class RequestBatch(NamedTuple):
     parts: list[tuple[PendingRequest, int, int]]  # rows from start to stop of each request
     size: int  # with the blank rows that follow them
 
@@ -60,12 +60,12 @@ class BatchQueue:
         self._waiting.append(pending)
         self.waiting_rows += pending.rows
 
-    def take(self, limit: int) -> Batch:
+    def take(self, limit: int) -> RequestBatch:
         size, room = self.sizes.fitting(min(limit, self.waiting_rows))
         if self._one_request_a_batch:
             size = room = self._waiting[0].rows
         self.waiting_rows -= room
-        batch = Batch([], size)
+        batch = RequestBatch([], size)
         while room:
             pending = self._waiting[0]
             count = min(room, pending.rows - pending.taken)
@@ -76,11 +76,11 @@ class BatchQueue:
                 self._waiting.popleft()
         return batch
 
-    def run(self, batch: Batch) -> Columns:
+    def run(self, batch: RequestBatch) -> Columns:
         parts = [rows_of(pending.inputs, start, stop) for pending, start, stop in batch.parts]
         return self._evaluate(*(padded_to(batch.size, column) for column in stack(parts)))
 
-    def deliver(self, batch: Batch, outputs: Columns) -> list[PendingRequest]:
+    def deliver(self, batch: RequestBatch, outputs: Columns) -> list[PendingRequest]:
         """Hands out the outputs, and returns the requests that are now complete."""
         complete, position = [], 0
         for pending, start, stop in batch.parts:
@@ -94,13 +94,13 @@ class BatchQueue:
         self.usage.sizes.add(batch.size)
         return complete
 
-    def _passes(self, batch: Batch, outputs: Columns) -> list[int]:
+    def _passes(self, batch: RequestBatch, outputs: Columns) -> list[int]:
         """How often the model has evaluated each row."""
         return [1] * sum(stop - start for _, start, stop in batch.parts)
 
 
 class AscentQueue(BatchQueue):
-    def _passes(self, batch: Batch, outputs: Columns) -> list[int]:
+    def _passes(self, batch: RequestBatch, outputs: Columns) -> list[int]:
         before = np.concatenate([p.inputs[4][start:stop] for p, start, stop in batch.parts])
         after = outputs[4][: len(before)]
         return (Numbers(*after.T).gradients - Numbers(*before.T).gradients).astype(int).tolist()

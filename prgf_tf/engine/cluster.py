@@ -13,7 +13,7 @@ from typing import Any
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.classifiers.loading.load import Recipe
+from prgf_tf.classifiers.loading.load import ModelLoader
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.core.user_code import is_users, module_of
@@ -222,7 +222,7 @@ class RayExecutor:
             slot.deaths = 0
         return report.results
 
-    def _recipe(self, model: Classifier) -> Recipe:
+    def _recipe(self, model: Classifier) -> ModelLoader:
         recipe = model.recipe
         if recipe is None:
             raise InputError(f"workers cannot load {model.name}; give it as a file or an address")

@@ -27,7 +27,7 @@ from prgf_tf.core.requests import (
     SurrogateGradient,
     SurrogateLogits,
 )
-from prgf_tf.engine.batch_queue import AscentQueue, Batch, BatchQueue, PendingRequest, Usage
+from prgf_tf.engine.batch_queue import AscentQueue, BatchQueue, PendingRequest, RequestBatch, Usage
 from prgf_tf.engine.counted_target import Differentiate, Score, Serving
 from prgf_tf.engine.image_run import ImageRun
 from prgf_tf.engine.job import Task
@@ -78,7 +78,7 @@ class Scheduler:
         overlap = target.network.is_graph and listener is None
         self._width = sizes.batches_in_flight if overlap else 1
         self._threads = ThreadPoolExecutor(sizes.threads) if overlap else None
-        self._in_flight: deque[tuple[type, Batch, Future[Columns]]] = deque()
+        self._in_flight: deque[tuple[type, RequestBatch, Future[Columns]]] = deque()
         self._finished: list[Result] = []
         self._answered: deque[tuple[Serving[Result], Any]] = deque()
         self._active = self._rows_asked = 0
@@ -202,6 +202,6 @@ class Scheduler:
         return (self._target.logits(reshape(points, (-1, *self._plan.shape)), self._sizes.xla),)
 
 
-def _run(queue: BatchQueue, batch: Batch) -> Columns:
+def _run(queue: BatchQueue, batch: RequestBatch) -> Columns:
     with scope():
         return queue.run(batch)

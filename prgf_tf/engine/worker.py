@@ -10,7 +10,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions, on_device, use_full_precision
 from prgf_tf.classifiers.fitting.head import Head
 from prgf_tf.classifiers.fitting.surrogate import with_heads
-from prgf_tf.classifiers.loading.load import Recipe
+from prgf_tf.classifiers.loading.load import ModelLoader
 from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import RunError
 from prgf_tf.core.plan import Plan
@@ -35,7 +35,7 @@ class WorkerReport:
 class Assignment:
     number: int
     models: list[
-        tuple[Recipe, str, OutputFingerprint | None]
+        tuple[ModelLoader, str, OutputFingerprint | None]
     ]  # with fingerprints; the target comes first
     heads: list[Head | None]  # of the surrogates
     plan: Plan
@@ -48,7 +48,7 @@ class Worker:
     _scheduler: Scheduler
 
     def __init__(self) -> None:
-        self._models: dict[Recipe, Classifier] = {}
+        self._models: dict[ModelLoader, Classifier] = {}
         self._number = -1
         self._reported = 0
         threadpool_limits(1, "blas")

@@ -130,8 +130,8 @@ def test_a_gamma_curve_has_no_gradient_at_black_and_still_gets_its_figure(curved
         return (np.asarray(curved(rows)) - 0.5) @ weights
 
     labels, stands = logits(flat).argmax(axis=1), np.ones(len(flat), bool)
-    for rival in range(5):
-        corner = flat + epsilon * np.sign(weights[:, [rival]] - weights[:, labels]).T
+    for candidate_class in range(5):
+        corner = flat + epsilon * np.sign(weights[:, [candidate_class]] - weights[:, labels]).T
         stands &= logits(corner.clip(0, 1)).argmax(axis=1) == labels
     found = audit(lambda x: linear(curved(x)), images, epsilons=[epsilon], black_box=False)
     assert 0 < stands.mean() < 1

@@ -70,9 +70,9 @@ def test_the_fitted_gradient_is_near_the_targets(backbone, classes, shape, reply
     with tf.GradientTape() as tape:
         tape.watch(point)
         logits = tf.pad(model(point)[0], [[int(classes == 1), 0]])
-        rival, label = np.argsort(logits)[-2:]
-        lead = logits[rival] - logits[label]
-    weights = np.eye(len(logits))[rival] - np.eye(len(logits))[label]
+        candidate_class, label = np.argsort(logits)[-2:]
+        lead = logits[candidate_class] - logits[label]
+    weights = np.eye(len(logits))[candidate_class] - np.eye(len(logits))[label]
     request = SurrogateGradient.linear(point.numpy().reshape(1, -1), weights)
     fitted = with_heads(job.guides())
     leaning = np.zeros((1, len(fitted[0].head.weights)), "f")

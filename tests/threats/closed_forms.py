@@ -54,9 +54,14 @@ def smallest_sizes(images, threat, mask=EVERYWHERE):
     normals = linear_weights().T.reshape(-1, *SHAPE).astype(float) * mask[..., None]
     for image, logits in zip(images / 255, linear_logits(images / 255), strict=True):
         top = logits.argmax()
-        rivals = (rival for rival in range(len(logits)) if rival != top)
+        candidate_classes = (
+            candidate_class for candidate_class in range(len(logits)) if candidate_class != top
+        )
         sizes.append(
-            min(solve(normals[r] - normals[top], image, logits[top] - logits[r]) for r in rivals)
+            min(
+                solve(normals[r] - normals[top], image, logits[top] - logits[r])
+                for r in candidate_classes
+            )
         )
     return np.array(sizes, float)
 

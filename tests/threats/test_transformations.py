@@ -115,11 +115,13 @@ def test_random_draws_give_the_closed_form_also_for_images_that_are_wrong_when_c
         "grain", lambda x, sigma, rng: x + rng.normal(0, sigma, x.shape), epsilons=[0.1], draws=20
     )
     found = audit(lambda x: linear_logits(x)[:, :2], images, np.zeros(60, int), threat=threat)
-    leads = logits[:, 0] - logits[:, 1]
-    chances = stats.norm.cdf(leads / (0.1 * np.linalg.norm(np.diff(linear_weights()[:, :2]))))
+    class_margins = logits[:, 0] - logits[:, 1]
+    chances = stats.norm.cdf(
+        class_margins / (0.1 * np.linalg.norm(np.diff(linear_weights()[:, :2])))
+    )
     assert accuracies(found) == pytest.approx([chances.mean()], abs=0.025)
-    assert curve(found) == pytest.approx([(chances * (leads > 0)).mean()], abs=0.025)
-    assert chances.mean() - (chances * (leads > 0)).mean() > 0.05
+    assert curve(found) == pytest.approx([(chances * (class_margins > 0)).mean()], abs=0.025)
+    assert chances.mean() - (chances * (class_margins > 0)).mean() > 0.05
 
 
 def speckled(image, parameters, rng):

@@ -82,8 +82,8 @@ def test_the_validation_gives_the_exact_robust_accuracy_of_a_linear_model(classe
     for row in map(int, names):
         slopes = weights - weights[:, [labels[row]]]
         worst = (images[row].reshape(-1, 1) + 0.22 * np.sign(slopes)).clip(0, 1)
-        leads = (slopes * worst).sum(axis=0) + biases - biases[labels[row]]
-        stands.append(np.delete(leads, labels[row]).max() < 0)
+        class_margins = (slopes * worst).sum(axis=0) + biases - biases[labels[row]]
+        stands.append(np.delete(class_margins, labels[row]).max() < 0)
     (found,) = summary_of(tmp_path)["validation"][0]["robust_accuracy"]
     assert 0.05 < np.mean(stands) < 0.95
     assert np.mean(stands) <= found <= np.mean(stands) + 0.08

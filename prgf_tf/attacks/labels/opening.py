@@ -47,16 +47,16 @@ class Opening:
         )
         steps, rays = _LARGE_STEPS if is_large(problem.plan.shape) else _STEPS, []
         position = np.zeros_like(problem.ball.center)
-        for rival in self._rivals(guides):
+        for candidate_class in self._rivals(guides):
             request = partial(
                 SurrogateGradient.of_objective,
                 objective=objective,
                 offsets=0 * problem.start.logits,
                 sharpness=1,
             )
-            if rival is not None:
+            if candidate_class is not None:
                 weights = np.zeros(problem.classes)
-                weights[[rival, objective.label]] = 1, -1
+                weights[[candidate_class, objective.label]] = 1, -1
                 request, position = partial(SurrogateGradient.linear, weights=weights), 0 * position
             length = _LATER_STEP if position.any() else _FIRST_STEP
             position = yield from guides.ascend(sphere, position, request, steps, length)
@@ -74,8 +74,10 @@ class Opening:
         objective = self._problem.objective
         if objective.target_class is not None:
             return [None] * _TARGETED_TRANSFERS
-        guards = objective.guards(self._problem.classes)
-        ranked = [c for c in np.argsort(-guides.clean_logits.mean(axis=0)) if c not in guards]
+        correct_classes = objective.correct_classes(self._problem.classes)
+        ranked = [
+            c for c in np.argsort(-guides.clean_logits.mean(axis=0)) if c not in correct_classes
+        ]
         return [None, *ranked[: _TRANSFERS - 1]]
 
     def _random_rays(self) -> Iterator[Ray]:

@@ -101,7 +101,7 @@ class _Walk:
         problem = self._problem
         weights = _CAPRICE * problem.rng.standard_normal(problem.classes)
         weights /= math.sqrt(problem.classes)
-        weights[[self._last_found.rival, problem.objective.label]] += 1, -1
+        weights[[self._last_found.candidate_class, problem.objective.label]] += 1, -1
         gradients = yield from self._guides.gradients(
             self._ray.point.clip(0, 1), 1, lambda points: SurrogateGradient.linear(points, weights)
         )

@@ -20,7 +20,7 @@ class Ray:
     radius: float
     gain: float = CORNER_GAIN
     is_smooth: bool = False  # of the kind of pattern that it began as
-    rival: int = 0  # the class that it was last seen to lead to
+    candidate_class: int = 0  # the class that it was last seen to lead to
 
     @classmethod
     def through(cls, problem: Problem, image: np.ndarray) -> "Ray":
@@ -42,7 +42,7 @@ class Ray:
     def tried(self) -> Asking["Ray | None"]:
         """Itself with its rival, if it fools the target."""
         (answer,), (is_met,) = yield QueryLabel(self.point[None])
-        return replace(self, rival=int(answer)) if is_met else None
+        return replace(self, candidate_class=int(answer)) if is_met else None
 
     def shortened(self) -> Asking["Ray"]:
         """Roughly to the boundary, for one that fools the target."""

@@ -52,7 +52,7 @@ class Guides:
     def margin_weights(self, logits: np.ndarray) -> np.ndarray:
         """The margin as a linear function of the logits, near these."""
         objective = self._problem.objective
-        weights = softmax(_SOFTNESS * objective.leads(logits))
+        weights = softmax(_SOFTNESS * objective.class_margins(logits))
         weights[objective.anchor] = -1
         return objective.sign * weights
 

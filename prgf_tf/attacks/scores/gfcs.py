@@ -33,7 +33,7 @@ def _of_loss(problem: Problem, point: np.ndarray, logits: np.ndarray) -> Surroga
     if objective.target_class is not None and objective.loss_name == "ce":
         return loss_gradient(problem, point[None])
     weights = np.zeros(len(logits))
-    weights[[objective.rival(logits), objective.anchor]] = objective.sign, -objective.sign
+    weights[[objective.candidate_class(logits), objective.anchor]] = objective.sign, -objective.sign
     return SurrogateGradient.linear(point[None], weights)
 
 

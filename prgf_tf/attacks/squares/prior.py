@@ -119,7 +119,7 @@ class Prior:
     def _gradients(self, points: np.ndarray, luck: np.ndarray | float = 0.0) -> Asking[np.ndarray]:
         """Of the margin as it stands on the target. With `luck`, other rivals get their turn."""
         objective = self._problem.objective
-        weights = softmax(_SOFT_MAXIMUM * objective.leads(self._target) + luck)
+        weights = softmax(_SOFT_MAXIMUM * objective.class_margins(self._target) + luck)
         weights[objective.anchor] = -1
         rows = np.tile(objective.sign * weights, (len(points), 1))
         return self._mean(np.asarray((yield SurrogateGradient.linear(points, rows)).values))

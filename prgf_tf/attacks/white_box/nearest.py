@@ -50,31 +50,34 @@ _Starts = tuple[np.ndarray, np.ndarray, np.ndarray]  # places among the rivals, 
 _Example = tuple[float, int, np.ndarray]  # its distance, its place among the rivals, and itself
 
 
-def find_nearest(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[None]:
+def find_nearest(oracle: GradientOracle, candidate_classes: Rivals, epsilon: float) -> Asking[None]:
     """After an attack at `epsilon`: short searches toward a few rivals, then a long one."""
-    starts = yield from _starts(oracle, rivals, epsilon, _FIELD)
-    best = yield from track(oracle, rivals, starts, _SHORT)
+    starts = yield from _starts(oracle, candidate_classes, epsilon, _FIELD)
+    best = yield from track(oracle, candidate_classes, starts, _SHORT)
     if oracle.is_targeted:  # with one rival it settles sooner
-        best = yield from track(oracle, rivals, best, _MIDDLING)
+        best = yield from track(oracle, candidate_classes, best, _MIDDLING)
     if not oracle.is_targeted or _is_near_miss(oracle, _TARGETED_NEAR_MISS):
-        yield from track(oracle, rivals, best, _LONG)
+        yield from track(oracle, candidate_classes, best, _LONG)
 
 
-def find_from_clean(oracle: GradientOracle, rivals: Rivals) -> Asking[None]:
+def find_from_clean(oracle: GradientOracle, candidate_classes: Rivals) -> Asking[None]:
     """After an attack has stalled. A ball that begins small keeps the steps short."""
     best = yield from track(
-        oracle, rivals, (yield from _clean_starts(oracle, rivals, _FIELD)), _SHORT
+        oracle,
+        candidate_classes,
+        (yield from _clean_starts(oracle, candidate_classes, _FIELD)),
+        _SHORT,
     )
-    yield from track(oracle, rivals, best, _MIDDLING)
+    yield from track(oracle, candidate_classes, best, _MIDDLING)
 
 
-def find_briefly(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[None]:
+def find_briefly(oracle: GradientOracle, candidate_classes: Rivals, epsilon: float) -> Asking[None]:
     """Rivals drop out early, and it goes on only while it gains, as where the model bends."""
-    starts = yield from _starts(oracle, rivals, epsilon, _BRIEF_FIELD)
-    best, pass_ = (yield from track(oracle, rivals, starts, _BRIEF)), _POLISH
+    starts = yield from _starts(oracle, candidate_classes, epsilon, _BRIEF_FIELD)
+    best, pass_ = (yield from track(oracle, candidate_classes, starts, _BRIEF)), _POLISH
     for _ in range(_MOST_PASSES):
         before = oracle.closest
-        best = yield from track(oracle, rivals, best, pass_)
+        best = yield from track(oracle, candidate_classes, best, pass_)
         if oracle.closest < _FAR_OFF * before:
             pass_ = _MIDDLING._replace(boldness=1)
         elif oracle.closest < _SETTLED * before and pass_ is _POLISH:
@@ -82,65 +85,77 @@ def find_briefly(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Aski
         else:
             break
     if _is_near_miss(oracle, _NEAR_MISS):
-        yield from track(oracle, rivals, best, _LONG)
+        yield from track(oracle, candidate_classes, best, _LONG)
 
 
 def _is_near_miss(oracle: GradientOracle, factor: float) -> bool:
     return any(not oracle.is_fooled_at(e) and oracle.closest < factor * e for e in oracle.rungs)
 
 
-def find_roughly(oracle: GradientOracle, rivals: Rivals, enough: float) -> Asking[None]:
+def find_roughly(oracle: GradientOracle, candidate_classes: Rivals, enough: float) -> Asking[None]:
     """By the gradient alone, toward a single rival. An example within `enough` ends it."""
-    radii = np.minimum((yield from linear_distances(oracle, rivals)), oracle.rungs[-1])
+    radii = np.minimum((yield from linear_distances(oracle, candidate_classes)), oracle.rungs[-1])
     yield from track(
-        oracle, rivals, (np.array([0]), oracle.center[None], radii), _SHORT._replace(enough=enough)
+        oracle,
+        candidate_classes,
+        (np.array([0]), oracle.center[None], radii),
+        _SHORT._replace(enough=enough),
     )
 
 
-def linear_distances(oracle: GradientOracle, rivals: Rivals) -> Asking[np.ndarray]:
+def linear_distances(oracle: GradientOracle, candidate_classes: Rivals) -> Asking[np.ndarray]:
     """The distances that a linear model would have."""
-    radii = np.full(len(rivals.classes), min(oracle.closest, oracle.rungs[-1]))
-    if rivals.at_clean is None:
+    radii = np.full(len(candidate_classes.classes), min(oracle.closest, oracle.rungs[-1]))
+    if candidate_classes.at_clean is None:
         points = np.tile(oracle.center, (len(radii), 1))
-        rivals.at_clean = yield from oracle.sample(points, rivals.classes, radii, _SHORT.softness)
-    return np.maximum(rivals.gaps / np.maximum(oracle.rates(rivals.at_clean), 1e-30), 1e-3 * radii)
+        candidate_classes.at_clean = yield from oracle.sample(
+            points, candidate_classes.classes, radii, _SHORT.softness
+        )
+    return np.maximum(
+        candidate_classes.gaps / np.maximum(oracle.rates(candidate_classes.at_clean), 1e-30),
+        1e-3 * radii,
+    )
 
 
 def _starts(
-    oracle: GradientOracle, rivals: Rivals, epsilon: float, field: _Field
+    oracle: GradientOracle, candidate_classes: Rivals, epsilon: float, field: _Field
 ) -> Asking[_Starts]:
     if oracle.is_fooled_at(epsilon):
-        return (yield from _clean_starts(oracle, rivals, field))
-    chosen = rivals.closest(field.most)
-    return chosen, rivals.points[chosen], np.full(len(chosen), epsilon)
+        return (yield from _clean_starts(oracle, candidate_classes, field))
+    chosen = candidate_classes.closest(field.most)
+    return chosen, candidate_classes.points[chosen], np.full(len(chosen), epsilon)
 
 
-def _clean_starts(oracle: GradientOracle, rivals: Rivals, field: _Field) -> Asking[_Starts]:
+def _clean_starts(
+    oracle: GradientOracle, candidate_classes: Rivals, field: _Field
+) -> Asking[_Starts]:
     limit = min(oracle.closest, oracle.rungs[-1])
-    radii = np.minimum((yield from linear_distances(oracle, rivals)), limit)
-    is_any = rivals.classes == ANY_CLASS
-    chosen = np.lexsort((-rivals.closeness, radii, ~is_any))[: field.most]
+    radii = np.minimum((yield from linear_distances(oracle, candidate_classes)), limit)
+    is_any = candidate_classes.classes == ANY_CLASS
+    chosen = np.lexsort((-candidate_classes.closeness, radii, ~is_any))[: field.most]
     chosen = chosen[is_any[chosen] | (radii[chosen] <= field.within * radii[~is_any].min())]
     return chosen, np.tile(oracle.center, (len(chosen), 1)), _FIRST_RADIUS * radii[chosen]
 
 
-def track(oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: Pass) -> Asking[_Starts]:
+def track(
+    oracle: GradientOracle, candidate_classes: Rivals, starts: _Starts, pass_: Pass
+) -> Asking[_Starts]:
     """Claims the nearest example met, and returns it; or else the last point of least radius."""
-    met, last = yield from _examples_met(oracle, rivals, starts, pass_)
+    met, last = yield from _examples_met(oracle, candidate_classes, starts, pass_)
     for distance, _, point in met:
         if distance >= oracle.closest or (yield from oracle.verify(point)):
             break
         if oracle.steps_in_graph:  # it decides otherwise than the target, and keeps few examples
             oracle.steps_in_graph = False
-            return (yield from track(oracle, rivals, starts, pass_))
+            return (yield from track(oracle, candidate_classes, starts, pass_))
     if not met:
         return last
-    distance, rival, point = met[0]
-    return np.array([rival]), point[None], np.array([max(distance, 1e-9)])
+    distance, candidate_class, point = met[0]
+    return np.array([candidate_class]), point[None], np.array([max(distance, 1e-9)])
 
 
 def _examples_met(
-    oracle: GradientOracle, rivals: Rivals, starts: _Starts, pass_: Pass
+    oracle: GradientOracle, candidate_classes: Rivals, starts: _Starts, pass_: Pass
 ) -> Asking[tuple[list[_Example], _Starts]]:
     """The nearest comes first. Also where the run of least radius has ended."""
     chosen, points, radii = starts
@@ -152,22 +167,24 @@ def _examples_met(
         reach=pass_.reach,
         softness=pass_.softness,
         momentum=_MOMENTUM,
-        gap=rivals.gaps[chosen],
+        gap=candidate_classes.gaps[chosen],
         tracks=True,
         boldness=pass_.boldness,
-        least_gap=rivals.gaps.min(),
+        least_gap=candidate_classes.gaps.min(),
         limit=oracle.ball.epsilon,
         trusts_scores=not oracle.strategy.ignores_top,
         shortens=not oracle.strategy.has_steps,
     )
-    if rivals.at_clean and (points == oracle.center).all():
-        runs = step_on_host(oracle, runs, rivals.classes[chosen], rivals.at_clean.rows(chosen))
+    if candidate_classes.at_clean and (points == oracle.center).all():
+        runs = step_on_host(
+            oracle, runs, candidate_classes.classes[chosen], candidate_classes.at_clean.rows(chosen)
+        )
     met = _examples_in(runs, chosen)  # a random model may err on the clean image
     at_a_time: float = 1  # most of the rivals that drop out do so at once
     while (step := runs.numbers.step.max()) < pass_.steps:
         runs = with_numbers(runs, step=step, has_won=runs.numbers.has_won.max())
         are_apart = len(chosen) == 1 or (np.isinf(pass_.lag) and runs.numbers.has_won.any())
-        classes = rivals.classes[chosen]
+        classes = candidate_classes.classes[chosen]
         runs = yield from advance(oracle, runs, classes, np.inf if are_apart else at_a_time)
         now, at_a_time = runs.numbers, _AT_A_TIME
         met += (new := _examples_in(runs, chosen))

@@ -23,7 +23,7 @@ class GradientSample:
 
     points: np.ndarray  # as the target got them, which may be rounded
     gradients: np.ndarray  # of the rival's lead
-    leads: np.ndarray  # of every class over the label, in the scores that are followed
+    class_margins: np.ndarray  # of every class over the label, in the scores that are followed
     logits: np.ndarray  # the target's own
     margins: np.ndarray  # in those; positive where it is fooled
 
@@ -39,10 +39,10 @@ class GradientSample:
     def rows(self, chosen: np.ndarray) -> "GradientSample":
         return GradientSample(*(getattr(self, column.name)[chosen] for column in fields(self)))
 
-    def leads_of(self, rivals: np.ndarray) -> np.ndarray:
+    def leads_of(self, candidate_classes: np.ndarray) -> np.ndarray:
         """At each point, the lead of its own rival class."""
-        own = self.leads[np.arange(len(rivals)), rivals]
-        return np.where(rivals == ANY_CLASS, self.leads.max(axis=1), own)
+        own = self.class_margins[np.arange(len(candidate_classes)), candidate_classes]
+        return np.where(candidate_classes == ANY_CLASS, self.class_margins.max(axis=1), own)
 
 
 class GradientOracle:
@@ -52,27 +52,31 @@ class GradientOracle:
         self.rng, self.ball, self.center = problem.rng, problem.ball, problem.ball.center
         self.closest = math.inf  # the distance of the nearest example so far
         self.has_seen_slope, self.steps_in_graph = False, problem.plan.steps_in_graph
-        self.guards = problem.objective.guards(problem.classes)
-        self._guards = np.isin(np.arange(problem.classes), self.guards)
+        self.correct_classes = problem.objective.correct_classes(problem.classes)
+        self._guards = np.isin(np.arange(problem.classes), self.correct_classes)
         self.is_targeted = problem.objective.target_class is not None
         self.clean_gap = abs(float(self.leads_in(problem.start.logits[None]).max()))
         self._sharpness = _SHARPNESS / max(self.clean_gap, 1e-6) if self.is_targeted else 1.0
 
-    def aims(self, rivals: np.ndarray) -> Columns:
+    def aims(self, candidate_classes: np.ndarray) -> Columns:
         """The last fields of an `Ascend`."""
-        rising = np.arange(len(self._guards)) == rivals[:, None]
-        rising[rivals == ANY_CLASS] = ~self._guards
+        rising = np.arange(len(self._guards)) == candidate_classes[:, None]
+        rising[candidate_classes == ANY_CLASS] = ~self._guards
         falling = ~(rising | self._guards) if self.strategy.ignores_top else self._guards & ~rising
-        sharpness = np.full((len(rivals), 1), self._sharpness, np.float32)
+        sharpness = np.full((len(candidate_classes), 1), self._sharpness, np.float32)
         return rising, falling, np.broadcast_to(self._guards, rising.shape), sharpness
 
     def sample(
-        self, points: np.ndarray, rivals: np.ndarray, radii: np.ndarray, softness: Array = 0.0
+        self,
+        points: np.ndarray,
+        candidate_classes: np.ndarray,
+        radii: np.ndarray,
+        softness: Array = 0.0,
     ) -> Asking[GradientSample]:
         """Each point lies within its radius, and is asked about its rival class."""
         if self.problem.plan.quantize:
             points = np.stack([self._rounded(*each) for each in zip(points, radii, strict=True)])
-        rising, falling, *_ = self.aims(rivals)
+        rising, falling, *_ = self.aims(candidate_classes)
         request = TargetGradient.between(points, rising, falling, softness, self._sharpness)
         gradients, followed, logits = yield request
         is_random, all_logits = self.problem.plan.traits.answers_at_random, [logits]
@@ -92,17 +96,17 @@ class GradientOracle:
             for index in range(len(all_logits)):
                 all_logits[index] = yield Probe(points)
         self.has_seen_slope = self.has_seen_slope or bool(gradients.any())
-        leads, logits = self.leads_in(followed), all_logits[0]
+        class_margins, logits = self.leads_in(followed), all_logits[0]
         is_own = not self.strategy.twin and self.strategy.layer is None
-        margins = (leads if is_own and self.strategy.draws == 1 else self.leads_in(logits)).max(
-            axis=1
-        )
+        margins = (
+            class_margins if is_own and self.strategy.draws == 1 else self.leads_in(logits)
+        ).max(axis=1)
         if is_random:
             draws = np.array([self.leads_in(each).max(axis=1) for each in all_logits])
             luck = _MOST_DRAWS * draws.std(axis=0)
             logits, margins = np.mean(all_logits, axis=0), draws.mean(axis=0) - luck
-            leads = leads - luck[:, None] * is_own
-        sample = GradientSample(points, gradients, leads, logits, margins)
+            class_margins = class_margins - luck[:, None] * is_own
+        sample = GradientSample(points, gradients, class_margins, logits, margins)
         if not self.strategy.has_decisions:
             return sample
         wins_a_tie = (margins == 0) & ~self._guards[logits.argmax(axis=1)]  # of votes
@@ -112,8 +116,10 @@ class GradientOracle:
         """In the scores that are followed. The target's own cost no gradient."""
         if not self.strategy.twin and self.strategy.layer is None:
             return self.leads_in((yield Probe(points)))
-        rivals = np.full(len(points), ANY_CLASS)
-        return (yield from self.sample(points, rivals, self.ball.distances(points))).leads
+        candidate_classes = np.full(len(points), ANY_CLASS)
+        return (
+            yield from self.sample(points, candidate_classes, self.ball.distances(points))
+        ).class_margins
 
     def verify(self, point: np.ndarray) -> Asking[bool]:
         """Whether the target itself confirms the example."""
@@ -135,10 +141,10 @@ class GradientOracle:
 
     def leads_in(self, logits: np.ndarray) -> np.ndarray:
         """Of each class that would meet the goal, over the best of the others."""
-        leads = logits - logits[:, self.guards].max(axis=1, keepdims=True)
-        leads[~np.isfinite(leads)] = NO_ANSWER
-        leads[:, self.guards] = -np.inf
-        return leads
+        class_margins = logits - logits[:, self.correct_classes].max(axis=1, keepdims=True)
+        class_margins[~np.isfinite(class_margins)] = NO_ANSWER
+        class_margins[:, self.correct_classes] = -np.inf
+        return class_margins
 
     def _rounded(self, point: np.ndarray, radius: float) -> np.ndarray:
         radius = max(float(radius), self._to_nearest_levels())

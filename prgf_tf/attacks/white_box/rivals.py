@@ -30,8 +30,10 @@ class Rivals:
     at_clean: GradientSample | None = None  # with a sharper gradient than the scouting's
 
     @classmethod
-    def of(cls, oracle: GradientOracle, leads: np.ndarray, classes: np.ndarray) -> "Rivals":
-        gaps = np.maximum(-np.where(classes == ANY_CLASS, leads.max(), leads[classes]), 1e-30)
+    def of(cls, oracle: GradientOracle, class_margins: np.ndarray, classes: np.ndarray) -> "Rivals":
+        gaps = np.maximum(
+            -np.where(classes == ANY_CLASS, class_margins.max(), class_margins[classes]), 1e-30
+        )
         points = np.tile(oracle.center, (len(classes), 1))
         return cls(classes, gaps, np.full(len(classes), -np.inf), points, np.zeros(len(classes)))
 
@@ -40,9 +42,9 @@ class Rivals:
         return order[self.closeness[order] >= closeness]
 
 
-def choose_rivals(oracle: GradientOracle, leads: np.ndarray) -> Asking[np.ndarray]:
+def choose_rivals(oracle: GradientOracle, class_margins: np.ndarray) -> Asking[np.ndarray]:
     """A gradient for each of many classes is too expensive. Random probes show all slopes."""
-    by_score = np.argsort(-leads, kind="stable")[: max(np.isfinite(leads).sum(), 1)]
+    by_score = np.argsort(-class_margins, kind="stable")[: max(np.isfinite(class_margins).sum(), 1)]
     if len(by_score) <= MOST_RIVALS:
         return by_score
     shortlist = _BRIEF if oracle.strategy.is_brief else _FULL
@@ -54,5 +56,5 @@ def choose_rivals(oracle: GradientOracle, leads: np.ndarray) -> Asking[np.ndarra
         (oracle.center + np.float32(EIGHT_BIT_PROBE) * signs).clip(0, 1)
     )
     slopes = np.nan_to_num(probed[:, others].std(axis=0))
-    nearest = np.argsort(-leads[others] / np.maximum(slopes, 1e-30), kind="stable")
+    nearest = np.argsort(-class_margins[others] / np.maximum(slopes, 1e-30), kind="stable")
     return np.concatenate([[ANY_CLASS], first, others[nearest[: shortlist.by_distance]]])

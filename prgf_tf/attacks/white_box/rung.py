@@ -15,7 +15,7 @@ from prgf_tf.attacks.white_box.stepping import advance, only, row_of, start_runs
 from prgf_tf.core.requests import Asking
 
 
-class Run(NamedTuple):
+class AscentRun(NamedTuple):
     """With f the share of its steps that is left, a step is `reach` ε f²."""
 
     softness: (
@@ -31,30 +31,30 @@ class Round(NamedTuple):
 
     closeness: float
     steps: int
-    runs: Sequence[Run]
+    runs: Sequence[AscentRun]
     momentum: float = 0.0
     is_from_clean: bool = False
 
 
 _FOCUSED_RIVALS = 3
-_SCOUTING = Round(-np.inf, 5, [Run(0.3, reach=1.5)])
+_SCOUTING = Round(-np.inf, 5, [AscentRun(0.3, reach=1.5)])
 # A smoothed run ends in much the same place from any start, so it is the runs that must differ.
 _FIRST_ROUNDS = (
-    Round(-0.5, 10, [Run(0.3)]),
-    Round(-0.3, 30, [Run(0.6, 3, reset=1)]),
-    Round(-0.25, 20, [Run(0, reach=0.3)]),
-    Round(-0.22, 40, [Run(1, 4, reset=1), Run(0.1, reach=1, reset=0.3)]),
+    Round(-0.5, 10, [AscentRun(0.3)]),
+    Round(-0.3, 30, [AscentRun(0.6, 3, reset=1)]),
+    Round(-0.25, 20, [AscentRun(0, reach=0.3)]),
+    Round(-0.22, 40, [AscentRun(1, 4, reset=1), AscentRun(0.1, reach=1, reset=0.3)]),
 )
 _LATER_ROUNDS, _LATER_RUNS, _LATER_STEPS, _LATER_CLOSENESS = 14, 4, 40, -0.24
 _LATER_VALUES = 11_000  # over an image's values, the later rounds: 14 for MNIST, 3 for CIFAR-10
 # In many dimensions, the last hundredth of a gap yields to a slower run rather than to another.
 _LAST_ROUNDS = (
-    Round(-0.02, 150, [Run(0, reset=1), Run(0.05, reach=1)]),
-    Round(-0.005, 300, [Run(0, reach=0.5), Run(0.1, 3, reset=1)]),
+    Round(-0.02, 150, [AscentRun(0, reset=1), AscentRun(0.05, reach=1)]),
+    Round(-0.005, 300, [AscentRun(0, reach=0.5), AscentRun(0.1, 3, reset=1)]),
 )
 # Short steps from the clean image do not leap over a ridge, or through a gate.
-_CAREFUL = Round(-np.inf, 30, [Run(0.06, reach=0.4)], momentum=0.7, is_from_clean=True)
-_HOLDING_GATES = _CAREFUL._replace(steps=60, runs=[Run(-0.06, 1, 0.2)], momentum=0.3)
+_CAREFUL = Round(-np.inf, 30, [AscentRun(0.06, reach=0.4)], momentum=0.7, is_from_clean=True)
+_HOLDING_GATES = _CAREFUL._replace(steps=60, runs=[AscentRun(-0.06, 1, 0.2)], momentum=0.3)
 # A target class ends in a tie with several others, and momentum averages their gradients.
 _TARGETED_MOMENTUM = 0.8
 _TARGETED_ROUNDS, _TARGETED_FEWER = 2, 4  # the search for the smallest ε takes its near misses
@@ -69,42 +69,48 @@ MOST_GRADIENTS = MOST_RIVALS * (
 
 
 def attack_rung(
-    oracle: GradientOracle, rivals: Rivals, epsilon: float, is_brief: bool = False
+    oracle: GradientOracle, candidate_classes: Rivals, epsilon: float, is_brief: bool = False
 ) -> Asking[bool]:
     """A brief one is for an ε so near the boundary that every later round would be due."""
-    if (yield from _scout(oracle, rivals, epsilon)):
+    if (yield from _scout(oracle, candidate_classes, epsilon)):
         return True
     careful = [_CAREFUL] * is_brief
-    if oracle.strategy.has_decisions or _has_stalled(rivals, epsilon):
-        yield from find_from_clean(oracle, rivals)
+    if oracle.strategy.has_decisions or _has_stalled(candidate_classes, epsilon):
+        yield from find_from_clean(oracle, candidate_classes)
         if oracle.is_fooled_at(epsilon):
             return True
         careful = [_CAREFUL, _HOLDING_GATES]
-    likely = np.arange(len(rivals.classes))
+    likely = np.arange(len(candidate_classes.classes))
     if oracle.strategy.is_brief:
-        likely = np.unique([0, *rivals.closest(1), (rivals.rates / rivals.gaps).argmax()])
+        likely = np.unique(
+            [
+                0,
+                *candidate_classes.closest(1),
+                (candidate_classes.rates / candidate_classes.gaps).argmax(),
+            ]
+        )
     for each in careful:
-        if (yield from _climb(oracle, rivals, likely, epsilon, each)):
+        if (yield from _climb(oracle, candidate_classes, likely, epsilon, each)):
             return True
     for each in _FIRST_ROUNDS[:1] if is_brief else _rounds(oracle):
-        chosen = rivals.closest(_FOCUSED_RIVALS, each.closeness)
-        if len(chosen) and (yield from _climb(oracle, rivals, chosen, epsilon, each)):
+        chosen = candidate_classes.closest(_FOCUSED_RIVALS, each.closeness)
+        if len(chosen) and (yield from _climb(oracle, candidate_classes, chosen, epsilon, each)):
             return True
     return False
 
 
-def _scout(oracle: GradientOracle, rivals: Rivals, epsilon: float) -> Asking[bool]:
-    everyone = np.arange(len(rivals.classes))
+def _scout(oracle: GradientOracle, candidate_classes: Rivals, epsilon: float) -> Asking[bool]:
+    everyone = np.arange(len(candidate_classes.classes))
     for chosen in (everyone[:1], everyone[1:]):  # the first alone is usually enough
-        if (yield from _climb(oracle, rivals, chosen, epsilon, _SCOUTING)):
+        if (yield from _climb(oracle, candidate_classes, chosen, epsilon, _SCOUTING)):
             return True
     return False
 
 
-def _has_stalled(rivals: Rivals, epsilon: float) -> bool:
+def _has_stalled(candidate_classes: Rivals, epsilon: float) -> bool:
     """The leads have risen far less than their slopes promised (after Pintor et al. 2022)."""
-    promised = (epsilon * rivals.rates / rivals.gaps).max()
-    return bool(1 + rivals.closeness.max() <= _STALLED * promised)
+    promised = (epsilon * candidate_classes.rates / candidate_classes.gaps).max()
+    return bool(1 + candidate_classes.closeness.max() <= _STALLED * promised)
 
 
 def _rounds(oracle: GradientOracle) -> Iterator[Round]:
@@ -114,7 +120,9 @@ def _rounds(oracle: GradientOracle) -> Iterator[Round]:
     yield from _FIRST_ROUNDS[: _TARGETED_ROUNDS if oracle.is_targeted and not later else None]
     for index in range(later):
         runs = [
-            Run(softness, rng.uniform(2, 4), 1 if softness < 0.1 else 2, rng.choice([0, 0.3, 1]))
+            AscentRun(
+                softness, rng.uniform(2, 4), 1 if softness < 0.1 else 2, rng.choice([0, 0.3, 1])
+            )
             for softness in np.exp(rng.uniform(np.log(0.03), 0, _LATER_RUNS))
         ]
         yield Round(_LATER_CLOSENESS / (index + 2), _LATER_STEPS, runs)
@@ -122,7 +130,11 @@ def _rounds(oracle: GradientOracle) -> Iterator[Round]:
 
 
 def _climb(
-    oracle: GradientOracle, rivals: Rivals, chosen: np.ndarray, epsilon: float, round_: Round
+    oracle: GradientOracle,
+    candidate_classes: Rivals,
+    chosen: np.ndarray,
+    epsilon: float,
+    round_: Round,
 ) -> Asking[bool]:
     """Up the lead of each chosen rival, from its best point so far. Any class that wins ends it."""
     if not len(chosen):
@@ -131,26 +143,29 @@ def _climb(
     chosen = chosen.repeat(len(round_.runs))
     runs = start_runs(
         oracle,
-        _starts(oracle, rivals.points[chosen], epsilon, reset, round_.is_from_clean),
+        _starts(oracle, candidate_classes.points[chosen], epsilon, reset, round_.is_from_clean),
         steps=round_.steps,
         radius=epsilon,
         reach=reach,
         softness=softness,
         fading=fading,
         momentum=round_.momentum or _TARGETED_MOMENTUM * oracle.is_targeted,
-        gap=rivals.gaps[chosen],
+        gap=candidate_classes.gaps[chosen],
     )
     # One run's example ends the others too, so several are looked at before their end.
     at_a_time = np.inf if len(chosen) == 1 else max(_FEWEST_AT_A_TIME, round_.steps // _LOOKS)
     while len(chosen):
         runs = with_numbers(runs, has_won=False)
-        runs = yield from advance(oracle, runs, rivals.classes[chosen], at_a_time)
+        runs = yield from advance(oracle, runs, candidate_classes.classes[chosen], at_a_time)
         now = runs.numbers
         if round_ is _SCOUTING:
-            rivals.rates[chosen] = now.rate
+            candidate_classes.rates[chosen] = now.rate
         for row in np.argsort(-now.best, kind="stable"):
-            if now.best[row] > rivals.closeness[rival := chosen[row]]:
-                rivals.closeness[rival], rivals.points[rival] = (
+            if now.best[row] > candidate_classes.closeness[candidate_class := chosen[row]]:
+                (
+                    candidate_classes.closeness[candidate_class],
+                    candidate_classes.points[candidate_class],
+                ) = (
                     now.best[row],
                     row_of(runs.kept, row),
                 )

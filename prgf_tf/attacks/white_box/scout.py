@@ -22,8 +22,10 @@ _Anew = Callable[[], Rivals]  # for an attack of its own
 
 def scout(problem: Problem) -> Asking[dict[str, Any]]:
     oracle = GradientOracle(problem)
-    leads = yield from clean_leads(oracle)
-    anew = partial(Rivals.of, oracle, leads, (yield from choose_rivals(oracle, leads)))
+    class_margins = yield from clean_leads(oracle)
+    anew = partial(
+        Rivals.of, oracle, class_margins, (yield from choose_rivals(oracle, class_margins))
+    )
     promising = yield from (_by_distance if oracle.strategy.is_brief else _by_rungs)(oracle, anew)
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
@@ -37,10 +39,10 @@ def _by_rungs(oracle: GradientOracle, anew: _Anew) -> Asking[dict[float, Rivals]
     for epsilon in reversed(oracle.rungs):
         if oracle.is_fooled_at(epsilon):
             continue
-        rivals = promising[epsilon] = anew()
-        has_fallen = yield from attack_rung(oracle, rivals, epsilon)
+        candidate_classes = promising[epsilon] = anew()
+        has_fallen = yield from attack_rung(oracle, candidate_classes, epsilon)
         if searches and oracle.closest > 0 and (has_fallen or not np.isfinite(oracle.closest)):
-            yield from find_nearest(oracle, rivals, epsilon)
+            yield from find_nearest(oracle, candidate_classes, epsilon)
         if not oracle.is_fooled_at(epsilon):
             break
     return promising
@@ -48,29 +50,29 @@ def _by_rungs(oracle: GradientOracle, anew: _Anew) -> Asking[dict[float, Rivals]
 
 def _by_distance(oracle: GradientOracle, anew: _Anew) -> Asking[dict[float, Rivals]]:
     """Only the largest ε is attacked. A distance that looks wrong gets the full attack."""
-    rivals, rungs = anew(), oracle.rungs
-    yield from attack_rung(oracle, rivals, rungs[-1])
+    candidate_classes, rungs = anew(), oracle.rungs
+    yield from attack_rung(oracle, candidate_classes, rungs[-1])
     before = oracle.closest
     if oracle.closest > 0:
-        yield from find_briefly(oracle, rivals, rungs[-1])
+        yield from find_briefly(oracle, candidate_classes, rungs[-1])
     if not np.isfinite(oracle.closest):
-        yield from find_nearest(oracle, rivals, rungs[-1])
+        yield from find_nearest(oracle, candidate_classes, rungs[-1])
     for _ in range(_MOST_CHALLENGES):
-        if not (yield from _is_suspect(oracle, rivals, before)):
+        if not (yield from _is_suspect(oracle, candidate_classes, before)):
             break
         challengers, nearer = anew(), _CHALLENGE * oracle.closest
         if not (yield from attack_rung(oracle, challengers, nearer, is_brief=True)):
             break
         before = np.inf
         yield from find_nearest(oracle, challengers, nearer)
-    return {rungs[-1]: rivals}
+    return {rungs[-1]: candidate_classes}
 
 
-def _is_suspect(oracle: GradientOracle, rivals: Rivals, before: float) -> Asking[bool]:
+def _is_suspect(oracle: GradientOracle, candidate_classes: Rivals, before: float) -> Asking[bool]:
     """The search gained nothing, or ended far above the linear distance or other images'."""
     if not 0 < oracle.closest < np.inf:
         return False
-    linear = (yield from linear_distances(oracle, rivals)).min()
+    linear = (yield from linear_distances(oracle, candidate_classes)).min()
     usual = min(_ABOVE_LINEAR * linear, _ABOVE_OTHERS * (oracle.strategy.usual_limit or np.inf))
     return bool(oracle.closest >= min(before, usual))
 
@@ -78,11 +80,13 @@ def _is_suspect(oracle: GradientOracle, rivals: Rivals, before: float) -> Asking
 def clean_leads(oracle: GradientOracle) -> Asking[np.ndarray]:
     """In the scores that are followed."""
     problem, strategy = oracle.problem, oracle.strategy
-    (leads,) = oracle.leads_in(problem.start.logits[None])
+    (class_margins,) = oracle.leads_in(problem.start.logits[None])
     if strategy.twin or strategy.layer is not None or strategy.draws > 1:
-        first, radius = np.array([leads.argmax()]), np.array(oracle.rungs[:1])
-        (leads,) = (yield from oracle.sample(oracle.center[None], first, radius)).leads
-    return leads
+        first, radius = np.array([class_margins.argmax()]), np.array(oracle.rungs[:1])
+        (class_margins,) = (
+            yield from oracle.sample(oracle.center[None], first, radius)
+        ).class_margins
+    return class_margins
 
 
 def survival(
@@ -97,12 +101,12 @@ def survival(
         if shares and not shares[-1]:
             shares.append(0.0)
             continue
-        rivals = promising.get(epsilon) or anew()
-        first, radius = rivals.closest(1), np.array([epsilon])
-        point, rival = rivals.points[first], rivals.classes[first]
+        candidate_classes = promising.get(epsilon) or anew()
+        first, radius = candidate_classes.closest(1), np.array([epsilon])
+        point, candidate_class = candidate_classes.points[first], candidate_classes.classes[first]
         for step in range(_RANDOM_STEPS):
-            sample = yield from oracle.sample(point, rival, radius)
-            rival = sample.leads.argmax(axis=1)
+            sample = yield from oracle.sample(point, candidate_class, radius)
+            candidate_class = sample.class_margins.argmax(axis=1)
             point = oracle.ball.ascend_on_host(
                 point, sample.gradients, (1 - step / _RANDOM_STEPS) ** 2 * radius, radius
             )

@@ -36,9 +36,9 @@ def longer_screen_and_refine(problem: Problem) -> Asking[dict[str, Any]]:
 
 def _search(problem: Problem, patience: float) -> Asking[dict[str, Any]]:
     oracle = GradientOracle(problem)
-    leads = yield from clean_leads(oracle)
-    classes = yield from choose_rivals(oracle, leads)
-    classes = np.append(classes, (yield from rivals_by_painting(oracle, leads, classes)))
+    class_margins = yield from clean_leads(oracle)
+    classes = yield from choose_rivals(oracle, class_margins)
+    classes = np.append(classes, (yield from rivals_by_painting(oracle, class_margins, classes)))
     points = np.tile(oracle.center, (len(classes), 1))
     radii = np.full(len(classes), oracle.rungs[0])
     clean = yield from oracle.sample(points, classes, radii, _CLEAN_SOFTNESS)

@@ -39,7 +39,7 @@ class _Found(NamedTuple):
 
     distance: float
     point: np.ndarray
-    rival: int
+    candidate_class: int
 
 
 _SCOUTING, _POLISH = _Schedule(8, first_radius=1.0), _Schedule(30, is_even=False)
@@ -83,13 +83,13 @@ def longer_sparse_ascent(problem: Problem) -> Asking[dict[str, Any]]:
 
 def _search(problem: Problem, patience: int) -> Asking[dict[str, Any]]:
     oracle = GradientOracle(problem)
-    leads = yield from clean_leads(oracle)
-    classes = yield from choose_rivals(oracle, leads)
-    classes = np.append(classes, (yield from rivals_by_painting(oracle, leads, classes)))
-    anew = partial(Rivals.of, oracle, leads, classes)
+    class_margins = yield from clean_leads(oracle)
+    classes = yield from choose_rivals(oracle, class_margins)
+    classes = np.append(classes, (yield from rivals_by_painting(oracle, class_margins, classes)))
+    anew = partial(Rivals.of, oracle, class_margins, classes)
     scouted = yield from _scout(oracle, anew())
     best = yield from _restart(oracle, scouted, patience)
-    best = yield from _try_inactive_units(oracle, leads, best)
+    best = yield from _try_inactive_units(oracle, class_margins, best)
     yield from _run(oracle, best, _POLISH._replace(softness=_SHARP))
     details: dict[str, Any] = {"has_seen_slope": oracle.has_seen_slope}
     if problem.plan.traits.answers_at_random:
@@ -97,13 +97,13 @@ def _search(problem: Problem, patience: int) -> Asking[dict[str, Any]]:
     return details
 
 
-def _scout(oracle: GradientOracle, rivals: Rivals) -> Asking[list[_Found]]:
+def _scout(oracle: GradientOracle, candidate_classes: Rivals) -> Asking[list[_Found]]:
     """Makes a short run toward each rival that seems near, and returns the best of them."""
-    sizes, found = (yield from _try_linear(oracle, rivals)), []
+    sizes, found = (yield from _try_linear(oracle, candidate_classes)), []
     for index in np.argsort(sizes, kind="stable")[:_SCOUTED]:
         if sizes[index] <= _SCOUTED_WITHIN * sizes.min():
             radius = min(sizes[index] / 2, oracle.closest, oracle.rungs[-1])
-            start = _Found(radius, oracle.center, rivals.classes[index])
+            start = _Found(radius, oracle.center, candidate_classes.classes[index])
             found.append((yield from _run(oracle, start, _SCOUTING)))
     found.sort(key=_distance)
     return [e for e in found[:_FOCUSED] if e.distance <= _FOCUSED_WITHIN * found[0].distance]
@@ -133,7 +133,7 @@ def _start_of(
         start = yield from _painted(oracle, start)
     elif origin == "anywhere":
         point = _random_point(oracle, schedule.first_radius * best.distance)
-        start = start._replace(point=point, rival=ANY_CLASS)
+        start = start._replace(point=point, candidate_class=ANY_CLASS)
     elif lap > 0:  # the same start would lead to the same end
         start = start._replace(point=_random_point(oracle, best.distance))
     return start, schedule
@@ -145,10 +145,12 @@ def _painted(oracle: GradientOracle, start: _Found) -> Asking[_Found]:
     A model that is trained to resist small changes may be flat around the clean image, and yet
     fall to a single pixel.
     """
-    rival, radius = np.array([start.rival]), np.array([oracle.ball.epsilon])
+    candidate_class, radius = np.array([start.candidate_class]), np.array([oracle.ball.epsilon])
 
     def gradient_at(point: np.ndarray, softness: float) -> Asking[np.ndarray]:
-        sample = yield from oracle.sample(point[None], rival, radius, _SOFTENING * softness)
+        sample = yield from oracle.sample(
+            point[None], candidate_class, radius, _SOFTENING * softness
+        )
         return sample.gradients[0]
 
     def leads_at(points: np.ndarray) -> Asking[np.ndarray]:
@@ -163,15 +165,19 @@ def _painted(oracle: GradientOracle, start: _Found) -> Asking[_Found]:
     return start._replace(point=painter.paint(squares))
 
 
-def _try_inactive_units(oracle: GradientOracle, leads: np.ndarray, best: _Found) -> Asking[_Found]:
+def _try_inactive_units(
+    oracle: GradientOracle, class_margins: np.ndarray, best: _Found
+) -> Asking[_Found]:
     """Returns the better of `best` and a run from pixels that wake units which are off."""
     if _is_settled(oracle):
         return best
     painter = Painter(oracle.problem, min(best.distance, _MOST_PAINTED * oracle.rungs[-1]))
-    painted = yield from paint_for_inactive_units(oracle, leads, painter)
-    if painted.leads.max() <= 0:
+    painted = yield from paint_for_inactive_units(oracle, class_margins, painter)
+    if painted.class_margins.max() <= 0:
         return best
-    start = _Found(best.distance, painter.paint(painted.squares), int(painted.leads.argmax()))
+    start = _Found(
+        best.distance, painter.paint(painted.squares), int(painted.class_margins.argmax())
+    )
     return min(best, (yield from _run(oracle, start, _POLISH)), key=_distance)
 
 
@@ -183,13 +189,13 @@ def _random_point(oracle: GradientOracle, radius: float) -> np.ndarray:
 
 def _run(oracle: GradientOracle, start: _Found, schedule: _Schedule) -> Asking[_Found]:
     """Ascends the rival's lead, and claims each example that is the nearest so far."""
-    ball, rival = oracle.ball, np.array([start.rival])
+    ball, candidate_class = oracle.ball, np.array([start.candidate_class])
     point, direction = start.point[None], np.zeros_like(start.point[None])
     radius = min(schedule.first_radius * start.distance, ball.epsilon)
     nearest, guess = start._replace(distance=np.inf), start.distance
     for left in _shares_left(oracle, schedule.steps):
         sample = yield from oracle.sample(
-            point, rival, np.array([radius]), schedule.softness * left
+            point, candidate_class, np.array([radius]), schedule.softness * left
         )
         distance = float(ball.distances(sample.points)[0])
         slack = max(float(sample.slack[0]), _LEAST_MARGIN * oracle.clean_gap)
@@ -197,12 +203,12 @@ def _run(oracle: GradientOracle, start: _Found, schedule: _Schedule) -> Asking[_
         if wins and distance < oracle.closest:
             wins = yield from oracle.verify(sample.points[0])
         if wins and distance < nearest.distance:
-            nearest = _Found(distance, sample.points[0], start.rival)
+            nearest = _Found(distance, sample.points[0], start.candidate_class)
         if left < 0.5:  # by now, whichever class leads is the one to follow
-            rival = sample.leads.argmax(axis=1)
+            candidate_class = sample.class_margins.argmax(axis=1)
 
         slope, _ = _mean_slope(oracle, sample.points, sample.gradients)
-        guess = distance + (2 * slack - float(sample.leads.max())) / slope
+        guess = distance + (2 * slack - float(sample.class_margins.max())) / slope
         if direction.any():  # the start is no measure of this radius
             change = schedule.change * left + _LEAST_CHANGE
             radius = _next_radius(oracle, radius, guess, wins, change)
@@ -218,7 +224,7 @@ def _run(oracle: GradientOracle, start: _Found, schedule: _Schedule) -> Asking[_
         point = ball.ascend_on_host(point, direction, np.array([length]), np.array([radius]))
     if np.isfinite(nearest.distance):
         return nearest
-    return _Found(min(max(guess, radius), ball.epsilon), point[0], start.rival)
+    return _Found(min(max(guess, radius), ball.epsilon), point[0], start.candidate_class)
 
 
 def _shares_left(oracle: GradientOracle, steps: int) -> Iterator[float]:
@@ -254,14 +260,16 @@ def _mean_slope(
     return max(float(np.partition(slopes, -count)[-count:].mean()), 1e-20), int(count)
 
 
-def _try_linear(oracle: GradientOracle, rivals: Rivals) -> Asking[np.ndarray]:
+def _try_linear(oracle: GradientOracle, candidate_classes: Rivals) -> Asking[np.ndarray]:
     """Claims the nearest example of a linear model, and returns its distance for each rival."""
     threat, image, ball = oracle.ball.threat, oracle.problem.image, oracle.ball
     assert isinstance(threat, L1)
-    radii = np.full(len(rivals.classes), oracle.rungs[-1])
-    clean = yield from oracle.sample(rivals.points, rivals.classes, radii, _SCOUTING.softness)
+    radii = np.full(len(candidate_classes.classes), oracle.rungs[-1])
+    clean = yield from oracle.sample(
+        candidate_classes.points, candidate_classes.classes, radii, _SCOUTING.softness
+    )
     gradients = clean.gradients.reshape(-1, *image.shape)
-    gaps = zip(gradients, 1.0002 * rivals.gaps + clean.slack, strict=True)
+    gaps = zip(gradients, 1.0002 * candidate_classes.gaps + clean.slack, strict=True)
     sizes = np.array([min(threat.size_to_gain(g, image, gap), ball.epsilon) for g, gap in gaps])
     if not oracle.problem.plan.quantize:
         change = threat.best_change(gradients[sizes.argmin()], image, sizes.min())

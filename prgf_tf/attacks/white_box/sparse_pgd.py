@@ -102,7 +102,7 @@ def _evaluate(oracle: GradientOracle, image: np.ndarray) -> Asking[tuple[float, 
     sample = yield from oracle.sample(point, np.array([ANY_CLASS]), radii)
     if sample.is_clear_win[0] and ball.allows(sample.points[0]):
         yield from oracle.verify(sample.points[0])
-    return float(sample.leads.max()), sample.gradients.reshape(image.shape)
+    return float(sample.class_margins.max()), sample.gradients.reshape(image.shape)
 
 
 def _unit(values: np.ndarray) -> np.ndarray:

@@ -27,46 +27,48 @@ class Painted(NamedTuple):
     """Some painted squares, and each class's lead on the image that they give."""
 
     squares: Squares
-    leads: np.ndarray
+    class_margins: np.ndarray
 
 
 def rivals_by_painting(
-    oracle: GradientOracle, leads: np.ndarray, chosen: np.ndarray
+    oracle: GradientOracle, class_margins: np.ndarray, chosen: np.ndarray
 ) -> Asking[np.ndarray]:
     """Returns the classes beyond those `chosen` that painted squares bring nearest to winning."""
-    others = np.setdiff1d(np.flatnonzero(np.isfinite(leads)), chosen)
+    others = np.setdiff1d(np.flatnonzero(np.isfinite(class_margins)), chosen)
     if not len(others):
         return others
     is_expensive = is_large(oracle.ball.shape)
     groups = min(_MOST_GROUPS[is_expensive], math.ceil(len(others) / _GROUP_SIZE))
     painter = Painter(oracle.problem, oracle.rungs[-1])
-    painted = yield from _paint(oracle, painter, _group_weights(leads, others, groups), 0.0)
-    best_leads = np.max([each.leads[others] for each in painted], axis=0)
-    closeness = best_leads / _gaps(leads, others)
+    painted = yield from _paint(oracle, painter, _group_weights(class_margins, others, groups), 0.0)
+    best_leads = np.max([each.class_margins[others] for each in painted], axis=0)
+    closeness = best_leads / _gaps(class_margins, others)
     return others[np.argsort(-closeness, kind="stable")[: _PAINTED_RIVALS[is_expensive]]]
 
 
 def paint_for_inactive_units(
-    oracle: GradientOracle, leads: np.ndarray, painter: Painter
+    oracle: GradientOracle, class_margins: np.ndarray, painter: Painter
 ) -> Asking[Painted]:
     """Returns the best squares by gradients that also pass through the units that are off."""
-    classes = np.flatnonzero(np.isfinite(leads))
+    classes = np.flatnonzero(np.isfinite(class_margins))
     groups = min(_NEARLY_LINEAR_GROUPS[is_large(oracle.ball.shape)], len(classes))
-    weights = _group_weights(leads, classes, groups)
-    best_guard = oracle.guards[oracle.problem.start.logits[oracle.guards].argmax()]
+    weights = _group_weights(class_margins, classes, groups)
+    best_guard = oracle.correct_classes[
+        oracle.problem.start.logits[oracle.correct_classes].argmax()
+    ]
     weights[:, best_guard] = -weights.max(axis=1)
     painted = yield from _paint(oracle, painter, weights, _NEARLY_LINEAR)
-    return max(painted, key=lambda each: each.leads.max())
+    return max(painted, key=lambda each: each.class_margins.max())
 
 
-def _gaps(leads: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    return np.maximum(-leads[classes], 1e-6)
+def _gaps(class_margins: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    return np.maximum(-class_margins[classes], 1e-6)
 
 
-def _group_weights(leads: np.ndarray, classes: np.ndarray, groups: int) -> np.ndarray:
+def _group_weights(class_margins: np.ndarray, classes: np.ndarray, groups: int) -> np.ndarray:
     """Returns a row of weights for each group. A class counts less the further it is behind."""
-    gaps = _gaps(leads, classes)
-    weights = np.zeros((groups, len(leads)))
+    gaps = _gaps(class_margins, classes)
+    weights = np.zeros((groups, len(class_margins)))
     weights[np.arange(len(classes)) % groups, classes] = gaps.min() / gaps
     return weights
 
@@ -78,5 +80,5 @@ def _paint(
     points = np.tile(oracle.center, (len(weights), 1))
     gradients, _, _ = yield TargetGradient.linear(points, weights, softness)
     squares = [painter.best_of(oracle.center, gradient) for gradient in gradients]
-    leads = yield from oracle.leads_at(np.array([painter.paint(each) for each in squares]))
-    return [Painted(*pair) for pair in zip(squares, leads, strict=True)]
+    class_margins = yield from oracle.leads_at(np.array([painter.paint(each) for each in squares]))
+    return [Painted(*pair) for pair in zip(squares, class_margins, strict=True)]

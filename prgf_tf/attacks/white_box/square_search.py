@@ -43,15 +43,15 @@ class Tried(NamedTuple):
     squares: Squares
     point: np.ndarray
     gradient: np.ndarray
-    leads: np.ndarray
+    class_margins: np.ndarray
 
     @property
-    def rival(self) -> int:
-        return int(self.leads.argmax())
+    def candidate_class(self) -> int:
+        return int(self.class_margins.argmax())
 
     @property
     def lead(self) -> float:
-        return float(self.leads.max())
+        return float(self.class_margins.max())
 
 
 class SquareSearch:
@@ -99,10 +99,14 @@ class SquareSearch:
         """Cuts or fills the last example to a size, and returns whether the image falls there."""
         self._begin(size)
         if start := self._start:
-            point, gradient, rival = start.point, start.gradient, start.rival
+            point, gradient, candidate_class = start.point, start.gradient, start.candidate_class
         else:
-            point, gradient, rival = self._oracle.center, self._clean.gradients[0], self._classes[0]
-        resized = yield from self._try(self._painter.best_of(point, gradient), rival)
+            point, gradient, candidate_class = (
+                self._oracle.center,
+                self._clean.gradients[0],
+                self._classes[0],
+            )
+        resized = yield from self._try(self._painter.best_of(point, gradient), candidate_class)
         if not self._has_fallen and self.spent - self._selected_at > _BETWEEN_SELECTIONS:
             yield from self._select_anew()
         yield from self._refine(resized, _FIRST_STEP_AFTER_CUT)
@@ -112,9 +116,9 @@ class SquareSearch:
         """Paints for the units that are off, and returns whether the image falls at this size."""
         self._begin(size)
         painted = yield from paint_for_inactive_units(
-            self._oracle, self._clean.leads[0], self._painter
+            self._oracle, self._clean.class_margins[0], self._painter
         )
-        tried = yield from self._try(painted.squares, int(painted.leads.argmax()))
+        tried = yield from self._try(painted.squares, int(painted.class_margins.argmax()))
         yield from self._refine(tried, _FIRST_STEP)
         return self._has_fallen
 
@@ -153,12 +157,14 @@ class SquareSearch:
         yield from self._select(painter.none, gradients[chosen], self._classes[chosen])
 
     def _select_from_best(self) -> Asking[None]:
-        yield from self._select(self.best.squares, self.best.gradient, self.best.rival)
+        yield from self._select(self.best.squares, self.best.gradient, self.best.candidate_class)
 
-    def _select(self, start: Squares, gradient: np.ndarray, rival: int) -> Asking[None]:
+    def _select(self, start: Squares, gradient: np.ndarray, candidate_class: int) -> Asking[None]:
         def gradient_at(point: np.ndarray, softness: float) -> Asking[np.ndarray]:
             softness *= softening
-            sample = yield from self._sample(point, rival, self._oracle.ball.epsilon, softness)
+            sample = yield from self._sample(
+                point, candidate_class, self._oracle.ball.epsilon, softness
+            )
             return sample.gradients[0]
 
         def leads_at(points: np.ndarray) -> Asking[np.ndarray]:
@@ -170,30 +176,37 @@ class SquareSearch:
         fewest, most = _PIXEL_SELECTION_STEPS if painter.side == 1 else _PATCH_SELECTION_STEPS
         steps = min(fewest + max(painter.count, painter.side), most)
         squares = yield from select_squares(painter, start, gradient, steps, gradient_at, leads_at)
-        yield from self._refine((yield from self._try(squares, rival)), _FIRST_STEP)
+        yield from self._refine((yield from self._try(squares, candidate_class)), _FIRST_STEP)
         self._selected_at = self.spent
 
     def _regrow(self) -> Asking[None]:
         """Paints a border around the best patch, and cuts out the part that is then worth most."""
         border = 1 + self._painter.side // _SIDE_PER_BORDER
         larger = Painter(self._oracle.problem, self._size + 2 * border)
-        grown, rival = larger.best_of(self.best.point, self.best.gradient), self.best.rival
+        grown, candidate_class = (
+            larger.best_of(self.best.point, self.best.gradient),
+            self.best.candidate_class,
+        )
         for _ in range(_REGROWING_STEPS):
             point = larger.paint(grown)
-            sample = yield from self._sample(point, rival, self._oracle.ball.epsilon, _SOFTNESS)
+            sample = yield from self._sample(
+                point, candidate_class, self._oracle.ball.epsilon, _SOFTNESS
+            )
             grown = larger.stepped(grown, sample.gradients[0], _FIRST_STEP)
         squares = self._painter.best_of(larger.paint(grown), sample.gradients[0])
-        yield from self._refine((yield from self._try(squares, rival)), _FIRST_STEP)
+        yield from self._refine((yield from self._try(squares, candidate_class)), _FIRST_STEP)
 
     def _switch_rival(self) -> Asking[None]:
         """Paints the best patch over, toward another of the classes that it has raised."""
-        count = min(_RAISED_CLASSES, int(np.isfinite(self.best.leads).sum()))
-        rival = self._rng.choice(np.argsort(-self.best.leads)[min(1, count - 1) : count])
-        tried = yield from self._try(self.best.squares, rival)
+        count = min(_RAISED_CLASSES, int(np.isfinite(self.best.class_margins).sum()))
+        candidate_class = self._rng.choice(
+            np.argsort(-self.best.class_margins)[min(1, count - 1) : count]
+        )
+        tried = yield from self._try(self.best.squares, candidate_class)
         for _ in range(_BOLD_STEPS):
             if not self._has_fallen:
                 squares = self._painter.stepped(tried.squares, tried.gradient, _BOLD_STEP)
-                tried = yield from self._try(squares, rival)
+                tried = yield from self._try(squares, candidate_class)
         yield from self._refine(tried, _FIRST_STEP)
 
     def _mutate(self) -> Asking[None]:
@@ -204,7 +217,9 @@ class SquareSearch:
                 squares = painter.shifted(self.best.squares)
             else:
                 squares = painter.recoloured(self.best.squares, _RECOLOURED_SHARE)
-            yield from self._refine((yield from self._try(squares, self.best.rival)), _FIRST_STEP)
+            yield from self._refine(
+                (yield from self._try(squares, self.best.candidate_class)), _FIRST_STEP
+            )
 
     def _refine(self, tried: Tried, length: float) -> Asking[None]:
         """Takes signed steps on the colours, while their pace promises to reach the boundary."""
@@ -221,13 +236,15 @@ class SquareSearch:
             if np.array_equal(colours, tried.squares.colours):
                 return
             squares = Squares(tried.squares.places, colours.astype(np.float32))
-            tried = yield from self._try(squares, tried.rival)
+            tried = yield from self._try(squares, tried.candidate_class)
             best_leads.append(max(best_leads[-1], tried.lead))
             length = max(_STEP_DECAY * length, _LEAST_STEP)
 
-    def _try(self, squares: Squares, rival: int) -> Asking[Tried]:
-        sample = yield from self._sample(self._painter.paint(squares), rival, self._size, _SOFTNESS)
-        tried = Tried(squares, sample.points[0], sample.gradients[0], sample.leads[0])
+    def _try(self, squares: Squares, candidate_class: int) -> Asking[Tried]:
+        sample = yield from self._sample(
+            self._painter.paint(squares), candidate_class, self._size, _SOFTNESS
+        )
+        tried = Tried(squares, sample.points[0], sample.gradients[0], sample.class_margins[0])
         is_example = sample.is_clear_win[0] and (yield from self._oracle.verify(tried.point))
         if (is_example and self.ends_at_example) or tried.lead > self._best_lead:
             self.best, self._best_lead = tried, tried.lead
@@ -236,8 +253,8 @@ class SquareSearch:
         return tried
 
     def _sample(
-        self, point: np.ndarray, rival: int, radius: float, softness: float
+        self, point: np.ndarray, candidate_class: int, radius: float, softness: float
     ) -> Asking[GradientSample]:
         self.spent += 1
-        rivals, radii = np.array([rival]), np.array([radius])
-        return (yield from self._oracle.sample(point[None], rivals, radii, softness))
+        candidate_classes, radii = np.array([candidate_class]), np.array([radius])
+        return (yield from self._oracle.sample(point[None], candidate_classes, radii, softness))

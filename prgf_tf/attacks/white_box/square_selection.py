@@ -85,8 +85,8 @@ def select_squares(
         return pool.best(painter.count).squares
     finalists = pool.best(_FINALISTS).squares
     alone = [finalists.only(np.array([index])) for index in range(len(finalists.places))]
-    leads = yield from leads_at(np.array([painter.paint(each) for each in alone]))
-    return alone[leads.argmax()]
+    class_margins = yield from leads_at(np.array([painter.paint(each) for each in alone]))
+    return alone[class_margins.argmax()]
 
 
 def _new_candidates(painter: Painter, gradient: np.ndarray, count: int, taken: np.ndarray) -> _Pool:

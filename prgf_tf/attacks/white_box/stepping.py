@@ -35,29 +35,38 @@ def row_of(matrix: Array, row: int) -> np.ndarray:
     return np.array(matrix[row])
 
 
-def advance(oracle: GradientOracle, runs: Runs, rivals: np.ndarray, most: float) -> Asking[Runs]:
+def advance(
+    oracle: GradientOracle, runs: Runs, candidate_classes: np.ndarray, most: float
+) -> Asking[Runs]:
     """By at most so many gradients each. `best` and `kept` are then of these steps alone."""
     runs = with_numbers(runs, allowed=most, best=-np.inf)
     if oracle.steps_in_graph:
-        runs = yield from _in_graph(oracle, runs, rivals)
+        runs = yield from _in_graph(oracle, runs, candidate_classes)
         oracle.has_seen_slope |= bool(runs.numbers.has_slope.any())
         return runs
     now = runs.numbers
-    sample = yield from oracle.sample(runs.points, rivals, now.radius, now.present_softness)
-    return step_on_host(oracle, runs, rivals, sample)
+    sample = yield from oracle.sample(
+        runs.points, candidate_classes, now.radius, now.present_softness
+    )
+    return step_on_host(oracle, runs, candidate_classes, sample)
 
 
 def step_on_host(
-    oracle: GradientOracle, runs: Runs, rivals: np.ndarray, sample: GradientSample
+    oracle: GradientOracle, runs: Runs, candidate_classes: np.ndarray, sample: GradientSample
 ) -> Runs:
-    scores = sample.leads_of(rivals), sample.leads.max(axis=1), sample.margins, sample.slack
+    scores = (
+        sample.leads_of(candidate_classes),
+        sample.class_margins.max(axis=1),
+        sample.margins,
+        sample.slack,
+    )
     seen = Reading(sample.points, sample.gradients, *np.array(scores, np.float64))
     return stepped(runs, seen, _OnHost(oracle.ball))
 
 
-def _in_graph(oracle: GradientOracle, runs: Runs, rivals: np.ndarray) -> Asking[Runs]:
+def _in_graph(oracle: GradientOracle, runs: Runs, candidate_classes: np.ndarray) -> Asking[Runs]:
     """A call ends when some of the runs in its batch do. The others go on in a later one."""
-    aims, places = oracle.aims(rivals), np.arange(len(rivals))
+    aims, places = oracle.aims(candidate_classes), np.arange(len(candidate_classes))
     *images, numbers = runs.columns()
     columns = *(separate_rows(each) if each.ndim == 2 else each for each in images), numbers
     ended, order = [], []

@@ -53,7 +53,7 @@ class AscentGraph:
         return rows_of((*map(separate_rows, images), np.asarray(numbers)), 0, count)
 
     def _ascend(self, centers: tf.Tensor, *others: tf.Tensor) -> Columns:
-        *state, rising, falling, guards, sharpness, shortcut, most_steps = others
+        *state, rising, falling, correct_classes, sharpness, shortcut, most_steps = others
 
         def running(numbers: tf.Tensor) -> tf.Tensor:
             return tf.reduce_sum(tf.cast(_unstacked(numbers).is_active, tf.float32))
@@ -66,7 +66,7 @@ class AscentGraph:
             answer = self._gradients.concrete(
                 state[0], weights, rising, falling, sharpness, softness[:, None], shortcut
             )
-            return count + 1, *self._step(centers, *state, *answer[:3], rising, guards)
+            return count + 1, *self._step(centers, *state, *answer[:3], rising, correct_classes)
 
         count, *state = tf.while_loop(
             lambda count, *state: (count < most_steps) & (running(state[-1]) > fewest),
@@ -92,12 +92,25 @@ def step_graph(threat: type[Threat]) -> Any:
     arithmetic = _InGraph(steps)
 
     def step(*given: tf.Tensor) -> Columns:
-        centers, points, directions, kept, table, gradients, followed, logits, rising, guards = (
-            given
-        )
+        (
+            centers,
+            points,
+            directions,
+            kept,
+            table,
+            gradients,
+            followed,
+            logits,
+            rising,
+            correct_classes,
+        ) = given
         runs = Runs(centers, points, directions, kept, _unstacked(table))
-        leads, slack = _leads(followed, guards), slack_in(logits, arithmetic.numpy)
-        tops = tf.where(rising, leads, -np.inf), leads, _leads(logits, guards)
+        class_margins, slack = _leads(followed, correct_classes), slack_in(logits, arithmetic.numpy)
+        tops = (
+            tf.where(rising, class_margins, -np.inf),
+            class_margins,
+            _leads(logits, correct_classes),
+        )
         scores = (*(tf.reduce_max(each, axis=1) for each in tops), slack)
         seen = Reading(points, gradients, *(tf.cast(each, tf.float64) for each in scores))
         after, is_active = stepped(runs, seen, arithmetic), runs.numbers.is_active
@@ -115,9 +128,15 @@ def _unstacked(table: tf.Tensor) -> Numbers:
     return Numbers(*tf.unstack(table, len(Numbers._fields), axis=1))
 
 
-def _leads(logits: tf.Tensor, guards: tf.Tensor) -> tf.Tensor:
-    leads = logits - tf.reduce_max(tf.where(guards, logits, -np.inf), axis=1, keepdims=True)
-    return tf.where(guards, -np.inf, tf.where(tf.math.is_finite(leads), leads, NO_ANSWER))
+def _leads(logits: tf.Tensor, correct_classes: tf.Tensor) -> tf.Tensor:
+    class_margins = logits - tf.reduce_max(
+        tf.where(correct_classes, logits, -np.inf), axis=1, keepdims=True
+    )
+    return tf.where(
+        correct_classes,
+        -np.inf,
+        tf.where(tf.math.is_finite(class_margins), class_margins, NO_ANSWER),
+    )
 
 
 class _InGraph:

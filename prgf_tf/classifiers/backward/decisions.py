@@ -4,7 +4,7 @@ Their results are flags or indices, which carry no gradient. Each gets a soft ve
 sigmoid or a softmax. Where the model makes floats of them again, the forward pass stays exact and
 the way back follows the soft version. A decision that cannot be followed so is reported.
 
-Nothing here is of one framework: TensorFlow and PyTorch each supply `Arrays` and `Operation`s.
+Nothing here is of one framework: each supplies `Arrays` and `DecisionOperation`s.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -32,7 +32,7 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True)
-class Operation:
+class DecisionOperation:
     name: str
     kinds: Sequence[Kind]  # in the order in which they are tried
     run: Callable[[list[Tensor]], list[Tensor]]
@@ -74,7 +74,7 @@ class _Choice:
     values: Tensor  # what each option has become
 
 
-class Decisions:
+class SoftDecisions:
     def __init__(self, arrays: Arrays, softness: Tensor, holds_gates: Tensor, classes: int) -> None:
         self._arrays, self._numpy = arrays, arrays.numpy
         self._softness, self._few = softness, max(_FEW, classes)
@@ -115,15 +115,15 @@ class Decisions:
         arrays = self._arrays
         if not self.may_route(scores):
             return scores
-        rows = leads = arrays.by_image(scores)
+        rows = class_margins = arrays.by_image(scores)
         if compete:
-            leads = rows - self._numpy.amax(rows, 1)[:, None]
+            class_margins = rows - self._numpy.amax(rows, 1)[:, None]
         holds = arrays.floats(self._holds_gates[: arrays.length(rows)] > 0)
-        signs = holds * (2 * arrays.floats(leads >= 0) - 1)
+        signs = holds * (2 * arrays.floats(class_margins >= 0) - 1)
         return arrays.shaped_like(arrays.redirected(rows, signs), scores)
 
     def follow(
-        self, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]
+        self, operation: DecisionOperation, inputs: list[Tensor], outputs: list[Tensor]
     ) -> list[Tensor] | None:
         """The outputs with a gradient through any decision among the inputs, or else None."""
         softs = next(
@@ -148,7 +148,7 @@ class Decisions:
         return results
 
     def _try(
-        self, kind: Kind, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]
+        self, kind: Kind, operation: DecisionOperation, inputs: list[Tensor], outputs: list[Tensor]
     ) -> list[Any] | None:
         begins = kind in (Kind.COMPARES, Kind.MATCHES, Kind.CHOOSES)
         if not any(self.is_decision(t) or begins and self._arrays.has_gradient(t) for t in inputs):
@@ -158,13 +158,13 @@ class Decisions:
         except Exception:  # each framework has its own, for a use that the rule does not fit
             return None
 
-    def _compares(self, operation: Operation, inputs: list[Tensor], _: Any) -> list[Any]:
+    def _compares(self, operation: DecisionOperation, inputs: list[Tensor], _: Any) -> list[Any]:
         return [self._numpy.tanh(self._scaled_difference(operation, inputs) / 2) / 2 + 0.5]
 
-    def _matches(self, operation: Operation, inputs: list[Tensor], _: Any) -> list[Any]:
+    def _matches(self, operation: DecisionOperation, inputs: list[Tensor], _: Any) -> list[Any]:
         return [self._numpy.exp(-self._numpy.abs(self._scaled_difference(operation, inputs)))]
 
-    def _scaled_difference(self, operation: Operation, inputs: list[Tensor]) -> Tensor:
+    def _scaled_difference(self, operation: DecisionOperation, inputs: list[Tensor]) -> Tensor:
         """Scaled by itself, a lone gate's slope grows as it nears its threshold."""
         arrays, difference = self._arrays, operation.on_floats([*map(self._as_floats, inputs)])
         rows = arrays.by_image(self.gated(difference, False))
@@ -172,7 +172,9 @@ class Decisions:
         near = min(_NEAR_SHARE, max(arrays.size_an_image(difference), 1))
         return arrays.shaped_like(rows / (width / near + 1e-12), difference)
 
-    def _chooses(self, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+    def _chooses(
+        self, operation: DecisionOperation, inputs: list[Tensor], outputs: list[Tensor]
+    ) -> Any:
         arrays, chosen = self._arrays, outputs[-1]
         if arrays.is_float(chosen):
             return None
@@ -190,7 +192,7 @@ class Decisions:
         values = arrays.cast_like(arrays.numbered(weights[0]), chosen)
         return [*[None] * (len(outputs) - 1), _Choice(weights, places, values)]
 
-    def _moves(self, operation: Operation, inputs: list[Tensor], _: Any) -> Any:
+    def _moves(self, operation: DecisionOperation, inputs: list[Tensor], _: Any) -> Any:
         softs = [self._soft.get(self._arrays.key(each)) for each in inputs]
         choices = [soft for soft in softs if isinstance(soft, _Choice)]
         if softs[0] is None:
@@ -206,7 +208,9 @@ class Decisions:
         weights = self._numpy.concatenate([choice.weights for choice in choices], 0)
         return [_Choice(weights, each, choices[0].values) for each in operation.run(places)]
 
-    def _maps(self, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+    def _maps(
+        self, operation: DecisionOperation, inputs: list[Tensor], outputs: list[Tensor]
+    ) -> Any:
         """It is run once, on all the options in place of the indices."""
         arrays, (output,) = self._arrays, outputs
         softs = [self._soft.get(arrays.key(each)) for each in inputs]
@@ -233,17 +237,21 @@ class Decisions:
         means = first.weights @ arrays.floats(self._numpy.reshape(mapped, (options, width)))
         return [arrays.shaped_like(arrays.rows(means, first.places), output)]
 
-    def _counts(self, operation: Operation, inputs: list[Tensor], _: Any) -> list[Any]:
+    def _counts(self, operation: DecisionOperation, inputs: list[Tensor], _: Any) -> list[Any]:
         return [operation.on_floats([*map(self._as_floats, inputs)])]
 
-    def _pools(self, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+    def _pools(
+        self, operation: DecisionOperation, inputs: list[Tensor], outputs: list[Tensor]
+    ) -> Any:
         arrays, choice = self._arrays, self._soft[self._arrays.key(inputs[0])]
         each = arrays.rows(choice.weights, choice.places)
         weights = self._numpy.mean(each, operation.axis % len(choice.places.shape))
         weights = self._numpy.reshape(weights, (-1, weights.shape[-1]))
         return [replace(choice, weights=weights, places=arrays.numbered(outputs[0])), None]
 
-    def _selects(self, operation: Operation, inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+    def _selects(
+        self, operation: DecisionOperation, inputs: list[Tensor], outputs: list[Tensor]
+    ) -> Any:
         """It is run with each option everywhere, and the results are mixed."""
         arrays, (output,) = self._arrays, outputs
         place = next(index for index, each in enumerate(inputs) if self.is_decision(each))

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.backward import decisions
 from prgf_tf.classifiers.backward.decisions import Kind
-from prgf_tf.classifiers.backward.inlining import Operation, Tensors
+from prgf_tf.classifiers.backward.inlining import GraphOperation, Tensors
 
 _ABOVE, _BELOW = {"Greater", "GreaterEqual"}, {"Less", "LessEqual"}
 _REDUCTIONS = {
@@ -43,7 +43,7 @@ _NAMES: dict[Kind, Container[str]] = {
 }
 
 
-def described(operation: Operation, inputs: Tensors) -> decisions.Operation:
+def described(operation: GraphOperation, inputs: Tensors) -> decisions.DecisionOperation:
     name, attributes = operation.type, operation.node.attr
     axis = tf.get_static_value(inputs[1]) if name in (*_REDUCTIONS, "ArgMax", "ArgMin") else -1
 
@@ -62,7 +62,7 @@ def described(operation: Operation, inputs: Tensors) -> decisions.Operation:
         return given[1] - given[0] if name in _BELOW else given[0] - given[1]
 
     kinds = [kind for kind, names in _NAMES.items() if name in names]
-    return decisions.Operation(name, kinds, run, on_floats)
+    return decisions.DecisionOperation(name, kinds, run, on_floats)
 
 
 class GraphArrays:

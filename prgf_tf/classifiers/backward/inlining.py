@@ -21,7 +21,7 @@ Tensors = list[tf.Tensor]
 
 
 @dataclass(frozen=True)
-class Operation:
+class GraphOperation:
     """One that is about to be built."""
 
     node: Any  # its NodeDef
@@ -40,8 +40,10 @@ class Operation:
         """The functions that it runs, as a loop or a condition does."""
         return [self.library[function.name] for function in _named_functions(self.node)]
 
-    def within(self) -> Iterator["Operation"]:
-        for inner in (Operation(n, self.library) for body in self.bodies for n in body.node_def):
+    def within(self) -> Iterator["GraphOperation"]:
+        for inner in (
+            GraphOperation(n, self.library) for body in self.bodies for n in body.node_def
+        ):
             yield inner
             yield from inner.within()
 
@@ -70,11 +72,11 @@ class Operation:
         return outputs
 
 
-Builder = Callable[[Operation, Tensors], Tensors]
+Builder = Callable[[GraphOperation, Tensors], Tensors]
 
 
 def inlined(
-    function: Callable[[tf.Tensor], Any], batch: tf.Tensor, build: Builder = Operation.build
+    function: Callable[[tf.Tensor], Any], batch: tf.Tensor, build: Builder = GraphOperation.build
 ) -> Any:
     """`function(batch)` in the graph that is being traced, with each operation from `build`."""
     spec = tf.TensorSpec(batch.shape, batch.dtype)
@@ -88,7 +90,7 @@ def inlined(
     scope = _Scope(
         library, build, {p.op.name: t for p, t in zip(traced.inputs, given, strict=True)}
     )
-    operations = (Operation(node, library) for node in _all_nodes(definition))
+    operations = (GraphOperation(node, library) for node in _all_nodes(definition))
     if any(o.type in library or (o.bodies and not _is_plain_call(o)) for o in operations):
         functions = type(definition)(library=definition.library)
         tf.graph_util.import_graph_def(functions)
@@ -124,7 +126,7 @@ def _rename_functions(definition: Any) -> None:
             function.name += suffix
 
 
-def _is_plain_call(operation: Operation) -> bool:
+def _is_plain_call(operation: GraphOperation) -> bool:
     """A call that must be compiled has operations that run in no other way."""
     attrs = operation.node.attr
     return operation.type in _CALLS and not (
@@ -152,7 +154,7 @@ class _Scope:
     def _run_node(self, node: Any) -> Tensors:
         inputs = [self.tensor(name) for name in node.input if not name.startswith("^")]
         first = [t for name in node.input if name[0] == "^" for t in self._outputs[name[1:]][:1]]
-        operation = Operation(node, self._library)
+        operation = GraphOperation(node, self._library)
         with tf.control_dependencies(first):
             if not _is_plain_call(operation):
                 return self._build(operation, inputs)

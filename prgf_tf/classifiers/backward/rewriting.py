@@ -9,9 +9,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from prgf_tf.classifiers.backward.decisions import Decisions
+from prgf_tf.classifiers.backward.decisions import SoftDecisions
 from prgf_tf.classifiers.backward.graph_decisions import GraphArrays, described
-from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
+from prgf_tf.classifiers.backward.inlining import GraphOperation, Tensors, inlined
 from prgf_tf.classifiers.backward.softening import CEILINGS, PRODUCTS, soft_relu
 from prgf_tf.classifiers.network import GradientOverrides, Obstacles, TracedOutputs
 
@@ -58,9 +58,9 @@ class _Rewriter:
         self.gaps: set[str] = set()
         self.has_steps = False
         arrays = GraphArrays(images, self._connected)
-        self.decisions = Decisions(arrays, wanted.softness, wanted.holds_gates, wanted.width)
+        self.decisions = SoftDecisions(arrays, wanted.softness, wanted.holds_gates, wanted.width)
 
-    def __call__(self, operation: Operation, inputs: Tensors) -> Tensors:
+    def __call__(self, operation: GraphOperation, inputs: Tensors) -> Tensors:
         dependent = [each for each in inputs if each.ref() in self._source]
         if not dependent or operation.type in _OF_SHAPE_ALONE:
             return operation.build(inputs)
@@ -90,7 +90,7 @@ class _Rewriter:
         self.decisions.pass_on(built, outputs, *hidden)
         return outputs
 
-    def _build(self, operation: Operation, inputs: Tensors) -> Tensors:
+    def _build(self, operation: GraphOperation, inputs: Tensors) -> Tensors:
         if operation.type in _STOPS or operation.has_own_gradient:
             self.gaps.add(operation.type if operation.type in _STOPS else "custom_gradient")
         if operation.type in _STOPS:
@@ -103,7 +103,7 @@ class _Rewriter:
             inputs = [_finite_back(t) if t.ref() in self._connected else t for t in inputs]
         return operation.build(inputs)
 
-    def _cuts(self, operation: Operation, inputs: Tensors, outputs: Tensors) -> bool:
+    def _cuts(self, operation: GraphOperation, inputs: Tensors, outputs: Tensors) -> bool:
         if operation.bodies:
             return any(map(_is_step, operation.within()))
         floats = [each for each in outputs if each.dtype.is_floating]
@@ -131,13 +131,13 @@ class _Rewriter:
         return values
 
 
-def _decisions_within(loop: Operation) -> set[str]:
+def _decisions_within(loop: GraphOperation) -> set[str]:
     """Nothing in a loop is replaced. One without a layer is preprocessing, and has its checks."""
     inner = {each.type for each in loop.within()}
     return inner & _DECIDING if inner & PRODUCTS else set()
 
 
-def _is_step(operation: Operation) -> bool:
+def _is_step(operation: GraphOperation) -> bool:
     if operation.type == "Cast":
         before, after = (tf.as_dtype(operation.node.attr[key].type) for key in ("SrcT", "DstT"))
         return bool(before.is_floating and after.is_integer)

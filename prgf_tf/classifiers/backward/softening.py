@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
-from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
+from prgf_tf.classifiers.backward.inlining import GraphOperation, Tensors, inlined
 from prgf_tf.core.plan import BRANCH_SHARE
 
 CEILINGS = {"Relu": None, "Relu6": 6.0}
@@ -35,7 +35,7 @@ class _Builder:
         self._before_head: Tensors = []
         self._last_maps: dict[int, tf.Tensor] = {}  # by their height
 
-    def __call__(self, operation: Operation, inputs: Tensors) -> Tensors:
+    def __call__(self, operation: GraphOperation, inputs: Tensors) -> Tensors:
         depths = [self._depths[each.ref()] for each in inputs if each.ref() in self._depths]
         if not depths:
             return operation.build(inputs)

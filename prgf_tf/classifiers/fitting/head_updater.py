@@ -63,8 +63,8 @@ class HeadUpdater:
 
     def _leaning(self, request: SurrogateGradient) -> np.ndarray:
         """What the corrected heads add to the request's weights on the features."""
-        rivals = softmax(request.sharpness * (self._latest + request.offsets), axis=1)
-        weights = request.weights + request.pull * rivals
+        candidate_classes = softmax(request.sharpness * (self._latest + request.offsets), axis=1)
+        weights = request.weights + request.pull * candidate_classes
         weights -= weights.mean(axis=1, keepdims=True)  # a row of logits has no level
         weights = weights.astype(np.float32)
         guesses = [

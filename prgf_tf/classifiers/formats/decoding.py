@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.backward.inlining import Operation, Tensors, inlined
+from prgf_tf.classifiers.backward.inlining import GraphOperation, Tensors, inlined
 from prgf_tf.classifiers.formats.activations import before_activation
 from prgf_tf.classifiers.gradients import converted
 from prgf_tf.classifiers.network import Network
@@ -48,7 +48,7 @@ def from_decoded_pixels(
     return scores_of
 
 
-def _build(images: tf.Tensor, operation: Operation, inputs: Tensors) -> Tensors:
+def _build(images: tf.Tensor, operation: GraphOperation, inputs: Tensors) -> Tensors:
     if operation.type in _DECODERS:
         return [_decoded(images, operation, inputs[0])]
     if not any(o.type in _DECODERS or _has_bytes(o) for o in (operation, *operation.within())):
@@ -67,14 +67,14 @@ def _build(images: tf.Tensor, operation: Operation, inputs: Tensors) -> Tensors:
             value.type = _FLOAT
         for place in np.flatnonzero(np.equal(value.list.type, _BYTE)):
             value.list.type[place] = _FLOAT
-    return Operation(node, operation.library).build(inputs)
+    return GraphOperation(node, operation.library).build(inputs)
 
 
-def _has_bytes(operation: Operation) -> bool:
+def _has_bytes(operation: GraphOperation) -> bool:
     return any(_BYTE in (value.type, *value.list.type) for value in operation.node.attr.values())
 
 
-def _decoded(images: tf.Tensor, decoder: Operation, files: tf.Tensor) -> tf.Tensor:
+def _decoded(images: tf.Tensor, decoder: GraphOperation, files: tf.Tensor) -> tf.Tensor:
     number = tf.strings.to_number(tf.strings.substr(files, -_DIGITS, _DIGITS), tf.int32)
     rows = tf.gather(images, tf.reshape(number, [-1]))
     if decoder.type == "DecodeRaw":
@@ -85,7 +85,7 @@ def _decoded(images: tf.Tensor, decoder: Operation, files: tf.Tensor) -> tf.Tens
     return image / 255 if "dtype" in attrs and attrs["dtype"].type == _FLOAT else image
 
 
-def _rebuilt(operation: Operation, inputs: Tensors, build: Any) -> Tensors:
+def _rebuilt(operation: GraphOperation, inputs: Tensors, build: Any) -> Tensors:
     """A loop or a condition, with each operation in it from `build`."""
     attrs = operation.node.attr
 

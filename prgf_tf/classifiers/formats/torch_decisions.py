@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import torch
 
-from prgf_tf.classifiers.backward.decisions import Kind, Operation
+from prgf_tf.classifiers.backward.decisions import DecisionOperation, Kind
 
 Tensor: TypeAlias = torch.Tensor
 _ABOVE, _BELOW = {"gt", "ge", "greater", "greater_equal"}, {"lt", "le", "less", "less_equal"}
@@ -77,7 +77,9 @@ def _with_tensors(values: Any, tensors: Any) -> Any:
     return next(tensors) if torch.is_tensor(values) else values
 
 
-def described(name: str, function: Any, args: Any, kwargs: Any, in_place: bool) -> Operation:
+def described(
+    name: str, function: Any, args: Any, kwargs: Any, in_place: bool
+) -> DecisionOperation:
     """Its inputs are `tensors_in((args, kwargs))`."""
     name = plain_name(name)
 
@@ -104,7 +106,9 @@ def described(name: str, function: Any, args: Any, kwargs: Any, in_place: bool) 
         return call(_ON_SHARES.get(name, function), given)
 
     kinds = [kind for kind, names in _NAMES.items() if name in names]
-    return Operation(name, kinds, lambda given: tensors_in(call(function, given)), on_floats, axis)
+    return DecisionOperation(
+        name, kinds, lambda given: tensors_in(call(function, given)), on_floats, axis
+    )
 
 
 class TorchArrays:

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 
-from prgf_tf.classifiers.backward.decisions import Decisions
+from prgf_tf.classifiers.backward.decisions import SoftDecisions
 from prgf_tf.classifiers.formats.torch_decisions import (
     TorchArrays,
     described,
@@ -48,7 +48,7 @@ class Rewriter(TorchFunctionMode):
         self.before_head: list[torch.Tensor] = []  # what the last dense layer has read
         self.gaps: set[str] = set()
         self._has_steps = False
-        self._decisions = Decisions(TorchArrays(len(images)), softness, holds_gates, width)
+        self._decisions = SoftDecisions(TorchArrays(len(images)), softness, holds_gates, width)
         self._in_python: set[str] = set()  # by these, a decision has left the tensors
 
     def report(self, followed: torch.Tensor, obstacles: Obstacles) -> None:

@@ -123,15 +123,15 @@ def load_surrogates(
     return loaded
 
 
-def _recipe(model: str | os.PathLike[str], overrides: Card, options: LoadOptions) -> "Recipe":
+def _recipe(model: str | os.PathLike[str], overrides: Card, options: LoadOptions) -> "ModelLoader":
     name = without_secrets(os.fspath(model))
     with _naming(name):
         resolved, folders = follow_cards(os.fspath(model), overrides)
-    return Recipe(name, resolved, (*folders, Path.cwd()), options)
+    return ModelLoader(name, resolved, (*folders, Path.cwd()), options)
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelLoader:
     """All that another process needs to load the same model."""
 
     name: str
@@ -166,7 +166,7 @@ def _naming(name: str) -> Iterator[None]:
         raise InputError(text if text.startswith(name) else f"{name}: {text}") from error
 
 
-def _load_source(recipe: Recipe) -> Network:
+def _load_source(recipe: ModelLoader) -> Network:
     card, options, folders = recipe.card, recipe.options, list(recipe.module_folders)
     source = card.source or ""
     scheme, _, rest = source.partition(":")

@@ -11,7 +11,7 @@ from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.core.finding import Finding, check
 from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.engine.checks.model_probe import ModelProbe, evenly, remembered
-from prgf_tf.engine.checks.readings import Reading, normalised
+from prgf_tf.engine.checks.readings import LabelReading, normalised
 
 _FEW = 8
 BETTER_FIT = 0.5  # of the misfit
@@ -43,7 +43,7 @@ def normalisation(model_probe: ModelProbe) -> Finding | None:
 @remembered
 def _evidence(model_probe: ModelProbe) -> tuple[str, bool] | None:
     chosen = evenly(range(len(model_probe.images)), _FEW)
-    readings = Reading("", Card()), *normalised(model_probe)
+    readings = LabelReading("", Card()), *normalised(model_probe)
     (given, plain), (_, centred), (logits, standard) = (
         try_reading(model_probe, reading, model_probe.images[chosen]) for reading in readings
     )
@@ -72,7 +72,7 @@ def _evidence(model_probe: ModelProbe) -> tuple[str, bool] | None:
 
 
 def try_reading(
-    model_probe: ModelProbe, reading: Reading, images: np.ndarray
+    model_probe: ModelProbe, reading: LabelReading, images: np.ndarray
 ) -> tuple[np.ndarray | None, FirstLayers]:
     if not isinstance(network := model_probe.model.network, TorchNetwork):
         return reading.logits(model_probe, images), FirstLayers()

@@ -17,7 +17,7 @@ from prgf_tf.core.finding import Finding, check
 from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
 from prgf_tf.engine.checks.normalisation import BETTER_FIT, try_reading
-from prgf_tf.engine.checks.readings import Reading
+from prgf_tf.engine.checks.readings import LabelReading
 
 _PLAIN = Card(input_range=(0, 1))
 _USUAL = Card(mean=IMAGENET_MEAN, std=IMAGENET_STD), Card(mean=(0.5,), std=(0.5,))
@@ -93,7 +93,7 @@ def declared_size(model_probe: ModelProbe) -> Finding | None:
 
 def _try_card(model_probe: ModelProbe, card: Card) -> tuple[np.ndarray | None, FirstLayers]:
     """Returns the logits with this card's normalisation, and what the first layers met."""
-    logits, layers = try_reading(model_probe, Reading("", card), model_probe.images)
+    logits, layers = try_reading(model_probe, LabelReading("", card), model_probe.images)
     if isinstance(network := model_probe.model.network, TimmResNet):
         layers.misfit = network.stem.misfit(to_model_values(model_probe.images, card))
     return logits, layers

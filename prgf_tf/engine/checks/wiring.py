@@ -11,7 +11,7 @@ from prgf_tf.classifiers.preprocessing import range_keys, states_range
 from prgf_tf.core.finding import Finding, check, note
 from prgf_tf.engine.checks import scale
 from prgf_tf.engine.checks.model_probe import IMAGES_CHECKED, ModelProbe, remembered
-from prgf_tf.engine.checks.readings import Reading, other_readings
+from prgf_tf.engine.checks.readings import LabelReading, other_readings
 
 _CLOSER_LOOK = 96  # images, where 24 suggest a better reading and cannot prove it
 
@@ -52,7 +52,7 @@ def ambiguous_range(model_probe: ModelProbe, can_probe: bool) -> Finding | None:
 
 @remembered
 def _beats(model_probe: ModelProbe, others: tuple[Card, ...]) -> bool:
-    answers = (Reading("", card).logits(model_probe, model_probe.images) for card in others)
+    answers = (LabelReading("", card).logits(model_probe, model_probe.images) for card in others)
     right = [
         (each.argmax(axis=1) == model_probe.labels).sum() for each in answers if each is not None
     ]

@@ -50,11 +50,13 @@ def _ascent(
     )
     target = plan.setup.target
     classes = len(view.logits(np.zeros(target.num_classes)))
-    guards = np.isin(np.arange(classes), view.objective(classes, "cw", None).guards(classes))[None]
+    correct_classes = np.isin(
+        np.arange(classes), view.objective(classes, "cw", None).correct_classes(classes)
+    )[None]
     direction, point = 0 * change, _filling(ball, change)
     change = _scaled(ball, change)
     for step in range(_STEPS):
-        request = TargetGradient.between(point[None], ~guards, guards, _SOFTNESS)
+        request = TargetGradient.between(point[None], ~correct_classes, correct_classes, _SOFTNESS)
         if isinstance(view, LeadsView):
             request = view.for_target(request, target.logits(point.reshape(1, *ball.shape)))
         gradients, *_ = graph.answer(request, strategy.shortcut)

@@ -32,7 +32,7 @@ _DRAWS_A_STEP = 2  # a pass without a gradient takes under half the time
 _TO_THE_EDGE = 0.5  # a power on uniform draws, since the strongest changes are mostly the worst
 
 
-class Task(NamedTuple):
+class TrainingTask(NamedTuple):
     """One attack on a batch."""
 
     margins: Callable[[tf.Tensor], tf.Tensor]  # one for each image; above 0 it is about fooled
@@ -47,7 +47,7 @@ class Task(NamedTuple):
         return tf.random.stateless_uniform(shape, self.seed + tf.stack([0, draw]), -1, 1)
 
 
-def adversary_for(threat: Threat) -> Callable[[Task], tf.Tensor]:
+def adversary_for(threat: Threat) -> Callable[[TrainingTask], tf.Tensor]:
     """Returns the attack that trains against the threat."""
     if not runs_on_host(threat):
         return _IN_GRAPH.get(threat.name) or partial(_by_own_steps, threat)
@@ -60,7 +60,9 @@ def runs_on_host(threat: Threat) -> bool:
     return threat.is_everyday and threat.name not in _IN_GRAPH
 
 
-def _in_ball(steps: GraphSteps, noise: float, first_step: float) -> Callable[[Task], tf.Tensor]:
+def _in_ball(
+    steps: GraphSteps, noise: float, first_step: float
+) -> Callable[[TrainingTask], tf.Tensor]:
     """Returns projected gradient ascent from `noise` radii away, with the audit's own steps."""
 
     def started(images: tf.Tensor, epsilon: tf.Tensor, draws: tf.Tensor) -> tf.Tensor:
@@ -77,7 +79,7 @@ def _in_ball(steps: GraphSteps, noise: float, first_step: float) -> Callable[[Ta
         batch = tf.TensorSpec([None, *shape])
         return Graph(ascended, (batch, SCALAR, batch, batch, SCALAR))
 
-    def attack(task: Task) -> tf.Tensor:
+    def attack(task: TrainingTask) -> tf.Tensor:
         images, epsilon = task.images, task.epsilon
         ascend = compiled(tuple(images.shape[1:])) if tf.executing_eagerly() else ascended
 
@@ -90,7 +92,7 @@ def _in_ball(steps: GraphSteps, noise: float, first_step: float) -> Callable[[Ta
     return attack
 
 
-def _l1(task: Task) -> tf.Tensor:
+def _l1(task: TrainingTask) -> tf.Tensor:
     """Sparse steps, and a projection that knows where [0, 1] ends (Croce and Hein 2021)."""
     centers, epsilon = _rows(task.images), task.epsilon
     count = tf.cast(_L1_VALUES * task.images.shape[3] * epsilon, tf.int32)
@@ -136,7 +138,7 @@ def _cut_to(total: tf.Tensor, sizes: tf.Tensor, room: tf.Tensor) -> tf.Tensor:
     return left(cuts)
 
 
-def _pixels(task: Task) -> tf.Tensor:
+def _pixels(task: TrainingTask) -> tf.Tensor:
     """Paints the pixels that gain most by all the gradients so far, and keeps the worst try."""
     images, count = task.images, tf.cast(tf.round(task.epsilon), tf.int32)
 
@@ -157,7 +159,7 @@ def _pixels(task: Task) -> tf.Tensor:
     return _loop(task.steps, another, images, lowest, images, tf.zeros_like(images))[0]
 
 
-def _patch(task: Task) -> tf.Tensor:
+def _patch(task: TrainingTask) -> tf.Tensor:
     """The worst of some places that the gradient favours, and then steps on its colours."""
     images, gradients = task.images, task.gradients(task.images)
     if task.steps > 1:  # the clean image's says little about so large a change
@@ -201,7 +203,7 @@ def _windows(length: int, side: tf.Tensor) -> tf.Tensor:
     return tf.cast((offsets >= 0) & (offsets < side) & (starts + side <= length), tf.float32)
 
 
-def _spatial(fills_black: bool, task: Task) -> tf.Tensor:
+def _spatial(fills_black: bool, task: TrainingTask) -> tf.Tensor:
     """The worst of some draws, which does better than gradients (Engstrom et al. 2019)."""
 
     def draw_moved(draw: tf.Tensor) -> tf.Tensor:
@@ -213,7 +215,7 @@ def _spatial(fills_black: bool, task: Task) -> tf.Tensor:
     return _worst(_DRAWS_A_STEP * task.steps, draw_moved, task.margins)
 
 
-def _transformed(threat: Transformation, task: Task) -> tf.Tensor:
+def _transformed(threat: Transformation, task: TrainingTask) -> tf.Tensor:
     """The worst of a few of the grid's changes. Most are at ε, and some at any audited strength."""
 
     def changed(images: np.ndarray, epsilon: np.ndarray, seed: np.ndarray) -> np.ndarray:
@@ -237,7 +239,7 @@ def _transformed(threat: Transformation, task: Task) -> tf.Tensor:
     return drawn(0) if count == 1 else _worst(count, drawn, task.margins)
 
 
-def _by_own_steps(threat: Threat, task: Task) -> tf.Tensor:
+def _by_own_steps(threat: Threat, task: TrainingTask) -> tf.Tensor:
     """Projected gradient ascent in a user's own threat, whose steps are in NumPy."""
 
     def ascended(
@@ -304,7 +306,7 @@ def _around(images: tf.Tensor, changes: tf.Tensor) -> tf.Tensor:
     return tf.clip_by_value(images + tf.reshape(changes, [-1, *images.shape[1:]]), 0.0, 1.0)
 
 
-_IN_GRAPH: dict[str, Callable[[Task], tf.Tensor]] = {
+_IN_GRAPH: dict[str, Callable[[TrainingTask], tf.Tensor]] = {
     "linf": _in_ball(Linf.graph_steps(), 1.0, _FIRST_STEP),
     "l2": _in_ball(L2.graph_steps(), 0.1, _FIRST_L2_STEP),
     "l1": _l1,

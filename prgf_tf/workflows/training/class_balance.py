@@ -18,9 +18,13 @@ def members(truths: np.ndarray, is_multi_label: bool) -> np.ndarray:
     return np.concatenate([truths, ~truths], axis=1) if is_multi_label else truths
 
 
-def hits(leads: np.ndarray, truths: np.ndarray, is_multi_label: bool) -> np.ndarray:
+def hits(class_margins: np.ndarray, truths: np.ndarray, is_multi_label: bool) -> np.ndarray:
     """Returns for each group how many of its images get it right."""
-    are_right = np.tile(leads < 0, 2) if is_multi_label else (leads < 0).all(axis=1, keepdims=True)
+    are_right = (
+        np.tile(class_margins < 0, 2)
+        if is_multi_label
+        else (class_margins < 0).all(axis=1, keepdims=True)
+    )
     return (members(truths, is_multi_label) & are_right).sum(axis=0)
 
 

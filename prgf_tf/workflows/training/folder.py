@@ -17,9 +17,9 @@ from prgf_tf.core.files import arrays_bytes, json_text
 from prgf_tf.engine.output_folder import OutputFolder
 from prgf_tf.results.saved_files import HARDENING
 from prgf_tf.workflows.training.course import Course
-from prgf_tf.workflows.training.recipe import Recipe
+from prgf_tf.workflows.training.recipe import TrainingRecipe
 from prgf_tf.workflows.training.trainer import Weights
-from prgf_tf.workflows.training.validation import Baseline, Score
+from prgf_tf.workflows.training.validation import Baseline, ValidationScore
 
 CARD, HELD_OUT, _CHECKPOINT = "model.toml", "held_out.json", "checkpoint.npz"
 _OF_THE_SOURCE = "source", "description", "url", "signature"
@@ -79,8 +79,11 @@ class HardeningFolder:
             for name in _WEIGHTS:
                 fields[name], arrays = arrays[: fields[name]], arrays[fields[name] :]
             course = Course(**fields)
-            course.recipe, course.baseline = Recipe(*course.recipe), Baseline(*fields["baseline"])
-            course.scores = [Score(*each) for each in course.scores]
+            course.recipe, course.baseline = (
+                TrainingRecipe(*course.recipe),
+                Baseline(*fields["baseline"]),
+            )
+            course.scores = [ValidationScore(*each) for each in course.scores]
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{file} is damaged ({brief(error)}); add --overwrite") from error
         return course, arrays

@@ -21,8 +21,8 @@ from prgf_tf.workflows.training.folder import HELD_OUT, HardeningFolder
 from prgf_tf.workflows.training.plan import HardeningPlan
 from prgf_tf.workflows.training.recipe import choose_recipe
 from prgf_tf.workflows.training.schedule import Schedule
-from prgf_tf.workflows.training.split import Batch
-from prgf_tf.workflows.training.validation import Score
+from prgf_tf.workflows.training.split import TrainingBatch
+from prgf_tf.workflows.training.validation import ValidationScore
 
 _SHARE_FOR_THE_RECIPE = 0.25  # of a time limit
 _FEWEST_TO_JUDGE = 10  # validation images, to show that a training has failed
@@ -104,7 +104,9 @@ def _fit(
     return course
 
 
-def _read_ahead(batches: Iterator[Batch], reader: ThreadPoolExecutor) -> Iterator[Batch]:
+def _read_ahead(
+    batches: Iterator[TrainingBatch], reader: ThreadPoolExecutor
+) -> Iterator[TrainingBatch]:
     """Yields the endless batches, while the reader makes the next one."""
     coming = reader.submit(next, batches)
     while True:
@@ -142,7 +144,7 @@ def _summary(plan: HardeningPlan, course: Course) -> dict[str, Any]:
 
 def findings_of(summary: dict[str, Any]) -> list[Finding]:
     """Returns what the training itself has shown."""
-    scores = [Score(**each) for each in summary["validation"]]
+    scores = [ValidationScore(**each) for each in summary["validation"]]
     first, best = scores[0], scores[summary["chosen"]]
     last = [score for score in scores if not score.is_blend][-1]
     could_gain = (

@@ -18,7 +18,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
 from prgf_tf.core.threat import Threat
 from prgf_tf.workflows.training import losses
-from prgf_tf.workflows.training.adversaries import Task, adversary_for
+from prgf_tf.workflows.training.adversaries import TrainingTask, adversary_for
 
 _FLOAT16_LOSS_SCALE = 128.0  # lest a float16 gradient round to zero
 
@@ -84,7 +84,7 @@ class LiveModel(ABC):
         def margins(points: tf.Tensor) -> tf.Tensor:
             return self.margins(as_seen(points), truths, aims)
 
-        task = Task(margins, gradients, images, tf.cast(epsilon, tf.float32), steps, seed)
+        task = TrainingTask(margins, gradients, images, tf.cast(epsilon, tf.float32), steps, seed)
         return tf.stop_gradient(adversary_for(threat)(task))
 
 

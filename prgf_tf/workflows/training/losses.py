@@ -13,7 +13,7 @@ _DRIFT_WEIGHT = 0.5  # more holds the other outputs closer, and slows the gain i
 _TEMPERATURE = 4.0  # it brings out how the given model ranks the wrong classes
 
 
-def leads(logits: tf.Tensor, truths: tf.Tensor, is_multi_label: bool) -> tf.Tensor:
+def class_margins(logits: tf.Tensor, truths: tf.Tensor, is_multi_label: bool) -> tf.Tensor:
     """Returns by how much each wrong class or tag is ahead. The right class has minus infinity."""
     if is_multi_label:
         return tf.where(truths, -logits, logits)
@@ -28,19 +28,19 @@ def margins(
 
     It rises and falls with the cross-entropy, but its gradient never fades.
     """
-    aimed_at = tf.where(aims, leads(logits, truths, is_multi_label), float("-inf"))
+    aimed_at = tf.where(aims, class_margins(logits, truths, is_multi_label), float("-inf"))
     return tf.reduce_logsumexp(aimed_at, axis=1)
 
 
 def are_right(logits: tf.Tensor, truths: tf.Tensor, is_multi_label: bool) -> tf.Tensor:
-    return tf.reduce_all(leads(logits, truths, is_multi_label) < 0, axis=1)
+    return tf.reduce_all(class_margins(logits, truths, is_multi_label) < 0, axis=1)
 
 
 def cross_entropies(
     logits: tf.Tensor, truths: tf.Tensor, weights: tf.Tensor | float, is_multi_label: bool
 ) -> tf.Tensor:
     """Returns each image's loss. `weights` has one column, or else one for each tag."""
-    wrong = leads(logits, truths, is_multi_label)
+    wrong = class_margins(logits, truths, is_multi_label)
     if not is_multi_label:
         wrong = tf.reduce_logsumexp(wrong, axis=1, keepdims=True)
     return tf.reduce_sum(weights * tf.nn.softplus(wrong), axis=1)

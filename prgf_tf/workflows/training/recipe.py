@@ -8,7 +8,7 @@ import numpy as np
 
 from prgf_tf.core.clock import Clock
 from prgf_tf.workflows.training import losses
-from prgf_tf.workflows.training.split import Batch, Split
+from prgf_tf.workflows.training.split import Split, TrainingBatch
 from prgf_tf.workflows.training.trainer import Targets, Trainer
 
 _RATES = 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5
@@ -19,12 +19,12 @@ _SURVIVING = 0.75  # the share of a class's right answers that an augmentation m
 _FEWEST_RIGHT = 3  # images of a class, to show that it survives
 
 
-class Recipe(NamedTuple):
+class TrainingRecipe(NamedTuple):
     learning_rate: float
     shifted: list[int]  # the classes or tags that survive a shift
     flipped: list[int]  # those that survive a flip from left to right
 
-    def augmented(self, batch: Batch, rng: np.random.Generator) -> Batch:
+    def augmented(self, batch: TrainingBatch, rng: np.random.Generator) -> TrainingBatch:
         """Returns the batch with each image shifted and flipped as far as its classes allow."""
 
         def allowed(classes: list[int]) -> np.ndarray:
@@ -34,15 +34,19 @@ class Recipe(NamedTuple):
         return batch._replace(images=_moved(batch.images, allowed(self.shifted), flips, rng))
 
 
-def choose_recipe(trainer: Trainer, split: Split, size: int, seed: int, clock: Clock) -> Recipe:
+def choose_recipe(
+    trainer: Trainer, split: Split, size: int, seed: int, clock: Clock
+) -> TrainingRecipe:
     """Returns the highest harmless rate, and the augmentations that keep each class's label."""
     batches = split.batches_of([*split.watched, *split.validation], size)
     shifted, flipped = _surviving_classes(trainer, batches, clock.share(0.5))
     first = itertools.islice(split.training_batches(size, [seed]), _TRIAL_STEPS + _JUDGING_BATCHES)
-    return Recipe(_highest_rate(trainer, list(first), clock), shifted, flipped)
+    return TrainingRecipe(_highest_rate(trainer, list(first), clock), shifted, flipped)
 
 
-def _surviving_classes(trainer: Trainer, batches: Iterable[Batch], clock: Clock) -> list[list[int]]:
+def _surviving_classes(
+    trainer: Trainer, batches: Iterable[TrainingBatch], clock: Clock
+) -> list[list[int]]:
     """Returns the classes that survive a shift, and those that survive a flip."""
     rng, classes = np.random.default_rng(0), trainer.live.classifier.num_classes
     right = np.zeros((3, classes))  # as they are, shifted and flipped
@@ -50,10 +54,10 @@ def _surviving_classes(trainer: Trainer, batches: Iterable[Batch], clock: Clock)
     for images, truths in itertools.takewhile(lambda _: clock.left > 0, batches):
         yes, no = np.ones(len(images), bool), np.zeros(len(images), bool)
         views = images, _moved(images, yes, no, rng), _moved(images, no, yes, rng)
-        leads = [trainer.leads(view, truths) for view in views]
-        are_right = [each.max(axis=1) < 0 for each in leads]
+        class_margins = [trainer.class_margins(view, truths) for view in views]
+        are_right = [each.max(axis=1) < 0 for each in class_margins]
         right += [truths[each].sum(axis=0) for each in are_right]
-        for found, changed, stays in zip(mistakes, leads[1:], are_right[1:], strict=True):
+        for found, changed, stays in zip(mistakes, class_margins[1:], are_right[1:], strict=True):
             rows, own = np.nonzero(truths & (are_right[0] & ~stays)[:, None])
             found += zip(own.tolist(), changed[rows].argmax(axis=1).tolist(), strict=True)
     return [_survivors(right[0], *each) for each in zip(right[1:], mistakes, strict=True)]
@@ -85,7 +89,7 @@ def _moved(
     return moved
 
 
-def _highest_rate(trainer: Trainer, batches: Sequence[Batch], clock: Clock) -> float:
+def _highest_rate(trainer: Trainer, batches: Sequence[TrainingBatch], clock: Clock) -> float:
     """Returns the highest rate at which a few clean steps do little harm to the other batches."""
     trained, judging = batches[:_TRIAL_STEPS], batches[_TRIAL_STEPS:]
 

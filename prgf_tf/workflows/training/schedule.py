@@ -15,9 +15,9 @@ from prgf_tf.workflows.training import class_balance
 from prgf_tf.workflows.training.adversaries import runs_on_host
 from prgf_tf.workflows.training.course import Course
 from prgf_tf.workflows.training.plan import HardeningPlan
-from prgf_tf.workflows.training.split import Batch
+from prgf_tf.workflows.training.split import TrainingBatch
 from prgf_tf.workflows.training.trainer import Targets, Trainer
-from prgf_tf.workflows.training.validation import Score, Validation, Validator
+from prgf_tf.workflows.training.validation import Validation, ValidationScore, Validator
 
 _RAMP, _WARM_UP = 0.3, 0.02  # of the progress
 _BEYOND = 1.1  # it trains at so many ε, since its attack is weaker than an audit's
@@ -59,7 +59,7 @@ class Schedule(keras.callbacks.Callback):
         if any(isinstance(each, keras.callbacks.LearningRateScheduler) for each in callbacks):
             self._last_rate = None
 
-    def step(self, batches: Iterator[Batch]) -> dict[str, float]:
+    def step(self, batches: Iterator[TrainingBatch]) -> dict[str, float]:
         """Trains on the next batch, and returns the epoch's mean figures so far."""
         course, trainer, (clean, truths) = self._course, self._trainer, next(batches)
         weights = np.array(course.class_weights)
@@ -169,7 +169,7 @@ class Schedule(keras.callbacks.Callback):
             else:
                 low = share
 
-    def _validate(self, blended_with: Score | None = None) -> Validation:
+    def _validate(self, blended_with: ValidationScore | None = None) -> Validation:
         course, began = self._course, self._clock.now()
         progress = blended_with.progress if blended_with else course.progress
         found = self._validator.validate(progress, course.baseline, self._clock)

@@ -28,7 +28,7 @@ _FEWEST_OF_A_CLASS, _MOST_OF_A_CLASS, _MOST_OF_ALL_CLASSES = 4, 30, 2000
 MODEL_LABELS = "the given model's own predictions"
 
 
-class Batch(NamedTuple):
+class TrainingBatch(NamedTuple):
     images: np.ndarray
     truths: np.ndarray  # a row of booleans for each image, by class or tag
 
@@ -91,14 +91,14 @@ class Split:
             row[np.array(label, int)] = True
         return truths
 
-    def batches_of(self, entries: Iterable[Entry], size: int) -> Iterator[Batch]:
+    def batches_of(self, entries: Iterable[Entry], size: int) -> Iterator[TrainingBatch]:
         """Yields the images in their order. Each is read when its turn comes, and is not kept."""
         samples = _readable(self.model_probe, entries)
         while taken := list(itertools.islice(samples, size)):
             truths = self.truths_of([sample.label for sample in taken])
-            yield Batch(np.array([sample.pixels for sample in taken]), truths)
+            yield TrainingBatch(np.array([sample.pixels for sample in taken]), truths)
 
-    def training_batches(self, size: int, seed: Sequence[int]) -> Iterator[Batch]:
+    def training_batches(self, size: int, seed: Sequence[int]) -> Iterator[TrainingBatch]:
         """Yields shuffled batches without end."""
         rng, epoch = np.random.default_rng(seed), self.epoch
         orders = (rng.permutation(len(epoch)) for _ in itertools.count())

@@ -82,9 +82,9 @@ class Trainer(ABC):
     def logits(self, images: np.ndarray) -> np.ndarray:
         return self.live.outputs(images).logits.numpy()
 
-    def leads(self, images: np.ndarray, truths: np.ndarray) -> np.ndarray:
+    def class_margins(self, images: np.ndarray, truths: np.ndarray) -> np.ndarray:
         """Returns by how much each wrong class or tag is ahead, with a row for each image."""
-        return losses.leads(self.logits(images), truths, self.is_multi_label).numpy()
+        return losses.class_margins(self.logits(images), truths, self.is_multi_label).numpy()
 
     def drifts(self, images: np.ndarray) -> list[float]:
         """Returns the mean squared change of each other output, as a share of its variance."""

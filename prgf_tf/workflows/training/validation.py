@@ -15,7 +15,7 @@ from prgf_tf.data.dataset import Entry
 from prgf_tf.workflows.training import class_balance, losses
 from prgf_tf.workflows.training.adversaries import runs_on_host
 from prgf_tf.workflows.training.options import HardeningOptions
-from prgf_tf.workflows.training.split import Batch, Split
+from prgf_tf.workflows.training.split import Split, TrainingBatch
 from prgf_tf.workflows.training.trainer import Trainer
 
 _COLLAPSED, _FEWEST_OTHERS = 0.1, 3
@@ -28,7 +28,7 @@ _SHARE_OF_TIME = 0.02  # of a time limit, for the attacks of one validation
 _LAST_BITS = 1e-9
 
 
-class Score(NamedTuple):
+class ValidationScore(NamedTuple):
     """One validation. It is an entry of `validation` in `hardening.json`."""
 
     progress: float  # of the training, from 0 to 1
@@ -52,7 +52,7 @@ class Baseline(NamedTuple):
 
 
 class Validation(NamedTuple):
-    score: Score
+    score: ValidationScore
     baseline: Baseline
     lost: np.ndarray  # for each group, by how many images it is worse than with the given weights
     watched: np.ndarray  # and how many it has
@@ -71,17 +71,19 @@ class Validator:
         usual = max(_FEWEST_IMAGES, _MOST_ATTACKS // len(options.epsilons))
         entries = split.validation[: baseline.images if baseline else usual]
         rows = [self._judged(batch) for batch in self._in_time(entries, baseline, clock)]
-        truths, logits, leads, withstood, at_half, attacked_losses, drifts = map(
+        truths, logits, class_margins, withstood, at_half, attacked_losses, drifts = map(
             np.concatenate, zip(*rows, strict=True)
         )
         others = [*split.validation[len(truths) :], *split.watched]
         others = others[: baseline.watched if baseline else None]
-        hits, watched, count = self._hits(leads, truths, self._in_time(others, baseline, clock))
-        clean = float((leads < 0).all(axis=1).mean())
+        hits, watched, count = self._hits(
+            class_margins, truths, self._in_time(others, baseline, clock)
+        )
+        clean = float((class_margins < 0).all(axis=1).mean())
         baseline = baseline or Baseline(len(truths), count, clean, hits.tolist())
         lost = np.array(baseline.hits) - hits
         answers, labels = ([predict(r, self._is_multi_label) for r in t] for t in (logits, truths))
-        score = Score(
+        score = ValidationScore(
             progress,
             len(truths),
             clean,
@@ -95,7 +97,7 @@ class Validator:
 
     def _in_time(
         self, entries: Sequence[Entry], baseline: Baseline | None, clock: Clock
-    ) -> Iterable[Batch]:
+    ) -> Iterable[TrainingBatch]:
         """Yields the batches. The first validation ends early where the time limit is short."""
         batches = self._split.batches_of(entries, self._size)
         yield from itertools.islice(batches, 1)  # it is not timed, since graphs are traced for it
@@ -106,16 +108,16 @@ class Validator:
             yield batch
 
     def _hits(
-        self, leads: np.ndarray, truths: np.ndarray, more: Iterable[Batch]
+        self, class_margins: np.ndarray, truths: np.ndarray, more: Iterable[TrainingBatch]
     ) -> tuple[np.ndarray, np.ndarray, int]:
         """Returns each group's right answers and images, and the number of images in `more`."""
-        hits = class_balance.hits(leads, truths, self._is_multi_label)
+        hits = class_balance.hits(class_margins, truths, self._is_multi_label)
         watched, count = class_balance.members(truths, self._is_multi_label).sum(axis=0), 0
         for batch in more:
-            leads = self._trainer.leads(*batch)
-            hits += class_balance.hits(leads, batch.truths, self._is_multi_label)
+            class_margins = self._trainer.class_margins(*batch)
+            hits += class_balance.hits(class_margins, batch.truths, self._is_multi_label)
             watched += class_balance.members(batch.truths, self._is_multi_label).sum(axis=0)
-            count += len(leads)
+            count += len(class_margins)
         return hits, watched, count
 
     def _harm(
@@ -132,27 +134,27 @@ class Validator:
             return f"changed another output by {drifts.max():.0%} of its variance"
         return None
 
-    def _judged(self, batch: Batch) -> tuple[np.ndarray, ...]:
+    def _judged(self, batch: TrainingBatch) -> tuple[np.ndarray, ...]:
         """Returns the arrays that `validate` unpacks, each with a row for each image."""
         trainer, (images, truths) = self._trainer, batch
         logits = trainer.logits(images)
-        leads = losses.leads(logits, truths, self._is_multi_label).numpy()
+        class_margins = losses.class_margins(logits, truths, self._is_multi_label).numpy()
         columns, halves, attacked_losses = [], [], []
         for threat, epsilon in self._options.epsilon.items():
             if isinstance(threat, Transformation) and runs_on_host(threat):
                 withstood, worst = self._under_changes(batch, threat, epsilon)
                 halves.append(withstood)
             else:
-                withstood, worst = self._under_attacks(batch, leads, threat, epsilon)
+                withstood, worst = self._under_attacks(batch, class_margins, threat, epsilon)
                 halves.append(self._at_half(batch, withstood, threat, epsilon))
-            columns.append(withstood * (leads < 0).all(axis=1))
+            columns.append(withstood * (class_margins < 0).all(axis=1))
             attacked_losses.append(np.logaddexp(0, np.logaddexp.reduce(worst, axis=1)))
         drifts = np.tile(trainer.drifts(images), (len(images), 1))
-        at_half = np.mean(halves, axis=0) * (leads < 0).all(axis=1)
+        at_half = np.mean(halves, axis=0) * (class_margins < 0).all(axis=1)
         return (
             truths,
             logits,
-            leads,
+            class_margins,
             np.stack(columns, 1),
             at_half,
             np.mean(attacked_losses, 0),
@@ -160,7 +162,7 @@ class Validator:
         )
 
     def _at_half(
-        self, batch: Batch, withstood: np.ndarray, threat: Threat, epsilon: float
+        self, batch: TrainingBatch, withstood: np.ndarray, threat: Threat, epsilon: float
     ) -> np.ndarray:
         """Returns whether each image withstands ε/2. That ranks weights which all fail at ε."""
         stands = withstood.copy()
@@ -169,26 +171,26 @@ class Validator:
             found = self._trainer.attacked(
                 images, truths, threat, epsilon / 2, self._options.steps, seed
             )
-            stands[rows] = (self._trainer.leads(found, truths) < 0).all(axis=1)
+            stands[rows] = (self._trainer.class_margins(found, truths) < 0).all(axis=1)
         return stands
 
     def _under_changes(
-        self, batch: Batch, threat: Transformation, epsilon: float
+        self, batch: TrainingBatch, threat: Transformation, epsilon: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns whether each image withstands some changes at ε, and its worst leads."""
-        leads = []
+        class_margins = []
         for change in spread_over(threat.changes_at(epsilon), _CHANGES):
             seeded = (change._replace(seed=row) for row in range(len(batch.images)))
             pairs = zip(batch.images, seeded, strict=True)
             changed = np.concatenate(
                 [threat.changed_images(image, [each]) for image, each in pairs]
             )
-            leads.append(self._trainer.leads(changed, batch.truths))
-        worst = np.max(leads, axis=0)
+            class_margins.append(self._trainer.class_margins(changed, batch.truths))
+        worst = np.max(class_margins, axis=0)
         return (worst < 0).all(axis=1), worst
 
     def _under_attacks(
-        self, batch: Batch, clean_leads: np.ndarray, threat: Threat, epsilon: float
+        self, batch: TrainingBatch, clean_leads: np.ndarray, threat: Threat, epsilon: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns whether each image withstands all attacks, and its leads after the first.
 
@@ -198,7 +200,7 @@ class Validator:
         trainer, (images, truths) = self._trainer, batch
         steps = max(_STEPS, self._options.steps)
         found = trainer.attacked(images, truths, threat, epsilon, steps, np.array([0, 0]))
-        first = trainer.leads(found, truths)
+        first = trainer.class_margins(found, truths)
         stands = np.maximum(first, clean_leads).max(axis=1) < 0
         if threat.is_everyday or not stands.any():
             return stands, first
@@ -209,21 +211,23 @@ class Validator:
             aims = classes[rows, None] == np.arange(truths.shape[1])
             seed = np.array([run, 0])
             found = trainer.attacked(images[rows], truths[rows], threat, epsilon, steps, seed, aims)
-            stands[rows] = (trainer.leads(found, truths[rows]) < 0).all(axis=1)
+            stands[rows] = (trainer.class_margins(found, truths[rows]) < 0).all(axis=1)
         return stands, first
 
-    def _targets(self, batch: Batch, leads: np.ndarray, noise: float) -> np.ndarray:
+    def _targets(self, batch: TrainingBatch, class_margins: np.ndarray, noise: float) -> np.ndarray:
         """Returns for each image the wrong classes that lead, and those that noise moves most."""
-        wrong = np.isfinite(leads).sum(axis=1).min()
-        by_score = np.argsort(-leads, axis=1)
+        wrong = np.isfinite(class_margins).sum(axis=1).min()
+        by_score = np.argsort(-class_margins, axis=1)
         if wrong <= _TARGETS_BY_SCORE + _TARGETS_BY_SLOPE:
             return by_score[:, :wrong]
-        rng, spread = np.random.default_rng(0), np.zeros_like(leads)
-        leads = np.where(np.isfinite(leads), leads, np.nan)
+        rng, spread = np.random.default_rng(0), np.zeros_like(class_margins)
+        class_margins = np.where(np.isfinite(class_margins), class_margins, np.nan)
         for _ in range(_SLOPE_PROBES):
             signs = rng.choice(np.array([-noise, noise], np.float32), batch.images.shape)
-            spread += np.square(self._trainer.leads(batch.images + signs, batch.truths) - leads)
-        distances = -leads / (np.sqrt(spread) + _LAST_BITS)
+            spread += np.square(
+                self._trainer.class_margins(batch.images + signs, batch.truths) - class_margins
+            )
+        distances = -class_margins / (np.sqrt(spread) + _LAST_BITS)
         np.put_along_axis(distances, by_score[:, :_TARGETS_BY_SCORE], np.nan, axis=1)
         by_slope = np.argsort(distances, axis=1)[:, :_TARGETS_BY_SLOPE]  # NaN comes last
         return np.concatenate([by_score[:, :_TARGETS_BY_SCORE], by_slope], axis=1)

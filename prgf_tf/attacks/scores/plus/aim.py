@@ -22,7 +22,7 @@ class Aim:
     def __init__(self, objective: Objective, logits: np.ndarray) -> None:
         self._objective = objective
         count = min(TRACKED, (objective.top_k or len(logits)) - 1)
-        self.classes = np.argsort(-objective.leads(logits), kind="stable")[:count]
+        self.classes = np.argsort(-objective.class_margins(logits), kind="stable")[:count]
         self._tracks_all = count == len(logits) - 1
         self.stance: Stance = "margin"
         self._leaps = 0.0
@@ -35,28 +35,28 @@ class Aim:
     def is_misled(self) -> bool:
         return self._leaps > _SUSPICIOUS
 
-    def leads(self, logits: np.ndarray) -> np.ndarray:
+    def class_margins(self, logits: np.ndarray) -> np.ndarray:
         return logits[..., self.classes] - logits[..., self._objective.anchor, None]
 
     def value(self, logits: np.ndarray) -> float:
-        leads = self.leads(logits)
+        class_margins = self.class_margins(logits)
         if self.stance == "blind" and self._objective.sign < 0:
-            return float(self.weights(leads) @ leads)
-        top = leads.max()
-        soft = top + math.log(np.exp(_SOFTNESS * (leads - top)).sum()) / _SOFTNESS
+            return float(self.weights(class_margins) @ class_margins)
+        top = class_margins.max()
+        soft = top + math.log(np.exp(_SOFTNESS * (class_margins - top)).sum()) / _SOFTNESS
         if self.stance == "blind":
-            return soft - leads.mean()
+            return soft - class_margins.mean()
         # An untracked class may have risen in between.
         return self._sign * (
-            soft if self._tracks_all else max(soft, self._objective.leads(logits).max())
+            soft if self._tracks_all else max(soft, self._objective.class_margins(logits).max())
         )
 
-    def weights(self, leads: np.ndarray, softness: float = _SOFTNESS) -> np.ndarray:
+    def weights(self, class_margins: np.ndarray, softness: float = _SOFTNESS) -> np.ndarray:
         """The gradient of `value` with respect to the leads."""
         if self.stance == "blind" and self._objective.sign < 0:
             others = self.classes != self._objective.label
             return -1.0 * others / others.sum()
-        weights = np.exp(softness * (leads - leads.max()))
+        weights = np.exp(softness * (class_margins - class_margins.max()))
         weights /= weights.sum()
         return weights - weights.mean() if self.stance == "blind" else self._sign * weights
 
@@ -72,8 +72,11 @@ class Aim:
 
     def track(self, logits: np.ndarray) -> int | None:
         """Takes in the best rival if it is new, and returns the row that it takes over."""
-        if self._tracks_all or (rival := self._objective.rival(logits)) in self.classes:
+        if (
+            self._tracks_all
+            or (candidate_class := self._objective.candidate_class(logits)) in self.classes
+        ):
             return None
         row = int(logits[self.classes].argmin())
-        self.classes[row] = rival
+        self.classes[row] = candidate_class
         return row

@@ -56,10 +56,14 @@ class Gratings:
             wave = grid.enlarge(self._waves.draw(band), grid.whole)
             wave = wave / (np.linalg.norm(wave) + 1e-30) if walk.is_l2 else np.sign(wave)
             tried.append((yield from walk.ask(walk.epsilon * wave)))
-            sizes[band].append(float(np.square(walk.aim.leads(tried[-1][1]) - walk.leads).mean()))
+            sizes[band].append(
+                float(np.square(walk.aim.class_margins(tried[-1][1]) - walk.class_margins).mean())
+            )
         responses = {band: math.sqrt(np.mean(squares)) for band, squares in sizes.items()}
         smoothness = responses[LONG, False] / (responses[SHORT, False] + 1e-30)
-        strength = float(np.mean([*responses.values()]) / (np.abs(walk.leads).max() + 1e-30))
+        strength = float(
+            np.mean([*responses.values()]) / (np.abs(walk.class_margins).max() + 1e-30)
+        )
         walk.stand_at(*max(tried + spotted, key=lambda each: walk.aim.value(each[1])))
         if any(walk.offset is offset for offset, _ in spotted):
             self._spots_rate = _WINNING_SPOTS_RATE
@@ -83,7 +87,7 @@ class Gratings:
         walk, belief, band = self._walk, self._walk.belief, self._waves.choose()
         if self._moves % 3 == 0:
             belief.revise()
-        mean = self._grid.picture(belief.mean(walk.aim.weights(walk.leads)))
+        mean = self._grid.picture(belief.mean(walk.aim.weights(walk.class_margins)))
         guess = mean + _EXPLORATION[self._norm] * belief.error * self._waves.draw(band)
         offset, before = self._add(guess, mean) if walk.is_l2 else self._replace(guess), walk.value
         self._moves += 1

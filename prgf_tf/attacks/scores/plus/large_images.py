@@ -50,18 +50,21 @@ class LargeImageSearch(GuidedSearch):
         Two in three have come nearest in the target's answers, and the third is the surrogates'.
         """
         objective, reached, attempts = self._objective, (self._position, self.current), []
-        nearest = objective.leads(self._problem.start.logits)
+        nearest = objective.class_margins(self._problem.start.logits)
         latest, is_untried = self.current, np.ones(self._problem.classes, bool)
-        is_untried[[*objective.guards(len(is_untried)), objective.rival(self.current.logits)]] = (
-            False
-        )
+        is_untried[
+            [
+                *objective.correct_classes(len(is_untried)),
+                objective.candidate_class(self.current.logits),
+            ]
+        ] = False
         for turn in range(min(_RIVALS, is_untried.sum(), objective.top_k or _RIVALS)):
-            nearest = np.maximum(nearest, objective.leads(self._outlook(latest.logits)))
+            nearest = np.maximum(nearest, objective.class_margins(self._outlook(latest.logits)))
             ranks = self.guides.clean_logits.mean(axis=0) if turn % 3 == 1 else nearest
-            rival = int(np.where(is_untried, ranks, -np.inf).argmax())
-            is_untried[rival] = False
+            candidate_class = int(np.where(is_untried, ranks, -np.inf).argmax())
+            is_untried[candidate_class] = False
             weights = np.zeros(self._problem.classes)
-            weights[[rival, objective.anchor]] = 1, -1
+            weights[[candidate_class, objective.anchor]] = 1, -1
             request = partial(SurrogateGradient.linear, weights=weights)
             position, latest = yield from self._attempt(request, _LATER_STEPS)
             attempts.append((position, latest))

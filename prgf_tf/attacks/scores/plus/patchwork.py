@@ -72,10 +72,12 @@ class Patchwork:
 
     def _idea(self) -> Asking[np.ndarray]:
         weights = self._guides.margin_weights(self.current.logits)
-        leads = self._problem.objective.leads(self._guides.extrapolated(self.current.logits))
-        rivals = np.argsort(-leads)[: min(_RIVALS, len(leads) - 1)]
-        random = unit(self._rng.standard_normal(len(rivals)))
-        weights[rivals] += _CAPRICE * np.linalg.norm(weights) * random
+        class_margins = self._problem.objective.class_margins(
+            self._guides.extrapolated(self.current.logits)
+        )
+        candidate_classes = np.argsort(-class_margins)[: min(_RIVALS, len(class_margins) - 1)]
+        random = unit(self._rng.standard_normal(len(candidate_classes)))
+        weights[candidate_classes] += _CAPRICE * np.linalg.norm(weights) * random
         count = _VIEWS if self._guides.uses_views else 1
         rows = np.tile(weights, (count, 1))
         whim = np.full((count, 1), self._rng.integers(1, 2**24), np.float32)

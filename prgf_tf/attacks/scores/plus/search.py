@@ -90,7 +90,7 @@ class _Search:
     def _take_hint(self) -> Asking[None]:
         assert self._guides
         walk, grid, anchor = self._walk, self._walk.grid, self._walk.problem.objective.anchor
-        rows = np.zeros((len(walk.leads), walk.problem.classes))
+        rows = np.zeros((len(walk.class_margins), walk.problem.classes))
         rows[np.arange(len(rows)), walk.aim.classes], rows[:, anchor] = 1, -1
         gradients = yield from self._guides.class_gradients(
             (walk.clean + walk.offset).ravel(), rows

@@ -53,10 +53,12 @@ class Survey:
             moves.append(
                 (block, grid.block_spectrum(grid.shrink(point[pixels] - here[pixels], window)))
             )
-        leads = walk.aim.leads((yield Probe(points.reshape(len(points), -1))))
+        class_margins = walk.aim.class_margins((yield Probe(points.reshape(len(points), -1))))
         walk.queries += len(points)
         self._probes += count
-        changes = leads[:count] - (leads.mean(axis=0) if walk.is_noisy else walk.leads)
+        changes = class_margins[:count] - (
+            class_margins.mean(axis=0) if walk.is_noisy else walk.class_margins
+        )
         walk.forget_if_asked()
         for (block, move), change in zip(moves, changes, strict=True):
             walk.belief.learn(move, change, slice(block, block + 1))
@@ -73,10 +75,10 @@ class Survey:
     def _best_offset(self) -> np.ndarray:
         """Toward the class that the belief expects to get furthest, not the one that leads now."""
         walk, grid = self._walk, self._grid
-        leads, softness = walk.leads, 1.0
+        class_margins, softness = walk.class_margins, 1.0
         if walk.problem.objective.sign > 0 and walk.aim.stance == "margin":
             gradients = np.array(
-                [grid.picture(walk.belief.mean(row)).ravel() for row in np.eye(len(leads))]
+                [grid.picture(walk.belief.mean(row)).ravel() for row in np.eye(len(class_margins))]
             )
             if walk.is_l2:
                 reach = np.linalg.norm(gradients, axis=1) * math.sqrt(
@@ -84,11 +86,11 @@ class Survey:
                 )
             else:
                 reach = np.abs(gradients).sum(axis=1)
-            leads, softness = (
-                leads - gradients @ walk.picture.ravel() + walk.epsilon * reach,
+            class_margins, softness = (
+                class_margins - gradients @ walk.picture.ravel() + walk.epsilon * reach,
                 _SHARPNESS,
             )
-        gradient = grid.picture(walk.belief.mean(walk.aim.weights(leads, softness)))
+        gradient = grid.picture(walk.belief.mean(walk.aim.weights(class_margins, softness)))
         if not gradient.any():
             gradient = walk.rng.standard_normal(grid.shape, np.float32)
         blur = (

@@ -34,7 +34,7 @@ class Walk:
             self.belief.forget(row)
         self.offset, self.logits = offset, logits
         self.picture = self.grid.shrink(offset, self.grid.whole)
-        self.leads, self.value = self.aim.leads(logits), self.aim.value(logits)
+        self.class_margins, self.value = self.aim.class_margins(logits), self.aim.value(logits)
 
     def ask(self, offset: np.ndarray) -> Asking[tuple[np.ndarray, np.ndarray]]:
         """The offset as the ball and [0, 1] allow it, and the logits there."""
@@ -46,7 +46,7 @@ class Walk:
     def attempt(self, offset: np.ndarray, learn: bool = True) -> Asking[bool]:
         """Moves there unless it is worse; a tie moves, so that a plateau can be crossed."""
         offset, logits = yield from self.ask(offset)
-        self.aim.observe(self.aim.leads(logits) - self.leads)
+        self.aim.observe(self.aim.class_margins(logits) - self.class_margins)
         if learn:
             self._learn(offset, logits)
         return self._consider(offset, logits)
@@ -57,7 +57,7 @@ class Walk:
 
     def _learn(self, offset: np.ndarray, logits: np.ndarray) -> None:
         self.forget_if_asked()
-        change = self.aim.leads(logits) - self.leads
+        change = self.aim.class_margins(logits) - self.class_margins
         move = self.grid.shrink(offset, self.grid.whole) - self.picture
         self.belief.learn(self.grid.spectrum(move), change)
 

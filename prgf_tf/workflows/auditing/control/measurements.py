@@ -17,16 +17,18 @@ _STEPS, _PARTS = 8, 3
 def trial(problem: Problem, enough: float) -> Asking[dict[str, Any]]:
     """How near an example the gradient leads to."""
     oracle = GradientOracle(problem)
-    leads = yield from clean_leads(oracle)
-    yield from find_roughly(oracle, Rivals.of(oracle, leads, np.array([leads.argmax()])), enough)
+    class_margins = yield from clean_leads(oracle)
+    yield from find_roughly(
+        oracle, Rivals.of(oracle, class_margins, np.array([class_margins.argmax()])), enough
+    )
     return {}
 
 
 def glance(problem: Problem) -> Asking[dict[str, Any]]:
     """The gradient at the clean image."""
     oracle = GradientOracle(problem)
-    rival = oracle.leads_in(problem.start.logits[None]).argmax(axis=1)
-    sample = yield from oracle.sample(oracle.center[None], rival, np.array(oracle.rungs))
+    candidate_class = oracle.leads_in(problem.start.logits[None]).argmax(axis=1)
+    sample = yield from oracle.sample(oracle.center[None], candidate_class, np.array(oracle.rungs))
     return {"gradient": sample.gradients[0]}
 
 
@@ -37,43 +39,48 @@ def prediction(problem: Problem) -> Asking[dict[str, Any]]:
     """
     oracle = GradientOracle(problem)
     (epsilon,) = oracle.rungs
-    rival = int((yield from clean_leads(oracle)).argmax())
+    candidate_class = int((yield from clean_leads(oracle)).argmax())
     places = np.array([*(np.arange(_PARTS) + 0.5) / _PARTS, 1], np.float32)[:, None]
-    rivals, radii = np.full(len(places), rival), np.full(len(places), epsilon)
+    candidate_classes, radii = np.full(len(places), candidate_class), np.full(len(places), epsilon)
     predicted, real = [], []
     for _ in range(_STEPS):
         step = (oracle.center + _random_step(oracle, epsilon)).clip(0, 1) - oracle.center
-        sample = yield from oracle.sample(oracle.center + places * step, rivals, radii)
+        sample = yield from oracle.sample(oracle.center + places * step, candidate_classes, radii)
         predicted.append(float(sample.gradients[:-1].mean(axis=0) @ step))
-        real.append(_followed_lead(oracle, sample.leads[-1], sample.logits[-1], rival))
+        real.append(
+            _followed_lead(oracle, sample.class_margins[-1], sample.logits[-1], candidate_class)
+        )
     return {"predicted": predicted, "real": real}
 
 
 def linear_prediction(problem: Problem) -> Asking[dict[str, Any]]:
     """The same by the clean image's gradient alone, which holds only where the model is linear."""
     oracle = GradientOracle(problem)
-    rival = int((yield from clean_leads(oracle)).argmax())
+    candidate_class = int((yield from clean_leads(oracle)).argmax())
     sample = yield from oracle.sample(
-        oracle.center[None], np.array([rival]), np.array(oracle.rungs)
+        oracle.center[None], np.array([candidate_class]), np.array(oracle.rungs)
     )
     steps = np.array([_random_step(oracle, *oracle.rungs) for _ in range(_STEPS)])
     ends = (oracle.center + steps).clip(0, 1)
-    real = (yield from oracle.leads_at(ends))[:, rival]
+    real = (yield from oracle.leads_at(ends))[:, candidate_class]
     return {"predicted": (ends - oracle.center) @ sample.gradients[0], "real": real}
 
 
 def own_step(problem: Problem) -> Asking[dict[str, Any]]:
     """The same for the gradient's own step of size ε, from the opposite point to it."""
     oracle = GradientOracle(problem)
-    rival = int((yield from clean_leads(oracle)).argmax())
-    rivals, radii = np.full(2, rival), np.repeat(oracle.rungs, 2)
-    (gradient,) = (yield from oracle.sample(oracle.center[None], rivals[:1], radii[:1])).gradients
+    candidate_class = int((yield from clean_leads(oracle)).argmax())
+    candidate_classes, radii = np.full(2, candidate_class), np.repeat(oracle.rungs, 2)
+    (gradient,) = (
+        yield from oracle.sample(oracle.center[None], candidate_classes[:1], radii[:1])
+    ).gradients
     ends = oracle.ball.ascend_on_host(
         np.tile(oracle.center, (2, 1)), np.stack([gradient, -gradient]), radii, radii
     )
-    sample = yield from oracle.sample(ends, rivals, radii)
+    sample = yield from oracle.sample(ends, candidate_classes, radii)
     ahead, behind = (
-        _followed_lead(oracle, *row, rival) for row in zip(sample.leads, sample.logits, strict=True)
+        _followed_lead(oracle, *row, candidate_class)
+        for row in zip(sample.class_margins, sample.logits, strict=True)
     )
     return {
         "predicted": float(gradient @ (sample.points[0] - sample.points[1])),
@@ -82,15 +89,17 @@ def own_step(problem: Problem) -> Asking[dict[str, Any]]:
 
 
 def _followed_lead(
-    oracle: GradientOracle, leads: np.ndarray, logits: np.ndarray, rival: int
+    oracle: GradientOracle, class_margins: np.ndarray, logits: np.ndarray, candidate_class: int
 ) -> float:
     """What the gradient is of; but a twin's gradient must predict the target."""
     if oracle.strategy.twin:
-        return float(logits[rival] - logits[oracle.guards].max())
+        return float(logits[candidate_class] - logits[oracle.correct_classes].max())
     if not oracle.strategy.ignores_top:
-        return float(leads[rival])
-    others = np.logaddexp.reduce(np.delete(leads, rival))
-    return float(leads[rival] - others if np.isfinite(others) else logits[rival])
+        return float(class_margins[candidate_class])
+    others = np.logaddexp.reduce(np.delete(class_margins, candidate_class))
+    return float(
+        class_margins[candidate_class] - others if np.isfinite(others) else logits[candidate_class]
+    )
 
 
 def _random_step(oracle: GradientOracle, epsilon: float) -> np.ndarray:
