@@ -175,21 +175,14 @@ def test_the_cost_is_that_of_an_attack_whose_queries_are_known(tmp_path):
         """It asks the clean image ten times for each number of its class, and then turns it."""
         for _ in range(10 * problem.label):
             yield Query(problem.image[None])
-        yield Query(
-            toward(
-                problem,
-                max(range(5), key=lambda candidate_class: margin_at(problem, candidate_class)),
-            )
-        )
+        yield Query(toward(problem, max(range(5), key=lambda rival: margin_at(problem, rival))))
 
-    def toward(problem, candidate_class):
-        slopes = linear_model().get_weights()[0] @ (
-            np.eye(5)[candidate_class] - np.eye(5)[problem.label]
-        )
+    def toward(problem, rival):
+        slopes = linear_model().get_weights()[0] @ (np.eye(5)[rival] - np.eye(5)[problem.label])
         return problem.project(problem.image + np.sign(slopes).reshape(1, 8, 8, 3))
 
-    def margin_at(problem, candidate_class):
-        return problem.margin(linear_logits(toward(problem, candidate_class)))[0]
+    def margin_at(problem, rival):
+        return problem.margin(linear_logits(toward(problem, rival)))[0]
 
     options = {"black_box": False, "white_box": False, "checks": False, "max_queries": 100}
     ladder = 1e-6, 16 / 255
