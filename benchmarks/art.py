@@ -16,7 +16,7 @@ from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.threat import is_within
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.job import Job

@@ -18,7 +18,7 @@ from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.loading.load import ModelLike, load_model
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.clock import Clock
-from prgf_tf.core.progress import Show
+from prgf_tf.core.progress import ShowProgress
 from prgf_tf.engine.job import plan_job
 from prgf_tf.engine.options import Inputs, RunOptions
 from prgf_tf.engine.settings import Settings
@@ -72,7 +72,7 @@ class _Forecasts(Observer):
         self._clock = clock
         self.rows: list[tuple[float, float | None]] = []
 
-    def progress(self) -> AbstractContextManager[Show]:
+    def progress(self) -> AbstractContextManager[ShowProgress]:
         return nullcontext(self._note)
 
     def _note(self, share: float, text: str, seconds_left: float | None = None) -> None:

@@ -24,7 +24,9 @@ SHARED = Path(os.environ.get("PRGF_REFERENCE_DIR") or ROOT.parent / "shared").re
 CIFAR_MODELS, CIFAR_IMAGES = SHARED / "models" / "cifar10", SHARED / "data" / "cifar10"
 ATTACK = [sys.executable, str(ROOT / "scripts" / "attack.py")]
 RESNET_18, VIT = "timm/resnet18.a1_in1k", "google/vit-base-patch16-224"
-NORM_METHODS = [n for n, a in METHODS.items() if any(a.serves(THREATS[t]) for t in ("l2", "linf"))]
+NORM_METHODS = [
+    n for n, a in METHODS.items() if any(a.supports(THREATS[t]) for t in ("l2", "linf"))
+]
 SHAPE, CLASSES = (8, 8, 3), 5
 
 needs_shared = pytest.mark.skipif(
@@ -34,7 +36,7 @@ needs_shared = pytest.mark.skipif(
 
 def norm_for(method, wanted="l2"):
     """The other norm, for a method that lacks this one."""
-    return next(n for n in (wanted, "l2", "linf") if METHODS[method].serves(THREATS[n]))
+    return next(n for n in (wanted, "l2", "linf") if METHODS[method].supports(THREATS[n]))
 
 
 def linear_weights(seed=0, shape=SHAPE, classes=CLASSES, noise=0.0):

@@ -32,6 +32,6 @@ def test_the_data_prior_refuses_small_images(shape):
 @pytest.mark.parametrize("method", METHODS)
 def test_settings_pickle(method):
     settings = Settings(
-        method=method, norm=next(n for n, t in THREATS.items() if METHODS[method].serves(t))
+        method=method, norm=next(n for n, t in THREATS.items() if METHODS[method].supports(t))
     )
     assert pickle.loads(pickle.dumps(settings)) == settings

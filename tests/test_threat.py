@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.goals import Untargeted, built_in_goal
+from prgf_tf.core.goal import Untargeted, built_in_goal
 from prgf_tf.core.objective import Objective
 from prgf_tf.core.threat import NoEightBitImage
 from prgf_tf.core.threats import THREATS

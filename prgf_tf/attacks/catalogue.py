@@ -227,4 +227,4 @@ BUILT_IN = METHODS | WHITE_BOX_SEARCHES | LONGER_SEARCHES | CROSS_CHECKS
 
 def serving(threat: "Threat", *names: str) -> list[Attack]:
     """Those of these built-in attacks that serve the threat."""
-    return [BUILT_IN[name] for name in names if BUILT_IN[name].serves(threat)]
+    return [BUILT_IN[name] for name in names if BUILT_IN[name].supports(threat)]

@@ -69,7 +69,7 @@ class GradientGraph:
         pull: tf.Tensor,
         sharpness: tf.Tensor,
         views: tf.Tensor,
-        leaning: tf.Tensor,
+        weights_on_features: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor]:
         images = tf.reshape(points, [-1, *self._shape])
         gradients, all_logits = [], []
@@ -79,7 +79,9 @@ class GradientGraph:
             shifted = logits + offsets
             shifted -= tf.reduce_max(shifted, axis=1, keepdims=True)
             cotangent = weights + pull * tf.nn.softmax(sharpness * shifted)
-            own, leaning = tf.split(leaning, [tf.shape(features)[1], -1], axis=1)
+            own, weights_on_features = tf.split(
+                weights_on_features, [tf.shape(features)[1], -1], axis=1
+            )
             (gradient,) = tf.gradients(
                 [logits, features], images, [cotangent, own], unconnected_gradients="zero"
             )

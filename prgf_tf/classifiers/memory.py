@@ -5,7 +5,7 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from prgf_tf.core.errors import RunError, brief
-from prgf_tf.core.graphs import Array, Columns, rows_of, stack
+from prgf_tf.core.graphs import Array, Columns, join_columns, slice_rows
 
 
 class OutOfMemoryBackoff:
@@ -27,5 +27,5 @@ class OutOfMemoryBackoff:
             except tf.errors.OpError as error:
                 raise RunError(f"{self._subject} failed: {brief(error)}") from error
         size = self._limit
-        parts = (rows_of(inputs, start, start + size) for start in range(0, rows, size))
-        return stack([self.run(evaluate, *part) for part in parts])
+        parts = (slice_rows(inputs, start, start + size) for start in range(0, rows, size))
+        return join_columns([self.run(evaluate, *part) for part in parts])

@@ -14,8 +14,7 @@ from absl import flags
 
 from prgf_tf.core.credentials import HIDDEN, remember_secret, with_whole_addresses, without_secrets
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.options import HEADINGS, Declaration, Options, declared_options
-from prgf_tf.core.values import parse_number
+from prgf_tf.core.options import HEADINGS, Declaration, Options, declared_options, parse_number
 
 _Options = TypeVar("_Options", bound=Options)
 _HELP_WIDTH = 90

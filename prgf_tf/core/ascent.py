@@ -1,8 +1,16 @@
-"""One step of projected gradient ascent for many runs, each with its own image and schedule.
+"""Defines one step of the white-box attack, which is this project's own, for a batch of runs.
 
-A run either keeps its radius and ends at its first example, or tracks the boundary with a radius
-that grows and shrinks. The rule is written once, for NumPy on the host and for TensorFlow in a
-graph. No run depends on another, so any may share a batch.
+A *run* is a projected gradient ascent on one image, which raises the margin of one candidate class.
+It works in one of two modes:
+
+- At a fixed radius, it keeps the point with the highest margin, and ends at its first adversarial
+  example.
+- When it tracks the boundary, it looks for the smallest ε. Its ball grows while the target is still
+  right and shrinks where the target is fooled, and it keeps the nearest example.
+
+`take_ascent_step` is written once, and works on NumPy arrays on the host and on tensors in a graph.
+That is why it selects with `where` and never branches on a value. No run depends on another, so any
+runs may share a batch.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -11,172 +19,318 @@ import numpy as np
 
 from prgf_tf.core.graphs import Array, Columns
 
-NO_ANSWER = -1e6  # the lead at a point whose scores are not numbers
-_BEYOND_LAST_BITS = 3e-5  # of the leading logit; other processors must find the same decision
-# A steep score is the sum of large terms that cancel, and is rounded as those are.
-_ROUNDING, _MOST_ROUNDING = 1e-6, 0.01  # of its gradient's length, and of its gap
-_TYPICAL_CLASSES = 10  # their logits give the scale where the leading one is near zero
-_MOST_GROWTH, _GROWING_STEPS = 2.0, 20
-_LEAST_DELIVERED = 0.25
-_LESS_TRUST, _LEAST_TRUST, _SLOW_GROWTH = 0.6, 0.2, 1.2
-_MOST_CHANGE, _LEAST_CHANGE = 0.4, 0.001
-_OVERSHOOT = 0.05  # of the most change, lest a point creep up on the boundary without crossing it
+# The margin that is assigned to a point whose scores are NaN or infinite.
+INVALID_MARGIN = -1e6
+
+# An example must clear the rounding of the scores, so that other processors reach the same
+# decision. The margin that this takes is called the slack, and is this share of the top logit.
+_SLACK_PER_LOGIT = 3e-5
+# Where the top logit is near zero, the logits of so many classes give the scale instead.
+_CLASSES_FOR_SCALE = 10
+# A steep score is a sum of large terms that cancel, and is rounded as those are. So the slack is at
+# least this share of the gradient's length.
+_SLACK_PER_GRADIENT_LENGTH = 1e-6
+# The slack for a steep score never exceeds this share of the smallest clean gap.
+_MAX_SLACK_PER_GAP = 0.01
+
+# In search of its first example, a run may multiply its radius by this much in one step.
+_MAX_GROWTH = 2.0
+# That search takes at most so many steps, which do not count against the run's schedule.
+_MAX_GROWING_STEPS = 20
+# After that search, a step changes the radius by at most this share, which decays over the run.
+_MAX_RADIUS_CHANGE = 0.4
+# The radius can change by this share even at the end of a run, and aims this far past the boundary.
+_MIN_RADIUS_CHANGE = 0.001
+# A point that is no example aims further still, by this share of the largest allowed change.
+# Otherwise it could creep up on the boundary without ever crossing it.
+_OVERSHOOT = 0.05
+
+# A step was too long if it brought less than this share of the gain that its gradient predicted.
+_MIN_SHARE_OF_PREDICTED_GAIN = 0.25
+# After such a step, the cap on the step length is multiplied by this.
+_STEP_CAP_DECAY = 0.6
+# The cap stops falling once it has reached this.
+_MIN_STEP_CAP = 0.2
+# After such a step, a run without an example multiplies its radius by at most this.
+_SLOW_GROWTH = 1.2
+
+# This share of the gap is the least that a margin is taken to have risen, to avoid dividing by 0.
+_MIN_RISE_PER_GAP = 1e-9
 
 
-class Numbers(NamedTuple):
-    """A float64 for each run; a flag is 0 or 1. With f the share of its steps that is left, a step
-    is `reach` f² radii long."""
+class AscentState(NamedTuple):
+    """Holds the settings and the progress of a batch of runs, apart from their images.
+
+    Each field has one float64 for each run, and a flag is 0 or 1, so that the whole state can enter
+    a graph as one matrix. Below, f is the share of a run's `steps` that is left.
+
+    Attributes:
+        steps: The number of steps in the run's schedule.
+        radius: The present radius of its ball.
+        reach: The length of its first step, in radii. A later step is `reach` f² radii long.
+        softness: How much the derivative of ReLU is smoothed in the first step.
+        momentum: The weight of the previous direction beside the new unit gradient.
+        gap: How far the candidate class is behind on the clean image.
+        softness_decay: The softness is multiplied by f to this power.
+        tracks: Whether the run tracks the boundary, rather than keeping its radius.
+        radius_rate: How fast the radius may change. At 1, the run first grows its ball until it
+            meets an example.
+        least_gap: The smallest `gap` of any candidate class.
+        limit: The largest radius that is allowed.
+        trusts_scores: Whether the scores may be used to estimate how far the boundary is.
+        shortens: Whether steps get shorter after one that brought far less than was predicted.
+        step: The number of scheduled steps that the run has taken.
+        growing_steps: The number of steps that it took before those, in search of a first example.
+        allowed: How many more gradients it may use before the attack looks at it again.
+        step_cap: An upper bound on the factor f² of the step length.
+        expected_margin: The lowest margin that the last step should have led to.
+        has_won: Whether it has met an adversarial example.
+        has_slope: Whether it has met a gradient that is not zero.
+        best: The merit of the kept point. That is its margin divided by `gap`, or in tracking its
+            negated distance.
+        guess: The estimated distance from the clean image to the boundary.
+        rate: The rise of the margin per unit of radius, as predicted for the first step.
+    """
 
     steps: Array
     radius: Array
     reach: Array
-    softness: Array  # of ReLU's derivative, times f to the power of `fading`
+    softness: Array
     momentum: Array
-    gap: Array  # by which its rival class is behind on the clean image
-    fading: Array = 2.0
-    # These are for tracking the boundary.
+    gap: Array
+    softness_decay: Array = 2.0
+
+    # The settings for tracking the boundary.
     tracks: Array = 0.0
-    boldness: Array = 0.0  # of the radius's changes; at 1 it first grows until it meets an example
-    least_gap: Array = 1.0  # of any rival
-    limit: Array = np.inf  # of the radius
-    trusts_scores: Array = 0.0  # to tell how far the boundary is
-    shortens: Array = 0.0  # a step, where the last brought far less than its gradient promised
-    # These change as it goes.
+    radius_rate: Array = 0.0
+    least_gap: Array = 1.0
+    limit: Array = np.inf
+    trusts_scores: Array = 0.0
+    shortens: Array = 0.0
+
+    # The progress of the run.
     step: Array = 0.0
-    growing: Array = 0.0  # steps before those, in search of a first example
-    allowed: Array = 0.0  # gradients until the attack looks at it again
-    trust: Array = 1.0
-    hoped: Array = -np.inf  # the least lead that the last step should bring
+    growing_steps: Array = 0.0
+    allowed: Array = 0.0
+    step_cap: Array = 1.0
+    expected_margin: Array = -np.inf
     has_won: Array = 0.0
     has_slope: Array = 0.0
-    best: Array = -np.inf  # the kept point's lead over the gap; in tracking, its negated distance
-    guess: Array = 0.0  # of the distance to the boundary
-    rate: Array = 0.0  # at which the first step promised the lead to rise with the radius
+    best: Array = -np.inf
+    guess: Array = 0.0
+    rate: Array = 0.0
 
     @property
     def is_active(self) -> Array:
+        """Tells for each run whether it has steps left, and is allowed to take another."""
         return (self.step < self.steps) & (self.allowed > 0)
 
     @property
     def gradients(self) -> Array:
-        return self.step + self.growing
+        """Counts the gradients that each run has used."""
+        return self.step + self.growing_steps
+
+    @property
+    def share_left(self) -> Array:
+        """Gives the share of each run's schedule that is still to come."""
+        return 1 - self.step / self.steps
 
     @property
     def present_softness(self) -> Array:
-        return self.softness * (1 - self.step / self.steps) ** self.fading
+        """Gives the softness for each run's next gradient."""
+        return self.softness * self.share_left**self.softness_decay
 
 
 class Runs(NamedTuple):
-    """Each field has a row for each run."""
+    """Holds a batch of N runs. The images are flattened to D values, so each matrix is N×D."""
 
-    centers: Array
-    points: Array
-    directions: Array
-    kept: Array
-    numbers: Numbers
+    centers: Array  # the clean images
+    points: Array  # where the next gradients are taken
+    directions: Array  # the unit gradients, summed with momentum
+    kept: Array  # the best points so far
+    numbers: AscentState
 
     def columns(self) -> Columns:
-        return *self[:4], np.stack(self.numbers, axis=1)
+        """Returns the fields as arrays with one row a run. The state becomes one matrix."""
+        state = np.stack(self.numbers, axis=1)
+        return self.centers, self.points, self.directions, self.kept, state
 
     @classmethod
     def of_columns(cls, columns: Columns) -> "Runs":
-        centers, points, directions, kept, numbers = columns
-        return cls(centers, points, directions, kept, Numbers(*numbers.T))
+        """Rebuilds the runs from the result of `columns`."""
+        centers, points, directions, kept, state = columns
+        return cls(centers, points, directions, kept, AscentState(*state.T))
 
 
-class Reading(NamedTuple):
-    """What the model has shown at each run's point."""
+class AscentObservation(NamedTuple):
+    """Holds what the model gave at each run's point.
 
-    points: Array  # as it got them, which may be rounded
-    gradients: Array
-    lead: Array  # of the run's own rival
-    top_lead: Array  # of any class
-    margin: Array  # in the target's own scores; positive where it is fooled
-    slack: Array  # the margin of a clear win
+    The gradient may follow other scores than the target's own, such as those of an earlier layer.
+    So the margins in the followed scores are kept apart from the one that decides.
+    """
+
+    points: Array  # N×D, as the model got them, which may be rounded to 8 bits
+    gradients: Array  # N×D
+    candidate_margin: Array  # of the run's candidate class, in the followed scores
+    top_class_margin: Array  # the largest of any class, in the followed scores
+    margin: Array  # in the target's own scores; it is positive where the target is fooled
+    slack: Array  # the `margin` above which an example clears the rounding
 
 
-class Arithmetic(Protocol):
-    """On whole images, for one threat. What it takes or gives for each run is a float64."""
+class AscentArithmetic(Protocol):
+    """Provides the operations on whole images that a step needs, for one threat and one library.
+
+    Images and gradients are N×D matrices. Every number that is taken or returned for each run is a
+    float64.
+    """
 
     @property
-    def numpy(self) -> Any: ...
+    def numpy(self) -> Any:
+        """Gives `numpy`, or the module that offers its functions for tensors."""
 
-    def distances(self, points: Array, centers: Array) -> Array: ...
+    def distances(self, points: Array, centers: Array) -> Array:
+        """Returns each point's distance from its center, in the threat's unit."""
 
-    def gains(self, gradients: Array, before: Array, after: Array) -> Array: ...
+    def gains(self, gradients: Array, before: Array, after: Array) -> Array:
+        """Returns the gain that each gradient predicts for the move from `before` to `after`."""
 
-    def chosen(self, flags: Array, first: Array, second: Array) -> Array: ...
+    def chosen(self, flags: Array, first: Array, second: Array) -> Array:
+        """Returns the rows of `first` where the flag is true, and those of `second` elsewhere."""
 
     def turned(self, directions: Array, momentum: Array, gradients: Array) -> tuple[Array, Array]:
-        """`momentum` times each direction plus its unit gradient, and the gradient's ℓ2 length."""
+        """Returns the new directions, and the ℓ2 lengths of the gradients.
+
+        A new direction is `momentum` times the old one, plus the gradient scaled to unit length.
+        """
 
     def moved(self, runs: Runs, factors: Array, lengths: Array, radii: Array) -> Array:
-        """The points, scaled from their centers by `factors`, after a step along the directions."""
+        """Returns the next points.
+
+        Each point is scaled from its center by its factor, takes a step of its length along the
+        run's direction, and is projected to its radius.
+        """
 
 
-def slack_in(logits: Array, xp: Any = np) -> Array:
-    typical = xp.minimum(xp.mean(xp.abs(logits[:, :_TYPICAL_CLASSES]), axis=1), np.float32(1))
-    return _BEYOND_LAST_BITS * xp.maximum(xp.abs(xp.max(logits, axis=1)), typical)
+def rounding_slack(logits: Array, xp: Any = np) -> Array:
+    """Returns, for each row of N×classes logits, the margin that clears their rounding.
 
-
-def stepped(runs: Runs, seen: Reading, arithmetic: Arithmetic) -> Runs:
-    """In tracking, a step that brings far less than its gradient promised was too long. The next
-    is shorter, and the radius is not blamed for it, or the two would drive each other up."""
-    xp, now = arithmetic.numpy, runs.numbers
-    directions, slopes = arithmetic.turned(runs.directions, now.momentum, seen.gradients)
-    rounding = xp.minimum(_ROUNDING * slopes, _MOST_ROUNDING * now.least_gap)
-    seen = seen._replace(slack=xp.where(seen.slack > rounding, seen.slack, rounding))  # not NaN
-    tracks, distances = now.tracks > 0, arithmetic.distances(seen.points, runs.centers)
-    wins = seen.margin > now.tracks * seen.slack
-    merit = xp.where(tracks, xp.where(wins, -distances, -np.inf), seen.lead / now.gap)
-    ends, has_won = wins & ~tracks, wins | (now.has_won > 0)
-    kept = arithmetic.chosen((merit > now.best) | ends, seen.points, runs.kept)
-
-    fading = (1 - now.step / now.steps) ** 2
-    grows = ~has_won & (now.boldness >= 1) & (now.growing < _GROWING_STEPS)
-    most = xp.where(grows, _MOST_GROWTH, 1 + _LEAST_CHANGE + _MOST_CHANGE * now.boldness * fading)
-    factors = _factors(xp, now, seen, wins, most)
-    was_too_long = (seen.lead < now.hoped) & (now.trust > _LEAST_TRUST) & (now.shortens > 0)
-    trust = xp.where(was_too_long, _LESS_TRUST * now.trust, now.trust)
-    factors = xp.where(was_too_long & ~has_won, xp.minimum(factors, _SLOW_GROWTH), factors)
-    is_rounded = seen.points is not runs.points
-    has_left = (arithmetic.distances(runs.points, runs.centers) if is_rounded else distances) > 0
-    factors = xp.minimum(xp.where(tracks & has_left, factors, 1.0), now.limit / now.radius)
-    radii = now.radius * factors
-
-    runs = runs._replace(directions=directions, kept=kept)
-    points = arithmetic.moved(runs, factors, now.reach * xp.minimum(fading, trust) * radii, radii)
-    promised = arithmetic.gains(seen.gradients, seen.points, points)
-    numbers = now._replace(
-        radius=radii,
-        step=xp.where(grows, now.step, now.step + 1),
-        growing=xp.where(grows, now.growing + 1, now.growing),
-        allowed=xp.where(ends, 0.0, now.allowed - 1),
-        trust=trust,
-        hoped=xp.where(promised > 0, seen.lead + _LEAST_DELIVERED * promised, -np.inf),
-        has_won=xp.where(wins, 1.0, now.has_won),
-        has_slope=xp.where(slopes > 0, 1.0, now.has_slope),
-        best=xp.maximum(merit, now.best),
-        guess=distances * _to_boundary(xp, seen.lead - seen.slack, now.gap),
-        rate=xp.where(now.step > 0, now.rate, promised / radii),
-    )
-    return runs._replace(points=points, numbers=numbers)
-
-
-def _factors(xp: Any, now: Numbers, seen: Reading, wins: Array, most: Array) -> Array:
-    """What would carry each point just past the boundary.
-
-    The target's decision has the last word, since scores can mislead.
+    `xp` is `numpy`, or the module that offers its functions for tensors.
     """
-    top, own = seen.top_lead - seen.slack, seen.lead - seen.slack
-    even = _to_boundary(xp, own, now.gap)
-    even = xp.where(top > own, xp.minimum(even, _to_boundary(xp, top, now.least_gap)), even)
-    past = 1 + _LEAST_CHANGE + xp.where(wins, 0.0, _OVERSHOOT * (most - 1))
-    is_trusted = ((top > 0) == wins) & (now.trusts_scores > 0)
-    factors = xp.where(is_trusted, even * past, xp.where(wins, 1 / most, most))
-    return xp.minimum(xp.maximum(factors, 1 / most), most)
+    mean_size = xp.mean(xp.abs(logits[:, :_CLASSES_FOR_SCALE]), axis=1)
+    typical_size = xp.minimum(mean_size, np.float32(1))
+    top_size = xp.abs(xp.max(logits, axis=1))
+    return _SLACK_PER_LOGIT * xp.maximum(top_size, typical_size)
 
 
-def _to_boundary(xp: Any, class_margins: Array, gaps: Array) -> Array:
-    """The factor on each point's distance, if the lead rose evenly with it."""
-    return gaps / xp.maximum(gaps + class_margins, 1e-9 * gaps)
+def take_ascent_step(runs: Runs, seen: AscentObservation, arithmetic: AscentArithmetic) -> Runs:
+    """Returns the runs after one step, given what the model gave at their present points.
+
+    In tracking, a step that brings far less than its gradient predicted was too long. The next one
+    is then shorter, and the radius grows only slowly. Steps are measured in radii, so the two would
+    otherwise drive each other up.
+    """
+    xp = arithmetic.numpy
+    state = runs.numbers
+    directions, slopes = arithmetic.turned(runs.directions, state.momentum, seen.gradients)
+    seen = _with_slack_for_steep_scores(xp, state, seen, slopes)
+
+    # Judge the present points, and keep those that are the best so far.
+    is_tracking = state.tracks > 0
+    distances = arithmetic.distances(seen.points, runs.centers)
+    is_fooled = seen.margin > state.tracks * seen.slack  # only tracking must clear the slack
+    has_won = is_fooled | (state.has_won > 0)
+    has_ended = is_fooled & ~is_tracking
+    tracking_merit = xp.where(is_fooled, -distances, -np.inf)
+    merit = xp.where(is_tracking, tracking_merit, seen.candidate_margin / state.gap)
+    kept = arithmetic.chosen((merit > state.best) | has_ended, seen.points, runs.kept)
+
+    # Shorten the steps of the runs whose last step was too long.
+    fell_short = seen.candidate_margin < state.expected_margin
+    was_too_long = fell_short & (state.step_cap > _MIN_STEP_CAP) & (state.shortens > 0)
+    step_cap = xp.where(was_too_long, _STEP_CAP_DECAY * state.step_cap, state.step_cap)
+
+    # Resize the balls of the runs that track the boundary.
+    decay = state.share_left**2
+    is_growing = ~has_won & (state.radius_rate >= 1) & (state.growing_steps < _MAX_GROWING_STEPS)
+    scheduled_bound = 1 + _MIN_RADIUS_CHANGE + _MAX_RADIUS_CHANGE * state.radius_rate * decay
+    bound = xp.where(is_growing, _MAX_GROWTH, scheduled_bound)
+    factors = _radius_factors(xp, state, seen, is_fooled, bound)
+    factors = xp.where(was_too_long & ~has_won, xp.minimum(factors, _SLOW_GROWTH), factors)
+    has_left_center = _has_left_center(runs, seen, distances, arithmetic)
+    factors = xp.where(is_tracking & has_left_center, factors, 1.0)
+    factors = xp.minimum(factors, state.limit / state.radius)
+    radii = state.radius * factors
+
+    # Take the step.
+    runs = runs._replace(directions=directions, kept=kept)
+    lengths = state.reach * xp.minimum(decay, step_cap) * radii
+    points = arithmetic.moved(runs, factors, lengths, radii)
+    predicted_gain = arithmetic.gains(seen.gradients, seen.points, points)
+    expected_margin = seen.candidate_margin + _MIN_SHARE_OF_PREDICTED_GAIN * predicted_gain
+
+    next_state = state._replace(
+        radius=radii,
+        step=xp.where(is_growing, state.step, state.step + 1),
+        growing_steps=xp.where(is_growing, state.growing_steps + 1, state.growing_steps),
+        allowed=xp.where(has_ended, 0.0, state.allowed - 1),
+        step_cap=step_cap,
+        expected_margin=xp.where(predicted_gain > 0, expected_margin, -np.inf),
+        has_won=xp.where(is_fooled, 1.0, state.has_won),
+        has_slope=xp.where(slopes > 0, 1.0, state.has_slope),
+        best=xp.maximum(merit, state.best),
+        guess=distances * _factor_to_boundary(xp, seen.candidate_margin - seen.slack, state.gap),
+        rate=xp.where(state.step > 0, state.rate, predicted_gain / radii),
+    )
+    return runs._replace(points=points, numbers=next_state)
+
+
+def _with_slack_for_steep_scores(
+    xp: Any, state: AscentState, seen: AscentObservation, gradient_lengths: Array
+) -> AscentObservation:
+    """Returns the observation with its slack raised where the gradient is long."""
+    least_slack = xp.minimum(
+        _SLACK_PER_GRADIENT_LENGTH * gradient_lengths, _MAX_SLACK_PER_GAP * state.least_gap
+    )
+    # Unlike `maximum`, this also replaces a slack that is NaN.
+    return seen._replace(slack=xp.where(seen.slack > least_slack, seen.slack, least_slack))
+
+
+def _has_left_center(
+    runs: Runs, seen: AscentObservation, seen_distances: Array, arithmetic: AscentArithmetic
+) -> Array:
+    """Returns whether each run's point, before any rounding, differs from the clean image."""
+    if seen.points is runs.points:
+        return seen_distances > 0
+    return arithmetic.distances(runs.points, runs.centers) > 0
+
+
+def _radius_factors(
+    xp: Any, state: AscentState, seen: AscentObservation, is_fooled: Array, bound: Array
+) -> Array:
+    """Returns the factors on the radii that would carry each point just past the boundary.
+
+    They lie between 1 / `bound` and `bound`. Scores can mislead, so they are used only where they
+    agree with the target's decision. Elsewhere the ball shrinks or grows as far as it may.
+    """
+    top_margin = seen.top_class_margin - seen.slack
+    own_margin = seen.candidate_margin - seen.slack
+
+    # Where another class is ahead of the candidate, its boundary may be the nearer one.
+    to_own = _factor_to_boundary(xp, own_margin, state.gap)
+    to_top = _factor_to_boundary(xp, top_margin, state.least_gap)
+    to_boundary = xp.where(top_margin > own_margin, xp.minimum(to_own, to_top), to_own)
+    overshoot = 1 + _MIN_RADIUS_CHANGE + xp.where(is_fooled, 0.0, _OVERSHOOT * (bound - 1))
+
+    by_scores = to_boundary * overshoot
+    by_decision = xp.where(is_fooled, 1 / bound, bound)
+    are_scores_trusted = ((top_margin > 0) == is_fooled) & (state.trusts_scores > 0)
+    factors = xp.where(are_scores_trusted, by_scores, by_decision)
+    return xp.minimum(xp.maximum(factors, 1 / bound), bound)
+
+
+def _factor_to_boundary(xp: Any, margins: Array, gaps: Array) -> Array:
+    """Returns the factor on each point's distance that would bring its margin to 0.
+
+    It assumes that the margin rises linearly with the distance, from `-gaps` at the clean image.
+    """
+    return gaps / xp.maximum(gaps + margins, _MIN_RISE_PER_GAP * gaps)

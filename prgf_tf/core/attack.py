@@ -1,4 +1,7 @@
-"""An attack, and what it needs."""
+"""Defines `Attack`, which pairs an attack's generator with what the engine must know to run it.
+
+The built-in attacks and the user's own are described by this same class.
+"""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -7,41 +10,85 @@ from operator import add
 from typing import TYPE_CHECKING, Any, Literal
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.options import set_fields
 from prgf_tf.core.user_code import fingerprint
 
 if TYPE_CHECKING:  # it imports NumPy
     from prgf_tf.core.threat import Threat
 
+_CHOICES_BY_FIELD = {
+    "sees": ("scores", "labels", "gradients"),
+    "surrogates": ("never", "optional", "needed"),
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class Steps:
-    """How an attack uses the paper's step size and probes."""
+    """Describes how an attack uses the step size and the probes of the PRGF paper.
 
-    probes: bool = True  # it takes finite differences of length σ
-    fewest_queries: Callable[[int], int] = partial(add, 1)  # in a step, by the samples a draw
+    Attributes:
+        probes: Whether it takes finite differences of length σ.
+        fewest_queries: Gives the fewest queries that one step can cost, from `samples_per_draw`.
+            The default adds one query for the new point. It is no lambda, so that it pickles.
+        fewest_samples: The smallest `samples_per_draw` that it can work with.
+        takes_dataprior: Whether it can use the data-dependent prior.
+        step_size: Its own step sizes in units of ε, by the names of the preset and the threat.
+            Where there is no entry, the preset's value holds.
+        sigma: Its own values of σ, in the same form.
+    """
+
+    probes: bool = True
+    fewest_queries: Callable[[int], int] = partial(add, 1)
     fewest_samples: int = 1
     takes_dataprior: bool = False
-    # In units of ε, by (preset, threat). Where there is no entry, the preset's value holds.
     step_size: Mapping[tuple[str, str], float] = field(default_factory=dict)
     sigma: Mapping[tuple[str, str], float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Attack:
-    """A generator for one image, with what it needs. Where the defaults do, the function alone
-    serves too.
+    """Describes an attack: a generator function for one image, together with what it needs.
 
-    `run` takes a `Problem`, yields requests such as `Query`, and receives their answers. It is
-    closed at the first success, or when a request no longer fits in the budget.
+    Where the defaults below fit, you can pass the bare function wherever an attack is expected.
 
-    - `name` is how results and tables call it. By default that is the function's name.
-    - `sees` is "scores", or "labels" for an attack that asks by `QueryLabel` alone.
-    - `threats` names those that it serves. By default that is any but the everyday changes,
-      such as `spatial` and `blur`.
-    - `surrogates` is "never", "optional" or "needed".
-    - `memory` is how many arrays of an image's size it keeps from one request to the next, by
-      default 100. The fewer, the more images share its batches.
-    - `revision` must change whenever its results would. By default it is a hash of the code.
+    Args:
+        run: The generator function. It takes a `Problem`, yields requests such as `Query`, and
+            receives their answers. It is closed at the first success, or when a request no longer
+            fits in the budget.
+        name: What results and tables call the attack. By default that is the function's name.
+        sees: "scores", or "labels" for an attack that uses `QueryLabel` alone. Only built-in
+            attacks see "gradients".
+        threats: The names of the threats that it supports. By default it supports all but the
+            everyday changes, such as `spatial` and `blur`.
+        surrogates: Whether it uses surrogate models: "never", "optional" or "needed".
+        memory: How many arrays of an image's size it keeps from one request to the next, by
+            default 100. The fewer it keeps, the more images share a batch.
+        revision: A value that must change whenever the attack's results would. By default it is a
+            hash of the code.
+        title: What reports call the attack. By default that is `name`.
+        parts: The names of the parts that `--without` can switch off.
+        keeps_best: Whether a failed attack's result is the best point that it has met, rather than
+            the last.
+        loss: The loss of the attack's own paper, "ce" or "cw", where it is not the preset's.
+        targeted_loss: The loss for a targeted attack, where its authors use another one there.
+        steps: How a built-in attack uses the step size and the probes, if it does.
+
+    Example:
+        >>> import numpy as np
+        >>> import prgf_tf
+        >>> def darken(problem):
+        ...     point = problem.project(problem.image - problem.epsilon)
+        ...     yield prgf_tf.QueryLabel(point[None])
+        >>> method = prgf_tf.Attack(darken, sees="labels", threats=["linf"])
+        >>> def dark_or_bright(images):
+        ...     brightness = np.mean(images, axis=(1, 2, 3))
+        ...     return np.stack([0.5 - brightness, brightness - 0.5], axis=1)
+        >>> images = np.full((1, 8, 8, 3), 0.55, np.float32)
+        >>> run = prgf_tf.attack(
+        ...     dark_or_bright, images, method=method, norm="linf", epsilon=0.1, checks=False
+        ... )
+        >>> run.results[0].status, run.results[0].queries
+        ('success', 1)
     """
 
     run: Callable[[Any], Generator[Any, Any, Any]]
@@ -53,37 +100,43 @@ class Attack:
     memory: int | None = None
     revision: int | str = ""
     title: str = ""
-    parts: tuple[str, ...] = ()  # what `--without` can switch off
-    keeps_best: bool = True  # its result is the best point that it has met, and not the last
-    loss: str | None = None  # that of its own paper, where it is not the preset's
-    targeted_loss: str | None = None  # where its authors take another for a targeted attack
+    parts: tuple[str, ...] = ()
+    keeps_best: bool = True
+    loss: str | None = None
+    targeted_loss: str | None = None
     steps: Steps | None = None
 
     def __post_init__(self) -> None:
         if not callable(self.run):
             raise InputError(f"a {type(self.run).__name__} is no attack; give a generator function")
-        function = getattr(self.run, "func", self.run)
-        name = self.name or getattr(function, "__name__", type(function).__name__)
-        filled = {"name": name, "title": self.title or name}
-        for key, value in (filled | {"revision": self.revision or fingerprint(self.run)}).items():
-            object.__setattr__(self, key, value)
-        if self.memory is not None and not (isinstance(self.memory, int) and self.memory > 0):
-            raise InputError(f"attack {name}: memory={self.memory!r}; expected 1 or more")
-        for key, choices in _CHOICES.items():
-            if (value := getattr(self, key)) not in choices:
-                raise InputError(f"attack {name}: {key}={value!r}; expected {' or '.join(choices)}")
+        self._fill_defaults()
+        self._check_fields()
 
     @property
     def probes(self) -> bool:
-        return bool(self.steps and self.steps.probes)
+        """Tells whether the attack takes finite differences of length σ."""
+        return self.steps is not None and self.steps.probes
 
-    def serves(self, threat: "Threat") -> bool:
+    def supports(self, threat: "Threat") -> bool:
+        """Returns whether the attack is defined for a threat, by the threat's name or its kind."""
         if self.threats is None:
             return not threat.is_everyday
         return threat.name in self.threats or threat.kind in self.threats
 
+    def _fill_defaults(self) -> None:
+        if not self.name:
+            function = getattr(self.run, "func", self.run)  # unwraps a `functools.partial`
+            set_fields(self, name=getattr(function, "__name__", type(function).__name__))
+        if not self.title:
+            set_fields(self, title=self.name)
+        if not self.revision:
+            set_fields(self, revision=fingerprint(self.run))
 
-_CHOICES = {
-    "sees": ("scores", "labels", "gradients"),
-    "surrogates": ("never", "optional", "needed"),
-}
+    def _check_fields(self) -> None:
+        if self.memory is not None and not (isinstance(self.memory, int) and self.memory > 0):
+            raise InputError(f"attack {self.name}: memory={self.memory!r}; expected 1 or more")
+        for key, choices in _CHOICES_BY_FIELD.items():
+            value = getattr(self, key)
+            if value not in choices:
+                expected = " or ".join(choices)
+                raise InputError(f"attack {self.name}: {key}={value!r}; expected {expected}")

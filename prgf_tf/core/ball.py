@@ -1,29 +1,52 @@
-"""The images that a threat allows around one image. They travel flattened, one a row."""
+"""Defines `Ball`, the set of images that a threat allows around one clean image.
+
+A `Threat` works on N×H×W×C changes, and knows nothing of a particular image. A ball adds the clean
+image, ε and the mask, and works on the flattened images that attacks use, one a row.
+"""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from prgf_tf.core.graphs import MATRIX, SCALAR, Array, Graph, graph
 from prgf_tf.core.shapes import Shape, per_image, rows
-from prgf_tf.core.threat import Threat, is_within, on_grey_levels, unblocked
+from prgf_tf.core.threat import (
+    GREY_LEVEL_TOLERANCE,
+    Threat,
+    is_within,
+    on_grey_levels,
+    unblocked_gradients,
+)
 from prgf_tf.core.transformation import Change
-
-_TOLERANCE = 1e-4  # grey levels; float32 does not hold k/255 exactly
 
 
 @dataclass(frozen=True)
 class Ball:
-    image: np.ndarray  # the clean one, H×W×C
+    """Measures, projects and rounds points around one clean image.
+
+    A *point* is an attacked image. Unless a method says otherwise, its points and gradients are
+    N×D matrices, where D is H·W·C.
+
+    Attributes:
+        image: The clean image, H×W×C.
+        threat: The threat that measures distances.
+        epsilon: The largest distance that is allowed.
+        region: H×W×1 booleans that are true where the image may change, if there is a mask.
+        change: For a `Transformation`, the change that the points are claimed to come from.
+    """
+
+    image: np.ndarray
     threat: Threat
     epsilon: float
-    region: np.ndarray | None = None  # H×W×1, true where a mask lets the image change
-    change: Change | None = None  # of a transformation, which a point is said to come from
+    region: np.ndarray | None = None
+    change: Change | None = None
 
     @cached_property
     def center(self) -> np.ndarray:
+        """Gives the clean image as a vector of D values."""
         return self.image.ravel()
 
     @property
@@ -32,112 +55,165 @@ class Ball:
 
     @property
     def is_l2(self) -> bool:
-        """For the attacks that have one form for ℓ2 and another for ℓ∞, and serve no other."""
+        """Tells the two cases apart for the attacks that support only ℓ2 and ℓ∞."""
         return self.threat.name == "l2"
 
     @property
     def radius(self) -> float:
-        """What points are projected to."""
+        """Gives the distance that points are projected to, which is ε or very slightly less."""
         return self.epsilon * self.threat.inside
 
+    # Measuring.
+
     def distances(self, points: np.ndarray) -> np.ndarray:
-        return self.threat.measure(self._images(points), self.image, self.change)
+        """Returns each point's distance from the clean image, in the threat's unit."""
+        return self.threat.measure(self._as_images(points), self.image, self.change)
 
     def distance(self, point: np.ndarray) -> float:
-        """In full precision."""
+        """Returns one point's distance from the clean image, computed in float64."""
         return float(self.distances(np.asarray(point, np.float64))[0])
 
     def allows(self, point: np.ndarray) -> bool:
-        keeps_to_mask = self.region is None or any(
-            np.abs(self.confined(point, is_rounded) - point).max() <= _TOLERANCE / 255
-            for is_rounded in (False, True)
-        )
+        """Returns whether one point keeps to the mask, lies in [0, 1] and is within ε."""
+        keeps_to_mask = self._keeps_to_mask(point)
         is_image = 0 <= point.min() <= point.max() <= 1
         return keeps_to_mask and is_image and is_within(self.distance(point), self.epsilon)
 
+    # The mask.
+
     def confined(self, points: np.ndarray, is_rounded: bool = False) -> np.ndarray:
-        """With the clean image outside the mask."""
+        """Returns the points with all that lies outside the mask reset to the clean image.
+
+        With `is_rounded`, it is reset to the clean image in 8 bits.
+        """
         if self.region is None:
             return points
         outside = on_grey_levels(self.image) if is_rounded else self.image
-        return np.where(self.region, self._images(points), outside).reshape(points.shape)
+        return np.where(self.region, self._as_images(points), outside).reshape(points.shape)
 
     def masked(self, changes: np.ndarray) -> np.ndarray:
-        """Zero outside the mask. It serves for gradients too."""
+        """Returns changes or gradients with all that lies outside the mask set to zero."""
         if self.region is None:
             return changes
-        return (self._images(changes) * self.region).reshape(changes.shape)
+        return (self._as_images(changes) * self.region).reshape(changes.shape)
+
+    def _keeps_to_mask(self, point: np.ndarray) -> bool:
+        """Returns whether the point shows the clean image outside the mask, exact or in 8 bits."""
+        if self.region is None:
+            return True
+        for is_rounded in (False, True):
+            largest_change = np.abs(self.confined(point, is_rounded) - point).max()
+            if largest_change <= GREY_LEVEL_TOLERANCE / 255:
+                return True
+        return False
+
+    # Moving points on the host, in NumPy.
 
     def project_on_host(self, points: np.ndarray) -> np.ndarray:
-        """Onto the ball and into [0, 1], for points of any shape."""
-        images = self._images(self.confined(points))
+        """Projects points onto the ball and into [0, 1]. They may have any shape, and keep it."""
+        images = self._as_images(self.confined(points))
         changes = self.threat.project_around(images, self.image, self.radius)
-        return self._applied(changes).reshape(points.shape)
+        return self._apply(changes).reshape(points.shape)
 
     def ascend_on_host(
         self, points: np.ndarray, gradients: np.ndarray, lengths: np.ndarray, radii: np.ndarray
     ) -> np.ndarray:
-        """A step of steepest ascent for each row, within a radius of its own."""
-        lengths, radii = (per_image(each.astype(np.float32)) for each in (lengths, radii))
-        points, gradients = map(self._images, (self.confined(points), self.masked(gradients)))
-        return rows(
-            self._applied(self.threat.ascend(points, self.image, gradients, lengths, radii))
+        """Returns the points after a step of steepest ascent, each of its own length and radius."""
+        changes = self.threat.ascend(
+            self._as_images(self.confined(points)),
+            self.image,
+            self._as_images(self.masked(gradients)),
+            per_image(lengths.astype(np.float32)),
+            per_image(radii.astype(np.float32)),
         )
+        return rows(self._apply(changes))
 
     def steepest(self, gradients: np.ndarray) -> np.ndarray:
-        return self.threat.steepest(self._images(self.masked(gradients))).reshape(gradients.shape)
+        """Returns, for each gradient, the change of size 1 in the mask that gains most along it."""
+        images = self._as_images(self.masked(gradients))
+        return self.threat.steepest(images).reshape(gradients.shape)
 
     def slopes(self, points: np.ndarray, gradients: np.ndarray) -> np.ndarray:
-        """How fast a linear function can rise with the radius, from each point."""
-        return self.threat.slope(self._images(unblocked(points, gradients)))
+        """Returns how fast a linear function can rise with the radius, from each point."""
+        return self.threat.slope(self._as_images(unblocked_gradients(points, gradients)))
 
     def random_changes(self, rng: np.random.Generator, radii: np.ndarray) -> np.ndarray:
+        """Returns one random change for each radius, as the threat's `from_noise` shapes it."""
         noise = 2 * rng.random((len(radii), *self.shape), np.float32) - 1
-        return rows(self.threat.from_noise(self.masked(noise), per_image(radii.astype(np.float32))))
+        changes = self.threat.from_noise(self.masked(noise), per_image(radii.astype(np.float32)))
+        return rows(changes)
 
     def round(self, point: np.ndarray) -> np.ndarray:
-        """The 8-bit image in the ball that is nearest to `point`, or nearly so."""
+        """Returns the 8-bit image in the ball that is nearest to one point, or nearly so."""
         clean = self.image.astype(np.float64) * 255
-        clean = np.where(np.abs(clean - np.rint(clean)) < _TOLERANCE, np.rint(clean), clean)
+        nearest = np.rint(clean)
+        clean = np.where(np.abs(clean - nearest) < GREY_LEVEL_TOLERANCE, nearest, clean)
         wanted = point.astype(np.float64).reshape(self.shape) * 255
         levels = self.threat.round(wanted, clean, self.epsilon).reshape(point.shape)
         return levels.clip(0, 255).astype(np.float32) / np.float32(255)
 
-    def project(self, points: Array) -> tf.Tensor:
-        """`project_on_host` for rows that are on the device."""
-        if self.region is None and (graphs := _graphs(type(self.threat))):
-            return graphs[0](points, *self._on_device)
-        return tf.constant(self.project_on_host(np.asarray(points)))
-
-    def ascend(self, points: Array, directions: Array, step_size: float) -> tf.Tensor:
-        """One step of PGD as the paper takes it, on the device."""
-        if self.region is None and (graphs := _graphs(type(self.threat))):
-            return graphs[1](points, directions, np.float32(step_size), *self._on_device)
-        return self.project(np.asarray(points) + step_size * self.steepest(np.asarray(directions)))
-
-    @cached_property
-    def _on_device(self) -> tuple[tf.Tensor, tf.Tensor]:
-        return tf.constant(self.center[None]), tf.constant(self.radius, tf.float32)
-
-    def _images(self, points: np.ndarray) -> np.ndarray:
+    def _as_images(self, points: np.ndarray) -> np.ndarray:
         return points.reshape(-1, *self.image.shape)
 
-    def _applied(self, changes: np.ndarray) -> np.ndarray:
+    def _apply(self, changes: np.ndarray) -> np.ndarray:
+        """Returns the float32 images in [0, 1] that N×H×W×C changes give within the mask."""
         return (self.image + self.masked(changes)).clip(0, 1).astype(np.float32, copy=False)
+
+    # Moving points on the device. A mask, or a threat without graphs, falls back to the host.
+
+    def project(self, points: Array) -> tf.Tensor:
+        """Projects points onto the ball and into [0, 1], and returns them as a tensor."""
+        graphs = self._graphs()
+        if graphs is None:
+            return tf.constant(self.project_on_host(np.asarray(points)))
+        return graphs.project(points, *self._center_and_radius)
+
+    def ascend(self, points: Array, directions: Array, step_size: float) -> tf.Tensor:
+        """Returns the points after one step of PGD, as the PRGF paper takes it."""
+        graphs = self._graphs()
+        if graphs is None:
+            moved = np.asarray(points) + step_size * self.steepest(np.asarray(directions))
+            return self.project(moved)
+        return graphs.ascend(points, directions, np.float32(step_size), *self._center_and_radius)
+
+    def _graphs(self) -> "_BallGraphs | None":
+        if self.region is not None:
+            return None
+        return _graphs_for(type(self.threat))
+
+    @cached_property
+    def _center_and_radius(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """Gives the last two arguments of the graphs, which are copied to the device only once."""
+        return tf.constant(self.center[None]), tf.constant(self.radius, tf.float32)
+
+
+class _BallGraphs(NamedTuple):
+    """Holds the compiled forms of `Ball.project` and `Ball.ascend`."""
+
+    project: Graph
+    ascend: Graph
 
 
 @cache
-def _graphs(kind: type[Threat]) -> tuple[Graph, Graph] | None:
-    if not (steps := kind.graph_steps()):
+def _graphs_for(threat_type: type[Threat]) -> _BallGraphs | None:
+    """Returns the graphs that all balls of a threat share, or None if it has no `graph_steps`."""
+    steps = threat_type.graph_steps()
+    if not steps:
         return None
 
     def project(points: tf.Tensor, center: tf.Tensor, radius: tf.Tensor) -> tf.Tensor:
         return tf.clip_by_value(center + steps.project(points - center, radius), 0.0, 1.0)
 
     def ascend(
-        points: tf.Tensor, directions: tf.Tensor, step: tf.Tensor, *ball: tf.Tensor
-    ) -> Array:
-        return project(points + step * steps.steepest(directions), *ball)
+        points: tf.Tensor,
+        directions: tf.Tensor,
+        step_size: tf.Tensor,
+        center: tf.Tensor,
+        radius: tf.Tensor,
+    ) -> tf.Tensor:
+        return project(points + step_size * steps.steepest(directions), center, radius)
 
-    ball = MATRIX, SCALAR
-    return graph(MATRIX, *ball)(project), graph(MATRIX, MATRIX, SCALAR, *ball)(ascend)
+    return _BallGraphs(
+        project=graph(MATRIX, MATRIX, SCALAR)(project),
+        ascend=graph(MATRIX, MATRIX, SCALAR, MATRIX, SCALAR)(ascend),
+    )

@@ -1,4 +1,4 @@
-"""Time limits."""
+"""Parses time limits such as `10m`, and provides the clock that keeps a run within one."""
 
 import math
 import re
@@ -9,33 +9,54 @@ from typing import TypeAlias
 
 from prgf_tf.core.errors import InputError
 
+# A length of time is text such as "1h 30m", a number of seconds, or a `timedelta`.
 Duration: TypeAlias = str | float | timedelta
-_UNITS = {"d": 86400, "h": 3600, "min": 60, "m": 60, "s": 1}
-_PART = rf"\s*(\d+\.?\d*|\.\d+)\s*({'|'.join(_UNITS)}|$)"
-_SHORTEST = 1e-3  # seconds; a limit must be positive
-_ENDING_SECONDS, _ENDING_SHARE = 3.0, 0.1  # kept back for the last batches and the files
+
+_SECONDS_PER_UNIT = {"d": 86400, "h": 3600, "min": 60, "m": 60, "s": 1}
+# This matches a number and its unit. The last number of a text may go without a unit.
+_NUMBER_AND_UNIT = rf"\s*(\d+\.?\d*|\.\d+)\s*({'|'.join(_SECONDS_PER_UNIT)}|$)"
+
+# A limit must be positive, so a share of a clock that has run out gets this many seconds.
+_SHORTEST_LIMIT = 1e-3
+# The work stops this many seconds early, to leave time for the last batches and for writing files.
+_RESERVE_SECONDS = 3.0
+# Of a short limit, no more than this share is reserved.
+_MAX_RESERVE_SHARE = 0.1
+
+# Durations from so many seconds on are written in minutes, or in hours.
+_MINUTES_FROM = 90
+_HOURS_FROM = 7200
 
 
 class OutOfTime(Exception):
-    """Raised by `Clock.check` when the work has to end."""
+    """Signals that the work has to end, because its `Clock` has run out."""
 
 
 class Clock:
-    """A time limit that starts when the clock is made. `now` gives the time in seconds."""
+    """Counts down a time limit, which starts when the clock is made.
+
+    Attributes:
+        limit: The limit in seconds. It is infinite if none was given.
+        now: The function that gives the present time in seconds.
+    """
 
     def __init__(
         self, limit: Duration | None = None, now: Callable[[], float] = time.monotonic
     ) -> None:
-        self.limit, self.now, self._started = _seconds(limit), now, now()
+        self.limit = _limit_in_seconds(limit)
+        self.now = now
+        self._started = now()
 
     @property
     def elapsed(self) -> float:
+        """Gives the seconds since the clock was made."""
         return self.now() - self._started
 
     @property
     def left(self) -> float:
-        """The seconds that are left for work, without those for the last batches and the files."""
-        return self.limit - min(_ENDING_SECONDS, _ENDING_SHARE * self.limit) - self.elapsed
+        """Gives the seconds that are left for work, without those reserved for finishing."""
+        reserve = min(_RESERVE_SECONDS, _MAX_RESERVE_SHARE * self.limit)
+        return self.limit - reserve - self.elapsed
 
     def check(self) -> None:
         """Raises `OutOfTime` if no time is left for work."""
@@ -44,7 +65,7 @@ class Clock:
 
     def share(self, share: float) -> "Clock":
         """Returns a clock that starts now, with that share of the time that is left."""
-        return Clock(max(share * self.left, _SHORTEST), self.now)
+        return Clock(max(share * self.left, _SHORTEST_LIMIT), self.now)
 
 
 def started_clock(time_limit: "Duration | Clock | None") -> Clock:
@@ -52,18 +73,37 @@ def started_clock(time_limit: "Duration | Clock | None") -> Clock:
     return time_limit if isinstance(time_limit, Clock) else Clock(time_limit)
 
 
-def _seconds(limit: Duration | None) -> float:
+def name_duration(seconds: float) -> str:
+    """Returns a duration as short text, such as "45 s", "12 min" or "2.5 h"."""
+    if seconds < _MINUTES_FROM:
+        return f"{seconds:.0f} s"
+    if seconds < _HOURS_FROM:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
+
+
+def _limit_in_seconds(limit: Duration | None) -> float:
+    """Returns a time limit in seconds, or raises `InputError` if it is no positive duration."""
     if limit is None:
         return math.inf
-    seconds = limit.total_seconds() if isinstance(limit, timedelta) else limit
-    if isinstance(limit, str) and re.fullmatch(f"(?:{_PART})+", text := limit.strip().lower()):
-        seconds = sum(float(n) * _UNITS.get(unit, 1) for n, unit in re.findall(_PART, text))
-    if isinstance(seconds, str | bool) or not hasattr(seconds, "__float__") or not seconds > 0:
+    seconds: float | None
+    if isinstance(limit, timedelta):
+        seconds = limit.total_seconds()
+    elif isinstance(limit, str):
+        seconds = _parse_duration(limit)
+    elif hasattr(limit, "__float__") and not isinstance(limit, bool):
+        seconds = limit
+    else:
+        seconds = None
+    if seconds is None or not seconds > 0:  # written so that NaN is refused too
         raise InputError(f"--time_limit={limit}: expected a time such as 90s, 10m or 2h")
     return float(seconds)
 
 
-def name_duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+def _parse_duration(text: str) -> float | None:
+    """Returns the seconds in a text such as "90" or "1h 30m", or None if it has another form."""
+    text = text.strip().lower()
+    if not re.fullmatch(f"(?:{_NUMBER_AND_UNIT})+", text):
+        return None
+    parts = re.findall(_NUMBER_AND_UNIT, text)
+    return sum(float(number) * _SECONDS_PER_UNIT.get(unit, 1) for number, unit in parts)

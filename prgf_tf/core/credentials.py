@@ -1,8 +1,8 @@
 """Keeps credentials out of names, messages and files.
 
-The credentials of an address are its user, password, query and fragment. They are recognised by
-their place. A library or a server may also repeat one on its own, so those that have been seen are
-remembered, as are bearer tokens, and hidden wherever they appear in a message.
+The credentials of an address are its user, password, query and fragment, and they are recognised by
+their place in it. A library or a server may also repeat one on its own. So those that have been
+seen are remembered, as are bearer tokens, and are hidden wherever they appear in a message.
 """
 
 import base64
@@ -19,79 +19,69 @@ _SCHEME = r"[A-Za-z][A-Za-z0-9+.-]{1,30}:/+"  # a `Path` makes one slash of the 
 _HOST = r"(?:[\w.-]{1,253}(?::\d+|\.[A-Za-z]{2,})|localhost|\d{1,3}(?:\.\d+){3})"
 # A colon that begins no port begins a password, which may hold any character.
 _USER_AND_COLON = r"[^/?#:\[]*:(?!\d+(?:[/?#,]|$))"
-_LOGINS = [
-    re.compile(pattern, re.DOTALL)
-    for pattern in (
-        rf"{_SCHEME}(?P<secret>{_USER_AND_COLON}(?:(?!\?[\w.-]+=).)*@)",
-        rf"{_SCHEME}(?P<secret>[^/?#]*@)",
-        rf"(?:^|[=/'\"(])(?P<secret>[\w.%-]+:[^/]+@)(?={_HOST})",
-    )
-]
-_QUERIES = [
-    re.compile(pattern, re.DOTALL)
-    for pattern in (
-        rf"{_SCHEME}[^?#]*(?P<secret>[?#].+)",
-        rf"{_HOST}/[^?]*(?P<secret>\?[\w.-]+=.*)",
-    )
-]
-# Words, apart from the punctuation that follows them.
-_WORD = re.compile(r"[^\s\x00-\x1f]*[^\s\x00-\x1f.,:;'\")\]]|[.,:;'\")\]]+")
-_PLAIN_WORD = re.compile(r".{0,5}|[A-Za-z]{,10}")  # too common to hide wherever it stands
-# A server may quote only a part of a token, in either alphabet of Base64.
-_PIECES = re.compile(r"[\w+/-]{12,}"), re.compile(r"[\w-]{12,}")
 
-_address_parts: set[str] = set()  # with their @, ? or #
-_values: set[str] = set()
+# In each of these two lists, the first pattern that matches decides what its group `secret` is.
+_LOGIN_PATTERNS = [
+    # scheme://user:password@
+    re.compile(rf"{_SCHEME}(?P<secret>{_USER_AND_COLON}(?:(?!\?[\w.-]+=).)*@)", re.DOTALL),
+    # scheme://token@
+    re.compile(rf"{_SCHEME}(?P<secret>[^/?#]*@)", re.DOTALL),
+    # user:password@host, without a scheme
+    re.compile(rf"(?:^|[=/'\"(])(?P<secret>[\w.%-]+:[^/]+@)(?={_HOST})", re.DOTALL),
+]
+_QUERY_PATTERNS = [
+    # scheme://host/path?query or scheme://host/path#fragment
+    re.compile(rf"{_SCHEME}[^?#]*(?P<secret>[?#].+)", re.DOTALL),
+    # host/path?key=value, without a scheme
+    re.compile(rf"{_HOST}/[^?]*(?P<secret>\?[\w.-]+=.*)", re.DOTALL),
+]
+
+# This splits a message into words, and sets apart the punctuation that follows each.
+_WORD = re.compile(r"[^\s\x00-\x1f]*[^\s\x00-\x1f.,:;'\")\]]|[.,:;'\")\]]+")
+# Text of this form is too common to be hidden wherever it stands.
+_COMMON_WORD = re.compile(r".{0,5}|[A-Za-z]{,10}")
+# A server may quote only a piece of a token, in either alphabet of Base64.
+_TOKEN_PIECE_PATTERNS = [re.compile(r"[\w+/-]{12,}"), re.compile(r"[\w-]{12,}")]
+
+# The logins, queries and fragments that this process has seen, each with its @, ? or #.
+_known_address_parts: set[str] = set()
+# The passwords, tokens and values of queries that it has seen.
+_known_secrets: set[str] = set()
 
 
 def without_secrets(source: str) -> str:
     """Returns a model's name or a flag's value without credentials, and remembers those."""
-    public, parts = _taken_apart(source)
-    for part in parts:
-        if not _PLAIN_WORD.fullmatch(part):
-            _address_parts.add(part)
-        if part.endswith("@"):
-            login = part.removesuffix("@")
-            basic = base64.b64encode(unquote(login).encode(errors="replace")).decode()
-            values = [login.split(":", 1)[-1], basic]
-        else:
-            values = [pair.split("=", 1)[-1] for pair in re.split("[&#]", part[1:])]
-        for value in values:
-            if not _PLAIN_WORD.fullmatch(value) and value not in public:
-                remember_secret(value)
+    public, private_parts = _split_off_credentials(source)
+    for part in private_parts:
+        if not _COMMON_WORD.fullmatch(part):
+            _known_address_parts.add(part)
+        for secret in _secrets_in(part):
+            if not _COMMON_WORD.fullmatch(secret) and secret not in public:
+                remember_secret(secret)
     return public
 
 
 def remember_secret(secret: str) -> None:
-    """From now on, messages hide `secret`, also where it is escaped as in an address or HTML."""
+    """Makes all later messages hide `secret`, also where it is escaped as in an address or HTML."""
     for word in secret.split():
-        _values.update([word, unquote(word)])
+        _known_secrets.update([word, unquote(word)])
 
 
 def remember_proxies() -> None:
-    """From now on, messages hide the passwords of the proxies that the environment names."""
+    """Makes all later messages hide the passwords of the proxies that the environment names."""
     for proxy in getproxies().values():
         without_secrets(proxy)
 
 
 def redacted(text: str) -> str:
     """Returns a message without the credentials of any address, or any remembered secret."""
-    for part in _longest_first(_address_parts):
+    for part in _longest_first(_known_address_parts):
         text = text.replace(part, "")
-    text = _WORD.sub(lambda word: _taken_apart(word[0])[0], text)
-    values = _longest_first(_values)
-    for value in values:
-        pattern = "".join(map(_in_any_spelling, value))
-        if _PLAIN_WORD.fullmatch(value):
-            pattern = rf"(?<!\w){pattern}(?!\w)"
-        text = re.sub(pattern, HIDDEN, text)
-
-    def hide_piece(piece: re.Match[str]) -> str:
-        return HIDDEN if any(piece[0] in value for value in values) else piece[0]
-
-    for pieces in _PIECES:
-        text = pieces.sub(hide_piece, text)
-    return text
+    text = _WORD.sub(_public_part_of_word, text)
+    secrets = _longest_first(_known_secrets)
+    for secret in secrets:
+        text = re.sub(_pattern_for_secret(secret), HIDDEN, text)
+    return _hide_token_pieces(text, secrets)
 
 
 @contextlib.contextmanager
@@ -100,50 +90,101 @@ def without_causes() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        error.__cause__ = error.__context__ = None
+        error.__cause__ = None
+        error.__context__ = None
         raise
 
 
 def with_whole_addresses(items: Iterable[str]) -> list[str]:
-    """Mends a list that was split at commas, where one was part of a password or a query."""
-    mended: list[str] = []
+    """Rejoins the items of a list that was split at a comma within a password or a query."""
+    joined: list[str] = []
     for item in items:
-        if mended and _continues(mended[-1], item):
-            mended[-1] += f",{item}"
+        if joined and _continues_address(joined[-1], item):
+            joined[-1] += f",{item}"
         else:
-            mended.append(item)
-    return mended
+            joined.append(item)
+    return joined
 
 
-def _continues(start: str, item: str) -> bool:
+def _continues_address(start: str, item: str) -> bool:
+    """Returns whether `item` is the rest of an address that was cut off after `start`."""
     if not re.match(_SCHEME, start) or re.match(_SCHEME, item) or os.path.exists(item):
         return False
     if "?" in start:
         return "=" in item or "&" in item
-    return bool(re.fullmatch(rf"{_SCHEME}{_USER_AND_COLON}[^@/]*", start))
+    ends_within_password = re.fullmatch(rf"{_SCHEME}{_USER_AND_COLON}[^@/]*", start)
+    return bool(ends_within_password)
 
 
-def _taken_apart(source: str) -> tuple[str, list[str]]:
-    """Returns what may be shown of `source`, and its parts that may not."""
-    public = source
-    parts: list[str] = []
+def _split_off_credentials(source: str) -> tuple[str, list[str]]:
+    """Returns what may be shown of `source`, and a list of its parts that may not.
+
+    The path of an existing file is no address, and is left as it is.
+    """
     if not re.search("[@?#]", source) or os.path.exists(source):
-        return public, parts
-    for patterns in (_LOGINS, _QUERIES):
-        if found := next(filter(None, (pattern.search(public) for pattern in patterns)), None):
-            start, end = found.span("secret")
+        return source, []
+    public = source
+    private_parts = []
+    for patterns in (_LOGIN_PATTERNS, _QUERY_PATTERNS):
+        match = _first_match(patterns, public)
+        if match:
+            start, end = match.span("secret")
             public = public[:start] + public[end:]
-            parts.append(found["secret"])
-    return public, parts
+            private_parts.append(match["secret"])
+    return public, private_parts
 
 
-def _in_any_spelling(character: str) -> str:
-    """Returns a pattern for the character itself, and for it as an address, JSON or HTML has it."""
+def _first_match(patterns: list[re.Pattern[str]], text: str) -> re.Match[str] | None:
+    for pattern in patterns:
+        match = pattern.search(text)
+        if match:
+            return match
+    return None
+
+
+def _public_part_of_word(word: re.Match[str]) -> str:
+    public, _ = _split_off_credentials(word[0])
+    return public
+
+
+def _secrets_in(address_part: str) -> list[str]:
+    """Returns the values in a login or a query that a library or a server might repeat alone."""
+    if address_part.endswith("@"):
+        login = address_part.removesuffix("@")
+        password = login.split(":", 1)[-1]
+        basic_authorization = base64.b64encode(unquote(login).encode(errors="replace")).decode()
+        return [password, basic_authorization]
+    pairs = re.split("[&#]", address_part[1:])  # without the leading ? or #
+    return [pair.split("=", 1)[-1] for pair in pairs]
+
+
+def _pattern_for_secret(secret: str) -> str:
+    """Returns a pattern for a secret in any spelling. A common word must stand alone to match."""
+    pattern = "".join(map(_pattern_for_character, secret))
+    if _COMMON_WORD.fullmatch(secret):
+        return rf"(?<!\w){pattern}(?!\w)"
+    return pattern
+
+
+def _pattern_for_character(character: str) -> str:
+    """Returns a pattern for the character itself, and for its escapes in a URL, JSON or HTML."""
     if character.isascii() and character.isalnum():
         return character
-    percent = "".join(f"%{byte:02x}" for byte in character.encode(errors="replace"))
-    return rf"(?:&#?\w+;|(?i:{percent}|\\u{ord(character):04x})|\\?{re.escape(character)})"
+    percent_encoded = "".join(f"%{byte:02x}" for byte in character.encode(errors="replace"))
+    return rf"(?:&#?\w+;|(?i:{percent_encoded}|\\u{ord(character):04x})|\\?{re.escape(character)})"
+
+
+def _hide_token_pieces(text: str, secrets: list[str]) -> str:
+    """Hides each long run of Base64 characters that is a piece of one of the secrets."""
+
+    def hide_if_secret(piece: re.Match[str]) -> str:
+        return HIDDEN if any(piece[0] in secret for secret in secrets) else piece[0]
+
+    for pattern in _TOKEN_PIECE_PATTERNS:
+        text = pattern.sub(hide_if_secret, text)
+    return text
 
 
 def _longest_first(texts: set[str]) -> list[str]:
+    """Sorts texts so that each is replaced before any shorter one that it contains."""
     return sorted(texts, key=len, reverse=True)

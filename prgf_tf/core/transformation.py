@@ -1,4 +1,9 @@
-"""Threats that apply an everyday change to an image, with parameters from a grid."""
+"""Defines the threats that apply an everyday change to an image, such as a blur or a colour cast.
+
+Such a threat has no ball to search. For each strength ε it has a fixed grid of parameters, which
+are tried in turn. An image does not show which parameters made it, so every example is kept with
+its `Change`, and is verified by making it again.
+"""
 
 import contextlib
 import json
@@ -11,48 +16,89 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prgf_tf.core.errors import InputError, brief
+from prgf_tf.core.options import as_positive_number, as_whole_number
 from prgf_tf.core.shapes import Shape, rows
 from prgf_tf.core.threat import GREY_LEVEL, Threat, on_grey_levels
-from prgf_tf.core.user_code import describe_error, helpers_fingerprint, is_users
-from prgf_tf.core.values import positive, whole
+from prgf_tf.core.user_code import describe_error, helpers_fingerprint, is_user_code
 
+# The function that changes an image. It takes the image, the parameters and a random generator.
 Apply = Callable[[np.ndarray, Any, np.random.Generator], Any]
 
-_SAME = 1e-4  # by how much a value may differ on another device
-_SEEDS = 2**24
-# A change may overshoot [0, 1] and is then clipped. A result is taken to run from 0 to 255 if its
-# largest value is above the first number, and above the clean image's times the second.
-_LARGEST_VALUE, _LARGEST_GAIN = 8, 32
+# A value may differ by this much when the same change is made again, as on another device.
+_REPEAT_TOLERANCE = 1e-4
+# The seeds of random changes are drawn below this.
+_SEED_RANGE = 2**24
+
+# A change may overshoot [0, 1], and is then clipped. Its result is refused, as probably running
+# from 0 to 255, only if its largest value is above this number...
+_LARGEST_PLAUSIBLE_VALUE = 8
+# ...and also above the clean image's largest value times this one.
+_LARGEST_PLAUSIBLE_GAIN = 32
+
+# The signature of a user's function tries so many of the changes at each ε.
 _SIGNATURE_CHANGES = 4
+# It is rounded to so many decimals, so that the last bits of the images do not matter.
+_SIGNATURE_DECIMALS = 4
+
+# Stepped strengths are rounded to so many decimals, so that 3 × 0.05 is recorded as 0.15.
+_STRENGTH_DECIMALS = 9
+# An ε within this share of a step above a multiple of the step is taken for that multiple.
+_STEP_TOLERANCE = 1e-6
 
 
 class Change(NamedTuple):
-    """All that is needed to make one changed image again."""
+    """Holds all that is needed to make one changed image again."""
 
     strength: float  # in the unit of ε
     parameters: Any  # as `apply` takes them
-    record: Any  # the parameters as results hold them, in the types of JSON
-    seed: int = 0
+    record: Any  # the parameters as results store them, in the types of JSON
+    seed: int = 0  # of the generator that `apply` gets
+
+
+class _ChangesOfEpsilon(NamedTuple):
+    """Holds a transformation's two grids for one ε, without seeds."""
+
+    exact: list[Change]  # the changes of exactly that strength
+    within: list[Change]  # all that a search for the worst case tries, in its order
 
 
 class Transformation(Threat):
-    """A threat made from one function that changes an image, such as fog or a colour cast.
-
-    - `name` is how results and reports call it. It may have letters, digits and underscores.
-    - `apply(image, parameters, rng)` takes one H×W×C float32 array in [0, 1], and returns another.
-      The result is clipped to [0, 1] for you. `rng` is a seeded NumPy generator, and the same
-      parameters and seed must give the same image.
-    - `grid(epsilon)` returns the parameters to try at that strength. By default that is ε alone.
-    - `epsilons` are the usual strengths, which are positive numbers. A larger one is stronger.
-    - `draws` is how often a random change is drawn for each of the parameters.
-    - `unit` is what reports write after a strength, such as "pixels".
+    """Makes a threat from one function that changes an image, such as fog or a colour cast.
 
     It needs only the model's decisions, so it works on any target.
+
+    Args:
+        name: What results and reports call the threat. It may have letters, digits and underscores.
+        apply: A function `apply(image, parameters, rng)` that takes one H×W×C float32 array in
+            [0, 1], and returns another. The result is clipped to [0, 1] for you. `rng` is a seeded
+            NumPy generator, and the same parameters and seed must give the same image.
+        grid: A function `grid(epsilon)` that returns the parameters to try at that strength. By
+            default the only parameter is ε itself.
+        epsilons: The default strengths, which are positive numbers. A larger one is stronger.
+        draws: How often a random change is drawn for each of the parameters.
+        unit: What reports write after a strength, such as "pixels".
+
+    Example:
+        >>> import numpy as np
+        >>> import prgf_tf
+        >>> exposure = prgf_tf.Transformation(
+        ...     "exposure",
+        ...     apply=lambda image, stops, rng: image * 2.0**stops,
+        ...     grid=lambda epsilon: [-epsilon, epsilon],
+        ...     epsilons=[1, 2],
+        ...     unit="stops",
+        ... )
+        >>> grey = np.full((4, 4, 3), 0.25, np.float32)
+        >>> changed = exposure.changed_images(grey, exposure.changes_at(1))
+        >>> changed.mean(axis=(1, 2, 3)).tolist()
+        [0.125, 0.5]
     """
 
     name = ""
-    kind, takes_a_mask = "grid", False
-    limit = math.inf  # of ε
+    kind = "grid"
+    takes_a_mask = False
+    # The largest ε for which the change is defined.
+    limit = math.inf
 
     def __init__(
         self,
@@ -63,24 +109,24 @@ class Transformation(Threat):
         draws: int = 1,
         unit: str = "",
     ) -> None:
-        if not isinstance(name, str):
-            raise InputError(f"Transformation: its name comes first and is text, not {name!r}")
-        if not callable(apply) or not (grid is None or callable(grid)):
-            raise InputError(f"Transformation {name}: `apply` and `grid` must be functions")
-        if isinstance(epsilons, str) or not isinstance(epsilons, Iterable):
-            raise InputError(f"Transformation {name}: `epsilons` must be a list of numbers")
-        given = list(epsilons)
+        _check_argument_types(name, apply, grid, epsilons)
+        given_epsilons = list(epsilons)
+        # The names and the order of these attributes enter the fingerprint of a user's subclass.
         try:
-            self.epsilons = sorted({positive("epsilons", each) for each in given})
-            self.draws = whole("draws", draws, 1)
+            self.epsilons = sorted({as_positive_number("epsilons", e) for e in given_epsilons})
+            self.draws = as_whole_number("draws", draws, 1)
         except InputError as error:
-            raise InputError(f"Transformation {name}: {str(error).removeprefix('--')}") from None
-        self.name, self.apply, self.grid, self.unit = name, apply, grid, str(unit)
+            reason = str(error).removeprefix("--")  # these are arguments, and not flags
+            raise InputError(f"Transformation {name}: {reason}") from None
+        self.name = name
+        self.apply = apply
+        self.grid = grid
+        self.unit = str(unit)
         self.is_random = self.draws > 1
-        self._has_whole_strengths = bool(given) and all(
-            isinstance(each, int | np.integer) for each in given
-        )
-        self._grids: dict[float, tuple[list[Change], list[Change]]] = {}
+        # A function whose strengths were all given as ints gets whole strengths as ints.
+        are_ints = all(isinstance(each, int | np.integer) for each in given_epsilons)
+        self._has_whole_strengths = bool(given_epsilons) and are_ints
+        self._grids: dict[float, _ChangesOfEpsilon] = {}
         self._signatures: dict[tuple[float, Shape], float | None] = {}
 
     def __repr__(self) -> str:
@@ -91,55 +137,67 @@ class Transformation(Threat):
     def ladder(self, shape: Shape) -> Sequence[float]:
         return self.epsilons
 
-    def rungs_up_to(self, epsilon: float) -> list[float]:
-        """A function that lists its strengths may not be defined between them."""
+    def epsilons_up_to(self, epsilon: float) -> list[float]:
+        """Keeps a user's function to its listed strengths, since it may be undefined in between."""
         if not self.own_code:
-            return super().rungs_up_to(epsilon)
-        return [*(each for each in self.epsilons if each < epsilon), epsilon]
+            return super().epsilons_up_to(epsilon)
+        weaker = [each for each in self.epsilons if each < epsilon]
+        return [*weaker, epsilon]
 
     def parameters_at(self, epsilon: float) -> list[Any]:
         """Returns the parameters of the changes that have exactly this strength."""
         strength = int(epsilon) if self._has_whole_strengths and epsilon % 1 == 0 else epsilon
         if self.grid is None:
             return [strength]
-        with self._explaining(f"grid({strength:g})"):
+        with self._explaining_errors(f"grid({strength:g})"):
             parameters = list(self.grid(strength))
         if not parameters:
-            raise self._refusal(f"grid({strength:g}) is empty")
+            raise self._input_error(f"grid({strength:g}) is empty")
         return parameters
 
     def points_within(self, epsilon: float) -> list[tuple[float, Any]]:
         """Returns the strength and parameters of all that a search within ε tries, in its order.
 
-        A built-in threat adds weaker changes to those at exactly ε.
+        By default those are the changes at exactly ε. Some built-in threats add weaker ones.
         """
-        return [(epsilon, parameters) for parameters in self.parameters_at(epsilon)]
+        return self._points_at(epsilon)
 
     def changes_at(self, epsilon: float, seeds: Sequence[int] = (0,)) -> list[Change]:
         """Returns the changes of exactly this strength, each with all the seeds in turn."""
-        return _seeded(self._grids_of(epsilon)[0], seeds)
+        return _with_seeds(self._grids_of(epsilon).exact, seeds)
 
     def changes_within(self, epsilon: float, seeds: Sequence[int] = (0,)) -> list[Change]:
         """Returns the changes of `points_within`, each with all the seeds in turn."""
-        return _seeded(self._grids_of(epsilon)[1], seeds)
+        return _with_seeds(self._grids_of(epsilon).within, seeds)
 
     def grid_size(self, epsilon: float) -> int:
-        """Returns the number of queries that an image needs to withstand the grid of ε."""
-        return len(self._grids_of(epsilon)[1]) * self.draws
+        """Returns the number of queries that it takes to try the whole grid of ε on an image."""
+        return len(self._grids_of(epsilon).within) * self.draws
 
     def draw_seeds(self, rng: np.random.Generator) -> list[int]:
-        """Returns one image's seeds. They serve every strength, so that its figures are paired."""
-        return rng.integers(_SEEDS, size=self.draws).tolist()
+        """Returns one image's seeds. All strengths use them, so that their figures are paired."""
+        return rng.integers(_SEED_RANGE, size=self.draws).tolist()
 
-    def recorded_change(self, ladder: Sequence[float], record: Any, seed: int) -> Change | None:
-        """Returns the weakest change of the ladder's grids that a result's parameters stand for."""
-        known = (change for epsilon in ladder for change in self._grids_of(epsilon)[1])
-        return next((each._replace(seed=seed) for each in known if each.record == record), None)
+    def recorded_change(self, epsilons: Sequence[float], record: Any, seed: int) -> Change | None:
+        """Returns the change that a result's recorded parameters stand for, or None if none does.
 
-    def _grids_of(self, epsilon: float) -> tuple[list[Change], list[Change]]:
+        It takes the first match in the grids of `epsilons`, which is the weakest since they rise.
+        """
+        for epsilon in epsilons:
+            for change in self._grids_of(epsilon).within:
+                if change.record == record:
+                    return change._replace(seed=seed)
+        return None
+
+    def _points_at(self, epsilon: float) -> list[tuple[float, Any]]:
+        return [(epsilon, parameters) for parameters in self.parameters_at(epsilon)]
+
+    def _grids_of(self, epsilon: float) -> _ChangesOfEpsilon:
         if epsilon not in self._grids:
-            exact = [(epsilon, parameters) for parameters in self.parameters_at(epsilon)]
-            self._grids[epsilon] = _as_changes(exact), _as_changes(self.points_within(epsilon))
+            self._grids[epsilon] = _ChangesOfEpsilon(
+                exact=_as_changes(self._points_at(epsilon)),
+                within=_as_changes(self.points_within(epsilon)),
+            )
         return self._grids[epsilon]
 
     # Making the changed images.
@@ -149,61 +207,70 @@ class Transformation(Threat):
         return np.stack([self._changed_image(image, change) for change in changes])
 
     def _changed_image(self, image: np.ndarray, change: Change) -> np.ndarray:
+        """Calls `apply` on a copy of the image, and checks and clips its result."""
         call = f"apply, with the parameters {change.record!s:.80},"
-        with self._explaining(call), _global_generators_seeded(change.seed):
+        with self._explaining_errors(call), _global_generators_seeded(change.seed):
             rng = np.random.default_rng(change.seed)
             returned = self.apply(image.astype(np.float32), change.parameters, rng)
             result = np.asarray(returned)
-        if fault := _fault_of(result, type(returned), image):
-            raise self._refusal(f"{call} returned {fault}")
+        fault = _fault_of_result(result, type(returned), image)
+        if fault:
+            raise self._input_error(f"{call} returned {fault}")
         return result.astype(np.float32, copy=False).clip(0, 1)
 
     def require_repeatable(self, image: np.ndarray, change: Change, changed: np.ndarray) -> None:
-        """Raises an error unless making the change again gives the `changed` image."""
+        """Raises `InputError` unless making the change again gives the `changed` image."""
         if math.isinf(self.measure(changed[None], image, change)[0]):
-            raise self._refusal(
+            raise self._input_error(
                 "apply gave two different images for the same parameters and seed. Draw from its "
                 "`rng`, or seed the library that it calls from that"
             )
 
     def require_repeatable_grid(self, epsilon: float) -> None:
-        """Raises an error unless `grid` gives the same parameters each time."""
-        exact, within = self._grids_of(epsilon)
-        again = _as_changes([(epsilon, each) for each in self.parameters_at(epsilon)])
-        has_same_exact = [each.record for each in again] == [each.record for each in exact]
-        if not has_same_exact or len(within) < len(exact):
-            raise self._refusal(
+        """Raises `InputError` unless `grid` gives the same parameters each time."""
+        grids = self._grids_of(epsilon)
+        first_records = [change.record for change in grids.exact]
+        second_records = [change.record for change in _as_changes(self._points_at(epsilon))]
+        if second_records != first_records or len(grids.within) < len(grids.exact):
+            raise self._input_error(
                 f"grid({epsilon:g}) gave other parameters the second time. Draw random ones in "
                 "`apply` from its `rng`, and set `draws`"
             )
 
     @contextlib.contextmanager
-    def _explaining(self, call: str) -> Iterator[None]:
+    def _explaining_errors(self, call: str) -> Iterator[None]:
         """Turns an error of the user's function into one that names the threat and the line."""
         try:
             yield
         except InputError:
             raise
         except Exception as error:
-            cause = describe_error(error, self.own_code) or brief(error)
-            raise self._refusal(f"{call} failed: {cause}") from error
+            cause = describe_error(error, self.own_code)
+            if cause is None:
+                cause = brief(error)
+            raise self._input_error(f"{call} failed: {cause}") from error
 
-    def _refusal(self, reason: str) -> InputError:
+    def _input_error(self, reason: str) -> InputError:
         return InputError(f"--threat={self.name}: {reason}")
 
     # What the engine asks of every threat.
 
     def measure(self, points: np.ndarray, clean: np.ndarray, change: Any) -> np.ndarray:
-        """Returns the change's strength for a point that it gives, also rounded to 8 bits."""
+        """Returns the change's strength for each point that it gives, and infinity for any other.
+
+        A point may be the changed image itself, or that image rounded to 8 bits.
+        """
         if change is None:
             return self.size(points - clean)
         errors = rows(np.abs(points - self.changed_images(clean, [change]))).max(axis=1)
-        is_rounded = rows(np.abs(points - on_grey_levels(points))).max(axis=1) < _SAME
-        is_same = errors <= _SAME + is_rounded * GREY_LEVEL / 2
-        return np.where(is_same, change.strength, np.inf)
+        is_rounded = rows(np.abs(points - on_grey_levels(points))).max(axis=1) < _REPEAT_TOLERANCE
+        tolerances = _REPEAT_TOLERANCE + np.where(is_rounded, GREY_LEVEL / 2, 0.0)
+        return np.where(errors <= tolerances, change.strength, np.inf)
+
+    # A difference of two images does not show its parameters. So to the three methods that work on
+    # differences, only the clean image itself is known to be allowed.
 
     def size(self, changes: np.ndarray) -> np.ndarray:
-        """Without its parameters, no change is known to be allowed."""
         return np.where(rows(changes).any(axis=1), np.inf, 0.0)
 
     def project(self, changes: np.ndarray, epsilon: Any) -> np.ndarray:
@@ -212,7 +279,7 @@ class Transformation(Threat):
     def steepest(self, gradients: np.ndarray) -> np.ndarray:
         return 0 * gradients
 
-    def fits_a_file(self, epsilon: float) -> bool:
+    def allows_eight_bit_change(self, epsilon: float) -> bool:
         return True  # its ε is no number of grey levels
 
     def check_epsilon(self, epsilon: float, flag: str) -> None:
@@ -222,46 +289,53 @@ class Transformation(Threat):
 
     @property
     def own_code(self) -> list[Any]:
-        return [each for each in (self, self.apply, self.grid) if each and is_users(each)]
+        return [part for part in (self, self.apply, self.grid) if part and is_user_code(part)]
 
     def as_record(self, epsilons: Sequence[float], shape: Shape) -> dict[str, Any]:
+        """Returns what a report needs of a user's transformation, and what would show an edit."""
         if not self.own_code:
             return {}
-        by_epsilon = {self.name_epsilon(epsilon): epsilon for epsilon in epsilons}
+        by_name = {self.name_epsilon(epsilon): epsilon for epsilon in epsilons}
         record = {
             "unit": self.unit,
             "draws": self.draws,
             "helpers": self._helpers,
-            "points": {name: len(self.changes_at(e)) for name, e in by_epsilon.items()},
-            "signatures": {name: self._signature(e, shape) for name, e in by_epsilon.items()},
+            "points": {name: len(self.changes_at(e)) for name, e in by_name.items()},
+            "signatures": {name: self._signature(e, shape) for name, e in by_name.items()},
         }
         return {"transformation": record}
 
     @cached_property
     def _helpers(self) -> str | None:
+        """Gives a hash of the user's other modules that the functions use."""
         return helpers_fingerprint(self.own_code)
 
     def _signature(self, epsilon: float, shape: Shape) -> float | None:
-        """Returns a number that sums up what some changes do to a fixed, artificial image.
-
-        It shows an edit that the source of `apply` does not, as to an object of a library.
-        """
         if (epsilon, shape) not in self._signatures:
-            rng, signature = np.random.default_rng(0), None
-            image = rng.random(shape, np.float32)
-            changes = spread_over(self.changes_at(epsilon), _SIGNATURE_CHANGES)
-            with contextlib.suppress(InputError):  # a function may need a real photograph
-                changed = self.changed_images(image, changes).astype(np.float64)
-                weights = rng.standard_normal(changed.shape) / math.sqrt(changed.size)
-                signature = round(float((weights * changed).sum()), 4)
-            self._signatures[epsilon, shape] = signature
+            self._signatures[epsilon, shape] = self._compute_signature(epsilon, shape)
         return self._signatures[epsilon, shape]
 
-    # How reports speak of it.
+    def _compute_signature(self, epsilon: float, shape: Shape) -> float | None:
+        """Returns a number that sums up what some changes do to a fixed, random image.
+
+        It shows an edit that the source of `apply` does not, such as one to a library's object. It
+        is None if the function fails on that image, since it may need a real photograph.
+        """
+        rng = np.random.default_rng(0)
+        image = rng.random(shape, np.float32)
+        changes = evenly_spaced(self.changes_at(epsilon), _SIGNATURE_CHANGES)
+        try:
+            changed = self.changed_images(image, changes).astype(np.float64)
+        except InputError:
+            return None
+        weights = rng.standard_normal(changed.shape) / math.sqrt(changed.size)
+        return round(float((weights * changed).sum()), _SIGNATURE_DECIMALS)
+
+    # The words that reports use.
 
     @property
     def symbol(self) -> str:
-        return self.unit or f"the strength of {self.name}"
+        return self.unit if self.unit else f"the strength of {self.name}"
 
     def label_strength(self, epsilon: float) -> str:
         return f"{epsilon:g} {self.unit}" if self.unit else f"strength {epsilon:g}"
@@ -277,53 +351,81 @@ class Transformation(Threat):
 
 
 class SteppedTransformation(Transformation):
-    """A built-in change with one number, whose search rises in steps up to ε."""
+    """Describes a built-in change whose only parameter is its signed strength.
+
+    The search rises in even steps up to ε, and so finds the weakest step that fools the target.
+
+    Attributes:
+        step: The distance between the strengths that are tried.
+        signs: The directions in which each strength is tried, in their order.
+    """
 
     finds_smallest = True
     step: float
     signs: tuple[int, ...] = (1,)
 
     def parameters_at(self, epsilon: float) -> list[Any]:
-        return [(sign * round(epsilon, 9),) for sign in self.signs]
+        return [(sign * round(epsilon, _STRENGTH_DECIMALS),) for sign in self.signs]
 
     def points_within(self, epsilon: float) -> list[tuple[float, Any]]:
-        steps = range(1, math.ceil(epsilon / self.step - 1e-6))
-        strengths = [*(round(float(self.step * count), 9) for count in steps), epsilon]
-        return [(each, parameters) for each in strengths for parameters in self.parameters_at(each)]
+        """Returns the changes at each multiple of `step` below ε, and then those at ε."""
+        steps_to_epsilon = math.ceil(epsilon / self.step - _STEP_TOLERANCE)
+        points = []
+        for count in range(1, steps_to_epsilon):
+            points += self._points_at(round(float(self.step * count), _STRENGTH_DECIMALS))
+        return points + self._points_at(epsilon)
 
 
-def spread_over(changes: Sequence[Change], most: int) -> list[Change]:
+def evenly_spaced(changes: Sequence[Change], most: int) -> list[Change]:
     """Returns at most so many of the changes, evenly spaced from the first to the last."""
-    places = np.linspace(0, len(changes) - 1, min(most, len(changes))).round().astype(int)
-    return [changes[place] for place in places]
+    count = min(most, len(changes))
+    indices = np.linspace(0, len(changes) - 1, count).round().astype(int)
+    return [changes[index] for index in indices]
 
 
-def _seeded(changes: Sequence[Change], seeds: Sequence[int]) -> list[Change]:
+def _check_argument_types(name: Any, apply: Any, grid: Any, epsilons: Any) -> None:
+    """Raises `InputError` if the arguments of `Transformation` are of the wrong kinds."""
+    if not isinstance(name, str):
+        raise InputError(f"Transformation: its name comes first and is text, not {name!r}")
+    if not callable(apply) or not (grid is None or callable(grid)):
+        raise InputError(f"Transformation {name}: `apply` and `grid` must be functions")
+    if isinstance(epsilons, str) or not isinstance(epsilons, Iterable):
+        raise InputError(f"Transformation {name}: `epsilons` must be a list of numbers")
+
+
+def _with_seeds(changes: Sequence[Change], seeds: Sequence[int]) -> list[Change]:
     return [change._replace(seed=seed) for change in changes for seed in seeds]
 
 
 def _as_changes(points: Sequence[tuple[float, Any]]) -> list[Change]:
+    """Turns pairs of a strength and parameters into changes, with the records that results store.
+
+    Parameters that JSON cannot hold, such as a function, are recorded by their place in the grid.
+    """
     changes = []
-    for number, (strength, parameters) in enumerate(points):
+    for index, (strength, parameters) in enumerate(points):
         try:
             text = json.dumps(parameters, default=lambda array: array.tolist(), allow_nan=False)
             record = json.loads(text)
-        except (AttributeError, TypeError, ValueError):  # such as a function or a library's object
-            record = f"grid({strength:g})[{number}]"
+        except (AttributeError, TypeError, ValueError):
+            record = f"grid({strength:g})[{index}]"
         changes.append(Change(strength, parameters, record))
     return changes
 
 
-def _fault_of(result: np.ndarray, returned: type, image: np.ndarray) -> str | None:
-    """Returns what is wrong with the result of `apply`, as the end of "It returned"."""
-    if result.dtype.kind not in "biuf":
-        return f"a {returned.__name__}, and no array of real numbers"
+def _fault_of_result(result: np.ndarray, returned_type: type, image: np.ndarray) -> str | None:
+    """Returns what is wrong with a result of `apply`, as the words after "returned", or None."""
+    if result.dtype.kind not in "biuf":  # booleans, integers and floats
+        return f"a {returned_type.__name__}, and no array of real numbers"
     if result.shape != image.shape:
         return f"the shape {result.shape} for an image of {image.shape}; the two must be the same"
     if not np.isfinite(result).all():
         return "NaN or infinite values"
-    largest = max(_LARGEST_VALUE, _LARGEST_GAIN * image.max()) if result.dtype.kind == "f" else 1
-    if result.max() > largest:
+    if result.dtype.kind == "f":
+        largest_plausible = max(_LARGEST_PLAUSIBLE_VALUE, _LARGEST_PLAUSIBLE_GAIN * image.max())
+    else:
+        largest_plausible = 1
+    if result.max() > largest_plausible:
         return (
             f"{result.dtype} values up to {result.max():.3g}, where images run from 0 to 1. "
             "Divide values from 0 to 255 by 255, or clip them yourself if they are meant"
@@ -333,12 +435,13 @@ def _fault_of(result: np.ndarray, returned: type, image: np.ndarray) -> str | No
 
 @contextlib.contextmanager
 def _global_generators_seeded(seed: int) -> Iterator[None]:
-    """Seeds the global generators for a while, since many image libraries draw from those."""
-    of_numpy, of_python = np.random.get_state(), random.getstate()
+    """Seeds the global generators within the block, since many image libraries draw from those."""
+    numpy_state = np.random.get_state()
+    python_state = random.getstate()
     np.random.seed(seed)
     random.seed(seed)
     try:
         yield
     finally:
-        np.random.set_state(of_numpy)
-        random.setstate(of_python)
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)

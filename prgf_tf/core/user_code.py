@@ -1,4 +1,8 @@
-"""The user's own Python code: importing it, telling its versions apart, and showing its errors."""
+"""Handles the Python code that users bring, such as their own attacks, threats and goals.
+
+It imports that code from a name like `python:MODULE:NAME`, hashes it so that a run is not resumed
+after an edit, and points to the user's own line when the code fails.
+"""
 
 import dis
 import functools
@@ -10,24 +14,59 @@ import sysconfig
 import traceback
 from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 from prgf_tf.core.errors import InputError, brief
 
+# A flag's value that starts with this names an object in the user's code.
 PREFIX = "python:"
-_PACKAGE = str(Path(__file__).parents[1])
-_LIBRARIES = (_PACKAGE, *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
+
+# Files in these folders belong to prgf_tf, to Python or to an installed library.
+_LIBRARY_FOLDERS = (
+    str(Path(__file__).parents[1]),
+    sysconfig.get_path("stdlib"),
+    sysconfig.get_path("purelib"),
+    sysconfig.get_path("platlib"),
+)
+# The number of hexadecimal digits that are kept of a hash.
+_FINGERPRINT_LENGTH = 12
+
+
+# Importing.
+
+
+def import_named(address: str, flag: str) -> Any:
+    """Returns the object that `python:MODULE:NAME` names. An error mentions `flag`.
+
+    The module may be installed, lie in the working folder, or be given as the path of its file.
+    The name may have dots.
+    """
+    module_name, _, name = address.removeprefix(PREFIX).rpartition(":")
+    try:
+        if not (module_name and name):
+            raise InputError("expected python:MODULE:NAME")
+        found = import_module(module_name, [Path.cwd()])
+        for attribute in name.split("."):
+            found = getattr(found, attribute)
+        return found
+    except (InputError, AttributeError) as error:
+        raise InputError(f"{flag}={address}: {error}") from error
 
 
 def import_module(name: str, folders: Sequence[Path]) -> ModuleType:
-    """By its name, also from `folders`, or by the path of its file."""
+    """Imports a module by its name or by the path of its file, and looks in `folders` too.
+
+    The folders, or the folder of the file, are added to `sys.path` for good.
+    """
     if name.endswith(".py"):
-        places = (folder / Path(name).expanduser() for folder in folders)
-        if (file := next(filter(Path.is_file, places), None)) is None:
-            raise InputError(f"cannot import {name}: there is no such file")
-        name, folders = file.stem, [file.parent]
-    sys.path.extend(str(f.absolute()) for f in folders if str(f.absolute()) not in sys.path)
+        file = _find_file(name, folders)
+        name = file.stem
+        folders = [file.parent]
+    for folder in folders:
+        entry = str(folder.absolute())
+        if entry not in sys.path:
+            sys.path.append(entry)
     importlib.invalidate_caches()
     try:
         return importlib.import_module(name)
@@ -36,119 +75,163 @@ def import_module(name: str, folders: Sequence[Path]) -> ModuleType:
         raise InputError(f"cannot import {name}: {cause}") from error
 
 
-def import_named(address: str, flag: str) -> Any:
-    """What `python:MODULE:NAME` names. The module may be a file, or in the working folder."""
-    module, _, name = address.removeprefix(PREFIX).rpartition(":")
-    try:
-        if not (module and name):
-            raise InputError("expected python:MODULE:NAME")
-        return functools.reduce(getattr, name.split("."), import_module(module, [Path.cwd()]))
-    except (InputError, AttributeError) as error:
-        raise InputError(f"{flag}={address}: {error}") from error
+def _find_file(name: str, folders: Sequence[Path]) -> Path:
+    for folder in folders:
+        file = folder / Path(name).expanduser()
+        if file.is_file():
+            return file
+    raise InputError(f"cannot import {name}: there is no such file")
 
 
-def is_users(code: Any) -> bool:
-    """For a function, a partial one, or an object."""
-    return not _home(code).startswith("prgf_tf.")
+# Telling whose code it is. `code` is a function, a `functools.partial`, a class or an object.
+
+
+def is_user_code(code: Any) -> bool:
+    """Returns whether the code is defined outside prgf_tf."""
+    return not _module_name_of(code).startswith("prgf_tf.")
 
 
 def module_of(code: Any) -> ModuleType | None:
-    return sys.modules.get(_home(code))
+    """Returns the module that defines the code, if it has been imported."""
+    return sys.modules.get(_module_name_of(code))
+
+
+def _module_name_of(code: Any) -> str:
+    while isinstance(code, functools.partial):
+        code = code.func
+    is_definition = inspect.isroutine(code) or inspect.isclass(code)
+    definition = code if is_definition else type(code)
+    return str(getattr(definition, "__module__", ""))
+
+
+# Noticing edits. Output folders store these hashes, and are not resumed if a hash differs.
 
 
 def fingerprint(code: Any) -> str:
-    """It changes when the code is edited, so that old results are not taken for new ones.
+    """Returns a hash that changes when the code is edited, so old results are not taken for new.
 
-    It covers the source, the plain values that it reads, and what it calls in its own module.
+    It covers the source, the plain values that the code reads, and what it calls in its own module.
     """
-    return hashlib.sha256(repr(_state(code, _home(code), set())).encode()).hexdigest()[:12]
+    description = _describe_code(code, _module_name_of(code), set())
+    return _short_hash(repr(description).encode())
+
+
+def _describe_code(value: Any, module_name: str, seen: set[int]) -> Any:
+    """Returns nested lists of the sources and constants that decide what `value` does.
+
+    What is defined outside the named module gives None, and so does an object whose id is in
+    `seen`. So do lists and dicts, which may merely collect what the code does as it runs.
+    """
+    if hasattr(value, "__array_interface__") and not inspect.isclass(value):  # a NumPy value
+        return hashlib.sha256(value.tobytes()).digest()
+    if isinstance(value, int | float | str | None):
+        return value
+
+    describe = functools.partial(_describe_code, module_name=module_name, seen=seen)
+    if isinstance(value, tuple):
+        return [*map(describe, value)]
+    if id(value) in seen or _module_name_of(value) != module_name:
+        return None
+    seen.add(id(value))
+
+    if isinstance(value, functools.partial):
+        return describe((value.func, value.args, *sorted(value.keywords.items())))
+    if inspect.ismethod(value):
+        return describe((value.__func__, value.__self__))
+    if inspect.isfunction(value):
+        # Of the names that it reads from outside, those that it assigns to are no constants.
+        closure = inspect.getclosurevars(value)
+        values = {**closure.globals, **closure.nonlocals, **(value.__kwdefaults__ or {})}
+        assigned = {i.argval for i in dis.get_instructions(value) if i.opname.startswith("STORE_")}
+        constants = (item for item in sorted(values.items()) if item[0] not in assigned)
+        return _source_of(value), describe((value.__defaults__, *constants))
+
+    # What remains is a class or an instance. An instance's `__call__` is a temporary object, whose
+    # id Python may reuse. So even rearranging this function can change the hash of such code.
+    members = (item for item in getattr(value, "__dict__", {}).items() if item[0][:2] != "__")
+    special = (getattr(value, "__call__", None), *getattr(value, "__bases__", ()))  # noqa: B004
+    return describe((type(value), *special, *members))
+
+
+def _source_of(function: FunctionType) -> Any:
+    """Returns a function's source, or its bytecode and constants if it was typed at a prompt."""
+    try:
+        return inspect.getsource(function)
+    except OSError:
+        code = function.__code__
+        return code.co_code, [each for each in code.co_consts if not inspect.iscode(each)]
 
 
 def helpers_fingerprint(code: Sequence[Any]) -> str | None:
-    """Returns a hash of the user's other modules that the code uses, directly or not, if any.
+    """Returns a hash of the user's other modules that the code uses, or None if there are none.
 
-    `fingerprint` covers only its own module. Installed libraries are left out.
+    It complements `fingerprint`, which covers only the code's own module. Modules that are used
+    indirectly count too, but installed libraries do not.
     """
-    homes, files = {_home(each) for each in code}, set()
-    waiting, seen = list(code), set()
-    while waiting:
-        value = waiting.pop()
+    files = _helper_files(code)
+    if not files:
+        return None
+    digests = sorted(hashlib.sha256(Path(file).read_bytes()).digest() for file in files)
+    return _short_hash(b"".join(digests))
+
+
+def _helper_files(code: Sequence[Any]) -> set[str]:
+    """Follows the code's references, and returns the files of the other modules that they reach."""
+    own_modules = {_module_name_of(each) for each in code}
+    files = set()
+    seen = set()
+    pending = list(code)
+    while pending:
+        value = pending.pop()
         module = value if inspect.ismodule(value) else module_of(value)
         file = getattr(module, "__file__", None) or ""
-        if id(value) in seen or module is None or file.startswith(_LIBRARIES):
+        if id(value) in seen or module is None or file.startswith(_LIBRARY_FOLDERS):
             continue
         seen.add(id(value))
-        if module.__name__ in homes:
-            waiting += _read_by(value)
+        if module.__name__ in own_modules:
+            pending += _references_of(value)
         elif file.endswith(".py") and file not in files:
             files.add(file)
-            waiting += vars(module).values()
-    digests = sorted(hashlib.sha256(Path(file).read_bytes()).digest() for file in files)
-    return hashlib.sha256(b"".join(digests)).hexdigest()[:12] if files else None
+            pending += vars(module).values()
+    return files
 
 
-def _read_by(value: Any) -> list[Any]:
+def _references_of(value: Any) -> list[Any]:
     """Returns what a function reads from outside itself, or what a class or an object holds."""
     if isinstance(value, functools.partial):
         return [value.func, *value.args, *value.keywords.values()]
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
     if inspect.isfunction(value):
-        read = inspect.getclosurevars(value)
-        return [*read.globals.values(), *read.nonlocals.values()]
+        closure = inspect.getclosurevars(value)
+        return [*closure.globals.values(), *closure.nonlocals.values()]
     if inspect.ismodule(value):
         return []
     return [type(value), *getattr(value, "__dict__", {}).values()]
 
 
-def _home(code: Any) -> str:
-    while isinstance(code, functools.partial):
-        code = code.func
-    is_definition = inspect.isroutine(code) or inspect.isclass(code)
-    return str(getattr(code if is_definition else type(code), "__module__", ""))
+def _short_hash(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:_FINGERPRINT_LENGTH]
 
 
-def _state(value: Any, home: str, seen: set[int]) -> Any:
-    if hasattr(value, "__array_interface__") and not inspect.isclass(value):  # of NumPy
-        return hashlib.sha256(value.tobytes()).digest()
-    if isinstance(value, int | float | str | None):
-        return value
-    state = functools.partial(_state, home=home, seen=seen)
-    if isinstance(value, tuple):  # a list or a dictionary may collect what the code does
-        return [*map(state, value)]
-    if id(value) in seen or _home(value) != home:
-        return None
-    seen.add(id(value))
-    if isinstance(value, functools.partial):
-        return state((value.func, value.args, *sorted(value.keywords.items())))
-    if inspect.ismethod(value):
-        return state((value.__func__, value.__self__))
-    if inspect.isfunction(value):
-        read = inspect.getclosurevars(value)
-        values = {**read.globals, **read.nonlocals, **(value.__kwdefaults__ or {})}
-        written = {i.argval for i in dis.get_instructions(value) if i.opname.startswith("STORE_")}
-        constants = (each for each in sorted(values.items()) if each[0] not in written)
-        return _source(value), state((value.__defaults__, *constants))
-    members = (each for each in getattr(value, "__dict__", {}).items() if each[0][:2] != "__")
-    special = (getattr(value, "__call__", None), *getattr(value, "__bases__", ()))  # noqa: B004
-    return state((type(value), *special, *members))
-
-
-def _source(function: Any) -> Any:
-    try:
-        return inspect.getsource(function)
-    except OSError:  # it was typed at a prompt
-        code = function.__code__
-        return code.co_code, [each for each in code.co_consts if not inspect.iscode(each)]
+# Reporting errors.
 
 
 def describe_error(error: BaseException, code: Sequence[Any]) -> str | None:
-    """With the last of the user's own lines that led to it. None where there is no such line."""
-    files = {getattr(module_of(each), "__file__", None) for each in code if is_users(each)}
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if f.filename in files or not f.filename.startswith(_LIBRARIES)]
-    if not (own and files):
+    """Returns the error on one line, after the last of the user's own lines that led to it.
+
+    It returns None if none of `code` is the user's, or if the traceback has no line of theirs.
+    """
+    user_files = {getattr(module_of(each), "__file__", None) for each in code if is_user_code(each)}
+    user_frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename in user_files or not frame.filename.startswith(_LIBRARY_FOLDERS)
+    ]
+    if not (user_frames and user_files):
         return None
-    line = f" (`{own[-1].line}`)" if own[-1].line else ""
-    place = f"{own[-1].filename}, line {own[-1].lineno}, in {own[-1].name}{line}"
+    frame = user_frames[-1]
+    place = f"{frame.filename}, line {frame.lineno}, in {frame.name}"
+    if frame.line:
+        place += f" (`{frame.line}`)"
     return f"{place}: {type(error).__name__}: {brief(error)}"

@@ -9,8 +9,8 @@ import numpy as np
 
 from prgf_tf.classifiers.batching import padded_to
 from prgf_tf.classifiers.sizes import BatchSizes
-from prgf_tf.core.ascent import Numbers
-from prgf_tf.core.graphs import Columns, rows_of, stack
+from prgf_tf.core.ascent import AscentState
+from prgf_tf.core.graphs import Columns, join_columns, slice_rows
 
 
 @dataclass
@@ -27,7 +27,7 @@ class PendingRequest:
         return int(self.inputs[0].shape[0])
 
     def answer(self) -> Columns:
-        return stack(self.parts)
+        return join_columns(self.parts)
 
 
 class RequestBatch(NamedTuple):
@@ -77,14 +77,14 @@ class BatchQueue:
         return batch
 
     def run(self, batch: RequestBatch) -> Columns:
-        parts = [rows_of(pending.inputs, start, stop) for pending, start, stop in batch.parts]
-        return self._evaluate(*(padded_to(batch.size, column) for column in stack(parts)))
+        parts = [slice_rows(pending.inputs, start, stop) for pending, start, stop in batch.parts]
+        return self._evaluate(*(padded_to(batch.size, column) for column in join_columns(parts)))
 
     def deliver(self, batch: RequestBatch, outputs: Columns) -> list[PendingRequest]:
         """Hands out the outputs, and returns the requests that are now complete."""
         complete, position = [], 0
         for pending, start, stop in batch.parts:
-            pending.parts.append(rows_of(outputs, position, position + stop - start))
+            pending.parts.append(slice_rows(outputs, position, position + stop - start))
             position += stop - start
             if stop == pending.rows:
                 complete.append(pending)
@@ -103,4 +103,8 @@ class AscentQueue(BatchQueue):
     def _passes(self, batch: RequestBatch, outputs: Columns) -> list[int]:
         before = np.concatenate([p.inputs[4][start:stop] for p, start, stop in batch.parts])
         after = outputs[4][: len(before)]
-        return (Numbers(*after.T).gradients - Numbers(*before.T).gradients).astype(int).tolist()
+        return (
+            (AscentState(*after.T).gradients - AscentState(*before.T).gradients)
+            .astype(int)
+            .tolist()
+        )

@@ -16,7 +16,7 @@ from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.loading.load import ModelLoader
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
-from prgf_tf.core.user_code import is_users, module_of
+from prgf_tf.core.user_code import is_user_code, module_of
 from prgf_tf.engine.checks.identity import witness
 from prgf_tf.engine.job import Job, Task
 from prgf_tf.engine.worker import Assignment, Worker
@@ -164,7 +164,7 @@ class RayExecutor:
 
     def _send_by_value(self, code: Any) -> None:
         """Then a worker need not have the user's module."""
-        if is_users(code) and (module := module_of(code)):
+        if is_user_code(code) and (module := module_of(code)):
             self._ray.cloudpickle.register_pickle_by_value(module)
 
     @property

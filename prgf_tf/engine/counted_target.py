@@ -6,9 +6,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from prgf_tf.core.ascent import Numbers
-from prgf_tf.core.draws import are_enough
-from prgf_tf.core.plan import Plan
+from prgf_tf.core.ascent import AscentState
+from prgf_tf.core.plan import Plan, has_enough_draws
 from prgf_tf.core.requests import Array, Ascend, SurrogateGradient, SurrogateLogits, TargetGradient
 from prgf_tf.results.result import FRESH_DRAWS
 
@@ -71,7 +70,9 @@ class CountedTarget:
 
     def ascend(self, request: Ascend) -> Serving[Any]:
         *_, after = answer = yield request
-        steps = int((Numbers(*after.T).gradients - Numbers(*request.numbers.T).gradients).sum())
+        steps = int(
+            (AscentState(*after.T).gradients - AscentState(*request.numbers.T).gradients).sum()
+        )
         self.queries, self.evaluations = self.queries + steps, self.evaluations + steps
         return answer
 
@@ -96,7 +97,7 @@ class CountedTarget:
 
     def share_without(self, condition: Condition, point: Array) -> Serving[float]:
         outcomes: list[bool] = []
-        while not are_enough(outcomes):
+        while not has_enough_draws(outcomes):
             (logits,) = yield from self.logits(point)
             outcomes.append(not condition(logits))
         return sum(outcomes) / len(outcomes)

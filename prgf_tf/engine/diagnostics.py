@@ -8,7 +8,7 @@ import numpy as np
 from prgf_tf.attacks.priors.transfer import loss_gradient
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.core.class_view import LeadsView
+from prgf_tf.core.class_view import MarginsView
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.core.graphs import Array
 from prgf_tf.engine.request_handler import StepReport
@@ -22,7 +22,7 @@ def true_gradient(target: Classifier, report: StepReport) -> np.ndarray:
         raise InputError(f"{target.name} has no true gradient: {target.lacks_gradient}")
     problem = report.problem
     request, logits = loss_gradient(problem, report.before.point), report.before.logits
-    if isinstance(problem.view, LeadsView):
+    if isinstance(problem.view, MarginsView):
         request = problem.view.for_surrogates(request, logits[None])
     try:
         values, _ = gradient_graph([target], problem.plan.shape, False)(*vars(request).values())

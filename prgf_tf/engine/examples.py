@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from prgf_tf.core.goal import Goal, predict
-from prgf_tf.core.goals import Targeted
+from prgf_tf.core.goal import Goal, Targeted, predict
 from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
 
 _CLASSES = 3  # so that one is neither the label nor a rejection

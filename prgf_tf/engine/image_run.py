@@ -12,10 +12,10 @@ import numpy as np
 from prgf_tf.classifiers.fitting.head import Head
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.errors import InputError, RunError
-from prgf_tf.core.goal import Label, predict, signs_of
-from prgf_tf.core.noise import Noise
+from prgf_tf.core.goal import Label, predict, tag_signs
 from prgf_tf.core.plan import Plan
 from prgf_tf.core.problem import Problem
+from prgf_tf.core.random_stream import RandomStream
 from prgf_tf.core.threat import NoEightBitImage
 from prgf_tf.core.user_code import describe_error
 from prgf_tf.data.pixels import decode_png, encode_png
@@ -38,7 +38,7 @@ class ImageRun:
         """`heads` has an entry for each surrogate. `clean_logits` is shared, and by digest."""
         self._clean_logits = clean_logits
         self._sample, self._plan, self._heads, self._listener = sample, plan, heads, listener
-        self._noise = Noise(plan.settings.seed, sample.name, plan.settings.rng)
+        self._noise = RandomStream(plan.settings.seed, sample.name, plan.settings.rng)
         self._target = CountedTarget(plan, self._noise.key)
         self._label = sample.label
         self._known: dict[str, Any] = {"trace": [] if plan.settings.trace else None}
@@ -65,7 +65,7 @@ class ImageRun:
         self._label = label = prediction if self._label is None else self._label
         skipped = yield from self._skipped(clean, logits, prediction)
         # An audit gives the accuracy under an everyday change, whatever the clean image's answer.
-        if skipped and not (plan.threat.is_everyday and plan.rungs):
+        if skipped and not (plan.threat.is_everyday and plan.epsilons):
             return self._result(status="misclassified", **skipped)
         problem = self._problem(clean, label, logits, prediction)
         heads = list(filter(None, self._heads))
@@ -87,7 +87,7 @@ class ImageRun:
     def _logits_of_clean(self, clean: np.ndarray) -> Serving[np.ndarray]:
         """A profile's everyday changes share this query, since some take only five others."""
         plan, digest = self._plan, self._sample.digest
-        is_shared = plan.threat.is_everyday and plan.rungs and not plan.traits.answers_at_random
+        is_shared = plan.threat.is_everyday and plan.epsilons and not plan.traits.answers_at_random
         if is_shared and digest in self._clean_logits:
             return self._clean_logits[digest]
         (logits,) = yield from self._target.logits(clean.reshape(1, -1))
@@ -123,7 +123,7 @@ class ImageRun:
         image.flags.writeable = False  # or an attack could move the ball
         examples = [p.ravel() for seen, p in self._sample.examples if plan.goal.is_met(seen, label)]
         if plan.attack.sees == "labels":  # nothing is left of the scores but the decision
-            signs = signs_of(prediction, len(logits))
+            signs = tag_signs(prediction, len(logits))
             logits = signs if plan.traits.multi_label else signs.clip(0)
         ball = Ball(image, plan.threat, plan.epsilon, plan.region)
         return Problem(plan, ball, label, logits, self._noise, len(self._heads), examples)

@@ -13,7 +13,7 @@ import numpy as np
 
 from prgf_tf.classifiers.fitting.head import Head
 from prgf_tf.classifiers.fitting.head_updater import HeadUpdater
-from prgf_tf.core.class_view import LeadsView
+from prgf_tf.core.class_view import MarginsView
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import (
     Array,
@@ -35,7 +35,7 @@ from prgf_tf.core.requests import (
 )
 from prgf_tf.core.threat import on_grey_levels
 from prgf_tf.core.transformation import Transformation
-from prgf_tf.core.user_code import is_users
+from prgf_tf.core.user_code import is_user_code
 from prgf_tf.engine.checks.outcome import (
     GRID_CUT,
     NEVER_ALLOWED,
@@ -124,10 +124,10 @@ class RequestHandler:
             return None
         if self._is_grid_cut is not None:
             return GRID_CUT if self._is_grid_cut else None
-        if is_users(attack.run) and self._target.queries and not self._was_allowed:
+        if is_user_code(attack.run) and self._target.queries and not self._was_allowed:
             return NEVER_ALLOWED
         if attack.sees == "labels":  # ours go as far out as it takes
-            is_in_doubt = not (self._was_allowed and is_users(attack.run))
+            is_in_doubt = not (self._was_allowed and is_user_code(attack.run))
             return NEVER_FOOLED if is_in_doubt and math.isinf(self.nearest) else None
         if self._target.queries and not self._has_responded:
             return UNRESPONSIVE
@@ -226,7 +226,7 @@ class RequestHandler:
         for row in sorted(np.flatnonzero(are_met).tolist(), key=lambda row: changes[row].strength):
             change, point = changes[row], images[row].reshape(1, -1).copy()
             if change.strength < self._fooled_at and (yield from self._holds(point)):
-                if not self._plan.rungs:  # an audit verifies its examples once they are saved
+                if not self._plan.epsilons:  # an audit verifies its examples once they are saved
                     threat.require_repeatable(clean, change, images[row])
                 self.has_succeeded, self._fooled_at = True, change.strength
                 self.details = {"parameters": change.record, "seed": change.seed}
@@ -265,21 +265,21 @@ class RequestHandler:
 
     def _of_surrogates(self, request: SurrogateGradient | SurrogateLogits) -> Serving[Any]:
         view, has_gradient = self._view, isinstance(request, SurrogateGradient)
-        if isinstance(view, LeadsView) and isinstance(request, SurrogateGradient):
+        if isinstance(view, MarginsView) and isinstance(request, SurrogateGradient):
             there = yield from self._updater.serve(SurrogateLogits(request.points))
             request = view.for_surrogates(request, there.logits.mean(axis=1))
         answer = yield from self._updater.serve(request)
         if has_gradient and self._ball.region is not None:
             answer = replace(answer, values=self._ball.masked(np.asarray(answer.values)))
-        if isinstance(view, LeadsView):
+        if isinstance(view, MarginsView):
             answer = replace(answer, logits=view.logits(answer.logits))
         return answer
 
     def _target_gradient(self, request: TargetGradient) -> Serving[Any]:
-        if isinstance(view := self._view, LeadsView):
+        if isinstance(view := self._view, MarginsView):
             request = view.for_target(request, (yield from self._target.logits(request.points)))
         gradients, *logits = yield from self._target.gradient(request)
-        in_view = map(view.logits, logits) if isinstance(view, LeadsView) else logits
+        in_view = map(view.logits, logits) if isinstance(view, MarginsView) else logits
         return self._ball.masked(gradients), *in_view
 
     def _record(self, best: Evaluation, loss: float | None = None) -> None:

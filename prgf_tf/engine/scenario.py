@@ -7,13 +7,18 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.goal import Goal
-from prgf_tf.core.goals import built_in_goal
-from prgf_tf.core.options import THREAT, Options, option
+from prgf_tf.core.goal import Goal, built_in_goal
+from prgf_tf.core.options import (
+    THREAT,
+    Options,
+    as_whole_number,
+    option,
+    require_one_of,
+    set_fields,
+)
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import ALL, GROUPS, THREATS
-from prgf_tf.core.user_code import PREFIX, fingerprint, import_named, is_users
-from prgf_tf.core.values import one_of, set_fields, whole
+from prgf_tf.core.user_code import PREFIX, fingerprint, import_named, is_user_code
 from prgf_tf.data.masks import read_mask
 
 ClassLike = int | str  # a number, or a name
@@ -57,14 +62,14 @@ class Scenario(Options):
         if isinstance(self.threat, str) and not self.threat.startswith(PREFIX):
             if self.threat in GROUPS:
                 raise InputError(f"--threat={self.threat} names several; write --threats instead")
-            one_of("threat", self.threat, (*THREATS, "linfty", f"{PREFIX}MODULE:NAME"))
+            require_one_of("threat", self.threat, (*THREATS, "linfty", f"{PREFIX}MODULE:NAME"))
             set_fields(self, norm=self.threat, threat=None)
         set_fields(self, threat=_own(self.threat, Threat), goal=_own(self.goal, Goal))
         if isinstance(self.threat, Threat):
             set_fields(self, norm=_checked_name(self.threat))
         else:
             set_fields(self, norm="linf" if self.norm == "linfty" else self.norm)
-            one_of("norm", self.norm, THREATS)
+            require_one_of("norm", self.norm, THREATS)
         if self.mask is not None:
             if not self.chosen_threat.takes_a_mask:
                 raise InputError(f"--mask: {self.norm} changes the whole image")
@@ -104,7 +109,7 @@ class Scenario(Options):
 
     def as_record(self) -> dict[str, Any]:
         own = self.chosen_threat.own_code
-        if self.goal and is_users(self.goal):
+        if self.goal and is_user_code(self.goal):
             own = [*own, self.goal]
         return {
             "norm": self.norm,
@@ -134,7 +139,7 @@ def _as_class(flag: str, value: Any) -> ClassLike:
     if isinstance(value, str) and not re.fullmatch(r"\s*[+-]?\d{0,20}\s*", value):
         return value.strip()
     is_number = isinstance(value, str) and value.strip("+- ")
-    return whole(flag, int(value) if is_number else value, 0)
+    return as_whole_number(flag, int(value) if is_number else value, 0)
 
 
 def _own(given: Any, kind: type) -> Any:

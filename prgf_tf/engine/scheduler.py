@@ -17,9 +17,8 @@ from prgf_tf.classifiers.device import DeviceOptions, scope
 from prgf_tf.classifiers.fitting.surrogate import FittedSurrogate
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.classifiers.sizes import BatchSizes, choose_sizes
-from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.graphs import Array, Columns
-from prgf_tf.core.plan import Plan
+from prgf_tf.core.plan import GradientStrategy, Plan
 from prgf_tf.core.requests import (
     Ascend,
     GradientsAndLogits,

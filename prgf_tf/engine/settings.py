@@ -17,14 +17,13 @@ from prgf_tf.attacks.catalogue import (
 )
 from prgf_tf.core.attack import Attack, Steps
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.goals import Targeted
-from prgf_tf.core.options import ATTACK, option
+from prgf_tf.core.goal import Targeted
+from prgf_tf.core.options import ATTACK, option, require_one_of, set_fields
 from prgf_tf.core.parameters import PRESET_PROBES, Parameters
 from prgf_tf.core.plan import EIGHT_BIT_PROBE, Plan, TargetTraits, usual_preset
 from prgf_tf.core.shapes import Shape
 from prgf_tf.core.threats import THREATS
-from prgf_tf.core.user_code import PREFIX, import_named, is_users
-from prgf_tf.core.values import one_of, set_fields
+from prgf_tf.core.user_code import PREFIX, import_named, is_user_code
 from prgf_tf.engine.scenario import Scenario
 
 AttackLike = str | Attack | Callable[[Any], Any]
@@ -34,11 +33,13 @@ def attack_from(given: Any, flag: str = "method") -> Attack:
     """Returns the attack for a built-in name, `python:MODULE:NAME` or a generator function."""
     if isinstance(given, str) and not given.startswith(PREFIX):
         name = AUTHORS_NAMES.get(given, given)
-        one_of(flag, name, (*METHODS, f"{PREFIX}MODULE:NAME"))
+        require_one_of(flag, name, (*METHODS, f"{PREFIX}MODULE:NAME"))
         return METHODS[name]
     given = import_named(given, f"--{flag}") if isinstance(given, str) else given
     attack = given if isinstance(given, Attack) else Attack(given)
-    if is_users(attack.run) and (attack.name in BUILT_IN or not re.fullmatch(r"\w+", attack.name)):
+    if is_user_code(attack.run) and (
+        attack.name in BUILT_IN or not re.fullmatch(r"\w+", attack.name)
+    ):
         raise InputError(
             f"--{flag}: {attack.name} is the name of a built-in attack, or no plain word; rename "
             "it, or give prgf_tf.Attack(function, name=...)"
@@ -70,8 +71,8 @@ class Settings(Parameters, Scenario):
             set_fields(self, method=serving(self.chosen_threat, *USUAL_METHODS)[0].name)
         elif isinstance(self.method, str):
             set_fields(self, method=AUTHORS_NAMES.get(self.method, self.method))
-        if not (attack := self.attack).serves(self.chosen_threat):
-            served = sorted(name for name, threat in THREATS.items() if attack.serves(threat))
+        if not (attack := self.attack).supports(self.chosen_threat):
+            served = sorted(name for name, threat in THREATS.items() if attack.supports(threat))
             able = ", ".join(each.name for each in serving(self.chosen_threat, *METHODS))
             raise InputError(
                 f"--threat={self.norm}: {attack.name} is defined for "
@@ -165,7 +166,7 @@ def _check_feasible(plan: Plan) -> None:
             f"--dataprior: {height}x{width} images are too small for a {side}x{side} subspace; "
             "leave it out, or lower --dataprior_size"
         )
-    if plan.quantize and not plan.threat.fits_a_file(plan.epsilon):
+    if plan.quantize and not plan.threat.allows_eight_bit_change(plan.epsilon):
         raise InputError(
             f"--epsilon={plan.epsilon:g} is less than one grey level (1/255), "
             "so no other 8-bit image lies within it"

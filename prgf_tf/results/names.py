@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from prgf_tf.core.goal import Label
-from prgf_tf.core.goals import built_in_goal
+from prgf_tf.core.goal import Label, built_in_goal
 from prgf_tf.results.summaries import Summary
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.values import parse_number
+from prgf_tf.core.options import parse_number
 from prgf_tf.results.attack.records import AttackResults
 
 

@@ -20,7 +20,7 @@ from prgf_tf.core.command_line import command_for
 from prgf_tf.core.credentials import without_secrets
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Goal
-from prgf_tf.core.progress import is_watched
+from prgf_tf.core.progress import is_interactive
 from prgf_tf.core.threat import Threat
 from prgf_tf.data.streams import is_stream
 from prgf_tf.engine.options import Images, Inputs, PathLike, RunOptions, is_path
@@ -273,7 +273,7 @@ class _Caller(Observer):
     """Raises each warning at the line that has called the public function which makes it."""
 
     def __init__(self, progress: bool | None) -> None:
-        super().__init__(is_watched() if progress is None else progress)
+        super().__init__(is_interactive() if progress is None else progress)
         self.bar_delay = 0 if progress else _QUIET_SECONDS
         frame = inspect.stack(context=0)[2]
         self._place = frame.filename, frame.lineno

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
 
-from prgf_tf.core.progress import Show, progress_bar
+from prgf_tf.core.progress import ShowProgress, progress_bar
 
 
 class Observer:
@@ -33,6 +33,6 @@ class Observer:
                 self._warned.add(message)
                 self.show_warning(message)
 
-    def progress(self) -> AbstractContextManager[Show | None]:
+    def progress(self) -> AbstractContextManager[ShowProgress | None]:
         """Returns a context with the function that shows the progress, if that is wanted."""
         return progress_bar(self.bar_delay) if self.shows_progress else contextlib.nullcontext()

@@ -9,8 +9,8 @@ from prgf_tf.attacks.priors.views import Views
 from prgf_tf.attacks.scores.plus.patchwork import likeliest_gradient
 from prgf_tf.attacks.scores.plus.span import Memory
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.noise import Noise
 from prgf_tf.core.problem import Problem
+from prgf_tf.core.random_stream import RandomStream
 from prgf_tf.engine.diagnostics import cosine
 from prgf_tf.engine.settings import Settings, resolve
 from tests.fitting.models import network, pictures
@@ -98,7 +98,7 @@ def test_patches_recover_a_linear_gradient_whatever_its_size(scale):
 def views(norm, epsilon, shape=LARGE, **options):
     plan = resolve(Settings(method="prgf_plus", norm=norm, epsilon=epsilon, **options), shape)
     ball = Ball(np.full(plan.shape, 0.5, "f"), plan.threat, epsilon)
-    return Views(Problem(plan, ball, None, None, Noise(0, "image", plan.settings.rng), 1))
+    return Views(Problem(plan, ball, None, None, RandomStream(0, "image", plan.settings.rng), 1))
 
 
 @pytest.mark.parametrize(("norm", "ratio"), [("linf", 1), ("l2", 10)])

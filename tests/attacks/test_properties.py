@@ -11,7 +11,7 @@ from scipy import stats
 
 from prgf_tf import attack, evaluate, load_model
 from prgf_tf.attacks.catalogue import LABEL_METHODS
-from prgf_tf.core import noise
+from prgf_tf.core import random_stream
 from tests.helpers import (
     NORM_METHODS,
     Counted,
@@ -211,9 +211,9 @@ def test_nothing_is_traced_again_for_other_images_or_batch_sizes():
 
 
 def test_the_default_stream_is_gaussian_and_belongs_to_its_image():
-    draw = noise.Noise(0, "a").normal(301, 333).numpy()
+    draw = random_stream.RandomStream(0, "a").normal(301, 333).numpy()
     assert stats.kstest(draw.ravel(), "norm").pvalue > 0.01
     assert np.abs(np.corrcoef(draw) - np.eye(301)).max() < 0.3
-    np.testing.assert_array_equal(draw, noise.Noise(0, "a").normal(301, 333))
-    for other in (noise.Noise(1, "a"), noise.Noise(0, "b")):
+    np.testing.assert_array_equal(draw, random_stream.RandomStream(0, "a").normal(301, 333))
+    for other in (random_stream.RandomStream(1, "a"), random_stream.RandomStream(0, "b")):
         assert not np.array_equal(draw, other.normal(301, 333))

@@ -7,7 +7,7 @@ from scipy.stats import norm as gaussian
 
 from prgf_tf import InputError, attack, audit, load_model
 from prgf_tf.core.attack import Attack
-from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.engine.options import Inputs
 from prgf_tf.workflows.attacking import run_job
 from prgf_tf.workflows.auditing.control import measurements

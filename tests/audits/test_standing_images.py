@@ -10,7 +10,7 @@ from benchmarks.tightness import fooled_nearer
 from prgf_tf import audit, load_model
 from prgf_tf.attacks.catalogue import SCOUT
 from prgf_tf.attacks.white_box import scout
-from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.engine.options import Inputs
 from prgf_tf.workflows.attacking import run_job
 from prgf_tf.workflows.auditing.options import AuditOptions

@@ -75,8 +75,10 @@ def test_the_fitted_gradient_is_near_the_targets(backbone, classes, shape, reply
     weights = np.eye(len(logits))[candidate_class] - np.eye(len(logits))[label]
     request = SurrogateGradient.linear(point.numpy().reshape(1, -1), weights)
     fitted = with_heads(job.guides())
-    leaning = np.zeros((1, len(fitted[0].head.weights)), "f")
-    found, _ = gradient_graph(fitted, shape, False)(*[*vars(request).values()][:-1], leaning)
+    weights_on_features = np.zeros((1, len(fitted[0].head.weights)), "f")
+    found, _ = gradient_graph(fitted, shape, False)(
+        *[*vars(request).values()][:-1], weights_on_features
+    )
     assert cosine(found, tape.gradient(lead, point)) > (0.6 if shape[0] == shape[1] else 0.4)
 
 

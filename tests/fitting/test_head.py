@@ -77,7 +77,7 @@ def test_an_attacks_queries_settle_what_the_fit_has_left_open(asks_itself):
                     asking.send(answer)
                 return None
             served.answer = answer
-        return head.weights @ passed.weights[0] + passed.leaning[0]
+        return head.weights @ passed.weights[0] + passed.weights_on_features[0]
 
     points, wanted = rng.normal(size=(40, 1, 8)), np.array([1.0, -1, 0])
     tutor = HeadUpdater([head], Evaluation(points[0], points[0, 0] @ truth, 0))

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, attack, audit, evaluate, load_model
-from prgf_tf.core.goals import Untargeted
+from prgf_tf.core.goal import Untargeted
 from prgf_tf.core.objective import Objective
 from prgf_tf.data.class_names import CIFAR10
 from tests import helpers

@@ -18,8 +18,8 @@ def grid(problem: Problem) -> Asking[dict[str, Any] | None]:
     threat = problem.plan.threat
     assert isinstance(threat, Transformation)
     seeds = threat.draw_seeds(problem.rng)
-    if problem.plan.rungs:
-        return (yield from _Ladder(threat, seeds, problem.plan.queries_a_rung).climb(problem))
+    if problem.plan.epsilons:
+        return (yield from _Ladder(threat, seeds, problem.plan.queries_per_epsilon).climb(problem))
     changes, done = threat.changes_within(problem.epsilon, seeds), 0
     while done < len(changes):
         # Once the budget is spent, one more change is asked for, so the engine sees the grid cut.
@@ -50,7 +50,7 @@ class _Ladder:
         whose queries ran out.
         """
         details: dict[str, Any] = {"seeds": self._seeds, "accuracy": [], "withstood": [], "cut": []}
-        for epsilon in problem.plan.rungs:
+        for epsilon in problem.plan.epsilons:
             self._limit = self._queries + self._budget
             exact = self._threat.changes_at(epsilon, self._seeds)
             are_right, are_met = yield from self._ask_all(exact)

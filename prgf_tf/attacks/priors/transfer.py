@@ -9,7 +9,7 @@ import tensorflow as tf
 from prgf_tf.attacks.priors import multi_surrogate
 from prgf_tf.attacks.priors.probing import Prober
 from prgf_tf.core.graphs import Array, graph, unit_scaled
-from prgf_tf.core.problem import HARD_MAXIMUM, Problem
+from prgf_tf.core.problem import HARD_MAXIMUM_SHARPNESS, Problem
 from prgf_tf.core.requests import Asking, GradientsAndLogits, SurrogateGradient
 
 NORM_PROBES = 10
@@ -22,7 +22,7 @@ def _only_gradient(values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 def loss_gradient(problem: Problem, points: Array) -> SurrogateGradient:
     """Asks for the direction of the gradient of the attack's own loss."""
-    sharpness = 1.0 if problem.plan.loss == "ce" else HARD_MAXIMUM
+    sharpness = 1.0 if problem.plan.loss == "ce" else HARD_MAXIMUM_SHARPNESS
     return SurrogateGradient.of_objective(
         points, problem.objective, np.zeros(problem.classes), sharpness
     )

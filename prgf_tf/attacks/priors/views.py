@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, uniform_filter
 
 from prgf_tf.attacks.priors.sphere import Sphere
-from prgf_tf.core.goals import Targeted
+from prgf_tf.core.goal import Targeted
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.shapes import is_large
 

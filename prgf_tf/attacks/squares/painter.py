@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prgf_tf.core.problem import Problem
-from prgf_tf.core.sparse_threat import SparseThreat, to_extremes, window_sums, windows
+from prgf_tf.core.sparse_threat import SparseThreat, change_to_extremes, window_index, window_sums
 
 _CONTRAST, _LEAST_CONTRAST = 3, 0.2  # a colour's chance is such a power of its distance, plus this
 _LEAST_OVERLAP = 0.25  # with a mask, of the most that any place has
@@ -41,7 +41,7 @@ class Painter:
 
     def paint(self, squares: Squares) -> np.ndarray:
         image = self.clean.copy()
-        image[windows(squares.places, self.side, image.shape)] = squares.colours
+        image[window_index(squares.places, self.side, image.shape)] = squares.colours
         return image.ravel()
 
     def allowed(self, squares: Squares) -> np.ndarray:
@@ -58,7 +58,7 @@ class Painter:
         """What is worth most of a point's change, filled up along the gradient there."""
         point, gradient = (each.reshape(self.clean.shape) for each in (point, gradient))
         is_changed = (point != self.clean).any(axis=2, keepdims=True)
-        changes = np.where(is_changed, point - self.clean, to_extremes(gradient, self.clean))
+        changes = np.where(is_changed, point - self.clean, change_to_extremes(gradient, self.clean))
         worth = np.abs(np.vecdot(gradient, changes)) * np.where(is_changed[..., 0], 1, 1e-6)
         keys = np.where(self._is_possible, window_sums(worth, self.side).ravel(), -np.inf)
         places = np.argpartition(-keys, self.count - 1)[: self.count]
@@ -136,7 +136,7 @@ class Painter:
 
     def under(self, values: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Returns the part of an image or a gradient that each square covers."""
-        return values.reshape(self.clean.shape)[windows(places, self.side, self.clean.shape)]
+        return values.reshape(self.clean.shape)[window_index(places, self.side, self.clean.shape)]
 
     def _cut_from(self, point: np.ndarray, places: np.ndarray) -> Squares:
         return Squares(places, self.under(point, places).astype(np.float32))

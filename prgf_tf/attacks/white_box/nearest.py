@@ -14,7 +14,7 @@ from prgf_tf.attacks.white_box.stepping import (
     step_on_host,
     with_numbers,
 )
-from prgf_tf.core.ascent import Numbers, Runs
+from prgf_tf.core.ascent import AscentState, Runs
 from prgf_tf.core.requests import Asking
 
 
@@ -22,7 +22,9 @@ class Pass(NamedTuple):
     """All but its `steps` fade as it goes."""
 
     steps: int
-    boldness: float = 1.0  # of the radius's changes; at 1 it first grows until it meets an example
+    radius_rate: float = (
+        1.0  # of the radius's changes; at 1 it first grows until it meets an example
+    )
     reach: float = 1.5  # of a step, in radii
     softness: float = 0.05  # of ReLU's derivative
     lag: float = np.inf  # a rival that seems further off than the best by this share drops out
@@ -79,7 +81,7 @@ def find_briefly(oracle: GradientOracle, candidate_classes: Rivals, epsilon: flo
         before = oracle.closest
         best = yield from track(oracle, candidate_classes, best, pass_)
         if oracle.closest < _FAR_OFF * before:
-            pass_ = _MIDDLING._replace(boldness=1)
+            pass_ = _MIDDLING._replace(radius_rate=1)
         elif oracle.closest < _SETTLED * before and pass_ is _POLISH:
             pass_ = _MIDDLING
         else:
@@ -169,7 +171,7 @@ def _examples_met(
         momentum=_MOMENTUM,
         gap=candidate_classes.gaps[chosen],
         tracks=True,
-        boldness=pass_.boldness,
+        radius_rate=pass_.radius_rate,
         least_gap=candidate_classes.gaps.min(),
         limit=oracle.ball.epsilon,
         trusts_scores=not oracle.strategy.ignores_top,
@@ -203,7 +205,7 @@ def _examples_in(runs: Runs, chosen: np.ndarray) -> list[_Example]:
     return [(-best[row], chosen[row], row_of(runs.kept, row)) for row in rows]
 
 
-def _may_stay(now: Numbers, classes: np.ndarray, pass_: Pass) -> np.ndarray:
+def _may_stay(now: AscentState, classes: np.ndarray, pass_: Pass) -> np.ndarray:
     done = now.step.max() / pass_.steps
     lag = pass_.lag * min(1, 1 - done + 1 / pass_.steps) ** 4
     gains_late = (classes == ANY_CLASS) & (done < 0.5)

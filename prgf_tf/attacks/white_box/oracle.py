@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from prgf_tf.core.ascent import NO_ANSWER, slack_in
+from prgf_tf.core.ascent import INVALID_MARGIN, rounding_slack
 from prgf_tf.core.graphs import Array, Columns
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Probe, TargetGradient, Verify
@@ -30,7 +30,7 @@ class GradientSample:
     @cached_property
     def slack(self) -> np.ndarray:
         """The margin of a clear win."""
-        return slack_in(self.logits)
+        return rounding_slack(self.logits)
 
     @cached_property
     def is_clear_win(self) -> np.ndarray:
@@ -48,7 +48,11 @@ class GradientSample:
 class GradientOracle:
     def __init__(self, problem: Problem) -> None:
         assert problem.plan.strategy
-        self.problem, self.rungs, self.strategy = problem, problem.plan.rungs, problem.plan.strategy
+        self.problem, self.rungs, self.strategy = (
+            problem,
+            problem.plan.epsilons,
+            problem.plan.strategy,
+        )
         self.rng, self.ball, self.center = problem.rng, problem.ball, problem.ball.center
         self.closest = math.inf  # the distance of the nearest example so far
         self.has_seen_slope, self.steps_in_graph = False, problem.plan.steps_in_graph
@@ -142,7 +146,7 @@ class GradientOracle:
     def leads_in(self, logits: np.ndarray) -> np.ndarray:
         """Of each class that would meet the goal, over the best of the others."""
         class_margins = logits - logits[:, self.correct_classes].max(axis=1, keepdims=True)
-        class_margins[~np.isfinite(class_margins)] = NO_ANSWER
+        class_margins[~np.isfinite(class_margins)] = INVALID_MARGIN
         class_margins[:, self.correct_classes] = -np.inf
         return class_margins
 

@@ -18,10 +18,8 @@ from prgf_tf.core.requests import Asking
 class AscentRun(NamedTuple):
     """With f the share of its steps that is left, a step is `reach` ε f²."""
 
-    softness: (
-        float  # of ReLU's derivative, times f to the power of `fading`; as in a `TargetGradient`
-    )
-    fading: float = 2.0
+    softness: float  # of ReLU's derivative, times f to the power of `softness_decay`; as in a `TargetGradient`
+    softness_decay: float = 2.0
     reach: float = 2.0
     reset: float = 0.0  # the share of the best point's values that start at random
 
@@ -139,7 +137,7 @@ def _climb(
     """Up the lead of each chosen rival, from its best point so far. Any class that wins ends it."""
     if not len(chosen):
         return False
-    softness, fading, reach, reset = np.tile(np.array(round_.runs).T, len(chosen))
+    softness, softness_decay, reach, reset = np.tile(np.array(round_.runs).T, len(chosen))
     chosen = chosen.repeat(len(round_.runs))
     runs = start_runs(
         oracle,
@@ -148,7 +146,7 @@ def _climb(
         radius=epsilon,
         reach=reach,
         softness=softness,
-        fading=fading,
+        softness_decay=softness_decay,
         momentum=round_.momentum or _TARGETED_MOMENTUM * oracle.is_targeted,
         gap=candidate_classes.gaps[chosen],
     )

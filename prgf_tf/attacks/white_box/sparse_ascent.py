@@ -19,8 +19,8 @@ from prgf_tf.attacks.white_box.square_selection import select_squares
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking
 from prgf_tf.core.shapes import unit_rows
-from prgf_tf.core.threat import unblocked
-from prgf_tf.core.threats.l1 import L1, stepped_values
+from prgf_tf.core.threat import unblocked_gradients
+from prgf_tf.core.threats.l1 import L1, count_stepped_values
 
 
 class _Schedule(NamedTuple):
@@ -255,8 +255,8 @@ def _mean_slope(
     oracle: GradientOracle, point: np.ndarray, gradient: np.ndarray
 ) -> tuple[float, int]:
     """Returns the mean slope of the values that would take an even step, and their number."""
-    slopes = np.abs(oracle.ball.masked(unblocked(point, gradient)))[0]
-    (count,) = stepped_values(point - oracle.center)
+    slopes = np.abs(oracle.ball.masked(unblocked_gradients(point, gradient)))[0]
+    (count,) = count_stepped_values(point - oracle.center)
     return max(float(np.partition(slopes, -count)[-count:].mean()), 1e-20), int(count)
 
 

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.attacks.white_box.oracle import GradientOracle, GradientSample
-from prgf_tf.core.ascent import Numbers, Reading, Runs, stepped
+from prgf_tf.core.ascent import AscentObservation, AscentState, Runs, take_ascent_step
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.graphs import Array, separate_rows, stack, taken
+from prgf_tf.core.graphs import Array, join_columns, separate_rows, take_rows
 from prgf_tf.core.requests import Ascend, Asking
 from prgf_tf.core.shapes import unit_rows
 
 
 def start_runs(oracle: GradientOracle, points: np.ndarray, **numbers: Any) -> Runs:
-    table = np.empty((len(Numbers._fields), len(points)))
-    for row, value in zip(table, Numbers(**numbers), strict=True):
+    table = np.empty((len(AscentState._fields), len(points)))
+    for row, value in zip(table, AscentState(**numbers), strict=True):
         row[:] = value
     centers, still = (np.broadcast_to(row, points.shape) for row in (oracle.center, 0 * points[0]))
-    return Runs(centers, points, still, points, Numbers(*table))
+    return Runs(centers, points, still, points, AscentState(*table))
 
 
 def with_numbers(runs: Runs, **changes: Any) -> Runs:
@@ -27,7 +27,7 @@ def with_numbers(runs: Runs, **changes: Any) -> Runs:
 
 
 def only(runs: Runs, rows: np.ndarray) -> Runs:
-    return Runs.of_columns(taken(runs.columns(), rows))
+    return Runs.of_columns(take_rows(runs.columns(), rows))
 
 
 def row_of(matrix: Array, row: int) -> np.ndarray:
@@ -60,8 +60,8 @@ def step_on_host(
         sample.margins,
         sample.slack,
     )
-    seen = Reading(sample.points, sample.gradients, *np.array(scores, np.float64))
-    return stepped(runs, seen, _OnHost(oracle.ball))
+    seen = AscentObservation(sample.points, sample.gradients, *np.array(scores, np.float64))
+    return take_ascent_step(runs, seen, _OnHost(oracle.ball))
 
 
 def _in_graph(oracle: GradientOracle, runs: Runs, candidate_classes: np.ndarray) -> Asking[Runs]:
@@ -71,18 +71,18 @@ def _in_graph(oracle: GradientOracle, runs: Runs, candidate_classes: np.ndarray)
     columns = *(separate_rows(each) if each.ndim == 2 else each for each in images), numbers
     ended, order = [], []
     while len(places):
-        columns = yield Ascend(*columns, *taken(aims, places))
-        is_active = Numbers(*columns[-1].T).is_active
+        columns = yield Ascend(*columns, *take_rows(aims, places))
+        is_active = AscentState(*columns[-1].T).is_active
         if not is_active.all():
-            ended.append(taken(columns, ~is_active))
+            ended.append(take_rows(columns, ~is_active))
             order += places[~is_active].tolist()
-            places, columns = places[is_active], taken(columns, is_active)
-    return Runs.of_columns(taken(stack(ended), np.argsort(order)))
+            places, columns = places[is_active], take_rows(columns, is_active)
+    return Runs.of_columns(take_rows(join_columns(ended), np.argsort(order)))
 
 
 @dataclass(frozen=True)
 class _OnHost:
-    """`Arithmetic` for the runs of one image."""
+    """`AscentArithmetic` for the runs of one image."""
 
     ball: Ball
     numpy = np

@@ -8,7 +8,14 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.backward.target_gradient import TargetGradientGraph
 from prgf_tf.classifiers.memory import OutOfMemoryBackoff
-from prgf_tf.core.ascent import NO_ANSWER, Numbers, Reading, Runs, slack_in, stepped
+from prgf_tf.core.ascent import (
+    INVALID_MARGIN,
+    AscentObservation,
+    AscentState,
+    Runs,
+    rounding_slack,
+    take_ascent_step,
+)
 from prgf_tf.core.graphs import (
     FLAG,
     MASK,
@@ -17,14 +24,14 @@ from prgf_tf.core.graphs import (
     Columns,
     graph,
     joined_rows,
-    rows_of,
     separate_rows,
+    slice_rows,
     steady_unit_rows,
-    taken,
+    take_rows,
 )
 from prgf_tf.core.threat import GraphSteps, Threat
 
-_NUMBERS = tf.TensorSpec([None, len(Numbers._fields)], tf.float64)
+_NUMBERS = tf.TensorSpec([None, len(AscentState._fields)], tf.float64)
 _RUNS = MATRIX, MATRIX, MATRIX, MATRIX, _NUMBERS
 _MOST_IDLE = 1 / 8  # of a batch's runs, which have ended while the others go on
 
@@ -45,12 +52,14 @@ class AscentGraph:
     def _run(self, request: Columns, shortcut: bool, most_steps: int) -> Columns:
         # As for a single gradient, an odd batch could take other kernels. A copy is no idle run.
         count = len(request[0])
-        padded = taken(request, np.arange(count + 1).clip(0, count - 1)) if count % 2 else request
+        padded = (
+            take_rows(request, np.arange(count + 1).clip(0, count - 1)) if count % 2 else request
+        )
         steps, *images, numbers = self.concrete(
             *map(joined_rows, padded), tf.constant(shortcut), tf.constant(most_steps)
         )
         self._gradients.count(int(steps) * len(padded[0]))
-        return rows_of((*map(separate_rows, images), np.asarray(numbers)), 0, count)
+        return slice_rows((*map(separate_rows, images), np.asarray(numbers)), 0, count)
 
     def _ascend(self, centers: tf.Tensor, *others: tf.Tensor) -> Columns:
         *state, rising, falling, correct_classes, sharpness, shortcut, most_steps = others
@@ -105,15 +114,18 @@ def step_graph(threat: type[Threat]) -> Any:
             correct_classes,
         ) = given
         runs = Runs(centers, points, directions, kept, _unstacked(table))
-        class_margins, slack = _leads(followed, correct_classes), slack_in(logits, arithmetic.numpy)
+        class_margins, slack = (
+            _leads(followed, correct_classes),
+            rounding_slack(logits, arithmetic.numpy),
+        )
         tops = (
             tf.where(rising, class_margins, -np.inf),
             class_margins,
             _leads(logits, correct_classes),
         )
         scores = (*(tf.reduce_max(each, axis=1) for each in tops), slack)
-        seen = Reading(points, gradients, *(tf.cast(each, tf.float64) for each in scores))
-        after, is_active = stepped(runs, seen, arithmetic), runs.numbers.is_active
+        seen = AscentObservation(points, gradients, *(tf.cast(each, tf.float64) for each in scores))
+        after, is_active = take_ascent_step(runs, seen, arithmetic), runs.numbers.is_active
         new = *after[1:4], tf.stack(after.numbers, axis=1)
         return tf.cond(
             tf.reduce_all(is_active),
@@ -124,8 +136,8 @@ def step_graph(threat: type[Threat]) -> Any:
     return graph(*_RUNS, MATRIX, MATRIX, MATRIX, MASK, MASK)(step).concrete
 
 
-def _unstacked(table: tf.Tensor) -> Numbers:
-    return Numbers(*tf.unstack(table, len(Numbers._fields), axis=1))
+def _unstacked(table: tf.Tensor) -> AscentState:
+    return AscentState(*tf.unstack(table, len(AscentState._fields), axis=1))
 
 
 def _leads(logits: tf.Tensor, correct_classes: tf.Tensor) -> tf.Tensor:
@@ -135,12 +147,12 @@ def _leads(logits: tf.Tensor, correct_classes: tf.Tensor) -> tf.Tensor:
     return tf.where(
         correct_classes,
         -np.inf,
-        tf.where(tf.math.is_finite(class_margins), class_margins, NO_ANSWER),
+        tf.where(tf.math.is_finite(class_margins), class_margins, INVALID_MARGIN),
     )
 
 
 class _InGraph:
-    """`Arithmetic` as TensorFlow operations."""
+    """`AscentArithmetic` as TensorFlow operations."""
 
     numpy = tf.experimental.numpy
 

@@ -17,7 +17,7 @@ from prgf_tf.classifiers.memory import OutOfMemoryBackoff
 from prgf_tf.classifiers.network import GradientOverrides, Obstacles, TorchNetwork, TracedOutputs
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.core.errors import brief
-from prgf_tf.core.graphs import FLAG, MASK, MATRIX, Columns, graph, rows_of, stack
+from prgf_tf.core.graphs import FLAG, MASK, MATRIX, Columns, graph, join_columns, slice_rows
 from prgf_tf.core.requests import TargetGradient
 from prgf_tf.core.shapes import Shape
 
@@ -61,12 +61,12 @@ class TargetGradientGraph:
                 self._run_part(tuple(c[i : i + 1].repeat(size, 0) for c in request), shortcut)
                 for i in range(rows)
             )
-            return stack([rows_of(each, 0, 1) for each in answers])
+            return join_columns([slice_rows(each, 0, 1) for each in answers])
         # Some processors take other kernels for the convolutions' gradients in an odd batch.
         padded = tuple(padded_to(fixed or 2, column) for column in request)
         size = fixed or len(padded[0])
-        parts = (rows_of(padded, at, at + size) for at in range(0, len(padded[0]), size))
-        return rows_of(stack([self._run_part(part, shortcut) for part in parts]), 0, rows)
+        parts = (slice_rows(padded, at, at + size) for at in range(0, len(padded[0]), size))
+        return slice_rows(join_columns([self._run_part(part, shortcut) for part in parts]), 0, rows)
 
     def _run_part(self, request: Columns, shortcut: bool) -> Columns:
         answer = self.concrete(*map(tf.constant, (*request, shortcut)))

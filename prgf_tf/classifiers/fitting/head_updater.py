@@ -50,7 +50,7 @@ class HeadUpdater:
             yield from self.serve(
                 SurrogateLogits(np.concatenate([each.point for each in self._unseen]))
             )
-        return (yield replace(request, leaning=self._leaning(request)))
+        return (yield replace(request, weights_on_features=self._leaning(request)))
 
     def _learn(self, features: np.ndarray, logits: np.ndarray) -> None:
         if self._last_row:
@@ -69,10 +69,14 @@ class HeadUpdater:
         weights = weights.astype(np.float32)
         guesses = [
             [head.guess(row, int(seed)) for head in self._heads]
-            for row, (seed,) in zip(weights, request.leaning, strict=True)
+            for row, (seed,) in zip(weights, request.weights_on_features, strict=True)
         ]
-        leaning = np.array([np.concatenate(row) for row in guesses])
-        return (leaning + self._corrections(weights) if self._changes else leaning).astype("f")
+        weights_on_features = np.array([np.concatenate(row) for row in guesses])
+        return (
+            weights_on_features + self._corrections(weights)
+            if self._changes
+            else weights_on_features
+        ).astype("f")
 
     def _corrections(self, weights: np.ndarray) -> np.ndarray:
         changes, doubts, surprises = map(np.array, zip(*self._changes, strict=True))

@@ -12,7 +12,7 @@ from filelock import FileLock
 
 from prgf_tf.core.credentials import remember_proxies, without_causes, without_secrets
 from prgf_tf.core.errors import InputError, brief
-from prgf_tf.core.progress import is_watched
+from prgf_tf.core.progress import is_interactive
 
 _CONNECT_SECONDS, _READ_SECONDS = 4, 30
 
@@ -46,7 +46,9 @@ def _replace(url: str, destination: Path, is_complete: Callable[[Path], bool]) -
     with tempfile.TemporaryDirectory(prefix=prefix, dir=destination.parent) as scratch:
         archive, unpacked = Path(scratch, "archive"), Path(scratch, "unpacked")
         fetch = pooch.HTTPDownloader(
-            progressbar=is_watched(), chunk_size=2**20, timeout=(_CONNECT_SECONDS, _READ_SECONDS)
+            progressbar=is_interactive(),
+            chunk_size=2**20,
+            timeout=(_CONNECT_SECONDS, _READ_SECONDS),
         )
         fetch(url, str(archive), None)
         _unpack(archive, unpacked)

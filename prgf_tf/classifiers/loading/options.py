@@ -5,9 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.options import LOADING, SERVERS, Options, option
+from prgf_tf.core.options import LOADING, SERVERS, Options, option, set_fields
 from prgf_tf.core.shapes import LONGEST_SIDE
-from prgf_tf.core.values import set_fields
 
 
 @dataclass(frozen=True, kw_only=True)

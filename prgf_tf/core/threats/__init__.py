@@ -1,4 +1,8 @@
-"""The built-in threats, one a file."""
+"""Holds the built-in threats, one a file, and lists them by name.
+
+`linf.py` is the simplest of the threats that an attacker uses, and `brightness.py` the simplest of
+the everyday changes. To add a threat, write its file and add it to one of the lists below.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,31 +22,39 @@ from prgf_tf.core.threats.pixels import Pixels
 from prgf_tf.core.threats.spatial import Spatial
 from prgf_tf.core.transformation import Transformation
 
-ALL = "all"
-_ATTACKS = [Linf(), L2(), L1(), Pixels(), Patch()]
+_ADVERSARIAL = [Linf(), L2(), L1(), Pixels(), Patch()]
 _EVERYDAY = [Spatial(), Blur(), GaussianNoise(), Brightness(), Contrast(), Jpeg()]
 _CORRUPTIONS = [Corruption(name) for name in CORRUPTIONS]
 
 THREATS: dict[str, Threat] = {
     threat.name: threat
-    for threat in (*_ATTACKS, *_EVERYDAY, Spatial(fills_black=True), *_CORRUPTIONS)
+    for threat in (*_ADVERSARIAL, *_EVERYDAY, Spatial(fills_black=True), *_CORRUPTIONS)
 }
-# The names that `--threats` takes for several at once.
+
+# The names by which `--threats` takes several threats at once.
+ALL = "all"
 GROUPS = {
-    ALL: [threat.name for threat in (*_ATTACKS, *_EVERYDAY)],
+    ALL: [threat.name for threat in (*_ADVERSARIAL, *_EVERYDAY)],
     IMAGENET_C: [threat.name for threat in _CORRUPTIONS],
 }
 
 
 def saved_threat(settings: Mapping[str, Any]) -> Threat:
-    """Returns the threat of a saved run, for writing about it. A user's own cannot run again."""
+    """Returns the threat of a saved run, from the settings that the run recorded.
+
+    A folder does not hold the user's code. So for a threat of their own, the result is a stand-in
+    that a report can describe, but that cannot run.
+    """
     name = settings["norm"]
-    if own := settings.get("transformation"):
-        return Transformation(name, _not_saved, draws=own["draws"], unit=own["unit"])
+    record = settings.get("transformation")
+    if record:
+        return Transformation(name, _unavailable_apply, draws=record["draws"], unit=record["unit"])
     if name in THREATS:
-        return THREATS[name].for_ladder(settings.get("epsilons", ()))
-    return type(name, (Threat,), dict.fromkeys(Threat.__abstractmethods__))()
+        return THREATS[name].for_epsilons(settings.get("epsilons", ()))
+    # A threat is named after its class. With None for each abstract method, it can be instantiated.
+    stand_in_class = type(name, (Threat,), dict.fromkeys(Threat.__abstractmethods__))
+    return stand_in_class()
 
 
-def _not_saved(*arguments: Any) -> Any:
+def _unavailable_apply(*arguments: Any) -> Any:
     raise NotImplementedError("a folder does not hold the code of a user's transformation")

@@ -1,4 +1,4 @@
-"""A brighter or darker image. ε is what may be added to every value, or taken from it."""
+"""Defines the everyday change `brightness`, which adds up to ε to every value, or takes it away."""
 
 import numpy as np
 
@@ -7,12 +7,20 @@ from prgf_tf.core.transformation import SteppedTransformation
 
 
 class Brightness(SteppedTransformation):
+    """Brightens and darkens the image, by each multiple of `step` up to ε. White is 1."""
+
     title = "Brightness"
-    step, limit, signs = 0.05, 1, (1, -1)
+    step = 0.05
+    limit = 1
+    signs = (1, -1)
 
     def __init__(self) -> None:
-        epsilons = 0.1, 0.2, 0.3, 0.5, 0.7
-        super().__init__("brightness", _brightened, epsilons=epsilons, unit="shares of white")
+        super().__init__(
+            "brightness",
+            _add_brightness,
+            epsilons=(0.1, 0.2, 0.3, 0.5, 0.7),
+            unit="shares of white",
+        )
 
     def label_strength(self, epsilon: float) -> str:
         return f"±{100 * epsilon:.3g}% of white"
@@ -24,8 +32,8 @@ class Brightness(SteppedTransformation):
         return f"The worst case tries each multiple of {self.step:.0%}, in both directions."
 
 
-def _brightened(
+def _add_brightness(
     image: np.ndarray, parameters: tuple[float], rng: np.random.Generator
 ) -> np.ndarray:
-    (added,) = parameters
-    return image + np.float32(added)
+    (amount,) = parameters
+    return image + np.float32(amount)

@@ -1,4 +1,7 @@
-"""More or less contrast: each channel is scaled about its mean, by a factor of 1 ± ε at most."""
+"""Defines the everyday change `contrast`, which scales each channel about its mean.
+
+The factor lies between 1 - ε and 1 + ε.
+"""
 
 import numpy as np
 
@@ -7,12 +10,20 @@ from prgf_tf.core.transformation import SteppedTransformation
 
 
 class Contrast(SteppedTransformation):
+    """Lowers and raises the contrast, by each multiple of `step` up to the share ε."""
+
     title = "Contrast"
-    step, limit, signs = 0.05, 1, (-1, 1)
+    step = 0.05
+    limit = 1
+    signs = (-1, 1)
 
     def __init__(self) -> None:
-        epsilons = 0.2, 0.4, 0.6, 0.8, 0.9
-        super().__init__("contrast", _scaled, epsilons=epsilons, unit="shares of the contrast")
+        super().__init__(
+            "contrast",
+            _scale_contrast,
+            epsilons=(0.2, 0.4, 0.6, 0.8, 0.9),
+            unit="shares of the contrast",
+        )
 
     def label_strength(self, epsilon: float) -> str:
         return f"±{100 * epsilon:.3g}%"
@@ -24,7 +35,10 @@ class Contrast(SteppedTransformation):
         return f"The worst case tries each multiple of {self.step:.0%}, in both directions."
 
 
-def _scaled(image: np.ndarray, parameters: tuple[float], rng: np.random.Generator) -> np.ndarray:
+def _scale_contrast(
+    image: np.ndarray, parameters: tuple[float], rng: np.random.Generator
+) -> np.ndarray:
+    """Scales each channel of an H×W×C image about its mean, by 1 plus the given share."""
     (share,) = parameters
     means = image.mean(axis=(0, 1), dtype=np.float64).astype(np.float32)
     return image + np.float32(share) * (image - means)

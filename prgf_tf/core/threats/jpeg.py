@@ -1,4 +1,7 @@
-"""A round trip through JPEG. ε is 100 less the lowest quality."""
+"""Defines the everyday change `jpeg`, which compresses the image and decodes it again.
+
+A larger ε must be the stronger change, so ε is 100 less the lowest quality.
+"""
 
 import numpy as np
 
@@ -8,13 +11,18 @@ from prgf_tf.core.transformation import SteppedTransformation
 
 
 class Jpeg(SteppedTransformation):
+    """Compresses the image at qualities that fall by `step`, down to 100 - ε."""
+
     title = "JPEG compression"
-    step, limit = 5, 99
-    needs_colour = is_counted = True
+    step = 5
+    limit = 99
+    needs_colour = True
+    is_counted = True
 
     def __init__(self) -> None:
-        epsilons = 10, 25, 50, 75, 90, 95
-        super().__init__("jpeg", _compressed, epsilons=epsilons, unit="points of JPEG quality lost")
+        super().__init__(
+            "jpeg", _compress, epsilons=(10, 25, 50, 75, 90, 95), unit="points of JPEG quality lost"
+        )
 
     def check_epsilon(self, epsilon: float, flag: str) -> None:
         super().check_epsilon(epsilon, flag)
@@ -31,12 +39,11 @@ class Jpeg(SteppedTransformation):
         return "The worst case tries the qualities 95, 90, 85 and so on."
 
 
-def _compressed(
-    image: np.ndarray, parameters: tuple[float], rng: np.random.Generator
-) -> np.ndarray:
-    import tensorflow as tf
+def _compress(image: np.ndarray, parameters: tuple[float], rng: np.random.Generator) -> np.ndarray:
+    """Returns an H×W×C image in [0, 1] after a round trip through JPEG."""
+    import tensorflow as tf  # late, since every command imports this module
 
-    (lost,) = parameters
+    (quality_lost,) = parameters
     levels = np.rint(255 * image).astype(np.uint8)
-    decoded = tf.image.adjust_jpeg_quality(levels, 100 - int(lost), "INTEGER_ACCURATE")
+    decoded = tf.image.adjust_jpeg_quality(levels, 100 - int(quality_lost), "INTEGER_ACCURATE")
     return decoded.numpy() / np.float32(255)

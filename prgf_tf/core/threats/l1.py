@@ -1,4 +1,8 @@
-"""ℓ1: the changes of all values may add up to ε."""
+"""Defines the ℓ1 threat, in which the absolute changes of all values may add up to ε.
+
+The sparse steps and the exact projection are those of ℓ1-APGD (Croce and Hein 2021). A value's
+*room* is how far it can move in a given direction before it leaves [0, 1].
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,63 +12,84 @@ import numpy as np
 
 from prgf_tf.core.shapes import Shape, is_large, rows
 from prgf_tf.core.sparse_threat import SparseThreat
-from prgf_tf.core.threat import unblocked
+from prgf_tf.core.threat import unblocked_gradients
 
-_STEP_SHARE, _FEWEST_STEPPED = 2 / 3, 10
-_USUAL_ROOM = 0.5  # between a value and the extreme that it takes
+# As in ℓ1-APGD, a step moves fewer values than have changed so far, namely this share of them.
+_STEPPED_SHARE = 2 / 3
+# It moves at least so many, since the first step starts with none changed.
+_MIN_STEPPED_VALUES = 10
+# The room of a typical value, which tells how many pixels in extreme colours ε pays for.
+_TYPICAL_ROOM = 0.5
 
 
 class L1(SparseThreat):
-    name, symbol, kind = "l1", "ℓ1", "l1"
+    """Allows the changes whose ℓ1 norm is at most ε."""
+
+    name = "l1"
+    symbol = "ℓ1"
     title = "Crafted specks"
+    kind = "l1"
     inside = 1 - 1e-5  # float32 sums must not carry a projected point outside the ball
 
     def size(self, changes: np.ndarray) -> np.ndarray:
         return np.abs(rows(changes)).sum(axis=1, dtype=np.float64)
 
     def project(self, changes: np.ndarray, epsilon: Any) -> np.ndarray:
-        return _shrunk(changes, np.ones_like(changes), epsilon)
+        return _project_within_room(changes, np.ones_like(changes), epsilon)
 
     def project_around(self, points: np.ndarray, clean: np.ndarray, radii: Any) -> np.ndarray:
-        """Exactly (Croce and Hein 2021). Clipping afterwards would leave much of ε unused."""
+        """Projects exactly onto the part of the ball that lies within [0, 1].
+
+        Projecting first and clipping afterwards would leave much of ε unused.
+        """
         changes = points - clean
-        return _shrunk(changes, np.where(changes > 0, 1 - clean, clean), radii)
+        room = np.where(changes > 0, 1 - clean, clean)
+        return _project_within_room(changes, room, radii)
 
     def steepest(self, gradients: np.ndarray) -> np.ndarray:
+        """Returns the sign of each gradient at its steepest value, and zero elsewhere."""
         flat = rows(gradients)
-        is_largest = np.arange(flat.shape[1]) == np.abs(flat).argmax(axis=1)[:, None]
-        return (np.sign(flat) * is_largest).reshape(gradients.shape)
+        is_steepest = np.arange(flat.shape[1]) == np.abs(flat).argmax(axis=1)[:, None]
+        return (np.sign(flat) * is_steepest).reshape(gradients.shape)
 
     def ascend(
         self, points: np.ndarray, clean: np.ndarray, gradients: np.ndarray, lengths: Any, radii: Any
     ) -> np.ndarray:
-        """Shares the step evenly among the values with the steepest slopes."""
-        free, counts = rows(unblocked(points, gradients)), stepped_values(rows(points - clean))
-        steps = np.zeros_like(free)
-        for step, slopes, count in zip(steps, free, counts, strict=True):
+        """Returns the changes after a step that is shared evenly among the steepest values."""
+        all_slopes = rows(unblocked_gradients(points, gradients))
+        counts = count_stepped_values(rows(points - clean))
+        steps = np.zeros_like(all_slopes)
+        for step, slopes, count in zip(steps, all_slopes, counts, strict=True):
             steepest = np.argpartition(-np.abs(slopes), count - 1)[:count]
             step[steepest] = np.sign(slopes[steepest]) / count
         moved = points + lengths * steps.reshape(points.shape)
         return self.project_around(moved, clean, self.inside * radii)
 
     def best_change(self, gradient: np.ndarray, clean: np.ndarray, epsilon: float) -> np.ndarray:
-        """The one that gains most along an H×W×C gradient, within ε and [0, 1]."""
-        order, room = _by_slope(gradient, clean)
-        spent = np.clip(self.inside * epsilon - (room.cumsum() - room), 0, room)
-        change = np.zeros(clean.size, np.float32)
-        change[order] = spent
-        return np.sign(gradient) * change.reshape(clean.shape)
+        """Returns the change within ε and [0, 1] that gains most along an H×W×C gradient.
 
-    def layout(self, epsilon: float, channels: int) -> tuple[int, int]:
-        return math.ceil(epsilon / (_USUAL_ROOM * channels)), 1
+        It takes one value after another to its extreme, steepest first, until ε is spent.
+        """
+        order, room = _room_by_slope(gradient, clean)
+        spent_before = room.cumsum() - room
+        magnitudes = np.zeros(clean.size, np.float32)
+        magnitudes[order] = np.clip(self.inside * epsilon - spent_before, 0, room)
+        return np.sign(gradient) * magnitudes.reshape(clean.shape)
 
     def size_to_gain(self, gradient: np.ndarray, clean: np.ndarray, gain: float) -> float:
-        order, room = _by_slope(gradient, clean)
-        gains = (np.abs(gradient).ravel()[order] * room).cumsum()
-        return float(np.interp(gain, np.r_[0, gains], np.r_[0, room.cumsum()], right=math.inf))
+        # The gain of `best_change` is piecewise linear in ε, so interpolation inverts it exactly.
+        order, room = _room_by_slope(gradient, clean)
+        slopes = np.abs(gradient).ravel()[order]
+        gains = np.r_[0, (slopes * room).cumsum()]
+        sizes = np.r_[0, room.cumsum()]
+        return float(np.interp(gain, gains, sizes, right=math.inf))
+
+    def layout(self, epsilon: float, channels: int) -> tuple[int, int]:
+        pixels = math.ceil(epsilon / (_TYPICAL_ROOM * channels))
+        return pixels, 1
 
     def ladder(self, shape: Shape) -> Sequence[float]:
-        """It ends at the radius that robust models are usually trained for."""
+        """Returns values of ε that end at the one that robust models are usually trained for."""
         return (5, 10, 20, 40, 75) if is_large(shape) else (0.5, 1, 3, 6, 12)
 
     def largest(self, shape: Shape) -> float:
@@ -77,35 +102,56 @@ class L1(SparseThreat):
         return f"change any pixels by {255 * epsilon:,.0f} grey levels in all, over all channels"
 
 
-def stepped_values(changes: np.ndarray) -> np.ndarray:
-    """Returns how many values of each row take a step: as in ℓ1-APGD, fewer than have changed."""
-    counts = _STEP_SHARE * np.count_nonzero(changes, axis=1)
-    return counts.clip(_FEWEST_STEPPED).clip(1, changes.shape[1]).astype(int)
+def count_stepped_values(changes: np.ndarray) -> np.ndarray:
+    """Returns how many values the next step moves, for each row of N×D changes."""
+    counts = _STEPPED_SHARE * np.count_nonzero(changes, axis=1)
+    return counts.clip(min=_MIN_STEPPED_VALUES).clip(1, changes.shape[1]).astype(int)
 
 
-def _by_slope(gradient: np.ndarray, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values from the steepest down, and how far each can move."""
+def _room_by_slope(gradient: np.ndarray, clean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the flat indices of the values from the steepest down, and their room in that order.
+
+    The room is in the direction of the gradient, and is zero where the gradient is.
+    """
     order = np.argsort(-np.abs(gradient), axis=None)
-    room = np.where(gradient > 0, 1 - clean, clean) * (gradient != 0)
+    room = np.where(gradient > 0, 1 - clean, clean)
+    room = np.where(gradient == 0, 0, room)
     return order, room.ravel()[order].astype(np.float64)
 
 
-def _shrunk(changes: np.ndarray, room: np.ndarray, epsilon: Any) -> np.ndarray:
-    """Takes the same amount off every value, so that what fits in its `room` adds up to ε."""
-    result, radii = np.zeros_like(rows(changes)), np.broadcast_to(np.ravel(epsilon), len(changes))
-    for row, change, limits, radius in zip(result, rows(changes), rows(room), radii, strict=True):
-        moved = np.flatnonzero(change)
-        sizes, limits = np.abs(change[moved]).astype(np.float64), limits[moved]
-        row[moved] = np.sign(change[moved]) * (sizes - _cut(sizes, limits, radius)).clip(0, limits)
-    return result.reshape(changes.shape)
+def _project_within_room(changes: np.ndarray, room: np.ndarray, epsilon: Any) -> np.ndarray:
+    """Projects N×H×W×C changes onto the ℓ1 ball, with each value limited to its `room`.
+
+    The projection is a soft threshold. It takes the same amount off the magnitude of every value in
+    a change, and then clips each magnitude to its room.
+    """
+    projected = np.zeros_like(rows(changes))
+    radii = np.broadcast_to(np.ravel(epsilon), len(changes))
+    for result, change, own_room, radius in zip(
+        projected, rows(changes), rows(room), radii, strict=True
+    ):
+        changed = np.flatnonzero(change)
+        magnitudes = np.abs(change[changed]).astype(np.float64)
+        limits = own_room[changed]
+        threshold = _soft_threshold(magnitudes, limits, radius)
+        result[changed] = np.sign(change[changed]) * (magnitudes - threshold).clip(0, limits)
+    return projected.reshape(changes.shape)
 
 
-def _cut(sizes: np.ndarray, limits: np.ndarray, radius: float) -> float:
-    """What is left is linear in the cut, between the places where a value starts or stops."""
-    if np.minimum(sizes, limits).sum() <= radius:
+def _soft_threshold(magnitudes: np.ndarray, limits: np.ndarray, radius: float) -> float:
+    """Returns the least t ≥ 0 at which `clip(magnitudes - t, 0, limits)` sums to at most `radius`.
+
+    That sum is piecewise linear in t. As t falls, a value starts to grow when t reaches its
+    magnitude, and stops when it has reached its limit. So the sum is computed at these breakpoints,
+    and interpolated between them.
+    """
+    if np.minimum(magnitudes, limits).sum() <= radius:
         return 0.0
-    bends = np.concatenate([sizes, sizes - limits])
-    order = np.argsort(-bends)
-    moving = np.where(order < len(sizes), 1, -1).cumsum()
-    left = np.r_[0, (moving[:-1] * -np.diff(bends[order])).cumsum()]
-    return float(np.interp(radius, left, bends[order]))
+    breakpoints = np.concatenate([magnitudes, magnitudes - limits])
+    order = np.argsort(-breakpoints)
+    falling_breakpoints = breakpoints[order]
+    is_start = order < len(magnitudes)
+    growing_values = np.where(is_start, 1, -1).cumsum()
+    increments = growing_values[:-1] * -np.diff(falling_breakpoints)
+    sums = np.r_[0, increments.cumsum()]
+    return float(np.interp(radius, sums, falling_breakpoints))

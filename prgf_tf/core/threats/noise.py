@@ -1,22 +1,25 @@
-"""Gaussian noise on every value. ε is its standard deviation."""
+"""Defines the everyday change `noise`, which adds Gaussian noise of standard deviation ε."""
 
 import numpy as np
 
 from prgf_tf.core.shapes import Shape
 from prgf_tf.core.transformation import Transformation
 
+# The noise is drawn so many times for each image and strength. Each draw costs a query.
 _DRAWS = 10
 
 
 class GaussianNoise(Transformation):
+    """Adds independent noise to every value. An image counts with its share of right draws."""
+
     title = "Sensor noise"
     limit = 1
 
     def __init__(self) -> None:
         super().__init__(
             "noise",
-            _noisy,
-            grid=_deviation,
+            _add_noise,
+            grid=_grid,
             epsilons=(0.02, 0.05, 0.1, 0.2, 0.3),
             draws=_DRAWS,
             unit="standard deviations of noise",
@@ -32,10 +35,11 @@ class GaussianNoise(Transformation):
         return f"The strength is the noise's standard deviation. {super().describe_grid()}"
 
 
-def _deviation(epsilon: float) -> list[tuple[float]]:
+def _grid(epsilon: float) -> list[tuple[float]]:
+    """Returns the only parameters at this strength, which hold the standard deviation."""
     return [(epsilon,)]
 
 
-def _noisy(image: np.ndarray, parameters: tuple[float], rng: np.random.Generator) -> np.ndarray:
+def _add_noise(image: np.ndarray, parameters: tuple[float], rng: np.random.Generator) -> np.ndarray:
     (deviation,) = parameters
     return image + np.float32(deviation) * rng.standard_normal(image.shape, np.float32)

@@ -1,4 +1,4 @@
-"""A few pixels, anywhere, may take any colour. This is also called ℓ0."""
+"""Defines the threat `pixels`, also known as ℓ0, in which a few pixels may take any colour."""
 
 from collections.abc import Sequence
 
@@ -9,9 +9,14 @@ from prgf_tf.core.sparse_threat import SquaresThreat
 
 
 class Pixels(SquaresThreat):
-    name = symbol = "pixels"
+    """Allows any change to ε pixels, anywhere. A pixel counts once for all of its channels."""
+
+    name = "pixels"
+    symbol = "pixels"
+    title = "A few pixels"
 
     def layout(self, epsilon: float, channels: int) -> tuple[int, int]:
+        """Returns ε squares with a side of one pixel."""
         return int(epsilon), 1
 
     def size_of(self, is_changed: np.ndarray) -> np.ndarray:
@@ -19,10 +24,6 @@ class Pixels(SquaresThreat):
 
     def ladder(self, shape: Shape) -> Sequence[float]:
         return (3, 10, 25, 50, 150) if is_large(shape) else (1, 2, 3, 5, 10)
-
-    @property
-    def title(self) -> str:
-        return "A few pixels"
 
     def label_strength(self, epsilon: float) -> str:
         return "1 pixel" if epsilon == 1 else f"{epsilon:,.0f} pixels"

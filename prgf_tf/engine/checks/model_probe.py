@@ -10,7 +10,7 @@ import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import RunError
-from prgf_tf.core.goal import signs_of
+from prgf_tf.core.goal import tag_signs
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.pixels import to_bytes
@@ -76,7 +76,7 @@ class ModelProbe:
         labels, count = self._chosen[1], self.target.num_classes
         if not (labels and all(isinstance(each, tuple) for each in labels)):
             return None
-        return np.array([signs_of(each, count) > 0 for each in labels])
+        return np.array([tag_signs(each, count) > 0 for each in labels])
 
     @functools.cached_property
     def scores(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.finding import Finding, check, note
 from prgf_tf.core.shapes import Shape
 from prgf_tf.core.threat import Threat
-from prgf_tf.core.transformation import Transformation, spread_over
+from prgf_tf.core.transformation import Transformation, evenly_spaced
 from prgf_tf.data.sample import Sample
 
 _TRIED_IMAGES, _MOST_TRIED_IMAGES = 2, 50  # the second while a transformation has changed none
@@ -64,7 +64,7 @@ def _sizes_of_changes(
         image, row = np.asarray(sample.pixels), []
         for epsilon in ladder:
             changes, sizes = threat.changes_at(epsilon, threat.draw_seeds(rng)), []
-            for change in spread_over(changes, _TRIED_CHANGES):
+            for change in evenly_spaced(changes, _TRIED_CHANGES):
                 (changed,) = threat.changed_images(image, [change])
                 threat.require_repeatable(image, change, changed)
                 sizes.append(np.abs(changed - image).mean())

@@ -6,7 +6,7 @@ import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.finding import Finding, check, note
-from prgf_tf.core.goals import Untargeted
+from prgf_tf.core.goal import Untargeted
 from prgf_tf.core.objective import Objective
 from prgf_tf.core.plan import EIGHT_BIT_PROBE, TargetTraits
 from prgf_tf.engine.checks.model_probe import ModelProbe, remembered

@@ -22,7 +22,7 @@ _BLACK = "#1c2127"
 def accuracy_chart(audits: Sequence[AuditResults]) -> Chart:
     """Returns the accuracies against ε, whose values are evenly spaced as they are geometric."""
     epsilons = sorted(epsilon for audit in audits for epsilon in audit.settings["epsilons"])
-    threat = audits[0].threat.for_ladder(epsilons)
+    threat = audits[0].threat.for_epsilons(epsilons)
     named = {threat.name_epsilon(epsilon): epsilon for epsilon in epsilons}
     curves, legend = [], []
     for number, audit in enumerate(audit for audit in audits if audit.summary["images"]):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.options import parse_number
 from prgf_tf.core.threat import Threat
-from prgf_tf.core.values import parse_number
 
 ROBUST, CLASS = "min_robust_accuracy", "min_class_accuracy"
 BLACK_BOX_ACCURACY, CLEAN = "min_black_box_accuracy", "min_clean_accuracy"

@@ -152,7 +152,7 @@ def difference_rows(
     comparison: dict[str, Any], threat: Threat, key: str = "robust_accuracy"
 ) -> list[list[str]]:
     """ε, both accuracies, their difference with its interval, and what that shows, as text."""
-    threat = threat.for_ladder([rung["epsilon"] for rung in comparison["curve"]])
+    threat = threat.for_epsilons([rung["epsilon"] for rung in comparison["curve"]])
     named = [(threat.name_epsilon(rung["epsilon"]), rung[key]) for rung in comparison["curve"]]
     rows = []
     for name, figures in [("clean", comparison["clean_accuracy"]), *named]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.values import parse_number
+from prgf_tf.core.options import parse_number
 from prgf_tf.results.audit.classes import classes_of
 from prgf_tf.results.comparison.regressions import (
     FALSE_ALARMS,

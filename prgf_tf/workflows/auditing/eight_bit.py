@@ -9,8 +9,8 @@ import numpy as np
 
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
 from prgf_tf.core.ball import Ball
-from prgf_tf.core.class_view import ClassView, LeadsView
-from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.class_view import ClassView, MarginsView
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.requests import TargetGradient
 from prgf_tf.core.shapes import unit_rows
 from prgf_tf.core.threat import NoEightBitImage
@@ -22,7 +22,7 @@ _STEPS, _SOFTNESS, _MOMENTUM = 10, 0.05, 0.7
 def candidates(
     plan: AuditPlan,
     strategy: GradientStrategy | None,
-    view: ClassView | LeadsView,
+    view: ClassView | MarginsView,
     ball: Ball,
     changes: Sequence[np.ndarray],
 ) -> Iterator[np.ndarray]:
@@ -40,7 +40,7 @@ def candidates(
 def _ascent(
     plan: AuditPlan,
     strategy: GradientStrategy,
-    view: ClassView | LeadsView,
+    view: ClassView | MarginsView,
     ball: Ball,
     change: np.ndarray,
 ) -> Iterator[np.ndarray]:
@@ -57,7 +57,7 @@ def _ascent(
     change = _scaled(ball, change)
     for step in range(_STEPS):
         request = TargetGradient.between(point[None], ~correct_classes, correct_classes, _SOFTNESS)
-        if isinstance(view, LeadsView):
+        if isinstance(view, MarginsView):
             request = view.for_target(request, target.logits(point.reshape(1, *ball.shape)))
         gradients, *_ = graph.answer(request, strategy.shortcut)
         direction = _MOMENTUM * direction + unit_rows(np.asarray(gradients))[0]

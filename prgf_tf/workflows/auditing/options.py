@@ -9,11 +9,19 @@ from prgf_tf.attacks.catalogue import serving
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.clock import Clock, Duration, started_clock
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.options import ATTACK, GATES, INPUTS, RUNNING, THREAT, option
+from prgf_tf.core.options import (
+    ATTACK,
+    GATES,
+    INPUTS,
+    RUNNING,
+    THREAT,
+    as_positive_number,
+    option,
+    set_fields,
+)
 from prgf_tf.core.shapes import Shape
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import ALL, GROUPS, IMAGENET_C, THREATS
-from prgf_tf.core.values import positive, set_fields
 from prgf_tf.engine.scenario import Scenario
 from prgf_tf.engine.settings import AttackLike, Settings, attack_from
 from prgf_tf.results.audit.gates import GATE_FLAGS, Gate
@@ -131,7 +139,7 @@ class AuditOptions(Scenario):
             )
         options = []
         for name, scenario in scenarios.items():
-            attacks = [each for each in self.added_attacks if each.serves(scenario.chosen_threat)]
+            attacks = [each for each in self.added_attacks if each.supports(scenario.chosen_threat)]
             threat = scenario.threat_address or scenario.threat or name
             options.append(replace(self, threats=None, threat=threat, attacks=attacks))
         for attack in self.added_attacks:
@@ -192,7 +200,9 @@ class AuditOptions(Scenario):
         return "".join(f"+{name.replace('/', '_')}" for name in names)
 
     def _usable(self, rungs: Sequence[float], quantize: bool) -> list[float]:
-        usable = [float(e) for e in rungs if not quantize or self.chosen_threat.fits_a_file(e)]
+        usable = [
+            float(e) for e in rungs if not quantize or self.chosen_threat.allows_eight_bit_change(e)
+        ]
         if not usable or (self.epsilons and len(usable) < len(rungs)):
             raise InputError(
                 f"--epsilons: {self.chosen_threat.name_epsilon(rungs[0])} is less than one grey "
@@ -235,7 +245,10 @@ def _scenario(threat: Any) -> Scenario:
 
 def _rising(epsilons: Any, threat: Threat) -> tuple[float, ...]:
     given = epsilons.split(",") if isinstance(epsilons, str) else epsilons
-    values = [positive("epsilons", e) for e in (given if isinstance(given, Iterable) else [given])]
+    values = [
+        as_positive_number("epsilons", e)
+        for e in (given if isinstance(given, Iterable) else [given])
+    ]
     if not values:
         raise InputError("--epsilons is empty")
     for epsilon in values:

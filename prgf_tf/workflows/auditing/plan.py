@@ -26,10 +26,8 @@ from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.classifiers.sizes import Sizes, choose_sizes
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.goal import Goal
-from prgf_tf.core.goals import ClassGoal
-from prgf_tf.core.gradient_strategy import GradientStrategy
-from prgf_tf.core.plan import Rules
+from prgf_tf.core.goal import ClassGoal, Goal
+from prgf_tf.core.plan import GradientStrategy, Rules
 from prgf_tf.core.shapes import is_large
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.transformation import Transformation
@@ -87,7 +85,7 @@ class AuditPlan:
 
     def name_epsilon(self, epsilon: float) -> str:
         """Returns ε as text, in the unit that the whole ladder is shown in."""
-        return self.threat.for_ladder(self.ladder).name_epsilon(epsilon)
+        return self.threat.for_epsilons(self.ladder).name_epsilon(epsilon)
 
     @property
     def goal(self) -> Goal:
@@ -198,7 +196,7 @@ class AuditPlan:
         if self.setup.traits.answers_at_random:  # the last changes may each be a lucky draw
             most += MOST_AT_ONCE * FRESH_DRAWS
         settings = self.options.settings_for(attack, self.ladder[-1], most * len(self.ladder))
-        return self._job(settings, [], rungs=tuple(self.ladder), queries_a_rung=budget)
+        return self._job(settings, [], epsilons=tuple(self.ladder), queries_per_epsilon=budget)
 
     def first_job(self, track: str, strategy: GradientStrategy | None = None) -> Job:
         """Returns the job of one stage, whose models serve all of the track's stages."""
@@ -232,7 +230,7 @@ class AuditPlan:
             settings,
             [self.source_of(strategy)] if strategy.twin else [],
             strategy=strategy,
-            rungs=tuple(rungs),
+            epsilons=tuple(rungs),
             steps_in_graph=attack is SCOUT and self._may_step_in_graph(strategy),
             rules=replace(_RULES, skips="none") if skips_none else _RULES,
         )

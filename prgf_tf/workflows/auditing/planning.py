@@ -144,7 +144,7 @@ def _with_gate(plan: AuditPlan, gate: Gate) -> AuditPlan:
     for minimum in gate.missing_from(threat, plan.ladder):
         assert minimum.epsilon is not None
         name = threat.name_epsilon(minimum.epsilon)
-        if plan.quantize and not threat.fits_a_file(minimum.epsilon):
+        if plan.quantize and not threat.allows_eight_bit_change(minimum.epsilon):
             raise InputError(
                 f"--{minimum.flag}: {name} is less than one grey level (1/255), so no other 8-bit "
                 "image lies within it"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from prgf_tf.classifiers.loading.backbones import BACKBONE
 from prgf_tf.core.clock import Clock, name_duration
-from prgf_tf.core.progress import Show
+from prgf_tf.core.progress import ShowProgress
 from prgf_tf.results.audit.figures import robust_accuracy
 from prgf_tf.results.audit.records import BLACK_BOX, TRACKS, WHITE_BOX, AuditedImage
 from prgf_tf.results.statistics import describe
@@ -62,7 +62,7 @@ class AuditProgress:
     """Shows the running figure of the audit at work, and the time that all audits have left."""
 
     def __init__(
-        self, audits: Sequence[AuditRun], clock: Clock, show: Show, observer: Observer
+        self, audits: Sequence[AuditRun], clock: Clock, show: ShowProgress, observer: Observer
     ) -> None:
         self._audits, self._clock, self._show, self._observer = audits, clock, show, observer
         self._needs_advice = math.isinf(clock.limit) and len(audits) == 1

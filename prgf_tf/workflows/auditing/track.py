@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator, Sequence
 
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.finding import Finding
-from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.data.dataset import Entry
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.executor import Executor, drive

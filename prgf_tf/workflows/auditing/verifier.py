@@ -9,12 +9,10 @@ import numpy as np
 
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.class_view import view_of
-from prgf_tf.core.draws import are_enough
-from prgf_tf.core.goal import Label
-from prgf_tf.core.goals import FlipTags, Untargeted
-from prgf_tf.core.gradient_strategy import GradientStrategy
-from prgf_tf.core.noise import Noise
-from prgf_tf.core.threat import fits_a_file, on_grey_levels
+from prgf_tf.core.goal import FlipTags, Label, Untargeted
+from prgf_tf.core.plan import GradientStrategy, has_enough_draws
+from prgf_tf.core.random_stream import RandomStream
+from prgf_tf.core.threat import allows_eight_bit_change, on_grey_levels
 from prgf_tf.core.transformation import Transformation
 from prgf_tf.data.pixels import encode_png, to_bytes
 from prgf_tf.data.sample import Sample
@@ -106,7 +104,7 @@ class Verifier:
         if self._plan.threat.is_everyday:
             return self._rounded(found)
         made = self._eight_bit[found.image]
-        for epsilon in (e for e in self._ladder if fits_a_file(e) and e not in made):
+        for epsilon in (e for e in self._ladder if allows_eight_bit_change(e) and e not in made):
             sources = [e for e in (found.white_box, found.black_box) if e and e.epsilon <= epsilon]
             if sources and (example := self._enlarged(sources, sample, found.label, epsilon)):
                 made[epsilon] = example
@@ -187,7 +185,7 @@ class Verifier:
         return not self._goal.is_met(logits, label)
 
     def _reseed(self, image: str) -> None:
-        self._setup.target.network.reseed([Noise(self._plan.options.seed, image).key])
+        self._setup.target.network.reseed([RandomStream(self._plan.options.seed, image).key])
 
     def _expected(
         self, found: AuditedImage, clean: np.ndarray, white_box: Record | None
@@ -216,7 +214,7 @@ class Verifier:
 
     def _share(self, image: np.ndarray, condition: _Condition, label: Label | None) -> float:
         outcomes: list[bool] = []
-        while not are_enough(outcomes):  # one by one, since a batch may share its draws
+        while not has_enough_draws(outcomes):  # one by one, since a batch may share its draws
             outcomes.append(self._shows(image, condition, label))
         return sum(outcomes) / len(outcomes)
 

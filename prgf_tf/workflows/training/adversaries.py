@@ -17,7 +17,7 @@ from prgf_tf.core.threat import GraphSteps, Threat
 from prgf_tf.core.threats.l1 import L1
 from prgf_tf.core.threats.l2 import L2
 from prgf_tf.core.threats.linf import Linf
-from prgf_tf.core.threats.spatial import DEGREES_PER_UNIT, moved
+from prgf_tf.core.threats.spatial import DEGREES_PER_UNIT, rotate_and_shift
 from prgf_tf.core.transformation import Transformation
 
 _FIRST_STEP, _FIRST_L2_STEP = 1.5, 3.0  # in radii; the later ones shrink evenly
@@ -209,7 +209,9 @@ def _spatial(fills_black: bool, task: TrainingTask) -> tf.Tensor:
     def draw_moved(draw: tf.Tensor) -> tf.Tensor:
         shares = task.uniform([tf.shape(task.images)[0], 3], draw)
         shares = tf.sign(shares) * tf.abs(shares) ** _TO_THE_EDGE
-        images = moved(task.images, task.epsilon * shares / DEGREES_PER_UNIT, fills_black)
+        images = rotate_and_shift(
+            task.images, task.epsilon * shares / DEGREES_PER_UNIT, fills_black
+        )
         return tf.clip_by_value(tf.ensure_shape(images, task.images.shape), 0.0, 1.0)
 
     return _worst(_DRAWS_A_STEP * task.steps, draw_moved, task.margins)
@@ -222,7 +224,7 @@ def _transformed(threat: Transformation, task: TrainingTask) -> tf.Tensor:
         if epsilon <= 0:
             return images
         rng, results = np.random.default_rng(np.abs(seed)), []
-        rungs = threat.rungs_up_to(float(f"{epsilon:.6g}"))  # as it was before float32
+        rungs = threat.epsilons_up_to(float(f"{epsilon:.6g}"))  # as it was before float32
         for image in images:
             strength = rungs[-1 if rng.random() < _SHARE_AT_EPSILON else rng.integers(len(rungs))]
             grid = threat.changes_at(strength, threat.draw_seeds(rng)[:1])

@@ -114,7 +114,7 @@ def assess(
 
 def _audit_options(plan: HardeningPlan) -> Iterator[AuditOptions]:
     for threat, epsilon in plan.options.epsilon.items():
-        rungs = threat.rungs_up_to(epsilon)
+        rungs = threat.epsilons_up_to(epsilon)
         options = AuditOptions(threat=threat, epsilons=rungs, seed=plan.options.seed)
         yield options if threat.is_everyday else replace(options, max_queries=_QUERIES)
 

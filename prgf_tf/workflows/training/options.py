@@ -7,11 +7,20 @@ from typing import Any
 
 from prgf_tf.core.clock import Clock, Duration, started_clock
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.options import INPUTS, RUNNING, THREAT, TRAINING, Options, option
+from prgf_tf.core.options import (
+    INPUTS,
+    RUNNING,
+    THREAT,
+    TRAINING,
+    Options,
+    as_positive_number,
+    option,
+    parse_number,
+    set_fields,
+)
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.threats import GROUPS, IMAGENET_C
 from prgf_tf.core.user_code import fingerprint
-from prgf_tf.core.values import parse_number, positive, set_fields
 from prgf_tf.engine.scenario import Scenario
 
 _NEARLY_ALL = 0.999  # a share of 1 would be read again as one point
@@ -119,7 +128,7 @@ def trainable_threat(threat: Any) -> Threat:
 
 
 def checked_epsilon(threat: Threat, epsilon: Any) -> float:
-    threat.check_epsilon(size := positive("epsilon", epsilon), "--epsilon")
+    threat.check_epsilon(size := as_positive_number("epsilon", epsilon), "--epsilon")
     return size
 
 

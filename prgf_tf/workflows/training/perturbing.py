@@ -16,8 +16,8 @@ from prgf_tf.classifiers.formats.keras_models import is_keras_model
 from prgf_tf.classifiers.formats.torch_modules import is_torch_module
 from prgf_tf.classifiers.preprocessing import ends_of, from_model_values, range_keys
 from prgf_tf.core.errors import InputError
+from prgf_tf.core.options import as_whole_number
 from prgf_tf.core.threat import Threat
-from prgf_tf.core.values import whole
 from prgf_tf.workflows.training.adversaries import runs_on_host
 from prgf_tf.workflows.training.live_model import LiveKerasModel, LiveModel
 from prgf_tf.workflows.training.options import checked_epsilon, trainable_threat
@@ -52,7 +52,7 @@ def perturb(
     Other keyword arguments are the keys of a card. They say what the model does not declare, such
     as `input_range=(0, 255)`. A model from `load_model` brings its own.
     """
-    chosen, steps = trainable_threat(threat), whole("steps", steps, 1)
+    chosen, steps = trainable_threat(threat), as_whole_number("steps", steps, 1)
     keys, network = parse_card(card, "perturb"), getattr(model, "network", None)
     module = getattr(network, "module", None) if isinstance(model, Classifier) else model
     if is_torch_module(module):

@@ -135,7 +135,7 @@ def plan_hardening(inputs: Inputs, options: HardeningOptions) -> HardeningPlan:
     setup, _ = checked_for(loaded, scenario)
     for threat, epsilon in options.epsilon.items():
         threat.check_shape(setup.shape)
-        found = try_own_threat(threat, threat.rungs_up_to(epsilon), setup.shape, setup.samples())
+        found = try_own_threat(threat, threat.epsilons_up_to(epsilon), setup.shape, setup.samples())
         setup = replace(setup, findings=setup.findings + found)
     test = None if options.test_images is None else _test_images(loaded, options, scenario)
     split = split_images(loaded.model_probe, options.audit_images, options.seed, test)

@@ -10,7 +10,7 @@ import numpy as np
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.goal import Label, predict
 from prgf_tf.core.threat import Threat
-from prgf_tf.core.transformation import Transformation, spread_over
+from prgf_tf.core.transformation import Transformation, evenly_spaced
 from prgf_tf.data.dataset import Entry
 from prgf_tf.workflows.training import class_balance, losses
 from prgf_tf.workflows.training.adversaries import runs_on_host
@@ -179,7 +179,7 @@ class Validator:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Returns whether each image withstands some changes at ε, and its worst leads."""
         class_margins = []
-        for change in spread_over(threat.changes_at(epsilon), _CHANGES):
+        for change in evenly_spaced(threat.changes_at(epsilon), _CHANGES):
             seeded = (change._replace(seed=row) for row in range(len(batch.images)))
             pairs = zip(batch.images, seeded, strict=True)
             changed = np.concatenate(

@@ -5,7 +5,7 @@ from typing import Any
 
 from prgf_tf.classifiers.device import on_device
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.progress import is_watched
+from prgf_tf.core.progress import is_interactive
 from prgf_tf.engine.options import Inputs, RunOptions
 from prgf_tf.engine.output_folder import open_folder
 from prgf_tf.workflows.observer import Observer
@@ -50,7 +50,8 @@ def run_hardening(
 
 def _announce(plan: HardeningPlan, observer: Observer) -> None:
     sizes = (
-        f"{t.name} at {t.for_ladder([e]).name_epsilon(e)}" for t, e in plan.options.epsilon.items()
+        f"{t.name} at {t.for_epsilons([e]).name_epsilon(e)}"
+        for t, e in plan.options.epsilon.items()
     )
     observer.say(f"Hardening {plan.target.name} against {' and '.join(sizes)}")
     announce_setup(plan.setup, observer)
@@ -68,4 +69,4 @@ def _keras_verbosity(observer: Observer) -> int:
     """Returns Keras's setting for its bar where someone watches, or else for a line an epoch."""
     if not observer.shows_progress:
         return 0
-    return 1 if is_watched() else 2
+    return 1 if is_interactive() else 2

@@ -34,7 +34,7 @@ def server(protocol, target, tmp_path):
 def settings_of(method):
     return {
         "method": method,
-        "norm": next(n for n in ("l2", *THREATS) if METHODS[method].serves(THREATS[n])),
+        "norm": next(n for n in ("l2", *THREATS) if METHODS[method].supports(THREATS[n])),
         "max_queries": 110,
     }
 

@@ -83,7 +83,7 @@ class Patchwork:
         whim = np.full((count, 1), self._rng.integers(1, 2**24), np.float32)
 
         def request(points: np.ndarray) -> SurrogateGradient:
-            return replace(SurrogateGradient.linear(points, rows), leaning=whim)
+            return replace(SurrogateGradient.linear(points, rows), weights_on_features=whim)
 
         image = self._sphere.image(self._position)
         return (yield from self._guides.gradients(image, count, request)).sum(axis=(0, 1))

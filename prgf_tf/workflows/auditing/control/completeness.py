@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from prgf_tf.classifiers.network import Obstacles
-from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.workflows.auditing.control.gradient_tests import GradientTests
 
 _PRECISION = 2.0**-13  # of a line; over so little of it, a smooth margin hardly moves

@@ -19,8 +19,8 @@ from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.goal import Label, predict
-from prgf_tf.core.gradient_strategy import GradientStrategy
 from prgf_tf.core.graphs import Columns
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, TargetGradient
 from prgf_tf.data.sample import Sample

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from prgf_tf.classifiers.backward.target_gradient import why_no_gradient
-from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.workflows.auditing.control.completeness import unexplained_jumps
 from prgf_tf.workflows.auditing.control.gradient_tests import CLEAR_AGREEMENT, GradientTests
 

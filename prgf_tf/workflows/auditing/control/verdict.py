@@ -8,7 +8,7 @@ from typing import Any
 
 from scipy.stats import binom
 
-from prgf_tf.core.gradient_strategy import GradientStrategy
+from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.threat import is_within
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX
 from prgf_tf.results.result import Result
