@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.backward.softening import softened
+from prgf_tf.classifiers.backward.softening import trace_softened
 from prgf_tf.classifiers.batch_dependence import LAST_BITS, SUBTLE, batch_effect
 from prgf_tf.classifiers.batching import call_in_graph, call_on_host, size_in_graph
 from prgf_tf.classifiers.card import Card
@@ -323,7 +323,7 @@ class Classifier:
             followed = self.network.traced(self.form.convert(images, self.card), wanted).followed
             scores, features = followed[:, :width], [followed[:, width:]]
         else:
-            scores, features = softened(self.symbolic_scores, images, softness, width)
+            scores, features = trace_softened(self.symbolic_scores, images, softness, width)
         return SurrogatePass(self.format.symbolic_logits(scores), features if with_features else [])
 
     def _symbolic_reply(self, images: tf.Tensor) -> Reply:

@@ -136,7 +136,7 @@ class Scheduler:
         self._queues[Differentiate] = queue, lambda *answer: answer
         if plan.steps_in_graph:
             steps = ascent_graph(gradients, type(plan.threat))
-            ascend = partial(steps, shortcut=strategy.shortcut, most_steps=sizes.steps_a_call)
+            ascend = partial(steps, shortcut=strategy.shortcut, max_steps=sizes.steps_a_call)
             self._queues[Ascend] = AscentQueue(ascend, sizes.gradients), lambda *answer: answer
 
     def _queue_full_batches(self) -> None:

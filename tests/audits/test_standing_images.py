@@ -79,7 +79,7 @@ def test_what_the_first_attack_misses_is_caught_and_casts_doubt(target, monkeypa
         return {}
         yield
 
-    monkeypatch.setattr(scout, "_by_rungs", idle)
+    monkeypatch.setattr(scout, "_attack_each_epsilon", idle)
     images = 64 + random_images(40) // 2
     radii = smallest_radii(images / 255, "linf")
     found = audit(target, images, epsilons=[EPSILON], black_box=False)
@@ -150,7 +150,7 @@ def test_one_hard_image_does_not_hold_the_figure_back(target, monkeypatch):
         yield from oracle.verify(oracle.center)
         return {}
 
-    monkeypatch.setattr(scout, "_by_rungs", slow_at_first)
+    monkeypatch.setattr(scout, "_attack_each_epsilon", slow_at_first)
     monkeypatch.setattr("prgf_tf.workflows.auditing.track._FIRST_SMALL", 4)
     monkeypatch.setattr(
         "prgf_tf.workflows.auditing.plan.AuditPlan.second_opinions", lambda plan: []

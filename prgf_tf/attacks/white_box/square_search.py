@@ -1,4 +1,9 @@
-"""The white-box search for painted squares of one size: a few pixels, or a patch."""
+"""Attacks an image with painted squares of a given size: a few pixels, or a patch.
+
+`screen_and_refine.py` chooses the sizes. At each size, the search here first adapts its last
+example, and then makes attempts of several kinds in turn. Every attempt proposes squares, and
+refines their colours by signed gradient steps.
+"""
 
 import itertools
 import math
@@ -14,31 +19,61 @@ from prgf_tf.attacks.white_box.square_selection import select_squares
 from prgf_tf.core.requests import Asking
 from prgf_tf.core.sparse_threat import SparseThreat
 
-_SOFTNESS = 0.05  # of ReLU's derivative
-# A selection takes a step more for each pixel, or for each pixel of a patch's side, up to a limit.
-_PIXEL_SELECTION_STEPS, _PATCH_SELECTION_STEPS = (10, 35), (3, 11)
-# Factors on the softness, for one selection after another. An ordinary model falls best to a sharp
-# gradient, but one that is trained to resist may be flat for all but large changes.
-_PIXEL_SOFTENINGS, _PATCH_SOFTENINGS = (1, 4), (1, 1, 4)
-# Evaluations after which other places get a try, however well the present ones still shrink.
-_BETWEEN_SELECTIONS = 40
-_REPEAT_PENALTY = 0.7  # on a rival's promise, for each selection that it has had
-_MOST_TO_MUTATE = 25  # painted pixels; among more, a small change does too little
-_MUTATION_EVALUATIONS, _SHIFT_CHANCE, _RECOLOURED_SHARE = 20, 0.6, 0.1
-# The first step on new colours, and on colours that were already refined for a larger size.
-_FIRST_STEP, _FIRST_STEP_AFTER_CUT = 0.4, 0.15
-_STEP_DECAY, _LEAST_STEP, _MOMENTUM = 0.9, 0.04, 0.6
-_BOLD_STEP, _BOLD_STEPS = 0.6, 5  # toward a new rival, whether they gain or not
-_REGROWING_STEPS = 5
-_SIDE_PER_BORDER = 6  # a regrowing patch's border is one pixel wider for each so many of its side
-_RAISED_CLASSES = 12  # the highest, among which another rival is drawn
-# Refining ends unless the gain of its last steps, this many times over, would fool the image.
-_HORIZON = 4
-_LONGEST_WINDOW = 8  # of those last steps; a larger square has more colours, and gets more
+
+class _SelectionSettings(NamedTuple):
+    """Describes the calls of `select_squares`, which choose new places for the squares.
+
+    Attributes:
+        base_steps: A selection takes these steps, and one more for each pixel, or for each pixel
+            of a patch's side.
+        max_steps: The limit of that sum.
+        softness_factors: Factors on the softness, which the selections take in turn. An ordinary
+            model is best attacked with a sharp gradient, but one that is trained to resist may be
+            flat for all but large changes.
+    """
+
+    base_steps: int
+    max_steps: int
+    softness_factors: tuple[int, ...]
 
 
-class Tried(NamedTuple):
-    """Some squares, with the image that they give and what the model says of it."""
+_PIXEL_SELECTION = _SelectionSettings(base_steps=10, max_steps=35, softness_factors=(1, 4))
+_PATCH_SELECTION = _SelectionSettings(base_steps=3, max_steps=11, softness_factors=(1, 1, 4))
+# After so many evaluations, other places get a try, however well the present ones still shrink.
+_EVALUATIONS_BETWEEN_SELECTIONS = 40
+# Multiplies a candidate's promise for each selection that it has had, so that others get a turn.
+_REPEAT_PENALTY = 0.7
+
+_SOFTNESS = 0.05  # of ReLU's derivative, for all gradients but those of a selection
+
+# These govern the refining of colours, whose values run from 0 to 1.
+_FIRST_STEP_SIZE = 0.4  # for new colours
+_FIRST_STEP_SIZE_AFTER_CUT = 0.15  # for colours that were already refined at a larger size
+_STEP_DECAY = 0.9  # multiplies the step size after each step
+_MIN_STEP_SIZE = 0.04  # the decay stops here
+_MOMENTUM = 0.6  # the weight of the last direction, beside the new normalised gradient
+# Refining ends unless the gain of its last steps, this many times over, would fool the model.
+_GAIN_HORIZON = 4
+_MAX_GAIN_WINDOW = 8  # of those last steps; a larger square has more colours, and gets more steps
+
+# A mutation shifts or recolours one square at random.
+_MAX_AREA_TO_MUTATE = 25  # among more painted pixels, a small change does too little
+_MUTATION_EVALUATIONS = 20  # are spent on mutations in one attempt
+_SHIFT_CHANCE = 0.6  # the other mutations recolour
+_RECOLOURED_SHARE = 0.1  # of the square's area
+
+# Regrowing paints a border around a patch, which lets the patch move.
+_SIDE_PER_BORDER = 6  # the border is one pixel wider for each so many pixels of the patch's side
+_REGROWING_STEPS = 5  # improve the larger patch's colours before it is cut again
+
+# A switch repaints a patch toward another class.
+_SWITCH_CLASSES = 12  # the new class is drawn from among this many with the highest margins
+_SWITCH_STEPS = 5  # are taken toward it, whether they gain or not
+_SWITCH_STEP_SIZE = 0.6  # is large, since the colours were made for another class
+
+
+class EvaluatedSquares(NamedTuple):
+    """Holds some squares, the point that has them painted on, and the model's output there."""
 
     squares: Squares
     point: np.ndarray
@@ -46,215 +81,266 @@ class Tried(NamedTuple):
     class_margins: np.ndarray
 
     @property
-    def candidate_class(self) -> int:
+    def top_class(self) -> int:
+        """The class with the highest margin."""
         return int(self.class_margins.argmax())
 
     @property
-    def lead(self) -> float:
+    def top_margin(self) -> float:
         return float(self.class_margins.max())
 
 
 class SquareSearch:
     """Attacks one image at one size after another.
 
-    `resize` begins a size, and each call of `improve` makes one more attempt at it. `best` is the
-    best at the present size, and `spent` counts the model's evaluations.
+    `try_size` begins a size, and each call of `improve` makes one more attempt at it.
+
+    Attributes:
+        best: The best squares at the present size.
+        evaluations: The number of model evaluations so far, by which the caller's patience goes.
+        stops_at_example: Whether an example ends the work on its size. Turn it off to raise the
+            margin further, as is needed against a random model.
     """
 
-    best: Tried
+    best: EvaluatedSquares
 
-    def __init__(self, oracle: GradientOracle, classes: np.ndarray, clean: GradientSample) -> None:
-        """`clean` has the clean image's gradient toward each of the rival `classes`."""
-        self._oracle, self._rng, self._classes, self._clean = oracle, oracle.rng, classes, clean
-        self._gaps = np.maximum(-clean.leads_of(classes), 1e-30)
-        self._selections = np.zeros(len(classes))
-        self._start: Tried | None = None
-        self._attempts, self._selected_at = 0, -math.inf
-        self._pixel_softenings = itertools.cycle(_PIXEL_SOFTENINGS)
-        self._patch_softenings = itertools.cycle(_PATCH_SOFTENINGS)
-        self.spent = len(classes)
-        self.ends_at_example = True
+    def __init__(
+        self, oracle: GradientOracle, classes: np.ndarray, clean_sample: GradientSample
+    ) -> None:
+        """Takes the candidate classes, and the clean image's gradient toward each of them."""
+        self.evaluations = len(classes)
+        self.stops_at_example = True
+        self._oracle = oracle
+        self._rng = oracle.rng
+        self._classes = classes
+        self._clean_sample = clean_sample
+        self._gaps = np.maximum(-clean_sample.candidate_margins(classes), 1e-30)
+        self._next_start: EvaluatedSquares | None = None  # the next size is adapted from these
+        self._attempt_count = 0
+        self._selection_counts = np.zeros(len(classes))  # toward each candidate
+        self._evaluations_at_last_selection = -math.inf
+        self._pixel_softness_factors = itertools.cycle(_PIXEL_SELECTION.softness_factors)
+        self._patch_softness_factors = itertools.cycle(_PATCH_SELECTION.softness_factors)
 
     @property
-    def gap_left(self) -> float:
+    def gap_share_left(self) -> float:
         """The share of the clean image's gap that the best squares have yet to close."""
-        return -self.best.lead / self._gaps.min()
+        return -self.best.top_margin / self._gaps.min()
 
-    def try_linear(self) -> Asking[None]:
-        """Tries the smallest example of a linear model."""
-        threat, image = self._oracle.ball.threat, self._oracle.problem.image
+    def try_linear_example(self) -> Asking[None]:
+        """Tries the smallest example that a linear model would have, if the threat allows it."""
+        threat = self._oracle.ball.threat
         assert isinstance(threat, SparseThreat)
-        gradients, gains = self._clean.gradients, self._gaps + self._clean.slack
+        image = self._oracle.problem.image
+        gradients = self._clean_sample.gradients
+        needed_gains = self._gaps + self._clean_sample.slack
         sizes = [
             threat.size_to_gain(gradient.reshape(image.shape), image, gain)
-            for gradient, gain in zip(gradients, gains, strict=True)
+            for gradient, gain in zip(gradients, needed_gains, strict=True)
         ]
         nearest = int(np.argmin(sizes))
         if sizes[nearest] <= self._oracle.ball.epsilon:
-            self._begin(sizes[nearest])
+            self._begin_size(sizes[nearest])
             squares = self._painter.best_of(self._oracle.center, gradients[nearest])
-            yield from self._try(squares, self._classes[nearest])
+            yield from self._evaluate(squares, self._classes[nearest])
 
-    def resize(self, size: float) -> Asking[bool]:
-        """Cuts or fills the last example to a size, and returns whether the image falls there."""
-        self._begin(size)
-        if start := self._start:
-            point, gradient, candidate_class = start.point, start.gradient, start.candidate_class
+    def try_size(self, size: float) -> Asking[bool]:
+        """Cuts or fills the last example to a size, and returns whether that fools the model.
+
+        Without an example, it paints the clean image toward the first candidate class.
+        """
+        self._begin_size(size)
+        start = self._next_start
+        if start is None:
+            squares = self._painter.best_of(self._oracle.center, self._clean_sample.gradients[0])
+            candidate_class = self._classes[0]
         else:
-            point, gradient, candidate_class = (
-                self._oracle.center,
-                self._clean.gradients[0],
-                self._classes[0],
-            )
-        resized = yield from self._try(self._painter.best_of(point, gradient), candidate_class)
-        if not self._has_fallen and self.spent - self._selected_at > _BETWEEN_SELECTIONS:
-            yield from self._select_anew()
-        yield from self._refine(resized, _FIRST_STEP_AFTER_CUT)
-        return self._has_fallen
+            squares = self._painter.best_of(start.point, start.gradient)
+            candidate_class = start.top_class
+        resized = yield from self._evaluate(squares, candidate_class)
+
+        since_selection = self.evaluations - self._evaluations_at_last_selection
+        if not self._is_done and since_selection > _EVALUATIONS_BETWEEN_SELECTIONS:
+            yield from self._select_from_clean()
+        yield from self._refine(resized, _FIRST_STEP_SIZE_AFTER_CUT)
+        return self._is_done
 
     def try_inactive_units(self, size: float) -> Asking[bool]:
-        """Paints for the units that are off, and returns whether the image falls at this size."""
-        self._begin(size)
-        painted = yield from paint_for_inactive_units(
-            self._oracle, self._clean.class_margins[0], self._painter
-        )
-        tried = yield from self._try(painted.squares, int(painted.class_margins.argmax()))
-        yield from self._refine(tried, _FIRST_STEP)
-        return self._has_fallen
+        """Paints for the units that are off, and returns whether this size then fools the model."""
+        self._begin_size(size)
+        clean_margins = self._clean_sample.class_margins[0]
+        spot = yield from paint_for_inactive_units(self._oracle, clean_margins, self._painter)
+        yield from self._evaluate_and_refine(spot.squares, int(spot.class_margins.argmax()))
+        return self._is_done
 
     def improve(self) -> Asking[bool]:
-        """Makes the next kind of attempt in turn, and returns whether the image has fallen."""
-        kinds = self._kinds_of_attempt()
-        yield from kinds[self._attempts % len(kinds)]()
-        self._attempts += 1
-        return self._has_fallen
+        """Makes the next kind of attempt in turn, and returns whether the model is now fooled."""
+        attempts = self._kinds_of_attempt()
+        attempt = attempts[self._attempt_count % len(attempts)]
+        yield from attempt()
+        self._attempt_count += 1
+        return self._is_done
 
-    def _kinds_of_attempt(self) -> list[Callable[[], Asking[None]]]:
-        """Each kind gains on other images. Small changes pay only where there is little paint."""
-        count, side = self._painter.count, self._painter.side
-        mutations = [self._mutate] if count * side**2 <= _MOST_TO_MUTATE else []
-        if side == 1:
-            return [self._select_from_best, *mutations, self._select_anew]
-        return [self._select_anew, self._regrow, *mutations, self._select_anew, self._switch_rival]
-
-    def _begin(self, size: float) -> None:
-        self._painter, self._size = Painter(self._oracle.problem, size), size
-        self._best_lead = -math.inf
+    def _begin_size(self, size: float) -> None:
+        self._size = size
+        self._painter = Painter(self._oracle.problem, size)
+        self._best_margin = -math.inf
 
     @property
-    def _has_fallen(self) -> bool:
-        return self.ends_at_example and self._oracle.is_fooled_at(self._size)
+    def _is_done(self) -> bool:
+        """Whether an example has ended the work on the present size."""
+        return self.stops_at_example and self._oracle.is_fooled_at(self._size)
 
-    def _select_anew(self) -> Asking[None]:
-        """Starts from the clean image, toward the rival against which this size gains most."""
-        painter, gradients = self._painter, self._clean.gradients
-        gains = [
+    def _kinds_of_attempt(self) -> list[Callable[[], Asking[None]]]:
+        """Returns the attempts that suit the present size. Each kind gains on different images."""
+        area = self._painter.count * self._painter.side**2
+        mutations = [self._mutate] if area <= _MAX_AREA_TO_MUTATE else []
+        if self._painter.side == 1:
+            return [self._select_from_best, *mutations, self._select_from_clean]
+        return [
+            self._select_from_clean,
+            self._regrow,
+            *mutations,
+            self._select_from_clean,
+            self._switch_class,
+        ]
+
+    def _select_from_clean(self) -> Asking[None]:
+        """Selects all squares anew, toward the candidate against which this size gains most."""
+        painter = self._painter
+        gradients = self._clean_sample.gradients
+        linear_gains = [
             painter.worth(painter.best_of(self._oracle.center, gradient), gradient).sum()
             for gradient in gradients
         ]
-        chosen = np.argmax(gains / self._gaps * _REPEAT_PENALTY**self._selections)
-        self._selections[chosen] += 1
-        yield from self._select(painter.none, gradients[chosen], self._classes[chosen])
+        index = np.argmax(linear_gains / self._gaps * _REPEAT_PENALTY**self._selection_counts)
+        self._selection_counts[index] += 1
+        yield from self._select(painter.none, gradients[index], self._classes[index])
 
     def _select_from_best(self) -> Asking[None]:
-        yield from self._select(self.best.squares, self.best.gradient, self.best.candidate_class)
+        """Lets new squares compete with the best ones so far."""
+        yield from self._select(self.best.squares, self.best.gradient, self.best.top_class)
 
     def _select(self, start: Squares, gradient: np.ndarray, candidate_class: int) -> Asking[None]:
-        def gradient_at(point: np.ndarray, softness: float) -> Asking[np.ndarray]:
-            softness *= softening
-            sample = yield from self._sample(
-                point, candidate_class, self._oracle.ball.epsilon, softness
-            )
-            return sample.gradients[0]
-
-        def leads_at(points: np.ndarray) -> Asking[np.ndarray]:
-            self.spent += len(points)
-            return (yield from self._oracle.leads_at(points)).max(axis=1)
-
+        """Runs a selection from the given squares and gradient, and refines its result."""
         painter = self._painter
-        softening = next(self._pixel_softenings if painter.side == 1 else self._patch_softenings)
-        fewest, most = _PIXEL_SELECTION_STEPS if painter.side == 1 else _PATCH_SELECTION_STEPS
-        steps = min(fewest + max(painter.count, painter.side), most)
-        squares = yield from select_squares(painter, start, gradient, steps, gradient_at, leads_at)
-        yield from self._refine((yield from self._try(squares, candidate_class)), _FIRST_STEP)
-        self._selected_at = self.spent
+        if painter.side == 1:
+            settings = _PIXEL_SELECTION
+            softness_factor = next(self._pixel_softness_factors)
+        else:
+            settings = _PATCH_SELECTION
+            softness_factor = next(self._patch_softness_factors)
+        steps = min(settings.base_steps + max(painter.count, painter.side), settings.max_steps)
+
+        def gradient_at(point: np.ndarray, softness: float) -> Asking[np.ndarray]:
+            return self._gradient_at(point, candidate_class, softness * softness_factor)
+
+        squares = yield from select_squares(
+            painter, start, gradient, steps, gradient_at, self._top_margins_at
+        )
+        yield from self._evaluate_and_refine(squares, candidate_class)
+        self._evaluations_at_last_selection = self.evaluations
 
     def _regrow(self) -> Asking[None]:
         """Paints a border around the best patch, and cuts out the part that is then worth most."""
         border = 1 + self._painter.side // _SIDE_PER_BORDER
-        larger = Painter(self._oracle.problem, self._size + 2 * border)
-        grown, candidate_class = (
-            larger.best_of(self.best.point, self.best.gradient),
-            self.best.candidate_class,
-        )
+        larger_painter = Painter(self._oracle.problem, self._size + 2 * border)
+        larger_patch = larger_painter.best_of(self.best.point, self.best.gradient)
+        candidate_class = self.best.top_class
         for _ in range(_REGROWING_STEPS):
-            point = larger.paint(grown)
-            sample = yield from self._sample(
-                point, candidate_class, self._oracle.ball.epsilon, _SOFTNESS
-            )
-            grown = larger.stepped(grown, sample.gradients[0], _FIRST_STEP)
-        squares = self._painter.best_of(larger.paint(grown), sample.gradients[0])
-        yield from self._refine((yield from self._try(squares, candidate_class)), _FIRST_STEP)
+            point = larger_painter.paint(larger_patch)
+            gradient = yield from self._gradient_at(point, candidate_class, _SOFTNESS)
+            larger_patch = larger_painter.stepped(larger_patch, gradient, _FIRST_STEP_SIZE)
+        squares = self._painter.best_of(larger_painter.paint(larger_patch), gradient)
+        yield from self._evaluate_and_refine(squares, candidate_class)
 
-    def _switch_rival(self) -> Asking[None]:
+    def _switch_class(self) -> Asking[None]:
         """Paints the best patch over, toward another of the classes that it has raised."""
-        count = min(_RAISED_CLASSES, int(np.isfinite(self.best.class_margins).sum()))
-        candidate_class = self._rng.choice(
-            np.argsort(-self.best.class_margins)[min(1, count - 1) : count]
-        )
-        tried = yield from self._try(self.best.squares, candidate_class)
-        for _ in range(_BOLD_STEPS):
-            if not self._has_fallen:
-                squares = self._painter.stepped(tried.squares, tried.gradient, _BOLD_STEP)
-                tried = yield from self._try(squares, candidate_class)
-        yield from self._refine(tried, _FIRST_STEP)
+        count = min(_SWITCH_CLASSES, int(np.isfinite(self.best.class_margins).sum()))
+        classes = np.argsort(-self.best.class_margins)[:count]
+        if count > 1:
+            classes = classes[1:]  # the first is the class that the patch aims at now
+        candidate_class = self._rng.choice(classes)
+        current = yield from self._evaluate(self.best.squares, candidate_class)
+        for _ in range(_SWITCH_STEPS):
+            if self._is_done:
+                break
+            squares = self._painter.stepped(current.squares, current.gradient, _SWITCH_STEP_SIZE)
+            current = yield from self._evaluate(squares, candidate_class)
+        yield from self._refine(current, _FIRST_STEP_SIZE)
 
     def _mutate(self) -> Asking[None]:
         """Shifts or recolours one of the best squares at random, a few times."""
-        painter, end = self._painter, self.spent + _MUTATION_EVALUATIONS
-        while self.spent < end and not self._has_fallen:
+        painter = self._painter
+        last_evaluation = self.evaluations + _MUTATION_EVALUATIONS
+        while self.evaluations < last_evaluation and not self._is_done:
             if self._rng.random() < _SHIFT_CHANCE:
                 squares = painter.shifted(self.best.squares)
             else:
                 squares = painter.recoloured(self.best.squares, _RECOLOURED_SHARE)
-            yield from self._refine(
-                (yield from self._try(squares, self.best.candidate_class)), _FIRST_STEP
-            )
+            yield from self._evaluate_and_refine(squares, self.best.top_class)
 
-    def _refine(self, tried: Tried, length: float) -> Asking[None]:
+    def _evaluate_and_refine(self, squares: Squares, candidate_class: int) -> Asking[None]:
+        evaluated = yield from self._evaluate(squares, candidate_class)
+        yield from self._refine(evaluated, _FIRST_STEP_SIZE)
+
+    def _refine(self, current: EvaluatedSquares, step_size: float) -> Asking[None]:
         """Takes signed steps on the colours, while their pace promises to reach the boundary."""
-        painter, direction = self._painter, np.zeros_like(tried.squares.colours)
-        window, best_leads = min(2 + painter.side // 2, _LONGEST_WINDOW), [tried.lead]
-        while not self._has_fallen:
-            if len(best_leads) > window:
-                gain = best_leads[-1] - best_leads[-1 - window]
-                if _HORIZON * gain <= abs(best_leads[-1]):
+        painter = self._painter
+        direction = np.zeros_like(current.squares.colours)
+        window = min(2 + painter.side // 2, _MAX_GAIN_WINDOW)
+        best_margins = [current.top_margin]  # the best so far, after each step
+        while not self._is_done:
+            if len(best_margins) > window:
+                recent_gain = best_margins[-1] - best_margins[-1 - window]
+                if _GAIN_HORIZON * recent_gain <= abs(best_margins[-1]):
                     return
-            slopes = painter.under(tried.gradient, tried.squares.places)
+            slopes = painter.under(current.gradient, current.squares.places)
             direction = _MOMENTUM * direction + slopes / max(np.abs(slopes).mean(), 1e-30)
-            colours = (tried.squares.colours + length * np.sign(direction)).clip(0, 1)
-            if np.array_equal(colours, tried.squares.colours):
+            colours = (current.squares.colours + step_size * np.sign(direction)).clip(0, 1)
+            if np.array_equal(colours, current.squares.colours):
                 return
-            squares = Squares(tried.squares.places, colours.astype(np.float32))
-            tried = yield from self._try(squares, tried.candidate_class)
-            best_leads.append(max(best_leads[-1], tried.lead))
-            length = max(_STEP_DECAY * length, _LEAST_STEP)
+            squares = Squares(current.squares.places, colours.astype(np.float32))
+            current = yield from self._evaluate(squares, current.top_class)
+            best_margins.append(max(best_margins[-1], current.top_margin))
+            step_size = max(_STEP_DECAY * step_size, _MIN_STEP_SIZE)
 
-    def _try(self, squares: Squares, candidate_class: int) -> Asking[Tried]:
-        sample = yield from self._sample(
-            self._painter.paint(squares), candidate_class, self._size, _SOFTNESS
+    def _evaluate(self, squares: Squares, candidate_class: int) -> Asking[EvaluatedSquares]:
+        """Evaluates the squares, submits them if they fool the model, and records any progress."""
+        point = self._painter.paint(squares)
+        sample = yield from self._sample(point, candidate_class, self._size, _SOFTNESS)
+        evaluated = EvaluatedSquares(
+            squares, sample.points[0], sample.gradients[0], sample.class_margins[0]
         )
-        tried = Tried(squares, sample.points[0], sample.gradients[0], sample.class_margins[0])
-        is_example = sample.is_clear_win[0] and (yield from self._oracle.verify(tried.point))
-        if (is_example and self.ends_at_example) or tried.lead > self._best_lead:
-            self.best, self._best_lead = tried, tried.lead
-            if is_example or not self.ends_at_example:
-                self._start = tried
-        return tried
+        is_example = False
+        if sample.is_clear_success[0]:
+            is_example = yield from self._oracle.verify(evaluated.point)
+        if (is_example and self.stops_at_example) or evaluated.top_margin > self._best_margin:
+            self.best = evaluated
+            self._best_margin = evaluated.top_margin
+            if is_example or not self.stops_at_example:
+                self._next_start = evaluated
+        return evaluated
+
+    def _gradient_at(
+        self, point: np.ndarray, candidate_class: int, softness: float
+    ) -> Asking[np.ndarray]:
+        """Returns the gradient at a point that may have more paint than the present size allows."""
+        sample = yield from self._sample(
+            point, candidate_class, self._oracle.ball.epsilon, softness
+        )
+        return sample.gradients[0]
+
+    def _top_margins_at(self, points: np.ndarray) -> Asking[np.ndarray]:
+        """Returns the highest margin at each point, and counts the evaluations."""
+        self.evaluations += len(points)
+        margins = yield from self._oracle.class_margins_at(points)
+        return margins.max(axis=1)
 
     def _sample(
         self, point: np.ndarray, candidate_class: int, radius: float, softness: float
     ) -> Asking[GradientSample]:
-        self.spent += 1
-        candidate_classes, radii = np.array([candidate_class]), np.array([radius])
-        return (yield from self._oracle.sample(point[None], candidate_classes, radii, softness))
+        """Asks the oracle about a single point, and counts the evaluation."""
+        self.evaluations += 1
+        classes = np.array([candidate_class])
+        return (yield from self._oracle.sample(point[None], classes, np.array([radius]), softness))

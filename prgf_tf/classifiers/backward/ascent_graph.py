@@ -1,6 +1,11 @@
-"""Several steps of the white-box attack in one call, with the images left on the device."""
+"""Takes several steps of the white-box attack in one call of a graph, for a batch of runs.
 
-from functools import cache, partial
+The images stay on the device between the steps. `core/ascent.py` defines the step itself, and this
+module puts it in a TensorFlow loop together with the target's gradient. The runs of a batch may
+belong to different images.
+"""
+
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -31,154 +36,225 @@ from prgf_tf.core.graphs import (
 )
 from prgf_tf.core.threat import GraphSteps, Threat
 
-_NUMBERS = tf.TensorSpec([None, len(AscentState._fields)], tf.float64)
-_RUNS = MATRIX, MATRIX, MATRIX, MATRIX, _NUMBERS
-_MOST_IDLE = 1 / 8  # of a batch's runs, which have ended while the others go on
+# In a graph, the runs' `AscentState` travel as one table, with a row for each run.
+_TABLE_SPEC = tf.TensorSpec([None, len(AscentState._fields)], tf.float64)
+# These are the columns of `Runs`: the centers, the points, the directions, the best points so far,
+# and the table.
+_RUNS_SIGNATURE = (MATRIX, MATRIX, MATRIX, MATRIX, _TABLE_SPEC)
+
+# A run that has ended still costs a gradient in each step of its batch. So a call returns once this
+# share of its runs has ended, and the others go on in a new batch.
+_MAX_IDLE_SHARE = 1 / 8
 
 
-class AscentGraph:
-    """Answers `Ascend`."""
-
-    def __init__(self, gradients: TargetGradientGraph, threat: type[Threat]) -> None:
-        self._gradients, self._step = gradients, step_graph(threat)
-        self._memory = OutOfMemoryBackoff(gradients.subject)
-        aims, count = (MASK, MASK, MASK, MATRIX), tf.TensorSpec([], tf.int32)
-        self.concrete = graph(*_RUNS, *aims, FLAG, count)(self._ascend).concrete
-
-    def __call__(self, *request: Array, shortcut: bool, most_steps: int) -> Columns:
-        """From a request's fields to the columns of its runs."""
-        return self._memory.run(lambda *part: self._run(part, shortcut, most_steps), *request)
-
-    def _run(self, request: Columns, shortcut: bool, most_steps: int) -> Columns:
-        # As for a single gradient, an odd batch could take other kernels. A copy is no idle run.
-        count = len(request[0])
-        padded = (
-            take_rows(request, np.arange(count + 1).clip(0, count - 1)) if count % 2 else request
-        )
-        steps, *images, numbers = self.concrete(
-            *map(joined_rows, padded), tf.constant(shortcut), tf.constant(most_steps)
-        )
-        self._gradients.count(int(steps) * len(padded[0]))
-        return slice_rows((*map(separate_rows, images), np.asarray(numbers)), 0, count)
-
-    def _ascend(self, centers: tf.Tensor, *others: tf.Tensor) -> Columns:
-        *state, rising, falling, correct_classes, sharpness, shortcut, most_steps = others
-
-        def running(numbers: tf.Tensor) -> tf.Tensor:
-            return tf.reduce_sum(tf.cast(_unstacked(numbers).is_active, tf.float32))
-
-        fewest, weights = (1 - _MOST_IDLE) * running(state[-1]), tf.zeros(tf.shape(rising))
-
-        def step(count: tf.Tensor, *state: tf.Tensor) -> Columns:
-            now = _unstacked(state[-1])
-            softness = tf.where(now.is_active, tf.cast(now.present_softness, tf.float32), 0.0)
-            answer = self._gradients.concrete(
-                state[0], weights, rising, falling, sharpness, softness[:, None], shortcut
-            )
-            return count + 1, *self._step(centers, *state, *answer[:3], rising, correct_classes)
-
-        count, *state = tf.while_loop(
-            lambda count, *state: (count < most_steps) & (running(state[-1]) > fewest),
-            step,
-            (0, *state),
-            parallel_iterations=1,
-        )
-        return count, centers, *state
-
-
-def ascent_graph(gradients: TargetGradientGraph, threat: type[Threat]) -> AscentGraph:
-    """The same graph for the same model, so that a second run traces nothing."""
+def ascent_graph(gradients: TargetGradientGraph, threat: type[Threat]) -> "AscentGraph":
+    """Returns the graph for a model and a threat. It is cached, so that it is traced only once."""
     if threat not in gradients.derived:
         gradients.derived[threat] = AscentGraph(gradients, threat)
     return gradients.derived[threat]
 
 
+class AscentGraph:
+    """Answers `Ascend` requests for one model and one kind of threat.
+
+    Attributes:
+        concrete: The traced function, which holds the whole loop.
+    """
+
+    def __init__(self, gradients: TargetGradientGraph, threat: type[Threat]) -> None:
+        self._gradients = gradients
+        self._step = _step_graph(threat)
+        self._memory = OutOfMemoryBackoff(gradients.description)
+        loss_signature = (MASK, MASK, MASK, MATRIX)
+        step_count_spec = tf.TensorSpec([], tf.int32)
+        signature = (*_RUNS_SIGNATURE, *loss_signature, FLAG, step_count_spec)
+        self.concrete = graph(*signature)(self._ascend).concrete
+
+    def __call__(self, *request: Array, shortcut: bool, max_steps: int) -> Columns:
+        """Returns the columns of the runs after up to `max_steps` steps.
+
+        `request` holds the fields of an `Ascend`. With `shortcut`, the gradient skips all that is
+        done to the images before the model's first layer.
+        """
+        return self._memory.run(lambda *part: self._run(part, shortcut, max_steps), *request)
+
+    def _run(self, request: Columns, shortcut: bool, max_steps: int) -> Columns:
+        """Calls the graph on one batch, and counts the model's evaluations."""
+        run_count = len(request[0])
+        if run_count % 2 == 1:
+            # As for a single gradient, an odd batch could take other kernels and give other bits.
+            # The padding is a copy of the last run, so that it is not idle.
+            request = take_rows(request, np.append(np.arange(run_count), run_count - 1))
+        tensors = [joined_rows(column) for column in request]
+        step_count, *images, table = self.concrete(
+            *tensors, tf.constant(shortcut), tf.constant(max_steps)
+        )
+        self._gradients.count_evaluations(int(step_count) * len(request[0]))
+        columns = (*map(separate_rows, images), np.asarray(table))
+        return slice_rows(columns, 0, run_count)
+
+    def _ascend(
+        self,
+        centers: tf.Tensor,
+        points: tf.Tensor,
+        directions: tf.Tensor,
+        best_points: tf.Tensor,
+        table: tf.Tensor,
+        rising: tf.Tensor,
+        falling: tf.Tensor,
+        is_correct: tf.Tensor,
+        sharpness: tf.Tensor,
+        shortcut: tf.Tensor,
+        max_steps: tf.Tensor,
+    ) -> Columns:
+        """Builds the loop. It returns the number of steps taken, and the runs' new columns."""
+        min_active_count = (1 - _MAX_IDLE_SHARE) * _count_active(table)
+        no_weights = tf.zeros(tf.shape(rising))
+
+        def should_continue(step_count: tf.Tensor, *loop_columns: tf.Tensor) -> tf.Tensor:
+            *_, table = loop_columns
+            return (step_count < max_steps) & (_count_active(table) > min_active_count)
+
+        def take_step(step_count: tf.Tensor, *loop_columns: tf.Tensor) -> Columns:
+            points, _, _, table = loop_columns
+            numbers = _unstack_table(table)
+            softness = tf.where(
+                numbers.is_active, tf.cast(numbers.present_softness, tf.float32), 0.0
+            )
+            gradients, followed, logits, _ = self._gradients.concrete(
+                points, no_weights, rising, falling, sharpness, softness[:, None], shortcut
+            )
+            new_columns = self._step(
+                centers, *loop_columns, gradients, followed, logits, rising, is_correct
+            )
+            return step_count + 1, *new_columns
+
+        step_count, *loop_columns = tf.while_loop(
+            should_continue,
+            take_step,
+            (0, points, directions, best_points, table),
+            parallel_iterations=1,
+        )
+        return step_count, centers, *loop_columns
+
+
 @cache
-def step_graph(threat: type[Threat]) -> Any:
-    """It holds no model, and so serves all."""
-    steps = threat.graph_steps()
-    assert steps
-    arithmetic = _InGraph(steps)
+def _step_graph(threat: type[Threat]) -> Any:
+    """Returns the traced function that takes one step, given the model's output and gradient.
 
-    def step(*given: tf.Tensor) -> Columns:
-        (
-            centers,
-            points,
-            directions,
-            kept,
-            table,
-            gradients,
-            followed,
-            logits,
-            rising,
-            correct_classes,
-        ) = given
-        runs = Runs(centers, points, directions, kept, _unstacked(table))
-        class_margins, slack = (
-            _leads(followed, correct_classes),
-            rounding_slack(logits, arithmetic.numpy),
-        )
-        tops = (
-            tf.where(rising, class_margins, -np.inf),
-            class_margins,
-            _leads(logits, correct_classes),
-        )
-        scores = (*(tf.reduce_max(each, axis=1) for each in tops), slack)
-        seen = AscentObservation(points, gradients, *(tf.cast(each, tf.float64) for each in scores))
-        after, is_active = take_ascent_step(runs, seen, arithmetic), runs.numbers.is_active
-        new = *after[1:4], tf.stack(after.numbers, axis=1)
-        return tf.cond(
-            tf.reduce_all(is_active),
-            lambda: new,
-            lambda: tuple(map(partial(arithmetic.chosen, is_active), new, given[1:5])),
-        )
+    It holds no model, so all models share it. It returns the runs' columns but for the centers.
+    """
+    threat_steps = threat.graph_steps()
+    assert threat_steps
+    arithmetic = _GraphArithmetic(threat_steps)
 
-    return graph(*_RUNS, MATRIX, MATRIX, MATRIX, MASK, MASK)(step).concrete
+    def take_step(
+        centers: tf.Tensor,
+        points: tf.Tensor,
+        directions: tf.Tensor,
+        best_points: tf.Tensor,
+        table: tf.Tensor,
+        gradients: tf.Tensor,
+        followed: tf.Tensor,
+        logits: tf.Tensor,
+        rising: tf.Tensor,
+        is_correct: tf.Tensor,
+    ) -> Columns:
+        runs = Runs(centers, points, directions, best_points, _unstack_table(table))
+        reading = _read_output(points, gradients, followed, logits, rising, is_correct)
+        new_runs = take_ascent_step(runs, reading, arithmetic)
+        new_table = tf.stack(new_runs.numbers, axis=1)
+        old_columns = (points, directions, best_points, table)
+        new_columns = (new_runs.points, new_runs.directions, new_runs.kept, new_table)
+        is_active = runs.numbers.is_active
+
+        def with_ended_runs_unchanged() -> Columns:
+            pairs = zip(new_columns, old_columns, strict=True)
+            return tuple(arithmetic.chosen(is_active, new, old) for new, old in pairs)
+
+        return tf.cond(tf.reduce_all(is_active), lambda: new_columns, with_ended_runs_unchanged)
+
+    return graph(*_RUNS_SIGNATURE, MATRIX, MATRIX, MATRIX, MASK, MASK)(take_step).concrete
 
 
-def _unstacked(table: tf.Tensor) -> AscentState:
+def _read_output(
+    points: tf.Tensor,
+    gradients: tf.Tensor,
+    followed: tf.Tensor,
+    logits: tf.Tensor,
+    rising: tf.Tensor,
+    is_correct: tf.Tensor,
+) -> AscentObservation:
+    """Reduces the logits at N points to the margins that a step needs.
+
+    `followed` are the N×classes logits that were differentiated, and `logits` the model's own. The
+    masks, in the same shape, mark each run's candidate classes and its correct classes.
+    """
+    followed_margins = _class_margins(followed, is_correct)
+    margins_and_slack = (
+        tf.reduce_max(tf.where(rising, followed_margins, -np.inf), axis=1),
+        tf.reduce_max(followed_margins, axis=1),
+        tf.reduce_max(_class_margins(logits, is_correct), axis=1),
+        rounding_slack(logits, tf.experimental.numpy),
+    )
+    return AscentObservation(
+        points, gradients, *(tf.cast(each, tf.float64) for each in margins_and_slack)
+    )
+
+
+def _class_margins(logits: tf.Tensor, is_correct: tf.Tensor) -> tf.Tensor:
+    """Returns each logit less the highest logit of a correct class, as N×classes.
+
+    A correct class gets -inf, and a margin that is not finite becomes `INVALID_MARGIN`.
+    """
+    top_correct = tf.reduce_max(tf.where(is_correct, logits, -np.inf), axis=1, keepdims=True)
+    margins = logits - top_correct
+    margins = tf.where(tf.math.is_finite(margins), margins, INVALID_MARGIN)
+    return tf.where(is_correct, -np.inf, margins)
+
+
+def _unstack_table(table: tf.Tensor) -> AscentState:
     return AscentState(*tf.unstack(table, len(AscentState._fields), axis=1))
 
 
-def _leads(logits: tf.Tensor, correct_classes: tf.Tensor) -> tf.Tensor:
-    class_margins = logits - tf.reduce_max(
-        tf.where(correct_classes, logits, -np.inf), axis=1, keepdims=True
-    )
-    return tf.where(
-        correct_classes,
-        -np.inf,
-        tf.where(tf.math.is_finite(class_margins), class_margins, INVALID_MARGIN),
-    )
+def _count_active(table: tf.Tensor) -> tf.Tensor:
+    """Returns the number of runs that have not ended, as a float."""
+    return tf.reduce_sum(tf.cast(_unstack_table(table).is_active, tf.float32))
 
 
-class _InGraph:
-    """`AscentArithmetic` as TensorFlow operations."""
+class _GraphArithmetic:
+    """Implements the step's `AscentArithmetic` as TensorFlow operations, for one kind of threat."""
 
     numpy = tf.experimental.numpy
 
-    def __init__(self, steps: GraphSteps) -> None:
-        self._steps = steps
+    def __init__(self, threat_steps: GraphSteps) -> None:
+        self._steps = threat_steps
 
     def distances(self, points: Array, centers: Array) -> Array:
+        """Returns each point's distance from its clean image, in the threat's norm."""
         return self._steps.size(points - centers)
 
     def gains(self, gradients: Array, before: Array, after: Array) -> Array:
+        """Returns the rise that each gradient predicts for the move from `before` to `after`."""
         return tf.cast(tf.reduce_sum(gradients * (after - before), axis=1), tf.float64)
 
     def chosen(self, flags: Array, first: Array, second: Array) -> Array:
-        return tf.raw_ops.Select(condition=flags, x=first, y=second)  # by whole rows
+        """Returns the rows of `first` where the flag is set, and those of `second` elsewhere."""
+        return tf.raw_ops.Select(condition=flags, x=first, y=second)
 
     def turned(self, directions: Array, momentum: Array, gradients: Array) -> tuple[Array, Array]:
-        unit, lengths = steady_unit_rows(gradients)
-        return _column(momentum) * directions + unit, lengths
+        """Returns the directions after a momentum update, and the gradients' ℓ2 lengths."""
+        unit_gradients, lengths = steady_unit_rows(gradients)
+        return _float32_column(momentum) * directions + unit_gradients, lengths
 
     def moved(self, runs: Runs, factors: Array, lengths: Array, radii: Array) -> Array:
-        changes = _column(factors) * (runs.points - runs.centers)
+        """Returns the points after their changes are scaled by `factors` and a step is taken."""
+        changes = _float32_column(factors) * (runs.points - runs.centers)
         changes = self._steps.ascend(
-            changes, runs.centers, runs.directions, _column(lengths), _column(radii)
+            changes, runs.centers, runs.directions, _float32_column(lengths), _float32_column(radii)
         )
         return tf.clip_by_value(runs.centers + changes, 0.0, 1.0)
 
 
-def _column(values: tf.Tensor) -> tf.Tensor:
+def _float32_column(values: tf.Tensor) -> tf.Tensor:
     return tf.cast(values, tf.float32)[:, None]

@@ -1,4 +1,8 @@
-"""TensorFlow's operations and tensors as `decisions.py` takes them."""
+"""Adapts TensorFlow's operations and tensors to `SoftDecisions`, which follows a model's decisions.
+
+`describe_operation` says which rules may apply to an operation of a graph, and `GraphArrays`
+supplies the functions on tensors that those rules use.
+"""
 
 import math
 from collections.abc import Callable, Container
@@ -6,18 +10,39 @@ from typing import Any
 
 import tensorflow as tf
 
-from prgf_tf.classifiers.backward import decisions
-from prgf_tf.classifiers.backward.decisions import Kind
+from prgf_tf.classifiers.backward.decision_operations import DecisionOperation, DecisionRule
 from prgf_tf.classifiers.backward.inlining import GraphOperation, Tensors
 
-_ABOVE, _BELOW = {"Greater", "GreaterEqual"}, {"Less", "LessEqual"}
-_REDUCTIONS = {
+# These tables go by the type of an operation.
+_GREATER = {"Greater", "GreaterEqual"}
+_LESS = {"Less", "LessEqual"}
+_CHOICES = {"ArgMax", "ArgMin", "TopKV2"}
+_SELECTIONS = {"Select", "SelectV2", "GatherV2", "ResourceGather"}
+_ELEMENTWISE = {"OneHot", "Equal", "NotEqual", "FloorMod", "FloorDiv", "Minimum", "Maximum"}
+_REARRANGEMENTS = {
+    "BroadcastTo",
+    "ConcatV2",
+    "EnsureShape",
+    "ExpandDims",
+    "Identity",
+    "Pack",
+    "Reshape",
+    "Slice",
+    "Squeeze",
+    "StopGradient",
+    "StridedSlice",
+    "Tile",
+    "Transpose",
+    "Unpack",
+}
+# These two give the counterpart on probabilities of an operation on booleans or counts.
+_SOFT_REDUCTIONS = {
     "Sum": tf.reduce_sum,
     "Mean": tf.reduce_mean,
     "Any": tf.reduce_max,
     "All": tf.reduce_min,
 }
-_ON_SHARES: dict[str, Callable[..., tf.Tensor]] = {
+_SOFT_ARITHMETIC: dict[str, Callable[..., tf.Tensor]] = {
     "Cast": tf.identity,
     "LogicalNot": lambda a: 1 - a,
     "LogicalAnd": tf.multiply,
@@ -27,51 +52,57 @@ _ON_SHARES: dict[str, Callable[..., tf.Tensor]] = {
     "AddN": lambda *parts: tf.add_n(parts),
     "Sub": tf.subtract,
 }
-_SELECTIONS = {"Select", "SelectV2", "GatherV2", "ResourceGather"}
-_ELEMENTWISE = {"OneHot", "Equal", "NotEqual", "FloorMod", "FloorDiv", "Minimum", "Maximum"}
-_NAMES: dict[Kind, Container[str]] = {
-    Kind.MOVES: {
-        *("Identity", "Reshape", "ExpandDims", "Squeeze", "Transpose", "StridedSlice", "Slice"),
-        *("Pack", "Unpack", "ConcatV2", "Tile", "BroadcastTo", "EnsureShape", "StopGradient"),
-    },
-    Kind.MAPS: {*_ELEMENTWISE, *_SELECTIONS, *_ON_SHARES, *_ABOVE, *_BELOW},
-    Kind.CHOOSES: {"ArgMax", "ArgMin", "TopKV2"},
-    Kind.COMPARES: _ABOVE | _BELOW,
-    Kind.COUNTS: {*_ON_SHARES, *_REDUCTIONS},
-    Kind.SELECTS: {*_SELECTIONS, "Equal", "NotEqual"},
-    Kind.MATCHES: {"Equal"},
+# An operation's rules are tried in this order.
+_TYPES_BY_RULE: dict[DecisionRule, Container[str]] = {
+    DecisionRule.MOVES: _REARRANGEMENTS,
+    DecisionRule.MAPS: {*_ELEMENTWISE, *_SELECTIONS, *_SOFT_ARITHMETIC, *_GREATER, *_LESS},
+    DecisionRule.CHOOSES: _CHOICES,
+    DecisionRule.COMPARES: _GREATER | _LESS,
+    DecisionRule.COUNTS: {*_SOFT_ARITHMETIC, *_SOFT_REDUCTIONS},
+    DecisionRule.SELECTS: {*_SELECTIONS, "Equal", "NotEqual"},
+    DecisionRule.MATCHES: {"Equal"},
 }
 
 
-def described(operation: GraphOperation, inputs: Tensors) -> decisions.DecisionOperation:
-    name, attributes = operation.type, operation.node.attr
-    axis = tf.get_static_value(inputs[1]) if name in (*_REDUCTIONS, "ArgMax", "ArgMin") else -1
+def describe_operation(operation: GraphOperation, inputs: Tensors) -> DecisionOperation:
+    """Returns the operation as `SoftDecisions` takes it. Most operations have no rule."""
+    name = operation.type
+    takes_axis = name in _SOFT_REDUCTIONS or name in ("ArgMax", "ArgMin")
+    axis = tf.get_static_value(inputs[1]) if takes_axis else -1
 
-    def run(given: Tensors) -> Tensors:
-        has_other_type = name in _NAMES[Kind.MOVES]
-        return operation.build_anew(given, given[0].dtype if has_other_type else None)
+    def run(new_inputs: Tensors) -> Tensors:
+        # A rearrangement is run on soft versions, whose type differs from that of the decisions.
+        dtype = new_inputs[0].dtype if name in _REARRANGEMENTS else None
+        return operation.build_without_shapes(new_inputs, dtype)
 
-    def on_floats(given: Tensors) -> tf.Tensor:
-        if name in _ON_SHARES:
-            return _ON_SHARES[name](*given)
-        if name in _REDUCTIONS:
-            return _REDUCTIONS[name](given[0], axis, attributes["keep_dims"].b)
-        if name in _NAMES[Kind.CHOOSES]:
-            scores = tf.experimental.numpy.moveaxis(given[0], int(axis), -1)
+    def on_floats(values: Tensors) -> tf.Tensor:
+        if name in _SOFT_ARITHMETIC:
+            return _SOFT_ARITHMETIC[name](*values)
+        if name in _SOFT_REDUCTIONS:
+            return _SOFT_REDUCTIONS[name](values[0], axis, operation.node.attr["keep_dims"].b)
+        if name in _CHOICES:
+            scores = tf.experimental.numpy.moveaxis(values[0], int(axis), -1)
             return -scores if name == "ArgMin" else scores
-        return given[1] - given[0] if name in _BELOW else given[0] - given[1]
+        if name in _LESS:
+            return values[1] - values[0]
+        return values[0] - values[1]
 
-    kinds = [kind for kind, names in _NAMES.items() if name in names]
-    return decisions.DecisionOperation(name, kinds, run, on_floats)
+    rules = [rule for rule, types in _TYPES_BY_RULE.items() if name in types]
+    return DecisionOperation(name, rules, run, on_floats)
 
 
 class GraphArrays:
+    """Implements the `Arrays` protocol, which documents the methods, for the tensors of a graph."""
+
     numpy = tf.experimental.numpy
-    detached, softmax = staticmethod(tf.stop_gradient), staticmethod(tf.nn.softmax)
-    rows = staticmethod(tf.gather)
 
     def __init__(self, images: tf.Tensor, connected: Container[Any]) -> None:
-        self._images, self._connected = images, connected
+        """Takes the batch of images, and the keys of the tensors whose gradient reaches them.
+
+        The caller goes on adding to `connected` as it builds the graph.
+        """
+        self._images = images
+        self._connected = connected
 
     def key(self, values: tf.Tensor) -> Any:
         return values.ref()
@@ -82,48 +113,67 @@ class GraphArrays:
     def is_float(self, values: tf.Tensor) -> bool:
         return values.dtype.is_floating
 
-    def is_flag(self, values: tf.Tensor) -> bool:
+    def is_boolean(self, values: tf.Tensor) -> bool:
         return values.dtype == tf.bool
 
     def size(self, values: tf.Tensor) -> int:
-        return math.prod(filter(None, values.shape)) if values.shape.rank else 1
+        if not values.shape.rank:
+            return 1
+        known_lengths = [length for length in values.shape if length]
+        return math.prod(known_lengths)
 
     def length(self, values: tf.Tensor) -> tf.Tensor:
         return tf.shape(values)[0]
 
-    def size_an_image(self, values: tf.Tensor) -> float:
+    def size_per_image(self, values: tf.Tensor) -> float:
         if values.shape.rank is None or values.shape.as_list().count(None) > 1:
             return math.inf
-        return self.size(values) / (self._images.shape[0] or 1)
+        # `size` has left out a batch axis of unknown length, but it includes a fixed one.
+        fixed_batch_size = self._images.shape[0]
+        if fixed_batch_size:
+            return self.size(values) / fixed_batch_size
+        return float(self.size(values))
 
-    def floats(self, values: tf.Tensor) -> tf.Tensor:
+    def to_float32(self, values: tf.Tensor) -> tf.Tensor:
         return tf.cast(values, tf.float32)
 
     def cast_like(self, values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
         return tf.cast(values, like.dtype)
 
-    def shaped_like(self, values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    def detached(self, values: tf.Tensor) -> tf.Tensor:
+        return tf.stop_gradient(values)
+
+    def reshape_like(self, values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
         return tf.ensure_shape(tf.reshape(values, tf.shape(like)), like.shape)
 
-    def spread_like(self, values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    def broadcast_like(self, values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
         return tf.ensure_shape(tf.broadcast_to(values, tf.shape(like)), like.shape)
 
-    def numbered(self, like: tf.Tensor) -> tf.Tensor:
-        return self.shaped_like(tf.range(tf.size(like)), like)
+    def arange_like(self, like: tf.Tensor) -> tf.Tensor:
+        return self.reshape_like(tf.range(tf.size(like)), like)
 
-    def by_image(self, values: tf.Tensor) -> tf.Tensor:
-        count = tf.shape(self._images)[0]
-        return tf.reshape(values, [tf.where(tf.size(values) % count == 0, count, 1), -1])
+    def rows_by_image(self, values: tf.Tensor) -> tf.Tensor:
+        batch_size = tf.shape(self._images)[0]
+        row_count = tf.where(tf.size(values) % batch_size == 0, batch_size, 1)
+        return tf.reshape(values, [row_count, -1])
 
-    def redirected(self, values: tf.Tensor, signs: tf.Tensor) -> tf.Tensor:
+    def gather_rows(self, table: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
+        return tf.gather(table, indices)
+
+    def with_gradient_signs(self, values: tf.Tensor, signs: tf.Tensor) -> tf.Tensor:
         @tf.custom_gradient
-        def same(inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
-            sides = tf.cast(signs, inputs.dtype)
-            return tf.identity(inputs), lambda back: tf.where(
-                sides == 0, back, sides * tf.abs(back)
-            )
+        def identity(inputs: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+            wanted_signs = tf.cast(signs, inputs.dtype)
 
-        return same(values)
+            def backward(upstream: tf.Tensor) -> tf.Tensor:
+                return tf.where(wanted_signs == 0, upstream, wanted_signs * tf.abs(upstream))
 
-    def highest(self, scores: tf.Tensor, count: int) -> tf.Tensor:
+            return tf.identity(inputs), backward
+
+        return identity(values)
+
+    def softmax(self, scores: tf.Tensor) -> tf.Tensor:
+        return tf.nn.softmax(scores)
+
+    def top_values(self, scores: tf.Tensor, count: int) -> tf.Tensor:
         return tf.math.top_k(scores, count).values

@@ -5,7 +5,7 @@ from functools import cache
 
 import tensorflow as tf
 
-from prgf_tf.classifiers.backward.inlining import inlined
+from prgf_tf.classifiers.backward.inlining import call_inlined
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply
 
@@ -33,7 +33,7 @@ def read_before_activation(network: Network) -> None:
     call: Callable[[tf.Tensor], Reply] = network.call
 
     def logits_of(batch: tf.Tensor) -> tf.Tensor | None:
-        scores, classes = inlined(call, batch)
+        scores, classes = call_inlined(call, batch)
         logits = before_activation(scores) if classes is None else None
         network.ends_in_sigmoids = logits is None and last_operation(scores).type == "Sigmoid"
         return logits

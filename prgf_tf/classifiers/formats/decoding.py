@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.backward.inlining import GraphOperation, Tensors, inlined
+from prgf_tf.classifiers.backward.inlining import GraphOperation, Tensors, call_inlined
 from prgf_tf.classifiers.formats.activations import before_activation
 from prgf_tf.classifiers.gradients import converted
 from prgf_tf.classifiers.network import Network
@@ -35,7 +35,7 @@ def from_decoded_pixels(
     def scores_of(batch: tf.Tensor) -> tf.Tensor:
         numbers = tf.strings.as_string(tf.range(tf.shape(batch)[0]), width=_DIGITS, fill="0")
         files = tf.ensure_shape(tf.strings.join([head, numbers]), batch.shape[:1])
-        scores = inlined(answer, files, partial(_build, tf.cast(batch, tf.float32))).scores
+        scores = call_inlined(answer, files, partial(_build, tf.cast(batch, tf.float32))).scores
         return before_activation(scores) if network.gives_logits else scores
 
     @tf.function(autograph=False, reduce_retracing=True)
@@ -51,7 +51,9 @@ def from_decoded_pixels(
 def _build(images: tf.Tensor, operation: GraphOperation, inputs: Tensors) -> Tensors:
     if operation.type in _DECODERS:
         return [_decoded(images, operation, inputs[0])]
-    if not any(o.type in _DECODERS or _has_bytes(o) for o in (operation, *operation.within())):
+    if not any(
+        o.type in _DECODERS or _has_bytes(o) for o in (operation, *operation.nested_operations())
+    ):
         return operation.build(inputs)
     if operation.bodies:
         return _rebuilt(operation, inputs, partial(_build, images))

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import torch
 
-from prgf_tf.classifiers.backward.decisions import DecisionOperation, Kind
+from prgf_tf.classifiers.backward.decision_operations import DecisionOperation, DecisionRule
 
 Tensor: TypeAlias = torch.Tensor
 _ABOVE, _BELOW = {"gt", "ge", "greater", "greater_equal"}, {"lt", "le", "less", "less_equal"}
@@ -20,13 +20,13 @@ _ON_SHARES: dict[str, Callable[..., Tensor]] = {
 }
 _LINEAR = {"add", "sub", "rsub", "mul", "div", "truediv", "true_divide", "neg"}
 _LOOKUPS = {"getitem", "index", "index_select", "embedding", "take", "where"}
-_NAMES: dict[Kind, Container[str]] = {
-    Kind.MOVES: {
+_NAMES: dict[DecisionRule, Container[str]] = {
+    DecisionRule.MOVES: {
         *("view", "view_as", "reshape", "flatten", "squeeze", "unsqueeze", "permute", "transpose"),
         *("t", "T", "getitem", "select", "slice", "stack", "cat", "unbind", "split", "chunk"),
         *("expand", "expand_as", "repeat", "clone", "contiguous", "detach", "cpu"),
     },
-    Kind.MAPS: {
+    DecisionRule.MAPS: {
         "one_hot",
         "eq",
         "ne",
@@ -38,16 +38,16 @@ _NAMES: dict[Kind, Container[str]] = {
         *_ABOVE,
         *_BELOW,
     },
-    Kind.CHOOSES: {"argmax", "argmin", "max", "min", "topk", "sort", "argsort"},
-    Kind.COMPARES: _ABOVE | _BELOW,
-    Kind.COUNTS: {*_ON_SHARES, *_LINEAR, "sum", "mean"},
-    Kind.POOLS: {"mode"},
-    Kind.SELECTS: {
+    DecisionRule.CHOOSES: {"argmax", "argmin", "max", "min", "topk", "sort", "argsort"},
+    DecisionRule.COMPARES: _ABOVE | _BELOW,
+    DecisionRule.COUNTS: {*_ON_SHARES, *_LINEAR, "sum", "mean"},
+    DecisionRule.POOLS: {"mode"},
+    DecisionRule.SELECTS: {
         *_LOOKUPS,
         *("gather", "take_along_dim", "masked_fill", "scatter", "scatter_add", "setitem"),
         *("eq", "ne"),
     },
-    Kind.MATCHES: {"eq"},
+    DecisionRule.MATCHES: {"eq"},
 }
 
 
@@ -59,7 +59,10 @@ def plain_name(name: str) -> str:
 
 
 def may_decide(name: str) -> bool:
-    return any(plain_name(name) in _NAMES[k] for k in (Kind.CHOOSES, Kind.COMPARES, Kind.MATCHES))
+    return any(
+        plain_name(name) in _NAMES[k]
+        for k in (DecisionRule.CHOOSES, DecisionRule.COMPARES, DecisionRule.MATCHES)
+    )
 
 
 def tensors_in(values: Any) -> list[Tensor]:
@@ -95,7 +98,7 @@ def described(
         return given[0] if result is None else result
 
     def on_floats(given: list[Tensor]) -> Tensor:
-        if name in _NAMES[Kind.CHOOSES]:
+        if name in _NAMES[DecisionRule.CHOOSES]:
             rises = setting("largest", 3, True) if name == "topk" else "max" in name
             rises = setting("descending", 2, False) if "sort" in name else rises
             is_whole = name.startswith("argm") and setting("dim", 1, None) is None
@@ -126,7 +129,7 @@ class TorchArrays:
     def is_float(self, values: Tensor) -> bool:
         return values.is_floating_point()
 
-    def is_flag(self, values: Tensor) -> bool:
+    def is_boolean(self, values: Tensor) -> bool:
         return values.dtype == torch.bool
 
     def size(self, values: Tensor) -> int:
@@ -135,10 +138,10 @@ class TorchArrays:
     def length(self, values: Tensor) -> int:
         return len(values)
 
-    def size_an_image(self, values: Tensor) -> float:
+    def size_per_image(self, values: Tensor) -> float:
         return values.numel() / self._images
 
-    def floats(self, values: Tensor) -> Tensor:
+    def to_float32(self, values: Tensor) -> Tensor:
         return values.float()
 
     def cast_like(self, values: Tensor, like: Tensor) -> Tensor:
@@ -147,22 +150,22 @@ class TorchArrays:
     def detached(self, values: Tensor) -> Tensor:
         return values.detach()
 
-    def shaped_like(self, values: Tensor, like: Tensor) -> Tensor:
+    def reshape_like(self, values: Tensor, like: Tensor) -> Tensor:
         return values.reshape(like.shape)
 
-    def spread_like(self, values: Tensor, like: Tensor) -> Tensor:
+    def broadcast_like(self, values: Tensor, like: Tensor) -> Tensor:
         return values.expand(like.shape)
 
-    def numbered(self, like: Tensor) -> Tensor:
+    def arange_like(self, like: Tensor) -> Tensor:
         return torch.arange(like.numel(), device=like.device).reshape(like.shape)
 
-    def by_image(self, values: Tensor) -> Tensor:
+    def rows_by_image(self, values: Tensor) -> Tensor:
         return values.reshape(self._images if values.numel() % self._images == 0 else 1, -1)
 
-    def rows(self, table: Tensor, places: Tensor) -> Tensor:
+    def gather_rows(self, table: Tensor, places: Tensor) -> Tensor:
         return table[places]
 
-    def redirected(self, values: Tensor, signs: Tensor) -> Tensor:
+    def with_gradient_signs(self, values: Tensor, signs: Tensor) -> Tensor:
         same = values.clone()
         if same.requires_grad:
             same.register_hook(lambda back: back.where(signs == 0, signs.to(back) * back.abs()))
@@ -171,5 +174,5 @@ class TorchArrays:
     def softmax(self, scores: Tensor) -> Tensor:
         return scores.softmax(-1)
 
-    def highest(self, scores: Tensor, count: int) -> Tensor:
+    def top_values(self, scores: Tensor, count: int) -> Tensor:
         return scores.topk(count).values

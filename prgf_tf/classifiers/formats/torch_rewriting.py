@@ -53,7 +53,7 @@ class Rewriter(TorchFunctionMode):
 
     def report(self, followed: torch.Tensor, obstacles: Obstacles) -> None:
         obstacles.gaps |= self.gaps | self._decisions.bridged
-        obstacles.unseen |= self._in_python | self._decisions.unseen_in(followed)
+        obstacles.unseen |= self._in_python | self._decisions.unfollowed_in(followed)
         obstacles.has_decisions |= self._decisions.has_major
         obstacles.has_steps |= self._has_steps or self._decisions.has_minor
 
@@ -88,10 +88,12 @@ class Rewriter(TorchFunctionMode):
         return result
 
     def _pass_on(self, name: str, inputs: list[torch.Tensor], result: Any) -> None:
-        self._decisions.pass_on(inputs, inputs[:1] if result is None else tensors_in(result))
+        self._decisions.propagate_unfollowed(
+            inputs, inputs[:1] if result is None else tensors_in(result)
+        )
         if name in _TO_PYTHON:
-            self._in_python |= self._decisions.unseen_in(inputs[0])
-            if _depth_of(inputs) and self._decisions.may_route(inputs[0]):  # a detector's score
+            self._in_python |= self._decisions.unfollowed_in(inputs[0])
+            if _depth_of(inputs) and self._decisions.may_be_gate(inputs[0]):  # a detector's score
                 self._in_python.add(_PYTHON)
 
     def _decide(self, name: str, function: Any, args: Any, kwargs: Any, depth: int) -> Any:
@@ -104,7 +106,7 @@ class Rewriter(TorchFunctionMode):
         first, in_place = inputs[0], _changes_its_argument(name)
         if in_place and not self._decisions.is_decision(first):
             inputs[0] = first.clone()
-            self._decisions.pass_on([first], inputs[:1])
+            self._decisions.propagate_unfollowed([first], inputs[:1])
         result = function(*args, **kwargs)
         outputs = [first] if in_place else tensors_in(result)
         operation = described(name, function, args, kwargs, in_place)
@@ -114,7 +116,7 @@ class Rewriter(TorchFunctionMode):
         if not in_place:
             return bridged[0]
         first.copy_(bridged[0])
-        self._decisions.pass_on(bridged, [first])
+        self._decisions.propagate_unfollowed(bridged, [first])
         return result
 
     def _depth_after(self, name: str, inputs: list[torch.Tensor]) -> int:
@@ -146,7 +148,7 @@ class Rewriter(TorchFunctionMode):
             result = _bridged(function(first.detach().clone(), *args[1:], **kwargs), first, 1)
         else:
             if name in ("sigmoid", "softmax"):
-                first = self._decisions.gated(first, name == "softmax")
+                first = self._decisions.with_gates_held(first, name == "softmax")
             if name in _SINGULAR and _is_dependent(first):
                 first = first.view_as(first)
                 first.register_hook(lambda back: back.nan_to_num(0, 0, 0))
@@ -174,7 +176,7 @@ class Rewriter(TorchFunctionMode):
         has_rows = _is_dependent(values) and values.shape[:1] == self._images.shape[:1]
         if has_rows and values[0].numel() == self._width:
             self.tables.append(values.clone())
-            self._decisions.pass_on([values], self.tables[-1:])
+            self._decisions.propagate_unfollowed([values], self.tables[-1:])
         return values
 
     def _is_like_images(self, values: Any) -> bool:

@@ -17,7 +17,7 @@ from prgf_tf.attacks.catalogue import (
     WHITE_BOX_SEARCHES,
 )
 from prgf_tf.attacks.labels.grid import MOST_AT_ONCE
-from prgf_tf.attacks.white_box.rung import MOST_GRADIENTS
+from prgf_tf.attacks.white_box.fixed_epsilon import MAX_GRADIENTS
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.loading.backbones import AUTO
@@ -138,7 +138,7 @@ class AuditPlan:
     def budgets(self, track: str) -> dict[str, int]:
         """Returns the track's attacks in their order, each with its queries an image and ε."""
         if track == WHITE_BOX:
-            return {self.search.name: MOST_GRADIENTS}
+            return {self.search.name: MAX_GRADIENTS}
         if isinstance(self.threat, Transformation):  # it has no other, so this track always runs
             points = max(map(self.threat.grid_size, self.ladder))
             may_cost_more = self.setup.traits.answers_at_random  # a lucky draw is paid for
@@ -221,7 +221,7 @@ class AuditPlan:
         without: Sequence[str] = (),
         limit: float = math.inf,
     ) -> Job:
-        budget = MOST_GRADIENTS * (len(rungs) + 1) * strategy.draws  # it ends by itself
+        budget = MAX_GRADIENTS * (len(rungs) + 1) * strategy.draws  # it ends by itself
         epsilon = min(limit, self.largest_distance)
         settings = self.options.settings_for(attack, epsilon, budget, without=without)
         # A control's image may be rejected. A random model may get any right now and then.

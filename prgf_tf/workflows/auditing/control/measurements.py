@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.attacks.white_box.nearest import find_roughly
-from prgf_tf.attacks.white_box.oracle import GradientOracle
-from prgf_tf.attacks.white_box.rivals import Rivals
-from prgf_tf.attacks.white_box.scout import clean_leads
+from prgf_tf.attacks.white_box.candidates import CandidateClasses
+from prgf_tf.attacks.white_box.oracle import GradientOracle, clean_class_margins
+from prgf_tf.attacks.white_box.smallest_epsilon import search_roughly
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking
 
@@ -17,9 +16,11 @@ _STEPS, _PARTS = 8, 3
 def trial(problem: Problem, enough: float) -> Asking[dict[str, Any]]:
     """How near an example the gradient leads to."""
     oracle = GradientOracle(problem)
-    class_margins = yield from clean_leads(oracle)
-    yield from find_roughly(
-        oracle, Rivals.of(oracle, class_margins, np.array([class_margins.argmax()])), enough
+    class_margins = yield from clean_class_margins(oracle)
+    yield from search_roughly(
+        oracle,
+        CandidateClasses.of(oracle, class_margins, np.array([class_margins.argmax()])),
+        enough,
     )
     return {}
 
@@ -27,8 +28,10 @@ def trial(problem: Problem, enough: float) -> Asking[dict[str, Any]]:
 def glance(problem: Problem) -> Asking[dict[str, Any]]:
     """The gradient at the clean image."""
     oracle = GradientOracle(problem)
-    candidate_class = oracle.leads_in(problem.start.logits[None]).argmax(axis=1)
-    sample = yield from oracle.sample(oracle.center[None], candidate_class, np.array(oracle.rungs))
+    candidate_class = oracle.class_margins_in(problem.start.logits[None]).argmax(axis=1)
+    sample = yield from oracle.sample(
+        oracle.center[None], candidate_class, np.array(oracle.epsilons)
+    )
     return {"gradient": sample.gradients[0]}
 
 
@@ -38,8 +41,8 @@ def prediction(problem: Problem) -> Asking[dict[str, Any]]:
     The gradient is read at several points along a step, since a sound network bends within one.
     """
     oracle = GradientOracle(problem)
-    (epsilon,) = oracle.rungs
-    candidate_class = int((yield from clean_leads(oracle)).argmax())
+    (epsilon,) = oracle.epsilons
+    candidate_class = int((yield from clean_class_margins(oracle)).argmax())
     places = np.array([*(np.arange(_PARTS) + 0.5) / _PARTS, 1], np.float32)[:, None]
     candidate_classes, radii = np.full(len(places), candidate_class), np.full(len(places), epsilon)
     predicted, real = [], []
@@ -56,21 +59,21 @@ def prediction(problem: Problem) -> Asking[dict[str, Any]]:
 def linear_prediction(problem: Problem) -> Asking[dict[str, Any]]:
     """The same by the clean image's gradient alone, which holds only where the model is linear."""
     oracle = GradientOracle(problem)
-    candidate_class = int((yield from clean_leads(oracle)).argmax())
+    candidate_class = int((yield from clean_class_margins(oracle)).argmax())
     sample = yield from oracle.sample(
-        oracle.center[None], np.array([candidate_class]), np.array(oracle.rungs)
+        oracle.center[None], np.array([candidate_class]), np.array(oracle.epsilons)
     )
-    steps = np.array([_random_step(oracle, *oracle.rungs) for _ in range(_STEPS)])
+    steps = np.array([_random_step(oracle, *oracle.epsilons) for _ in range(_STEPS)])
     ends = (oracle.center + steps).clip(0, 1)
-    real = (yield from oracle.leads_at(ends))[:, candidate_class]
+    real = (yield from oracle.class_margins_at(ends))[:, candidate_class]
     return {"predicted": (ends - oracle.center) @ sample.gradients[0], "real": real}
 
 
 def own_step(problem: Problem) -> Asking[dict[str, Any]]:
     """The same for the gradient's own step of size ε, from the opposite point to it."""
     oracle = GradientOracle(problem)
-    candidate_class = int((yield from clean_leads(oracle)).argmax())
-    candidate_classes, radii = np.full(2, candidate_class), np.repeat(oracle.rungs, 2)
+    candidate_class = int((yield from clean_class_margins(oracle)).argmax())
+    candidate_classes, radii = np.full(2, candidate_class), np.repeat(oracle.epsilons, 2)
     (gradient,) = (
         yield from oracle.sample(oracle.center[None], candidate_classes[:1], radii[:1])
     ).gradients
@@ -104,5 +107,5 @@ def _followed_lead(
 
 def _random_step(oracle: GradientOracle, epsilon: float) -> np.ndarray:
     """Of unequal parts, since equal ones could keep time with a ripple in the model."""
-    (step,) = oracle.offsets(np.array([epsilon]))
+    (step,) = oracle.random_offsets(np.array([epsilon]))
     return (step + np.float32(epsilon) * oracle.ball.steepest(step)) / 2
