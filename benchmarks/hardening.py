@@ -74,7 +74,7 @@ def against_linf(reference: Path, most: int | None, device: DeviceOptions) -> It
     timing = _beside_art(mnist, hardened.summary, seconds)
     before, after = (_audited(m, mnist.test, "linf", _LINF) for m in (mnist.model, hardened.model))
     images, labels = (each[:_CONFIRMED] for each in mnist.test)
-    ours = np.mean([result.standing(_LINF) for result in after.results[:_CONFIRMED]])
+    ours = np.mean([result.robustness_at(_LINF) for result in after.results[:_CONFIRMED]])
     theirs = robust_by_autoattack(
         load_model(hardened.model), images / np.float32(255), labels, _LINF
     )

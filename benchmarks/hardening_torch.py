@@ -41,7 +41,7 @@ def on_mnist(reference: Path, most: int | None, device: DeviceOptions) -> Iterat
     an_epoch = _arts_epoch(given, training[0][:count], training[1][:count], settings["steps"])
 
     found = audit(hardened, images[:_AUDITED], labels[:_AUDITED], epsilons=[_LINF], black_box=False)
-    ours = np.mean([result.standing(_LINF) for result in found.results[:_CONFIRMED]])
+    ours = np.mean([result.robustness_at(_LINF) for result in found.results[:_CONFIRMED]])
     theirs = module_robust_by_autoattack(hardened, images[:_CONFIRMED], labels[:_CONFIRMED], _LINF)
     yield {
         "clean %": 100 * found.summary["clean_accuracy"],

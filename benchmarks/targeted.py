@@ -28,7 +28,7 @@ def beside_pgd(reference: Path, most: int | None, device: DeviceOptions) -> Iter
     clean = np.array([entries[result.image].read() for result in results]) / np.float32(255)
     yield {
         "images": len(results),
-        "we force": sum(not result.withstands(_EPSILON) for result in results),
+        "we force": sum(not result.is_robust_at(_EPSILON) for result in results),
         "PGD forces": int(forced_by_pgd(model, clean, _CIFAR_CLASS, _EPSILON).sum()),
         "our gradients an image": found.gradients,
         "reliable": found.audit.summary["reliable"],

@@ -12,11 +12,11 @@ from .core.requests import QueryLabel as QueryLabel
 from .core.threat import Threat as Threat
 from .core.transformation import Transformation as Transformation
 from .engine.settings import Settings as Settings
+from .results.api import compare as compare
+from .results.api import report as report
 from .results.attack.run import Run as Run
 from .results.audit.audit import Audit as Audit
 from .results.audit.profile import Profile as Profile
-from .results.comparison.compare import compare as compare
-from .results.comparison.compare import report as report
 from .results.result import Result as Result
 from .workflows.api import attack as attack
 from .workflows.api import audit as audit

@@ -83,7 +83,7 @@ def test_an_audit_is_measured_from_its_start_to_its_report(tmp_path):
     np.savez(tmp_path / "images.npz", images=random_images(6))
     request = audits.Request(linear_model(), tmp_path / "images.npz", 4, audits.WHITE_BOX_ALONE)
     found = audits.measure(request, DeviceOptions())
-    assert (found.audit.summary["images"], found.audit.tracks) == (4, ("white_box",))
+    assert (found.audit.summary["images"], found.audit.evaluations) == (4, ("white_box",))
     assert 0 < found.forecasts[0, 0] <= found.forecasts[-1, 0] < found.seconds
     assert 0.9 * psutil.Process().memory_info().rss / 2**20 < found.peak_megabytes < 2**16
 

@@ -21,9 +21,9 @@ from prgf_tf.core.goal import Label
 from prgf_tf.core.options import GATES, OUTPUT, Options, option
 from prgf_tf.engine.options import Inputs, RunOptions
 from prgf_tf.engine.settings import Settings
-from prgf_tf.results.fits import describe_fit
 from prgf_tf.results.saved_files import REPORT
 from prgf_tf.results.verdict import judge_attack, parse_highest_rate
+from prgf_tf.results.wording import describe_fit
 
 if TYPE_CHECKING:
     from prgf_tf.results.attack.run import Run
@@ -103,7 +103,7 @@ def _for_the_demo(flags: Flags, inputs: Inputs, settings: Settings) -> tuple[Inp
 
 
 def _show_outcome(run: "Run", terminal: Terminal, is_demo: bool) -> None:
-    from prgf_tf.results.attack.description import figures_table  # it imports SciPy
+    from prgf_tf.results.attack.run import figures_table  # it imports SciPy
 
     summary = run.summary
     if len(run.results) <= _MOST_ROWS:

@@ -68,15 +68,18 @@ def main(arguments: list[str]) -> int:
 
 
 def _show_audit(audit: "Audit", terminal: Terminal) -> None:
-    from prgf_tf.results.audit.description import describe_audit
-    from prgf_tf.results.audit.figures import describe_control, describe_files
-    from prgf_tf.results.fits import describe_fit
+    from prgf_tf.results.audit.description import (
+        describe_audit,
+        describe_control,
+        describe_eight_bit_examples,
+    )
+    from prgf_tf.results.wording import describe_fit
 
     summary = audit.summary
     show(describe_audit(audit))
     if summary["control"] and summary["control"]["passed"]:  # a warning tells of a failure
         say(str(describe_control(summary)))
-    show([*describe_fit(summary["fit"]), *describe_files(summary)])
+    show([*describe_fit(summary["fit"]), *describe_eight_bit_examples(summary)])
     errors = [result for result in audit.results if result.error][:_MOST_ERRORS]
     terminal.warn(f"{result.image} has an error: {result.error}" for result in errors)
     terminal.warn(summary["warnings"])

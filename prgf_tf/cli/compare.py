@@ -38,7 +38,7 @@ def main(arguments: list[str]) -> int:
         raise InputError("name two output folders: prgf compare RUN_A RUN_B")
 
     from prgf_tf.cli.terminal import say, show
-    from prgf_tf.results.comparison.compare import compare
+    from prgf_tf.results.api import compare
     from prgf_tf.results.comparison.gate import parse_max_loss
 
     max_loss = min(map(parse_max_loss, options.max_loss), default=None)

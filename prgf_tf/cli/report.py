@@ -23,7 +23,7 @@ def main(arguments: list[str]) -> int:
     flags.add(ReportOptions)
     folders = flags.parse(arguments)
 
-    from prgf_tf.results.comparison.compare import report
+    from prgf_tf.results.api import report
 
     say(f"Report: {report(*folders, output=flags.build(ReportOptions).output)}")
     return 0

@@ -8,8 +8,8 @@ from tqdm import tqdm
 
 from prgf_tf.core.credentials import redacted
 from prgf_tf.core.errors import printable
-from prgf_tf.results.blocks import Lines, Table
-from prgf_tf.results.text import UNLIMITED_WIDTH, rich_table
+from prgf_tf.results.blocks import Table, TextBlocks
+from prgf_tf.results.rendering import UNLIMITED_WIDTH, rich_table
 from prgf_tf.workflows.observer import Observer
 
 
@@ -29,7 +29,7 @@ def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     )
 
 
-def show(lines: Lines) -> None:
+def show(lines: TextBlocks) -> None:
     for line in lines:
         if isinstance(line, Table):
             show_table(*line)

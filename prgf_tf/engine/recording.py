@@ -27,7 +27,7 @@ from prgf_tf.results.saved_files import (
     original_name,
     read_results,
 )
-from prgf_tf.results.statistics import summarize
+from prgf_tf.results.statistics import summarize_attack
 
 
 class Recording:
@@ -110,7 +110,9 @@ class Recording:
         settings = job.settings() | ({"number_images": first} if first else {})
         doubts = [result.warning for result in results if result.attacked]
         findings = job.findings + check_outcome(doubts, job.findings) + check_fit(job.fit_record())
-        figures = summarize(results, job.plan.settings.max_queries) | {"fit": job.fit_record()}
+        figures = summarize_attack(results, job.plan.settings.max_queries) | {
+            "fit": job.fit_record()
+        }
         summary = summary_of(job, figures, totals, findings + late, settings, command)
         return Run(results, summary, self._folder.path / self._stage if self._folder else None)
 

@@ -1,8 +1,8 @@
-"""What results are shown as: sentences, tables, charts and pictures.
+"""Defines the blocks that results are shown as: sentences, tables, charts and pictures.
 
-A result says what it shows as a list of these blocks, and knows no format. `text.py`, `markdown.py`
-and `html.py` each render them. Only HTML has all kinds; the others take `Lines`. Any string in a
-block is plain text, so users' names and messages can never become markup.
+A report is a list of blocks and knows no output format; `rendering.py` renders it. HTML supports
+every kind of block, while text and Markdown support only `TextBlocks`. Any string in a block is
+plain text, so users' names and messages can never become markup.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,109 +10,125 @@ from typing import Literal, NamedTuple, TypeAlias
 
 
 class Table(NamedTuple):
-    """A table with a row of headers."""
+    """A table has a row of headers. In HTML, a cell may be a `Span` or a `Link`."""
 
     headers: Sequence[str]
     rows: Iterable[Sequence[object]]
 
 
-Lines: TypeAlias = list[str | Table]  # a string is a paragraph
+# These are the blocks that every format can render. A string is a paragraph.
+TextBlocks: TypeAlias = list[str | Table]
 
 
 class Span(NamedTuple):
-    """Some words within a paragraph that stand out."""
+    """A span gives some words within a paragraph a style of their own."""
 
     text: str
     style: Literal["strong", "code", "quiet", "good", "bad"]
 
 
 class Link(NamedTuple):
-    """Words that lead to a heading's anchor, or to a page beside this one."""
+    """A link leads to a heading's anchor, or to a page beside this one."""
 
     text: str
     target: str
 
 
 class Paragraph(NamedTuple):
-    """Sentences whose parts are joined as they are, without spaces."""
+    """A paragraph joins its parts as they are, and adds no spaces between them."""
 
     parts: Sequence[str | Span | Link]
     style: Literal["plain", "quiet", "warning"] = "plain"
 
 
 class Heading(NamedTuple):
+    """A heading has one of HTML's levels. A `Link` reaches it as `#anchor`."""
+
     text: str
     level: int = 2
     anchor: str | None = None
 
 
 class Facts(NamedTuple):
-    """A table of names and their values, without headers."""
+    """Shows names and their values as a table without headers."""
 
     rows: Sequence[tuple[object, object]]
 
 
 class Bullets(NamedTuple):
+    """Shows its items as an unordered list."""
+
     items: Sequence[str]
 
 
 class Command(NamedTuple):
-    """Text that is shown as it was typed."""
+    """Shows a shell command or a Python call exactly as it would be typed."""
 
     text: str
 
 
 class Curve(NamedTuple):
-    """A line in a chart. Its points are in percent of the width, and of the height from the top."""
+    """A curve is one line or shaded area in a `Chart`.
+
+    Attributes:
+        points: Pairs of x and y, in percent of the width, and of the height from the top.
+        colour: A CSS colour.
+        dashes: SVG's lengths of the dashes and the gaps, or None for a solid line.
+        shape: A `line` joins the points directly, `steps` joins them as a staircase, and a `band`
+            fills the polygon that they outline.
+    """
 
     points: Sequence[tuple[float, float]]
     colour: str
-    dashes: str | None = None  # SVG's lengths of the dashes and the gaps
+    dashes: str | None = None
     shape: Literal["line", "steps", "band"] = "line"
 
 
 class LegendEntry(NamedTuple):
+    """Explains one curve of a chart, or the whole chart if it has no colour."""
+
     text: str
-    colour: str | None = None  # None for a remark on the whole chart
-    symbol: str = "━━"
+    colour: str | None = None
+    symbol: str = "━━"  # It is drawn in the colour, and imitates the curve's dashes.
 
 
 class Chart(NamedTuple):
-    """Curves of a share from 0 to 100%, over evenly spaced `ticks`."""
+    """A chart plots shares from 0 to 100% over an x axis with evenly spaced ticks."""
 
-    description: str  # for those who cannot see it
-    axis: str
-    ticks: Sequence[str]  # an empty one has a line and no text
+    description: str  # Screen readers give this in place of the chart.
+    axis: str  # the title of the x axis
+    ticks: Sequence[str]  # An empty string gives a grid line without a label.
     curves: Sequence[Curve]
     legend: Sequence[LegendEntry]
 
 
 class Picture(NamedTuple):
-    """One example: the clean image, the change and the result, each with its caption."""
+    """Shows one adversarial example as three images: the original, the change and the result."""
 
     title: str
     remark: str
-    images: Sequence[tuple[str, str]]  # a `data:` address and a caption
+    images: Sequence[tuple[str, str]]  # the `data:` URL and the caption of each
 
 
-class Figure(NamedTuple):
-    """One place in a `Strip`: a picture if there is one, its label, and lines of figures."""
+class StripCell(NamedTuple):
+    """One place in a `Strip` has an optional image, a label, and lines of text below that."""
 
-    address: str | None  # a `data:` address
+    image_url: str | None  # a `data:` URL
     label: str
     lines: Sequence[str]
 
 
 class Strip(NamedTuple):
-    """A row of pictures, which wraps on a narrow page."""
+    """Shows a row of captioned images, which wraps on a narrow page."""
 
-    figures: Sequence[Figure]
+    cells: Sequence[StripCell]
 
 
 class Section(NamedTuple):
-    """Blocks that belong together.
+    """Groups blocks that belong together.
 
-    The first three styles stand out, `columns` lie side by side, and a `whole` prints on one page.
+    The styles `verdict`, `passed` and `blocked` draw a coloured box. `columns` sets the blocks side
+    by side, and `whole` keeps them on one printed page.
     """
 
     blocks: Sequence["Block"]
@@ -120,12 +136,13 @@ class Section(NamedTuple):
 
 
 class Details(NamedTuple):
-    """Blocks that are hidden until the reader opens the title."""
+    """Hides its blocks until the reader clicks on the title."""
 
     title: str
     blocks: Sequence["Block"]
 
 
+# `templates/blocks.html.jinja` chooses the macro for a block by the name of its class.
 Block: TypeAlias = (
     str
     | Table
@@ -143,9 +160,20 @@ Block: TypeAlias = (
 
 
 def strong(text: str) -> Span:
+    """Returns the text as a bold part of a paragraph."""
     return Span(text, "strong")
 
 
-def quiet(*sentences: str | None) -> Paragraph:
-    """Returns a paragraph of small print, from those of the sentences that are given."""
-    return Paragraph([" ".join(filter(None, sentences))], "quiet")
+def small_print(*sentences: str | None) -> Paragraph:
+    """Returns a paragraph of small print that holds the sentences, as `join_sentences` does."""
+    return Paragraph([join_sentences(*sentences)], "quiet")
+
+
+def join_sentences(*sentences: str | None) -> str:
+    """Joins the sentences with spaces, and skips any that is None or empty."""
+    return " ".join(sentence for sentence in sentences if sentence)
+
+
+def optional_paragraphs(*texts: str | None) -> list[str]:
+    """Returns a paragraph for each text, and skips any that is None or empty."""
+    return [text for text in texts if text]

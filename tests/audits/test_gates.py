@@ -11,10 +11,10 @@ from hypothesis import given, strategies
 from markdown_it import MarkdownIt
 
 from prgf_tf import InputError, Query, attack, audit, compare
+from prgf_tf.results.audit.ci_files import as_junit
 from prgf_tf.results.blocks import Table
-from prgf_tf.results.comparison.regressions import of_rates, of_ratios, significance_level
-from prgf_tf.results.junit import as_junit
-from prgf_tf.results.markdown import as_markdown
+from prgf_tf.results.comparison.regressions import permutation_test, ratio_test, significance_level
+from prgf_tf.results.rendering import as_markdown
 from prgf_tf.results.verdict import Condition
 from tests.audits.linear import IMAGES, LABELS, RADII, linear
 from tests.helpers import linear_logits, linear_model, random_images
@@ -157,17 +157,17 @@ def test_equally_good_releases_are_seldom_blocked_however_many_figures_there_are
     rng = np.random.default_rng(0)
 
     def significant(tests):
-        return [each for each in tests if each.chance <= significance_level(tests, 0.025)]
+        return [each for each in tests if each.p_value <= significance_level(tests, 0.025)]
 
     def is_blocked(loss):
         rates = [rng.random((100, 2)) < [0.6, 0.6 - loss * (index == 0)] for index in range(30)]
-        ratios = of_ratios("", np.exp(rng.normal(0, 0.3, 100)))
-        return bool(significant([*(of_rates("", pairs) for pairs in rates), ratios]))
+        ratios = ratio_test("", np.exp(rng.normal(0, 0.3, 100)))
+        return bool(significant([*(permutation_test("", pairs) for pairs in rates), ratios]))
 
     assert np.mean([is_blocked(0) for _ in range(100)]) <= 0.05
     assert all(is_blocked(0.4) for _ in range(10))
-    assert not significant([of_ratios("", np.full(100, 0.99))])
-    assert significant([of_ratios("", np.full(100, 0.8))])
+    assert not significant([ratio_test("", np.full(100, 0.99))])
+    assert significant([ratio_test("", np.full(100, 0.8))])
 
 
 def test_the_cost_is_that_of_an_attack_whose_queries_are_known(tmp_path):

@@ -135,7 +135,7 @@ def test_the_black_box_track_can_be_left_out_and_added_later(prgf, files, tmp_pa
     outcome = prgf("audit", *flags, "--noblack_box", "--min_robust_accuracy=0.1")
     assert (outcome.status, "not run" in outcome.out) == (0, True)
     alone = read_audit(tmp_path / "out")
-    assert (alone.tracks, alone.summary["finished"]) == (("white_box",), True)
+    assert (alone.evaluations, alone.summary["finished"]) == (("white_box",), True)
     assert not (tmp_path / "out" / "black_box").exists()
     assert prgf("audit", *flags).status == 0
     both = read_audit(tmp_path / "out")

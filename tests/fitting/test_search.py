@@ -6,7 +6,7 @@ import pytest
 from prgf_tf import InputError, attack, audit, evaluate, load_model
 from prgf_tf.classifiers.fitting.fit import choose
 from prgf_tf.classifiers.loading import load
-from prgf_tf.results.fits import describe_fit
+from prgf_tf.results.wording import describe_fit
 from tests.fitting.models import SIDE, network, pictures
 from tests.helpers import records
 

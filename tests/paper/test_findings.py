@@ -8,7 +8,7 @@ from scipy import stats
 from prgf_tf import Settings
 from prgf_tf.results.attack.run import Run
 from prgf_tf.results.result import Result
-from prgf_tf.results.statistics import summarize
+from prgf_tf.results.statistics import summarize_attack
 from prgf_tf.workflows.paper import findings, tables
 from prgf_tf.workflows.paper.cells import paper_cells, select
 
@@ -141,7 +141,7 @@ def test_a_finding_that_is_not_shown_says_what_it_would_take():
 
 def test_one_success_has_no_interval_and_gets_no_mark():
     results = run([173, "failure"]).results
-    (cell,), single = cells(3, "9"), Run(results, summarize(results))
+    (cell,), single = cells(3, "9"), Run(results, summarize_attack(results))
     assert list(tables.beside_the_paper(cell, single))[2:5] == ["173", "173", "173"]
 
 

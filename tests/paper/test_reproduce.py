@@ -9,7 +9,7 @@ from scipy import stats
 from prgf_tf import Settings, compare
 from prgf_tf.results.attack.run import read_run
 from prgf_tf.results.blocks import Table
-from prgf_tf.results.markdown import as_markdown
+from prgf_tf.results.rendering import as_markdown
 from prgf_tf.workflows.paper import formats
 from prgf_tf.workflows.paper.cells import paper_cells
 from tests.helpers import linear_model, read_summary, write_images

@@ -11,7 +11,7 @@ from prgf_tf import Result, Run
 from prgf_tf.results.attack.report import render_report
 from prgf_tf.results.attack.run import read_run
 from prgf_tf.results.comparison.attacks import compare_runs
-from prgf_tf.results.statistics import summarize, wilson_interval
+from prgf_tf.results.statistics import summarize_attack, wilson_interval
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -49,7 +49,7 @@ def test_the_report_stays_small(prgf, files, tmp_path):
     many = [
         Result(image=f"{i}.png", label=0, status=statuses[i % 3], queries=i) for i in range(10_000)
     ]
-    page = render_report([replace(run, results=many, summary=run.summary | summarize(many))])
+    page = render_report([replace(run, results=many, summary=run.summary | summarize_attack(many))])
     assert len(page) < 40_000
 
 

@@ -1,202 +1,265 @@
-"""The figures of an audit, each with its 95% interval."""
+"""Computes the figures of `audit.json` from the audited images.
+
+They are the accuracies at each ε with their 95% intervals, the median smallest ε, the queries that
+a black-box attacker needs, and the accuracies of each class. `description.py` puts them into words.
+"""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from scipy.stats import binom
+import numpy as np
 
+from prgf_tf.core.goal import Label
 from prgf_tf.core.threat import Threat
-from prgf_tf.core.threats import saved_threat
-from prgf_tf.results.audit.attacker_cost import cost_at, describe_median_queries, has_costs
-from prgf_tf.results.audit.records import BLACK_BOX, TRACKS, WHITE_BOX, AuditedImage, AuditResults
-from prgf_tf.results.audit.verdict import rests_on_queries
-from prgf_tf.results.statistics import describe, share
-from prgf_tf.results.summaries import AuditSummary
+from prgf_tf.results.audit.records import (
+    BLACK_BOX,
+    EVALUATIONS,
+    WHITE_BOX,
+    AuditedImage,
+    AuditResults,
+)
+from prgf_tf.results.statistics import finite_or_none, median_interval_rank, share_figure
+from prgf_tf.results.summaries import CurvePoint
+from prgf_tf.results.wording import class_name
+
+# The accuracy is given at these multiples of each power of ten of queries. They are round numbers,
+# and about evenly spaced on a logarithmic axis.
+_BUDGET_STEPS = (1, 2, 3, 5)
 
 
-def summarize(
+def summarize_audit(
     results: Sequence[AuditedImage],
     threat: Threat,
-    ladder: Sequence[float],
-    run: Sequence[str],
-    tracks: Sequence[str],
+    epsilons: Sequence[float],
+    started: Sequence[str],
+    trusted: Sequence[str],
     budget: int | None = None,
 ) -> dict[str, Any]:
-    """Of the tracks that were `run`, only `tracks` get figures of their own.
+    """Returns the counts and figures of an audit's summary.
 
-    `budget` is the black-box track's queries for an image and ε, where it has a cost.
+    Args:
+        results: The images that the audit covers so far.
+        threat: The threat that it measures.
+        epsilons: Its values of ε, rising.
+        started: The evaluations that have run, whose images are counted.
+        trusted: The evaluations that get accuracies of their own. A white-box one that has failed
+            its control does not.
+        budget: The black-box queries for one image and ε, or None where queries are no cost.
     """
     readable = [result for result in results if result.status != "unreadable"]
-    saved = Counter(example.epsilon for result in readable for example in result.eight_bit)
-    curve = [_rung(readable, epsilon, tracks) for epsilon in ladder]
-    queried = _covered(readable, BLACK_BOX, tracks)
-    for place, rung in enumerate(curve):
+    attacked = [result for result in readable if result.was_attacked]
+    has_distances = threat.finds_smallest or WHITE_BOX in trusted
+
+    queried = _covered(readable, BLACK_BOX, trusted)
+    curve = []
+    for index, epsilon in enumerate(epsilons):
+        point = _accuracies_at(readable, epsilon, trusted)
         if threat.is_everyday:
-            rung |= plain_accuracy(readable, rung["epsilon"])
-        rung |= {"median_queries": None, "accuracy_by_queries": None}
-        rung |= cost_at(queried, place, rung["epsilon"], budget) if queried and budget else {}
+            point |= _plain_accuracy(readable, epsilon)
+        if queried and budget:
+            point |= _attacker_cost(queried, index, epsilon, budget)
+        else:
+            point |= {"median_queries": None, "accuracy_by_queries": None}
+        curve.append(point)
+
+    eight_bit_counts: Counter[float] = Counter()
+    for result in readable:
+        eight_bit_counts.update(example.epsilon for example in result.eight_bit)
+
     return {
         "images": len(readable),
-        **{f"{t}_images": len(_covered(readable, t, run)) for t in TRACKS},
+        "black_box_images": len(_covered(readable, BLACK_BOX, started)),
+        "white_box_images": len(_covered(readable, WHITE_BOX, started)),
         "unreadable": len(results) - len(readable),
         "errors": sum(bool(result.error) for result in results),
-        **share("clean_accuracy", sum(result.clean for result in readable), len(readable)),
-        **_median(
-            [result for result in readable if result.was_attacked],
-            ladder,
-            threat.finds_smallest or WHITE_BOX in tracks,
-        ),
+        **_clean_accuracy(readable),
+        **_median_figures(attacked, epsilons, has_distances),
         "curve": curve,
-        "eight_bit_examples": [saved[epsilon] for epsilon in ladder],
+        "eight_bit_examples": [eight_bit_counts[epsilon] for epsilon in epsilons],
     }
 
 
-def _covered(results: list[AuditedImage], track: str, tracks: Sequence[str]) -> list[AuditedImage]:
-    return [result for result in results if track in tracks and track not in result.tracks_left]
+def _covered(
+    results: list[AuditedImage], evaluation: str, among: Sequence[str]
+) -> list[AuditedImage]:
+    """Returns the images that the evaluation has finished, or none unless it is `among` these."""
+    if evaluation not in among:
+        return []
+    return [result for result in results if evaluation not in result.tracks_left]
 
 
-def _median(
-    attacked: list[AuditedImage], ladder: Sequence[float], has_distances: bool
+# Accuracies
+
+
+def robust_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str, Any]:
+    """Returns the keys `robust_accuracy` and its interval, for the readable images at ε."""
+    shares = [result.robustness_at(epsilon) for result in results if result.status != "unreadable"]
+    return share_figure("robust_accuracy", sum(shares), len(shares))
+
+
+def _clean_accuracy(results: Sequence[AuditedImage]) -> dict[str, Any]:
+    return share_figure("clean_accuracy", sum(result.clean for result in results), len(results))
+
+
+def _plain_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str, Any]:
+    """Returns the keys `accuracy` and its interval, under an everyday change of exactly ε."""
+    right = sum(result.accuracy_at(epsilon) for result in results)
+    return share_figure("accuracy", right, len(results))
+
+
+def _accuracies_at(
+    results: list[AuditedImage], epsilon: float, trusted: Sequence[str]
+) -> CurvePoint:
+    """Returns the accuracy at ε under all attacks together, and under each evaluation alone."""
+    point = {"epsilon": epsilon, **robust_accuracy(results, epsilon)}
+    for evaluation in EVALUATIONS:
+        covered = _covered(results, evaluation, trusted)
+        robust = sum(result.robustness_at(epsilon, evaluation) for result in covered)
+        point |= share_figure(f"{evaluation}_accuracy", robust, len(covered))
+    return point
+
+
+# The median smallest ε
+
+
+def _median_figures(
+    attacked: list[AuditedImage], epsilons: Sequence[float], has_distances: bool
 ) -> dict[str, Any]:
-    """Of the distances, with an interval by ranks; or else of the rungs."""
-    if has_distances:
-        values = sorted(math.inf if r.distance is None else r.distance for r in attacked)
-    elif any(result.expected for result in attacked):  # half of the draws, and not just one
-        half = sum(result.unattacked for result in attacked) / 2
-        values = [e for e in ladder if sum(result.standing(e) for result in attacked) <= half][:1]
-    else:
-        values = sorted(result.smallest_epsilon() for result in attacked)
-    median = values[(len(values) - 1) // 2] if values else math.inf
+    """Returns the keys `median_smallest_epsilon` and its interval.
+
+    Where each image's distance was searched for, it is the median of those. Otherwise it is one of
+    the `epsilons`, and has no interval. It is None where fewer than half of the images were fooled.
+    """
     interval = None
-    if has_distances and math.isfinite(median):
-        rank, ends = int(binom.ppf(0.025, len(values), 0.5)), [0.0, *values, math.inf]
-        interval = [end if math.isfinite(end) else None for end in (ends[rank], ends[-1 - rank])]
+    if has_distances:
+        distances = sorted(math.inf if r.distance is None else r.distance for r in attacked)
+        median = _lower_median(distances)
+        if math.isfinite(median):
+            interval = _median_distance_interval(distances)
+    elif any(result.expected for result in attacked):
+        median = _epsilon_that_fools_half_of_the_draws(attacked, epsilons)
+    else:
+        median = _lower_median(sorted(result.smallest_epsilon() for result in attacked))
     return {
-        "median_smallest_epsilon": median if math.isfinite(median) else None,
+        "median_smallest_epsilon": finite_or_none(median),
         "median_smallest_epsilon_interval": interval,
     }
 
 
-def _rung(results: list[AuditedImage], epsilon: float, tracks: Sequence[str]) -> dict[str, Any]:
-    rung = {"epsilon": epsilon, **robust_accuracy(results, epsilon)}
-    for track in TRACKS:
-        covered = _covered(results, track, tracks)
-        standing = sum(result.standing(epsilon, track) for result in covered)
-        rung |= share(f"{track}_accuracy", standing, len(covered))
-    return rung
+def _lower_median(ordered: Sequence[float]) -> float:
+    """Returns the lower median of sorted values, or infinity if there are none."""
+    return ordered[(len(ordered) - 1) // 2] if ordered else math.inf
 
 
-def robust_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str, Any]:
-    standing = [result.standing(epsilon) for result in results if result.status != "unreadable"]
-    return share("robust_accuracy", sum(standing), len(standing))
+def _median_distance_interval(distances: Sequence[float]) -> list[float | None]:
+    """Returns the interval of the median of sorted distances. An unknown upper end is None."""
+    rank = median_interval_rank(len(distances))
+    # With too few images the rank is 0, and the interval is everything from 0 up.
+    padded = [0.0, *distances, math.inf]
+    return [finite_or_none(padded[rank]), finite_or_none(padded[-1 - rank])]
 
 
-def plain_accuracy(results: Sequence[AuditedImage], epsilon: float) -> dict[str, Any]:
-    """Returns the `accuracy` of readable images under an everyday change of exactly ε."""
-    return share("accuracy", sum(result.accuracy_at(epsilon) for result in results), len(results))
+def _epsilon_that_fools_half_of_the_draws(
+    attacked: list[AuditedImage], epsilons: Sequence[float]
+) -> float:
+    """Returns the first ε that halves the robust accuracy, or infinity if none does.
+
+    This is the median for random draws, where one example does not mean that an image is lost.
+    """
+    half = sum(result.unattacked for result in attacked) / 2
+    for epsilon in epsilons:
+        if sum(result.robustness_at(epsilon) for result in attacked) <= half:
+            return epsilon
+    return math.inf
 
 
-def curve_table(audit: AuditResults) -> tuple[list[str], list[list[str]]]:
-    """The headers and rows for ε, for each kind of accuracy, and for any cost."""
-    summary = audit.summary
-    if audit.threat.is_everyday:
-        keys = ["accuracy", "robust_accuracy"] if audit.has_accuracy else ["robust_accuracy"]
-        return [key.replace("_", " ") for key in keys], [
-            [audit.threat.name_epsilon(rung["epsilon"]), *(describe(rung, key) for key in keys)]
-            for rung in summary["curve"]
-        ]
-    kinds = TRACKS if rests_on_queries(summary["settings"]) else ("robust", *TRACKS)
-    images = summary["images"]
-    counts = {kind: audit.count_covered(kind) if kind in TRACKS else images for kind in kinds}
-    headers = [
-        kind.replace("_", "-") + (f" ({count} images)" if 0 < count < images else "")
-        for kind, count in counts.items()
+# What it costs a black-box attacker
+
+
+def _attacker_cost(
+    results: Sequence[AuditedImage], index: int, epsilon: float, budget: int
+) -> dict[str, Any]:
+    """Returns the cost of black-box attacks at ε, which has that `index` among the audit's.
+
+    `median_queries` is what fools half of the attacked images, or None if fewer were fooled.
+    `accuracy_by_queries` has `[queries, accuracy]` pairs for rising budgets.
+    """
+    costs = np.array([_queries_to_fool(result, index) for result in results])
+    was_attacked = [result.was_attacked and not result.error for result in results]
+    median = _lower_median(sorted(costs[was_attacked]))
+
+    before = np.array([0.0 if result.error else result.unattacked for result in results])
+    after = np.array([result.robustness_at(epsilon, BLACK_BOX) for result in results])
+    largest_budget = int(max([budget, *costs[np.isfinite(costs)]]))
+    accuracy_by_queries = []
+    for queries in _budgets_below(largest_budget):
+        accuracy = float(np.where(costs <= queries, after, before).mean())
+        accuracy_by_queries.append([queries, accuracy])
+    # The curve ends at the black-box accuracy, which also counts any loss without a known cost.
+    accuracy_by_queries.append([largest_budget, float(after.mean())])
+
+    return {
+        "median_queries": int(median) if math.isfinite(median) else None,
+        "accuracy_by_queries": accuracy_by_queries,
+    }
+
+
+def _queries_to_fool(result: AuditedImage, index: int) -> float:
+    """Returns the queries that fooled the image at the ε of that index, or else infinity."""
+    queries = result.queries_to_fool[index] if result.queries_to_fool else None
+    return math.inf if queries is None else queries
+
+
+def _budgets_below(limit: int) -> list[int]:
+    """Returns the round numbers 1, 2, 3, 5, 10, 20 and so on that are below the limit."""
+    digits = len(str(limit))
+    budgets = [step * 10**power for power in range(digits) for step in _BUDGET_STEPS]
+    return [budget for budget in budgets if budget < limit]
+
+
+# Classes
+
+
+def classes_of(labels: Iterable[Label | None]) -> set[Any]:
+    """Returns the classes that occur among the labels.
+
+    A multi-label image counts for each of its tags. Those without any tag form the class `()`.
+    """
+    classes: set[Any] = set()
+    for label in labels:
+        if isinstance(label, tuple) and label:
+            classes.update(label)
+        else:
+            classes.add(label)
+    return classes
+
+
+def figures_by_class(audit: AuditResults) -> list[dict[str, Any]]:
+    """Returns the summary's `by_class`: the accuracies of each class, the weakest class first."""
+    results_by_class: dict[Any, list[AuditedImage]] = defaultdict(list)
+    for result in audit.readable:
+        for label in classes_of([result.label]):
+            results_by_class[label].append(result)
+    figures = [_class_figures(audit, label, results) for label, results in results_by_class.items()]
+    return sorted(figures, key=lambda each: (sum(class_accuracies(each)), -each["images"]))
+
+
+def _class_figures(audit: AuditResults, label: Any, results: list[AuditedImage]) -> dict[str, Any]:
+    curve = [
+        {"epsilon": epsilon, **robust_accuracy(results, epsilon)}
+        for epsilon in audit.settings["epsilons"]
     ]
-
-    def cell(rung: dict[str, Any], kind: str) -> str:
-        if rung[f"{kind}_accuracy"] is not None:
-            return describe(rung, f"{kind}_accuracy")
-        if not summary["settings"].get(kind, True):
-            return "not run"
-        has_failed = kind == WHITE_BOX and not (summary["control"] or {}).get("passed", True)
-        return "failed its control" if has_failed else "not reached"
-
-    threat = saved_threat(summary["settings"])
-    rows = [
-        [threat.name_epsilon(rung["epsilon"]), *(cell(rung, kind) for kind in kinds)]
-        for rung in summary["curve"]
-    ]
-    if has_costs(summary):
-        headers.append("queries to fool half")
-        for row, rung in zip(rows, summary["curve"], strict=True):
-            row.append(describe_median_queries(rung))
-    return headers, rows
+    return {
+        "class": None if label == () else label,
+        "name": class_name(audit.summary, results, label) or "unknown",
+        "images": len(results),
+        **_clean_accuracy(results),
+        "curve": curve,
+    }
 
 
-def describe_median(summary: AuditSummary, is_brief: bool = False) -> str:
-    median, threat = summary["median_smallest_epsilon"], saved_threat(summary["settings"])
-    ladder = [rung["epsilon"] for rung in summary["curve"]]
-    if not (summary["clean_accuracy"] or median or summary["curve"][0]["robust_accuracy"]):
-        return "unknown"
-    if median is not None and (interval := summary["median_smallest_epsilon_interval"]):
-        if interval[1] is None:
-            remark = (
-                f"at least {threat.name_distance(interval[0])}" if interval[0] else "few images"
-            )
-            remark = remark if is_brief else "too few images for an interval"
-            return f"{threat.name_distance(median)} ({remark})"
-        low, high = (threat.name_distance(end) for end in interval)
-        return f"{threat.name_distance(median)} ({low} to {high})"
-    # The ladder brackets it, and no more.
-    below = [epsilon for epsilon in ladder if median is None or epsilon < median]
-    if below and median is not None:
-        return f"between {threat.name_epsilon(below[-1])} and {threat.name_epsilon(median)}"
-    bounds = [f"above {threat.name_epsilon(below[-1])}"] if below else []
-    bounds += [] if median is None else [f"at most {threat.name_epsilon(median)}"]
-    return " and ".join(bounds)
-
-
-def describe_control(summary: AuditSummary) -> str | None:
-    """What was shown on this model, as sentences."""
-    if not (control := summary["control"]):
-        return None
-    kind = control["track"].replace("_", "-")
-    if not control["passed"]:
-        return f"The {kind} attack failed its control: {'; '.join(control['failures'])}."
-    text = f"The {kind} attack passed its control."
-    if control["planted"]:
-        text += " It found {found} of {planted} examples that were known to exist.".format(
-            **control
-        )
-    if tried := control.get("second_opinions"):
-        text += (
-            f" Independent attacks fooled {control['caught']} of {tried} images that it had left."
-        )
-    if recovered := control.get("recovered"):
-        text += f" With more work, it fooled {recovered} of those too."
-    if control["agreement"] is None:
-        return text
-    other = control.get("step_in")
-    step = saved_threat({"norm": other} if other else summary["settings"]).name_distance(
-        control["step"]
-    )
-    step += f" in {other}" if other else ""
-    if delivered := control["delivered"]:
-        return f"{text} A step of {step} brings {delivered:.0%} of what the gradient predicts."
-    return (
-        f"{text} The gradient predicts what steps of {step} do, with a correlation of "
-        f"{control['agreement']:.2f}."
-    )
-
-
-def describe_files(summary: AuditSummary) -> list[str]:
-    """Which rungs have examples that an image file can carry, as sentences."""
-    threat, sentences = saved_threat(summary["settings"]), []
-    ladder = [rung["epsilon"] for rung in summary["curve"]]
-    counts = zip(ladder, summary["eight_bit_examples"], strict=False)
-    if saved := [f"{count:,} at {threat.name_epsilon(e)}" for e, count in counts if count]:
-        sentences.append(f"Verified 8-bit examples are under examples/: {', '.join(saved)}.")
-    rounding = threat.describe_rounding(ladder, summary["settings"]["image_shape"])
-    return sentences + ([rounding] if rounding else [])
+def class_accuracies(figures: dict[str, Any]) -> list[float]:
+    """Returns the clean accuracy of one entry of `by_class`, and then its accuracy at each ε."""
+    return [figures["clean_accuracy"], *(point["robust_accuracy"] for point in figures["curve"])]

@@ -1,7 +1,11 @@
-"""The least accuracies that a user asks of an audit, from flags or from Python."""
+"""Parses the minimum accuracies that a user asks of an audit, from flags or from Python.
+
+A minimum is written `[THREAT:][EPSILON:]ACCURACY`, and a `Gate` is a set of them. Before it is
+judged by `verdict.py`, a gate is *assigned*: each minimum gets the threat that it applies to.
+"""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,127 +13,166 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.options import parse_number
 from prgf_tf.core.threat import Threat
 
-ROBUST, CLASS = "min_robust_accuracy", "min_class_accuracy"
-BLACK_BOX_ACCURACY, CLEAN = "min_black_box_accuracy", "min_clean_accuracy"
-GATE_FLAGS = ROBUST, CLASS, BLACK_BOX_ACCURACY, CLEAN
+# Each is the name of a flag, and of the same argument in Python.
+MIN_ROBUST_ACCURACY = "min_robust_accuracy"
+MIN_CLASS_ACCURACY = "min_class_accuracy"
+MIN_BLACK_BOX_ACCURACY = "min_black_box_accuracy"
+MIN_CLEAN_ACCURACY = "min_clean_accuracy"
+GATE_FLAGS = (MIN_ROBUST_ACCURACY, MIN_CLASS_ACCURACY, MIN_BLACK_BOX_ACCURACY, MIN_CLEAN_ACCURACY)
 
-Ladders = Sequence[tuple[Threat, Sequence[float]]]  # the values of ε of each audited threat
+AuditedThreats = Sequence[tuple[Threat, Sequence[float]]]  # each threat with its values of ε
+
+# A threat's name begins with a letter or an underscore, and so cannot be mistaken for an ε.
+_THREAT_NAME_START = re.compile(r"[^\W\d]")
 
 
-class Minimum(NamedTuple):
-    """One least accuracy."""
+class MinimumAccuracy(NamedTuple):
+    """States one accuracy that an audit must reach. Its fields are keys in a summary's `gate`."""
 
-    flag: str
-    threat: str | None  # None for every threat
-    epsilon: float | None  # None for the largest
+    flag: str  # one of the `GATE_FLAGS`
+    threat: str | None  # None stands for every threat.
+    epsilon: float | None  # None stands for the largest ε.
     accuracy: float
 
-    def rung_in(self, threat: Threat, ladder: Sequence[float]) -> int | None:
-        """Returns the place of its ε in the ladder, or None if it is not there."""
+    def index_in(self, threat: Threat, epsilons: Sequence[float]) -> int | None:
+        """Returns the index of its ε among the `epsilons`, or None if it is not there.
+
+        Two values are the same where the threat prints them alike.
+        """
         if self.epsilon is None:
-            return len(ladder) - 1
-        names = [threat.name_epsilon(epsilon) for epsilon in ladder]
+            return len(epsilons) - 1
+        names = [threat.name_epsilon(epsilon) for epsilon in epsilons]
         wanted = threat.name_epsilon(self.epsilon)
         return names.index(wanted) if wanted in names else None
+
+    def epsilon_in(self, epsilons: Sequence[float]) -> float:
+        """Returns the ε that it names, or else the largest of the rising `epsilons`."""
+        return self.epsilon if self.epsilon else epsilons[-1]
 
 
 @dataclass(frozen=True)
 class Gate:
-    """The least accuracies that must all hold. It is false where none is asked for."""
+    """Holds the minimum accuracies that must all be reached. A gate without any is false."""
 
-    minimums: tuple[Minimum, ...] = ()
+    minimums: tuple[MinimumAccuracy, ...] = ()
 
     @classmethod
     def of(cls, **given: Any) -> "Gate":
-        """Reads the value of each of the `GATE_FLAGS`.
+        """Parses the value that is given for each of the `GATE_FLAGS`.
 
-        A value is a number, a mapping from ε to a number, text as on the command line, or a list.
+        A value is a number, a mapping from ε to a number, text as on the command line, a list of
+        these, or None.
         """
-        return cls(tuple(each for flag in GATE_FLAGS for each in _parsed(flag, given.get(flag))))
+        minimums = []
+        for flag in GATE_FLAGS:
+            minimums += _parse_flag(flag, given.get(flag))
+        return cls(tuple(minimums))
 
     @classmethod
     def recorded_in(cls, summary: Mapping[str, Any]) -> "Gate":
         """Returns the gate that an audit or a profile was run with."""
-        return cls(tuple(Minimum(**each) for each in summary.get("gate") or ()))
+        return cls(tuple(MinimumAccuracy(**record) for record in summary.get("gate") or ()))
 
     def as_record(self) -> list[dict[str, Any]]:
-        return [each._asdict() for each in self.minimums]
+        """Returns the gate as a summary holds it."""
+        return [minimum._asdict() for minimum in self.minimums]
 
     def __bool__(self) -> bool:
         return bool(self.minimums)
 
-    def assigned_to(self, ladders: Ladders) -> "Gate":
-        """Returns the same gate with a threat named in each minimum but the clean accuracy."""
+    def assigned_to(self, audited: AuditedThreats) -> "Gate":
+        """Returns the gate with a copy of each minimum for every threat that it applies to.
+
+        A minimum clean accuracy stays without a threat. Duplicates are dropped.
+        """
         assigned = []
         for minimum in self.minimums:
-            if minimum.flag == CLEAN:
+            if minimum.flag == MIN_CLEAN_ACCURACY:
                 assigned.append(minimum)
             else:
-                assigned += [minimum._replace(threat=t.name) for t in _threats_of(minimum, ladders)]
+                threats = _threats_for(minimum, audited)
+                assigned += [minimum._replace(threat=threat.name) for threat in threats]
         return Gate(tuple(dict.fromkeys(assigned)))
 
     def part_for(self, threat: str) -> "Gate":
         """Returns the minimums of an assigned gate that one threat's audit must meet."""
-        return Gate(tuple(each for each in self.minimums if each.threat == threat))
+        return Gate(tuple(minimum for minimum in self.minimums if minimum.threat == threat))
 
-    def missing_from(self, threat: Threat, ladder: Sequence[float]) -> list[Minimum]:
-        """Returns the minimums of an assigned gate whose ε the threat's ladder lacks."""
-        own = self.part_for(threat.name).minimums
-        return [each for each in own if each.rung_in(threat, ladder) is None]
+    def missing_from(self, threat: Threat, epsilons: Sequence[float]) -> list[MinimumAccuracy]:
+        """Returns an assigned gate's minimums for the threat whose ε is not among `epsilons`."""
+        minimums = self.part_for(threat.name).minimums
+        return [minimum for minimum in minimums if minimum.index_in(threat, epsilons) is None]
 
 
-def _threats_of(minimum: Minimum, ladders: Ladders) -> list[Threat]:
-    """An ε without a threat is for those whose ladder has it, or else for all that allow it."""
-    named = [
-        (threat, ladder) for threat, ladder in ladders if minimum.threat in (None, threat.name)
+def _threats_for(minimum: MinimumAccuracy, audited: AuditedThreats) -> list[Threat]:
+    """Returns the threats that a minimum applies to.
+
+    One that names an ε and no threat applies to those that are audited at this ε. If none is, it
+    applies to all for which the ε is valid.
+    """
+    candidates = [
+        (threat, epsilons) for threat, epsilons in audited if minimum.threat in (None, threat.name)
     ]
-    if not named:
+    if not candidates:
         raise InputError(f"--{minimum.flag}: the threat {minimum.threat} is not audited")
-    having = [threat for threat, ladder in named if minimum.rung_in(threat, ladder) is not None]
-    if having or minimum.epsilon is None:
-        return having
-    allowing, refusals = [], []
-    for threat, _ in named:
+    audited_there = [
+        threat for threat, epsilons in candidates if minimum.index_in(threat, epsilons) is not None
+    ]
+    if audited_there or minimum.epsilon is None:
+        return audited_there
+
+    accepting = []
+    errors = []
+    for threat, _ in candidates:
         try:
             threat.check_epsilon(minimum.epsilon, f"--{minimum.flag}: epsilon")
-            allowing.append(threat)
         except InputError as error:
-            refusals.append(error)
-    if not allowing:
-        raise refusals[0]
-    return allowing
+            errors.append(error)
+        else:
+            accepting.append(threat)
+    if not accepting:
+        raise errors[0]
+    return accepting
 
 
-def _parsed(flag: str, given: Any) -> Iterator[Minimum]:
-    if isinstance(given, list | tuple) and given:
-        for each in given:
-            yield from _parsed(flag, each)
-        return
+def _parse_flag(flag: str, given: Any) -> list[MinimumAccuracy]:
+    """Returns the minimums in one flag's value, which may have any form that `Gate.of` takes."""
+    if given is None:
+        return []
+    if isinstance(given, list | tuple) and given:  # An empty list is refused below, as text.
+        return [minimum for value in given for minimum in _parse_flag(flag, value)]
     if isinstance(given, Mapping):
         given = ",".join(f"{key}:{value}" for key, value in given.items())
-    if given is not None:
-        for part in str(given).split(","):
-            yield _minimum(flag, part, f"--{flag}={given}")
+    return [_parse_minimum(flag, text, f"--{flag}={given}") for text in str(given).split(",")]
 
 
-def _minimum(flag: str, text: str, typed: str) -> Minimum:
-    """Reads `[THREAT:][EPSILON:]ACCURACY`. `typed` is the whole flag, for errors."""
-    *where, share = (each.strip() for each in text.split(":"))
-    if flag == CLEAN and where:
-        raise InputError(f"{typed}: expected one share such as 0.9, without a threat or epsilon")
-    threat = where.pop(0) if where and re.match(r"[^\W\d]", where[0]) else None
+def _parse_minimum(flag: str, text: str, whole_flag: str) -> MinimumAccuracy:
+    """Parses `[THREAT:][EPSILON:]ACCURACY`. Errors quote the `whole_flag` as the user gave it."""
+    *prefixes, share = (part.strip() for part in text.split(":"))
+    if flag == MIN_CLEAN_ACCURACY and prefixes:
+        raise InputError(
+            f"{whole_flag}: expected one share such as 0.9, without a threat or epsilon"
+        )
+    threat = None
+    if prefixes and _THREAT_NAME_START.match(prefixes[0]):
+        threat = prefixes.pop(0)
+    if len(prefixes) > 1:
+        raise _syntax_error(flag, whole_flag)
     try:
-        if len(where) > 1:
-            raise ValueError(text)
-        epsilon, accuracy = parse_number(where[0]) if where else None, parse_number(share)
+        epsilon = parse_number(prefixes[0]) if prefixes else None
+        accuracy = parse_number(share)
     except ValueError:
-        expected = "a share such as 0.4"
-        if flag != CLEAN:
-            expected += (
-                ", or one for each epsilon, such as 1/255:0.6,4/255:0.3. In a profile, a threat "
-                "may come first: patch:5:0.4"
-            )
-        raise InputError(f"{typed}: expected {expected}") from None
+        raise _syntax_error(flag, whole_flag) from None
     if not 0 <= accuracy <= 1:
-        raise InputError(f"{typed}: expected a share from 0 to 1")
-    return Minimum(flag, threat, epsilon, accuracy)
+        raise InputError(f"{whole_flag}: expected a share from 0 to 1")
+    return MinimumAccuracy(flag, threat, epsilon, accuracy)
+
+
+def _syntax_error(flag: str, whole_flag: str) -> InputError:
+    expected = "a share such as 0.4"
+    if flag != MIN_CLEAN_ACCURACY:
+        expected += (
+            ", or one for each epsilon, such as 1/255:0.6,4/255:0.3. In a profile, a threat may "
+            "come first: patch:5:0.4"
+        )
+    return InputError(f"{whole_flag}: expected {expected}")

@@ -1,184 +1,180 @@
-"""Whether an audit or a profile passes its gate.
+"""Decides whether an audit or a profile passes its gate.
 
-`judge` lists all that a pass needs. The exit status, `reasons_to_block`, `summary.md`, `junit.xml`
-and the report all show its verdict.
+`judge_audits` lists all that a pass needs. The exit status, `reasons_to_block`, `summary.md`,
+`junit.xml` and the report all show its verdict, so they cannot disagree.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
 from prgf_tf.core.errors import InputError
-from prgf_tf.core.threats import saved_threat
-from prgf_tf.results.audit.gates import BLACK_BOX_ACCURACY, CLASS, CLEAN, ROBUST, Gate, Minimum
-from prgf_tf.results.audit.records import BLACK_BOX, AuditResults
-from prgf_tf.results.verdict import Condition, Requirement, Verdict, evidence, need
+from prgf_tf.results.audit.gates import (
+    MIN_BLACK_BOX_ACCURACY,
+    MIN_CLASS_ACCURACY,
+    MIN_CLEAN_ACCURACY,
+    MIN_ROBUST_ACCURACY,
+    Gate,
+    MinimumAccuracy,
+)
+from prgf_tf.results.audit.records import (
+    AuditResults,
+    has_usual_goal,
+    is_black_box_only,
+    is_grid,
+)
+from prgf_tf.results.summaries import AuditSummary
+from prgf_tf.results.verdict import Condition, Requirement, Verdict, evidence_conditions, require
 
-Summary = Mapping[str, Any]
-
-# It ends the message of a finding that would be unreliable without the white-box attack.
+# This ends the message of a finding that would make the audit unreliable but for the white-box
+# attack. A gate on the black-box accuracy recognises such a finding by these words.
 WEAKENS_BLACK_BOX = (
     "This weakens only the black-box figures, as the white-box attack passed its control"
 )
-_NAMED_CLASSES = 3
-_LAST_BITS = 1e-12
+
+_MOST_NAMED_CLASSES = 3  # A failure names so many classes, and counts the rest.
+_ROUNDING_TOLERANCE = 1e-12  # An accuracy that equals its minimum must not fail by rounding.
+
+_FIGURE_NAMES = {
+    MIN_ROBUST_ACCURACY: "robust accuracy",
+    MIN_CLASS_ACCURACY: "each class's robust accuracy",
+    MIN_BLACK_BOX_ACCURACY: "black-box accuracy",
+}
 
 
-def judge(
+def judge_audits(
     gate: Gate, audits: Mapping[str, AuditResults], not_measured: Mapping[str, str] | None = None
 ) -> Verdict:
-    """Returns the verdict of an assigned `gate` on the `audits`, which are by threat.
+    """Returns the verdict of a gate, with its conditions grouped by threat.
 
-    `not_measured` has the reason for each threat that was asked for and has no audit.
+    Args:
+        gate: The minimum accuracies, already assigned to the threats.
+        audits: The audit of each threat, by the threat's name.
+        not_measured: The reason for each threat that was asked for and has no audit.
     """
     conditions: dict[str, list[Condition]] = {threat: [] for threat in audits}
-    # Under a time limit, the threats cover different numbers of the same images.
+    # Under a time limit, the audits cover different numbers of the same images. The clean accuracy
+    # belongs to no threat, so it is taken from the audit that covers most.
     widest = max(audits, key=lambda threat: audits[threat].summary["images"])
     for minimum in gate.minimums:
-        threat = minimum.threat or widest
+        threat = minimum.threat if minimum.threat else widest
         if threat in audits:
-            condition = _condition_for(minimum, audits[threat])
+            condition = _judge_minimum(minimum, audits[threat])
             requirement = _requirement(minimum, audits[threat])
             conditions[threat].append(condition._replace(requirement=requirement))
     for threat, audit in audits.items():
-        conditions[threat] += audit_evidence(audit)
+        conditions[threat] += audit_evidence_conditions(audit)
     for threat, reason in (not_measured or {}).items():
-        conditions[threat] = [Condition("it is measured", f"{threat} was not measured", reason)]
+        failure = f"{threat} was not measured"
+        conditions[threat] = [Condition("it is measured", failure, found=reason)]
     return Verdict(conditions)
 
 
-def verdict_of(audit: AuditResults) -> Verdict | None:
-    """Returns the verdict of the gate that the audit was run with, if it had one."""
+def recorded_verdict(audit: AuditResults) -> Verdict | None:
+    """Returns the verdict of the gate that the audit was run with, or None if it had none."""
     gate = Gate.recorded_in(audit.summary)
-    return judge(gate, {audit.settings["norm"]: audit}) if gate else None
+    return judge_audits(gate, {audit.settings["norm"]: audit}) if gate else None
 
 
 def gate_for(audits: Mapping[str, AuditResults], **given: Any) -> Gate:
-    """Returns the gate of the `given` values, assigned to finished audits that must serve it."""
-    settings = [audit.settings for audit in audits.values()]
-    ladders = [(saved_threat(each), each["epsilons"]) for each in settings]
-    gate = Gate.of(**given).assigned_to(ladders)
-    for threat, ladder in ladders:
-        for minimum in gate.missing_from(threat, ladder):
+    """Parses a gate as `Gate.of` does, and assigns it to audits that have already run.
+
+    Raises:
+        InputError: It names a threat or an ε that was not audited.
+    """
+    audited = [(audit.threat, audit.settings["epsilons"]) for audit in audits.values()]
+    gate = Gate.of(**given).assigned_to(audited)
+    for threat, epsilons in audited:
+        missing = gate.missing_from(threat, epsilons)
+        if missing:
+            wanted = threat.name_epsilon(missing[0].epsilon or 0)
+            available = ", ".join(map(threat.name_epsilon, epsilons))
             raise InputError(
-                f"{minimum.flag}: {threat.name_epsilon(minimum.epsilon or 0)} is not on the ladder "
-                f"({threat.name}: {', '.join(map(threat.name_epsilon, ladder))}). Give the gate to "
-                "prgf_tf.audit, which then adds it"
+                f"{missing[0].flag}: {wanted} is not on the ladder ({threat.name}: {available}). "
+                "Give the gate to prgf_tf.audit, which then adds it"
             )
     return gate
 
 
-def audit_evidence(audit: AuditResults) -> list[Condition]:
-    """Returns what any gate needs of an audit, whatever its figures are."""
+def audit_evidence_conditions(audit: AuditResults) -> list[Condition]:
+    """Returns the conditions under which an audit's figures count as evidence at all."""
     summary = audit.summary
-    conditions = [need("images are covered", summary["images"], "no image is covered yet")]
-    if reason := summary.get("outdated"):
-        conditions.append(Condition("the attacks are up to date", f"{reason}; audit again"))
-    return conditions + evidence(summary, audit.results)
-
-
-def is_grid(settings: Summary) -> bool:
-    """Returns whether an audit's threat is a grid, which needs no search."""
-    return "grid" in settings["attacks"].get(BLACK_BOX, ())
-
-
-def rests_on_queries(settings: Summary) -> bool:
-    """Returns whether the threat needs a search, and no attack with a gradient made one."""
-    return not settings["white_box"] and not is_grid(settings)
-
-
-def figure_name(settings: Summary) -> str:
-    """Returns what an audit's main figure is called."""
-    return "black-box accuracy" if rests_on_queries(settings) else "robust accuracy"
+    conditions = [require("images are covered", summary["images"], "no image is covered yet")]
+    outdated = summary.get("outdated")
+    if outdated:
+        conditions.append(Condition("the attacks are up to date", f"{outdated}; audit again"))
+    return conditions + evidence_conditions(summary, audit.results)
 
 
 def why_not_robust_accuracy(flag: str) -> str:
-    """Returns why an audit by queries alone does not pass the gate of that name."""
+    """Returns why an audit without a white-box attack cannot pass the gate of that flag."""
     return (
         f"--{flag} needs a white-box attack, since queries alone can leave far too many images; "
         "audit the model's file, or gate this attacker with --min_black_box_accuracy"
     )
 
 
-def _requirement(minimum: Minimum, audit: AuditResults) -> Requirement:
-    """Returns the minimum in plain words, with the figure that the audit has for it."""
-    summary, threat, ladder = audit.summary, audit.threat, audit.settings["epsilons"]
-    least = f"is at least {100 * minimum.accuracy:.4g}%"
-    if minimum.flag == CLEAN:
-        words = f"Accuracy on unchanged images {least}"
-        return Requirement(words, None, _percent(summary["clean_accuracy"]))
-    epsilon, rung = minimum.epsilon or ladder[-1], minimum.rung_in(threat, ladder)
-    is_by_queries = minimum.flag == BLACK_BOX_ACCURACY and not threat.is_everyday
-    key = "black_box_accuracy" if is_by_queries else "robust_accuracy"
-    subject = "black-box accuracy" if is_by_queries else "robust accuracy"
-    found = "" if rung is None else _percent(summary["curve"][rung][key])
-    if minimum.flag == CLASS:
-        subject = f"each class's {subject}"
-        if rung is not None and summary["by_class"]:
-            weakest = min(summary["by_class"], key=lambda each: each["curve"][rung][key])
-            found = f"{_percent(weakest['curve'][rung][key])}, for {weakest['name']}"
-    words = f"{threat.title}, {threat.label_strength(epsilon)}: {subject} {least}"
-    is_out_of_reach = minimum.accuracy > (summary["clean_accuracy"] or 0) + _LAST_BITS
-    is_usual_goal = audit.settings.get("target_class") is None and not audit.settings.get("goal")
-    return Requirement(words, epsilon, found, is_out_of_reach and is_usual_goal)
+# Judging one minimum
 
 
-def _percent(share: float | None) -> str:
-    return "" if share is None else f"{100 * share:.4g}%"
+def _judge_minimum(minimum: MinimumAccuracy, audit: AuditResults) -> Condition:
+    """Returns the condition that the audit reaches the minimum, with attacks that can show it."""
+    if minimum.flag == MIN_CLEAN_ACCURACY:
+        return _judge_clean_accuracy(minimum.accuracy, audit.summary)
 
+    summary = audit.summary
+    epsilons = audit.settings["epsilons"]
+    epsilon_name = audit.threat.name_epsilon(minimum.epsilon_in(epsilons))
+    name = f"{_FIGURE_NAMES[minimum.flag]} at {epsilon_name} is at least {minimum.accuracy:g}"
+    index = minimum.index_in(audit.threat, epsilons)
+    if index is None:
+        return Condition(name, f"there is no figure at {epsilon_name}")
 
-def _condition_for(minimum: Minimum, audit: AuditResults) -> Condition:
-    summary, least = audit.summary, minimum.accuracy
-    if minimum.flag == CLEAN:
-        name = f"clean accuracy is at least {least:g}"
-        if summary["label_source"] != "user":
-            return Condition(name, "--min_clean_accuracy needs your own labels")
-        return _at_least(name, summary, summary, "clean_accuracy", least, "", summary["images"])
-
-    threat, ladder = saved_threat(summary["settings"]), summary["settings"]["epsilons"]
-    rung = minimum.rung_in(threat, ladder)
-    epsilon = threat.name_epsilon(minimum.epsilon or ladder[-1])
-    subject = {
-        ROBUST: "robust accuracy",
-        CLASS: "each class's robust accuracy",
-        BLACK_BOX_ACCURACY: "black-box accuracy",
-    }[minimum.flag]
-    name = f"{subject} at {epsilon} is at least {least:g}"
-    if rung is None:
-        return Condition(name, f"there is no figure at {epsilon}")
-    figures = summary["curve"][rung]
-    at = f" at {epsilon}" if minimum.epsilon else " at the largest epsilon"
-
-    if minimum.flag == BLACK_BOX_ACCURACY:
-        if doubt := _doubt_about_black_box(audit):
-            return Condition(name, doubt)
+    if minimum.flag == MIN_BLACK_BOX_ACCURACY:
+        doubt = _doubt_about_black_box(audit)
+        key = "black_box_accuracy"
         covered = summary["black_box_images"]
-        return _at_least(name, summary, figures, "black_box_accuracy", least, at, covered)
-    if rests_on_queries(summary["settings"]):
-        return Condition(name, why_not_robust_accuracy(minimum.flag))
-    has_searched = summary["images"] and not is_grid(summary["settings"])
-    if has_searched and not _has_passed(summary["control"]):
-        return Condition(name, "the white-box attack has not passed its control")
-    if minimum.flag == CLASS:
-        return _of_each_class(name, summary, rung, least, f" at {epsilon}")
-    return _at_least(name, summary, figures, "robust_accuracy", least, at, summary["images"])
+    else:
+        doubt = _doubt_about_white_box(audit, minimum.flag)
+        key = "robust_accuracy"
+        covered = summary["images"]
+    if doubt:
+        return Condition(name, doubt)
+
+    if minimum.flag == MIN_CLASS_ACCURACY:
+        return _judge_each_class(name, summary, index, minimum.accuracy, f" at {epsilon_name}")
+    where = f" at {epsilon_name}" if minimum.epsilon else " at the largest epsilon"
+    point = summary["curve"][index]
+    return _judge_figure(name, summary, point, key, minimum.accuracy, covered, where)
 
 
-def _has_passed(control: Summary | None) -> bool:
-    return bool(control and control["passed"])
+def _judge_clean_accuracy(least: float, summary: AuditSummary) -> Condition:
+    name = f"clean accuracy is at least {least:g}"
+    if summary["label_source"] != "user":
+        return Condition(name, "--min_clean_accuracy needs your own labels")
+    return _judge_figure(name, summary, summary, "clean_accuracy", least, summary["images"])
+
+
+def _doubt_about_white_box(audit: AuditResults, flag: str) -> str | None:
+    """Returns why the audit's figures cannot count as robust accuracy, or None if they can."""
+    if is_black_box_only(audit.settings):
+        return why_not_robust_accuracy(flag)
+    needs_control = audit.summary["images"] and not is_grid(audit.settings)
+    control = audit.summary["control"]
+    if needs_control and not (control and control["passed"]):
+        return "the white-box attack has not passed its control"
+    return None
 
 
 def _doubt_about_black_box(audit: AuditResults) -> str | None:
-    """Returns why the black-box figures do not show what an attacker by queries can do."""
-    summary, settings = audit.summary, audit.settings
-    if is_grid(settings):
+    """Returns why the black-box figures do not show what queries can do, or None if they do."""
+    summary = audit.summary
+    if is_grid(audit.settings):
         return None
-    if not settings.get("black_box", True):
+    if not audit.settings.get("black_box", True):
         return "the black-box attacks did not run; leave out --noblack_box"
     if not summary["black_box_images"]:
         return "the black-box attacks have covered no image yet"
-    control = summary["control" if rests_on_queries(settings) else "black_box_control"]
-    has_example = any(result.black_box for result in audit.results)
-    if not (control and control["passed"] and (control["planted"] or has_example)):
+    if not _black_box_attacks_work(audit):
         return "the black-box attacks have not passed their control; raise --max_queries"
     for check in summary["checks"]:
         if check["name"] == "no_backbone":
@@ -188,41 +184,125 @@ def _doubt_about_black_box(audit: AuditResults) -> str | None:
     return None
 
 
-def _at_least(
-    name: str, summary: Summary, figures: Summary, key: str, least: float, at: str, covered: int
+def _black_box_attacks_work(audit: AuditResults) -> bool:
+    """Returns whether the black-box attacks have shown that they can fool this model."""
+    if is_black_box_only(audit.settings):
+        control = audit.summary["control"]
+    else:
+        control = audit.summary["black_box_control"]
+    if not (control and control["passed"]):
+        return False
+    # A control that had no known examples to find proves nothing, but any real example does.
+    return bool(control["planted"]) or any(result.black_box for result in audit.results)
+
+
+def _judge_figure(
+    name: str,
+    summary: AuditSummary,
+    figures: Mapping[str, Any],
+    key: str,
+    least: float,
+    covered: int,
+    where: str = "",
 ) -> Condition:
-    """Judges `figures[key]`. If too few images are `covered`, its interval's lower end counts."""
-    if (accuracy := figures[key]) is None:
+    """Returns the condition, called `name`, that the accuracy `figures[key]` is at least `least`.
+
+    `covered` is the number of images that have been measured. If those are not all that were asked
+    for, the lower end of the interval must pass too. `where` names the ε in a failure's message.
+    """
+    accuracy = figures[key]
+    if accuracy is None:
         return Condition(name, "no image is covered yet")
     subject = key.replace("black_box", "black-box").replace("_", " ")
-    asked_for, (low, _) = summary["images_asked_for"], figures[f"{key}_interval"]
-    failure, is_too_low = None, accuracy < least - _LAST_BITS
+    asked_for = summary["images_asked_for"]
+    is_partial = covered + summary["unreadable"] < asked_for
+    lower_end, _ = figures[f"{key}_interval"]
+
+    is_too_low = accuracy < least - _ROUNDING_TOLERANCE
     if is_too_low:
-        failure = f"{subject} {accuracy:.4g}{at} is below {least:g}"
-    elif covered + summary["unreadable"] < asked_for and low < least:
+        failure = f"{subject} {accuracy:.4g}{where} is below {least:g}"
+    elif is_partial and lower_end < least:
         failure = (
             f"only {covered} of {asked_for} images are covered, and the lower end of the interval "
-            f"of {subject}{at}, {low:.4g}, is below {least:g}"
+            f"of {subject}{where}, {lower_end:.4g}, is below {least:g}"
         )
-    return Condition(name, failure, f"{accuracy:.4g}", is_too_low)
+    else:
+        failure = None
+    return Condition(name, failure, found=f"{accuracy:.4g}", is_too_low=is_too_low)
 
 
-def _of_each_class(name: str, summary: Summary, rung: int, least: float, at: str) -> Condition:
-    classes = sorted(summary["by_class"], key=lambda c: c["curve"][rung]["robust_accuracy"])
+def _judge_each_class(
+    name: str, summary: AuditSummary, index: int, least: float, where: str
+) -> Condition:
+    """Returns the condition that every class of the input reaches `least` at the ε of `index`."""
+    classes = sorted(summary["by_class"], key=lambda figures: _class_accuracy(figures, index))
     if not classes:
         return Condition(name, "no image is covered yet")
-    reasons, is_too_low = [], False
-    for each in classes:
-        figures = each["curve"][rung]
-        own = _at_least(name, summary, figures, "robust_accuracy", least, at, summary["images"])
-        is_too_low = is_too_low or own.is_too_low
+
+    reasons = []
+    is_too_low = False
+    for figures in classes:
+        point = figures["curve"][index]
+        own = _judge_figure(
+            name, summary, point, "robust_accuracy", least, summary["images"], where
+        )
+        if own.is_too_low:
+            is_too_low = True
         if own.failure:
             reasons.append(
-                f"for {each['name']}, with {each['images']} of the images, {own.failure}"
+                f"for {figures['name']}, with {figures['images']} of the images, {own.failure}"
             )
-    if (more := len(reasons) - _NAMED_CLASSES) > 0:
-        reasons[_NAMED_CLASSES:] = [f"{more} more of the classes fall short"]
-    if least and (missing := summary["classes_in_input"] - len(classes)) > 0:
-        reasons.append(f"the audit has no image of {missing} of the input's classes")
-    weakest = f"{classes[0]['curve'][rung]['robust_accuracy']:.4g}, for {classes[0]['name']}"
-    return Condition(name, "; ".join(reasons) or None, weakest, is_too_low)
+    unnamed = len(reasons) - _MOST_NAMED_CLASSES
+    if unnamed > 0:
+        reasons = [*reasons[:_MOST_NAMED_CLASSES], f"{unnamed} more of the classes fall short"]
+    unmeasured = summary["classes_in_input"] - len(classes)
+    if least > 0 and unmeasured > 0:
+        reasons.append(f"the audit has no image of {unmeasured} of the input's classes")
+
+    failure = "; ".join(reasons) if reasons else None
+    weakest = classes[0]
+    found = f"{_class_accuracy(weakest, index):.4g}, for {weakest['name']}"
+    return Condition(name, failure, found, is_too_low)
+
+
+def _class_accuracy(figures: Mapping[str, Any], index: int) -> float:
+    """Returns the robust accuracy of one entry of `by_class`, at the ε of that index."""
+    return figures["curve"][index]["robust_accuracy"]
+
+
+# Presenting one minimum in a report
+
+
+def _requirement(minimum: MinimumAccuracy, audit: AuditResults) -> Requirement:
+    """Returns the minimum in plain words, with the figure that the audit has for it."""
+    summary = audit.summary
+    demand = f"is at least {_percent(minimum.accuracy)}"
+    if minimum.flag == MIN_CLEAN_ACCURACY:
+        words = f"Accuracy on unchanged images {demand}"
+        return Requirement(words, epsilon=None, found=_percent(summary["clean_accuracy"]))
+
+    threat = audit.threat
+    flag = minimum.flag
+    if flag == MIN_BLACK_BOX_ACCURACY and threat.is_everyday:
+        flag = MIN_ROBUST_ACCURACY  # An everyday change has no attacker, so the two are the same.
+    epsilon = minimum.epsilon_in(audit.settings["epsilons"])
+    index = minimum.index_in(threat, audit.settings["epsilons"])
+    words = f"{threat.title}, {threat.label_strength(epsilon)}: {_FIGURE_NAMES[flag]} {demand}"
+    found = "" if index is None else _describe_found(summary, flag, index)
+
+    # Against another goal, such as a target class, a misclassified image can be robust too.
+    exceeds_clean = minimum.accuracy > (summary["clean_accuracy"] or 0) + _ROUNDING_TOLERANCE
+    return Requirement(words, epsilon, found, exceeds_clean and has_usual_goal(audit.settings))
+
+
+def _describe_found(summary: AuditSummary, flag: str, index: int) -> str:
+    """Returns the accuracy that the flag refers to, at the ε of that index, as a percentage."""
+    if flag == MIN_CLASS_ACCURACY and summary["by_class"]:
+        weakest = min(summary["by_class"], key=lambda figures: _class_accuracy(figures, index))
+        return f"{_percent(_class_accuracy(weakest, index))}, for {weakest['name']}"
+    key = "black_box_accuracy" if flag == MIN_BLACK_BOX_ACCURACY else "robust_accuracy"
+    return _percent(summary["curve"][index][key])
+
+
+def _percent(share: float | None) -> str:
+    return "" if share is None else f"{100 * share:.4g}%"

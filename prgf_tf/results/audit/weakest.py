@@ -1,70 +1,97 @@
-"""Finds the threat and the class against which a model does worst."""
+"""Finds the threat and the class on which a model does worst, for the opening of a report."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from prgf_tf.results.audit.records import AuditResults
-from prgf_tf.results.audit.verdict import figure_name
-from prgf_tf.results.statistics import describe, format_figure
+from prgf_tf.results.audit.description import threat_title
+from prgf_tf.results.audit.records import AuditResults, accuracy_name
+from prgf_tf.results.statistics import describe_figure, format_figure
+from prgf_tf.results.summaries import CurvePoint
 
-_FEW_IMAGES = 10
+_FEW_IMAGES = 10  # A class with fewer images may be the weakest by chance, and the text says so.
+_TIE_DECIMALS = 9  # Classes are compared to so many decimals, so that rounding breaks no tie.
+
+
+class _ClassAverage(NamedTuple):
+    """Sets a class's robust accuracy beside that of all images, averaged over threats and ε."""
+
+    name: str
+    images: int
+    accuracy: float
+    overall_accuracy: float
 
 
 def weakest_audit(audits: Sequence[AuditResults]) -> AuditResults | None:
-    """Returns the one with the lowest robust accuracy at its largest ε, and then on average."""
+    """Returns the audit with the lowest robust accuracy at its largest ε.
+
+    A tie goes to the lower mean over all ε. The result is None if no audit covers any image.
+    """
+
+    def accuracies(audit: AuditResults) -> tuple[float, float]:
+        curve = audit.summary["curve"]
+        return curve[-1]["robust_accuracy"], _mean_accuracy(curve)
+
     measured = [audit for audit in audits if audit.summary["images"]]
-    return min(measured, key=lambda audit: _weakness(audit.summary["curve"]), default=None)
-
-
-def _weakness(curve: list[dict[str, Any]]) -> tuple[float, float]:
-    return curve[-1]["robust_accuracy"], _mean(curve)
-
-
-def _mean(curve: list[dict[str, Any]]) -> float:
-    return float(np.mean([rung["robust_accuracy"] for rung in curve]))
+    return min(measured, key=accuracies, default=None)
 
 
 def describe_weak_threat(audit: AuditResults) -> str:
-    """Returns the threat's name, and the weakest strength at which it does its worst."""
-    curve, threat = audit.summary["curve"], audit.threat
-    worst = min(curve, key=lambda rung: rung["robust_accuracy"])
+    """Returns the threat's title, and its lowest accuracy with the smallest ε that gives that."""
+    curve = audit.summary["curve"]
+    worst = min(curve, key=lambda point: point["robust_accuracy"])
     if worst["robust_accuracy"] == curve[0]["robust_accuracy"] > 0:
-        worst = curve[-1]
-    return (
-        f"{full_title(audit)}. At {threat.label_strength(worst['epsilon'])}, the "
-        f"{figure_name(audit.settings)} is {describe(worst, 'robust_accuracy', False)}."
-    )
-
-
-def full_title(audit: AuditResults) -> str:
-    """Returns the threat's title, with the name that flags take where that is another word."""
-    title, name = audit.threat.title, audit.threat.name
-    return title if title.lower() == name.lower() else f"{title} ({name})"
+        worst = curve[-1]  # The accuracy never drops, so the largest ε says most.
+    strength = audit.threat.label_strength(worst["epsilon"])
+    accuracy = describe_figure(worst, "robust_accuracy", interval=False)
+    name = accuracy_name(audit.settings)
+    return f"{threat_title(audit)}. At {strength}, the {name} is {accuracy}."
 
 
 def describe_weakest_class(audits: Sequence[AuditResults]) -> str:
-    """Returns sentences on the class that lies furthest below all images, over all strengths."""
-    means: dict[str, list[tuple[float, float]]] = defaultdict(list)  # its own, and that of all
-    images: dict[str, int] = defaultdict(int)
-    for audit in audits:
-        for each in audit.summary["by_class"]:
-            means[each["name"]].append((_mean(each["curve"]), _mean(audit.summary["curve"])))
-            images[each["name"]] = max(images[each["name"]], each["images"])
-    if len(means) == 1:
-        return f"{next(iter(means))}, which is the only one among the images."
-    averages = {name: np.mean(pairs, axis=0).tolist() for name, pairs in means.items()}
-    name = min(averages, key=lambda n: (round(averages[n][0] - averages[n][1], 9), -images[n]))
-    own, of_all = averages[name]
-    if np.isclose(own, of_all):
+    """Returns the text after "Weakest class:", on the class that lies furthest below all images.
+
+    A tie goes to the class with more images.
+    """
+
+    def rank(average: _ClassAverage) -> tuple[float, int]:
+        difference = average.accuracy - average.overall_accuracy
+        return round(difference, _TIE_DECIMALS), -average.images
+
+    averages = _class_averages(audits)
+    if len(averages) == 1:
+        return f"{averages[0].name}, which is the only one among the images."
+    weakest = min(averages, key=rank)
+    if np.isclose(weakest.accuracy, weakest.overall_accuracy):
         return "none, since all classes do equally well."
     text = (
-        f"{name}. Averaged over all that was tested, its {figure_name(audits[0].settings)} is "
-        f"{format_figure('accuracy', own)}, against {format_figure('accuracy', of_all)} for all "
-        "images."
+        f"{weakest.name}. Averaged over all that was tested, its "
+        f"{accuracy_name(audits[0].settings)} is {format_figure('accuracy', weakest.accuracy)}, "
+        f"against {format_figure('accuracy', weakest.overall_accuracy)} for all images."
     )
-    if images[name] < _FEW_IMAGES:
-        text += f" It has only {images[name]} of the images, so that may be chance."
+    if weakest.images < _FEW_IMAGES:
+        text += f" It has only {weakest.images} of the images, so that may be chance."
     return text
+
+
+def _class_averages(audits: Sequence[AuditResults]) -> list[_ClassAverage]:
+    """Returns the averages of each class, over those of the audits that have images of it."""
+    accuracies: dict[str, list[tuple[float, float]]] = defaultdict(list)
+    images: dict[str, int] = defaultdict(int)
+    for audit in audits:
+        overall = _mean_accuracy(audit.summary["curve"])
+        for figures in audit.summary["by_class"]:
+            name = figures["name"]
+            accuracies[name].append((_mean_accuracy(figures["curve"]), overall))
+            images[name] = max(images[name], figures["images"])
+    averages = []
+    for name, pairs in accuracies.items():
+        accuracy, overall = np.mean(pairs, axis=0).tolist()
+        averages.append(_ClassAverage(name, images[name], accuracy, overall))
+    return averages
+
+
+def _mean_accuracy(curve: list[CurvePoint]) -> float:
+    return float(np.mean([point["robust_accuracy"] for point in curve]))

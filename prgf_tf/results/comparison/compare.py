@@ -1,30 +1,28 @@
-"""`compare` and `report`, for finished runs and audits. Neither imports TensorFlow."""
+"""Puts together the comparison of two audits, two profiles or two attacks.
 
-import os
-import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+Each kind gives a `_Differences`: the figures, the tables that show them, and what a gate needs.
+`compare_finished` then judges that. The public `compare` in `results/api.py` calls it.
+"""
 
-from prgf_tf.core.errors import InputError, InputWarning
-from prgf_tf.core.files import refuse_foreign_file, write_atomically, writing_to
-from prgf_tf.core.threats import saved_threat
-from prgf_tf.results.attack.report import render_report
-from prgf_tf.results.attack.run import Run, read_run
-from prgf_tf.results.audit.audit import Audit, holds_audit, read_audit
-from prgf_tf.results.audit.description import describe_figures, describe_scope
-from prgf_tf.results.audit.profile import Profile, holds_profile, read_profile
-from prgf_tf.results.audit.profile_report import render_profile
-from prgf_tf.results.audit.report import render_audits
-from prgf_tf.results.audit.verdict import audit_evidence
-from prgf_tf.results.blocks import Lines, Table
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from prgf_tf.core.errors import InputError
+from prgf_tf.results.attack.run import Run
+from prgf_tf.results.audit.audit import Audit
+from prgf_tf.results.audit.description import describe_scope, explain_figures
+from prgf_tf.results.audit.profile import Profile
+from prgf_tf.results.audit.records import evaluation_name
+from prgf_tf.results.audit.verdict import audit_evidence_conditions
+from prgf_tf.results.blocks import Table, TextBlocks, optional_paragraphs
 from prgf_tf.results.comparison.attacks import (
     attacked_by_both,
     compare_runs,
     differing_settings,
-    judged_by_both,
+    pairs_without_error,
     run_accuracies,
-    successes,
+    successes_within,
 )
 from prgf_tf.results.comparison.audits import (
     audit_accuracies,
@@ -32,31 +30,25 @@ from prgf_tf.results.comparison.audits import (
     compared_pairs,
     describe_distances,
     difference_rows,
-    distance_regressions,
+    distance_tests,
 )
 from prgf_tf.results.comparison.comparability import audit_conditions, run_conditions
-from prgf_tf.results.comparison.gate import (
-    PairedFigures,
-    loss_conditions,
-    parse_max_loss,
-    rows_by_class,
-)
+from prgf_tf.results.comparison.gate import PairedFigures, loss_conditions, rows_by_class
 from prgf_tf.results.comparison.pairing import doubts_about_pairing
-from prgf_tf.results.comparison.regressions import of_rates
-from prgf_tf.results.saved_files import REPORT, is_report
-from prgf_tf.results.text import as_text
-from prgf_tf.results.verdict import Condition, Verdict, evidence
+from prgf_tf.results.comparison.regressions import permutation_test
+from prgf_tf.results.rendering import as_text
+from prgf_tf.results.verdict import Condition, Verdict, evidence_conditions
 
-Finished = Audit | Profile | Run | str | os.PathLike[str]
-_MOST_ROWS = 30
-_DIFFERENCES = "epsilon", "A", "B", "B - A (95% interval)", ""
-_THREAT_MODEL = {"norm", "epsilon", "mask", "target_class", "goal"}
+_MOST_CHANGED_IMAGES = 30  # A table lists so many images whose status changed; `--json` has all.
+_DIFFERENCE_HEADERS = ("epsilon", "A", "B", "B - A (95% interval)", "")
+# Two attacks that differ in one of these settings were given different tasks.
+_THREAT_MODEL_SETTINGS = {"norm", "epsilon", "mask", "target_class", "goal"}
 
 
 class Comparison(dict[str, Any]):
-    """The keys of `prgf compare --json`. It prints as that command's tables."""
+    """Holds the keys of `prgf compare --json` as a dict, and prints as that command's tables."""
 
-    def __init__(self, figures: dict[str, Any], lines: Lines) -> None:
+    def __init__(self, figures: dict[str, Any], lines: TextBlocks) -> None:
         super().__init__(figures)
         self.lines = lines
 
@@ -64,230 +56,259 @@ class Comparison(dict[str, Any]):
         return as_text(self.lines)
 
 
-class _Compared(NamedTuple):
-    figures: dict[str, Any]
-    lines: Lines
-    doubts: list[str]
-    conditions: list[Condition]  # that like is compared with like
-    paired: list[PairedFigures]  # one for each threat
+@dataclass
+class _Differences:
+    """Holds a comparison that no gate has judged yet.
 
-
-def compare(
-    first: Finished, second: Finished, *, max_loss: float | None = None, fail_if_worse: bool = False
-) -> Comparison:
-    """Compares two audits, profiles or attacks, image by image. Each may be given by its folder.
-
-    Differences are the second less the first. What casts doubt on them is raised as a warning.
-    `reasons_to_block` is empty where `--fail_if_worse` would pass. With `max_loss`, such as 0.02,
-    it is that of `--max_loss` instead, or of both gates with `fail_if_worse=True`.
+    Attributes:
+        figures: The keys of `prgf compare --json`.
+        blocks: The sentences and tables that show them.
+        doubts: Warnings that the differences may mislead.
+        comparability: The conditions that like is compared with like.
+        paired: The figures image by image for the gate's tests, with one entry for each threat.
     """
-    if max_loss is not None:
-        max_loss = parse_max_loss(max_loss)
-    a, b = _opened([first, second])
-    of_kind: dict[type, Any] = {Audit: _of_audits, Profile: _of_profiles, Run: _of_runs}
-    figures, lines, doubts, comparable, paired = of_kind[type(a)](a, b)
-    conditions = loss_conditions(paired, max_loss, fail_if_worse or max_loss is None) + comparable
-    figure = "success rate" if isinstance(a, Run) else "accuracy"
-    needed = {"": conditions}
-    for name, each in (("A", a), ("B", b)):
-        needed[name] = _own_evidence(each)
-        if not each.summary["reliable"]:
-            doubts.append(f"{each.folder or name} has warnings that make its {figure} unreliable")
-    figures["reasons_to_block"] = Verdict(needed).reasons_to_block
-    for doubt in doubts:
-        warnings.warn(doubt, InputWarning, stacklevel=2)
-    names = [
-        f"{n}: {each.folder or each.summary['settings']['model']}"
-        for n, each in zip("AB", (a, b), strict=True)
-    ]
-    return Comparison(figures, [*names, *lines])
+
+    figures: dict[str, Any] = field(default_factory=dict)
+    blocks: TextBlocks = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    comparability: list[Condition] = field(default_factory=list)
+    paired: list[PairedFigures] = field(default_factory=list)
 
 
-def regressions(pairs: Sequence[tuple[Audit, Audit]], price: float) -> list[str]:
-    """Returns why `--fail_if_worse` finds the second of each pair worse, beyond a `price`."""
+def compare_finished(
+    first: Any, second: Any, max_loss: float | None, fail_if_worse: bool
+) -> tuple[Comparison, list[str]]:
+    """Compares two of `Audit`, `Profile` or `Run`, and judges the second by the gates.
+
+    Returns the comparison, and the warnings that the caller should raise.
+    """
+    if isinstance(first, Audit):
+        differences = _audit_differences(first, second)
+    elif isinstance(first, Profile):
+        differences = _profile_differences(first, second)
+    else:
+        differences = _attack_differences(first, second)
+
+    no_worse = loss_conditions(differences.paired, max_loss, fail_if_worse)
+    conditions = {"": no_worse + differences.comparability}
+    doubts = list(differences.doubts)
+    heading = []
+    main_figure = "success rate" if isinstance(first, Run) else "accuracy"
+    for letter, side in (("A", first), ("B", second)):
+        conditions[letter] = _own_conditions(side)
+        heading.append(f"{letter}: {side.folder or side.summary['settings']['model']}")
+        if not side.summary["reliable"]:
+            name = side.folder or letter
+            doubts.append(f"{name} has warnings that make its {main_figure} unreliable")
+
+    figures = differences.figures | {"reasons_to_block": Verdict(conditions).reasons_to_block}
+    return Comparison(figures, [*heading, *differences.blocks]), doubts
+
+
+def hardening_regressions(pairs: Sequence[tuple[Audit, Audit]], accepted_loss: float) -> list[str]:
+    """Returns what a hardening has made significantly worse, as `--fail_if_worse` would.
+
+    `pairs` has the audits before and after it, for each threat. An accuracy may fall by up to
+    `accepted_loss`.
+    """
     paired = []
-    for first, second in pairs:
-        prefix = f"{first.threat.name}: " if len(pairs) > 1 else ""
-        paired += [each._replace(prefix=prefix) for each in _of_audits(first, second).paired]
-    return Verdict({"": loss_conditions(paired, None, True, price)}).reasons_to_block
+    for before, after in pairs:
+        prefix = f"{before.threat.name}: " if len(pairs) > 1 else ""
+        differences = _audit_differences(before, after)
+        paired += [figures._replace(prefix=prefix) for figures in differences.paired]
+    conditions = loss_conditions(
+        paired, max_loss=None, fail_if_worse=True, accepted_loss=accepted_loss
+    )
+    return Verdict({"": conditions}).reasons_to_block
 
 
-def _own_evidence(side: Audit | Profile | Run) -> list[Condition]:
+def _own_conditions(side: Audit | Profile | Run) -> list[Condition]:
     """Returns what a gate needs of one side, whatever the other is."""
     if isinstance(side, Run):
-        return evidence(side.summary, side.results)
+        return evidence_conditions(side.summary, side.results)
     audits = side.audits.values() if isinstance(side, Profile) else [side]
-    return [condition for audit in audits for condition in audit_evidence(audit)]
+    return [condition for audit in audits for condition in audit_evidence_conditions(audit)]
 
 
-def report(*finished: Finished, output: str | os.PathLike[str] | None = None) -> Path:
-    """Writes one HTML page for audits, or for attacks, with a curve for each, and returns its path.
-
-    A profile has a page to itself. Each may be given by its folder. The page is `output`, or else
-    `report.html` in a single one's folder, or else in the working folder.
-    """
-    if not finished:
-        raise InputError("name at least one output folder: prgf report RUN...")
-    opened = _opened(finished)
-    page = Path(
-        output or (opened[0].folder if len(opened) == 1 and opened[0].folder else Path()) / REPORT
-    )
-    if isinstance(first := opened[0], Audit):
-        text = render_audits(opened)
-    elif isinstance(first, Run):
-        text = render_report(opened)
-    elif len(opened) == 1:
-        is_beside = first.folder is not None and page.resolve().parent == first.folder.resolve()
-        text = render_profile(first, has_links=is_beside)
-    else:
-        raise InputError("a page shows one profile; `prgf compare` takes two")
-    refuse_foreign_file(page, "--output", is_report)
-    with writing_to(page):
-        write_atomically(page, text)
-    return page
+def _settings_table(figures: dict[str, Any]) -> TextBlocks:
+    """Returns the table of the settings that differ, or nothing if none does."""
+    rows = [(key, *values) for key, values in figures["settings_that_differ"].items()]
+    return [Table(["setting", "A", "B"], rows)] if rows else []
 
 
-def _opened(given: Sequence[Finished]) -> list[Any]:
-    kinds = {_kind_of(each): getattr(each, "folder", each) or "one" for each in given}
-    if len(kinds) > 1:
-        (kind, holder), (_, other), *_ = sorted(kinds.items(), key=lambda pair: pair[0] is Run)
-        raise InputError(
-            f"{holder} holds {'an audit' if kind is Audit else 'a profile'} and {other} does not; "
-            "name profiles alone, audits alone, or attacks alone"
-        )
-    read: Any = {Audit: read_audit, Profile: read_profile, Run: read_run}[next(iter(kinds))]
-    opened = [read(Path(each)) if isinstance(each, str | os.PathLike) else each for each in given]
-    threats = {each.summary["settings"].get("norm") for each in opened}
-    if threats >= {"spatial", "spatial_black"}:
-        raise InputError(
-            "spatial continues an image's edge, and spatial_black fills with black, as spatial did "
-            "in earlier releases. They cannot be compared; run both with the same --threat"
-        )
-    if Audit in kinds and len(threats) > 1:
-        raise InputError("the audits are in different norms, so their epsilons cannot be compared")
-    return opened
+# Audits
 
 
-def _kind_of(given: Finished) -> type:
-    if isinstance(given, Audit | Profile | Run):
-        return type(given)
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f"a {type(given).__name__} is no audit, run or output folder")
-    return Audit if holds_audit(Path(given)) else Profile if holds_profile(Path(given)) else Run
-
-
-def _of_profiles(first: Profile, second: Profile) -> _Compared:
-    """Compares them threat by threat, as their audits."""
-    compared, left_out, doubts, conditions, paired = {}, {}, [], [], []
-    lines: Lines = []
-    for name in first.audits | second.audits:
-        try:
-            if name not in first.audits.keys() & second.audits:
-                raise InputError(f"only {'A' if name in first.audits else 'B'} has it")
-            own = _of_audits(first.audits[name], second.audits[name], False)
-        except InputError as error:
-            left_out[name] = str(error)
-            continue
-        compared[name] = own.figures
-        lines += [f"Threat {name}:", *own.lines]
-        doubts += [f"{name}: {doubt}" for doubt in own.doubts]
-        paired += [each._replace(prefix=f"{name}: ") for each in own.paired]
-        for each in own.conditions:
-            failure = f"{name}: {each.failure}" if each.failure else None
-            conditions.append(Condition(f"{name}: {each.name}", failure))
-    for name in first.audits | second.summary["not_measured"]:
-        failure = None
-        if name in second.summary["not_measured"]:
-            failure = f"{name} was not measured for B"
-        elif name not in compared:
-            failure = f"{name} is not compared"
-        conditions.append(Condition(f"{name} is compared", failure))
-    if not compared:
-        reasons = "; ".join(f"{name}: {why}" for name, why in left_out.items())
-        raise InputError(f"the profiles have no threat that can be compared ({reasons})")
-    lines += [f"Not compared: {name} ({why})." for name, why in left_out.items()]
-    settings = differing_settings(first.summary["settings"], second.summary["settings"])
-    figures = {"threats": compared, "not_compared": left_out, "settings_that_differ": settings}
-    return _Compared(figures, [*lines, *_settings(figures)], doubts, conditions, paired)
-
-
-def _of_audits(first: Audit, second: Audit, has_settings: bool = True) -> _Compared:
-    figures, threat = compare_audits(first, second), saved_threat(first.summary["settings"])
-    doubts = list(doubts_about_pairing(first.readable, second.readable))
-    if first.tracks != second.tracks:
-        kind = figures["attacks_compared"][0].replace("_", "-")
-        doubts.append(
-            f"only one audit has figures for both tracks, so the {kind} ones alone are compared"
-        )
-    shared, left_out = figures["images_compared"], figures["images_left_out"]
-    plain: Lines = []
-    if "accuracy" in figures["curve"][0]:
-        rows = difference_rows(figures, threat, "accuracy")[1:]
-        plain = [
-            "Accuracy on the same images.",
-            Table(_DIFFERENCES, rows),
-            describe_figures([first]),
-        ]
-    lines: Lines = [
-        *filter(None, [describe_scope(first)]),
-        f"{figures['accuracy_name'].capitalize()} on the {shared} images of both; "
-        f"{left_out} are left out.",
-        Table(_DIFFERENCES, difference_rows(figures, threat)),
-        *plain,
-        *filter(None, [describe_distances(figures, threat)]),
-        *(_settings(figures) if has_settings else ()),
-    ]
+def _audit_differences(first: Audit, second: Audit, show_settings: bool = True) -> _Differences:
+    figures = compare_audits(first, second)
     pairs = compared_pairs(first, second, figures)
+
+    blocks = _describe_audit_differences(first, figures)
+    if show_settings:
+        blocks += _settings_table(figures)
+    doubts = doubts_about_pairing(first.readable, second.readable)
+    if first.evaluations != second.evaluations:
+        shared = evaluation_name(figures["attacks_compared"][0])
+        doubts.append(
+            f"only one audit has figures for both tracks, so the {shared} ones alone are compared"
+        )
     paired = PairedFigures(
-        audit_accuracies(pairs, figures, threat),
-        rows_by_class(first.summary, [a for a, _ in pairs]),
-        distance_regressions(pairs, figures),
+        accuracies=audit_accuracies(pairs, figures, first.threat),
+        classes=rows_by_class(first.summary, [a for a, _ in pairs]),
+        other_tests=distance_tests(pairs, figures),
     )
-    return _Compared(figures, lines, doubts, audit_conditions(first, second, pairs), [paired])
+    return _Differences(figures, blocks, doubts, audit_conditions(first, second, pairs), [paired])
 
 
-def _of_runs(first: Run, second: Run) -> _Compared:
-    figures, pairs = compare_runs(first, second), judged_by_both(first, second)
-    doubts = list(doubts_about_pairing(first.results, second.results))
-    if _THREAT_MODEL & set(figures["settings_that_differ"]):
+def _describe_audit_differences(first: Audit, figures: dict[str, Any]) -> TextBlocks:
+    """Returns the tables of the accuracies at each ε, and sentences on the smallest ε."""
+    threat = first.threat
+    blocks: TextBlocks = [
+        *optional_paragraphs(describe_scope(first)),
+        f"{figures['accuracy_name'].capitalize()} on the {figures['images_compared']} images of "
+        f"both; {figures['images_left_out']} are left out.",
+        Table(_DIFFERENCE_HEADERS, difference_rows(figures, threat)),
+    ]
+    if "accuracy" in figures["curve"][0]:
+        _clean_row, *rows = difference_rows(figures, threat, "accuracy")
+        blocks += [
+            "Accuracy on the same images.",
+            Table(_DIFFERENCE_HEADERS, rows),
+            explain_figures([first]),
+        ]
+    return [*blocks, *optional_paragraphs(describe_distances(figures, threat))]
+
+
+# Profiles
+
+
+def _profile_differences(first: Profile, second: Profile) -> _Differences:
+    """Compares the profiles threat by threat, and names the threat in every message."""
+    compared, not_compared = _compare_each_threat(first, second)
+    if not compared:
+        reasons = "; ".join(f"{threat}: {reason}" for threat, reason in not_compared.items())
+        raise InputError(f"the profiles have no threat that can be compared ({reasons})")
+
+    settings = differing_settings(first.summary["settings"], second.summary["settings"])
+    merged = _Differences(
+        figures={
+            "threats": {threat: own.figures for threat, own in compared.items()},
+            "not_compared": not_compared,
+            "settings_that_differ": settings,
+        }
+    )
+    for threat, own in compared.items():
+        prefix = f"{threat}: "
+        merged.blocks += [f"Threat {threat}:", *own.blocks]
+        merged.doubts += [prefix + doubt for doubt in own.doubts]
+        merged.paired += [figures._replace(prefix=prefix) for figures in own.paired]
+        for condition in own.comparability:
+            failure = prefix + condition.failure if condition.failure else None
+            merged.comparability.append(Condition(prefix + condition.name, failure))
+    merged.comparability += _threat_conditions(first, second, set(compared))
+
+    for threat, reason in not_compared.items():
+        merged.blocks.append(f"Not compared: {threat} ({reason}).")
+    merged.blocks += _settings_table(merged.figures)
+    return merged
+
+
+def _compare_each_threat(
+    first: Profile, second: Profile
+) -> tuple[dict[str, _Differences], dict[str, str]]:
+    """Returns the differences for each threat that can be compared, and the reason for the rest."""
+    compared = {}
+    not_compared = {}
+    for threat in first.audits | second.audits:
+        if threat not in second.audits:
+            not_compared[threat] = "only A has it"
+        elif threat not in first.audits:
+            not_compared[threat] = "only B has it"
+        else:
+            try:
+                compared[threat] = _audit_differences(
+                    first.audits[threat], second.audits[threat], show_settings=False
+                )
+            except InputError as error:
+                not_compared[threat] = str(error)
+    return compared, not_compared
+
+
+def _threat_conditions(first: Profile, second: Profile, compared: set[str]) -> list[Condition]:
+    """Returns the conditions that all of A's threats are compared, and B has left none out."""
+    not_measured = second.summary["not_measured"]
+    conditions = []
+    for threat in dict.fromkeys([*first.audits, *not_measured]):
+        if threat in not_measured:
+            failure = f"{threat} was not measured for B"
+        elif threat not in compared:
+            failure = f"{threat} is not compared"
+        else:
+            failure = None
+        conditions.append(Condition(f"{threat} is compared", failure))
+    return conditions
+
+
+# Attacks
+
+
+def _attack_differences(first: Run, second: Run) -> _Differences:
+    figures = compare_runs(first, second)
+    pairs = pairs_without_error(first, second)
+
+    doubts = doubts_about_pairing(first.results, second.results)
+    if _THREAT_MODEL_SETTINGS & set(figures["settings_that_differ"]):
         doubts.append("the runs have different threat models")
 
-    def row(title: str, key: str, scale: int, unit: str) -> list[str]:
+    rates = figures["success_rate"]
+    description = f"the success rate rose from {rates['first']:.1%} to {rates['second']:.1%}"
+    # The test takes higher to be better, so it gets the attack's failures.
+    failures = ~successes_within(attacked_by_both(first, second), figures["budget"])
+    paired = PairedFigures(
+        accuracies=run_accuracies(first, second, figures["budget"]),
+        classes=rows_by_class(first.summary, [a for a, _ in pairs]),
+        other_tests=[permutation_test(description, failures)],
+    )
+    blocks = _describe_attack_differences(figures, len(pairs))
+    return _Differences(figures, blocks, doubts, run_conditions(first, second, pairs), [paired])
+
+
+def _describe_attack_differences(figures: dict[str, Any], image_count: int) -> TextBlocks:
+    """Returns the tables of the figures, of the settings and of the images that changed.
+
+    `image_count` is the number of images that the accuracies are over.
+    """
+
+    def row(title: str, key: str, is_share: bool = True) -> list[str]:
+        figure = figures[key]
+        scale = 100 if is_share else 1
+        unit = "%" if is_share else ""
+        interval = "none"
+        if figure["interval"]:
+            interval = " to ".join(f"{scale * end:+.1f}" for end in figure["interval"])
         return [
             title,
-            *(f"{scale * figures[key][side]:.1f}{unit}" for side in ("first", "second")),
-            f"{scale * figures[key]['difference']:+.1f}",
-            " to ".join(f"{scale * end:+.1f}" for end in figures[key]["interval"] or ()) or "none",
+            f"{scale * figure['first']:.1f}{unit}",
+            f"{scale * figure['second']:.1f}{unit}",
+            f"{scale * figure['difference']:+.1f}",
+            interval,
         ]
 
     rows = [
-        row("success rate", "success_rate", 100, "%"),
-        row(f"mean queries, a failure counting {figures['budget']}", "cost", 1, ""),
-        row(f"clean accuracy, of {len(pairs)} images", "clean_accuracy", 100, "%"),
-        row(f"{figures['accuracy_name']}, of {len(pairs)} images", "robust_accuracy", 100, "%"),
+        row("success rate", "success_rate"),
+        row(f"mean queries, a failure counting {figures['budget']}", "cost", is_share=False),
+        row(f"clean accuracy, of {image_count} images", "clean_accuracy"),
+        row(f"{figures['accuracy_name']}, of {image_count} images", "robust_accuracy"),
     ]
-    lines: Lines = [
-        "Both attacked {images_compared} images; {images_left_out} are left out.".format(**figures),
+    blocks: TextBlocks = [
+        f"Both attacked {figures['images_compared']} images; {figures['images_left_out']} are left "
+        "out.",
         Table(["", "A", "B", "B - A", "95% interval"], rows),
-        *_settings(figures),
+        *_settings_table(figures),
     ]
-    if changed := figures["changed"]:
-        lines.append(f"{len(changed)} images changed status (--json lists all):")
-        lines.append(
-            Table(["image", "A", "B"], [(c["image"], *c["status"]) for c in changed[:_MOST_ROWS]])
-        )
-    rise = "the success rate rose from {first:.1%} to {second:.1%}".format(
-        **figures["success_rate"]
-    )
-    withstood = ~successes(attacked_by_both(first, second), figures["budget"])
-    paired = PairedFigures(
-        run_accuracies(first, second, figures["budget"]),
-        rows_by_class(first.summary, [a for a, _ in pairs]),
-        [of_rates(rise, withstood)],
-    )
-    return _Compared(figures, lines, doubts, run_conditions(first, second, pairs), [paired])
-
-
-def _settings(figures: dict[str, Any]) -> Iterator[Table]:
-    if differences := figures["settings_that_differ"]:
-        yield Table(["setting", "A", "B"], [(key, *pair) for key, pair in differences.items()])
+    changed = figures["changed"]
+    if changed:
+        statuses = [(each["image"], *each["status"]) for each in changed[:_MOST_CHANGED_IMAGES]]
+        blocks.append(f"{len(changed)} images changed status (--json lists all):")
+        blocks.append(Table(["image", "A", "B"], statuses))
+    return blocks

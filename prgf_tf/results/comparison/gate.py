@@ -1,4 +1,9 @@
-"""What `prgf compare --fail_if_worse` and `--max_loss` need of the figures."""
+"""Judges whether B is worse than A, for the two gates of `prgf compare`.
+
+`--fail_if_worse` blocks where a figure is significantly worse, so fewer images make it easier to
+pass. `--max_loss` blocks unless the intervals rule out a larger loss, so fewer make it harder. Both
+also block where a single class is lost, even if the mean holds.
+"""
 
 import math
 from collections import defaultdict
@@ -10,42 +15,63 @@ import numpy as np
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.options import parse_number
-from prgf_tf.results.audit.classes import classes_of
+from prgf_tf.results.audit.figures import classes_of
 from prgf_tf.results.comparison.regressions import (
-    FALSE_ALARMS,
-    Accuracy,
-    Regression,
+    FALSE_ALARM_RATE,
+    PairedAccuracy,
+    RegressionTest,
     images_needed,
     lost_classes,
-    of_rates,
+    permutation_test,
     significance_level,
 )
-from prgf_tf.results.names import class_name
 from prgf_tf.results.statistics import paired_rate_interval, wilson_interval
 from prgf_tf.results.summaries import Summary
 from prgf_tf.results.verdict import Condition
+from prgf_tf.results.wording import class_name
 
-_NAMED_CLASSES = 3
+_MOST_NAMED_CLASSES = 3  # A failure names so many classes, and counts the rest.
+_ROUNDING_TOLERANCE = 1e-12  # A loss that equals `max_loss` must not exceed it by rounding.
+_SIGNIFICANT_DIGITS = 2  # The number of images that would be needed is only an estimate.
 
 
 class PairedFigures(NamedTuple):
-    """What two runs measured on the same images, for one threat."""
+    """Holds what two runs measured on the same images, under one threat.
 
-    accuracies: list[Accuracy]
-    classes: list[tuple[str, np.ndarray]]  # each name, with its rows in the accuracies
-    others: list[Regression]  # the tests of the figures that are no accuracies
-    prefix: str = ""  # it names the threat, in a profile
+    Attributes:
+        accuracies: The clean accuracy, and then those under the threat.
+        classes: The name of each class, with the indices of its rows in the accuracies.
+        other_tests: The tests of figures that are not accuracies, such as the smallest ε.
+        prefix: What begins each message. In a profile, it names the threat.
+    """
+
+    accuracies: list[PairedAccuracy]
+    classes: list[tuple[str, np.ndarray]]
+    other_tests: list[RegressionTest]
+    prefix: str = ""
 
 
-class _ClassFigure(NamedTuple):
-    name: str  # of the class
-    test: Regression
+class _ClassChange(NamedTuple):
+    """Describes how one accuracy of one class changed from A to B."""
+
+    name: str  # the class's name
+    test: RegressionTest
     loss: float
-    is_lost: bool
-    is_levelled: bool  # it has only come down to the other classes, which gained more
+    is_lost: bool  # as `lost_classes` decides
+    is_levelled: bool  # as `_is_levelled` decides
+
+
+class _UndecidedLoss(NamedTuple):
+    """Describes an accuracy whose loss is within `max_loss`, but whose interval reaches past it."""
+
+    images_needed: float  # It comes first, so that `max` finds the case that is hardest to settle.
+    name: str
+    possible_loss: float
+    images: int
 
 
 def parse_max_loss(given: Any) -> float:
+    """Returns the value of `--max_loss` as a number, and refuses one outside [0, 1)."""
     try:
         share = parse_number(given) if isinstance(given, str) else given
     except ValueError:
@@ -58,126 +84,179 @@ def parse_max_loss(given: Any) -> float:
 
 
 def rows_by_class(summary: Summary, results: Sequence[Any]) -> list[tuple[str, np.ndarray]]:
-    """Returns the name of each class or tag, with the places of its images among the results."""
-    rows = defaultdict(list)
+    """Returns the name of each class or tag, with the indices of its images among the results."""
+    rows_by_label = defaultdict(list)
     for row, result in enumerate(results):
         for label in classes_of([result.label]) - {None}:
-            rows[label].append(row)
-    return [
-        (str(class_name(summary, [results[own[0]]], label)), np.array(own))
-        for label, own in rows.items()
-    ]
+            rows_by_label[label].append(row)
+    classes = []
+    for label, rows in rows_by_label.items():
+        name = class_name(summary, [results[rows[0]]], label)
+        classes.append((str(name), np.array(rows)))
+    return classes
 
 
 def loss_conditions(
-    threats: Sequence[PairedFigures], max_loss: float | None, fail_if_worse: bool, price: float = 0
+    threats: Sequence[PairedFigures],
+    max_loss: float | None,
+    fail_if_worse: bool,
+    accepted_loss: float = 0,
 ) -> list[Condition]:
-    """Returns the conditions of the gates that are asked for. A lost class fails either.
+    """Returns the conditions that B is no worse than A, for the gates that are asked for.
 
-    A hardening has a `price`. An accuracy that falls by no more than that is then not worse, and
-    neither is that of a class which is levelled.
+    Args:
+        threats: The paired figures under each threat.
+        max_loss: The value of `--max_loss`, or None without that gate.
+        fail_if_worse: Whether a figure that is significantly worse fails.
+        accepted_loss: The accuracy that a hardening may give up. If it is set, an accuracy that
+            falls by no more is not worse, and neither is a class that is only levelled.
     """
-    overall = [test for threat in threats for test in _overall_tests(threat)]
-    paid_for = {
-        threat.prefix + each.describe_fall()
-        for threat in threats
-        for each in threat.accuracies
-        if -each.changes.mean() <= price
-    }
-    by_class = [figure for threat in threats for figure in _class_figures(threat, len(threats))]
-    # The classes get half of the error rate, so that their number cannot weaken the other tests.
-    class_level = significance_level([each.test for each in by_class], FALSE_ALARMS / 2)
-    if any(each.test.least_chance <= class_level for each in by_class):
-        level = significance_level(overall, FALSE_ALARMS / 2)
-    else:
-        level = significance_level(overall, FALSE_ALARMS)
+    overall_tests = []
+    class_changes = []
+    for threat in threats:
+        overall_tests += _overall_tests(threat)
+        class_changes += _class_changes(threat, len(threats))
+    overall_level, class_level = _significance_levels(overall_tests, class_changes)
 
     conditions = []
     if fail_if_worse:
-        for test in overall:
-            is_worse = test.chance <= level and not (price and test.description in paid_for)
+        accepted = _accepted_falls(threats, accepted_loss)
+        for test in overall_tests:
+            is_worse = test.p_value <= overall_level and test.description not in accepted
             failure = test.description if is_worse else None
             conditions.append(Condition("a figure is not significantly worse", failure))
     if max_loss is not None:
-        conditions += _within_max_loss(threats, max_loss)
-    worse = [each for each in by_class if each.is_lost or each.test.chance <= class_level]
-    if price:
-        worse = [each for each in worse if each.loss > price and not each.is_levelled]
+        conditions += _max_loss_conditions(threats, max_loss)
+
+    worse = [each for each in class_changes if each.is_lost or each.test.p_value <= class_level]
+    if accepted_loss:
+        worse = [each for each in worse if each.loss > accepted_loss and not each.is_levelled]
     if max_loss is not None and not fail_if_worse:
         worse = [each for each in worse if each.loss > max_loss]
-    return [*conditions, Condition("no class is lost", _describe_classes(worse))]
+    return [*conditions, Condition("no class is lost", _describe_worse_classes(worse))]
 
 
-def _overall_tests(threat: PairedFigures) -> list[Regression]:
-    tests = threat.others + [of_rates(a.describe_fall(), a.pairs) for a in threat.accuracies]
+def _significance_levels(
+    overall_tests: list[RegressionTest], class_changes: list[_ClassChange]
+) -> tuple[float, float]:
+    """Returns the significance level for the tests over all images, and that for single classes.
+
+    The classes get half of the error rate, so that their number cannot weaken the other tests.
+    Where no class has enough changes to be significant, the other tests get all of it.
+    """
+    class_tests = [change.test for change in class_changes]
+    class_level = significance_level(class_tests, FALSE_ALARM_RATE / 2)
+    if any(test.least_p_value <= class_level for test in class_tests):
+        return significance_level(overall_tests, FALSE_ALARM_RATE / 2), class_level
+    return significance_level(overall_tests, FALSE_ALARM_RATE), class_level
+
+
+# Figures over all images
+
+
+def _overall_tests(threat: PairedFigures) -> list[RegressionTest]:
+    """Returns a test for each of the threat's figures, with the prefix in its description."""
+    tests = list(threat.other_tests)
+    for accuracy in threat.accuracies:
+        tests.append(permutation_test(accuracy.describe_fall(), accuracy.pairs))
     return [test._replace(description=threat.prefix + test.description) for test in tests]
 
 
-def _class_figures(threat: PairedFigures, threat_count: int) -> list[_ClassFigure]:
-    figures = []
-    for accuracy in threat.accuracies:
-        # The clean accuracy is the same figure under every threat.
-        alike = 1 if accuracy.is_clean else threat_count * (len(threat.accuracies) - 1)
-        lost = lost_classes(accuracy, [rows for _, rows in threat.classes], alike)
-        for (name, rows), is_lost in zip(threat.classes, lost, strict=True):
-            own = accuracy._replace(pairs=accuracy.pairs[rows])
-            text = f"for {name}, with {len(rows)} of the images, {own.describe_fall()}"
-            test = of_rates(threat.prefix + text, own.pairs)
-            loss = -own.changes.mean()
-            is_levelled = loss > 0 and not is_lost and _is_levelled(accuracy, rows)
-            figures.append(_ClassFigure(name, test, loss, is_lost, is_levelled))
-    return figures
-
-
-def _is_levelled(accuracy: Accuracy, rows: np.ndarray) -> bool:
-    """Tells whether a class has only come down to the others, which gained more than it lost.
-
-    Under a strong change a weak model gives most images one answer. That class then looks robust,
-    and falls in any model that tells the classes apart.
-    """
-    own, others = accuracy.pairs[rows], np.delete(accuracy.pairs, rows, axis=0)
-    if accuracy.is_clean or not len(others):
-        return False
-    (own_before, own_after), (others_before, others_after) = own.mean(axis=0), others.mean(axis=0)
-    _, at_best = wilson_interval(own_after * len(own), len(own)) or (0, 0)
-    return at_best >= others_after and others_after - others_before > own_before - own_after
-
-
-def _describe_classes(worse: list[_ClassFigure]) -> str | None:
-    """Returns the largest loss of each of the classes that lost most."""
-    largest: dict[str, str] = {}
-    for figure in sorted(worse, key=lambda each: -each.loss):
-        largest.setdefault(figure.name, figure.test.description)
-    reasons = list(largest.values())[:_NAMED_CLASSES]
-    if len(largest) > _NAMED_CLASSES:
-        reasons.append(f"{len(largest) - _NAMED_CLASSES} more of the classes are worse")
-    return "; ".join(reasons) or None
-
-
-def _within_max_loss(threats: Sequence[PairedFigures], max_loss: float) -> list[Condition]:
-    """Returns a failure for each accuracy that fell too far, and one for those that may have."""
-    conditions, undecided = [], []
+def _accepted_falls(threats: Sequence[PairedFigures], accepted_loss: float) -> set[str]:
+    """Returns the descriptions of the tests whose accuracy fell by at most the accepted loss."""
+    descriptions: set[str] = set()
+    if not accepted_loss:
+        return descriptions
     for threat in threats:
         for accuracy in threat.accuracies:
-            name, failure = threat.prefix + accuracy.name, None
-            low, _ = paired_rate_interval(accuracy.changes)
-            if -accuracy.changes.mean() > max_loss + 1e-12:
+            if accuracy.loss <= accepted_loss:
+                descriptions.add(threat.prefix + accuracy.describe_fall())
+    return descriptions
+
+
+def _max_loss_conditions(threats: Sequence[PairedFigures], max_loss: float) -> list[Condition]:
+    """Returns a condition on each accuracy's measured loss, and one on all of their intervals."""
+    conditions = []
+    undecided = []
+    for threat in threats:
+        for accuracy in threat.accuracies:
+            name = threat.prefix + accuracy.name
+            lowest_change, _ = paired_rate_interval(accuracy.changes)
+            failure = None
+            if accuracy.loss > max_loss + _ROUNDING_TOLERANCE:
                 failure = f"{threat.prefix}{accuracy.describe_fall()}, by more than {max_loss:g}"
-            elif low < -max_loss:
+            elif lowest_change < -max_loss:
                 needed = images_needed(accuracy, max_loss) or math.inf
-                undecided.append((needed, name, -low, len(accuracy.pairs)))
+                undecided.append(_UndecidedLoss(needed, name, -lowest_change, len(accuracy.pairs)))
             conditions.append(Condition(f"{name} fell by at most {max_loss:g}", failure))
 
-    failure = None
-    if undecided:
-        needed, name, loss, count = max(undecided)
-        failure = (
-            f"{name} may have fallen by {loss:.3g}, and {count} images are too few to show a loss "
-            f"of at most {max_loss:g}"
-        )
-        if math.isfinite(needed):
-            step = 10 ** max(0, len(str(needed)) - 2)
-            failure += f"; it would take about {math.ceil(needed / step) * step:,} like them"
-        else:
-            failure += "; no number would do, since the measured loss leaves no room"
+    failure = _describe_undecided(max(undecided), max_loss) if undecided else None
     return [*conditions, Condition(f"the intervals rule out a loss above {max_loss:g}", failure)]
+
+
+def _describe_undecided(undecided: _UndecidedLoss, max_loss: float) -> str:
+    """Returns how large the loss may be, and how many images it would take to rule that out."""
+    text = (
+        f"{undecided.name} may have fallen by {undecided.possible_loss:.3g}, and "
+        f"{undecided.images} images are too few to show a loss of at most {max_loss:g}"
+    )
+    if math.isinf(undecided.images_needed):
+        return f"{text}; no number would do, since the measured loss leaves no room"
+    return f"{text}; it would take about {_round_up(int(undecided.images_needed)):,} like them"
+
+
+def _round_up(count: int) -> int:
+    step = 10 ** max(0, len(str(count)) - _SIGNIFICANT_DIGITS)
+    return math.ceil(count / step) * step
+
+
+# Single classes
+
+
+def _class_changes(threat: PairedFigures, threat_count: int) -> list[_ClassChange]:
+    """Returns the change in each of the threat's accuracies, for each class."""
+    class_rows = [rows for _, rows in threat.classes]
+    attacked_figure_count = threat_count * (len(threat.accuracies) - 1)
+    changes = []
+    for accuracy in threat.accuracies:
+        # The clean accuracy is one and the same figure under every threat.
+        figure_count = 1 if accuracy.is_clean else attacked_figure_count
+        lost = lost_classes(accuracy, class_rows, figure_count)
+        for (name, rows), is_lost in zip(threat.classes, lost, strict=True):
+            of_class = accuracy._replace(pairs=accuracy.pairs[rows])
+            text = f"for {name}, with {len(rows)} of the images, {of_class.describe_fall()}"
+            test = permutation_test(threat.prefix + text, of_class.pairs)
+            is_levelled = of_class.loss > 0 and not is_lost and _is_levelled(accuracy, rows)
+            changes.append(_ClassChange(name, test, of_class.loss, is_lost, is_levelled))
+    return changes
+
+
+def _is_levelled(accuracy: PairedAccuracy, rows: np.ndarray) -> bool:
+    """Tells whether a class has only come down to the others, which gained more than it lost.
+
+    Under a strong change, a weak model predicts one class for most images. That class then looks
+    robust, and its accuracy drops in any model that tells the classes apart.
+    """
+    own = accuracy.pairs[rows]
+    others = np.delete(accuracy.pairs, rows, axis=0)
+    if accuracy.is_clean or not len(others):
+        return False
+    own_before, own_after = own.mean(axis=0)
+    others_before, others_after = others.mean(axis=0)
+    _, own_upper_end = wilson_interval(own_after * len(own), len(own)) or (0, 0)
+    may_match_others = own_upper_end >= others_after
+    return may_match_others and others_after - others_before > own_before - own_after
+
+
+def _describe_worse_classes(worse: list[_ClassChange]) -> str | None:
+    """Returns the largest loss of each of the classes that lost most, or None if there are none."""
+    if not worse:
+        return None
+    largest_loss_by_class: dict[str, str] = {}
+    for change in sorted(worse, key=lambda each: -each.loss):
+        largest_loss_by_class.setdefault(change.name, change.test.description)
+    reasons = list(largest_loss_by_class.values())
+    unnamed = len(reasons) - _MOST_NAMED_CLASSES
+    if unnamed > 0:
+        reasons = [*reasons[:_MOST_NAMED_CLASSES], f"{unnamed} more of the classes are worse"]
+    return "; ".join(reasons)

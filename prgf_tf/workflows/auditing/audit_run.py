@@ -19,7 +19,7 @@ from prgf_tf.engine.options import RunOptions
 from prgf_tf.engine.output_folder import OutputFolder
 from prgf_tf.engine.summary import summary_of, watch_for_change
 from prgf_tf.results.audit.audit import Audit
-from prgf_tf.results.audit.classes import by_class
+from prgf_tf.results.audit.figures import figures_by_class
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX
 from prgf_tf.workflows.auditing.control.gradient_tests import GradientTests
 from prgf_tf.workflows.auditing.control.verdict import CONTROLS, Control
@@ -122,7 +122,7 @@ class AuditRun:
         totals = self.save_totals()
         summary = summary_of(plan.setup, figures, totals, findings, plan.settings(), self._command)
         audit = Audit(results, summary, self._output.path if self._output else None)
-        summary["by_class"] = by_class(audit)
+        summary["by_class"] = figures_by_class(audit)
         self.latest = self._folder.publish(audit) if self._folder else audit
         return self.latest
 

@@ -77,7 +77,7 @@ class Workload:
     def expecting(self, plan: AuditPlan, results: Sequence[AuditedImage]) -> "Workload":
         """Revises the black-box guess by the verdicts so far. No attack learns of this."""
         rungs = [
-            1 + _REACH * sum(not result.withstands(epsilon) for epsilon in plan.ladder[1:])
+            1 + _REACH * sum(not result.is_robust_at(epsilon) for epsilon in plan.ladder[1:])
             for result in results
             if result.was_attacked
         ]

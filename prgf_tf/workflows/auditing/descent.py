@@ -10,7 +10,7 @@ from typing import Any
 from prgf_tf.attacks.catalogue import LONGER_SEARCHES, WHITE_BOX_SEARCHES
 from prgf_tf.core.threat import Threat, is_within
 from prgf_tf.engine.checks.outcome import UNRESPONSIVE
-from prgf_tf.results.audit.records import WHITE_BOX, Example
+from prgf_tf.results.audit.records import WHITE_BOX, AdversarialExample
 from prgf_tf.results.result import Result
 
 _SEARCHES = WHITE_BOX_SEARCHES | LONGER_SEARCHES
@@ -43,7 +43,7 @@ class Record:
     """All that one track has learned of one image."""
 
     stages: dict[Stage, Result] = field(default_factory=dict)
-    examples: list[Example] = field(default_factory=list)  # the closest comes last
+    examples: list[AdversarialExample] = field(default_factory=list)  # the closest comes last
 
     @property
     def results(self) -> list[Result]:
@@ -105,11 +105,11 @@ class Record:
         return None
 
 
-def _example(stage: Stage, result: Result, ladder: list[float]) -> Example:
+def _example(stage: Stage, result: Result, ladder: list[float]) -> AdversarialExample:
     distance = result.distance
     assert result.prediction is not None and distance is not None
     rung = min([stage.epsilon, *(e for e in ladder if is_within(distance, e))])
-    return Example(
+    return AdversarialExample(
         epsilon=rung if rung < math.inf else distance,
         distance=distance,
         attack=stage.attack,

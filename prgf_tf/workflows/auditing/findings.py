@@ -60,7 +60,7 @@ def judge_control(
         )
     if missed := _missed([result for result in attacked if not result.tracks_left], plan.ladder):
         control = control.failing(f"black-box attacks fooled {len(missed)} images that it missed")
-    standing = [result for result in attacked if result.withstands(plan.ladder[0])]
+    standing = [result for result in attacked if result.is_robust_at(plan.ladder[0])]
     firsts = (records[WHITE_BOX][result.image].results[:1] for result in standing)
     details = [first.details or {} for each in firsts for first in each]
     if flat := sum(not each.get("has_seen_slope", True) for each in details):
@@ -79,7 +79,7 @@ def _missed(attacked: Sequence[AuditedImage], ladder: Sequence[float]) -> list[s
         result.image
         for result in attacked
         if any(
-            result.standing(e, WHITE_BOX) - result.standing(e, BLACK_BOX) > _MANY_DRAWS
+            result.robustness_at(e, WHITE_BOX) - result.robustness_at(e, BLACK_BOX) > _MANY_DRAWS
             for e in ladder
         )
     ]
@@ -120,7 +120,7 @@ def audit_findings(
 
 
 def _has_fallen(result: AuditedImage, epsilon: float) -> bool:
-    return is_within(result.smallest_epsilon(), epsilon) and not result.standing(epsilon)
+    return is_within(result.smallest_epsilon(), epsilon) and not result.robustness_at(epsilon)
 
 
 def _overruled(findings: list[Finding], names: set[str], remark: str) -> list[Finding]:
@@ -135,7 +135,7 @@ def _overruled(findings: list[Finding], names: set[str], remark: str) -> list[Fi
 def _grid_doubt(result: AuditedImage, records: Records) -> str | None:
     """Returns GRID_CUT if the image adds to the worst case at an ε whose grid was cut short."""
     cut = records[BLACK_BOX][result.image].grid_details.get("cut", ())
-    return GRID_CUT if any(result.standing(epsilon) > 0 for epsilon in cut) else None
+    return GRID_CUT if any(result.robustness_at(epsilon) > 0 for epsilon in cut) else None
 
 
 def _cuts_accuracy(plan: AuditPlan) -> bool:

@@ -18,9 +18,9 @@ from prgf_tf.engine.checks.audit import unfinished
 from prgf_tf.engine.output_folder import OutputFolder, output_stems
 from prgf_tf.engine.run_record import DifferentRun
 from prgf_tf.results.audit.audit import Audit, read_audit
+from prgf_tf.results.audit.ci_files import audit_ci_files
 from prgf_tf.results.audit.examples import most_fragile, typical
-from prgf_tf.results.audit.job_summary import audit_ci_files
-from prgf_tf.results.audit.records import BLACK_BOX, TRACKS, WHITE_BOX
+from prgf_tf.results.audit.records import BLACK_BOX, EVALUATIONS, WHITE_BOX
 from prgf_tf.results.audit.report import render_audits
 from prgf_tf.results.page_parts import thumbnail
 from prgf_tf.results.saved_files import AUDIT, AUDITED_IMAGES, REPORT, original_name, strength_name
@@ -45,7 +45,8 @@ class AuditFolder:
         self.output, self._plan = output, plan
         self._stems = output_stems(plan.setup.images)
         output.protect_inputs(
-            plan.setup.dataset, lambda name: name.partition("/")[0] in TRACKS or output.owns(name)
+            plan.setup.dataset,
+            lambda name: name.partition("/")[0] in EVALUATIONS or output.owns(name),
         )
         output.refuse_foreign([AUDIT, AUDITED_IMAGES, REPORT])
         self.earlier: Audit | None = None  # an earlier start's, until this one has come further
@@ -75,7 +76,7 @@ class AuditFolder:
     def begin(self) -> None:
         self.output.begin([])
         # In format version 1, each stage listed its own files.
-        tracks = (self.output.path / track for track in TRACKS)
+        tracks = (self.output.path / track for track in EVALUATIONS)
         self.output.clear_subfolders(tracks, self._plan.setup.dataset.real_files)
         self._write_strengths()
 
@@ -156,7 +157,7 @@ def _outweighs(earlier: Audit, audit: Audit) -> bool:
     """Returns whether an earlier start's figures should stay in the folder, in place of these."""
 
     def progress(each: Audit) -> tuple[int, int]:
-        return len(each.results), sum(map(each.count_covered, TRACKS))
+        return len(each.results), sum(map(each.count_covered, EVALUATIONS))
 
     if not earlier.results:
         return False

@@ -7,8 +7,7 @@ from typing import Any
 from prgf_tf.core.finding import Finding
 from prgf_tf.data.dataset import Entry
 from prgf_tf.engine.checks.audit import example_rejected, unfinished
-from prgf_tf.results.audit.classes import classes_of
-from prgf_tf.results.audit.figures import summarize
+from prgf_tf.results.audit.figures import classes_of, summarize_audit
 from prgf_tf.results.audit.records import BLACK_BOX, AuditedImage
 from prgf_tf.workflows.auditing.control.verdict import Control
 from prgf_tf.workflows.auditing.findings import audit_findings, judge_control
@@ -76,7 +75,7 @@ class Judge:
             "images_asked_for": asked,
             "images_in_input": plan.setup.dataset.size,
             "classes_in_input": self._classes,
-            **summarize(results, plan.threat, plan.ladder, list(records), trusted, budget),
+            **summarize_audit(results, plan.threat, plan.ladder, list(records), trusted, budget),
             "control": control and control.as_record(),
         }
         return figures, findings + example_rejected(self._verifier.rejected)

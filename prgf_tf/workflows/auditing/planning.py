@@ -22,9 +22,9 @@ from prgf_tf.engine.inputs import named_or_declared
 from prgf_tf.engine.options import Inputs
 from prgf_tf.engine.run_record import RunRecord, refuse_earlier_format
 from prgf_tf.engine.setup import Setup, checked_for, load_setup
-from prgf_tf.results.audit.gates import CLASS, ROBUST, Gate
-from prgf_tf.results.audit.records import BLACK_BOX
-from prgf_tf.results.audit.verdict import rests_on_queries, why_not_robust_accuracy
+from prgf_tf.results.audit.gates import MIN_CLASS_ACCURACY, MIN_ROBUST_ACCURACY, Gate
+from prgf_tf.results.audit.records import BLACK_BOX, is_black_box_only
+from prgf_tf.results.audit.verdict import why_not_robust_accuracy
 from prgf_tf.results.verdict import checks_have_run, labels_are_known
 from prgf_tf.workflows.auditing.options import AuditOptions
 from prgf_tf.workflows.auditing.plan import AuditPlan
@@ -165,8 +165,12 @@ def foreseen_failures(plans: Plans) -> list[str]:
         conditions.append(labels_are_known(plan.setup.dataset.label_source))
         conditions.append(checks_have_run(plan.setup.is_checked))
         flags = {minimum.flag for minimum in plans.gate.part_for(plan.threat.name).minimums}
-        if rests_on_queries(plan.settings()):
-            reasons += [why_not_robust_accuracy(flag) for flag in (ROBUST, CLASS) if flag in flags]
+        if is_black_box_only(plan.settings()):
+            reasons += [
+                why_not_robust_accuracy(flag)
+                for flag in (MIN_ROBUST_ACCURACY, MIN_CLASS_ACCURACY)
+                if flag in flags
+            ]
     reasons += [condition.failure for condition in conditions if condition.failure]
     return list(dict.fromkeys(reasons)) if plans.gate else []
 

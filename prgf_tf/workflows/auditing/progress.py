@@ -7,8 +7,8 @@ from prgf_tf.classifiers.loading.backbones import BACKBONE
 from prgf_tf.core.clock import Clock, name_duration
 from prgf_tf.core.progress import ShowProgress
 from prgf_tf.results.audit.figures import robust_accuracy
-from prgf_tf.results.audit.records import BLACK_BOX, TRACKS, WHITE_BOX, AuditedImage
-from prgf_tf.results.statistics import describe
+from prgf_tf.results.audit.records import BLACK_BOX, EVALUATIONS, WHITE_BOX, AuditedImage
+from prgf_tf.results.statistics import describe_figure
 from prgf_tf.workflows.auditing.audit_run import AuditRun
 from prgf_tf.workflows.auditing.cost import Cost, first_forecast, seconds_done_and_left, time_query
 from prgf_tf.workflows.auditing.plan import AuditPlan
@@ -97,12 +97,12 @@ def _describe_state(audit: AuditRun, results: list[AuditedImage]) -> str:
     epsilon = plan.name_epsilon(plan.ladder[-1])
     by_queries = not plan.threat.is_everyday and WHITE_BOX not in plan.tracks
     name = "black-box accuracy" if by_queries else "robust"
-    return f"{text}; {name} at {epsilon}: {describe(figure, 'robust_accuracy')}"
+    return f"{text}; {name} at {epsilon}: {describe_figure(figure, 'robust_accuracy')}"
 
 
 def _advice(plan: AuditPlan, seconds: float) -> str:
     ways = ["--time_limit=10m gives the figures for the images that are done by then"]
-    if len(plan.tracks) == len(TRACKS):
+    if len(plan.tracks) == len(EVALUATIONS):
         ways.append(
             "--noblack_box leaves out the more expensive track, which seldom lowers the figure"
         )

@@ -16,7 +16,7 @@ from prgf_tf.core.threat import allows_eight_bit_change, on_grey_levels
 from prgf_tf.core.transformation import Transformation
 from prgf_tf.data.pixels import encode_png, to_bytes
 from prgf_tf.data.sample import Sample
-from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX, AuditedImage, Example
+from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX, AdversarialExample, AuditedImage
 from prgf_tf.workflows.auditing.descent import Record
 from prgf_tf.workflows.auditing.eight_bit import candidates
 from prgf_tf.workflows.auditing.folder import AuditFolder
@@ -33,9 +33,11 @@ class Verifier:
         # For the other goals, an image that the model gets wrong may still withstand the attacks.
         self._is_lost_if_wrong = isinstance(plan.goal, Untargeted | FlipTags)
         self.strategy: GradientStrategy | None = None  # once the control has chosen it
-        self._eight_bit: dict[str, dict[float, Example]] = defaultdict(dict)  # by image and rung
+        self._eight_bit: dict[str, dict[float, AdversarialExample]] = defaultdict(
+            dict
+        )  # by image and rung
         self._is_random = plan.setup.traits.answers_at_random
-        self._closest: dict[tuple[str, str], Example | None] = {}  # by track and image
+        self._closest: dict[tuple[str, str], AdversarialExample | None] = {}  # by track and image
         self.rejected: list[str] = []  # images with an example that did not pass
 
     def verdict(self, sample: Sample, records: Mapping[str, Record]) -> AuditedImage:
@@ -94,13 +96,13 @@ class Verifier:
 
     def _best(
         self, track: str, record: Record, sample: Sample, label: Label | None
-    ) -> Example | None:
+    ) -> AdversarialExample | None:
         if (track, sample.name) not in self._closest:
             passing = (e for e in reversed(record.examples) if self._passes(e, sample, label))
             self._closest[track, sample.name] = next(passing, None)
         return self._closest[track, sample.name]
 
-    def _in_eight_bits(self, found: AuditedImage, sample: Sample) -> tuple[Example, ...]:
+    def _in_eight_bits(self, found: AuditedImage, sample: Sample) -> tuple[AdversarialExample, ...]:
         if self._plan.threat.is_everyday:
             return self._rounded(found)
         made = self._eight_bit[found.image]
@@ -110,7 +112,7 @@ class Verifier:
                 made[epsilon] = example
         return tuple(made[epsilon] for epsilon in sorted(made))
 
-    def _rounded(self, found: AuditedImage) -> tuple[Example, ...]:
+    def _rounded(self, found: AuditedImage) -> tuple[AdversarialExample, ...]:
         """Returns an everyday change's example in 8 bits, for each rung that it lies within."""
         if not (example := found.black_box) or (exact := self._pixels(example)) is None:
             return ()
@@ -124,8 +126,8 @@ class Verifier:
         return self._saved(replace(example, prediction=prediction), found.image, rungs, image)
 
     def _saved(
-        self, example: Example, name: str, rungs: list[float], image: np.ndarray
-    ) -> tuple[Example, ...]:
+        self, example: AdversarialExample, name: str, rungs: list[float], image: np.ndarray
+    ) -> tuple[AdversarialExample, ...]:
         """Returns the example for each of the rungs, with its file or else with its pixels."""
         if not self._folder:
             return tuple(replace(example, epsilon=e, file=None, adversarial=image) for e in rungs)
@@ -143,8 +145,8 @@ class Verifier:
         return logits
 
     def _enlarged(
-        self, sources: list[Example], sample: Sample, label: Label | None, epsilon: float
-    ) -> Example | None:
+        self, sources: list[AdversarialExample], sample: Sample, label: Label | None, epsilon: float
+    ) -> AdversarialExample | None:
         ball, view = self._ball(sample, epsilon), view_of(self._goal, label)
         images = [image for image in map(self._pixels, sources) if image is not None]
         changes = [image.ravel() - ball.center for image in images]
@@ -158,7 +160,7 @@ class Verifier:
                 return self._saved(example, sample.name, [epsilon], image)[0]
         return None
 
-    def _passes(self, example: Example, sample: Sample, label: Label | None) -> bool:
+    def _passes(self, example: AdversarialExample, sample: Sample, label: Label | None) -> bool:
         image = self._pixels(example)
         ball = self._ball(sample, example.epsilon)
         if isinstance(threat := self._plan.threat, Transformation):
@@ -196,7 +198,7 @@ class Verifier:
         if not self._is_lost_if_wrong:
             expected["unattacked"] = self._share(clean, self._withstands, found.label)
 
-        def at(example: Example | None) -> list[list[float]]:
+        def at(example: AdversarialExample | None) -> list[list[float]]:
             if not example or (image := self._pixels(example)) is None:
                 return []
             if self._plan.threat.is_everyday:  # the points after it were never tried
@@ -218,7 +220,7 @@ class Verifier:
             outcomes.append(self._shows(image, condition, label))
         return sum(outcomes) / len(outcomes)
 
-    def _pixels(self, example: Example) -> np.ndarray | None:
+    def _pixels(self, example: AdversarialExample) -> np.ndarray | None:
         if self._folder is None:
             return example.adversarial
         try:

@@ -13,13 +13,13 @@ from prgf_tf.results.attack.run import Run
 from prgf_tf.results.comparison.attacks import attacked_by_both
 from prgf_tf.results.statistics import (
     FEWEST_FOR_MEAN,
-    Interval,
     cost,
     cost_difference_interval,
     cost_ratio_interval,
     format_figure,
     unseen_difference,
 )
+from prgf_tf.results.summaries import Interval
 from prgf_tf.workflows.paper import tables
 from prgf_tf.workflows.paper.cells import Cell, short_name
 from prgf_tf.workflows.paper.claims import CLAIMS

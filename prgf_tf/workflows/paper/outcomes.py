@@ -11,7 +11,7 @@ from prgf_tf.engine.settings import Settings
 from prgf_tf.results.attack.run import Run
 from prgf_tf.results.result import Result, Status
 from prgf_tf.results.saved_files import FORMAT_VERSION, read_json
-from prgf_tf.results.statistics import summarize
+from prgf_tf.results.statistics import summarize_attack
 from prgf_tf.workflows.paper.cells import Cell, file_name_for, paper_cells, with_further_rows
 
 _ALWAYS = "image", "digest", "label", "status", "queries"
@@ -63,7 +63,7 @@ class Outcomes:
             settings=replace(cell.settings, max_queries=settings["max_queries"]),
         )
         known: Any = {"settings": settings, "warnings": self.warnings, "command": self.command}
-        return cell, Run(results, summarize(results, settings["max_queries"]) | known)
+        return cell, Run(results, summarize_attack(results, settings["max_queries"]) | known)
 
     def write(self, path: Path) -> None:
         """As JSON with a line for each key and each image, so that a change is easy to read."""

@@ -6,7 +6,7 @@ from typing import Any
 
 from prgf_tf.engine.file_manifest import FileManifest
 from prgf_tf.results.blocks import Table
-from prgf_tf.results.markdown import as_markdown
+from prgf_tf.results.rendering import as_markdown
 from prgf_tf.workflows.paper import formats
 
 

@@ -11,7 +11,7 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.engine.settings import Settings
 from prgf_tf.results.attack.run import Run
 from prgf_tf.results.result import Result
-from prgf_tf.results.statistics import cost, describe, mean_cost_interval
+from prgf_tf.results.statistics import cost, describe_figure, mean_cost_interval
 from prgf_tf.workflows.paper.cells import short_name
 from prgf_tf.workflows.paper.outputs import write_formats
 
@@ -50,8 +50,10 @@ class MethodCost:
 
     def row(self) -> list[str]:
         record = self.record()
-        plain = (describe(record, key, False) for key in ("median", "success_rate", "seconds"))
-        return [self.norm, self.method, describe(record, "cost"), *plain]
+        plain = (
+            describe_figure(record, key, False) for key in ("median", "success_rate", "seconds")
+        )
+        return [self.norm, self.method, describe_figure(record, "cost"), *plain]
 
 
 def measure(

@@ -9,7 +9,7 @@ from prgf_tf.results.attack.run import Run
 from prgf_tf.results.statistics import (
     FEWEST_FOR_MEAN,
     FEWEST_FOR_MEDIAN,
-    describe,
+    describe_figure,
     format_figure,
 )
 from prgf_tf.workflows.paper.cells import FIGURES, Cell, short_name
@@ -69,7 +69,7 @@ def rows(finished: Finished) -> list[list[str]]:
 
 def beside_the_paper(cell: Cell, run: Run) -> Iterator[str]:
     for key in FIGURES:
-        yield describe(run.summary, key)
+        yield describe_figure(run.summary, key)
         mark = {True: " ✓", False: " ✗", None: ""}[_contains(run, cell, key)]
         yield format_figure(key, cell.paper[key]) + mark if cell.paper else ""
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from prgf_tf.core.errors import InputError
 from prgf_tf.results.attack.run import Run
 from prgf_tf.results.blocks import Table
-from prgf_tf.results.markdown import as_markdown, commands_as_markdown
+from prgf_tf.results.rendering import as_markdown, commands_as_markdown
 from prgf_tf.workflows.paper import findings, formats, tables
 from prgf_tf.workflows.paper.cells import Cell, short_name
 from prgf_tf.workflows.paper.claims import CLAIMS

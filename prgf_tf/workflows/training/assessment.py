@@ -22,15 +22,15 @@ from prgf_tf.engine.checks.hardening import (
 from prgf_tf.engine.options import Inputs, RunOptions
 from prgf_tf.engine.run_record import DifferentRun
 from prgf_tf.results.audit.audit import Audit
-from prgf_tf.results.audit.job_summary import ci_files, tests_without_gate
+from prgf_tf.results.audit.ci_files import ci_files, tests_without_gate
 from prgf_tf.results.audit.profile import Profile
-from prgf_tf.results.blocks import Lines, Table
+from prgf_tf.results.blocks import Table, TextBlocks
 from prgf_tf.results.comparison.audits import compare_audits, difference_rows
-from prgf_tf.results.comparison.compare import regressions
-from prgf_tf.results.names import class_name
+from prgf_tf.results.comparison.compare import hardening_regressions
 from prgf_tf.results.saved_files import HARDENING
 from prgf_tf.results.statistics import wilson_interval
 from prgf_tf.results.verdict import Condition
+from prgf_tf.results.wording import class_name
 from prgf_tf.workflows.auditing.options import AuditOptions
 from prgf_tf.workflows.auditing.planning import plan_audits
 from prgf_tf.workflows.auditing.workflow import run_plans
@@ -48,7 +48,7 @@ _OF_A_HIDDEN_GRADIENT = "masked_gradient", "control_failed"
 
 class Assessment(NamedTuple):
     summary: dict[str, Any]  # the training's, with the audits' figures and findings
-    lines: Lines
+    lines: TextBlocks
     audits: list[Audit]
 
 
@@ -92,7 +92,9 @@ def assess(
     for place, (threat, audit) in enumerate(after.items()):
         findings += hidden_gradient(threat, _why_hidden(audit, trained, place))
     pairs = [(before[threat], after[threat]) for threat in compared]
-    findings += worse_than_given(regressions(pairs, plan.options.max_clean_loss) if pairs else [])
+    findings += worse_than_given(
+        hardening_regressions(pairs, plan.options.max_clean_loss) if pairs else []
+    )
     for side, audits in (("before", before), ("after", after)):
         findings += audit_in_doubt(side, [w for a in audits.values() for w in _doubts(a)])
     every = [*before.values(), *after.values()]
@@ -148,7 +150,7 @@ def _doubts(audit: Audit) -> list[str]:
     return [check["name"] for check in audit.summary["checks"] if check["undermines"]]
 
 
-def _describe(compared: dict[str, dict[str, Any]], threats: dict[str, Threat]) -> Lines:
+def _describe(compared: dict[str, dict[str, Any]], threats: dict[str, Threat]) -> TextBlocks:
     if not compared:
         return ["The audits have no image in common yet, so there is no figure."]
     widest = max(compared, key=lambda threat: compared[threat]["images_compared"])

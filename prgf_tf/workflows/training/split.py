@@ -16,7 +16,7 @@ from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.order import fair_order
 from prgf_tf.data.sample import Sample
 from prgf_tf.engine.checks.model_probe import ModelProbe
-from prgf_tf.results.audit.classes import classes_of
+from prgf_tf.results.audit.figures import classes_of
 from prgf_tf.workflows.hardenable import FEWEST_IMAGES
 from prgf_tf.workflows.training.class_balance import members
 from prgf_tf.workflows.training.copies import copies_of, thumbnail

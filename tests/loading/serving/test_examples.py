@@ -201,6 +201,6 @@ def test_an_audit_of_an_example_model_gives_the_closed_form(tmp_path):
             load_model(path, image_size=SIDE), IMAGES, epsilons=list(ladder), black_box=False
         )
     assert found.summary["reliable"]
-    standing = [sum(result.withstands(e) for result in found.results) for e in ladder]
+    standing = [sum(result.is_robust_at(e) for result in found.results) for e in ladder]
     assert standing == [(nearest > e).sum() for e in ladder]
     assert len(set(standing)) > 1
