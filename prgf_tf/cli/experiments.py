@@ -11,7 +11,7 @@ from prgf_tf.cli.terminal import Terminal
 from prgf_tf.engine.options import Inputs, RunOptions
 
 if TYPE_CHECKING:
-    from prgf_tf.workflows.paper.laboratory import Laboratory
+    from prgf_tf.workflows.paper.experiment_runner import ExperimentRunner
 
 INPUT_FIELDS = "model", "images", "labels", "number_images", "surrogates", "first_label"
 
@@ -26,11 +26,11 @@ def add_running(flags: Flags, output_dir: str) -> None:
 
 
 @contextlib.contextmanager
-def open_laboratory(inputs: Inputs, running: RunOptions) -> Iterator["Laboratory"]:
+def open_laboratory(inputs: Inputs, running: RunOptions) -> Iterator["ExperimentRunner"]:
     start_tensorflow(running.local_device)
-    from prgf_tf.workflows.paper.laboratory import Laboratory
+    from prgf_tf.workflows.paper.experiment_runner import ExperimentRunner
     from prgf_tf.workflows.starting import open_executor
 
     terminal = Terminal()
     with open_executor(running, terminal) as executor:
-        yield Laboratory(inputs, running, executor, terminal)
+        yield ExperimentRunner(inputs, running, executor, terminal)

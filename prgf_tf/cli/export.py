@@ -47,7 +47,7 @@ def main(arguments: list[str]) -> int:
     start_tensorflow(flags.build(DeviceOptions).device)
     from prgf_tf.classifiers.loading.export import export
     from prgf_tf.classifiers.loading.load import load_model
-    from prgf_tf.engine.checks.wiring import declared_range
+    from prgf_tf.engine.checks.input_ranges import declared_range
 
     model = load_model(asked.model, options=loading, **vars(card))
     say(f"Exported {export(model, Path(asked.output_dir), asked.version, asked.input_type)}")

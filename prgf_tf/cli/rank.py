@@ -113,16 +113,18 @@ def main(arguments: list[str]) -> int:
 
     from prgf_tf.engine.inputs import named_or_declared
     from prgf_tf.workflows.paper import ranking
-    from prgf_tf.workflows.paper.outputs import check_room
+    from prgf_tf.workflows.paper.outputs import require_writable
 
     assert running.folder
-    check_room(running.folder, _FILES)
+    require_writable(running.folder, _FILES)
     with open_laboratory(inputs, running) as laboratory:
         surrogates = inputs.named_surrogates
         if not named_or_declared(laboratory.model(inputs.model), surrogates):
             variants = _without_surrogates(variants, options)
-        entries = ranking.measure(laboratory, inputs.model, surrogates, variants, options.seeds)
-    ranking.write(laboratory.output_dir, entries)
+        entries = ranking.measure_methods(
+            laboratory, inputs.model, surrogates, variants, options.seeds
+        )
+    ranking.write_ranking(laboratory.output_dir, entries)
     show_table(ranking.HEADERS, [entry.row() for entry in entries])
     summaries = [run.summary for entry in entries for run in entry.runs]
     for message in dict.fromkeys(w for summary in summaries for w in summary["warnings"]):

@@ -30,8 +30,8 @@ from prgf_tf.workflows.paper import cells
 from prgf_tf.workflows.paper.cells import Cell, short_name
 
 if TYPE_CHECKING:
-    from prgf_tf.workflows.paper.laboratory import Laboratory
-    from prgf_tf.workflows.paper.tables import Finished
+    from prgf_tf.workflows.paper.experiment_runner import ExperimentRunner
+    from prgf_tf.workflows.paper.tables import FinishedCells
 
 _COMMON = (
     *("model", "input_dir", "number_images", "surrogates", "table", "figure", "rows", "targets"),
@@ -94,12 +94,12 @@ def main(arguments: list[str]) -> int:
         missing := describe_missing(experiment, downloads=False)
     ):
         raise InputError("; ".join(missing))
-    from prgf_tf.workflows.paper.outputs import check_room
+    from prgf_tf.workflows.paper.outputs import require_writable
 
     stems = [f"{kind}{experiment.table}" for kind in ("table", "findings") if runs_table]
     names = [f"{stem}.{end}" for stem in stems for end in ("md", "csv", "tex")]
     names += [f"figure_{figure}.{end}" for end in ("png", "csv") if figure]
-    check_room(running.folder, names)
+    require_writable(running.folder, names)
     with open_laboratory(experiment.inputs, running) as laboratory:
         finished = _run_table(laboratory, experiment, clock) if runs_table else []
         if figure:
@@ -111,8 +111,8 @@ def _rebuild(outcomes: Path, output_dir: Path) -> int:
     from prgf_tf.workflows.paper import verdicts
 
     studies = verdicts.read_studies(outcomes, warn)
-    judged = verdicts.judge(studies)
-    written = verdicts.write(output_dir, studies, judged)
+    judged = verdicts.collect_verdicts(studies)
+    written = verdicts.write_verdicts(output_dir, studies, judged)
     if headline := verdicts.headline(studies):
         show_table(verdicts.HEADLINE_HEADERS, headline)
     show_table(verdicts.HEADERS, verdicts.rows(judged))
@@ -122,7 +122,7 @@ def _rebuild(outcomes: Path, output_dir: Path) -> int:
     return 0
 
 
-def _can_run(laboratory: "Laboratory", cell: Cell) -> bool:
+def _can_run(laboratory: "ExperimentRunner", cell: Cell) -> bool:
     from prgf_tf.engine.inputs import input_shape
 
     shape = input_shape(laboratory.model(cell.target), laboratory.images())
@@ -136,11 +136,11 @@ def _can_run(laboratory: "Laboratory", cell: Cell) -> bool:
 
 
 def _progress(
-    laboratory: "Laboratory", experiment: Experiment, clock: Clock
-) -> Generator["Finished", None, None]:
+    laboratory: "ExperimentRunner", experiment: Experiment, clock: Clock
+) -> Generator["FinishedCells", None, None]:
     """Yields what is finished after each cell, or with a time limit after each round of all."""
-    from prgf_tf.workflows.paper.outcomes import Place
-    from prgf_tf.workflows.paper.within_time import run_in_rounds
+    from prgf_tf.workflows.paper.experiment_runner import run_in_rounds
+    from prgf_tf.workflows.paper.outcomes import OutcomesLocation
 
     options, runnable, runs, attacks = experiment.options, [], [], []
     with contextlib.ExitStack() as stack:
@@ -151,7 +151,7 @@ def _progress(
                 runnable.append(cell)
                 kept_at = None
                 if options.outcomes:
-                    kept_at = Place(Path(options.outcomes), experiment.table, cell)
+                    kept_at = OutcomesLocation(Path(options.outcomes), experiment.table, cell)
                 attack = cell.target, cell.surrogates, cell.settings, kept_at
                 if options.time_limit:
                     attacks.append(stack.enter_context(laboratory.open(*attack)))
@@ -167,13 +167,15 @@ def _progress(
                 say("The time is up. The same command goes on with more images.")
 
 
-def _run_table(laboratory: "Laboratory", experiment: Experiment, clock: Clock) -> "Finished":
+def _run_table(
+    laboratory: "ExperimentRunner", experiment: Experiment, clock: Clock
+) -> "FinishedCells":
     from prgf_tf.workflows.paper import findings, tables
 
     stem = laboratory.output_dir / f"table{experiment.table}"
     findings_stem = stem.with_name(f"findings{experiment.table}")
     other_models = bool(experiment.inputs.model or experiment.inputs.surrogates)
-    finished: Finished = []
+    finished: FinishedCells = []
     with contextlib.closing(_progress(laboratory, experiment, clock)) as stages:
         for finished in stages:
             tables.write_table(stem, experiment.table, finished, other_models)
@@ -195,10 +197,10 @@ def _run_table(laboratory: "Laboratory", experiment: Experiment, clock: Clock) -
 
 
 def _draw(
-    laboratory: "Laboratory",
+    laboratory: "ExperimentRunner",
     name: str,
     experiment: Experiment,
-    finished: "Finished",
+    finished: "FinishedCells",
 ) -> None:
     from prgf_tf.workflows.paper import estimator_study, figures
 
@@ -214,17 +216,17 @@ def _draw(
             if experiment.inputs.model
             else (299, 299, 3)
         )
-        figures.estimator_losses(path, shape[0] * shape[1] * shape[2], base.samples_per_draw)
+        figures.draw_estimator_losses(path, shape[0] * shape[1] * shape[2], base.samples_per_draw)
     elif name == "cosine":
         jobs = {
             symbol: laboratory.plan(cell.target, cell.surrogates, replace(base, method=method))
             for symbol, method in (("λ", "prgf_bs"), ("μ", "prgf_ga"))
         }
         studies = {symbol: estimator_study.study_cosines(job) for symbol, job in jobs.items()}
-        figures.cosines(path, f"PRGF-BS (top) and PRGF-GA (bottom) on {models}", studies)
+        figures.draw_cosines(path, f"PRGF-BS (top) and PRGF-GA (bottom) on {models}", studies)
     elif name == "norm":
         job = laboratory.plan(cell.target, cell.surrogates, replace(base, method="prgf_bs"))
-        figures.norm_error(path, f"PRGF-BS on {models}", estimator_study.study_norm_error(job))
+        figures.draw_norm_error(path, f"PRGF-BS on {models}", estimator_study.study_norm_error(job))
     else:
         curves = {
             short_name(target): figures.results_by_cell(
@@ -232,5 +234,5 @@ def _draw(
             )
             for target in dict.fromkeys(each.target for each, _ in finished)
         }
-        figures.queries_by_success_rate(path, f"Queries by success rate, {base.norm}", curves)
+        figures.draw_queries_by_success_rate(path, f"Queries by success rate, {base.norm}", curves)
     say(f"Written: {path}")

@@ -16,9 +16,13 @@ from prgf_tf.core.options import ATTACK, INPUTS, OUTPUT, RUNNING, THREAT, Option
 from prgf_tf.engine.options import Inputs
 from prgf_tf.engine.settings import Settings
 from prgf_tf.results.statistics import FEWEST_FOR_MEAN
-from prgf_tf.workflows.paper import cells, estimate
+from prgf_tf.workflows.paper import cells, time_estimate
 from prgf_tf.workflows.paper.cells import Cell, short_name
-from prgf_tf.workflows.paper.stand_ins import advise_stand_ins, is_for_the_run, paper_target_for
+from prgf_tf.workflows.paper.stand_ins import (
+    advise_stand_ins,
+    keeps_flag_in_advice,
+    paper_target_for,
+)
 
 FIGURES = {"1": "loss", "2": "cosine", "3": "norm", "4": "queries"}
 _AN_HOUR = 3600
@@ -85,7 +89,7 @@ def choose_experiment(flags: Flags, options: ReproduceOptions, table: int) -> Ex
     if options.threat not in (None, threat := everything[0].settings.norm):
         raise InputError(f"--threat={options.threat}: Table {table} is in {threat}")
     chosen = []
-    for cell in cells.select(cells.with_further_rows(everything), list(options.rows), targets):
+    for cell in cells.select(cells.with_added_rows(everything), list(options.rows), targets):
         if adapted := cells.substitute(cell, inputs.model, inputs.named_surrogates):
             chosen.append(adapted)
         else:
@@ -137,7 +141,7 @@ def part_within(experiment: Experiment, seconds: float) -> Experiment:
     if not options.rows:
         chosen = [cell for cell in chosen if cells.carries_main_findings(cell)] or chosen
     if not options.targets:
-        chosen = estimate.on_targets_that_fit(chosen, seconds, experiment.inputs)
+        chosen = time_estimate.on_targets_that_fit(chosen, seconds, experiment.inputs)
     return replace(experiment, cells=chosen)
 
 
@@ -156,7 +160,7 @@ def forecast(experiment: Experiment, clock: Clock) -> None:
         asked_for = min(asked_for, len(find_images(inputs.images).entries))
 
     def images_in(seconds: float, chosen: Sequence[Cell]) -> int:
-        return int(min(asked_for, seconds / estimate.seconds_an_image(chosen, inputs)))
+        return int(min(asked_for, seconds / time_estimate.seconds_per_image(chosen, inputs)))
 
     images = images_in(clock.limit, experiment.cells)
     rows = [
@@ -165,8 +169,8 @@ def forecast(experiment: Experiment, clock: Clock) -> None:
             short_name(cell.target),
             " + ".join(map(short_name, cell.surrogates)),
             cell.title,
-            f"{images * estimate.queries_an_image(cell):,.0f}",
-            name_duration(images * estimate.seconds_an_image([cell], inputs)),
+            f"{images * time_estimate.queries_per_image(cell):,.0f}",
+            name_duration(images * time_estimate.seconds_per_image([cell], inputs)),
         )
         for cell in experiment.cells
     ]
@@ -174,7 +178,7 @@ def forecast(experiment: Experiment, clock: Clock) -> None:
     for line in describe_missing(experiment, downloads=True) or ["Nothing is missing."]:
         say(line)
     _say_stand_ins(experiment)
-    total = images * estimate.seconds_an_image(experiment.cells, inputs)
+    total = images * time_estimate.seconds_per_image(experiment.cells, inputs)
     say(
         f"Estimated time: {name_duration(total)} for {len(rows)} cells of {images} images in one "
         "process, from the start, if the attacks cost what they did in the paper."
@@ -183,7 +187,7 @@ def forecast(experiment: Experiment, clock: Clock) -> None:
         chosen = part_within(experiment, _AN_HOUR).cells
         images = images_in(_AN_HOUR, chosen)
         say(f"An hour would give {name_cells(chosen)}, with about {images} images each:")
-        say(command_with(experiment.command, "reproduce", is_for_the_run, time_limit="1h"))
+        say(command_with(experiment.command, "reproduce", keeps_flag_in_advice, time_limit="1h"))
     if images < FEWEST_FOR_MEAN:
         say(f"A verdict needs {FEWEST_FOR_MEAN} images that the target gets right.")
 

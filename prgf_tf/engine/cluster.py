@@ -17,7 +17,7 @@ from prgf_tf.classifiers.loading.load import ModelLoader
 from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.core.user_code import is_user_code, module_of
-from prgf_tf.engine.checks.identity import witness
+from prgf_tf.engine.checks.identity import take_output_fingerprint
 from prgf_tf.engine.job import Job, Task
 from prgf_tf.engine.worker import Assignment, Worker
 from prgf_tf.results.result import Result
@@ -147,7 +147,7 @@ class RayExecutor:
         models = [
             (self._recipe(m), m.network.fingerprint, None if m.network.hashes_weights else known)
             for m in (job.target, *(model for model, _ in guides))
-            for known in [witness(job.model_probe, m)]
+            for known in [take_output_fingerprint(job.model_probe, m)]
         ]
         for code in (job.plan.attack.run, *job.plan.threat.own_code, job.plan.goal):
             self._send_by_value(code)

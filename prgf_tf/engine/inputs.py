@@ -16,9 +16,9 @@ from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.labelling import has_tags, label_images, with_tags
 from prgf_tf.data.sources import find_images
 from prgf_tf.data.streams import from_stream, is_stream
+from prgf_tf.engine.checks.input_ranges import corrected_range
 from prgf_tf.engine.checks.model_probe import ModelProbe
-from prgf_tf.engine.checks.timm_objects import corrected_normalisation
-from prgf_tf.engine.checks.wiring import corrected_range
+from prgf_tf.engine.checks.timm_models import corrected_normalisation
 from prgf_tf.engine.metering import QueryCounter
 from prgf_tf.engine.options import Inputs, is_path
 from prgf_tf.engine.scenario import Scenario

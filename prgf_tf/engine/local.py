@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.fitting.surrogate import with_heads
 from prgf_tf.engine.batch_queue import Usage
-from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
+from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.request_handler import StepListener
 from prgf_tf.engine.scheduler import Scheduler
@@ -22,7 +22,7 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-@remembered
+@cached_on_probe
 def _clean_logits(model_probe: ModelProbe) -> dict[str, np.ndarray]:
     """Returns the place where runs on the same target keep its logits for clean images."""
     return {}

@@ -18,7 +18,7 @@ import numpy as np
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.sources import RUN_MARKER
-from prgf_tf.engine.checks.identity import are_same_answers, witness
+from prgf_tf.engine.checks.identity import are_same_outputs, take_output_fingerprint
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.metering import Totals
 from prgf_tf.engine.setup import Setup, model_signature
@@ -139,13 +139,15 @@ class RunRecord:
             return
         signature = json.dumps(model_signature(model)).encode()
         key = f"{role} {hashlib.sha256(signature).hexdigest()[:16]}"
-        scores = witness(setup.with_fewer_images(self.began_with).model_probe, model).scores
+        scores = take_output_fingerprint(
+            setup.with_fewer_images(self.began_with).model_probe, model
+        ).scores
         if key not in self.answers:
             if is_recorded and not model.network.hashes_weights:
                 reason = f"the file {ANSWERS}, by which its models are known, is missing or damaged"
                 raise DifferentRun(self.folder, reason)
             self.answers[key] = scores
-        elif not are_same_answers(self.answers[key], scores, model):
+        elif not are_same_outputs(self.answers[key], scores, model):
             reason = f"other {role} weights: {model.name} answers differently than it did"
             raise DifferentRun(self.folder, reason)
 

@@ -60,6 +60,6 @@ def _by_prediction(
     for entry in entries:
         pixels = entry.sample(model_probe.shape, model_probe.target.framing).pixels
         if pixels is None or takes(
-            predict(model_probe.ask(pixels[None])[0], model_probe.target.is_multi_label)
+            predict(model_probe.ask_logits(pixels[None])[0], model_probe.target.is_multi_label)
         ):  # it gets its error when its turn comes
             yield entry

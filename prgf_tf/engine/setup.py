@@ -22,7 +22,7 @@ from prgf_tf.data.class_names import Classes, LabelError
 from prgf_tf.data.dataset import Dataset, Entry
 from prgf_tf.data.sample import Sample
 from prgf_tf.data.sources import BROKEN_LINK, UNKNOWN_FORMAT
-from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
+from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
 from prgf_tf.engine.checks.suite import run_checks
 from prgf_tf.engine.checks.surrogates import check_surrogates, corrected_surrogate
 from prgf_tf.engine.inputs import load_inputs
@@ -246,7 +246,7 @@ def _number_of(classes: Classes, flag: str, given: ClassLike) -> int:
         raise InputError(f"--{flag}: {error}{hint}") from error
 
 
-@remembered
+@cached_on_probe
 def _recent_samples(model_probe: ModelProbe) -> Callable[[Entry], Sample]:
     """Returns a function that reads an image, and keeps the last ones that it has read."""
     shape, framing = model_probe.shape, model_probe.target.framing
@@ -254,12 +254,12 @@ def _recent_samples(model_probe: ModelProbe) -> Callable[[Entry], Sample]:
     return lru_cache(kept)(partial(Entry.sample, shape=shape, framing=framing))
 
 
-@remembered
+@cached_on_probe
 def _probe_of_fewer(model_probe: ModelProbe, count: int) -> ModelProbe:
     return ModelProbe(model_probe.target, model_probe.dataset.fewer(count), model_probe.shape)
 
 
-@remembered
+@cached_on_probe
 def _fitting_for(
     model_probe: ModelProbe, surrogates: tuple[Classifier, ...], sees_labels: bool
 ) -> Fitting:

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from prgf_tf.core.finding import Finding, summary_keys
 from prgf_tf.core.version import __version__
-from prgf_tf.engine.checks.identity import model_changed, witness
+from prgf_tf.engine.checks.identity import model_changed, take_output_fingerprint
 from prgf_tf.engine.checks.machine import xla_failed
 from prgf_tf.engine.executor import Executor
 from prgf_tf.engine.metering import Totals
@@ -55,7 +55,7 @@ def versions() -> dict[str, str]:
 def watch_for_change(setup: Setup, executor: Executor) -> Callable[[], list[Finding]]:
     """Returns a function that tells what has gone wrong with the target since this call."""
     may_change = setup.is_checked and not setup.target.network.hashes_weights
-    before = witness(setup.model_probe, setup.target) if may_change else None
+    before = take_output_fingerprint(setup.model_probe, setup.target) if may_change else None
 
     def findings() -> list[Finding]:
         changed = model_changed(before, setup.target) if before else []

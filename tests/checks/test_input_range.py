@@ -7,7 +7,7 @@ import tf_keras
 
 from prgf_tf import attack, load_model
 from prgf_tf.data.dataset import Entry
-from prgf_tf.engine.checks.model_probe import spread
+from prgf_tf.engine.checks.model_probe import spread_over_classes
 from tests.helpers import checked, failed, linear_logits, linear_model, random_images
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -120,7 +120,7 @@ def test_a_model_that_refuses_other_ranges_is_still_attacked():
 @pytest.mark.parametrize("count", [25, 47, 1000])
 def test_images_come_from_all_over_the_input_and_from_rare_classes(count):
     unlabelled = [Entry(str(index), None) for index in range(count)]
-    chosen = spread(unlabelled, 24)
+    chosen = spread_over_classes(unlabelled, 24)
     assert (len(set(chosen)), chosen[0], chosen[-1]) == (24, unlabelled[0], unlabelled[-1])
     labelled = [Entry(str(index), None, int(index in (3, 4))) for index in range(count)]
-    assert sorted(entry.label for entry in spread(labelled, 24)) == [0] * 22 + [1] * 2
+    assert sorted(entry.label for entry in spread_over_classes(labelled, 24)) == [0] * 22 + [1] * 2

@@ -31,12 +31,16 @@ def run(queries):
 
 
 def prgf_against_rgf(ours, theirs):
-    return findings.judge(list(zip(cells(3, "5", "9"), [run(theirs), run(ours)], strict=True)))
+    return findings.judge_claims(
+        list(zip(cells(3, "5", "9"), [run(theirs), run(ours)], strict=True))
+    )
 
 
 def as_in_the_paper(table, targets=("resnet-50",)):
     chosen = cells(table, targets=targets)
-    return findings.judge([(cell, run([cell.paper["mean_queries"]] * 25)) for cell in chosen])
+    return findings.judge_claims(
+        [(cell, run([cell.paper["mean_queries"]] * 25)) for cell in chosen]
+    )
 
 
 @pytest.fixture

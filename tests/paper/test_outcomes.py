@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from prgf_tf.workflows.paper.keeping import Keeper
+from prgf_tf.workflows.paper.outcome_recorder import OutcomeRecorder
 from tests.helpers import run_process
 from tests.paper.test_reproduce import OUT, read_csv
 
@@ -76,7 +76,7 @@ def test_a_function_is_attacked_again_since_its_weights_cannot_be_seen(reproduce
 
 def test_a_stopped_run_keeps_its_images_and_changes_no_figure(prgf, reproduce, monkeypatch):
     assert reproduce("--outcomes=kept", "--number_images=2").status == 0
-    add = Keeper.add
+    add = OutcomeRecorder.add
 
     def stopping(keeper, results):
         for result in results:
@@ -84,7 +84,7 @@ def test_a_stopped_run_keeps_its_images_and_changes_no_figure(prgf, reproduce, m
             if len(keeper.known) == 4:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr(Keeper, "add", stopping)
+    monkeypatch.setattr(OutcomeRecorder, "add", stopping)
     assert reproduce("--outcomes=kept").status == 130
     assert len(kept_rows()) == 4
     assert "2 images are left out" in prgf("reproduce", "--outcomes=kept").err

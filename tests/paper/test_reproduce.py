@@ -10,7 +10,7 @@ from prgf_tf import Settings, compare
 from prgf_tf.results.attack.run import read_run
 from prgf_tf.results.blocks import Table
 from prgf_tf.results.rendering import as_markdown
-from prgf_tf.workflows.paper import formats
+from prgf_tf.workflows.paper import outputs
 from prgf_tf.workflows.paper.cells import paper_cells
 from tests.helpers import linear_model, read_summary, write_images
 
@@ -156,6 +156,6 @@ def test_rank_counts_a_failure_as_the_budget(prgf, files):
 
 
 def test_names_stay_text_in_every_format():
-    assert formats.comma_separated([{"name": "=1+1", "x": -1}]) == "name,x\n'=1+1,-1\n"
+    assert outputs.as_csv([{"name": "=1+1", "x": -1}]) == "name,x\n'=1+1,-1\n"
     assert r"a\|b&lt;i&gt;" in as_markdown([Table(["h"], [["a|b<i>"]])])
-    assert r"\textbackslash{}input\{a\_b\}" in formats.latex([], ["h"], [[r"\input{a_b}"]])
+    assert r"\textbackslash{}input\{a\_b\}" in outputs.as_latex([], ["h"], [[r"\input{a_b}"]])

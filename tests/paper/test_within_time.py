@@ -10,7 +10,7 @@ import pytest
 
 from prgf_tf import InputError
 from prgf_tf.core.clock import Clock
-from prgf_tf.workflows.paper import laboratory
+from prgf_tf.workflows.paper import experiment_runner
 from tests.helpers import write_images
 
 OUT = Path("outputs/reproduce")
@@ -87,7 +87,7 @@ def test_a_checkpoint_that_cannot_be_had_ends_the_run_and_its_stand_in_is_named(
     def unreachable(name, **_):
         raise InputError(f"{name}: the download failed")
 
-    monkeypatch.setattr(laboratory, "load_model", unreachable)
+    monkeypatch.setattr(experiment_runner, "load_model", unreachable)
     flags = "--table=1", "--targets=vgg-16", f"--input_dir={files.images}"
     outcome = prgf("reproduce", *flags)
     assert outcome.status == 2 and not list(OUT.glob("table*"))

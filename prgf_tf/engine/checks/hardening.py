@@ -1,14 +1,21 @@
-"""What can be wrong with a hardened model."""
+"""Defines the checks on a hardening, that is, on adversarial training and its result.
+
+None of them queries a model. The workflow passes in what the validation during the training and
+the audits after it have shown, and each check words the finding and decides how grave it is.
+"""
 
 from prgf_tf.core.finding import Finding, check, note
 
-_MANY_IMAGES = 2000
-_WORTH_A_NOTE = 0.05  # of robust accuracy
+# With fewer training images than this, the user is told to expect little robustness.
+_ENOUGH_TRAINING_IMAGES = 2000
+# Rejected weights are only mentioned if their robust accuracy was higher by at least this much.
+_NOTABLE_ROBUSTNESS_GAP = 0.05
 
 
 @check
 def few_images(count: int) -> Finding | None:
-    if count >= _MANY_IMAGES:
+    """Notes that the model was trained on too few images to become very robust."""
+    if count >= _ENOUGH_TRAINING_IMAGES:
         return None
     return note(
         f"it trained on only {count:,} images. So few can harden a model against small changes, "
@@ -18,7 +25,14 @@ def few_images(count: int) -> Finding | None:
 
 @check
 def no_gain(is_no_better: bool, steps: int, could_gain: bool) -> Finding | None:
-    """It is a note where the validation images are too few, or had nothing left to gain."""
+    """Flags a training that left the model no more robust on the validation images.
+
+    Args:
+        is_no_better: Whether the chosen weights are no more robust than the given ones.
+        steps: The number of training steps taken.
+        could_gain: False where the validation images are too few, or had nothing left to gain.
+            The finding is then only a note.
+    """
     if not is_no_better:
         return None
     return Finding(
@@ -31,7 +45,14 @@ def no_gain(is_no_better: bool, steps: int, could_gain: bool) -> Finding | None:
 
 @check
 def price_limit(harm: str, chosen: float, costly: float) -> Finding | None:
-    if costly - chosen < _WORTH_A_NOTE:
+    """Notes that clearly more robust weights were rejected for the harm that they did.
+
+    Args:
+        harm: What the rejected weights did, as a phrase that follows "they".
+        chosen: The robust accuracy of the chosen weights on the validation images.
+        costly: That of the rejected weights.
+    """
+    if costly - chosen < _NOTABLE_ROBUSTNESS_GAP:
         return None
     return note(
         f"the chosen weights have a robust accuracy of {chosen:.0%} on the validation images. "
@@ -41,6 +62,7 @@ def price_limit(harm: str, chosen: float, costly: float) -> Finding | None:
 
 @check
 def worse_than_given(reasons: list[str]) -> Finding | None:
+    """Flags each regression that the audits before and after the hardening show."""
     if not reasons:
         return None
     return Finding(
@@ -50,6 +72,10 @@ def worse_than_given(reasons: list[str]) -> Finding | None:
 
 @check
 def collapse_in_training(has_collapsed: bool, chosen_at: float) -> Finding | None:
+    """Flags a training in which the model came to predict one class for nearly every image.
+
+    `chosen_at` is the share of the training that had passed when the chosen weights were taken.
+    """
     if not has_collapsed:
         return None
     return Finding(
@@ -59,17 +85,19 @@ def collapse_in_training(has_collapsed: bool, chosen_at: float) -> Finding | Non
 
 
 @check
-def collapsed(answer: str | None) -> Finding | None:
-    if answer is None:
+def collapsed(only_class: str | None) -> Finding | None:
+    """Flags a result that predicts `only_class` for nearly every audited image, if there is one."""
+    if only_class is None:
         return None
     return Finding(
-        f"the hardened model has collapsed to one class: it answers {answer} for nearly every "
+        f"the hardened model has collapsed to one class: it answers {only_class} for nearly every "
         "image, so its robust accuracy is only that class's share"
     )
 
 
 @check
 def hidden_gradient(threat: str, evidence: str | None) -> Finding | None:
+    """Flags a result that has learnt to mask its gradient, if the audit has `evidence` of that."""
     if evidence is None:
         return None
     return Finding(
@@ -80,9 +108,16 @@ def hidden_gradient(threat: str, evidence: str | None) -> Finding | None:
 
 @check
 def audit_in_doubt(side: str, checks: list[str]) -> Finding | None:
+    """Flags a hardening whose audit is itself unreliable.
+
+    Args:
+        side: "before" or "after", which is also the name of that audit's folder.
+        checks: The names of the checks that make it unreliable. They may repeat.
+    """
     if not checks:
         return None
+    distinct_checks = ", ".join(dict.fromkeys(checks))
     return Finding(
-        f"the audit {side} the hardening is unreliable ({', '.join(dict.fromkeys(checks))}), so "
+        f"the audit {side} the hardening is unreliable ({distinct_checks}), so "
         f"its figures are no evidence; {side}/report.html says why"
     )

@@ -1,4 +1,7 @@
-"""What the device does to a run."""
+"""Defines the notes on the device that a run uses.
+
+They concern only speed and repeatability, so none of them makes a run unreliable.
+"""
 
 from prgf_tf.classifiers import device, gpu_search
 from prgf_tf.classifiers.classifier import Classifier
@@ -8,6 +11,7 @@ from prgf_tf.core.finding import Finding, check, note
 
 @check
 def gpu_unused(target: Classifier) -> Finding | None:
+    """Notes that the target runs on the CPU, though there is a GPU that the run may use."""
     library = library_without_gpu(target)
     if not (library and device.allows_gpu() and gpu_search.is_present()):
         return None
@@ -21,8 +25,10 @@ def gpu_unused(target: Classifier) -> Finding | None:
 
 @check
 def gpu_repeatability(target: Classifier) -> Finding | None:
+    """Notes that a run may not repeat exactly, if TensorFlow or the target uses a GPU."""
     runtime = target.network.runtime()
-    if not (device.uses_gpu() or (runtime and runtime.is_on_gpu)):
+    is_target_on_gpu = runtime is not None and runtime.is_on_gpu
+    if not (device.uses_gpu() or is_target_on_gpu):
         return None
     return note(
         "on a GPU, convolutions are set to be deterministic, but some gradients and the choice of "
@@ -33,4 +39,7 @@ def gpu_repeatability(target: Classifier) -> Finding | None:
 
 @check
 def xla_failed(reason: str | None) -> Finding | None:
-    return note(f"XLA failed, so the target runs without it ({reason})") if reason else None
+    """Notes that XLA could not compile the target. `reason` is None where nothing failed."""
+    if not reason:
+        return None
+    return note(f"XLA failed, so the target runs without it ({reason})")

@@ -1,10 +1,14 @@
-"""What only the finished attacks can show."""
+"""Checks, once the attacks have ended, whether their failures say anything about robustness.
+
+The engine attaches one of the warnings below to the result of an image on which the attack had no
+fair chance. The checks here count those warnings over the whole run.
+"""
 
 from collections.abc import Sequence
 
 from prgf_tf.core.finding import Finding, check
 
-# A result's `warning`: why its failure says nothing about robustness.
+# These are the values of a result's `warning`.
 UNRESPONSIVE = "the target's scores do not respond to any change of this image"
 NEVER_FOOLED = "the target's decision did not change at any distance, so the attack had no start"
 NEVER_ALLOWED = "the threat allowed none of the points that the attack asked about"
@@ -12,37 +16,43 @@ NO_STEP = "the attack did not complete one step within --max_queries"
 GRID_CUT = "the threat's grid has more points than --max_queries"
 TOO_FEW_STEPS = "the steps that fitted in --max_queries could not reach epsilon"
 
-Doubts = Sequence[str | None]  # one for each attacked image
+# This has an entry for each attacked image: its warning, or None.
+ImageWarnings = Sequence[str | None]
+
+
+def check_outcome(warnings: ImageWarnings, earlier: list[Finding]) -> list[Finding]:
+    """Runs the checks of this module, without repeating what an `earlier` finding has said."""
+    findings = nothing_attacked(warnings) + unresponsive_images(warnings)
+    # `step_reach` tells before the attack that too few steps fit in the budget.
+    if not any(finding.name == "step_reach" for finding in earlier):
+        findings += too_few_steps(warnings)
+    return findings
 
 
 @check
-def nothing_attacked(doubts: Doubts) -> Finding | None:
-    if doubts:
+def nothing_attacked(warnings: ImageWarnings) -> Finding | None:
+    """Flags a run in which every image was misclassified or ended in an error."""
+    if warnings:
         return None
     return Finding("no image was tested; check the labels, the input range and the errors")
 
 
 @check
-def unresponsive_images(doubts: Doubts) -> Finding | None:
-    return _counted(doubts, UNRESPONSIVE) or _counted(doubts, NEVER_FOOLED)
+def unresponsive_images(warnings: ImageWarnings) -> Finding | None:
+    """Flags images for which no query changed the target's scores or its decision."""
+    return _flag_first_present(warnings, [UNRESPONSIVE, NEVER_FOOLED])
 
 
 @check
-def too_few_steps(doubts: Doubts) -> Finding | None:
-    return (
-        _counted(doubts, NO_STEP)
-        or _counted(doubts, TOO_FEW_STEPS)
-        or _counted(doubts, NEVER_ALLOWED)
-        or _counted(doubts, GRID_CUT)
-    )
+def too_few_steps(warnings: ImageWarnings) -> Finding | None:
+    """Flags images whose attack ended before it could make full use of ε."""
+    return _flag_first_present(warnings, [NO_STEP, TOO_FEW_STEPS, NEVER_ALLOWED, GRID_CUT])
 
 
-def _counted(doubts: Doubts, doubt: str) -> Finding | None:
-    count = list(doubts).count(doubt)
-    return Finding(f"for {count} of {len(doubts)} tested images, {doubt}") if count else None
-
-
-def check_outcome(doubts: Doubts, earlier: list[Finding]) -> list[Finding]:
-    is_foreseen = any(finding.name == "step_reach" for finding in earlier)
-    steps = [] if is_foreseen else too_few_steps(doubts)
-    return nothing_attacked(doubts) + unresponsive_images(doubts) + steps
+def _flag_first_present(warnings: ImageWarnings, wanted: Sequence[str]) -> Finding | None:
+    """Returns a finding that counts the first of the `wanted` warnings that any image has."""
+    for warning in wanted:
+        count = list(warnings).count(warning)
+        if count:
+            return Finding(f"for {count} of {len(warnings)} tested images, {warning}")
+    return None

@@ -1,4 +1,9 @@
-"""The checks before an attack, in the order in which one cause explains the next one's symptom."""
+"""Runs the checks that precede an attack or an audit.
+
+One fault often causes the symptoms of others: a wrong input range lowers the accuracy, for example.
+So the checks run from causes to symptoms, and a later one is skipped where an earlier one has
+explained what it would find. They also establish the target's traits, to which the attacks adapt.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,25 +11,30 @@ from dataclasses import replace
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.core.finding import Finding
 from prgf_tf.core.parameters import PRESET_PROBES
-from prgf_tf.core.plan import EIGHT_BIT_PROBE, TargetTraits, softness_for, usual_preset
+from prgf_tf.core.plan import EIGHT_BIT_PROBE, Plan, TargetTraits, softness_for, usual_preset
 from prgf_tf.data.dataset import Dataset
 from prgf_tf.engine.checks import (
-    coverage,
-    inputs,
+    accuracy,
+    attack_settings,
+    images,
+    input_ranges,
     machine,
-    reach,
     response,
     scores,
-    timm_objects,
-    wiring,
+    timm_models,
 )
-from prgf_tf.engine.checks.embeddings import embeddings, refuse_embeddings
 from prgf_tf.engine.checks.linearity import linear_response, measure_linearity
-from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
+from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
 from prgf_tf.engine.checks.normalisation import normalisation
 from prgf_tf.engine.checks.surrogates import check_surrogates
 from prgf_tf.engine.scenario import Scenario
 from prgf_tf.engine.settings import Settings, resolve
+
+# After any of these findings, two queries cannot be compared, so the response is not measured.
+_PRECLUDE_RESPONSE_CHECKS = ("batch_dependence", "decisions_only")
+# A probe's length is rounded to this many digits, so that lengths that differ only in their last
+# bits share one cached measurement.
+_LENGTH_DIGITS = 6
 
 
 def run_checks(
@@ -32,46 +42,75 @@ def run_checks(
     dataset: Dataset,
     surrogates: Sequence[Classifier],
     scenario: Scenario,
-    probe: bool,
+    may_query: bool,
 ) -> tuple[TargetTraits, list[Finding]]:
-    """What is known of the target, and the findings. Without `probe`, it is taken on trust.
+    """Checks the target, the images, the surrogates and the settings against each other.
 
-    Where the scenario is one attack's `Settings`, those are checked too.
+    Args:
+        model_probe: The target, and the images to try it on.
+        dataset: The images that will be attacked.
+        surrogates: The surrogates of the run.
+        scenario: The threat and the goal. If it is one attack's `Settings`, those are checked too.
+        may_query: False under `--nochecks`. The target is then taken on trust.
+
+    Returns:
+        What is known of the target, and the findings in the order in which they are shown.
+
+    Raises:
+        InputError: If the run could not mean anything, as on a model that returns embeddings.
     """
-    can_probe = probe and model_probe.has_answers
-    if can_probe:
-        refuse_embeddings(model_probe)
-    shape, settings = model_probe.shape, scenario if isinstance(scenario, Settings) else None
-    if (no_scores := scores.why_no_scores(model_probe, can_probe)) and settings:
-        settings.require_no_scores(no_scores)
-    traits = _declared_traits(model_probe.target, bool(no_scores) or scenario.labels_only)
+    target = model_probe.target
+    shape = model_probe.shape
+    settings = scenario if isinstance(scenario, Settings) else None
+    can_query = may_query and model_probe.has_finite_scores
+
+    # Whatever can refuse the run comes first.
+    if can_query:
+        scores.refuse_unit_embeddings(model_probe)
+    no_scores_reason = scores.why_no_scores(model_probe, can_query)
+    if no_scores_reason and settings:
+        settings.require_no_scores(no_scores_reason)
+    traits = _declared_traits(target, labels_only=bool(no_scores_reason) or scenario.labels_only)
     softness = resolve(settings, shape, traits).softness if settings else softness_for(shape)
-    about_surrogates = check_surrogates(model_probe, tuple(surrogates), softness)
-    findings = wiring.declared_range(model_probe.model) + scores.top_k(model_probe.model)
-    findings += inputs.images_left_out(dataset) + inputs.narrow_range(model_probe)
-    findings += coverage.classes_left_out(dataset, model_probe.target.num_classes)
-    findings += coverage.partly_labelled(dataset)
-    findings += scores.labels_only(no_scores) + response.runs_alone(model_probe.model)
-    findings += wiring.ambiguous_range(model_probe, can_probe)
-    if can_probe:
-        findings += (_check_decisions if no_scores else _check_meaning)(model_probe)
-        if not traits.defence:
-            needs_scores = not scenario.chosen_threat.is_everyday
-            traits, more = _check_response(model_probe, traits, settings, findings, needs_scores)
-            findings += more
+    surrogate_findings = check_surrogates(model_probe, tuple(surrogates), softness)
+
+    findings = [
+        *input_ranges.declared_range(model_probe.model),
+        *scores.top_k(model_probe.model),
+        *images.images_left_out(dataset),
+        *images.narrow_range(model_probe),
+        *images.classes_left_out(dataset, target.num_classes),
+        *images.partly_labelled(dataset),
+        *scores.labels_only(no_scores_reason),
+        *response.runs_alone(model_probe.model),
+        *input_ranges.ambiguous_range(model_probe, can_query),
+    ]
+    if can_query:
+        if no_scores_reason:
+            findings += _check_target_without_scores(model_probe)
+        else:
+            findings += _check_target_with_scores(model_probe)
+        is_precluded = any(finding.name in _PRECLUDE_RESPONSE_CHECKS for finding in findings)
+        if not traits.defence and not is_precluded:
+            traits, response_findings = _check_response(model_probe, traits, scenario, settings)
+            findings += response_findings
         findings += response.eight_bit_input(traits)
-    findings += about_surrogates
+    findings += surrogate_findings
+
     if settings:
         plan = resolve(settings, shape, traits)
-        findings += reach.sigma_length(plan) + reach.step_reach(plan)
-    if probe:
-        findings += reach.epsilon_norm(scenario.chosen_threat, scenario.stated_epsilon, shape)
-    findings += machine.gpu_unused(model_probe.target)
-    return traits, findings + machine.gpu_repeatability(model_probe.target)
+        findings += attack_settings.sigma_length(plan)
+        findings += attack_settings.step_reach(plan)
+    if may_query:
+        threat = scenario.chosen_threat
+        findings += attack_settings.epsilon_norm(threat, scenario.stated_epsilon, shape)
+    findings += machine.gpu_unused(target)
+    findings += machine.gpu_repeatability(target)
+    return traits, findings
 
 
 def _declared_traits(target: Classifier, labels_only: bool) -> TargetTraits:
-    """What the model's form and card say, without probing it."""
+    """Returns the traits that follow from the model's form and card, without any query."""
     model = target.undefended
     return TargetTraits(
         eight_bit=model.rounds_input,
@@ -83,66 +122,105 @@ def _declared_traits(target: Classifier, labels_only: bool) -> TargetTraits:
     )
 
 
-@remembered
-def _check_decisions(model_probe: ModelProbe) -> list[Finding]:
-    """Without scores, only the accuracy can show that a model is wired wrongly."""
-    return (
-        wiring.input_range(model_probe, by_scores=False)
-        or wiring.clean_accuracy(model_probe)
-        or wiring.one_class(model_probe)
-    )
+@cached_on_probe
+def _check_target_without_scores(model_probe: ModelProbe) -> list[Finding]:
+    """Checks the input and labels of a target that gives only decisions, by its accuracy alone."""
+    if findings := input_ranges.input_range(model_probe, has_scores=False):
+        return findings
+    return _check_accuracy(model_probe)
 
 
-@remembered
-def _check_meaning(model_probe: ModelProbe) -> list[Finding]:
-    if not response.is_noisy(model_probe) and (found := response.batch_dependence(model_probe)):
-        return found
-    kind = scores.decisions_only(model_probe)
-    if not kind and (found := scores.sorted_scores(model_probe) or scores.multi_label(model_probe)):
-        return found
-    values = normalisation(model_probe) + embeddings(model_probe)
-    values += timm_objects.declared_normalisation(model_probe)
-    values += timm_objects.declared_size(model_probe)
-    if not any(finding.undermines for finding in values):
-        values += wiring.input_range(model_probe)
-    if any(finding.undermines for finding in values) or kind:
-        return values + kind
-    return values + (wiring.clean_accuracy(model_probe) or wiring.one_class(model_probe))
+@cached_on_probe
+def _check_target_with_scores(model_probe: ModelProbe) -> list[Finding]:
+    """Checks what the scores are, then the preprocessing, and then the accuracy."""
+    # Random outputs would look like an effect of the batch, and have a check of their own.
+    if not response.has_random_outputs(model_probe):
+        batch_findings = response.batch_dependence(model_probe)
+        if batch_findings:
+            return batch_findings
+
+    class_number_findings = scores.decisions_only(model_probe)
+    if not class_number_findings:
+        if findings := scores.sorted_scores(model_probe):
+            return findings
+        if findings := scores.multi_label(model_probe):
+            return findings
+
+    findings = [
+        *normalisation(model_probe),
+        *scores.embeddings(model_probe),
+        *timm_models.declared_normalisation(model_probe),
+        *timm_models.declared_size(model_probe),
+    ]
+    if not _any_undermines(findings):
+        findings += input_ranges.input_range(model_probe)
+    if class_number_findings or _any_undermines(findings):
+        return findings + class_number_findings
+    return findings + _check_accuracy(model_probe)
+
+
+def _check_accuracy(model_probe: ModelProbe) -> list[Finding]:
+    if findings := accuracy.clean_accuracy(model_probe):
+        return findings
+    return accuracy.one_class(model_probe)
+
+
+def _any_undermines(findings: list[Finding]) -> bool:
+    return any(finding.undermines for finding in findings)
 
 
 def _check_response(
-    model_probe: ModelProbe,
-    traits: TargetTraits,
-    settings: Settings | None,
-    earlier: list[Finding],
-    needs_scores: bool,
+    model_probe: ModelProbe, traits: TargetTraits, scenario: Scenario, settings: Settings | None
 ) -> tuple[TargetTraits, list[Finding]]:
-    if any(finding.name in ("batch_dependence", "decisions_only") for finding in earlier):
-        return traits, []
-    findings, shape = response.random_answers(model_probe), model_probe.shape
-    plan = settings and resolve(settings, shape, traits)
+    """Measures the target's randomness, rounding and linearity, as far as the run depends on them.
+
+    Returns:
+        The traits with what has been measured, and the findings.
+    """
+    findings = response.random_answers(model_probe)
+    plan = resolve(settings, model_probe.shape, traits) if settings else None
     traits = replace(traits, noisy=bool(findings))
-    if traits.labels_only or not needs_scores or (plan and plan.attack.sees == "labels"):
+
+    # Attacks on labels and grids of everyday changes do not compare the scores of nearby images.
+    attacks_labels = traits.labels_only or (plan is not None and plan.attack.sees == "labels")
+    if attacks_labels or scenario.chosen_threat.is_everyday:
         return traits, findings
-    length, loss = (
-        PRESET_PROBES[plan.preset if plan else usual_preset(shape)],
-        plan.loss if plan else "ce",
-    )
-    if not findings:
-        found = response.coarseness(model_probe, length, loss)
-        if findings := response.no_response(found):
-            return traits, findings
-        traits = replace(traits, eight_bit=found.eight_bit, rounded=found.rounded)
+
+    preset = plan.preset if plan else usual_preset(model_probe.shape)
+    preset_length = PRESET_PROBES[preset]
+    if not traits.noisy:
+        loss = plan.loss if plan else "ce"
+        rounding = response.measure_rounding(model_probe, preset_length, loss)
+        if unresponsive := response.no_response(rounding):
+            return traits, unresponsive
+        traits = replace(traits, eight_bit=rounding.rounds_input, rounded=rounding.rounds_scores)
     findings += response.rounded_scores(traits)
-    probing = resolve(settings, shape, traits) if settings and settings.attack.probes else None
-    if probing:
-        length = probing.sigma / probing.dim**0.5
+
+    probing_plan = None
+    if settings and settings.attack.probes:
+        # The plan is made again, since the length of its probes depends on the new traits.
+        probing_plan = resolve(settings, model_probe.shape, traits)
+    traits, linearity_findings = _check_linearity(model_probe, traits, probing_plan, preset_length)
+    return traits, findings + linearity_findings
+
+
+def _check_linearity(
+    model_probe: ModelProbe, traits: TargetTraits, probing_plan: Plan | None, preset_length: float
+) -> tuple[TargetTraits, list[Finding]]:
+    """Measures the noise in finite differences, and lengthens the attack's probes if that helps.
+
+    `probing_plan` is None unless the attack uses finite differences. Other attacks are still told
+    of a response that is noise at every length, unless randomness or rounding explains that.
+    """
+    if probing_plan:
+        length = probing_plan.sigma / probing_plan.dim**0.5
     elif traits.noisy or traits.rounded:
-        return traits, findings
+        return traits, []
     elif traits.eight_bit:
         length = EIGHT_BIT_PROBE
-    # An attack without probes is still told of a response that is noise at every length.
-    linearity = measure_linearity(model_probe, float(f"{length:.6g}"))
-    if probing and probing.settings.sigma is None and linearity.is_mended_by_lengthening:
+    else:
+        length = preset_length
+    linearity = measure_linearity(model_probe, float(f"{length:.{_LENGTH_DIGITS}g}"))
+    if probing_plan and probing_plan.settings.sigma is None and linearity.needs_longer_probes:
         traits = replace(traits, probe=linearity.best_length)
-    return traits, findings + linear_response(linearity, traits, probing)
+    return traits, linear_response(linearity, traits, probing_plan)

@@ -15,8 +15,8 @@ from prgf_tf.classifiers.loading.backbones import SEARCH, SEARCHED
 from prgf_tf.core.plan import softness_for
 from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.core.transformation import Transformation
-from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
-from prgf_tf.engine.checks.surrogates import alike_groups
+from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
+from prgf_tf.engine.checks.surrogates import gradient_graph_groups
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX, AuditedImage
 from prgf_tf.workflows.auditing.control.gradient_tests import control_images
 from prgf_tf.workflows.auditing.plan import AuditPlan
@@ -196,13 +196,13 @@ def within_limit(
     return replace(device, batch_size=min(sizes.scores.largest, max(2, int(passes))))
 
 
-@remembered
+@cached_on_probe
 def _time_gradient(
     model_probe: ModelProbe, surrogates: tuple[Classifier, ...], softness: float
 ) -> float:
     """Returns the seconds for one image's gradients of all surrogates."""
     images, seconds = _timed_images(model_probe), 0.0
-    for group in alike_groups(surrogates, model_probe.target) if len(images) else ():
+    for group in gradient_graph_groups(surrogates, model_probe.target) if len(images) else ():
         weights = np.ones((len(images), group[0].num_classes))
         request = SurrogateGradient.linear(images.reshape(len(images), -1), weights)
         is_jpeg = model_probe.target.card.defence == "jpeg"

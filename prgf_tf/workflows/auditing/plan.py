@@ -32,7 +32,7 @@ from prgf_tf.core.shapes import is_large
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.transformation import Transformation
 from prgf_tf.engine.checks.audit import no_backbone
-from prgf_tf.engine.checks.model_probe import ModelProbe, remembered
+from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.settings import Settings, resolve
 from prgf_tf.engine.setup import Setup
@@ -48,7 +48,7 @@ _SECOND_OPINION_QUERIES = {False: 300, True: 60}  # by whether the images are la
 _RULES = Rules(skips="lost", confirms=True, keeps_failures=False)
 
 
-@remembered
+@cached_on_probe
 def _backbone(model_probe: ModelProbe, options: LoadOptions) -> list[Classifier]:
     """Loads the usual surrogate, once for all audits of a profile."""
     return load_surrogates([AUTO], model_probe.shape, options)

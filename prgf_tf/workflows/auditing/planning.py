@@ -15,8 +15,8 @@ from prgf_tf.core.shapes import is_picture
 from prgf_tf.core.threats import ALL, GROUPS
 from prgf_tf.data.bands import require_same_bands
 from prgf_tf.data.sources import RUN_MARKER
+from prgf_tf.engine.checks.attack_settings import epsilon_norm
 from prgf_tf.engine.checks.own_threats import try_own_threat
-from prgf_tf.engine.checks.reach import epsilon_norm
 from prgf_tf.engine.file_manifest import FileManifest
 from prgf_tf.engine.inputs import named_or_declared
 from prgf_tf.engine.options import Inputs

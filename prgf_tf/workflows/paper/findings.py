@@ -1,4 +1,9 @@
-"""The paper's claims, each judged by the paired difference in queries on the same images."""
+"""Tests the paper's claims on our own runs.
+
+Each claim says that one cell needs fewer queries than another. It is judged by the 95% interval of
+the difference in cost, paired by image. The *cost* of an image is its queries, or the whole budget
+if the attack failed, so that a method gains nothing by failing on the hard images.
+"""
 
 import itertools
 import math
@@ -9,7 +14,6 @@ from pathlib import Path
 
 import numpy as np
 
-from prgf_tf.results.attack.run import Run
 from prgf_tf.results.comparison.attacks import attacked_by_both
 from prgf_tf.results.statistics import (
     FEWEST_FOR_MEAN,
@@ -23,18 +27,62 @@ from prgf_tf.results.summaries import Interval
 from prgf_tf.workflows.paper import tables
 from prgf_tf.workflows.paper.cells import Cell, short_name
 from prgf_tf.workflows.paper.claims import CLAIMS
-from prgf_tf.workflows.paper.outputs import write_formats
+from prgf_tf.workflows.paper.outputs import write_in_all_formats
+from prgf_tf.workflows.paper.tables import FinishedCell, FinishedCells
 
 HEADERS = (
-    *("finding", "target", "method", "against", "cost", "difference", "cheaper / costlier"),
-    *("ratio", "paper's ratio", "verdict", "images needed"),
+    "finding",
+    "target",
+    "method",
+    "against",
+    "cost",
+    "difference",
+    "cheaper / costlier",
+    "ratio",
+    "paper's ratio",
+    "verdict",
+    "images needed",
 )
-_Z_OF_INTERVAL, _Z_OF_POWER = 1.960, 0.842  # for a 95% interval to show a gain 4 times in 5
+LEGEND = (
+    "Cost is the mean queries over the images that both attacked; a failure counts as the budget. "
+    "Our ratio is of costs, and the paper's of its means over successes. Brackets hold 95% "
+    "intervals, paired by image, for each comparison on its own. A finding holds where the "
+    "ratio's lies below 1, and is reversed where it lies above; a verdict needs "
+    f"{FEWEST_FOR_MEAN} images. The images needed would show it four times in five, if our ratio "
+    "is the true one."
+)
+
+# This is the normal quantile of a two-sided 95% interval.
+_Z_OF_INTERVAL = 1.960
+# This is the normal quantile of a power of 80%, so that a true gain shows four times in five.
+_Z_OF_POWER = 0.842
+# The search for the images needed grows their number by this factor, which is also its precision.
+_SEARCH_GROWTH = 1.01
 
 
 @dataclass(frozen=True, kw_only=True)
 class ClaimVerdict:
-    """One comparison. The paper claims that `method` costs less than `against`."""
+    """Holds one test of a claim, which is that `method` costs less than `against`.
+
+    The fields are the columns of the CSV files, in this order. The ends of a 95% interval (`_low`
+    and `_high`) are None where there are too few images for one.
+
+    Attributes:
+        finding: The claim, as a key of `CLAIMS`.
+        target: The name of the model that was attacked.
+        row: The table's row for `method`, as `against_row` is that for `against`.
+        images: The number of images that both cells attacked. All figures are over those.
+        cost: The mean cost of `method`, as `against_cost` is that of `against`.
+        difference: The first cost less the second.
+        images_cheaper: The number of images on which `method` cost less.
+        images_costlier: The number on which it cost more.
+        ratio: The first cost over the second.
+        paper_target: The paper's target in the same column.
+        paper_ratio: The ratio of the paper's mean queries, or None if it lacks either row.
+        verdict: "holds", "reversed", "not shown" or "too few images".
+        images_needed: The number of images that would show a gain of the size that we measured.
+        images_needed_at_paper_ratio: The number that would show a gain of the paper's size.
+    """
 
     finding: str
     target: str
@@ -56,157 +104,224 @@ class ClaimVerdict:
     verdict: str
     ratio_low: float | None
     ratio_high: float | None
-    images_needed: int | None  # to show a gain of our size
+    images_needed: int | None
     images_needed_at_paper_ratio: int | None
 
 
-def judge(finished: tables.Finished) -> list[ClaimVerdict]:
-    """Every comparison that the finished cells allow."""
-    names_surrogates = len({cell.surrogates for cell, _ in finished if cell.surrogates}) > 1
-    return [
-        _compare(claim, winner, loser, names_surrogates)
-        for claim, applies in CLAIMS.items()
-        for winner, loser in itertools.permutations(finished, 2)
-        if applies(winner[0], loser[0]) and attacked_by_both(winner[1], loser[1])
-    ]
+def write_findings(
+    stem: Path, table: int, finished: FinishedCells, other_models: bool
+) -> list[ClaimVerdict]:
+    """Judges the claims, writes the verdicts as Markdown, LaTeX and CSV, and returns them.
+
+    The arguments are those of `tables.write_table`.
+    """
+    verdicts = judge_claims(finished)
+    caption = [*tables.caption(table, finished, other_models, LEGEND), *tally(verdicts)]
+    records = [asdict(verdict) for verdict in verdicts]
+    write_in_all_formats(stem, caption, HEADERS, rows(verdicts), records)
+    return verdicts
 
 
-def _compare(
-    claim: str, winner: tuple[Cell, Run], loser: tuple[Cell, Run], names_surrogates: bool
+def judge_claims(finished: FinishedCells) -> list[ClaimVerdict]:
+    """Returns a verdict for each pair of cells that a claim is about, in the order of `CLAIMS`.
+
+    A pair that has attacked no image in common gets none.
+    """
+    # A title only names the surrogates where they differ between the cells.
+    surrogate_sets = {cell.surrogates for cell, _ in finished if cell.surrogates}
+    show_surrogates = len(surrogate_sets) > 1
+    verdicts = []
+    for claim, is_about in CLAIMS.items():
+        for winner, loser in itertools.permutations(finished, 2):
+            winner_cell, winner_run = winner
+            loser_cell, loser_run = loser
+            if is_about(winner_cell, loser_cell) and attacked_by_both(winner_run, loser_run):
+                verdicts.append(_judge_pair(claim, winner, loser, show_surrogates))
+    return verdicts
+
+
+def _judge_pair(
+    claim: str, winner: FinishedCell, loser: FinishedCell, show_surrogates: bool
 ) -> ClaimVerdict:
-    def title(cell: Cell) -> str:
-        return cell.title_with_surrogates if names_surrogates else cell.title
+    """Compares the cell that the claim calls the winner with the one that it calls the loser."""
 
-    (cell, run), (other_cell, other_run) = winner, loser
-    budget = min(cell.settings.max_queries, other_cell.settings.max_queries)
-    pairs = [(cost(a, budget), cost(b, budget)) for a, b in attacked_by_both(run, other_run)]
-    ours, theirs = (sum(costs) / len(pairs) for costs in zip(*pairs, strict=True))
-    difference, ratio = cost_difference_interval(pairs, budget), cost_ratio_interval(pairs, budget)
+    def title(cell: Cell) -> str:
+        return cell.title_with_surrogates if show_surrogates else cell.title
+
+    cell, run = winner
+    against_cell, against_run = loser
+    budget = min(cell.settings.max_queries, against_cell.settings.max_queries)
+    cost_pairs = [
+        (cost(result, budget), cost(against_result, budget))
+        for result, against_result in attacked_by_both(run, against_run)
+    ]
+    mean_cost = sum(first for first, _ in cost_pairs) / len(cost_pairs)
+    against_mean_cost = sum(second for _, second in cost_pairs) / len(cost_pairs)
+    ratio = mean_cost / against_mean_cost
+
+    difference_interval = cost_difference_interval(cost_pairs, budget)
+    difference_low, difference_high = tables.interval_ends(difference_interval)
+    ratio_low, ratio_high = tables.interval_ends(cost_ratio_interval(cost_pairs, budget))
+
     paper_ratio = None
-    if cell.paper and other_cell.paper:
-        paper_ratio = cell.paper["mean_queries"] / other_cell.paper["mean_queries"]
+    needed_at_paper_ratio = None
+    if cell.paper and against_cell.paper:
+        paper_ratio = cell.paper["mean_queries"] / against_cell.paper["mean_queries"]
+        needed_at_paper_ratio = images_needed(cost_pairs, paper_ratio, budget)
+
     return ClaimVerdict(
         finding=claim,
         target=short_name(cell.target),
         row=cell.row,
         method=title(cell),
-        against_row=other_cell.row,
-        against=title(other_cell),
-        images=len(pairs),
-        cost=ours,
-        against_cost=theirs,
-        difference=ours - theirs,
-        difference_low=difference[0] if difference else None,
-        difference_high=difference[1] if difference else None,
-        images_cheaper=sum(a < b for a, b in pairs),
-        images_costlier=sum(a > b for a, b in pairs),
-        ratio=ours / theirs,
+        against_row=against_cell.row,
+        against=title(against_cell),
+        images=len(cost_pairs),
+        cost=mean_cost,
+        against_cost=against_mean_cost,
+        difference=mean_cost - against_mean_cost,
+        difference_low=difference_low,
+        difference_high=difference_high,
+        images_cheaper=sum(first < second for first, second in cost_pairs),
+        images_costlier=sum(first > second for first, second in cost_pairs),
+        ratio=ratio,
         paper_target=cell.paper_target,
         paper_ratio=paper_ratio,
-        verdict=_verdict(difference),
-        ratio_low=ratio[0] if ratio else None,
-        ratio_high=ratio[1] if ratio else None,
-        images_needed=images_needed(pairs, ours / theirs, budget),
-        images_needed_at_paper_ratio=images_needed(pairs, paper_ratio, budget)
-        if paper_ratio
-        else None,
+        verdict=_verdict_from(difference_interval),
+        ratio_low=ratio_low,
+        ratio_high=ratio_high,
+        images_needed=images_needed(cost_pairs, ratio, budget),
+        images_needed_at_paper_ratio=needed_at_paper_ratio,
     )
 
 
-def _verdict(difference: Interval) -> str:
-    if not difference:
+def _verdict_from(difference_interval: Interval) -> str:
+    if not difference_interval:
         return "too few images"
-    if difference[1] < 0:
+    low, high = difference_interval
+    if high < 0:
         return "holds"
-    return "reversed" if difference[0] > 0 else "not shown"
+    if low > 0:
+        return "reversed"
+    return "not shown"
 
 
-def images_needed(pairs: Sequence[tuple[int, int]], ratio: float, budget: int) -> int | None:
-    """Returns how many images would show that the first costs less.
+def images_needed(cost_pairs: Sequence[tuple[int, int]], ratio: float, budget: int) -> int | None:
+    """Returns how many images would show, four times in five, that the first method costs less.
 
-    It takes `ratio` for the truth, and the spread from `pairs`.
+    Args:
+        cost_pairs: Both methods' costs for each image so far. They give the second method's mean
+            cost, and the spread of the differences.
+        ratio: The ratio of the first mean cost to the second that is taken to be true.
+        budget: The most that an image can cost.
+
+    Returns:
+        The number of images, or None if `ratio` is no gain or there are too few pairs to tell.
     """
-    if ratio >= 1 or len(pairs) < FEWEST_FOR_MEAN:
+    if ratio >= 1 or len(cost_pairs) < FEWEST_FOR_MEAN:
         return None
-    first, second = np.transpose(pairs)
-    gain, spread = (1 - ratio) * second.mean(), np.std(first - second, ddof=1)
-    # The interval allows for one unseen loss, which the total gain must outweigh too.
-    loss = unseen_difference(first - second, budget)
+    first, second = np.transpose(cost_pairs)
+    differences = first - second
+    gain_per_image = (1 - ratio) * second.mean()
+    deviation = np.std(differences, ddof=1)
+    # The interval allows for one large loss that the sample has missed, which the total gain must
+    # outweigh too.
+    unseen_loss = unseen_difference(differences, budget)
 
-    def lead(images: float) -> float:
-        error = math.sqrt(images) * spread
-        return images * gain - loss - _Z_OF_INTERVAL * math.hypot(error, loss) - _Z_OF_POWER * error
+    def surplus(images: int) -> float:
+        """Returns by how much the total gain on so many images exceeds what it takes to show."""
+        standard_error = math.sqrt(images) * deviation
+        expected_gain = images * gain_per_image - unseen_loss
+        interval_half_width = _Z_OF_INTERVAL * math.hypot(standard_error, unseen_loss)
+        return expected_gain - interval_half_width - _Z_OF_POWER * standard_error
 
     images = FEWEST_FOR_MEAN
-    while lead(images) < 0:
-        images = math.ceil(1.01 * images)
+    while surplus(images) < 0:
+        images = math.ceil(_SEARCH_GROWTH * images)
     return images
 
 
-def tally(findings: Sequence[ClaimVerdict]) -> list[str]:
-    """A line for each claim."""
+def tally(verdicts: Sequence[ClaimVerdict]) -> list[str]:
+    """Returns a line for each claim that counts its verdicts, which must come claim by claim."""
+    if not verdicts:
+        return ["These rows test none of the paper's findings."]
     lines = []
-    for claim, group in itertools.groupby(findings, lambda each: each.finding):
-        verdicts = Counter(each.verdict for each in group)
-        counts = (f"{verdict} in {count}" for verdict, count in verdicts.most_common())
-        lines.append(f"{claim}: {', '.join(counts)} of {verdicts.total()}.")
-    return lines or ["These rows test none of the paper's findings."]
+    for claim, group in itertools.groupby(verdicts, key=lambda verdict: verdict.finding):
+        counts = Counter(verdict.verdict for verdict in group)
+        listed = ", ".join(f"{outcome} in {count}" for outcome, count in counts.most_common())
+        lines.append(f"{claim}: {listed} of {counts.total()}.")
+    return lines
 
 
-def rows(findings: Sequence[ClaimVerdict]) -> list[list[str]]:
-    def signed(value: float) -> str:
-        return ("+" if value > 0 else "-" if value < 0 else "") + queries(abs(value))
-
-    def queries(value: float) -> str:
-        return format_figure("queries", value)
-
-    return [
-        [
-            *(f.finding, f.target, f.method, f.against),
-            f"{queries(f.cost)} / {queries(f.against_cost)}",
-            _with_interval(signed, f.difference, f.difference_low, f.difference_high),
-            f"{f.images_cheaper} / {f.images_costlier} of {f.images}",
-            _with_interval("{:.2f}".format, f.ratio, f.ratio_low, f.ratio_high),
-            f"{f.paper_ratio:.2f}" if f.paper_ratio else "",
-            *(f.verdict, _what_it_takes(f) if f.verdict == "not shown" else ""),
-        ]
-        for f in findings
-    ]
+def rows(verdicts: Sequence[ClaimVerdict]) -> list[list[str]]:
+    """Returns the rows of the table whose columns are `HEADERS`."""
+    table = []
+    for verdict in verdicts:
+        texts = texts_by_header(verdict)
+        table.append([texts[header] for header in HEADERS])
+    return table
 
 
-def _with_interval(
-    text: Callable[[float], str], value: float, low: float | None, high: float | None
-) -> str:
-    if low is None or high is None:
-        return text(value)
-    return f"{text(value)} ({text(low)} to {text(high)})"
+def texts_by_header(verdict: ClaimVerdict) -> dict[str, str]:
+    """Returns the verdict's text for each of the `HEADERS`."""
+    difference = _with_interval(
+        _format_difference, verdict.difference, verdict.difference_low, verdict.difference_high
+    )
+    cheaper_and_costlier = f"{verdict.images_cheaper} / {verdict.images_costlier}"
+    return {
+        "finding": verdict.finding,
+        "target": verdict.target,
+        "method": verdict.method,
+        "against": verdict.against,
+        "cost": f"{_format_queries(verdict.cost)} / {_format_queries(verdict.against_cost)}",
+        "difference": difference,
+        "cheaper / costlier": f"{cheaper_and_costlier} of {verdict.images}",
+        "ratio": _with_interval(
+            _format_ratio, verdict.ratio, verdict.ratio_low, verdict.ratio_high
+        ),
+        "paper's ratio": _format_ratio(verdict.paper_ratio) if verdict.paper_ratio else "",
+        "verdict": verdict.verdict,
+        "images needed": _describe_images_needed(verdict),
+    }
 
 
-def _what_it_takes(finding: ClaimVerdict) -> str:
-    def about(images: int) -> str:
-        return f"about {float(f'{images:.2g}'):,.0f}"
-
-    if finding.images_needed:
-        return about(finding.images_needed)
-    if (images := finding.images_needed_at_paper_ratio or 0) > finding.images:
-        return f"{about(images)}, at the paper's ratio"
+def _describe_images_needed(verdict: ClaimVerdict) -> str:
+    """Says what it would take to show a claim that is not shown, and is empty for any other."""
+    if verdict.verdict != "not shown":
+        return ""
+    if verdict.images_needed:
+        return _format_roughly(verdict.images_needed)
+    at_paper_ratio = verdict.images_needed_at_paper_ratio
+    if at_paper_ratio is not None and at_paper_ratio > verdict.images:
+        return f"{_format_roughly(at_paper_ratio)}, at the paper's ratio"
     return "no gain to show"
 
 
-LEGEND = (
-    "Cost is the mean queries over the images that both attacked; a failure counts as the budget. "
-    "Our ratio is of costs, and the paper's of its means over successes. Brackets hold 95% "
-    "intervals, paired by image, for each comparison on its own. A finding holds where the "
-    "ratio's lies below 1, and is reversed where it lies above; a verdict needs "
-    f"{FEWEST_FOR_MEAN} images. The images needed would show it four times in five, if our ratio "
-    "is the true one."
-)
+def _with_interval(
+    format_value: Callable[[float], str], value: float, low: float | None, high: float | None
+) -> str:
+    if low is None or high is None:
+        return format_value(value)
+    return f"{format_value(value)} ({format_value(low)} to {format_value(high)})"
 
 
-def write_findings(
-    stem: Path, table: int, finished: tables.Finished, other_models: bool
-) -> list[ClaimVerdict]:
-    findings = judge(finished)
-    caption = [*tables.caption(table, finished, other_models, LEGEND), *tally(findings)]
-    write_formats(stem, caption, HEADERS, rows(findings), [asdict(each) for each in findings])
-    return findings
+def _format_queries(queries: float) -> str:
+    return format_figure("queries", queries)
+
+
+def _format_difference(queries: float) -> str:
+    size = _format_queries(abs(queries))
+    if queries > 0:
+        return f"+{size}"
+    if queries < 0:
+        return f"-{size}"
+    return size
+
+
+def _format_ratio(ratio: float) -> str:
+    return f"{ratio:.2f}"
+
+
+def _format_roughly(images: int) -> str:
+    to_two_digits = float(f"{images:.2g}")
+    return f"about {to_two_digits:,.0f}"

@@ -203,7 +203,7 @@ def _labelled(model_probe: ModelProbe, dataset: Dataset) -> Dataset:
         return dataset
     samples, labels = _readable(model_probe, dataset.entries), {}
     while taken := list(itertools.islice(samples, _LABELLED_AT_ONCE)):
-        answers = model_probe.ask(np.array([sample.pixels for sample in taken]))
+        answers = model_probe.ask_logits(np.array([sample.pixels for sample in taken]))
         for sample, logits in zip(taken, answers, strict=True):
             labels[sample.name] = predict(logits, model_probe.target.is_multi_label)
     if not (entries := [entry for entry in dataset.entries if entry.name in labels]):

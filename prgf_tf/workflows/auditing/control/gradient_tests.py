@@ -24,7 +24,7 @@ from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, TargetGradient
 from prgf_tf.data.sample import Sample
-from prgf_tf.engine.checks.model_probe import evenly
+from prgf_tf.engine.checks.model_probe import evenly_spaced
 from prgf_tf.engine.executor import drive, feed_of
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.local import LocalExecutor
@@ -77,9 +77,9 @@ class GradientTests:
     def _chosen(self) -> list[_Labelled]:
         """Labelled by the target itself. Where there are few images, some come twice."""
         count, images = control_images(self.plan), self.plan.setup.model_probe.images
-        usable = self._open_to_attack(evenly(images, count))
+        usable = self._open_to_attack(evenly_spaced(images, count))
         if len(usable) < count / 2:  # as where one of two classes is the attacker's aim
-            usable = evenly(self._open_to_attack(list(images)), count)
+            usable = evenly_spaced(self._open_to_attack(list(images)), count)
         if not usable:
             own = islice(
                 (s.pixels for s in self.plan.setup.samples() if s.pixels is not None), count

@@ -42,7 +42,7 @@ class Lines:
             return not all(any(self._fools(row, each) for row, _ in known) for each in samples)
 
         if lacks_an_end():
-            more = [*model_probe.images, *model_probe.extremes]
+            more = [*model_probe.images, *model_probe.extreme_images]
             known += zip(self._ask(more), more, strict=True)
         return known + list(examples_for(model_probe, self._plan.goal) if lacks_an_end() else ())
 

@@ -75,7 +75,7 @@ def white_box_control(tests: GradientTests, plan: AuditPlan) -> Control:
 
 def _of_gradient(tests: GradientTests) -> Control:
     """Threats that test the same gradient, as those of a profile do, share the outcome."""
-    plan, memory = tests.plan, tests.plan.setup.model_probe.memory
+    plan, memory = tests.plan, tests.plan.setup.model_probe.cache
     if (key := (Control, json.dumps(plan.identity()))) not in memory:
         memory[key] = _test_gradient(tests)
     return memory[key]
