@@ -18,7 +18,7 @@ from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.threat import is_within
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Sample
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.engine.settings import Settings

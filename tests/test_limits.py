@@ -109,8 +109,8 @@ def test_a_declared_number_of_images(tmp_path, count, cause):
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 def test_an_image_of_an_archive_costs_a_block_or_two_wherever_it_lies(tmp_path, monkeypatch, save):
-    monkeypatch.setattr(zip_members, "_BLOCK", 1000)
-    monkeypatch.setattr(zip_members, "_KEPT_BLOCKS", 2)
+    monkeypatch.setattr(zip_members, "_BLOCK_BYTES", 1000)
+    monkeypatch.setattr(zip_members, "_CACHED_BLOCKS", 2)
     unpack, unpacked = zip_members.ZipMember._unpack, []
     monkeypatch.setattr(
         zip_members.ZipMember, "_unpack", lambda *a: unpacked.append(a) or unpack(*a)

@@ -1,11 +1,15 @@
-"""`prgf compare`."""
+"""Implements `prgf compare`, which compares two output folders image by image.
+
+It can gate a release on the second being no worse than the first. It needs no TensorFlow.
+"""
 
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from prgf_tf.cli.flags import Flags
-from prgf_tf.cli.running import GATE_CLOSED
+from prgf_tf.cli.main import EXIT_GATE_NOT_PASSED
+from prgf_tf.cli.terminal import say, show_lines
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.options import GATES, OUTPUT, Options, option
 
@@ -30,32 +34,42 @@ class CompareOptions(Options):
 
 
 def main(arguments: list[str]) -> int:
+    """Runs the command, and returns its exit status."""
     purpose = "Compares two attacks, audits or profiles, image by image."
     flags = Flags("compare", purpose, operands="RUN_A RUN_B")
     flags.add(CompareOptions)
-    folders, options = flags.parse(arguments), flags.build(CompareOptions)
+    folders = flags.parse(arguments)
+    options = flags.build(CompareOptions)
     if len(folders) != 2:
         raise InputError("name two output folders: prgf compare RUN_A RUN_B")
 
-    from prgf_tf.cli.terminal import say, show
     from prgf_tf.results.api import compare
     from prgf_tf.results.comparison.gate import parse_max_loss
 
+    # Of several values of --max_loss, the strictest holds.
     max_loss = min(map(parse_max_loss, options.max_loss), default=None)
     comparison = compare(*folders, max_loss=max_loss, fail_if_worse=options.fail_if_worse)
     if options.json:
         print(json.dumps(comparison, indent=2))
     else:
-        show(comparison.lines)
-    promises = []
-    if options.fail_if_worse:
-        promises.append("B is not significantly worse, given how many figures are compared")
-    if max_loss is not None:
-        promises.append(f"no accuracy fell by more than {max_loss:g}")
-    if not promises:
+        show_lines(comparison.lines)
+
+    has_gate = options.fail_if_worse or max_loss is not None
+    if not has_gate:
         return 0
     reasons = comparison["reasons_to_block"]
     if not options.json:
-        passed = f"Gate passed: {', and '.join(promises)}."
-        say(f"Gate not passed: {'; '.join(reasons)}." if reasons else passed)
-    return GATE_CLOSED if reasons else 0
+        say(_describe_gate(reasons, options.fail_if_worse, max_loss))
+    return EXIT_GATE_NOT_PASSED if reasons else 0
+
+
+def _describe_gate(reasons: Sequence[str], fail_if_worse: bool, max_loss: float | None) -> str:
+    """Returns a sentence with the `reasons` to block, or else with what the pass has shown."""
+    if reasons:
+        return f"Gate not passed: {'; '.join(reasons)}."
+    shown = []
+    if fail_if_worse:
+        shown.append("B is not significantly worse, given how many figures are compared")
+    if max_loss is not None:
+        shown.append(f"no accuracy fell by more than {max_loss:g}")
+    return f"Gate passed: {', and '.join(shown)}."

@@ -1,4 +1,7 @@
-"""`prgf COMMAND`: picks the command, and turns errors into one line and an exit status."""
+"""Runs `prgf COMMAND`, which is the `main` function of this package's module of that name.
+
+Around it, credentials are hidden from all output, and an error becomes one line and an exit status.
+"""
 
 import contextlib
 import contextvars
@@ -27,33 +30,44 @@ COMMANDS = {
     "benchmark": "measure speed on this machine",
     "train_cifar10": "train one of the paper's CIFAR-10 networks",
 }
-INTERRUPTED = 130
+
+EXIT_FAILED = 1  # the run failed, or an image ended in an error
+EXIT_WRONG_INPUT = 2
+EXIT_GATE_NOT_PASSED = 3
+EXIT_INTERRUPTED = 130  # as shells report Ctrl-C
+
+CommandMain = Callable[[list[str]], int]  # takes the arguments, and returns the exit status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    if command == "--version":
-        print(f"prgf_tf {__version__}")
-        return 0
-    if command in ("-h", "--help", "--helpfull", "help"):
+    """Runs `prgf`, by default with the arguments of this process, and returns its exit status."""
+    if arguments is None:
+        arguments = sys.argv[1:]
+    if not arguments or arguments[0] in ("-h", "--help", "--helpfull", "help"):
         print("usage: prgf COMMAND [--help]\n")
         print("\n".join(f"  {name:15}{purpose}" for name, purpose in COMMANDS.items()))
+        return 0
+    command, *rest = arguments
+    if command == "--version":
+        print(f"prgf_tf {__version__}")
         return 0
     return run_command(command, rest)
 
 
 def run_command(command: str, arguments: Sequence[str] | None = None) -> int:
     """Runs one of the `COMMANDS`, by default with the arguments of this process."""
-    return run_main(partial(_main_of, command), sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:
+        arguments = sys.argv[1:]
+    return run_main(partial(_import_and_run, command), arguments)
 
 
-def _main_of(command: str, arguments: list[str]) -> int:
+def _import_and_run(command: str, arguments: list[str]) -> int:
     if command not in COMMANDS:
         raise InputError(f"unknown command {command}; expected one of {', '.join(COMMANDS)}")
     return importlib.import_module(f"prgf_tf.cli.{command}").main(arguments)
 
 
-def run_main(main: Callable[[list[str]], int], arguments: Sequence[str]) -> int:
+def run_main(main: CommandMain, arguments: Sequence[str]) -> int:
     """Calls a command's `main` with credentials hidden, and returns its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -62,30 +76,33 @@ def run_main(main: Callable[[list[str]], int], arguments: Sequence[str]) -> int:
         contextlib.redirect_stdout(_RedactedStream(sys.stdout)),
         contextlib.redirect_stderr(_RedactedStream(sys.stderr)),
     ):
-        return _exit_status(main, list(arguments))
+        return _run_reporting_errors(main, list(arguments))
 
 
-def _exit_status(main: Callable[[list[str]], int], arguments: list[str]) -> int:
+def _run_reporting_errors(main: CommandMain, arguments: list[str]) -> int:
+    """Turns each expected error into one line and an exit status. A bug keeps its traceback."""
     try:
-        with _plain_warnings():
+        with _plain_input_warnings():
+            # What a command chooses, such as the device, must not outlast it.
             return contextvars.copy_context().run(main, arguments)
     except MemoryError:
         print("error: there is not enough memory", file=sys.stderr)
-        return 1
+        return EXIT_FAILED
     except (PrgfError, OSError) as error:
         file = getattr(error, "filename", None)
         message = f"{file}: {brief(error)}" if file else str(error)
         print(f"error: {printable(message)}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return EXIT_WRONG_INPUT if isinstance(error, InputError) else EXIT_FAILED
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return EXIT_INTERRUPTED
     except Exception:
-        sys.excepthook = _show_traceback  # Python prints it when the streams are its own again
+        # Python prints the traceback later, when the streams no longer hide credentials.
+        sys.excepthook = _print_redacted_traceback
         raise
 
 
-def _show_traceback(*exception: Any) -> None:
+def _print_redacted_traceback(*exception: Any) -> None:
     sys.stderr.write(redacted("".join(traceback.format_exception(*exception))))
 
 
@@ -107,14 +124,15 @@ class _RedactedStream:
 
 
 @contextlib.contextmanager
-def _plain_warnings() -> Iterator[None]:
-    usual = warnings.showwarning
+def _plain_input_warnings() -> Iterator[None]:
+    """Prints each `InputWarning` as one line, without the file and line of code that raised it."""
+    show_as_usual = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    def show(message: Any, category: type[Warning], *args: Any, **kwargs: Any) -> None:
         if category is InputWarning:
             print(f"warning: {printable(str(message))}", file=sys.stderr)
         else:
-            usual(message, category, *place, **more)
+            show_as_usual(message, category, *args, **kwargs)
 
     with warnings.catch_warnings(action="default", category=InputWarning):
         warnings.showwarning = show

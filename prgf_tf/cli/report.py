@@ -1,4 +1,4 @@
-"""`prgf report`."""
+"""Implements `prgf report`, which draws one HTML page from the results in output folders."""
 
 from dataclasses import dataclass
 
@@ -12,18 +12,23 @@ class ReportOptions(Options):
     """Where the page goes."""
 
     output: str | None = option(
-        None, OUTPUT, "The page to write: report.html in a single RUN, or else here."
+        None,
+        OUTPUT,
+        "The page to write. By default it is report.html: in the folder of a single RUN, and for "
+        "several in the working folder.",
     )
 
 
 def main(arguments: list[str]) -> int:
-    flags = Flags(
-        "report", "Writes one HTML page for output folders, a curve each.", operands="RUN..."
-    )
+    """Runs the command, and returns its exit status."""
+    purpose = "Writes one HTML page for output folders, with a curve for each."
+    flags = Flags("report", purpose, operands="RUN...")
     flags.add(ReportOptions)
     folders = flags.parse(arguments)
+    options = flags.build(ReportOptions)
 
     from prgf_tf.results.api import report
 
-    say(f"Report: {report(*folders, output=flags.build(ReportOptions).output)}")
+    page = report(*folders, output=options.output)
+    say(f"Report: {page}")
     return 0

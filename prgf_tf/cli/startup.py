@@ -1,4 +1,8 @@
-"""What a command does before it touches a model."""
+"""Imports TensorFlow for a command: on the chosen device, and without its start-up messages.
+
+TensorFlow reads its environment variables when it is first imported. So a command calls
+`start_tensorflow` before it imports anything that needs TensorFlow.
+"""
 
 import contextlib
 import logging
@@ -12,17 +16,27 @@ from prgf_tf.classifiers import device
 from prgf_tf.core.errors import RunError, brief
 from prgf_tf.engine.options import RunOptions
 
+_QUIET_LOG_LEVEL = "3"  # as TF_CPP_MIN_LOG_LEVEL, this shows only fatal errors
+_STDERR_DESCRIPTOR = 2
+# A flag that names an attack, a threat or a goal in the user's own module.
+_FLAG_WITH_USER_CODE = re.compile(r"--(methods?|attacks|threats?|goal)=.*python:")
+
 
 def start_tensorflow(chosen: str) -> None:
-    """Imports TensorFlow for a device, and quietly unless TF_CPP_MIN_LOG_LEVEL is set."""
+    """Imports TensorFlow for the `chosen` value of `--device`.
+
+    Its messages are hidden, unless the user has set TF_CPP_MIN_LOG_LEVEL to another level.
+    """
     if chosen == "cpu" and "tensorflow" not in sys.modules:
-        os.environ["CUDA_VISIBLE_DEVICES"] = "-1"  # for the user's own code too
+        os.environ["CUDA_VISIBLE_DEVICES"] = "-1"  # this hides GPUs from the user's own code too
     os.environ["KERAS_BACKEND"] = "tensorflow"
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    wants_messages = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") != "3"
-    with contextlib.nullcontext() if wants_messages else _without_stderr():
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", _QUIET_LOG_LEVEL)
+    is_quiet = os.environ["TF_CPP_MIN_LOG_LEVEL"] == _QUIET_LOG_LEVEL
+
+    with _discarding_stderr() if is_quiet else contextlib.nullcontext():
         try:
-            device.use_full_precision()
+            device.use_full_precision()  # this imports TensorFlow
         except ImportError as error:
             raise RunError(
                 f"TensorFlow cannot be imported ({brief(error)}); run `make demo`, or "
@@ -30,27 +44,30 @@ def start_tensorflow(chosen: str) -> None:
             ) from error
     device.require(chosen)
     device.CHOSEN.set(chosen)
-    if not wants_messages:
+    if is_quiet:
         for name in ("tensorflow", "absl"):
             logging.getLogger(name).setLevel(logging.CRITICAL)
 
 
+def start_tensorflow_before_user_code(running: RunOptions, arguments: Sequence[str]) -> None:
+    """Starts TensorFlow now if a flag names a module of the user's.
+
+    Building the options imports that module, which could import TensorFlow with all its messages.
+    """
+    if any(_FLAG_WITH_USER_CODE.match(argument) for argument in arguments):
+        start_tensorflow(running.local_device)
+
+
 @contextlib.contextmanager
-def _without_stderr() -> Iterator[None]:
-    """Discards the messages that come from C++ before any log level applies."""
+def _discarding_stderr() -> Iterator[None]:
+    """Redirects the file descriptor itself, since C++ writes there before any log level applies."""
     sys.stderr.flush()
-    saved = os.dup(2)
+    saved = os.dup(_STDERR_DESCRIPTOR)
     with tempfile.TemporaryFile() as sink:
-        os.dup2(sink.fileno(), 2)
+        os.dup2(sink.fileno(), _STDERR_DESCRIPTOR)
         try:
             yield
         finally:
             sys.stderr.flush()
-            os.dup2(saved, 2)
+            os.dup2(saved, _STDERR_DESCRIPTOR)
             os.close(saved)
-
-
-def start_for_own_code(running: RunOptions, arguments: Sequence[str]) -> None:
-    """Starts TensorFlow before a module of the user's can import it with all its messages."""
-    if any(re.match(r"--(methods?|attacks|threats?|goal)=.*python:", each) for each in arguments):
-        start_tensorflow(running.local_device)

@@ -1,4 +1,8 @@
-"""Prints messages and tables. Users' text is never read as markup or control codes."""
+"""Prints the commands' messages, warnings and tables.
+
+Names of files and classes come from the user's data, so no text is ever read as markup or as a
+terminal's control codes.
+"""
 
 import sys
 from collections.abc import Iterable, Sequence
@@ -14,22 +18,25 @@ from prgf_tf.workflows.observer import Observer
 
 
 def say(message: str = "") -> None:
+    """Prints a line to the standard output."""
     print(printable(message), flush=True)
 
 
 def warn(message: str) -> None:
+    """Prints a warning to the standard error."""
     print(f"warning: {printable(message)}", file=sys.stderr, flush=True)
 
 
 def show_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    # Here and not only in the stream, since a long cell is folded over several lines.
+    """Prints a table. It is folded to a terminal's width, and not at all in a file or a pipe."""
+    # The output stream would miss a credential in a cell that is folded over several lines.
     cells = [[redacted(str(cell)) for cell in row] for row in rows]
-    Console(width=None if sys.stdout.isatty() else UNLIMITED_WIDTH).print(
-        rich_table(Table(headers, cells))
-    )
+    console = Console(width=None if sys.stdout.isatty() else UNLIMITED_WIDTH)
+    console.print(rich_table(Table(headers, cells)))
 
 
-def show(lines: TextBlocks) -> None:
+def show_lines(lines: TextBlocks) -> None:
+    """Prints a description of results, which consists of sentences and tables."""
     for line in lines:
         if isinstance(line, Table):
             show_table(*line)
@@ -38,7 +45,7 @@ def show(lines: TextBlocks) -> None:
 
 
 class Terminal(Observer):
-    """Prints a workflow's messages and warnings, and shows its progress."""
+    """Shows a workflow's progress bar, and prints its messages and warnings above the bar."""
 
     shows_messages = True
 

@@ -1,4 +1,8 @@
-"""Images that are neither grey nor RGB, such as RGB with infrared or a satellite's 13 bands."""
+"""Handles images that are neither grey nor RGB, such as RGB with infrared or a satellite's bands.
+
+It finds the axis that holds the bands, and lays the bands out as one grey picture, so that they
+can be shown and saved as a PNG.
+"""
 
 import math
 
@@ -7,13 +11,15 @@ import numpy as np
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape, is_picture
 
-ALL_BANDS = 0  # as a number of bands: however many the image has
+ALL_BANDS = 0  # as a number of bands, this asks for however many the image has
+PICTURE_CHANNELS = (1, 3, 4)  # grey, RGB and RGBA
 
 
 def has_bands_first(shape: tuple[int, ...], bands: int = ALL_BANDS) -> bool:
-    """Returns whether the first of an image's three axes is that of the bands, and not the last.
+    """Returns whether the first of an image's three axes holds the bands, and not the last.
 
-    Without their number, it is the axis beside two equal sides, or else the shorter.
+    The number of `bands` decides where it fits an axis. Otherwise the bands are on the axis beside
+    two equal sides, or else on the shorter one.
     """
     first, middle, last = shape
     if bands in (first, last):
@@ -24,7 +30,7 @@ def has_bands_first(shape: tuple[int, ...], bands: int = ALL_BANDS) -> bool:
 
 
 def bands_last(values: np.ndarray, bands: int) -> np.ndarray:
-    """Returns one image as height by width by `bands`, and refuses any other number of them."""
+    """Returns one image with shape (height, width, bands), and refuses another number of bands."""
     if values.ndim == 3 and has_bands_first(values.shape, bands):
         values = np.moveaxis(values, 0, 2)
     values = np.atleast_3d(values)
@@ -34,34 +40,46 @@ def bands_last(values: np.ndarray, bands: int) -> np.ndarray:
 
 
 def require_same_bands(model: str, shape: Shape, images: Shape) -> None:
-    """Refuses a second model that the images cannot be converted for, as grey and RGB can."""
-    if shape[2] != images[2] and not (is_picture(shape[2]) and is_picture(images[2])):
+    """Refuses a second model, such as a surrogate, whose input `shape` has other bands.
+
+    `images` is the shape that the target takes. Only grey and RGB can be converted to each other.
+    """
+    model_bands = shape[2]
+    target_bands = images[2]
+    is_convertible = is_picture(model_bands) and is_picture(target_bands)
+    if model_bands != target_bands and not is_convertible:
         raise InputError(
-            f"{model} takes {_describe(shape[2])}, and the target takes {_describe(images[2])}"
+            f"{model} takes {_describe_bands(model_bands)}, and the target takes "
+            f"{_describe_bands(target_bands)}"
         )
 
 
-def _describe(channels: int) -> str:
-    return {1: "grey images", 3: "RGB images"}.get(channels, f"{channels} bands")
+def _describe_bands(bands: int) -> str:
+    return {1: "grey images", 3: "RGB images"}.get(bands, f"{bands} bands")
 
 
-def tiled(pixels: np.ndarray) -> np.ndarray:
-    """Returns one grey image with the bands side by side, row by row, and black after the last."""
+def tile_bands(pixels: np.ndarray) -> np.ndarray:
+    """Returns one grey image with the bands side by side, row by row, and black after the last.
+
+    The shape goes from (height, width, bands) to (rows · height, columns · width, 1).
+    """
     height, width, bands = pixels.shape
-    rows, columns = _tiling(bands)
+    rows, columns = _tile_grid(bands)
     padded = np.pad(pixels, [(0, 0), (0, 0), (0, rows * columns - bands)])
     tiles = padded.reshape(height, width, rows, columns).transpose(2, 0, 3, 1)
     return tiles.reshape(rows * height, columns * width, 1)
 
 
-def untiled(grey: np.ndarray, bands: int) -> np.ndarray:
-    """Returns the image that `tiled` was given."""
-    rows, columns = _tiling(bands)
-    height, width = grey.shape[0] // rows, grey.shape[1] // columns
+def untile_bands(grey: np.ndarray, bands: int) -> np.ndarray:
+    """Undoes `tile_bands`, and returns the image with shape (height, width, bands)."""
+    rows, columns = _tile_grid(bands)
+    height = grey.shape[0] // rows
+    width = grey.shape[1] // columns
     tiles = grey.reshape(rows, height, columns, width).transpose(1, 3, 0, 2)
     return tiles.reshape(height, width, rows * columns)[..., :bands]
 
 
-def _tiling(bands: int) -> tuple[int, int]:
+def _tile_grid(bands: int) -> tuple[int, int]:
+    """Returns the rows and columns of a nearly square grid with a tile for each band."""
     columns = math.ceil(math.sqrt(bands))
     return math.ceil(bands / columns), columns

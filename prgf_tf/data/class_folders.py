@@ -1,219 +1,270 @@
-"""Labels from the names of the folders that the images are in. They are matched or refused."""
+"""Labels images by the folders that they are in.
+
+A folder's name may be a class number or a known class name. Other names are numbered in sorted
+order, as Keras does. Wrong labels would give wrong figures without any sign of it, so a layout
+that could be read in two ways is refused with advice.
+"""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.class_lists import read_class_list
 from prgf_tf.data.class_names import Classes, LabelError
-from prgf_tf.data.dataset import OR_PREDICTIONS, Dataset
+from prgf_tf.data.dataset import PREDICTIONS_HINT, Dataset
 
 IN_SORTED_ORDER = "class folders, numbered in sorted order as Keras does"
-_SPLIT = re.compile(
+
+# A folder that is a split of a data set, such as `train`, `val2017` or `cats_test_set`.
+_SPLIT_NAME = re.compile(
     r"(.*[_-])?(train(ing)?|test(ing)?|val|valid(ation)?|eval|dev)([_-]?(set|data|images|\d+))?",
     re.IGNORECASE,
 )
-_CLASS_LIST = re.compile(r"(class|label)[^/]*\.(txt|json|names|csv|tsv)", re.IGNORECASE)
-_NAME_THE_CLASSES = (
+# A file that may list the classes, such as `classes.txt` or `label_map.json`.
+_CLASS_LIST_NAME = re.compile(r"(class|label)[^/]*\.(txt|json|names|csv|tsv)", re.IGNORECASE)
+
+_LIST_CLASSES_HINT = (
     "List the model's classes in their order, one a line, in a file for --labels, or as "
     "`class_names` in a card"
 )
+_NUMBERED_FOLDERS_SHOWN = 10  # in the line that tells the user how the folders were numbered
+_NAMES_SHOWN = 5  # in an error
 
 
 @dataclass(frozen=True)
-class _Level:
-    """The names of all folders at one depth of the input, each list in sorted order."""
+class _FolderLevel:
+    """The names of all folders at one depth of the input. Each list is sorted.
+
+    Attributes:
+        depth: 0 for the folders that lie directly in the input.
+        with_images: The folders that hold images, at any depth.
+        empty: Those that hold nothing, or only images that cannot be read.
+        with_other_files: Those that hold other files, such as annotations, and no images.
+    """
 
     depth: int
     with_images: list[str]
-    empty: list[str]  # they hold nothing, or only images that cannot be read
-    with_other_files: list[str]  # such as annotations
+    empty: list[str]
+    with_other_files: list[str]
 
     @classmethod
-    def of(cls, dataset: Dataset, depth: int) -> "_Level":
-        def names(paths: list[str]) -> set[str]:
+    def at_depth(cls, dataset: Dataset, depth: int) -> "_FolderLevel":
+        def folders_of(paths: list[str]) -> set[str]:
             return {path.split("/")[depth] for path in paths if path.count("/") > depth}
 
-        with_images = names([entry.name for entry in dataset.entries])
-        with_other_files = names(dataset.other_files) - with_images
-        every = names([f"{folder}/" for folder in dataset.folders])
-        empty = every - with_images - with_other_files
+        with_images = folders_of([entry.name for entry in dataset.entries])
+        with_other_files = folders_of(dataset.other_files) - with_images
+        all_names = folders_of([f"{folder}/" for folder in dataset.folders])
+        empty = all_names - with_images - with_other_files
         return cls(depth, sorted(with_images), sorted(empty), sorted(with_other_files))
 
     @property
-    def every(self) -> list[str]:
+    def all_names(self) -> list[str]:
         return sorted(self.with_images + self.empty + self.with_other_files)
 
-    def is_named_by(self, classes: Classes) -> bool:
+    def has_known_names(self, classes: Classes) -> bool:
+        """Returns whether every folder with images has the name of a class."""
         return bool(self.with_images) and all(map(classes.knows, self.with_images))
 
     def sorted_classes(self, classes: Classes) -> list[str] | None:
-        """Returns the classes as Keras numbers them, if there is one folder for each."""
+        """Returns the folders as Keras numbers them, or None if that reading does not apply.
+
+        It applies where the model names no classes, no folder with images is a number, and there
+        is exactly one folder for each class.
+        """
         if classes.is_named or any(name.isdecimal() for name in self.with_images):
             return None
         candidates = [sorted(self.with_images + self.empty)]
         if len(self.with_images) > 1:  # `images` beside `annotations` are not two classes
-            candidates.append(self.every)
+            candidates.append(self.all_names)
         return next((names for names in candidates if len(names) == classes.count), None)
 
 
-def lists_the_folders(dataset: Dataset, classes: Classes) -> bool:
-    """Returns whether the images' folders, at some depth, all have names of these classes."""
-    return any(level.is_named_by(classes) for level in _levels(dataset))
+class _FolderNumbering(NamedTuple):
+    """The class of each folder, and what the dataset records about how it was found."""
+
+    class_by_folder: dict[str, int]
+    origin: str
+    reading: str
+    class_names: tuple[str, ...]
 
 
-def from_class_folders(dataset: Dataset, classes: Classes) -> Dataset:
+def label_by_folders(dataset: Dataset, classes: Classes) -> Dataset:
     """Returns the dataset with the class of each image's folder as its label."""
-    levels = _levels(dataset)
-    level = _class_level(levels, classes)
-    in_order = level.sorted_classes(classes)
-    if in_order and all(map(classes.knows, in_order)):
-        in_order = None
-    if unknown := [name for name in level.with_images if not _names_a_class(name, classes)]:
-        _refuse_splits(dataset, level, unknown, may_be_sorted=bool(in_order))
-    if in_order:
-        _refuse_other_level(dataset, levels[level.depth + 1 :], in_order, classes)
-        _refuse_other_order(dataset, in_order, classes)
-        _refuse_other_list(dataset, in_order)
-        numbers = {name: number for number, name in enumerate(in_order)}
-        origin = IN_SORTED_ORDER
-        reading = ", ".join(f"{name} {numbers[name]}" for name in in_order[:10])
-        class_names = tuple(in_order)
-    elif unknown:
-        raise InputError(_why_unmatched(dataset, level, unknown[0], classes))
-    else:
-        numbers, kind = _parse_names(dataset, level, classes)
-        origin, reading = "class folders", f"as {kind}"
-        class_names = classes.names if kind.startswith("class names") else ()
-    paths = [entry.name.split("/") for entry in dataset.entries]
-    if loose := [path for path in paths if len(path) <= level.depth + 1]:
-        raise InputError(
-            f"{dataset.origin}: {'/'.join(loose[0])} is in no class folder, while other images "
-            "are; move it, or give --labels"
-        )
-    dataset = dataset.labelled([numbers[path[level.depth]] for path in paths], origin, reading)
-    return replace(dataset, class_names=class_names, named_classes=frozenset(numbers.values()))
+    levels = _folder_levels(dataset)
+    level = _choose_class_level(levels, classes)
+    numbering = _number_folders(dataset, level, levels[level.depth + 1 :], classes)
 
-
-def _levels(dataset: Dataset) -> list[_Level]:
-    deepest = max(entry.name.count("/") for entry in dataset.entries)
-    return [_Level.of(dataset, depth) for depth in range(deepest)]
-
-
-def _names_a_class(name: str, classes: Classes) -> bool:
-    return classes.knows(name) or name.isdecimal()
-
-
-def _class_level(levels: list[_Level], classes: Classes) -> _Level:
-    """Returns the highest level, unless the class folders plainly lie within its folders."""
-    level, *deeper = levels
-    is_one_class = len(level.with_images) == 1 and _is_class(level.with_images[0], classes)
-    if not deeper or is_one_class or level.sorted_classes(classes):
-        return level
-    if len(level.with_images) == 1:
-        return _class_level(deeper, classes)
-    if any(_names_a_class(name, classes) or _SPLIT.fullmatch(name) for name in level.with_images):
-        return level
-    return next((each for each in deeper if each.is_named_by(classes)), level)
-
-
-def _is_class(name: str, classes: Classes) -> bool:
-    return classes.knows(name) or (name.isdecimal() and int(name) <= classes.count)
-
-
-def _parse_names(dataset: Dataset, level: _Level, classes: Classes) -> tuple[dict[str, int], str]:
-    """Returns the class of each folder that names one, and how the names were read."""
-    names = [name for name in level.every if name in level.with_images or _is_class(name, classes)]
-    try:
-        values, kind = classes.parse_all(names, "names")
-    except LabelError as error:
-        folder = _path_of(dataset, level, names[error.row or 0])
-        raise InputError(f"class folder {folder}: {error}. {OR_PREDICTIONS}") from error
-    return dict(zip(names, values, strict=True)), kind
-
-
-def _path_of(dataset: Dataset, level: _Level, name: str) -> Path:
-    found = (path for path in dataset.folders if path.split("/")[level.depth :] == [name])
-    return Path(dataset.origin, next(found, name))
-
-
-def _why_unmatched(dataset: Dataset, level: _Level, name: str, classes: Classes) -> str:
-    folder = _path_of(dataset, level, name)
-    if classes.is_named:
-        return (
-            f"class folder {folder}: {name!r} is not a class number or one of the classes "
-            f"({_some(classes.names)}). Rename it, or give the model's classes in their order as "
-            f"`class_names` in a card. {OR_PREDICTIONS}"
-        )
-    folders = sorted(level.with_images + level.empty)
-    why = f"the model has {classes.count} classes, and the folders are {len(folders)}"
-    if len(folders) == classes.count:
-        why = "some of the folders are numbers"
-    empty = f"; without images: {_some(level.empty)}" if level.empty else ""
-    return (
-        f"class folder {folder}: {name!r} is not a class number or a known name. Sorted order "
-        f"cannot number it either, since {why} ({_some(folders)}{empty}). {_NAME_THE_CLASSES}. "
-        f"{OR_PREDICTIONS}"
+    labels = []
+    for entry in dataset.entries:
+        folders = entry.name.split("/")[:-1]
+        if len(folders) <= level.depth:
+            raise InputError(
+                f"{dataset.origin}: {entry.name} is in no class folder, while other images "
+                "are; move it, or give --labels"
+            )
+        labels.append(numbering.class_by_folder[folders[level.depth]])
+    return replace(
+        dataset.labelled(labels, numbering.origin, numbering.reading),
+        class_names=numbering.class_names,
+        named_classes=frozenset(numbering.class_by_folder.values()),
     )
 
 
-def _some(names: list[str] | tuple[str, ...]) -> str:
-    return ", ".join(names[:5]) + (", ..." if len(names) > 5 else "")
+def has_folders_named_after(dataset: Dataset, classes: Classes) -> bool:
+    """Returns whether the images' folders, at some depth, all have names of these classes."""
+    return any(level.has_known_names(classes) for level in _folder_levels(dataset))
+
+
+def _folder_levels(dataset: Dataset) -> list[_FolderLevel]:
+    """Returns a level for each depth, down to the folder of the deepest image."""
+    deepest = max(entry.name.count("/") for entry in dataset.entries)
+    return [_FolderLevel.at_depth(dataset, depth) for depth in range(deepest)]
+
+
+def _choose_class_level(levels: list[_FolderLevel], classes: Classes) -> _FolderLevel:
+    """Returns the top level, unless the class folders plainly lie within its folders.
+
+    A single folder around them is passed over. So are several, as in `north/cat` and `south/cat`,
+    if the inner names are known, and the outer ones are neither classes nor splits.
+    """
+    top, *deeper = levels
+    if not deeper or top.sorted_classes(classes):
+        return top
+    if len(top.with_images) == 1:
+        if _is_valid_class(top.with_images[0], classes):
+            return top
+        return _choose_class_level(deeper, classes)
+    if any(_is_name_or_number(name, classes) or _is_split(name) for name in top.with_images):
+        return top
+    return next((level for level in deeper if level.has_known_names(classes)), top)
+
+
+def _number_folders(
+    dataset: Dataset, level: _FolderLevel, deeper: list[_FolderLevel], classes: Classes
+) -> _FolderNumbering:
+    """Finds the class of each folder of `level`, by sorted order or by its name."""
+    sorted_names = level.sorted_classes(classes)
+    if sorted_names and all(map(classes.knows, sorted_names)):
+        sorted_names = None  # known names take precedence over the order
+    unknown = [name for name in level.with_images if not _is_name_or_number(name, classes)]
+    if unknown:
+        _refuse_splits(dataset, level, unknown, may_be_sorted=bool(sorted_names))
+
+    if sorted_names:
+        _refuse_ambiguous_depth(dataset, deeper, sorted_names, classes)
+        _refuse_conflict_with_known_names(dataset, sorted_names, classes)
+        _refuse_conflict_with_class_list(dataset, sorted_names)
+        return _number_in_sorted_order(sorted_names)
+    if unknown:
+        raise InputError(_explain_unknown_folder(dataset, level, unknown[0], classes))
+    return _number_by_name(dataset, level, classes)
+
+
+def _number_in_sorted_order(names: list[str]) -> _FolderNumbering:
+    numbers = {name: number for number, name in enumerate(names)}
+    reading = ", ".join(f"{name} {numbers[name]}" for name in names[:_NUMBERED_FOLDERS_SHOWN])
+    return _FolderNumbering(numbers, IN_SORTED_ORDER, reading, tuple(names))
+
+
+def _number_by_name(dataset: Dataset, level: _FolderLevel, classes: Classes) -> _FolderNumbering:
+    """Reads the folders' names as classes. A folder without images counts if it names one."""
+    names = [
+        name
+        for name in level.all_names
+        if name in level.with_images or _is_valid_class(name, classes)
+    ]
+    try:
+        numbers, kind = classes.parse_all(names, "names")
+    except LabelError as error:
+        folder = _folder_path(dataset, level, names[error.row or 0])
+        raise InputError(f"class folder {folder}: {error}. {PREDICTIONS_HINT}") from error
+    class_by_folder = dict(zip(names, numbers, strict=True))
+    class_names = classes.names if kind.startswith("class names") else ()
+    return _FolderNumbering(class_by_folder, "class folders", f"as {kind}", class_names)
+
+
+def _is_name_or_number(name: str, classes: Classes) -> bool:
+    """Returns whether `name` is a known class name, or any number, even one out of range."""
+    return classes.knows(name) or name.isdecimal()
+
+
+def _is_valid_class(name: str, classes: Classes) -> bool:
+    """Returns whether `name` is a known class name, or a class's number counted from 0 or 1."""
+    return classes.knows(name) or (name.isdecimal() and int(name) <= classes.count)
+
+
+def _is_split(name: str) -> bool:
+    return bool(_SPLIT_NAME.fullmatch(name))
 
 
 def _refuse_splits(
-    dataset: Dataset, level: _Level, unknown: list[str], may_be_sorted: bool
+    dataset: Dataset, level: _FolderLevel, unknown: list[str], may_be_sorted: bool
 ) -> None:
-    """Refuses folders such as `train` and `test`. A lone `train` among others is a vehicle."""
-    splits = [name for name in unknown if _SPLIT.fullmatch(name)]
-    below = (entry.name.split("/")[level.depth :] for entry in dataset.entries)
-    is_nested = any(len(path) > 2 and path[0] in splits for path in below)
-    empty_splits = [name for name in level.empty if _SPLIT.fullmatch(name)]
-    if splits and (is_nested or (may_be_sorted and len(splits + empty_splits) > 1)):
+    """Refuses folders such as `train` and `test`, which are splits and not classes.
+
+    A lone `train` among other folders, with the images directly in it, is the vehicle.
+    """
+    splits = [name for name in unknown if _is_split(name)]
+    if not splits:
+        return
+    all_splits = splits + [name for name in level.empty if _is_split(name)]
+    paths = (entry.name.split("/")[level.depth :] for entry in dataset.entries)
+    has_subfolders = any(len(path) > 2 and path[0] in splits for path in paths)
+    if has_subfolders or (may_be_sorted and len(all_splits) > 1):
+        # The advice names a test split if there is one, and a training split only if it must.
         best = min(splits, key=lambda name: ("test" not in name.lower(), "train" in name.lower()))
         raise InputError(
-            f"{dataset.origin}: {', '.join(splits + empty_splits)}: these are parts of a data set, "
-            f"not classes; give one of them, such as --input_dir={_path_of(dataset, level, best)}"
+            f"{dataset.origin}: {', '.join(all_splits)}: these are parts of a data set, not "
+            f"classes; give one of them, such as --input_dir={_folder_path(dataset, level, best)}"
         )
 
 
-def _refuse_other_level(
-    dataset: Dataset, deeper: list[_Level], in_order: list[str], classes: Classes
+def _refuse_ambiguous_depth(
+    dataset: Dataset, deeper: list[_FolderLevel], sorted_names: list[str], classes: Classes
 ) -> None:
     """Refuses a sorted order where the folders within those folders could be the classes too."""
     paths = [folder.split("/") for folder in dataset.folders]
     for level in deeper:
-        parents = {tuple(path[:-1]) for path in paths if len(path) == level.depth + 1}
-        # Folders that each hold one folder of their own give the same groups of images.
-        is_shared = sum(len(path) == level.depth + 1 for path in paths) > len(parents)
-        is_numbered = set(level.every) == {str(number) for number in range(classes.count)}
-        are_parts = all(_SPLIT.fullmatch(name) for name in level.with_images)
-        fits = is_numbered or level.is_named_by(classes) or level.sorted_classes(classes)
-        if fits and is_shared and not are_parts and level.every != in_order:
+        parents = [tuple(path[:-1]) for path in paths if len(path) == level.depth + 1]
+        # Where each folder holds only one folder, both depths give the same groups of images.
+        has_siblings = len(parents) > len(set(parents))
+        is_numbered = set(level.all_names) == {str(number) for number in range(classes.count)}
+        could_be_classes = (
+            is_numbered or level.has_known_names(classes) or level.sorted_classes(classes)
+        )
+        are_splits = all(map(_is_split, level.with_images))
+        if could_be_classes and has_siblings and not are_splits and level.all_names != sorted_names:
             raise InputError(
-                f"{dataset.origin}: the classes could be the folders {_some(in_order)}, or those "
-                f"within them, {_some(level.every)}. {_NAME_THE_CLASSES}"
+                f"{dataset.origin}: the classes could be the folders {_first_few(sorted_names)}, "
+                f"or those within them, {_first_few(level.all_names)}. {_LIST_CLASSES_HINT}"
             )
 
 
-def _refuse_other_order(dataset: Dataset, in_order: list[str], classes: Classes) -> None:
-    known = [name for name in in_order if len(classes.named(name)) == 1]
-    moved = [name for name in known if classes.parse(name) != in_order.index(name)]
-    if moved and len(known) > len(in_order) / 2:
-        stranger = next(name for name in in_order if name not in known)
+def _refuse_conflict_with_known_names(
+    dataset: Dataset, sorted_names: list[str], classes: Classes
+) -> None:
+    """Refuses a sorted order where most folders have known names, and one is then misnumbered."""
+    known = [name for name in sorted_names if len(classes.named(name)) == 1]
+    misnumbered = [name for name in known if classes.parse(name) != sorted_names.index(name)]
+    if misnumbered and len(known) > len(sorted_names) / 2:
+        example = misnumbered[0]
+        unknown = next(name for name in sorted_names if name not in known)
         raise InputError(
-            f"{dataset.origin}: {len(known)} folders name known classes, among which {moved[0]} is "
-            f"class {classes.parse(moved[0])}, but in sorted order it is "
-            f"{in_order.index(moved[0])}. Rename {stranger}, or give the model's order as "
+            f"{dataset.origin}: {len(known)} folders name known classes, among which {example} is "
+            f"class {classes.parse(example)}, but in sorted order it is "
+            f"{sorted_names.index(example)}. Rename {unknown}, or give the model's order as "
             "`class_names` in a card"
         )
 
 
-def _refuse_other_list(dataset: Dataset, in_order: list[str]) -> None:
+def _refuse_conflict_with_class_list(dataset: Dataset, sorted_names: list[str]) -> None:
     """Refuses a sorted order where a file such as `classes.txt` lists the folders in another."""
     for name in dataset.other_files:
-        if not _CLASS_LIST.fullmatch(name.rpartition("/")[2]):
+        if not _CLASS_LIST_NAME.fullmatch(name.rpartition("/")[2]):
             continue
         file = Path(dataset.origin, name)
         try:
@@ -221,10 +272,45 @@ def _refuse_other_list(dataset: Dataset, in_order: list[str]) -> None:
         except InputError:
             continue
         listed = Classes(len(names), names)
-        places = [listed.named(folder) for folder in in_order]
-        if all(len(each) == 1 for each in places) and places != sorted(places):
+        matches = [listed.named(folder) for folder in sorted_names]
+        if all(len(each) == 1 for each in matches) and matches != sorted(matches):
             raise InputError(
                 f"{file} lists the class folders in another order than the sorted one, which Keras "
                 f"uses. If that is the model's order, give --labels={file}; if not, give the "
                 "model's as `class_names` in a card"
             )
+
+
+def _explain_unknown_folder(
+    dataset: Dataset, level: _FolderLevel, name: str, classes: Classes
+) -> str:
+    """Returns the error for a folder that neither its name nor the sorted order can number."""
+    folder = _folder_path(dataset, level, name)
+    if classes.is_named:
+        return (
+            f"class folder {folder}: {name!r} is not a class number or one of the classes "
+            f"({_first_few(classes.names)}). Rename it, or give the model's classes in their order "
+            f"as `class_names` in a card. {PREDICTIONS_HINT}"
+        )
+    folders = sorted(level.with_images + level.empty)
+    if len(folders) == classes.count:
+        reason = "some of the folders are numbers"
+    else:
+        reason = f"the model has {classes.count} classes, and the folders are {len(folders)}"
+    empty = f"; without images: {_first_few(level.empty)}" if level.empty else ""
+    return (
+        f"class folder {folder}: {name!r} is not a class number or a known name. Sorted order "
+        f"cannot number it either, since {reason} ({_first_few(folders)}{empty}). "
+        f"{_LIST_CLASSES_HINT}. {PREDICTIONS_HINT}"
+    )
+
+
+def _folder_path(dataset: Dataset, level: _FolderLevel, name: str) -> Path:
+    """Returns the path of the first folder of this level and name, for a message."""
+    matches = (path for path in dataset.folders if path.split("/")[level.depth :] == [name])
+    return Path(dataset.origin, next(matches, name))
+
+
+def _first_few(names: Sequence[str]) -> str:
+    shown = ", ".join(names[:_NAMES_SHOWN])
+    return f"{shown}, ..." if len(names) > _NAMES_SHOWN else shown

@@ -1,6 +1,10 @@
-"""From `--labels`, or from what lies beside the images, to their labels."""
+"""Gives a dataset its labels, and chooses the images that a run takes.
 
-import contextlib
+The labels come from the first of these that exists: `--labels`, a label file beside the images,
+class folders, or the input itself. Without any, the model's predictions will be used. So that this
+never happens by accident, an input that seems to have labels which cannot be read is refused.
+"""
+
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,19 +12,20 @@ from pathlib import Path
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Label
-from prgf_tf.data import arrays
-from prgf_tf.data.class_folders import from_class_folders, lists_the_folders
-from prgf_tf.data.class_lists import is_heading, read_class_list
+from prgf_tf.data.arrays import labels_from_array, map_npy
+from prgf_tf.data.class_folders import has_folders_named_after, label_by_folders
+from prgf_tf.data.class_lists import MIN_DISTINCT_SHARE, is_heading, read_class_list
 from prgf_tf.data.class_names import Classes, LabelError
-from prgf_tf.data.dataset import OR_PREDICTIONS, Dataset, classes_in
+from prgf_tf.data.dataset import PREDICTIONS_HINT, Dataset, Entry, classes_in
 from prgf_tf.data.file_formats import format_of
-from prgf_tf.data.label_files import MISSING, names_images, read_labels
-from prgf_tf.data.order import fair_sample
+from prgf_tf.data.label_columns import describe_one_hot_outlier, find_one_hot_outlier
+from prgf_tf.data.label_files import MISSING, mentions_images, read_labels
+from prgf_tf.data.sampling import stratified_sample
 from prgf_tf.data.sources import LABEL_FILES
-from prgf_tf.data.tags import describe_stray, stray_row
 
-_TABLES = (".csv", ".tsv", ".txt")
-_MOST_TABLES_TRIED = 10
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+# Only so many text files are searched for the images' names, since there may be one an image.
+_MAX_TABLES_SEARCHED = 10
 
 
 def label_images(
@@ -31,152 +36,220 @@ def label_images(
     classes: Classes,
     seed: int | None = None,
 ) -> Dataset:
-    """`count` images of `dataset`, which came from `path`, with their labels.
+    """Returns `count` images of the dataset, with their labels.
 
-    They are the first, or with a `seed` a fair sample.
+    Args:
+        dataset: All images of the input.
+        path: The file or folder that they came from, if any.
+        labels: The user's label file or class list, if one was given.
+        count: How many images are taken.
+        classes: The model's classes.
+        seed: The seed of a stratified sample. Without one, the first images are taken.
     """
-
-    def chosen(labelled: Dataset) -> Dataset:
-        return labelled.first(count) if seed is None else fair_sample(labelled, count, seed)
-
-    names = [entry.name for entry in dataset.entries]
-    dataset = replace(dataset, size=dataset.size or len(names))
+    dataset = replace(dataset, size=dataset.size or len(dataset.entries))
     if dataset.label_source == "predictions":
-        return chosen(dataset)
+        return _take(dataset, count, seed)
     if labels is None and path and path.is_dir() and dataset.entries[0].label is None:
-        labels = _label_file_in(path, names)
+        labels = _find_label_file(path, dataset)
     if labels is None:
-        if dataset.label_fault:
-            raise InputError(f"{dataset.label_fault}. {OR_PREDICTIONS}")
-        if any("/" in name for name in names):
-            try:
-                return chosen(from_class_folders(dataset, classes))
-            except InputError:
-                _refuse_unread_labels(dataset, Path(dataset.origin))  # the likelier remedy
-                raise
-        if path and dataset.entries[0].label is None:
-            _refuse_unread_labels(dataset, path)
-        return _from_numbers(chosen(dataset), classes)
+        return _label_without_file(dataset, path, count, classes, seed)
+
     if format_of(labels) == "npy":
-        values = arrays.labels_from_array(arrays.map_npy(labels), len(names), str(labels))
-        found = _from_numbers(chosen(dataset.labelled(values, str(labels))), classes)
-    elif listed := _listed_classes(labels, dataset, classes):
-        found = chosen(from_class_folders(dataset, listed))
-        if listed is not classes:
-            found = replace(found, label_reading=f"numbered as {labels} lists them")
+        labelled = _label_from_npy(dataset, labels, count, classes, seed)
+    elif folder_classes := _classes_from_list(labels, dataset, classes):
+        labelled = _take(label_by_folders(dataset, folder_classes), count, seed)
+        if folder_classes is not classes:
+            labelled = replace(labelled, label_reading=f"numbered as {labels} lists them")
     else:
-        read = read_labels(labels, names, min(count, len(names)), classes)
-        dataset = replace(
-            dataset, named_classes=classes_in(read.values) - {MISSING}, stray_line=read.stray_line
-        )
-        if MISSING in read.values and seed is None:  # the checks of a released run saw no others
-            read = replace(read, values=[*read.values[:count], *[MISSING] * (len(names) - count)])
-        found = chosen(_with_a_label(dataset, read.values, str(labels), read.reading))
-        found = replace(found, class_names=classes.names * ("class names" in read.reading))
-    return replace(found, files=[*found.files, labels])
+        labelled = _label_from_text(dataset, labels, count, classes, seed)
+    return replace(labelled, files=[*labelled.files, labels])
 
 
-def _label_file_in(path: Path, names: list[str]) -> Path | None:
+def _take(dataset: Dataset, count: int, seed: int | None) -> Dataset:
+    return dataset.first(count) if seed is None else stratified_sample(dataset, count, seed)
+
+
+def _image_names(dataset: Dataset) -> list[str]:
+    return [entry.name for entry in dataset.entries]
+
+
+def _has_subfolders(dataset: Dataset) -> bool:
+    return any("/" in entry.name for entry in dataset.entries)
+
+
+def _find_label_file(path: Path, dataset: Dataset) -> Path | None:
     """Returns the label file of the input, or of a folder within it that holds all the images."""
-    shared = Path(os.path.commonpath([names[0], names[-1]]))
-    for folder in (path / each for each in [*reversed(shared.parents), shared]):
-        if folder.is_dir():
-            beside = {file.name.lower(): file for file in folder.iterdir() if file.is_file()}
-            if found := next((beside[name] for name in LABEL_FILES if name in beside), None):
-                return found
+    # The names are sorted, so a folder that holds the first and the last holds them all.
+    shared = Path(os.path.commonpath([dataset.entries[0].name, dataset.entries[-1].name]))
+    for relative in [*reversed(shared.parents), shared]:
+        folder = path / relative
+        if not folder.is_dir():
+            continue
+        files = {file.name.lower(): file for file in folder.iterdir() if file.is_file()}
+        for name in LABEL_FILES:
+            if name in files:
+                return files[name]
     return None
 
 
-def _refuse_unread_labels(dataset: Dataset, path: Path) -> None:
+def _label_without_file(
+    dataset: Dataset, path: Path | None, count: int, classes: Classes, seed: int | None
+) -> Dataset:
+    """Takes the labels from class folders, or else keeps any that came with the images."""
+    if dataset.label_fault:
+        raise InputError(f"{dataset.label_fault}. {PREDICTIONS_HINT}")
+    if _has_subfolders(dataset):
+        try:
+            return _take(label_by_folders(dataset, classes), count, seed)
+        except InputError:
+            # If a file holds the labels, then advice about the folders would mislead.
+            _refuse_overlooked_labels(dataset, Path(dataset.origin))
+            raise
+    if path and dataset.entries[0].label is None:
+        _refuse_overlooked_labels(dataset, path)
+    return _with_class_indices(_take(dataset, count, seed), classes)
+
+
+def _refuse_overlooked_labels(dataset: Dataset, path: Path) -> None:
     """Refuses to go on without labels where a file beside the images seems to hold them."""
     files = [path / name for names in dataset.skipped.values() for name in names]
     for file in files:
         if file.stem.lower() == "labels":
             raise InputError(
                 f"{file}: labels are not read from this kind of file; save them as labels.csv, "
-                f"with an image and its class on each line. {OR_PREDICTIONS}"
+                f"with an image and its class on each line. {PREDICTIONS_HINT}"
             )
-    tables = [file for file in files if file.suffix.lower() in _TABLES]
-    for file in tables[:_MOST_TABLES_TRIED]:
-        is_about_images = False
-        with contextlib.suppress(InputError):
-            is_about_images = names_images(file, [entry.name for entry in dataset.entries])
+    tables = [file for file in files if file.suffix.lower() in _TABLE_SUFFIXES]
+    for file in tables[:_MAX_TABLES_SEARCHED]:
+        try:
+            is_about_images = mentions_images(file, _image_names(dataset))
+        except InputError:
+            continue
         if is_about_images:
             raise InputError(
                 f"{file} names the images. If it holds their labels, give --labels={file}. "
-                f"{OR_PREDICTIONS}"
+                f"{PREDICTIONS_HINT}"
             )
 
 
-def _with_a_label(dataset: Dataset, values: Sequence[Label], origin: str, reading: str) -> Dataset:
+def _label_from_npy(
+    dataset: Dataset, file: Path, count: int, classes: Classes, seed: int | None
+) -> Dataset:
+    values = labels_from_array(map_npy(file), len(dataset.entries), str(file))
+    taken = _take(dataset.labelled(values, str(file)), count, seed)
+    return _with_class_indices(taken, classes)
+
+
+def _label_from_text(
+    dataset: Dataset, file: Path, count: int, classes: Classes, seed: int | None
+) -> Dataset:
+    """Takes the labels from a text file, which must cover at least the first `count` images."""
+    names = _image_names(dataset)
+    parsed = read_labels(file, names, min(count, len(names)), classes)
+    values = parsed.values
+    dataset = replace(
+        dataset,
+        named_classes=classes_in(values) - {MISSING},
+        unmatched_line=parsed.unmatched_line,
+    )
+    if MISSING in values and seed is None:
+        # Of a partly labelled input, the checks get only the images that are taken. That keeps
+        # their findings the same as in stored runs.
+        values = list(values[:count]) + [MISSING] * (len(names) - count)
+    labelled = _take(_keep_labelled(dataset, values, str(file), parsed.reading), count, seed)
+    class_names = classes.names if "class names" in parsed.reading else ()
+    return replace(labelled, class_names=class_names)
+
+
+def _keep_labelled(dataset: Dataset, values: Sequence[Label], origin: str, reading: str) -> Dataset:
+    """Labels the images, and sets those aside whose label is `MISSING`."""
     pairs = list(zip(dataset.entries, values, strict=True))
     dataset = replace(
         dataset,
         entries=[entry for entry, value in pairs if value != MISSING],
-        others=[entry for entry, value in pairs if value == MISSING and entry.is_held],
+        spare=[entry for entry, value in pairs if value == MISSING and entry.is_held],
         unlabelled=values.count(MISSING),
     )
     return dataset.labelled([value for value in values if value != MISSING], origin, reading)
 
 
-def _listed_classes(file: Path, dataset: Dataset, classes: Classes) -> Classes | None:
-    """Where the file lists the classes that the folders are named after, and no labels."""
-    has_folders = any("/" in entry.name for entry in dataset.entries)
-    if not has_folders or names_images(file, [dataset.entries[0].name]):
+def _classes_from_list(file: Path, dataset: Dataset, classes: Classes) -> Classes | None:
+    """Returns the classes by which to read the folders, if `file` is a list of their names.
+
+    That is `classes` itself where the model names its own, or where the list has another length
+    and the folders can be read without it. The result is None if the file is no such list.
+    """
+    if not _has_subfolders(dataset) or mentions_images(file, [dataset.entries[0].name]):
         return None
     try:
-        found = read_class_list(file)
+        class_list = read_class_list(file)
     except InputError:
         return None
-    if len(found.names) == classes.count + 1 and is_heading(found.names[0]):
-        found = replace(found, names=found.names[1:])
-    listed = Classes(len(found.names), found.names, found.ids)
-    if len(set(found.names)) < 0.9 * listed.count or not lists_the_folders(dataset, listed):
+    names = class_list.names
+    if len(names) == classes.count + 1 and is_heading(names[0]):
+        names = names[1:]
+    listed = Classes(len(names), names, class_list.ids)
+    has_many_repeats = len(set(names)) < MIN_DISTINCT_SHARE * len(names)  # as one label a line has
+    if has_many_repeats or not has_folders_named_after(dataset, listed):
         return None
+
     if classes.is_named:
         return classes
     if listed.count == classes.count:
         return listed
-    if lists_the_folders(dataset, classes) or all(name.isdecimal() for name in found.names):
+    if has_folders_named_after(dataset, classes) or all(name.isdecimal() for name in names):
         return classes
     raise InputError(f"{file}: it lists {listed.count} classes, and the model has {classes.count}")
 
 
-def _from_numbers(dataset: Dataset, classes: Classes) -> Dataset:
-    """For labels that came as an array."""
-    first = classes.first or 0
+def _with_class_indices(dataset: Dataset, classes: Classes) -> Dataset:
+    """Checks the range of labels that came as an array, and makes them count from 0."""
     for entry in dataset.entries:
-        try:
-            if isinstance(entry.label, int):
+        if isinstance(entry.label, int):
+            try:
                 classes.from_number(entry.label)
-        except LabelError as error:
-            raise InputError(f"{dataset.labels_from}, image {entry.name}: {error}") from error
-    entries, left_out = (
-        [replace(e, label=e.label - first) if isinstance(e.label, int) else e for e in each]
-        for each in (dataset.entries, dataset.left_out)
+            except LabelError as error:
+                raise InputError(f"{dataset.labels_from}, image {entry.name}: {error}") from error
+    first = classes.first or 0
+
+    def shifted(entry: Entry) -> Entry:
+        return replace(entry, label=entry.label - first) if isinstance(entry.label, int) else entry
+
+    return replace(
+        dataset,
+        entries=[shifted(entry) for entry in dataset.entries],
+        left_out=[shifted(entry) for entry in dataset.left_out],
     )
-    return replace(dataset, entries=entries, left_out=left_out)
 
 
 def has_tags(dataset: Dataset, classes: Classes) -> bool:
-    """Whether its labels are multi-hot. A few such rows among one-hot ones are refused."""
+    """Returns whether the labels are multi-hot.
+
+    Raises:
+        InputError: Only a few rows are, and the model is not multi-label. Or a tag is out of range.
+    """
     entries = [*dataset.entries, *dataset.left_out]
     labels = [entry.label for entry in entries]
-    if (stray := stray_row(labels)) is not None and not classes.are_tags:
-        place = f"{dataset.labels_from}, image {entries[stray].name}"
-        raise InputError(f"{place}: {describe_stray(labels[stray])}")
-    tags = [max(label, default=0) for label in labels if isinstance(label, tuple)]
-    if tags and max(tags) >= classes.count:
+    outlier = find_one_hot_outlier(labels)
+    if outlier is not None and not classes.are_tags:
+        where = f"{dataset.labels_from}, image {entries[outlier].name}"
+        raise InputError(f"{where}: {describe_one_hot_outlier(labels[outlier])}")
+    highest_tags = [max(label, default=0) for label in labels if isinstance(label, tuple)]
+    if highest_tags and max(highest_tags) >= classes.count:
         raise InputError(
             f"{dataset.labels_from}: its rows have more than the model's {classes.count} tags"
         )
-    return bool(tags)
+    return bool(highest_tags)
 
 
 def with_tags(dataset: Dataset) -> Dataset:
-    """For a multi-label model, an image of one class has that one tag."""
-    entries, left_out = (
-        [replace(e, label=(e.label,)) if isinstance(e.label, int) else e for e in each]
-        for each in (dataset.entries, dataset.left_out)
+    """Returns the dataset for a multi-label model, where an image of one class has that one tag."""
+
+    def tagged(entry: Entry) -> Entry:
+        return replace(entry, label=(entry.label,)) if isinstance(entry.label, int) else entry
+
+    return replace(
+        dataset,
+        entries=[tagged(entry) for entry in dataset.entries],
+        left_out=[tagged(entry) for entry in dataset.left_out],
     )
-    return replace(dataset, entries=entries, left_out=left_out)

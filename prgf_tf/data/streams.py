@@ -1,19 +1,19 @@
-"""Images that come one after another, with labels or not, in batches or not.
+"""Makes a `Dataset` of images that come one after another, in batches or not, with labels or not.
 
-That is a `tf.data.Dataset`, Keras's `PyDataset` or `Sequence`, PyTorch's `Dataset` or `DataLoader`,
-or a list or iterator of pairs.
+Such a stream is a `tf.data.Dataset`, Keras's `PyDataset` or `Sequence`, PyTorch's `Dataset` or
+`DataLoader`, or a list or an iterator of pairs. It is read only once, since a second pass may be
+shuffled. `from_stream` keeps the images in memory, and `spool_stream` in a temporary file.
 """
 
 import contextlib
 import itertools
-import math
 import sys
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -21,10 +21,13 @@ import tensorflow as tf
 from prgf_tf.core.errors import InputError, PrgfError, brief
 from prgf_tf.data.arrays import (
     LABEL_KEYS,
-    MOST_IMAGES,
+    MAX_IMAGES,
+    NUMERIC_KINDS,
     as_image,
     dataset_from_arrays,
+    index_name,
     is_one_image,
+    is_torch_tensor,
     labels_from_array,
     may_hold_labels,
     refuse_too_many,
@@ -32,229 +35,339 @@ from prgf_tf.data.arrays import (
     with_own_labels,
 )
 from prgf_tf.data.dataset import Dataset, Entry
-from prgf_tf.data.normalised import refuse_normalised
-from prgf_tf.data.reservoir import Reservoir
+from prgf_tf.data.sampling import Reservoir
+from prgf_tf.data.value_ranges import RANGE_TOLERANCE, refuse_normalised
 
-_MOST_BYTES, _MOST_HELD = 2**32, 10**6
-_MOST_WITHOUT_LENGTH = 100_000  # images that are read for a sample, since it may never end
+# The images that are asked for may take so much memory.
+_MAX_HELD_BYTES = 2**32
+# Where all images are asked for, there may be so many, however small they are.
+_MAX_HELD_IMAGES = 10**6
+# A sample of a stream without a length is drawn from so many images, since it may never end.
+_MAX_READ_WITHOUT_LENGTH = 100_000
+
+# Floats are taken to be in [0, 255] if one exceeds this. It leaves room for an overshoot of [0, 1].
+_HIGHEST_UNIT_VALUE = 2
+# Floats above this are refused. It leaves room for the rounding of a resize.
+_HIGHEST_BYTE_VALUE = 255.001
+
 _IMAGE_KEYS = ("pixel_values", "image", "images", "img", "x")
 
 
 def is_stream(source: Any) -> bool:
-    is_torchs = _is_torchs(source, "Dataset", "DataLoader")
-    if is_torchs or _is_keras_loader(source) or isinstance(source, tf.data.Dataset | Iterator):
+    """Returns whether `source` is for this module, and not a plain array or list of images."""
+    if _is_torch_data(source, "Dataset", "DataLoader") or _is_keras_loader(source):
         return True
-    if not isinstance(source, Sequence) or isinstance(source, str) or not len(source):
+    if isinstance(source, tf.data.Dataset | Iterator):
+        return True
+    if not isinstance(source, Sequence) or isinstance(source, str) or len(source) == 0:
         return False
-    is_batches = _rank(source[0]) == 4 or _is_one_batch(source)
-    return is_batches or isinstance(source[0], Mapping) or _is_pair(source[0])
+    holds_batches = _rank(source[0]) == 4 or _is_one_batch(source)
+    return holds_batches or isinstance(source[0], Mapping) or _is_labelled_pair(source[0])
 
 
 def from_stream(
     source: Any,
     labels: Any = None,
-    most: int | None = None,
+    max_images: int | None = None,
     seed: int | None = None,
     bands: int | None = None,
 ) -> Dataset:
-    """Reads `source` once, since a second pass may shuffle it. `labels` replace its own.
+    """Reads a stream into memory. Each image that was read gets an entry, even if it is not held.
 
-    It holds the first `most` images or, with a `seed`, enough for a fair sample of so many.
-    `bands` is the number that the model takes, if that is neither 1 nor 3.
+    Args:
+        source: The stream.
+        labels: An array of labels, which replace the stream's own.
+        max_images: How many images are wanted. By default, all are.
+        seed: With a seed, the stream is read further, and enough of it is held for a stratified
+            sample of `max_images`. Without one, the first images are held.
+        bands: The number of bands that the model takes, if that is neither 1 nor 3.
     """
-    origin, is_endless = _origin(source), _is_endless(source)
-    fewer = "`dataset.take(N)`" if isinstance(source, tf.data.Dataset) else "fewer images"
-    if is_endless and most is None:
-        raise InputError(f"{origin} repeats for ever; give {fewer}")
-    reservoir = Reservoir(most, seed) if most and seed is not None else None
-    furthest = most or MOST_IMAGES
-    if reservoir:
-        furthest = max(furthest, MOST_IMAGES if _length(source) else _MOST_WITHOUT_LENGTH)
-    held: dict[int, np.ndarray] = {}
-    reader = _Reader(source, origin, bands)
-    own_labels: list[np.ndarray | None] = []
-    count, size, has_rest, first = 0, 0, False, np.empty(0)
-    for image, label in reader.pairs():
-        first = first if count else image
-        if most and is_endless and count >= most and np.array_equal(image, first):
-            break
-        if has_rest := count == furthest:
-            break
-        own_labels.append(label)
-        if reservoir:
-            reservoir.offer(count, image, None if label is None else label.tobytes())
-        else:
-            held[count] = image
-        count += 1
-        size += image.nbytes * (count < (most or math.inf))
-        if size > _MOST_BYTES or (not most and count > _MOST_HELD):
-            raise InputError(f"{origin} is too large to hold; give {fewer}")
-    held = reservoir.images if reservoir else held
-    dataset = dataset_from_arrays(_in_unit_range([*held.values()], origin), None, origin)
-    reads = {place: entry.read for place, entry in zip(held, dataset.entries, strict=True)}
-    entries = [Entry(f"{i:05d}", reads.get(i, _not_held), is_held=i in held) for i in range(count)]
-    dataset = replace(dataset, entries=entries, has_unread_rest=has_rest)
+    reader = _StreamReader(source, bands)
+    origin = reader.origin
+    if reader.is_endless and max_images is None:
+        raise InputError(f"{origin} repeats for ever; give {_advice_for_fewer(source)}")
+    contents = _read_into_memory(reader, max_images, seed)
+    dataset = _dataset_of(contents, origin)
     if labels is None:
-        return reader.labelled(dataset, own_labels)
-    if most and count >= most:
+        return reader.with_labels(dataset, contents.labels)
+
+    count = len(dataset.entries)
+    if max_images and count >= max_images:
+        # The labels may be for the whole stream, or only for as much of it as is wanted.
         labels = np.atleast_1d(to_numpy(labels))
-        if has_rest or is_endless:
+        if contents.has_unread_rest or reader.is_endless:
             labels = labels[:count]
-        dataset = replace(dataset, entries=entries[: max(most, len(labels))], size=count)
+        entries = dataset.entries[: max(max_images, len(labels))]
+        dataset = replace(dataset, entries=entries, size=count)
     return dataset.labelled(labels_from_array(labels, len(dataset.entries), origin), origin)
 
 
-def spooled(source: Any, labels: Any = None, bands: int | None = None) -> Dataset:
-    """All of `source`, read once into a temporary file, so that it need not fit in memory."""
-    origin, file, lock = _origin(source), tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
-    if _is_endless(source):
-        remedy = "it a length" if _is_keras_loader(source) else "it without `repeat()`"
-        raise InputError(f"{origin} repeats for ever; give {remedy}")
-    places: list[int] = []
-    reader, own_labels, white = _Reader(source, origin, bands), [], 1
-    for image, label in reader.pairs():
-        refuse_too_many(len(places) + 1, origin)
-        white = max(white, _white_of([image], origin))
-        places.append(file.tell())
+def spool_stream(source: Any, labels: Any = None, bands: int | None = None) -> Dataset:
+    """Reads a whole stream into a temporary file, so that it need not fit in memory.
+
+    The arguments are as for `from_stream`.
+    """
+    reader = _StreamReader(source, bands)
+    origin = reader.origin
+    if reader.is_endless:
+        advice = "it a length" if _is_keras_loader(source) else "it without `repeat()`"
+        raise InputError(f"{origin} repeats for ever; give {advice}")
+
+    file = tempfile.TemporaryFile()  # noqa: SIM115 (it stays open as long as the dataset lives)
+    offsets: list[int] = []
+    own_labels = []
+    white_level = 1
+    for image, label in reader.labelled_images():
+        refuse_too_many(len(offsets) + 1, origin)
+        white_level = max(white_level, _white_level([image], origin))
+        offsets.append(file.tell())
         own_labels.append(label)
         np.save(file, image)
-    if not places:
+    if not offsets:
         raise InputError(f"{origin}: there are no images")
 
-    def read(place: int, bands: int | None = None) -> np.ndarray:
+    lock = threading.Lock()
+
+    def read(offset: int, bands: int | None = None) -> np.ndarray:
         with lock:
-            file.seek(place)
+            file.seek(offset)
             image = np.load(file)
-        return as_image((image / white).clip(0, 1) if image.dtype.kind == "f" else image, bands)
+        if image.dtype.kind == "f":
+            image = (image / white_level).clip(0, 1)
+        return as_image(image, bands)
 
-    dataset = Dataset([Entry(f"{i:05d}", partial(read, at)) for i, at in enumerate(places)], origin)
+    entries = [Entry(index_name(i), partial(read, offset)) for i, offset in enumerate(offsets)]
+    dataset = Dataset(entries, origin)
     if labels is None:
-        return reader.labelled(dataset, own_labels)
-    return dataset.labelled(labels_from_array(labels, len(places), origin), origin)
+        return reader.with_labels(dataset, own_labels)
+    return dataset.labelled(labels_from_array(labels, len(entries), origin), origin)
 
 
-def _origin(source: Any) -> str:
-    return (
-        f"the {'tf.data.Dataset' if isinstance(source, tf.data.Dataset) else type(source).__name__}"
-    )
+class _StreamContents(NamedTuple):
+    """What has been read of a stream."""
+
+    held: dict[int, np.ndarray]  # the images that were kept, by their position
+    labels: list[np.ndarray | None]  # one for every image that was read
+    has_unread_rest: bool
 
 
-def _is_keras_loader(source: Any) -> bool:
-    """Recognises `PyDataset` and tf_keras's `Sequence` by their methods, to import neither."""
-    return hasattr(source, "on_epoch_end") and hasattr(source, "__getitem__")
+def _read_into_memory(
+    reader: "_StreamReader", max_images: int | None, seed: int | None
+) -> _StreamContents:
+    """Reads the first `max_images`, or with a seed as far as it may, and holds a random part."""
+    reservoir = None
+    read_limit = max_images or MAX_IMAGES
+    if max_images and seed is not None:
+        reservoir = Reservoir(max_images, seed)
+        furthest = MAX_IMAGES if _length(reader.source) else _MAX_READ_WITHOUT_LENGTH
+        read_limit = max(max_images, furthest)
+
+    held: dict[int, np.ndarray] = {}
+    labels: list[np.ndarray | None] = []
+    wanted_bytes = 0
+    has_unread_rest = False
+    first_image = np.empty(0)
+    for position, (image, label) in enumerate(reader.labelled_images()):
+        if position == 0:
+            first_image = image
+        has_enough = bool(max_images and position >= max_images)
+        if has_enough and reader.is_endless and np.array_equal(image, first_image):
+            break  # the stream has begun to repeat
+        if position == read_limit:
+            has_unread_rest = True
+            break
+
+        labels.append(label)
+        if reservoir:
+            reservoir.offer(position, image, None if label is None else label.tobytes())
+        else:
+            held[position] = image
+
+        if not max_images or len(labels) < max_images:
+            wanted_bytes += image.nbytes
+        if wanted_bytes > _MAX_HELD_BYTES or (not max_images and len(labels) > _MAX_HELD_IMAGES):
+            advice = _advice_for_fewer(reader.source)
+            raise InputError(f"{reader.origin} is too large to hold; give {advice}")
+    return _StreamContents(reservoir.images if reservoir else held, labels, has_unread_rest)
 
 
-def _is_endless(source: Any) -> bool:
-    if _is_keras_loader(source):
-        return _length(source) is None
-    is_tensorflows = isinstance(source, tf.data.Dataset)
-    return is_tensorflows and bool(source.cardinality() == tf.data.INFINITE_CARDINALITY)
+def _dataset_of(contents: _StreamContents, origin: str) -> Dataset:
+    """Returns a dataset without labels, whose entries are named by their position in the stream."""
+    images = list(contents.held.values())
+    if _white_level(images, origin) > 1:  # one scale holds for all, since a dark image shows none
+        images = [(image / 255).clip(0, 1) for image in images]
+    dataset = dataset_from_arrays(images, None, origin)
+    held_entries = dict(zip(contents.held, dataset.entries, strict=True))
+    entries = []
+    for position in range(len(contents.labels)):
+        if position in held_entries:
+            entries.append(Entry(index_name(position), held_entries[position].read))
+        else:
+            entries.append(Entry(index_name(position), _refuse_to_read, is_held=False))
+    return replace(dataset, entries=entries, has_unread_rest=contents.has_unread_rest)
 
 
-def _not_held(bands: int | None = None) -> np.ndarray:
+def _refuse_to_read(bands: int | None = None) -> np.ndarray:
+    """Stands in for `Entry.read` of an image that is not held."""
     raise InputError("it was not kept")
 
 
-def _length(source: Any) -> int | None:
-    with contextlib.suppress(TypeError):
-        return len(source)
-    with contextlib.suppress(AttributeError, NotImplementedError):
-        return source.num_batches  # a `PyDataset` may define only this
-    return None
+def _advice_for_fewer(source: Any) -> str:
+    return "`dataset.take(N)`" if isinstance(source, tf.data.Dataset) else "fewer images"
 
 
-class _Reader:
-    """Takes a source's elements apart into single images and their labels."""
+def _white_level(images: list[np.ndarray], origin: str) -> int:
+    """Returns what float images are to be divided by, 1 or 255, and refuses any other range.
 
-    def __init__(self, source: Any, origin: str, bands: int | None) -> None:
-        self._source, self._origin, self._bands = source, origin, bands
-        self._unread_keys: list[str] = []  # of elements without a known key for the label
+    Keras's loaders give resized images as floats from 0 to 255, which are not whole numbers.
+    """
+    if not images or images[0].dtype.kind != "f":
+        return 1
+    refuse_normalised(images, origin)
+    low = min(image.min() for image in images)
+    high = max(image.max() for image in images)
+    if low < -RANGE_TOLERANCE or high > _HIGHEST_BYTE_VALUE:
+        raise InputError(
+            f"{origin} has values from {low:g} to {high:g}; expected [0, 1] or [0, 255]. Give the "
+            "images before they are normalised, and clip them after a resize that overshoots"
+        )
+    return 255 if high > _HIGHEST_UNIT_VALUE else 1
 
-    def pairs(self) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-        """Yields copies, since a source may use its buffer again."""
-        origin = self._origin
+
+class _StreamReader:
+    """Takes a stream's elements apart into single images and their labels.
+
+    Attributes:
+        source: The stream.
+        origin: What messages call it.
+        is_endless: Whether it is known to repeat for ever.
+    """
+
+    def __init__(self, source: Any, bands: int | None) -> None:
+        self.source = source
+        kind = "tf.data.Dataset" if isinstance(source, tf.data.Dataset) else type(source).__name__
+        self.origin = f"the {kind}"
+        self.is_endless = _is_endless(source)
+        self._bands = bands
+        # The keys that may hold labels, in elements that have none of the usual keys for them.
+        self._unknown_keys: list[str] = []
+
+    def labelled_images(self) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        """Yields each image with its label or None, as copies, since a loader may reuse buffers."""
         try:
-            for element in _elements(self._source):
-                images, labels = _as_batch(*self._split(element), origin, self._bands)
+            for element in _elements(self.source):
+                images, labels = self._as_batch(*self._split_element(element))
                 if len(labels) not in (0, len(images)):
                     raise InputError(
-                        f"{origin}: there are {len(labels)} labels for {len(images)} images"
+                        f"{self.origin}: there are {len(labels)} labels for {len(images)} images"
                     )
                 for index, image in enumerate(images):
-                    yield np.array(image), np.array(labels[index]) if len(labels) else None
+                    label = np.array(labels[index]) if len(labels) > 0 else None
+                    yield np.array(image), label
         except PrgfError:
             raise
         except Exception as error:  # the user's own code runs here
             cause = f"{type(error).__name__}: {brief(error)}"
-            raise InputError(f"{origin} cannot be read: {cause}") from error
+            raise InputError(f"{self.origin} cannot be read: {cause}") from error
 
-    def labelled(self, dataset: Dataset, labels: list[np.ndarray | None]) -> Dataset:
+    def with_labels(self, dataset: Dataset, labels: list[np.ndarray | None]) -> Dataset:
         """Returns the dataset with the labels that were read, or with why they cannot be used."""
         missing = [index for index, label in enumerate(labels) if label is None]
         if not missing:
             return with_own_labels(dataset, labels)
         if len(missing) < len(labels):
-            fault = f"{self._origin}: image {missing[0]} has no label, while others have"
+            fault = f"{self.origin}: image {missing[0]} has no label, while others have"
             return replace(dataset, label_fault=fault)
-        if keys := ", ".join(self._unread_keys):
-            fault = f"{self._origin} has {keys} beside the images; map it to (images, labels)"
+        if self._unknown_keys:
+            keys = ", ".join(self._unknown_keys)
+            fault = f"{self.origin} has {keys} beside the images; map it to (images, labels)"
             return replace(dataset, label_fault=fault)
         return dataset
 
-    def _split(self, element: Any) -> tuple[Any, Any]:
-        if isinstance(element, tuple | list):
-            is_mapping = isinstance(element[0], Mapping)
-            images, labels = self._split(element[0]) if is_mapping else (element[0], None)
-            return images, element[1] if len(element) > 1 else labels
-        if not isinstance(element, Mapping):
+    def _split_element(self, element: Any) -> tuple[Any, Any]:
+        """Returns the images and the labels or None, from a tuple, a mapping or bare images."""
+        if isinstance(element, Mapping):
+            return self._split_mapping(element)
+        if not isinstance(element, tuple | list):
             return element, None
-        images, labels = (
-            next((element[key] for key in keys if key in element), None)
-            for keys in (_IMAGE_KEYS, LABEL_KEYS)
-        )
+        images = element[0]
+        labels = None
+        if isinstance(images, Mapping):
+            images, labels = self._split_mapping(images)
+        if len(element) > 1:
+            labels = element[1]
+        return images, labels
+
+    def _split_mapping(self, element: Mapping[Any, Any]) -> tuple[Any, Any]:
+        """Returns the images and the labels by their usual keys. A lone value is the images."""
+        images = _first_value(element, _IMAGE_KEYS)
+        labels = _first_value(element, LABEL_KEYS)
         if images is None:
             if len(element) > 1:
                 keys = ", ".join(map(str, element))
-                raise InputError(f"{self._origin} has the keys {keys}; map it to (images, labels)")
+                raise InputError(f"{self.origin} has the keys {keys}; map it to (images, labels)")
             return next(iter(element.values())), None
         if labels is None:
-            others = (key for key in element if key not in _IMAGE_KEYS and may_hold_labels(key))
-            self._unread_keys = [f"`{key}`" for key in others]
+            others = [key for key in element if key not in _IMAGE_KEYS]
+            self._unknown_keys = [f"`{key}`" for key in others if may_hold_labels(key)]
         return images, labels
 
+    def _as_batch(self, images: Any, labels: Any) -> tuple[list[np.ndarray], Any]:
+        """Returns one image or a batch as a list of images, and their labels, which may be none."""
+        if isinstance(labels, Mapping) or (isinstance(labels, tuple) and np.ndim(labels[0]) > 0):
+            raise InputError(
+                f"{self.origin} has several labels an image; map it to (images, labels)"
+            )
+        if labels is not None:
+            labels = to_numpy(labels)
+        if not isinstance(images, tuple | list):
+            return self._array_as_batch(images, labels)
+        if labels is not None and labels.shape[:1] != (len(images),):
+            # These are the several inputs of a model, of which the images are the first.
+            return self._as_batch(images[0], labels)
+        # A loader gives a list for a batch whose images differ in size.
+        return [to_numpy(image) for image in images], [] if labels is None else labels
 
-def _is_torchs(source: Any, *names: str) -> bool:
-    data = sys.modules.get("torch.utils.data")
-    return bool(data) and isinstance(source, tuple(getattr(data, name) for name in names))
+    def _array_as_batch(
+        self, images: Any, labels: np.ndarray | None
+    ) -> tuple[list[np.ndarray], Any]:
+        array = to_numpy(images)
+        if array.ndim == 5:
+            raise InputError(
+                f"{self.origin} gives batches of {array.shape}; volumes and videos are not "
+                "supported"
+            )
+        if array.ndim not in (2, 3, 4) or array.dtype.kind not in NUMERIC_KINDS:
+            raise InputError(
+                f"{self.origin} gives {array.dtype} of shape {array.shape}; map it to decoded "
+                "images"
+            )
+        if array.ndim == 3:  # this is one image with channels, or a batch of grey images
+            has_one_label = labels is not None and labels.ndim == 0
+            has_channels_first = is_torch_tensor(images) and array.shape[0] in (1, 3)
+            is_single = (
+                has_one_label or has_channels_first or is_one_image(array.shape, self._bands)
+            )
+        else:
+            is_single = array.ndim == 2
+        if is_single:
+            return [array], [] if labels is None else [labels]
+        return list(array), [] if labels is None else np.atleast_1d(labels)
 
 
-def _rank(values: Any) -> int:
-    return len(getattr(values, "shape", ()))
-
-
-def _is_pair(element: Any) -> bool:
-    """An image or a batch, and its label. A row of pixels as a list is none."""
-    if not (isinstance(element, tuple | list) and element):
-        return False
-    return _rank(element[0]) > 1 or hasattr(element[0], "getbands")
-
-
-def _is_one_batch(source: Any) -> bool:
-    if not (isinstance(source, tuple | list) and len(source) == 2):
-        return False
-    images, labels = source
-    is_grey = _rank(images) == 3 and _rank(labels) == 1 and len(images) == len(labels)
-    return is_grey or _rank(images) == 4 > _rank(labels)
+def _first_value(mapping: Mapping[Any, Any], keys: Sequence[str]) -> Any:
+    return next((mapping[key] for key in keys if key in mapping), None)
 
 
 def _elements(source: Any) -> Iterable[Any]:
+    """Returns the stream's elements, each of which is one image or a batch."""
     if isinstance(source, tf.data.Dataset):
         return source.as_numpy_iterator()
     if _is_keras_loader(source):
         return _keras_batches(source)
-    if _is_torchs(source, "Dataset") and not _is_torchs(source, "IterableDataset"):
+    if _is_torch_data(source, "Dataset") and not _is_torch_data(source, "IterableDataset"):
         return (source[index] for index in range(len(source)))
-    if isinstance(source, Iterator):  # one with a length may begin again after it
+    if isinstance(source, Iterator):  # one that has a length may begin again after it
         return itertools.islice(source, _length(source))
     return [source] if _is_one_batch(source) else source
 
@@ -264,53 +377,62 @@ def _keras_batches(loader: Any) -> Iterator[Any]:
     if hasattr(loader, "on_epoch_begin"):
         loader.on_epoch_begin()
     length = _length(loader)
-    for index in itertools.count() if length is None else range(length):
+    indices = itertools.count() if length is None else range(length)
+    for index in indices:
         yield loader[index]
 
 
-def _as_batch(
-    images: Any, labels: Any, origin: str, bands: int | None
-) -> tuple[list[np.ndarray], Any]:
-    if isinstance(labels, Mapping) or (isinstance(labels, tuple) and np.ndim(labels[0])):
-        raise InputError(f"{origin} has several labels an image; map it to (images, labels)")
-    labels = None if labels is None else to_numpy(labels)
-    if isinstance(images, tuple | list):  # as a loader gives images of several sizes
-        if labels is not None and labels.shape[:1] != (len(images),):
-            return _as_batch(images[0], labels, origin, bands)  # the first of several inputs
-        return [to_numpy(image) for image in images], [] if labels is None else labels
-    is_torchs = hasattr(images, "detach")
-    images = to_numpy(images)
-    if images.ndim == 5:
-        raise InputError(
-            f"{origin} gives batches of {images.shape}; volumes and videos are not supported"
-        )
-    if images.ndim not in (2, 3, 4) or images.dtype.kind not in "fiub":
-        raise InputError(
-            f"{origin} gives {images.dtype} of shape {images.shape}; map it to decoded images"
-        )
-    has_one_label = labels is not None and labels.ndim == 0
-    has_channels = images.ndim == 3 and (
-        is_one_image(images.shape, bands) or (is_torchs and images.shape[0] in (1, 3))
-    )
-    if images.ndim == 2 or (images.ndim == 3 and (has_one_label or has_channels)):
-        return [images], [] if labels is None else [labels]
-    return list(images), [] if labels is None else np.atleast_1d(labels)
+def _length(source: Any) -> int | None:
+    """Returns the number of the stream's elements, or None if it does not say."""
+    with contextlib.suppress(TypeError):
+        return len(source)
+    with contextlib.suppress(AttributeError, NotImplementedError):
+        return source.num_batches  # a `PyDataset` may define only this
+    return None
 
 
-def _in_unit_range(images: list[np.ndarray], origin: str) -> list[np.ndarray]:
-    """One reading holds for all images."""
-    return [(each / 255).clip(0, 1) for each in images] if _white_of(images, origin) > 1 else images
+def _is_endless(source: Any) -> bool:
+    if _is_keras_loader(source):
+        return _length(source) is None
+    if isinstance(source, tf.data.Dataset):
+        return bool(source.cardinality() == tf.data.INFINITE_CARDINALITY)
+    return False
 
 
-def _white_of(images: list[np.ndarray], origin: str) -> int:
-    """What floats are to be divided by. Keras's loaders give resized ones from 0 to 255."""
-    if not images or images[0].dtype.kind != "f":
-        return 1
-    refuse_normalised(images, origin)
-    low, high = min(image.min() for image in images), max(image.max() for image in images)
-    if low < -1e-6 or high > 255.001:
-        raise InputError(
-            f"{origin} has values from {low:g} to {high:g}; expected [0, 1] or [0, 255]. Give the "
-            "images before they are normalised, and clip them after a resize that overshoots"
-        )
-    return 255 if high > 2 else 1
+def _is_keras_loader(source: Any) -> bool:
+    """Recognises `PyDataset` and tf_keras's `Sequence` by their methods, to import neither."""
+    return hasattr(source, "on_epoch_end") and hasattr(source, "__getitem__")
+
+
+def _is_torch_data(source: Any, *class_names: str) -> bool:
+    """Returns whether `source` is of one of these classes of `torch.utils.data`.
+
+    PyTorch is not imported for this. If nobody has imported it, then `source` is none of them.
+    """
+    module = sys.modules.get("torch.utils.data")
+    if module is None:
+        return False
+    return isinstance(source, tuple(getattr(module, name) for name in class_names))
+
+
+def _is_labelled_pair(element: Any) -> bool:
+    """Tells a pair (image or batch, label) from an image that is given as a list of its rows."""
+    if not isinstance(element, tuple | list) or not element:
+        return False
+    is_pillow_image = hasattr(element[0], "getbands")
+    return _rank(element[0]) > 1 or is_pillow_image
+
+
+def _is_one_batch(source: Any) -> bool:
+    """Returns whether `source` is a single pair (images, labels), and not two elements."""
+    if not isinstance(source, tuple | list) or len(source) != 2:
+        return False
+    images, labels = source
+    if _rank(images) == 3:  # a batch of grey images
+        return _rank(labels) == 1 and len(images) == len(labels)
+    return _rank(images) == 4 and _rank(labels) < 4
+
+
+def _rank(values: Any) -> int:
+    """Returns the number of axes of an array or a tensor, and 0 for anything else."""
+    return len(getattr(values, "shape", ()))

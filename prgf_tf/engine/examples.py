@@ -15,7 +15,7 @@ Examples = tuple[tuple[np.ndarray, np.ndarray], ...]  # the target's logits, and
 
 def examples_for(model_probe: ModelProbe, goal: Goal) -> Examples:
     dataset = model_probe.dataset
-    if len(dataset.entries) + len(dataset.others) < 2 or not len(model_probe.images):
+    if len(dataset.entries) + len(dataset.spare) < 2 or not len(model_probe.images):
         return ()
     if isinstance(goal, Targeted):
         return _of_class(model_probe, goal.target_class)
@@ -32,7 +32,7 @@ def _of_some_classes(model_probe: ModelProbe) -> Examples:
 @cached_on_probe
 def _of_class(model_probe: ModelProbe, wanted: int) -> Examples:
     dataset = model_probe.dataset
-    entries = sorted([*dataset.entries, *dataset.others], key=lambda e: (e.label != wanted, e.name))
+    entries = sorted([*dataset.entries, *dataset.spare], key=lambda e: (e.label != wanted, e.name))
     likely = replace(dataset, entries=entries[:_MOST_ASKED])
     for sample in likely.samples(model_probe.shape, model_probe.target.framing):
         if sample.pixels is not None:

@@ -18,8 +18,8 @@ from prgf_tf.core.problem import Problem
 from prgf_tf.core.random_stream import RandomStream
 from prgf_tf.core.threat import NoEightBitImage
 from prgf_tf.core.user_code import describe_error
+from prgf_tf.data.dataset import Sample
 from prgf_tf.data.pixels import decode_png, encode_png
-from prgf_tf.data.sample import Sample
 from prgf_tf.engine.counted_target import CountedTarget, InvalidScores, OutOfQueries, Serving
 from prgf_tf.engine.permissions import BadRequest, checked
 from prgf_tf.engine.request_handler import RequestHandler, StepListener

@@ -9,7 +9,7 @@ from prgf_tf.classifiers.fitting.head import Head
 from prgf_tf.classifiers.loading.load import load_surrogates
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.plan import Plan
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Sample
 from prgf_tf.engine.checks.own_threats import try_own_threat
 from prgf_tf.engine.examples import examples_for
 from prgf_tf.engine.inputs import choose_surrogates

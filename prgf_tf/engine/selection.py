@@ -7,7 +7,7 @@ from itertools import islice
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import Label, predict
 from prgf_tf.data.dataset import Dataset, Entry
-from prgf_tf.data.order import fair_order, fair_sample
+from prgf_tf.data.sampling import stratified_order, stratified_sample
 from prgf_tf.engine.checks.model_probe import ModelProbe
 
 
@@ -23,7 +23,7 @@ def selected(
     pool = sorted([*dataset.entries, *dataset.left_out], key=_input_order)
     drawn: list[str] = []
     if pool[0].label is None:
-        order = pool if seed is None else fair_order(pool, seed)
+        order = pool if seed is None else stratified_order(pool, seed)
         drawn = [entry.name for entry in islice(_by_prediction(model_probe, order, takes), count)]
         names = set(drawn)
         kept, size = [entry for entry in pool if entry.name in names], dataset.size
@@ -41,7 +41,7 @@ def selected(
     count = count or size
     if seed is None:
         return dataset.first(count)
-    sample = fair_sample(dataset, count, seed)
+    sample = stratified_sample(dataset, count, seed)
     return replace(sample, drawn=drawn or sample.drawn)
 
 

@@ -19,8 +19,7 @@ from prgf_tf.core.goal import Goal, Label, predict
 from prgf_tf.core.plan import TargetTraits, softness_for
 from prgf_tf.core.shapes import Shape
 from prgf_tf.data.class_names import Classes, LabelError
-from prgf_tf.data.dataset import Dataset, Entry
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Dataset, Entry, Sample
 from prgf_tf.data.sources import BROKEN_LINK, UNKNOWN_FORMAT
 from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
 from prgf_tf.engine.checks.suite import run_checks
@@ -102,7 +101,7 @@ class Setup:
             return self
         model_probe = _probe_of_fewer(self.model_probe, count)
         fitting = _fitting_for(model_probe, tuple(self.surrogates), self.traits.labels_only)
-        dataset = self.dataset.fewer(count)
+        dataset = self.dataset.reduced_to(count)
         return replace(self, model_probe=model_probe, dataset=dataset, fitting=fitting)
 
     @property
@@ -256,7 +255,7 @@ def _recent_samples(model_probe: ModelProbe) -> Callable[[Entry], Sample]:
 
 @cached_on_probe
 def _probe_of_fewer(model_probe: ModelProbe, count: int) -> ModelProbe:
-    return ModelProbe(model_probe.target, model_probe.dataset.fewer(count), model_probe.shape)
+    return ModelProbe(model_probe.target, model_probe.dataset.reduced_to(count), model_probe.shape)
 
 
 @cached_on_probe

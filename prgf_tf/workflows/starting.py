@@ -3,7 +3,7 @@
 import contextlib
 from contextlib import AbstractContextManager
 
-from prgf_tf.data.dataset import NO_IMAGE
+from prgf_tf.data.dataset import NOT_IMAGES
 from prgf_tf.data.sources import describe_skipped
 from prgf_tf.engine.cluster import RayExecutor
 from prgf_tf.engine.executor import Executor
@@ -55,6 +55,6 @@ def announce_setup(setup: Setup, observer: Observer) -> None:
             observer.say(f"{model.name}{revision}: {declared}")
     for name, place in setup.places.items():
         observer.say(f"{name} runs {place}")
-    if others := dataset.skipped.get(NO_IMAGE):  # a check speaks of the other skipped files
-        observer.say(describe_skipped({NO_IMAGE: others}))
+    if others := dataset.skipped.get(NOT_IMAGES):  # a check speaks of the other skipped files
+        observer.say(describe_skipped({NOT_IMAGES: others}))
     observer.warn(setup.findings)

@@ -12,7 +12,7 @@ from scipy.stats import binomtest
 from prgf_tf import InputError, audit, load_model
 from prgf_tf.core.clock import Clock
 from prgf_tf.data.dataset import Entry
-from prgf_tf.data.order import fair_order
+from prgf_tf.data.sampling import stratified_order
 from prgf_tf.engine.recording import Recording
 from prgf_tf.results.audit.audit import read_audit
 from prgf_tf.results.statistics import wilson_interval
@@ -166,8 +166,8 @@ def entries(labels, folders):
 def test_every_prefix_has_its_share_of_each_class_and_folder():
     labels = np.repeat(range(4), [60, 20, 12, 8]).tolist()
     given = entries(labels, ["day", "night"] * 50)
-    order = fair_order(given, 0)
-    assert sorted(order, key=given.index) == given != order != fair_order(given, 1)
+    order = stratified_order(given, 0)
+    assert sorted(order, key=given.index) == given != order != stratified_order(given, 1)
     for count in range(1, 100):
         seen = Counter(entry.label for entry in order[:count])
         assert all(abs(seen[c] - count * labels.count(c) / 100) < 2 for c in range(4))
@@ -179,7 +179,7 @@ def test_a_prefix_of_sorted_images_covers_the_truth_as_often_as_its_interval_say
     given = entries(np.repeat(range(3), [150, 40, 10]).tolist(), [""] * 200)
     robust, hits = {entry.name for entry in given[130:]}, []
     for seed in range(400):
-        standing = sum(entry.name in robust for entry in fair_order(given, seed)[:count])
+        standing = sum(entry.name in robust for entry in stratified_order(given, seed)[:count])
         low, high = wilson_interval(standing, count)
         hits.append(low <= 0.35 <= high)
     assert np.mean(hits) >= 0.95

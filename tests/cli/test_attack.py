@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from prgf_tf.cli import demo
+from prgf_tf.cli import attack
 from tests import helpers
 from tests.helpers import ATTACK, read_results, read_summary, run_process
 
@@ -78,7 +78,7 @@ def test_the_gate(prgf, files, flags, status, tmp_path):
 
 
 def test_without_the_extra_the_demo_says_what_to_install(prgf, monkeypatch):
-    monkeypatch.setattr(demo, "package_folder", lambda name: None)
+    monkeypatch.setattr(attack, "package_folder", lambda name: None)
     outcome = prgf("attack")
     assert (outcome.status, "[demo]" in outcome.err) == (2, True)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import load_model
-from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
+from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
 from tests.helpers import RESNET_18, checked, failed, needs_shared, photograph, reference_images
 
 torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")

@@ -15,7 +15,7 @@ from PIL import Image
 
 from prgf_tf import InputError, harden, load_model, perturb
 from prgf_tf.core.clock import Clock
-from prgf_tf.data.streams import spooled
+from prgf_tf.data.streams import spool_stream
 from prgf_tf.engine.file_manifest import FileManifest
 from prgf_tf.engine.options import Inputs
 from prgf_tf.workflows.training.options import HardeningOptions
@@ -145,7 +145,7 @@ def test_no_picture_is_in_two_parts_even_under_another_name():
 def test_a_stream_is_read_once_and_in_one_range():
     images = np.float32(DATA[0]) + 0.5
     images[0] = 0.5  # alone, it would pass for an image in [0, 1]
-    dataset = spooled(iter(tf.data.Dataset.from_tensor_slices((images, DATA[1])).batch(7)))
+    dataset = spool_stream(iter(tf.data.Dataset.from_tensor_slices((images, DATA[1])).batch(7)))
     np.testing.assert_allclose([entry.read() for entry in dataset.entries], images / 255, rtol=1e-6)
     assert [entry.label for entry in dataset.entries] == DATA[1].tolist()
 

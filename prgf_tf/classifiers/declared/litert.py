@@ -13,7 +13,7 @@ from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.declared.label_files import classes_in
 from prgf_tf.classifiers.preprocessing import ends_of
 from prgf_tf.core.errors import InputError, brief
-from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
+from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
 
 _ORIGIN = "its metadata"
 _USUAL = [Card(input_range=each) for each in ((0.0, 1.0), (-1.0, 1.0), (0.0, 255.0))]

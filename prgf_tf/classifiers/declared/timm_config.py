@@ -8,7 +8,7 @@ from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.loading.model_files import Config
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.class_names import WORDNET_ID
-from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
+from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
 
 ORIGIN = "its pretrained_cfg"
 _RESIZES = {"center": "crop", "squash": "stretch", "border": "pad"}

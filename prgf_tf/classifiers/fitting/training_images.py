@@ -22,7 +22,7 @@ class TrainingImages:
     def __init__(self, dataset: Dataset, shape: Shape, framing: Framing) -> None:
         self._shape, self._framing = shape, framing
         most = min(max(len(dataset.entries), _USUAL_ROWS), _MOST_ROWS)
-        chosen = (_shuffled(dataset.entries) + _shuffled(dataset.others))[:most]
+        chosen = (_shuffled(dataset.entries) + _shuffled(dataset.spare))[:most]
         self.images = replace(dataset, entries=[replace(entry, label=None) for entry in chosen])
         self.count = min(max(_ROWS_AN_IMAGE * len(chosen), _FEWEST_ROWS), most)
 

@@ -36,7 +36,7 @@ from prgf_tf.classifiers.serving.transport import (
 )
 from prgf_tf.core.credentials import without_causes
 from prgf_tf.core.errors import InputError, InputWarning, ModelGone, RunError, brief
-from prgf_tf.data.pixels import MOST_PNG_CHANNELS, encode_png
+from prgf_tf.data.pixels import MAX_PNG_CHANNELS, encode_png
 
 _FIRST_WAIT, _LONGEST_WAIT, _LONGEST_ASKED_WAIT = 0.05, 5.0, 60.0
 _SMALLEST_SPLIT = 16  # images; smaller requests cost the server more than concurrency gains
@@ -129,7 +129,7 @@ class Client:
         padded = np.ascontiguousarray(padded_to(self._fixed_batch or 1, batch))
         self._count_again(len(padded) - len(batch))
         values: Any = padded
-        if self.binding.encoding == "png" and batch.shape[3] > MOST_PNG_CHANNELS:
+        if self.binding.encoding == "png" and batch.shape[3] > MAX_PNG_CHANNELS:
             raise InputError(f"it takes PNG files, which cannot hold {batch.shape[3]} bands")
         if encode := _ENCODERS.get(self.binding.encoding):
             values = list(map(encode, padded))

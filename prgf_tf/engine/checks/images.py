@@ -11,7 +11,7 @@ import numpy as np
 
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.finding import Finding, check, note
-from prgf_tf.data.dataset import NO_IMAGE, Dataset, Entry
+from prgf_tf.data.dataset import NOT_IMAGES, Dataset, Entry
 from prgf_tf.data.sources import describe_skipped
 from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
 
@@ -32,7 +32,7 @@ _NARROW_RANGE = 0.07
 @check
 def images_left_out(dataset: Dataset) -> Finding | None:
     """Notes files that look like images but were not read, such as hidden ones."""
-    skipped = {reason: names for reason, names in dataset.skipped.items() if reason != NO_IMAGE}
+    skipped = {reason: names for reason, names in dataset.skipped.items() if reason != NOT_IMAGES}
     if not skipped:
         return None
     return note(describe_skipped(skipped))
@@ -113,9 +113,9 @@ def partly_labelled(dataset: Dataset) -> Finding | None:
         f"{dataset.labels_from} has no label for {dataset.unlabelled:,} of the {dataset.size:,} "
         "images, so the sample is of the others"
     )
-    if not dataset.stray_line:
+    if not dataset.unmatched_line:
         return note(message)
-    return Finding(f"{message}. Its {dataset.stray_line}; mend or remove such lines")
+    return Finding(f"{message}. Its {dataset.unmatched_line}; mend or remove such lines")
 
 
 @check

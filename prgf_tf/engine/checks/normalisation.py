@@ -10,7 +10,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import TorchNetwork
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.core.finding import Finding, check
-from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
+from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.engine.checks.model_probe import (
     ModelProbe,
     cached_on_probe,

@@ -14,7 +14,7 @@ from prgf_tf.core.finding import Finding, check, note
 from prgf_tf.core.shapes import Shape
 from prgf_tf.core.threat import Threat
 from prgf_tf.core.transformation import Transformation, evenly_spaced
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Sample
 
 # A transformation is tried on this many images.
 _MIN_IMAGES = 2

@@ -11,7 +11,7 @@ import numpy as np
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import FirstLayers, TorchNetwork
 from prgf_tf.classifiers.preprocessing import from_model_values, span_of, to_model_values
-from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
+from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.engine.checks.model_probe import ModelProbe
 
 # A card's span is the distance from black to white in the model's values. One above this is taken

@@ -16,7 +16,7 @@ from prgf_tf.classifiers.network import Lineage
 from prgf_tf.classifiers.preprocessing import range_keys, to_model_values
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.finding import Finding, check
-from prgf_tf.data.normalised import IMAGENET_MEAN, IMAGENET_STD
+from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe, count_correct
 from prgf_tf.engine.checks.normalisation import FAR_BETTER_MISFIT_RATIO, TELLING_GAIN_IN_IMAGES
 from prgf_tf.engine.checks.preprocessing_candidates import logits_and_first_layers

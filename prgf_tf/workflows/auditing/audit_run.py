@@ -11,7 +11,7 @@ from datetime import date
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.errors import RunError
 from prgf_tf.core.finding import Finding
-from prgf_tf.data.order import fair_order
+from prgf_tf.data.sampling import stratified_order
 from prgf_tf.engine.checks.surrogates import check_fit
 from prgf_tf.engine.executor import Executor
 from prgf_tf.engine.metering import Meter, Totals
@@ -42,7 +42,7 @@ class AuditRun:
         self.plan, self._executor, self._output, self._running = plan, executor, output, running
         self._command = running.command
         self._folder = AuditFolder(output, plan) if output else None
-        self._order = fair_order(plan.setup.dataset.entries, plan.options.seed)
+        self._order = stratified_order(plan.setup.dataset.entries, plan.options.seed)
         self.judge = Judge(plan, self._order, self._folder)
         self.meter = Meter(
             plan.setup.counter, executor, output.record.totals if output else Totals()

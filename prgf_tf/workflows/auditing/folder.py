@@ -12,8 +12,8 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.files import json_text
 from prgf_tf.core.finding import Finding, summary_keys
 from prgf_tf.core.transformation import Transformation
-from prgf_tf.data.order import fair_order
 from prgf_tf.data.pixels import encode_png
+from prgf_tf.data.sampling import stratified_order
 from prgf_tf.engine.checks.audit import unfinished
 from prgf_tf.engine.output_folder import OutputFolder, output_stems
 from prgf_tf.engine.run_record import DifferentRun
@@ -83,7 +83,7 @@ class AuditFolder:
     def _write_strengths(self) -> None:
         """Saves the report's pictures of one image, unchanged and at each ε."""
         plan, setup = self._plan, self._plan.setup
-        samples = map(setup.sample, fair_order(setup.dataset.entries, plan.options.seed))
+        samples = map(setup.sample, stratified_order(setup.dataset.entries, plan.options.seed))
         if (image := next((s.pixels for s in samples if s.pixels is not None), None)) is None:
             return
         self.output.write(strength_name(0), thumbnail(image))

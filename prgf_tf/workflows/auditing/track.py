@@ -8,8 +8,7 @@ from collections.abc import Generator, Iterator, Sequence
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.finding import Finding
 from prgf_tf.core.plan import GradientStrategy
-from prgf_tf.data.dataset import Entry
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Entry, Sample
 from prgf_tf.engine.executor import Executor, drive
 from prgf_tf.engine.job import Task
 from prgf_tf.engine.metering import Meter, QueryCounter, Totals

@@ -14,8 +14,8 @@ from prgf_tf.core.plan import GradientStrategy, has_enough_draws
 from prgf_tf.core.random_stream import RandomStream
 from prgf_tf.core.threat import allows_eight_bit_change, on_grey_levels
 from prgf_tf.core.transformation import Transformation
+from prgf_tf.data.dataset import Sample
 from prgf_tf.data.pixels import encode_png, to_bytes
-from prgf_tf.data.sample import Sample
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX, AdversarialExample, AuditedImage
 from prgf_tf.workflows.auditing.descent import Record
 from prgf_tf.workflows.auditing.eight_bit import candidates

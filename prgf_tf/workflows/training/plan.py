@@ -22,7 +22,7 @@ from prgf_tf.core.shapes import is_large
 from prgf_tf.core.user_code import import_module
 from prgf_tf.data.class_folders import IN_SORTED_ORDER
 from prgf_tf.data.dataset import PREDICTIONS, Dataset, classes_in
-from prgf_tf.data.streams import is_stream, spooled
+from prgf_tf.data.streams import is_stream, spool_stream
 from prgf_tf.engine.checks.own_threats import try_own_threat
 from prgf_tf.engine.inputs import bands_of
 from prgf_tf.engine.options import Inputs, is_path
@@ -128,7 +128,7 @@ def plan_hardening(inputs: Inputs, options: HardeningOptions) -> HardeningPlan:
     _require_trainable(target)
     if not is_path(inputs.images) and is_stream(inputs.images):
         values = None if is_path(inputs.labels) else inputs.labels
-        images = spooled(inputs.images, values, bands_of(target))
+        images = spool_stream(inputs.images, values, bands_of(target))
         inputs = replace(inputs, images=images, labels=inputs.labels if values is None else None)
     scenario = AuditOptions(threat=next(iter(options.threats.values())))
     loaded = load_setup(replace(inputs, model=target, card={}), scenario, options.seed)

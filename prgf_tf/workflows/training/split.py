@@ -12,9 +12,8 @@ import numpy as np
 
 from prgf_tf.core.errors import InputError, InputWarning
 from prgf_tf.core.goal import predict
-from prgf_tf.data.dataset import Dataset, Entry
-from prgf_tf.data.order import fair_order
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Dataset, Entry, Sample
+from prgf_tf.data.sampling import stratified_order
 from prgf_tf.engine.checks.model_probe import ModelProbe
 from prgf_tf.results.audit.figures import classes_of
 from prgf_tf.workflows.hardenable import FEWEST_IMAGES
@@ -117,7 +116,7 @@ def split_images(
         )
     test = test and _labelled(model_probe, test)
     own_test = test.entries if test else []
-    pictures = _Pictures(model_probe, own_test, fair_order(dataset.entries, seed))
+    pictures = _Pictures(model_probe, own_test, stratified_order(dataset.entries, seed))
     if not test:
         test = _part(dataset, pictures.hold_out(min(most_test, int(_TEST_SHARE * count))))
     validation = pictures.hold_out(min(_MOST_VALIDATION, int(_VALIDATION_SHARE * count)))
@@ -182,7 +181,7 @@ def _part(dataset: Dataset, entries: list[Entry]) -> Dataset:
         entries=sorted(entries, key=lambda entry: entry.name),
         origin=f"held out from {dataset.origin}",
         left_out=[],
-        others=[],
+        spare=[],
         size=len(entries),
         is_sampled=True,
     )

@@ -23,7 +23,7 @@ from prgf_tf.core.graphs import Columns
 from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, TargetGradient
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Sample
 from prgf_tf.engine.checks.model_probe import evenly_spaced
 from prgf_tf.engine.executor import drive, feed_of
 from prgf_tf.engine.job import Job

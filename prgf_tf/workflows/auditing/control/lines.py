@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Sample
 from prgf_tf.engine.examples import examples_for
 from prgf_tf.workflows.auditing.plan import AuditPlan
 

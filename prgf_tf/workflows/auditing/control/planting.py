@@ -10,7 +10,7 @@ import numpy as np
 
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.threat import on_grey_levels
-from prgf_tf.data.sample import Sample
+from prgf_tf.data.dataset import Sample
 from prgf_tf.workflows.auditing.control.gradient_tests import GradientTests
 from prgf_tf.workflows.auditing.control.lines import Lines
 from prgf_tf.workflows.auditing.plan import AuditPlan
