@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks.audits import Record
 from benchmarks.hardening_changes import Data, cifar_files, split_cifar
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.formats.torch_libraries import import_torch_library
 from prgf_tf.results.saved_files import HARDENING, read_json
 
 _PAGE = Path(__file__).parents[1] / "docs" / "hardening.md"
@@ -26,7 +26,7 @@ _SIDE, _EPOCHS, _BATCH, _RATE = 64, 12, 32, 1e-3
 def from_profile_to_gate(
     reference: Path, most: int | None, device: DeviceOptions
 ) -> Iterator[Record]:
-    timm = require("timm", "this case fine-tunes a timm model")
+    timm = import_torch_library("timm", "this case fine-tunes a timm model")
     commands = re.findall(
         r"^prgf (.*--model=(?:tuned|hardened) .*)", _PAGE.read_text("utf-8"), re.M
     )

@@ -17,7 +17,7 @@ from benchmarks.turns import contender
 from benchmarks.white_box import module_robust_by_autoattack, required
 from prgf_tf import audit, harden
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.formats.torch_libraries import import_torch_library
 from prgf_tf.results.saved_files import HARDENING, read_json
 
 _FIRST_TRAINED, _AUDITED, _CONFIRMED = 1000, 500, 200
@@ -57,7 +57,7 @@ def on_mnist(reference: Path, most: int | None, device: DeviceOptions) -> Iterat
 
 def _small_network(images: np.ndarray, labels: np.ndarray) -> Any:
     """Returns the network of docs/start.md in PyTorch, after three plain epochs."""
-    torch = require("torch", "this case trains a PyTorch module")
+    torch = import_torch_library("torch", "this case trains a PyTorch module")
     torch.manual_seed(0)
     nn = torch.nn
     convolutions = nn.Conv2d(1, 16, 4, 2), nn.ReLU(), nn.Conv2d(16, 32, 4, 2), nn.ReLU()

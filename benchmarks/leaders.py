@@ -14,7 +14,7 @@ from benchmarks.peers import PEERS, Peer
 from benchmarks.torch_copy import counted_gradients, timm_copy, torch_wrapper
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.formats.torch_libraries import import_torch_library
 from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.core.files import json_text, write_atomically
 from prgf_tf.core.threats import THREATS
@@ -101,7 +101,7 @@ def _peer_result(subject: Subject, threat: str, attack: str) -> Record:
 
 def run_peer(peer: Peer, threat: str, subject: Subject) -> Record:
     """Returns the peer's mean number of gradients, and its distance for each image or None."""
-    torch = require("torch", "the peers are written in PyTorch")
+    torch = import_torch_library("torch", "the peers are written in PyTorch")
     is_timm = subject.name == "resnet18"
     module = timm_copy(subject.model, RESNET_18) if is_timm else torch_wrapper(subject.model)
     gradients = counted_gradients(module)

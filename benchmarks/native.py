@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.floor import seconds_a_call
-from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.formats.torch_libraries import import_torch_library
 from prgf_tf.classifiers.loading.load import load_model
 
 MODEL = "timm/resnet50.a1_in1k"
@@ -56,7 +56,9 @@ def _our_settings() -> Iterator[_Setting]:
 
 
 def _pytorch_settings() -> Iterator[_Setting]:
-    timm, torch = (require(name, "--cases=native times PyTorch") for name in ("timm", "torch"))
+    timm, torch = (
+        import_torch_library(name, "--cases=native times PyTorch") for name in ("timm", "torch")
+    )
 
     def forward(module: Any, images: Any) -> Any:
         with torch.inference_mode():

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.formats.torch_libraries import import_torch_library
 from prgf_tf.core.errors import RunError
 
 
@@ -25,7 +25,8 @@ def torch_copy(model: Classifier) -> Any:
 def timm_copy(model: Classifier, address: str) -> Any:
     """timm's own module for an `hf://` address, behind its normalisation."""
     timm, vision = (
-        require(name, "this case runs timm's model") for name in ("timm", "torchvision")
+        import_torch_library(name, "this case runs timm's model")
+        for name in ("timm", "torchvision")
     )
     module = timm.create_model(address.replace("hf://", "hf-hub:"), pretrained=True)
     declared = module.pretrained_cfg

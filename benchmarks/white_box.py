@@ -13,7 +13,7 @@ from benchmarks.audits import RESNET_18, WHITE_BOX_ALONE, Request, measure
 from benchmarks.torch_copy import counted_gradients, timm_copy, torch_copy, torch_wrapper
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.formats.torch_libraries import import_torch_library
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.core.threat import is_within
 from prgf_tf.engine.job import plan_job
@@ -205,7 +205,7 @@ def _robust(outcome: _Outcome, row: _Row) -> float:
 
 
 def _autoattack(module: Any, pixels: np.ndarray, classes: np.ndarray, row: _Row) -> _Outcome:
-    torch = require("torch", "AutoAttack is written in PyTorch")
+    torch = import_torch_library("torch", "AutoAttack is written in PyTorch")
     images, labels = torch.tensor(pixels).permute(0, 3, 1, 2), torch.tensor(classes)
     gradients = counted_gradients(module)
     attack = required("pyautoattack").AutoAttack(

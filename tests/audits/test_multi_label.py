@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 from prgf_tf import InputError, attack, audit, load_model
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.declared.processors import files_card
+from prgf_tf.classifiers.declared.processors import card_from_files
 from prgf_tf.results.audit.audit import read_audit
 from tests.audits.linear import IMAGES, curve, names
 from tests.helpers import (
@@ -113,10 +113,12 @@ def test_labels_that_may_be_a_mistake_are_refused(target):
 
 
 def test_a_declared_problem_type():
-    assert files_card(None, {"problem_type": "multi_label_classification"}, Card()).multi_label
-    assert not files_card(None, {"problem_type": "single_label_classification"}, Card()).multi_label
+    assert card_from_files(None, {"problem_type": "multi_label_classification"}, Card()).multi_label
+    assert not card_from_files(
+        None, {"problem_type": "single_label_classification"}, Card()
+    ).multi_label
     with pytest.raises(InputError, match="declares a regression"):
-        files_card(None, {"problem_type": "regression"}, Card())
+        card_from_files(None, {"problem_type": "regression"}, Card())
 
 
 def test_with_labels_only_the_attacker_sees_which_tags_there_are(target):

@@ -61,10 +61,10 @@ def test_a_flag_or_a_card_names_the_module(library, suffix, prgf, files, tmp_pat
 
 
 def test_a_file_cannot_call_what_the_module_only_imports(tmp_path):
-    from prgf_tf.classifiers.formats.custom_objects import custom_objects
+    from prgf_tf.classifiers.formats.keras_files import import_custom_objects
 
     (tmp_path / "exposed.py").write_text(LAYERS.format(library="keras"))
-    assert set(custom_objects(["exposed"], [tmp_path])) == {"Centre", "double", "build"}
+    assert set(import_custom_objects(["exposed"], [tmp_path])) == {"Centre", "double", "build"}
 
 
 def save_with_hub_layer(path, handle, shape):

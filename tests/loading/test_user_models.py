@@ -7,7 +7,7 @@ import tensorflow as tf
 import tf_keras
 
 from prgf_tf import InputError, LoadOptions, attack, evaluate, load_model
-from prgf_tf.classifiers.formats.folding import fold_batch_norm
+from prgf_tf.classifiers.formats.batch_norm_folding import fold_batch_norm
 from prgf_tf.classifiers.loading.export import export
 from tests import helpers
 from tests.helpers import linear_logits, linear_model, linear_weights, random_images, softmax

@@ -13,7 +13,10 @@ from tests.helpers import RESNET_18, SHAPE, records
 torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-from prgf_tf.classifiers.formats.torch_rewriting import Rewriter, _bridged  # noqa: E402
+from prgf_tf.classifiers.formats.torch_rewriting import (  # noqa: E402
+    TorchGradientRewriter,
+    _with_linear_gradient,
+)
 from tests.pytorch.test_obstacles import Module  # noqa: E402
 
 
@@ -79,14 +82,14 @@ def test_the_substitutes_keep_to_the_modules_device(name, shortcut):
     module = Module(OBSTACLES[name]).to("meta")
     images = torch.empty(2, 3, *SHAPE[:2], device="meta", requires_grad=True)
     column, given = torch.empty(2, 1, device="meta"), images.clone()
-    with Rewriter(images, column, column, shortcut, 5, damps=True):
+    with TorchGradientRewriter(images, column, column, shortcut, 5, damps_branches=True):
         scores = module(given)
     assert torch.autograd.grad(scores.sum(), images)[0].device == images.device
 
 
 def test_a_bridge_joins_two_devices():
     images = torch.rand(2, 3, 4, 4, requires_grad=True)
-    joined = _bridged(torch.empty_like(images, device="meta"), images, 2)
+    joined = _with_linear_gradient(torch.empty_like(images, device="meta"), images, 2)
     assert joined.is_meta and joined.requires_grad
 
 

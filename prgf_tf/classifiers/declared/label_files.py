@@ -1,4 +1,4 @@
-"""A list of class names that a model's file or server carries."""
+"""Reads the list of class names that is packed into a LiteRT file or reported by a server."""
 
 import tempfile
 from pathlib import Path
@@ -7,10 +7,15 @@ from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.core.errors import InputError
 
 
-def classes_in(content: bytes) -> Card:
-    """The scores mean the same without names, so a list that cannot be read is only left out."""
+def card_from_label_file(content: bytes) -> Card:
+    """Returns a card with the class names in a label file, or an empty one if it is unreadable.
+
+    The scores mean the same without names, so an unreadable list is no reason to refuse the model.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "labels.txt")).write_bytes(content)
+        # A card takes a path, and reads it like any class list of the user's.
+        path = Path(folder, "labels.txt")
+        path.write_bytes(content)
         try:
             return parse_card({"class_names": path}, "its label file")
         except InputError:

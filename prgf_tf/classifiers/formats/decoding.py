@@ -1,19 +1,24 @@
-"""A SavedModel that decodes image files, as a function of the decoded pixels.
+"""Rebuilds a SavedModel that decodes image files as a differentiable function of the pixels.
 
-It is given stand-ins for the files, each with its image's number. Where it would decode one, it
-gets that image as floats, and all that it does to 8-bit values it then does to those.
+No gradient passes through a decoder. So the rebuilt graph gets placeholder files, each of which
+ends in the index of its image. Where the model would decode a file, it looks that image up as
+floats instead, and whatever it did to 8-bit values it then does to those floats.
 """
 
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.backward.inlining import GraphOperation, Tensors, call_inlined
-from prgf_tf.classifiers.formats.activations import before_activation
+from prgf_tf.classifiers.backward.inlining import (
+    GraphOperation,
+    OperationBuilder,
+    Tensors,
+    call_inlined,
+)
+from prgf_tf.classifiers.formats.activations import logits_before_activation
 from prgf_tf.classifiers.gradients import converted
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply
@@ -21,88 +26,133 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.data.pixels import encode_png
 
 _DECODERS = {"DecodeImage", "DecodePng", "DecodeJpeg", "DecodeBmp", "DecodeRaw"}
-_DIGITS = 8
-_TOLERANCE = 0.02  # of the largest score; a decoder rounds its grey, for one
-_BYTE, _FLOAT = tf.uint8.as_datatype_enum, tf.float32.as_datatype_enum
+_UINT8 = tf.uint8.as_datatype_enum
+_FLOAT32 = tf.float32.as_datatype_enum
+_INDEX_DIGITS = 8  # A placeholder file ends in its image's index, padded to this many digits.
+# The rebuilt graph's scores may differ by this share of the largest score. They are not exact,
+# since a real decoder rounds, for example when it converts to grey.
+_SCORE_TOLERANCE = 0.02
+# Subtracting this before rounding to the nearest integer rounds down. It is just under a half, so
+# that whole numbers stay as they are.
+_ROUND_DOWN_SHIFT = 0.499
 
 
-def from_decoded_pixels(
-    network: Network, answer: Callable[[tf.Tensor], Reply], trials: Sequence[np.ndarray]
+def scores_from_pixels(
+    network: Network,
+    call_on_files: Callable[[tf.Tensor], Reply],
+    test_batches: Sequence[np.ndarray],
 ) -> Callable[[tf.Tensor], tf.Tensor]:
-    """`answer` takes a file for each image. The result has proved the same on the `trials`."""
-    head = encode_png(np.zeros((1, 1, 3), np.float32))  # a model may look at a file's first bytes
+    """Returns a differentiable function from a batch of images to the model's scores.
+
+    Args:
+        network: The model's network, whose `call` encodes the images as real files.
+        call_on_files: Calls the model with a string tensor that has one file for each image.
+        test_batches: Batches of shape [batch, height, width, channels], with values up to 255. The
+            function is compared with `network` on the last one.
+
+    Raises:
+        InputError: The graph cannot be rebuilt, or then gives other scores.
+    """
+    # A placeholder begins with a real PNG file, since a model may look at a file's first bytes.
+    tiny_png = encode_png(np.zeros((1, 1, 3), np.float32))
 
     def scores_of(batch: tf.Tensor) -> tf.Tensor:
-        numbers = tf.strings.as_string(tf.range(tf.shape(batch)[0]), width=_DIGITS, fill="0")
-        files = tf.ensure_shape(tf.strings.join([head, numbers]), batch.shape[:1])
-        scores = call_inlined(answer, files, partial(_build, tf.cast(batch, tf.float32))).scores
-        return before_activation(scores) if network.gives_logits else scores
+        indices = tf.strings.as_string(tf.range(tf.shape(batch)[0]), width=_INDEX_DIGITS, fill="0")
+        files = tf.ensure_shape(tf.strings.join([tiny_png, indices]), batch.shape[:1])
+        build = partial(_build_on_floats, tf.cast(batch, tf.float32))
+        scores = call_inlined(call_on_files, files, build).scores
+        return logits_before_activation(scores) if network.gives_logits else scores
 
     @tf.function(autograph=False, reduce_retracing=True)
-    def both(batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def original_and_rebuilt(batch: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return network.call(batch).scores, scores_of(batch)
 
-    theirs, ours = map(np.asarray, both(tf.constant(trials[-1])))
-    if not np.abs(ours - theirs).max() <= _TOLERANCE * np.abs(theirs).max():
+    original, rebuilt = map(np.asarray, original_and_rebuilt(tf.constant(test_batches[-1])))
+    agrees = np.abs(rebuilt - original).max() <= _SCORE_TOLERANCE * np.abs(original).max()
+    if not agrees:
         raise InputError("from the decoded pixels on, it gives other scores than from the files")
     return scores_of
 
 
-def _build(images: tf.Tensor, operation: GraphOperation, inputs: Tensors) -> Tensors:
+def _build_on_floats(images: tf.Tensor, operation: GraphOperation, inputs: Tensors) -> Tensors:
+    """Builds one of the model's operations, with float32 for uint8 and a lookup for a decoder."""
     if operation.type in _DECODERS:
-        return [_decoded(images, operation, inputs[0])]
-    if not any(
-        o.type in _DECODERS or _has_bytes(o) for o in (operation, *operation.nested_operations())
-    ):
+        return [_look_up_images(images, operation, inputs[0])]
+    if not any(map(_needs_replacing, (operation, *operation.nested_operations()))):
         return operation.build(inputs)
     if operation.bodies:
-        return _rebuilt(operation, inputs, partial(_build, images))
+        return _rebuild_control_flow(operation, inputs, partial(_build_on_floats, images))
     if operation.type == "Const":
         return [tf.cast(operation.build(inputs)[0], tf.float32)]
-    if operation.type == "Cast" and operation.node.attr["DstT"].type == _BYTE:
-        # It rounds down as the cast does, but lets the gradient through.
-        lowered = tf.cast(inputs[0], tf.float32) - 0.499
-        return [tf.quantization.fake_quant_with_min_max_args(lowered, 0, 255)]
+    if operation.type == "Cast" and operation.node.attr["DstT"].type == _UINT8:
+        # Fake quantisation rounds as the cast does, but lets the gradient through.
+        shifted = tf.cast(inputs[0], tf.float32) - _ROUND_DOWN_SHIFT
+        return [tf.quantization.fake_quant_with_min_max_args(shifted, 0, 255)]
+    return _with_float_types(operation).build(inputs)
+
+
+def _needs_replacing(operation: GraphOperation) -> bool:
+    """Returns whether the operation is a decoder, or has uint8 among its types."""
+    if operation.type in _DECODERS:
+        return True
+    return any(_UINT8 in (value.type, *value.list.type) for value in operation.node.attr.values())
+
+
+def _with_float_types(operation: GraphOperation) -> GraphOperation:
+    """Returns a copy of the operation whose attributes have float32 wherever they had uint8."""
     node = copy.deepcopy(operation.node)
     for value in node.attr.values():
-        if value.type == _BYTE:
-            value.type = _FLOAT
-        for place in np.flatnonzero(np.equal(value.list.type, _BYTE)):
-            value.list.type[place] = _FLOAT
-    return GraphOperation(node, operation.library).build(inputs)
+        if value.type == _UINT8:
+            value.type = _FLOAT32
+        for index, dtype in enumerate(list(value.list.type)):
+            if dtype == _UINT8:
+                value.list.type[index] = _FLOAT32
+    return GraphOperation(node, operation.library)
 
 
-def _has_bytes(operation: GraphOperation) -> bool:
-    return any(_BYTE in (value.type, *value.list.type) for value in operation.node.attr.values())
+def _look_up_images(images: tf.Tensor, decoder: GraphOperation, files: tf.Tensor) -> tf.Tensor:
+    """Returns, in float32, what `decoder` would make of the real files behind the placeholders."""
+    digits = tf.strings.substr(files, -_INDEX_DIGITS, _INDEX_DIGITS)
+    indices = tf.strings.to_number(digits, tf.int32)
+    selected = tf.gather(images, tf.reshape(indices, [-1]))
+    if decoder.type == "DecodeRaw":  # It takes any number of files, and gives a flat row for each.
+        return tf.reshape(selected, tf.concat([tf.shape(files), [-1]], axis=0))
+
+    # The other decoders take one file. A `channels` of 0 keeps the file's own channels.
+    attributes = decoder.node.attr
+    channels = images.shape[3]
+    if "channels" in attributes and attributes["channels"].i:
+        channels = attributes["channels"].i
+    image = converted(selected, (images.shape[1], images.shape[2], channels))[0]
+    if "dtype" in attributes and attributes["dtype"].type == _FLOAT32:
+        return image / 255
+    return image
 
 
-def _decoded(images: tf.Tensor, decoder: GraphOperation, files: tf.Tensor) -> tf.Tensor:
-    number = tf.strings.to_number(tf.strings.substr(files, -_DIGITS, _DIGITS), tf.int32)
-    rows = tf.gather(images, tf.reshape(number, [-1]))
-    if decoder.type == "DecodeRaw":
-        return tf.reshape(rows, tf.concat([tf.shape(files), [-1]], axis=0))
-    attrs = decoder.node.attr
-    channels = (attrs["channels"].i if "channels" in attrs else 0) or images.shape[3]
-    image = converted(rows, (images.shape[1], images.shape[2], channels))[0]
-    return image / 255 if "dtype" in attrs and attrs["dtype"].type == _FLOAT else image
+def _rebuild_control_flow(
+    operation: GraphOperation, inputs: Tensors, build: OperationBuilder
+) -> Tensors:
+    """Builds a condition or a loop again, with each operation inside it made by `build`."""
+    attributes = operation.node.attr
 
-
-def _rebuilt(operation: GraphOperation, inputs: Tensors, build: Any) -> Tensors:
-    """A loop or a condition, with each operation in it from `build`."""
-    attrs = operation.node.attr
-
-    def run(function: str, given: Sequence[tf.Tensor]) -> Tensors:
-        return operation.run(operation.library[attrs[function].func.name], given, build)
+    def run_function(attribute: str, arguments: Sequence[tf.Tensor]) -> Tensors:
+        function = operation.library[attributes[attribute].func.name]
+        return operation.run(function, arguments, build)
 
     if operation.type in ("If", "StatelessIf"):
-        branches = (partial(run, f"{side}_branch", inputs[1:]) for side in ("then", "else"))
-        return tf.nest.flatten(tf.cond(tf.cast(inputs[0], tf.bool), *branches))
-    if operation.type not in ("While", "StatelessWhile"):
-        raise InputError(f"it decodes its files within {operation.type}")
-    shapes = [tf.TensorShape(shape) for shape in attrs["output_shapes"].list.shape]
-    return tf.while_loop(
-        lambda *state: run("cond", state)[0],
-        lambda *state: run("body", state),
-        inputs,
-        shape_invariants=shapes or None,
-    )
+        condition, *arguments = inputs
+        outputs = tf.cond(
+            tf.cast(condition, tf.bool),
+            lambda: run_function("then_branch", arguments),
+            lambda: run_function("else_branch", arguments),
+        )
+        return tf.nest.flatten(outputs)
+    if operation.type in ("While", "StatelessWhile"):
+        shapes = [tf.TensorShape(shape) for shape in attributes["output_shapes"].list.shape]
+        return tf.while_loop(
+            lambda *state: run_function("cond", state)[0],
+            lambda *state: run_function("body", state),
+            inputs,
+            shape_invariants=shapes or None,
+        )
+    raise InputError(f"it decodes its files within {operation.type}")

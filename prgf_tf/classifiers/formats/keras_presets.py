@@ -1,4 +1,4 @@
-"""KerasHub's presets: a folder or repository with a backbone, a task and their weights."""
+"""Loads a KerasHub preset: a folder or a repository with a backbone, a task and their weights."""
 
 import json
 import warnings
@@ -9,22 +9,29 @@ from prgf_tf.classifiers.formats.keras_models import keras_network
 from prgf_tf.classifiers.loading.model_files import CONFIG, Config, ModelFiles
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.other_tasks import no_classifier
-from prgf_tf.classifiers.safety.keras_files import check_hdf5, check_parts, parts_of
-from prgf_tf.classifiers.safety.refusal import unsafe
+from prgf_tf.classifiers.safety.keras_files import (
+    check_hdf5,
+    check_serialised_objects,
+    serialised_objects,
+)
+from prgf_tf.classifiers.safety.refusal import unsafe_file_error
 from prgf_tf.core.errors import InputError, brief
 
-_TASK = "task.json"
+_TASK_FILE = "task.json"
 
 
 def is_preset(config: Config) -> bool:
+    """Returns whether the content of a `config.json` describes a KerasHub model."""
     return str(config.get("module")).startswith("keras_hub.")
 
 
 def import_keras_hub() -> ModuleType:
+    """Imports KerasHub, or raises an `InputError` that says how to install it."""
     try:
         with warnings.catch_warnings(action="ignore"):
             import keras_hub
-    except Exception as error:  # it reaches into Keras, and so fails in many ways with another
+    # It uses Keras's internals, so it can fail in many ways with another version of Keras.
+    except Exception as error:
         raise InputError(
             f"it is a KerasHub model, and keras_hub cannot be imported ({brief(error, 120)}); "
             "pip install keras-hub 'keras!=3.16.0'"
@@ -33,30 +40,46 @@ def import_keras_hub() -> ModuleType:
 
 
 def load_preset(files: ModelFiles, card: Card, unsafe_load: bool) -> Network:
-    """Without a saved task, KerasHub would put a random head on the backbone."""
-    task = files.read_json(_TASK).get("class_name", "") if _TASK in files.names else "backbone"
-    if "ImageClassifier" not in task:
-        raise InputError(no_classifier(f"a KerasHub {task}"))
-    if not any(name.startswith("task.weights") for name in files.names):
-        raise files.missing("task.weights.h5")
-    names = [name for name in files.names if name.endswith((".json", ".h5")) and "/" not in name]
+    """Fetches and checks the files of a preset, and returns the network of its image classifier."""
+    _require_trained_classifier(files)
+    names = sorted(
+        name for name in files.names if name.endswith((".json", ".h5")) and "/" not in name
+    )
     if not unsafe_load:
-        for name in sorted(n for n in names if n.endswith(".json")):
-            _check_json(files, name)
+        for name in names:
+            if name.endswith(".json"):
+                _check_json(files, name)
     keras_hub = import_keras_hub()
-    for path in map(files.fetch, sorted(names)):
+    for name in names:
+        path = files.fetch(name)
         if path.suffix == ".h5" and not unsafe_load:
             check_hdf5(path)
     model = keras_hub.models.ImageClassifier.from_preset(str(files.folder.absolute()))
     return keras_network(model, card)
 
 
+def _require_trained_classifier(files: ModelFiles) -> None:
+    """Refuses a preset without a saved classifier, for which KerasHub would make a random head."""
+    task = "backbone"
+    if _TASK_FILE in files.names:
+        task = files.read_json(_TASK_FILE).get("class_name", "")
+    if "ImageClassifier" not in task:
+        raise InputError(no_classifier(f"a KerasHub {task}"))
+    if not any(name.startswith("task.weights") for name in files.names):
+        raise files.missing("task.weights.h5")
+
+
 def _check_json(files: ModelFiles, name: str) -> None:
-    """Checks a configuration of layers, or a list of the files that the weights are split into."""
-    content, config_file = json.loads(files.fetch(name).read_bytes()), files.fetch(CONFIG)
-    check_parts(list(parts_of(content)), config_file)
-    if name.endswith(".weights.json"):
-        for shards in content["weight_map"].values():
-            for shard in [shards] if isinstance(shards, str) else shards:
-                if not (shard.endswith(".h5") and shard in files.names and "/" not in shard):
-                    raise unsafe(f"it would read {shard!r}, which is not among its weight files")
+    """Checks a configuration of layers, or the index of weights that are split into shards."""
+    content = json.loads(files.fetch(name).read_bytes())
+    config_file = files.fetch(CONFIG)
+    check_serialised_objects(list(serialised_objects(content)), config_file)
+    if not name.endswith(".weights.json"):
+        return
+    for entry in content["weight_map"].values():
+        shards = [entry] if isinstance(entry, str) else entry
+        for shard in shards:
+            if not (shard.endswith(".h5") and shard in files.names and "/" not in shard):
+                raise unsafe_file_error(
+                    f"it would read {shard!r}, which is not among its weight files"
+                )

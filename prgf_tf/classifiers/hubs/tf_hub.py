@@ -9,13 +9,13 @@ from typing import Any
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.formats.saved_models import (
-    check_folder,
+    check_saved_model_folder,
     load_saved_model,
     saved_model_network,
 )
 from prgf_tf.classifiers.loading.locations import hub_folder, is_whole_saved_model
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.safety.refusal import is_beside, unsafe
+from prgf_tf.classifiers.safety.refusal import is_in_model_folder, unsafe_file_error
 from prgf_tf.classifiers.serving.address import split_address
 from prgf_tf.core.credentials import without_causes, without_secrets
 from prgf_tf.core.errors import InputError, brief
@@ -44,7 +44,7 @@ def hub_layer(file: Path, trusted: bool) -> type:
         def from_config(cls, config: dict[str, Any]) -> Any:
             folder = _find(str(config["handle"]), file, trusted)
             if not trusted:
-                check_folder(folder)
+                check_saved_model_folder(folder)
             return cls(**config | {"handle": folder})
 
     return KerasLayer
@@ -54,7 +54,7 @@ def _find(handle: str, file: Path, trusted: bool) -> str:
     if not is_handle(handle):
         return str(_find_folder(handle, file, trusted))
     if not (trusted or _HUB_ITSELF.match(handle) or _is_cached(handle)):
-        raise unsafe(
+        raise unsafe_file_error(
             f"its hub.KerasLayer would fetch a program from {without_secrets(handle)}, which is "
             "not TF Hub"
         )
@@ -68,9 +68,9 @@ def _find_folder(handle: str, file: Path, trusted: bool) -> Path:
         raise InputError(f"its hub.KerasLayer needs the folder {handle}; put it beside the file")
     cache = hub_folder(handle).parent.resolve()
     for folder in folders:
-        if trusted or is_beside(folder, file) or folder.parent == cache:
+        if trusted or is_in_model_folder(folder, file) or folder.parent == cache:
             return folder
-    raise unsafe(
+    raise unsafe_file_error(
         f"its hub.KerasLayer would read {folders[0]}, which is outside its folder; put that "
         "beside the file"
     )

@@ -13,8 +13,7 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import defend
 from prgf_tf.classifiers.device import on_device, require_eager_tensorflow, use_full_precision
 from prgf_tf.classifiers.formats.callables import callable_network, import_network
-from prgf_tf.classifiers.formats.custom_objects import custom_objects
-from prgf_tf.classifiers.formats.keras_files import load_keras_file
+from prgf_tf.classifiers.formats.keras_files import import_custom_objects, load_keras_file
 from prgf_tf.classifiers.formats.onnx import is_onnx, load_onnx
 from prgf_tf.classifiers.formats.pretrained import load_pretrained
 from prgf_tf.classifiers.formats.saved_models import is_saved_model, load_saved_model, versions_in
@@ -244,7 +243,7 @@ def _load_file(path: Path, card: Card, options: LoadOptions, folders: list[Path]
         kind = path.suffix.lower().removeprefix(".")
     if kind in ("keras", "hdf5", "h5"):
         modules = [*(card.custom_objects or ()), *(options.custom_objects or ())]
-        return load_keras_file(path, card, options, custom_objects(modules, folders))
+        return load_keras_file(path, card, options, import_custom_objects(modules, folders))
     if kind in ("tflite", "onnx"):
         return (load_tflite if kind == "tflite" else load_onnx)(path, card, options.unsafe_load)
     if kind == "pt2":

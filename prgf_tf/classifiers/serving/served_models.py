@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.declared.label_files import classes_in
+from prgf_tf.classifiers.declared.label_files import card_from_label_file
 from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.loading.exported_cards import MULTI_LABEL_CARD, MULTI_LABEL_SIGNATURE
 from prgf_tf.classifiers.loading.options import LoadOptions
@@ -65,5 +65,5 @@ def serving_network(source: str, card: Card, options: LoadOptions) -> Network:
             )
         blank = tf.zeros([1, *(form.image_size or _USUAL_SIZE), form.channels or 3])
         names = client.class_names(form.convert(blank, card).numpy())
-        network.declared.add(classes_in("\n".join(names).encode()))
+        network.declared.add(card_from_label_file("\n".join(names).encode()))
     return network

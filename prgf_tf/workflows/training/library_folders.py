@@ -11,7 +11,7 @@ import numpy as np
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.declared.objects import library_of
-from prgf_tf.classifiers.declared.timm_config import CROP_MODES, built_size
+from prgf_tf.classifiers.declared.timm_config import CROP_MODE_BY_RESIZE, built_image_size
 from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.classifiers.loading.model_files import CONFIG, Config
 from prgf_tf.classifiers.preprocessing import ends_of
@@ -55,7 +55,7 @@ def _save_timm(module: Any, given: Classifier, card: Card, folder: Path) -> None
         "mean": mean,
         "std": std,
         "crop_pct": given.framing.crop_fraction,
-        "crop_mode": CROP_MODES[given.framing.resize],
+        "crop_mode": CROP_MODE_BY_RESIZE[given.framing.resize],
         "interpolation": given.framing.interpolation,
     }
     # Older files have these keys at the top.
@@ -63,7 +63,7 @@ def _save_timm(module: Any, given: Classifier, card: Card, folder: Path) -> None
     arguments = config.setdefault("model_args", {})
     if len(mean) != 3:
         arguments["in_chans"] = len(mean)
-    if size := built_size(module):
+    if size := built_image_size(module):
         arguments["img_size"] = size
     if card.class_names and not (library and library.declared.class_names == card.class_names):
         config["label_names"] = list(card.class_names)

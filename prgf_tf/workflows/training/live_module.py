@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.formats.torch_activations import LastActivation
-from prgf_tf.classifiers.formats.torch_devices import first_tensor
+from prgf_tf.classifiers.formats.torch_devices import first_float_tensor
 from prgf_tf.classifiers.preprocessing import ends_of
 from prgf_tf.core.graphs import MASK, MATRIX, Graph
 from prgf_tf.core.shapes import Shape
@@ -50,14 +50,14 @@ class LiveModule(LiveModel):
         for place, output in enumerate(every):
             if output.numel() == wanted.size:
                 gaps[place, False] = np.abs(to_host(output).reshape(wanted.shape) - wanted).max()
-            if output.numel() == wanted.size and last.gives(output, len(images)):
+            if output.numel() == wanted.size and last.produced(output, len(images)):
                 gaps[place, True] = np.abs(
                     to_host(last.logits).reshape(wanted.shape) - wanted
                 ).max()
         self._place, self._is_activated = min(gaps, key=gaps.__getitem__)
 
     def on_device(self, values: Any) -> torch.Tensor:
-        like = first_tensor(self.module)
+        like = first_float_tensor(self.module)
         return torch.tensor(np.asarray(values), device=None if like is None else like.device)
 
     def forward(self, images: torch.Tensor) -> tuple[torch.Tensor, list[torch.Tensor]]:
@@ -74,7 +74,7 @@ class LiveModule(LiveModel):
         values = images * self._span.to(images) + self._black.to(images)
         if self._channels_first:
             values = values.permute(0, 3, 1, 2).contiguous()
-        if (like := first_tensor(self.module)) is not None:
+        if (like := first_float_tensor(self.module)) is not None:
             values = values.to(like.dtype)
         leaves = tree_leaves(self.module(values))
         return [each for each in leaves if torch.is_tensor(each) and each.is_floating_point()]

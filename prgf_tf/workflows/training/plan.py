@@ -12,7 +12,7 @@ import keras
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.formats.keras_models import is_keras_model
-from prgf_tf.classifiers.formats.torch_libraries import require
+from prgf_tf.classifiers.formats.torch_libraries import import_torch_library
 from prgf_tf.classifiers.formats.torch_modules import is_torch_module
 from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.classifiers.network import TorchNetwork
@@ -154,7 +154,7 @@ def _for_inference(model: Any) -> Any:
 def _require_trainable(target: Classifier) -> None:
     network = target.undefended.network
     if network.library:
-        require("torch", f"{target.name} is trained in PyTorch")
+        import_torch_library("torch", f"{target.name} is trained in PyTorch")
     if network.library or isinstance(network, TorchNetwork):
         return
     if isinstance(target.keras_model, keras.Model):

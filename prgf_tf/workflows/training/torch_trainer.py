@@ -17,7 +17,7 @@ import torch
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.formats.torch_devices import chosen_device
-from prgf_tf.classifiers.formats.torch_programs import declared_input
+from prgf_tf.classifiers.formats.torch_programs import exported_input
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.workflows.training.library_folders import LIBRARY_FILES, library_files
 from prgf_tf.workflows.training.live_module import LiveModule, modes_restored, to_host
@@ -161,7 +161,7 @@ class TrainableModule(Trainable):
         self._library = network.library
         if self._library:
             self._module = self._library.build().requires_grad_()
-        elif declared_input(network.module):
+        elif exported_input(network.module):
             raise InputError(
                 f"{given.name} is an exported program; harden the module that it is of"
             )
@@ -201,7 +201,7 @@ class TrainableModule(Trainable):
 
 def evaluating_copy(module: torch.nn.Module) -> torch.nn.Module:
     """Returns a copy in evaluation mode. An exported program has no mode, and is returned as is."""
-    return module if declared_input(module) else _copy_of(module).eval()
+    return module if exported_input(module) else _copy_of(module).eval()
 
 
 def _copy_of(module: torch.nn.Module) -> torch.nn.Module:
