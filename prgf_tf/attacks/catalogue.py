@@ -1,10 +1,12 @@
-"""The built-in attacks by name. Importing this does not import TensorFlow."""
+"""Lists the built-in attacks by name, with the threats, surrogates and settings that each needs.
+
+An attack's module is imported only when the attack runs, so that `--help` and the readers of
+results can use this list without importing TensorFlow.
+"""
 
 import importlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from operator import add, or_
 from typing import TYPE_CHECKING, Any
 
 from prgf_tf.core.attack import Attack, Steps
@@ -12,14 +14,14 @@ from prgf_tf.core.attack import Attack, Steps
 if TYPE_CHECKING:
     from prgf_tf.core.threat import Threat
 
-_NORMS = "l2", "linf"
+_L2_AND_LINF = ("l2", "linf")
 
 
 @dataclass(frozen=True)
-class _Imported:
-    """A function that is imported when it is first called."""
+class _LazyAttackFunction:
+    """Stands in for an attack's generator function, and imports it when it is first called."""
 
-    module: str
+    module: str  # relative to this package
     name: str
 
     def __call__(self, problem: Any) -> Any:
@@ -27,125 +29,207 @@ class _Imported:
         return getattr(module, self.name)(problem)
 
 
-def _attack(place: str, title: str, revision: int = 1, **needs: Any) -> Attack:
-    """`place` is MODULE:NAME, or the module alone where the function is named like it."""
-    module, _, name = place.partition(":")
-    name = name or module.rpartition(".")[2]
-    return Attack(_Imported(module, name), name=name, title=title, revision=revision, **needs)
+def _attack(location: str, title: str, revision: int = 1, **fields: Any) -> Attack:
+    """Describes a built-in attack, which takes the name of its function.
+
+    Args:
+        location: "MODULE:FUNCTION", or the module alone if the function is named like it.
+        title: What reports call the attack.
+        revision: A number that must be raised whenever the attack's results change.
+        **fields: Further fields of `Attack`.
+    """
+    module, _, name = location.partition(":")
+    if not name:
+        name = module.rpartition(".")[2]
+    function = _LazyAttackFunction(module, name)
+    return Attack(function, name=name, title=title, revision=revision, **fields)
 
 
-def _ascent(place: str, title: str, steps: Steps, **needs: Any) -> Attack:
-    needs.setdefault("threats", ("ball",))
-    return _attack(f"scores.{place}", title, steps=steps, keeps_best=False, memory=24, **needs)
+def _gradient_estimator(
+    location: str, title: str, steps: Steps, threats: tuple[str, ...] = ("ball",), **fields: Any
+) -> Attack:
+    """Describes an attack that steps along estimated gradients, and reports its last iterate."""
+    return _attack(
+        location, title, steps=steps, threats=threats, keeps_best=False, memory=24, **fields
+    )
 
 
-def _prgf(place: str, title: str, fewest_queries: Callable[[int], int]) -> Attack:
+def _prgf_variant(location: str, title: str, fewest_queries: Callable[[int], int]) -> Attack:
+    """Describes one of the paper's four methods that follow a surrogate's gradient."""
     steps = Steps(takes_dataprior=True, fewest_queries=fewest_queries)
-    return _ascent(place, title, steps, surrogates="needed")
+    return _gradient_estimator(location, title, steps, surrogates="needed")
 
 
-def _always(queries: int, samples: int) -> int:
-    """No lambda, since settings must pickle."""
-    return queries
+def _white_box_search(location: str, title: str, **fields: Any) -> Attack:
+    """Describes an attack that follows the target's gradient to the smallest ε that fools it."""
+    return _attack(
+        location, title, sees="gradients", loss="cw", parts=("search",), memory=40, **fields
+    )
 
 
-def _by_preset(**presets: tuple[float, float]) -> dict[tuple[str, str], float]:
+def _white_box_cross_check(location: str, title: str, threats: tuple[str, ...]) -> Attack:
+    """Describes an attack that follows the target's gradient at one given ε."""
+    return _attack(location, title, sees="gradients", loss="cw", memory=12, threats=threats)
+
+
+@dataclass(frozen=True)
+class _QueriesPerStep:
+    """Gives the fewest queries that a step takes, as a function of `--samples_per_draw`.
+
+    This is a class and not a lambda, since settings must pickle.
+    """
+
+    fixed: int
+    plus_samples: bool = False
+
+    def __call__(self, samples: int) -> int:
+        return self.fixed + samples if self.plus_samples else self.fixed
+
+
+def _queries_per_antithetic_step(samples: int) -> int:
+    """Returns the queries for as many whole pairs as fit in `samples`, and one for the step."""
+    return 2 * (samples // 2) + 1
+
+
+def _for_both_presets(l2: float, linf: float) -> dict[tuple[str, str], float]:
+    """Returns a table by preset and norm whose values depend on the norm alone."""
     return {
-        (preset, norm): value
-        for preset, values in presets.items()
-        for norm, value in zip(_NORMS, values, strict=True)
+        ("imagenet", "l2"): l2,
+        ("imagenet", "linf"): linf,
+        ("cifar10", "l2"): l2,
+        ("cifar10", "linf"): linf,
     }
-
-
-def _by_norm(l2: float, linf: float) -> dict[tuple[str, str], float]:
-    return _by_preset(imagenet=(l2, linf), cifar10=(l2, linf))
 
 
 def _by_name(*attacks: Attack) -> dict[str, Attack]:
     return {attack.name: attack for attack in attacks}
 
 
-_ALL = (
-    _ascent("rgf", "RGF", Steps(takes_dataprior=True)),
-    _prgf("prgf_bs", "PRGF-BS", partial(_always, 2)),
-    _prgf("prgf_ga", "PRGF-GA", partial(_always, 2)),
-    _prgf("prgf_bs:prgf_bs_fixed", "PRGF-BS, fixed λ", partial(add, 1)),
-    _prgf("prgf_ga:prgf_ga_fixed", "PRGF-GA, fixed μ", partial(add, 2)),
-    _ascent(
-        "nes",
+_PAPER_METHODS = (
+    _gradient_estimator("scores.rgf", "RGF", Steps(takes_dataprior=True)),
+    _prgf_variant("scores.prgf_bs", "PRGF-BS", _QueriesPerStep(2)),
+    _prgf_variant("scores.prgf_ga", "PRGF-GA", _QueriesPerStep(2)),
+    _prgf_variant(
+        "scores.prgf_bs:prgf_bs_fixed", "PRGF-BS, fixed λ", _QueriesPerStep(1, plus_samples=True)
+    ),
+    _prgf_variant(
+        "scores.prgf_ga:prgf_ga_fixed", "PRGF-GA, fixed μ", _QueriesPerStep(2, plus_samples=True)
+    ),
+)
+
+# The paper does not give its baselines' settings, so these step sizes and values of σ are ours.
+# They are in units of ε. A longer step gains on easy images, and loses hard ones.
+_PAPER_BASELINES = (
+    _gradient_estimator(
+        "scores.nes",
         "NES",
         Steps(
             takes_dataprior=True,
-            fewest_queries=partial(or_, 1),
+            fewest_queries=_queries_per_antithetic_step,
             fewest_samples=2,
             step_size={("imagenet", "l2"): 0.3},
         ),
     ),
-    _ascent(
-        "spsa",
+    _gradient_estimator(
+        "scores.spsa",
         "SPSA",
         Steps(
-            fewest_queries=partial(or_, 1),
+            fewest_queries=_queries_per_antithetic_step,
             fewest_samples=2,
-            step_size=_by_preset(imagenet=(0.5, 0.8), cifar10=(0.5, 0.5)),
+            step_size={
+                ("imagenet", "l2"): 0.5,
+                ("imagenet", "linf"): 0.8,
+                ("cifar10", "l2"): 0.5,
+                ("cifar10", "linf"): 0.5,
+            },
         ),
         loss="cw",
     ),
-    _ascent(
-        "bandits",
+    _gradient_estimator(
+        "scores.bandits",
         "Bandits",
         Steps(
-            fewest_queries=partial(_always, 3),
+            fewest_queries=_QueriesPerStep(3),
             takes_dataprior=True,
-            step_size=_by_preset(imagenet=(0.1, 0.2), cifar10=(0.2, 0.25)),
+            step_size={
+                ("imagenet", "l2"): 0.1,
+                ("imagenet", "linf"): 0.2,
+                ("cifar10", "l2"): 0.2,
+                ("cifar10", "linf"): 0.25,
+            },
         ),
-        threats=_NORMS,
+        threats=_L2_AND_LINF,
     ),
-    _ascent(
-        "nattack",
+    _gradient_estimator(
+        "scores.nattack",
         "N-ATTACK",
         Steps(
             probes=False,
             fewest_samples=2,
-            step_size=_by_preset(imagenet=(0.7, 0.7), cifar10=(0.6, 0.6)),
-            sigma=_by_norm(0.3, 0.6),
+            step_size={
+                ("imagenet", "l2"): 0.7,
+                ("imagenet", "linf"): 0.7,
+                ("cifar10", "l2"): 0.6,
+                ("cifar10", "linf"): 0.6,
+            },
+            sigma=_for_both_presets(l2=0.3, linf=0.6),
         ),
-        threats=_NORMS,
+        threats=_L2_AND_LINF,
         loss="cw",
     ),
-    _ascent(
-        "autozoom",
+    _gradient_estimator(
+        "scores.autozoom",
         "AutoZOOM",
         Steps(
-            fewest_queries=partial(_always, 2),
+            fewest_queries=_QueriesPerStep(2),
             step_size={("imagenet", "l2"): 0.12, ("cifar10", "l2"): 0.15},
         ),
         threats=("l2",),
         loss="cw",
     ),
-    _attack("scores.square", "Square", threats=_NORMS, loss="cw", targeted_loss="ce", memory=8),
+)
+
+_LATER_SCORE_ATTACKS = (
+    _attack(
+        "scores.square", "Square", threats=_L2_AND_LINF, loss="cw", targeted_loss="ce", memory=8
+    ),
     _attack(
         "scores.gfcs",
         "GFCS",
-        threats=_NORMS,
+        threats=_L2_AND_LINF,
         surrogates="needed",
         memory=16,
         loss="cw",
         targeted_loss="ce",
         steps=Steps(
-            probes=False, fewest_queries=partial(_always, 1), step_size=_by_norm(1 / 3, 1 / 3)
+            probes=False,
+            fewest_queries=_QueriesPerStep(1),
+            step_size=_for_both_presets(l2=1 / 3, linf=1 / 3),
         ),
     ),
     _attack(
-        "scores.plus.search:prgf_plus",
+        "scores.prgf_plus.search:prgf_plus",
         "prgf_plus",
         revision=2,
-        threats=_NORMS,
+        threats=_L2_AND_LINF,
         surrogates="optional",
         loss="ce",
         parts=(
-            *("transfer", "views", "trust", "softness", "twin", "rivals", "patchwork", "learning"),
-            *("memory", "exploration", "spots", "survey", "smooth"),
+            # These parts belong to the stage that follows the surrogates.
+            "transfer",
+            "views",
+            "trust",
+            "softness",
+            "twin",
+            "rivals",
+            "patchwork",
+            "learning",
+            # These learn from the target's own replies.
+            "memory",
+            "exploration",
+            "spots",
+            "survey",
+            "smooth",
         ),
     ),
     _attack(
@@ -167,8 +251,11 @@ _ALL = (
         memory=24,
         parts=("trust",),
     ),
+)
+
+_LABEL_ATTACKS = (
     _attack(
-        "labels.grid",
+        "labels.grid_search:grid",
         "Grid search",
         revision=2,
         sees="labels",
@@ -176,20 +263,27 @@ _ALL = (
         memory=16,
     ),
     _attack("labels.rays", "RayS", sees="labels", threats=("linf",), memory=12),
-    _attack("labels.hopskipjump", "HopSkipJump", sees="labels", threats=_NORMS),
+    _attack("labels.hopskipjump", "HopSkipJump", sees="labels", threats=_L2_AND_LINF),
     _attack(
-        "labels.prgf_label",
+        "labels.prgf_label.search:prgf_label",
         "prgf_label",
         sees="labels",
-        threats=_NORMS,
+        threats=_L2_AND_LINF,
         surrogates="optional",
         parts=("transfer", "views", "softness", "guidance"),
     ),
 )
-METHODS = _by_name(*_ALL)
-# The first that serves the threat. The authors' program takes prgf_bs.
-USUAL_METHODS = "prgf_bs", "prgf_sparse", "grid"
-LABEL_METHODS = "rays", "hopskipjump", "prgf_label"  # those that search for the boundary
+
+# These are the attacks that `--method` can name.
+METHODS = _by_name(*_PAPER_METHODS, *_PAPER_BASELINES, *_LATER_SCORE_ATTACKS, *_LABEL_ATTACKS)
+
+# The default is the first of these that supports the threat. The authors' program takes prgf_bs.
+USUAL_METHODS = ("prgf_bs", "prgf_sparse", "grid")
+
+# These methods search for the decision boundary from labels alone.
+LABEL_METHODS = ("rays", "hopskipjump", "prgf_label")
+
+# `--method` also accepts the names that the paper's methods have in the authors' program.
 AUTHORS_NAMES = {
     "uniform": "rgf",
     "biased": "prgf_bs",
@@ -198,33 +292,44 @@ AUTHORS_NAMES = {
     "fixed_average": "prgf_ga_fixed",
 }
 
-# These are no `--method`, since they need a gradient that has passed a control.
-_by_gradients = partial(_attack, sees="gradients", loss="cw", parts=("search",), memory=40)
-SCOUT = _by_gradients("white_box.scout", "Scout and focus", threats=("ball",))
-_SPARSE_ASCENT = partial(_by_gradients, revision=2, threats=("l1",))
-_SCREEN_AND_REFINE = partial(_by_gradients, revision=3, threats=("squares",))
-# Each serves a whole ladder. An audit takes the one for its threat.
+# `--method` cannot name the white-box attacks below. They need a gradient that has passed an
+# audit's control.
+SCOUT = _white_box_search("white_box.scout", "Scout and focus", threats=("ball",))
+_SPARSE_ASCENT_FIELDS = {"revision": 2, "threats": ("l1",)}
+_SCREEN_AND_REFINE_FIELDS = {"revision": 3, "threats": ("squares",)}
+
+# One run of such a search covers an audit's whole list of ε. An audit takes the one for its threat.
 WHITE_BOX_SEARCHES = _by_name(
     SCOUT,
-    _SPARSE_ASCENT("white_box.sparse_ascent", "Sparse ascent"),
-    _SCREEN_AND_REFINE("white_box.screen_and_refine", "Screen and refine"),
-)
-# The same with more patience, for an image that a second opinion has fooled.
-LONGER_SEARCHES = _by_name(
-    _SPARSE_ASCENT("white_box.sparse_ascent:longer_sparse_ascent", "Longer sparse ascent"),
-    _SCREEN_AND_REFINE(
-        "white_box.screen_and_refine:longer_screen_and_refine", "Longer screen and refine"
+    _white_box_search("white_box.sparse_ascent", "Sparse ascent", **_SPARSE_ASCENT_FIELDS),
+    _white_box_search(
+        "white_box.screen_and_refine", "Screen and refine", **_SCREEN_AND_REFINE_FIELDS
     ),
 )
-# These share no step with the searches, and check them on the images that stand.
-_cross_check = partial(_attack, sees="gradients", loss="cw", memory=12)
-CROSS_CHECKS = _by_name(
-    _cross_check("white_box.pgd", "PGD", threats=("ball",)),
-    _cross_check("white_box.sparse_pgd", "Sparse PGD", threats=("l1", "squares")),
+
+# These are the same searches with more patience, for an image that a cross-check has fooled.
+LONGER_SEARCHES = _by_name(
+    _white_box_search(
+        "white_box.sparse_ascent:longer_sparse_ascent",
+        "Longer sparse ascent",
+        **_SPARSE_ASCENT_FIELDS,
+    ),
+    _white_box_search(
+        "white_box.screen_and_refine:longer_screen_and_refine",
+        "Longer screen and refine",
+        **_SCREEN_AND_REFINE_FIELDS,
+    ),
 )
+
+# These share no step with the searches, and check them on the images that they found robust.
+CROSS_CHECKS = _by_name(
+    _white_box_cross_check("white_box.pgd", "PGD", threats=("ball",)),
+    _white_box_cross_check("white_box.sparse_pgd", "Sparse PGD", threats=("l1", "squares")),
+)
+
 BUILT_IN = METHODS | WHITE_BOX_SEARCHES | LONGER_SEARCHES | CROSS_CHECKS
 
 
-def serving(threat: "Threat", *names: str) -> list[Attack]:
-    """Those of these built-in attacks that serve the threat."""
+def attacks_supporting(threat: "Threat", *names: str) -> list[Attack]:
+    """Returns those of the named built-in attacks that support the threat, in the given order."""
     return [BUILT_IN[name] for name in names if BUILT_IN[name].supports(threat)]

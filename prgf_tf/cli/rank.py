@@ -6,7 +6,7 @@ A method's cost is its mean number of queries, where a failure counts as the who
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from prgf_tf.attacks.catalogue import LABEL_METHODS, serving
+from prgf_tf.attacks.catalogue import LABEL_METHODS, attacks_supporting
 from prgf_tf.cli.flags import Flags
 from prgf_tf.cli.main import EXIT_FAILED
 from prgf_tf.cli.running import (
@@ -168,7 +168,7 @@ def _build_variant(flags: Flags, threat: str, given: str) -> tuple[str, Settings
 def _default_methods(threat: str, labels_only: bool) -> list[str]:
     """Returns those of the usual methods that support the threat."""
     usual = LABEL_METHODS if labels_only else _SCORE_METHODS
-    supporting = serving(Scenario(threat=threat).chosen_threat, *usual, "grid")
+    supporting = attacks_supporting(Scenario(threat=threat).chosen_threat, *usual, "grid")
     if not supporting:
         return list(usual)  # building their settings then fails, with an error that says why
     return [attack.name for attack in supporting]

@@ -5,7 +5,7 @@ Nothing here reaches a method, and nothing counts in `queries`.
 
 import numpy as np
 
-from prgf_tf.attacks.priors.transfer import loss_gradient
+from prgf_tf.attacks.priors.transfer import loss_gradient_request
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.class_view import MarginsView
@@ -21,7 +21,7 @@ def true_gradient(target: Classifier, report: StepReport) -> np.ndarray:
     if target.lacks_gradient:
         raise InputError(f"{target.name} has no true gradient: {target.lacks_gradient}")
     problem = report.problem
-    request, logits = loss_gradient(problem, report.before.point), report.before.logits
+    request, logits = loss_gradient_request(problem, report.before.point), report.before.logits
     if isinstance(problem.view, MarginsView):
         request = problem.view.for_surrogates(request, logits[None])
     try:

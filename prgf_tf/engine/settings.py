@@ -13,7 +13,7 @@ from prgf_tf.attacks.catalogue import (
     LABEL_METHODS,
     METHODS,
     USUAL_METHODS,
-    serving,
+    attacks_supporting,
 )
 from prgf_tf.core.attack import Attack, Steps
 from prgf_tf.core.errors import InputError
@@ -68,12 +68,12 @@ class Settings(Parameters, Scenario):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.method is None:
-            set_fields(self, method=serving(self.chosen_threat, *USUAL_METHODS)[0].name)
+            set_fields(self, method=attacks_supporting(self.chosen_threat, *USUAL_METHODS)[0].name)
         elif isinstance(self.method, str):
             set_fields(self, method=AUTHORS_NAMES.get(self.method, self.method))
         if not (attack := self.attack).supports(self.chosen_threat):
             served = sorted(name for name, threat in THREATS.items() if attack.supports(threat))
-            able = ", ".join(each.name for each in serving(self.chosen_threat, *METHODS))
+            able = ", ".join(each.name for each in attacks_supporting(self.chosen_threat, *METHODS))
             raise InputError(
                 f"--threat={self.norm}: {attack.name} is defined for "
                 f"{' and '.join(served or attack.threats or ())} only. The methods for "
@@ -98,7 +98,10 @@ class Settings(Parameters, Scenario):
 
     def require_no_scores(self, reason: str) -> None:
         if self.attack.sees == "scores":
-            able, names = serving(self.chosen_threat, *LABEL_METHODS), ", ".join(LABEL_METHODS)
+            able, names = (
+                attacks_supporting(self.chosen_threat, *LABEL_METHODS),
+                ", ".join(LABEL_METHODS),
+            )
             advice = f"The methods for labels alone are {names}; prgf_label is the strongest"
             raise InputError(
                 f"{reason}, and --method={self.attack.name} needs them. "

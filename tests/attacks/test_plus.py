@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 
 from prgf_tf import attack
 from prgf_tf.attacks.catalogue import METHODS
-from prgf_tf.attacks.priors.grid import Grid
+from prgf_tf.attacks.priors.dct_grid import DctGrid
 from prgf_tf.attacks.priors.sphere import unit
-from prgf_tf.attacks.scores.plus.belief import Belief
-from prgf_tf.attacks.scores.plus.span import MEMORY, SpanBelief
+from prgf_tf.attacks.scores.prgf_plus.belief import GradientBelief
+from prgf_tf.attacks.scores.prgf_plus.span import HISTORY_LENGTH, SpanBelief
 from prgf_tf.engine.diagnostics import cosine
 from tests.helpers import (
     SHAPE,
@@ -27,19 +27,19 @@ shapes = st.tuples(st.integers(1, 260), st.integers(1, 260), st.sampled_from([1,
 
 @given(shapes)
 def test_the_grids_transform_is_orthonormal(shape):
-    grid = Grid(shape)
+    grid = DctGrid(shape)
     picture = np.random.default_rng(0).standard_normal(grid.shape, "f")
-    spectrum = grid.spectrum(picture)
+    spectrum = grid.to_spectrum(picture)
     assert np.linalg.norm(spectrum) == pytest.approx(np.linalg.norm(picture), rel=1e-4)
-    np.testing.assert_allclose(grid.picture(spectrum), picture, atol=1e-4)
+    np.testing.assert_allclose(grid.from_spectrum(spectrum), picture, atol=1e-4)
     image = grid.enlarge(picture, grid.whole)
     assert image.shape == shape
     np.testing.assert_allclose(grid.shrink(image, grid.whole), picture, atol=1e-5)
 
 
 def test_the_belief_converges_on_a_linear_functions_gradients():
-    rng, grid = np.random.default_rng(0), Grid(SHAPE)
-    belief = Belief(grid, random_images(1)[0] / np.float32(255), classes=2)
+    rng, grid = np.random.default_rng(0), DctGrid(SHAPE)
+    belief = GradientBelief(grid, random_images(1)[0] / np.float32(255), classes=2)
     gradients = rng.standard_normal((2, *belief.variances().shape), "f")
     for _ in range(3000):
         move = rng.standard_normal(gradients.shape[1:], "f")
@@ -47,7 +47,7 @@ def test_the_belief_converges_on_a_linear_functions_gradients():
     assert cosine(belief.mean(np.array([1, -2])), gradients[0] - 2 * gradients[1]) > 0.95
 
 
-@pytest.mark.parametrize("queries", [12, 3 * MEMORY])
+@pytest.mark.parametrize("queries", [12, 3 * HISTORY_LENGTH])
 def test_a_gradient_in_the_surrogates_span_is_recovered(queries):
     rng = np.random.default_rng(0)
     span = np.array([unit(row) for row in rng.standard_normal((6, 192), "f")])
@@ -57,7 +57,7 @@ def test_a_gradient_in_the_surrogates_span_is_recovered(queries):
     for index in range(queries):
         offset = 0.05 * unit(rng.standard_normal(6, "f") @ span)
         belief.add_query(offset, np.array([0, gradient @ offset]), move_here=index == 3)
-    mean, error = belief.infer(np.array([-1, 1]), span[0], trust=1, condition=True)
+    mean, error = belief.infer(np.array([-1, 1]), span[0], trust=1, use_queries=True)
     assert cosine(mean, gradient) > 0.99
     assert np.linalg.norm(error) < 0.05 * np.linalg.norm(mean)
 

@@ -5,9 +5,9 @@ import pytest
 
 from prgf_tf import attack, load_model
 from prgf_tf.attacks.priors.sphere import unit
-from prgf_tf.attacks.priors.views import Views
-from prgf_tf.attacks.scores.plus.patchwork import likeliest_gradient
-from prgf_tf.attacks.scores.plus.span import Memory
+from prgf_tf.attacks.priors.views import RandomViews
+from prgf_tf.attacks.scores.prgf_plus.patchwork import posterior_gradient
+from prgf_tf.attacks.scores.prgf_plus.span import QueryHistory
 from prgf_tf.core.ball import Ball
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.random_stream import RandomStream
@@ -85,12 +85,12 @@ def test_patches_recover_a_linear_gradient_whatever_its_size(scale):
     rng = np.random.default_rng(0)
     prior, *patches = (unit(row) for row in rng.standard_normal((31, 2000), "f"))
     gradient = prior + 0.2 * rng.standard_normal(30) @ patches
-    memory, mix = Memory(2000, np.zeros(1)), prior
+    memory, mix = QueryHistory(2000, np.zeros(1)), prior
     for patch in patches:
         offset = unit(unit(mix) + 0.13 * patch) - prior
         memory.add_gradients(patch[None])
         memory.add_query(offset, np.array([scale * gradient @ offset]), move_here=False)
-        mix = likeliest_gradient(memory, memory.logits[:, 0], prior, spread=0.2)
+        mix = posterior_gradient(memory, memory.logits[:, 0], prior, patch_deviation=0.2)
     assert cosine(prior, gradient) < 0.8
     assert cosine(mix, gradient) > 0.95
 
@@ -98,16 +98,18 @@ def test_patches_recover_a_linear_gradient_whatever_its_size(scale):
 def views(norm, epsilon, shape=LARGE, **options):
     plan = resolve(Settings(method="prgf_plus", norm=norm, epsilon=epsilon, **options), shape)
     ball = Ball(np.full(plan.shape, 0.5, "f"), plan.threat, epsilon)
-    return Views(Problem(plan, ball, None, None, RandomStream(0, "image", plan.settings.rng), 1))
+    return RandomViews(
+        Problem(plan, ball, None, None, RandomStream(0, "image", plan.settings.rng), 1)
+    )
 
 
 @pytest.mark.parametrize(("norm", "ratio"), [("linf", 1), ("l2", 10)])
 def test_regions_get_the_same_size_where_each_has_its_own_budget(norm, ratio):
     gradient = np.random.default_rng(0).standard_normal(LARGE, "f")
     gradient[:33] *= 10
-    kept = views(norm, 0.004).kept(gradient.reshape(1, 1, -1)).reshape(LARGE)
+    kept = views(norm, 0.004).filter_gradients(gradient.reshape(1, 1, -1)).reshape(LARGE)
     assert kept[:25].std() / kept[-25:].std() == pytest.approx(ratio, rel=0.1)
-    assert not views(norm, 0.004).kept(0 * gradient.reshape(1, 1, -1)).any()
+    assert not views(norm, 0.004).filter_gradients(0 * gradient.reshape(1, 1, -1)).any()
 
 
 @pytest.mark.parametrize(("target_class", "share"), [(None, 0.6), (0, 0.9)])
@@ -127,7 +129,7 @@ def test_a_stronger_perturbation_is_coarser(target_class, most):
 
     def likeness_of_neighbours(levels):
         seen = views("linf", levels / 255, shape, target_class=target_class)
-        kept = seen.kept(gradient).ravel()
+        kept = seen.filter_gradients(gradient).ravel()
         return np.corrcoef(kept[1:], kept[:-1])[0, 1]
 
     found = [likeness_of_neighbours(levels) for levels in (1, 8, 32)]

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from benchmarks.pairs import job_for
 from prgf_tf import attack, load_model
 from prgf_tf.attacks.priors import transfer
-from prgf_tf.attacks.priors.multi_surrogate import gram_schmidt
-from prgf_tf.attacks.priors.subspace import Subspace
+from prgf_tf.attacks.priors.probing import Subspace
+from prgf_tf.attacks.priors.transfer import gram_schmidt
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.diagnostics import cosine, true_gradient
 from prgf_tf.engine.local import LocalExecutor

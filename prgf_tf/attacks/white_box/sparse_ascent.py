@@ -269,7 +269,7 @@ def _painted_point(
     gradient = yield from gradient_at(oracle.center, _PAINTING_SOFTNESS)
     painter = Painter(oracle.problem, _PAINTED_SHARE * _capped_for_painting(oracle, distance))
     squares = yield from select_squares(
-        painter, painter.none, gradient, _PAINTING_STEPS, gradient_at, top_margins_at
+        painter, painter.no_squares, gradient, _PAINTING_STEPS, gradient_at, top_margins_at
     )
     return painter.paint(squares)
 

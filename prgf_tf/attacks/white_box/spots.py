@@ -105,7 +105,7 @@ def _paint_along_gradients(
     """Paints the clean image once for each row of weights, along the gradient of weights·logits."""
     points = np.tile(oracle.center, (len(weights), 1))
     gradients, _, _ = yield TargetGradient.linear(points, weights, softness)
-    squares = [painter.best_of(oracle.center, gradient) for gradient in gradients]
+    squares = [painter.best_squares(oracle.center, gradient) for gradient in gradients]
     painted_points = np.array([painter.paint(each) for each in squares])
     margins = yield from oracle.class_margins_at(painted_points)
     return [PaintedSpot(*pair) for pair in zip(squares, margins, strict=True)]

@@ -141,7 +141,7 @@ class SquareSearch:
         nearest = int(np.argmin(sizes))
         if sizes[nearest] <= self._oracle.ball.epsilon:
             self._begin_size(sizes[nearest])
-            squares = self._painter.best_of(self._oracle.center, gradients[nearest])
+            squares = self._painter.best_squares(self._oracle.center, gradients[nearest])
             yield from self._evaluate(squares, self._classes[nearest])
 
     def try_size(self, size: float) -> Asking[bool]:
@@ -152,10 +152,12 @@ class SquareSearch:
         self._begin_size(size)
         start = self._next_start
         if start is None:
-            squares = self._painter.best_of(self._oracle.center, self._clean_sample.gradients[0])
+            squares = self._painter.best_squares(
+                self._oracle.center, self._clean_sample.gradients[0]
+            )
             candidate_class = self._classes[0]
         else:
-            squares = self._painter.best_of(start.point, start.gradient)
+            squares = self._painter.best_squares(start.point, start.gradient)
             candidate_class = start.top_class
         resized = yield from self._evaluate(squares, candidate_class)
 
@@ -210,12 +212,14 @@ class SquareSearch:
         painter = self._painter
         gradients = self._clean_sample.gradients
         linear_gains = [
-            painter.worth(painter.best_of(self._oracle.center, gradient), gradient).sum()
+            painter.linear_gains(
+                painter.best_squares(self._oracle.center, gradient), gradient
+            ).sum()
             for gradient in gradients
         ]
         index = np.argmax(linear_gains / self._gaps * _REPEAT_PENALTY**self._selection_counts)
         self._selection_counts[index] += 1
-        yield from self._select(painter.none, gradients[index], self._classes[index])
+        yield from self._select(painter.no_squares, gradients[index], self._classes[index])
 
     def _select_from_best(self) -> Asking[None]:
         """Lets new squares compete with the best ones so far."""
@@ -245,13 +249,13 @@ class SquareSearch:
         """Paints a border around the best patch, and cuts out the part that is then worth most."""
         border = 1 + self._painter.side // _SIDE_PER_BORDER
         larger_painter = Painter(self._oracle.problem, self._size + 2 * border)
-        larger_patch = larger_painter.best_of(self.best.point, self.best.gradient)
+        larger_patch = larger_painter.best_squares(self.best.point, self.best.gradient)
         candidate_class = self.best.top_class
         for _ in range(_REGROWING_STEPS):
             point = larger_painter.paint(larger_patch)
             gradient = yield from self._gradient_at(point, candidate_class, _SOFTNESS)
             larger_patch = larger_painter.stepped(larger_patch, gradient, _FIRST_STEP_SIZE)
-        squares = self._painter.best_of(larger_painter.paint(larger_patch), gradient)
+        squares = self._painter.best_squares(larger_painter.paint(larger_patch), gradient)
         yield from self._evaluate_and_refine(squares, candidate_class)
 
     def _switch_class(self) -> Asking[None]:
@@ -295,7 +299,7 @@ class SquareSearch:
                 recent_gain = best_margins[-1] - best_margins[-1 - window]
                 if _GAIN_HORIZON * recent_gain <= abs(best_margins[-1]):
                     return
-            slopes = painter.under(current.gradient, current.squares.places)
+            slopes = painter.values_under(current.gradient, current.squares.places)
             direction = _MOMENTUM * direction + slopes / max(np.abs(slopes).mean(), 1e-30)
             colours = (current.squares.colours + step_size * np.sign(direction)).clip(0, 1)
             if np.array_equal(colours, current.squares.colours):

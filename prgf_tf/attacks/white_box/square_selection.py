@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from prgf_tf.attacks.squares.painter import Painter, Squares
-from prgf_tf.attacks.squares.screening import sensitivity
+from prgf_tf.attacks.squares.screening import sensitivity_weights
 from prgf_tf.core.requests import Asking
 from prgf_tf.core.shapes import unit_rows
 
@@ -141,8 +141,10 @@ def _new_candidates(
 
     A pixel begins in an extreme colour. A larger square begins nearer to the image's own.
     """
-    places, colours = painter.fresh(sensitivity(painter, gradient), count, used_places)
-    clean = painter.under(painter.clean, places)
+    places, colours = painter.random_squares(
+        sensitivity_weights(painter, gradient), count, used_places
+    )
+    clean = painter.values_under(painter.clean, places)
     return _SquarePool.unrated(Squares(places, clean + (colours - clean) / painter.side))
 
 
@@ -155,7 +157,7 @@ def _paint_pool(
         opacities[:] = _interpolate(_FIRST_SINGLE_OPACITY, 1, share_left)
     else:
         opacities[:leader_count] = _interpolate(_FIRST_LEADER_OPACITY, 1, share_left)
-    clean = painter.under(painter.clean, pool.places)
+    clean = painter.values_under(painter.clean, pool.places)
     colours = clean + opacities[:, None, None, None] * (pool.colours - clean)
     return painter.paint(Squares(pool.places, colours))
 
@@ -165,10 +167,10 @@ def _rate_and_step(
 ) -> _SquarePool:
     """Rates the squares by the gradient, and moves their colours along it."""
     (gradient,) = unit_rows(gradient[None])
-    latest = painter.worth(pool.squares, gradient)
+    latest = painter.linear_gains(pool.squares, gradient)
     running_mean = latest + _RATING_MEMORY * (pool.ratings - latest)
     ratings = np.where(np.isnan(pool.ratings), latest, running_mean)
-    directions = _MOMENTUM * pool.directions + painter.under(gradient, pool.places)
+    directions = _MOMENTUM * pool.directions + painter.values_under(gradient, pool.places)
     colours = (pool.colours + step_size * np.sign(directions)).clip(0, 1).astype(np.float32)
     return _SquarePool(pool.places, colours, directions, ratings)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
-from prgf_tf.attacks.catalogue import serving
+from prgf_tf.attacks.catalogue import attacks_supporting
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.clock import Clock, Duration, started_clock
 from prgf_tf.core.errors import InputError
@@ -172,7 +172,7 @@ class AuditOptions(Scenario):
         )
 
     def serving(self, *names: str) -> list[Attack]:
-        return serving(self.chosen_threat, *names)
+        return attacks_supporting(self.chosen_threat, *names)
 
     def budgets(self, labels_only: bool = False) -> dict[str, int]:
         """Returns the black-box attacks in their order, each with its queries an image and ε."""

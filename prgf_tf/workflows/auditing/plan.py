@@ -16,7 +16,7 @@ from prgf_tf.attacks.catalogue import (
     SCOUT,
     WHITE_BOX_SEARCHES,
 )
-from prgf_tf.attacks.labels.grid import MOST_AT_ONCE
+from prgf_tf.attacks.labels.grid_search import MAX_CHANGES_PER_REQUEST
 from prgf_tf.attacks.white_box.fixed_epsilon import MAX_GRADIENTS
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
@@ -194,7 +194,7 @@ class AuditPlan:
         """Returns the job for the whole ladder. The grid itself keeps to the budget of each ε."""
         budget = most = self.options.max_queries
         if self.setup.traits.answers_at_random:  # the last changes may each be a lucky draw
-            most += MOST_AT_ONCE * FRESH_DRAWS
+            most += MAX_CHANGES_PER_REQUEST * FRESH_DRAWS
         settings = self.options.settings_for(attack, self.ladder[-1], most * len(self.ladder))
         return self._job(settings, [], epsilons=tuple(self.ladder), queries_per_epsilon=budget)
 

@@ -1,1 +1,0 @@
-"""`prgf_plus`, this project's own method. docs/prgf_plus.md derives it."""
