@@ -19,8 +19,8 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.threat import is_within
 from prgf_tf.data.dataset import Sample
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.job import Job
-from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.engine.settings import Settings
 from prgf_tf.engine.setup import Setup
 from prgf_tf.results.statistics import cost

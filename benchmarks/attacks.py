@@ -14,9 +14,9 @@ from benchmarks.plain_loop import PlainLoop
 from benchmarks.turns import Contender, contender
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.sizes import Sizes, choose_sizes
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.inputs import choose_surrogates
 from prgf_tf.engine.job import Job
-from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.engine.options import RunOptions
 from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import run_job

@@ -8,12 +8,12 @@ import keras
 
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.engine.options import Inputs
-from prgf_tf.workflows.throughput import IMAGE_SIDE, USUAL_IMAGES, Record, measure_methods
+from prgf_tf.workflows.throughput import IMAGE_SIDE, USUAL_IMAGES, BenchmarkRow, measure_methods
 
 
 def measure_batches(
     reference: Path, most: int | None, max_queries: int, device: DeviceOptions
-) -> Iterator[Record]:
+) -> Iterator[BenchmarkRow]:
     """CIFAR-10 networks behind a resizing stand in for large ones, which a CPU cannot afford.
 
     Batches run empty at the end, for as long as the hardest images last. So there are two targets:

@@ -17,7 +17,7 @@ from benchmarks.processes import checkouts, importing_from
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.errors import RunError
 from prgf_tf.data.arrays import dataset_from_arrays
-from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import run_job
 

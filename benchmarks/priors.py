@@ -14,11 +14,10 @@ from benchmarks.linear_heads import linear_head_over
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.loading.backbones import AUTO, SEARCH
 from prgf_tf.core.goal import Goal
-from prgf_tf.engine.executor import drive, feed_of
-from prgf_tf.engine.job import Job, Task, job_on, plan_job
-from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.executor import LocalExecutor, feed_from, run_tasks
+from prgf_tf.engine.job import Job, Task, job_from_setup, plan_job
 from prgf_tf.engine.options import Inputs
-from prgf_tf.engine.settings import Settings, resolve
+from prgf_tf.engine.settings import Settings, resolve_plan
 from prgf_tf.engine.setup import Setup
 from prgf_tf.results.result import Result
 from prgf_tf.results.statistics import cost
@@ -115,7 +114,7 @@ def run_trial(
     guided = plan_job(inputs, first)
     loaded = Setup(**{key: value for key, value in vars(guided).items() if key != "plan"})
     started = time.perf_counter()
-    guided.guides()
+    guided.surrogates_with_heads()
     fit: dict[str, Any] = {
         "fit: queries": guided.fitting.evaluations,
         "s": time.perf_counter() - started,
@@ -127,14 +126,16 @@ def run_trial(
         method, *parts = name.split("-")
         settings = replace(trial.settings, method=method, without=parts, seed=seed)
         guides = guided.surrogates if settings.attack.surrogates != "never" else []
-        job = job_on(replace(loaded, surrogates=guides), settings)
+        job = job_from_setup(replace(loaded, surrogates=guides), settings)
         tasks = list(_tasks(job, settings, skipped, trial.is_targeted))
         yield {"method": name, "seed": seed, **_measure(job, tasks, LocalExecutor(device)), **fit}
 
 
 def _measure(job: Job, tasks: list[Task], executor: LocalExecutor) -> dict[str, Any]:
     started = time.perf_counter()
-    results = [r for batch in drive(executor, job, feed_of(tasks)) for r in batch if r.attacked]
+    results = [
+        r for batch in run_tasks(executor, job, feed_from(tasks)) for r in batch if r.attacked
+    ]
     seconds = time.perf_counter() - started
     costs = [cost(result, job.plan.settings.max_queries) for result in results]
     goals = {task.sample.name: task.plan.goal for task in tasks}
@@ -166,4 +167,6 @@ def _tasks(job: Job, settings: Settings, skipped: int, is_targeted: bool) -> Ite
             if is_targeted
             else None
         )
-        yield Task(sample, resolve(replace(settings, target_class=aim), plan.shape, plan.traits))
+        yield Task(
+            sample, resolve_plan(replace(settings, target_class=aim), plan.shape, plan.traits)
+        )

@@ -16,8 +16,8 @@ from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.formats.torch_libraries import import_torch_library
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.core.threat import is_within
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.job import plan_job
-from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.engine.options import Inputs
 from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import run_job

@@ -5,7 +5,7 @@ import pytest
 from prgf_tf import InputError, Settings
 from prgf_tf.attacks.catalogue import METHODS
 from prgf_tf.core.threats import THREATS
-from prgf_tf.engine.settings import resolve
+from prgf_tf.engine.settings import resolve_plan
 
 
 @pytest.mark.parametrize(
@@ -18,7 +18,7 @@ from prgf_tf.engine.settings import resolve
     ],
 )
 def test_presets_are_the_papers(side, norm, expected):
-    plan = resolve(Settings(norm=norm), (side, side, 3))
+    plan = resolve_plan(Settings(norm=norm), (side, side, 3))
     assert plan.loss == expected[0]
     assert (plan.epsilon, plan.step_size, plan.sigma) == pytest.approx(expected[1:], 1e-4)
 
@@ -26,7 +26,7 @@ def test_presets_are_the_papers(side, norm, expected):
 @pytest.mark.parametrize("shape", [(32, 32, 3), (50, 50, 3), (40, 200, 1)])
 def test_the_data_prior_refuses_small_images(shape):
     with pytest.raises(InputError, match="too small"):
-        resolve(Settings(dataprior=True), shape)
+        resolve_plan(Settings(dataprior=True), shape)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -93,7 +93,7 @@ def main(arguments: list[str]) -> int:
         raise InputError("--model is needed")
     variants = _build_variants(flags, options)
 
-    from prgf_tf.engine.inputs import named_or_declared
+    from prgf_tf.engine.inputs import requested_surrogates
     from prgf_tf.workflows.paper import ranking
     from prgf_tf.workflows.paper.outputs import require_writable
 
@@ -101,7 +101,7 @@ def main(arguments: list[str]) -> int:
     require_writable(running.folder, _OUTPUT_FILES)
     with open_experiment_runner(inputs, running) as runner:
         surrogates = inputs.named_surrogates
-        if not named_or_declared(runner.model(inputs.model), surrogates):
+        if not requested_surrogates(runner.model(inputs.model), surrogates):
             variants = _drop_methods_needing_surrogates(variants, options)
         entries = ranking.measure_methods(runner, inputs.model, surrogates, variants, options.seeds)
     ranking.write_ranking(runner.output_dir, entries)

@@ -1,4 +1,8 @@
-"""From what the user names, by flags or in Python, to loaded models and labelled images."""
+"""Turns what the user names, by flags or in Python, into a loaded target and labelled images.
+
+The two are fitted to each other here: the model decides the images' size and bands, and the labels
+can show that the model is multi-label. `setup` builds on the result.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -24,7 +28,10 @@ from prgf_tf.engine.options import Inputs, is_path
 from prgf_tf.engine.scenario import Scenario
 from prgf_tf.engine.settings import Settings
 
-_SPARE_FOR_SOURCES = 10
+# A stream is read only once, before it is known which of its images the goal leaves out. So a
+# multiple of the wanted number is held, which costs memory but leaves enough to choose from.
+_OVERSAMPLING_FOR_SOURCE_CLASSES = 10  # only a few classes may be kept
+_OVERSAMPLING_FOR_TARGET_CLASS = 2  # an audit leaves out just that one class
 
 
 def load_inputs(
@@ -32,83 +39,115 @@ def load_inputs(
 ) -> tuple[ModelProbe, QueryCounter]:
     """Returns the target with its labelled images, and a counter of its evaluations from now on.
 
-    It takes the first images, or with a `seed` a fair sample.
+    It takes the first images, or with a `seed` a random sample with the classes in proportion.
     """
-    images, labels = inputs.images, None if inputs.asks_for_predictions else inputs.labels
-    label_file, values = (Path(labels), None) if is_path(labels) else (None, labels)
-    if is_path(images):
-        if values is not None:
+    label_file, label_values = _split_labels(inputs)
+    images = inputs.images
+    if is_path(images):  # a wrong path is reported before the model is loaded, which is slow
+        if label_values is not None:
             raise InputError("`labels` must be a file where the images are given as a path")
         images = find_images(Path(images))
+
     target = load_model(inputs.model, options=inputs.options, **inputs.card)
     require_chosen_device(target)
     counter = QueryCounter(target)
+
     if isinstance(images, Dataset):
         dataset = images
     elif is_stream(images):
-        most = inputs.number_images and inputs.number_images * _spare(scenario)
-        dataset = from_stream(images, values, most, seed, bands_of(target))
+        most_held = _images_to_hold(inputs.number_images, scenario)
+        dataset = from_stream(images, label_values, most_held, seed, bands_of(target))
     else:
-        dataset = dataset_from_arrays(images, values, bands=bands_of(target))
+        dataset = dataset_from_arrays(images, label_values, bands=bands_of(target))
     if inputs.asks_for_predictions:
         dataset = dataset.with_predictions_as_labels()
-    dataset = _with_the_targets_bands(target, dataset)
+    dataset = _match_bands(target, dataset)
     shape = input_shape(target, dataset)
-    count = inputs.number_images or len(dataset.entries)
+
     classes = classes_of(target, inputs.first_label, inputs.class_names)
     if not inputs.is_labelled:
+        count = inputs.number_images or len(dataset.entries)
         dataset = label_images(dataset, dataset.path, label_file, count, classes, seed)
     if has_tags(dataset, classes) and not target.is_multi_label:
         _refuse_single_label_model(target, dataset)
         target = as_multi_label(target)
         counter.follow(target)
         target.prepare(shape)
-    dataset = with_tags(dataset) if target.is_multi_label else dataset
+    if target.is_multi_label:
+        dataset = with_tags(dataset)
+
+    # The model's outputs can show that its inferred input range or normalisation is wrong.
     model_probe = ModelProbe(target, dataset, shape)
-    card = corrected_range(model_probe)
-    if card := card or (corrected_normalisation(model_probe) if inputs.checks else None):
-        target = corrected(target, card)
+    better_card = corrected_range(model_probe)
+    if better_card is None and inputs.checks:
+        better_card = corrected_normalisation(model_probe)
+    if better_card is not None:
+        target = corrected(target, better_card)
         counter.follow(target)
         target.prepare(shape)
         model_probe = ModelProbe(target, dataset, shape)
     return model_probe, counter
 
 
-def bands_of(target: Classifier) -> int | None:
-    """Returns the number of bands of a model that is known to take neither grey nor RGB."""
-    return None if not target.channels or is_picture(target.channels) else target.channels
+def _split_labels(inputs: Inputs) -> tuple[Path | None, Any]:
+    """Returns the label file and the labels that were given as values. At most one is not None."""
+    if inputs.asks_for_predictions:
+        return None, None
+    if is_path(inputs.labels):
+        return Path(inputs.labels), None
+    return None, inputs.labels
 
 
-def _with_the_targets_bands(target: Classifier, dataset: Dataset) -> Dataset:
+def _images_to_hold(wanted: int | None, scenario: Scenario) -> int | None:
+    """Returns how many images of a stream are held in memory, or None for all."""
+    if wanted is None:
+        return None
+    if scenario.source_classes:
+        return wanted * _OVERSAMPLING_FOR_SOURCE_CLASSES
+    is_single_attack = isinstance(scenario, Settings)
+    if scenario.target_class is not None and not is_single_attack:
+        return wanted * _OVERSAMPLING_FOR_TARGET_CLASS
+    return wanted
+
+
+def _match_bands(target: Classifier, dataset: Dataset) -> Dataset:
     """Returns the images as the target takes them: as grey or RGB, or with all of their bands.
 
     A target that does not say how many it takes gets all only if grey or RGB does not work.
     """
-    if bands := bands_of(target):
-        dataset = dataset.with_bands(bands)
+    declared_bands = bands_of(target)
+    if declared_bands:
+        dataset = dataset.with_bands(declared_bands)
+
     try:
-        native = dataset.native_shape()
-    except InputError:
-        if not (stored := dataset.stored_bands()):
-            return dataset  # each file is damaged, and gets its own error
+        native_shape = dataset.native_shape()
+    except InputError:  # no image can be read in that form
+        stored_bands = dataset.stored_bands()
+        if not stored_bands:
+            return dataset  # every file is damaged, and each gets its own error later
         if target.channels:
             raise
-        return dataset.with_bands(stored)
+        return dataset.with_bands(stored_bands)
+
     try:
-        target.prepare(target.shape_for(native))
-    except InputError as error:
-        if target.channels or not (stored := dataset.stored_bands()) or is_picture(stored):
+        target.prepare(target.shape_for(native_shape))
+    except InputError as first_error:  # the target refuses images in that form
+        if target.channels:
             raise
-        dataset = dataset.with_bands(stored)
+        stored_bands = dataset.stored_bands()
+        if not stored_bands or is_picture(stored_bands):
+            raise
+        dataset = dataset.with_bands(stored_bands)
         try:
             input_shape(target, dataset)
         except InputError:
-            raise error from None
-        target.channels = stored  # for its next run, in which it is not tried again
+            raise first_error from None
+        target.channels = stored_bands  # so that its next run does not try grey or RGB again
     return dataset
 
 
 def _refuse_single_label_model(target: Classifier, dataset: Dataset) -> None:
+    """Raises an error if the target surely picks one class, although the labels are tags."""
     model = target.undefended
     is_softmax = model.format.probabilities and not model.network.ends_in_sigmoids
     if model.card.multi_label is False or model.format.width == 1 or is_softmax:
@@ -119,20 +158,22 @@ def _refuse_single_label_model(target: Classifier, dataset: Dataset) -> None:
         )
 
 
-def _spare(scenario: Scenario) -> int:
-    """Returns how many times the wanted images are read of a stream, which is read only once.
-
-    It is not yet known then which of them the goal leaves out.
-    """
-    if scenario.source_classes:
-        return _SPARE_FOR_SOURCES
-    return 1 if scenario.target_class is None or isinstance(scenario, Settings) else 2
+def bands_of(target: Classifier) -> int | None:
+    """Returns the number of bands of a model that is known to take neither grey nor RGB."""
+    if not target.channels or is_picture(target.channels):
+        return None
+    return target.channels
 
 
 def input_shape(target: Classifier, dataset: Dataset) -> Shape:
-    """Returns the shape that images are brought to: the target's, or else the first image's."""
-    is_known = target.image_size and target.channels
-    shape = target.shape_for((0, 0, 0) if is_known else dataset.native_shape())
+    """Returns the H×W×C that images are brought to, and prepares the target for it.
+
+    That is the target's own shape. Whatever the target leaves open comes from the first image.
+    """
+    if target.image_size and target.channels:
+        shape = target.shape_for((0, 0, 0))  # nothing is left open, so no image need be read
+    else:
+        shape = target.shape_for(dataset.native_shape())
     target.prepare(shape)
     return shape
 
@@ -145,21 +186,32 @@ def classes_of(
         raise InputError(f"--first_label={first_label}: expected 0 or 1")
     count = target.num_classes
     model = target.undefended
-    names, ids = model.card.class_names or class_names or None, model.card.class_ids
+    names = model.card.class_names or class_names or None
     return Classes(
-        count, names, ids, first_label, model.format.is_count_assumed, target.is_multi_label
+        count,
+        names,
+        model.card.class_ids,
+        first_label,
+        model.format.is_count_assumed,
+        target.is_multi_label,
     )
 
 
-def named_or_declared(target: Classifier, given: Sequence[Any]) -> list[Any]:
-    """Returns the surrogates that were given, or else those that the target's card names."""
-    return [each for each in given or target.card.surrogates or () if each != NONE]
+def requested_surrogates(target: Classifier, given: Sequence[Any]) -> list[Any]:
+    """Returns the surrogates that were given, or else those that the target's card names.
+
+    The name `none` is dropped, so giving it alone overrides the card with an empty list.
+    """
+    requested = given or target.card.surrogates or ()
+    return [each for each in requested if each != NONE]
 
 
 def choose_surrogates(target: Classifier, given: Sequence[Any], settings: Settings) -> list[Any]:
+    """Returns the surrogates to load for an attack. It is an error if a needed one is missing."""
     if settings.attack.surrogates == "never":
         return []
-    if not (chosen := named_or_declared(target, given)) and settings.attack.surrogates == "needed":
+    chosen = requested_surrogates(target, given)
+    if not chosen and settings.attack.surrogates == "needed":
         raise InputError(
             f"--method={settings.attack.name} needs --surrogates: a model of your own, or `auto` "
             "to have one fitted. Without any, use --method=prgf_plus or --method=rgf"

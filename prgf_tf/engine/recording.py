@@ -1,4 +1,8 @@
-"""One attack's results as they come in: in memory, and in its output folder if it has one."""
+"""Collects one attack's results as they come in, in memory and in its output folder if it has one.
+
+Files are written in an order that lets a run stop at any moment. An image's files come before its
+line in `results.jsonl`, and `summary.json` comes last, so that it marks a finished run.
+"""
 
 import json
 from collections.abc import Iterable
@@ -14,7 +18,7 @@ from prgf_tf.engine.checks.surrogates import check_fit
 from prgf_tf.engine.job import Job
 from prgf_tf.engine.metering import Totals
 from prgf_tf.engine.output_folder import OutputFolder, output_stems
-from prgf_tf.engine.summary import summary_of
+from prgf_tf.engine.summary import build_summary
 from prgf_tf.results.attack.report import render_report
 from prgf_tf.results.attack.run import Run
 from prgf_tf.results.result import Result
@@ -31,68 +35,81 @@ from prgf_tf.results.statistics import summarize_attack
 
 
 class Recording:
-    """The results of a job, with those that an earlier start has left in the folder.
+    """Holds the results of one job, including those that an earlier start has left in the folder.
 
-    `stage` is the subfolder of an audit's stage. Without one, the job has the folder to itself, and
-    gets a report. Making a recording refuses a folder that holds another attack.
+    Attributes:
+        job: The job. If it resumes, its probes have the length that was measured at first.
+        done: The results so far, by the names of their images.
+        is_summed_up: Whether an earlier start has left a summary that still covers `done`.
     """
 
     def __init__(self, job: Job, folder: OutputFolder | None, stage: str = "") -> None:
-        self.job, self._folder, self._stage = job, folder, stage
+        """Reads any earlier results, or raises `DifferentRun` if they are of another attack.
+
+        Args:
+            job: The job whose results are recorded.
+            folder: Where they are saved. With None, they stay in memory together with their pixels.
+            stage: The subfolder of an audit's stage. Without one, the job has the folder to itself,
+                and gets an HTML report.
+        """
+        self.job = job
         self.done: dict[str, Result] = {}
-        self.is_summed_up = self._has_begun = False
-        self._places = {name: place for place, name in enumerate(job.images)}
+        self.is_summed_up = False
+        self._folder = folder
+        self._stage = stage
+        self._has_begun = False
+        self._positions = {name: position for position, name in enumerate(job.images)}
         self._stems = output_stems(job.images) if folder else {}
-        self._gallery: list[str] = []
+        self._gallery: list[str] = []  # the images whose clean versions are saved for the report
         if folder:
             has_earlier_results = stage in folder.record.stages
             self.job = folder.record.accept_job(job, stage)
             if has_earlier_results:
-                self._read(folder)
-
-    def _read(self, folder: OutputFolder) -> None:
-        folder.refuse_foreign(map(self._name, (RESULTS, LOG)))
-        path = folder.path / self._name(RESULTS)
-        results = read_results(path) if path.exists() else []
-        # An error may have been a passing one, so those images get another try.
-        self.done = {result.image: result for result in results if result.status != "error"}
-        self.is_summed_up = (folder.path / self._name(SUMMARY)).exists()
-
-    def file_names(self, images: Iterable[str]) -> list[str]:
-        """Returns the names of the files that are written for the run and for these images."""
-        stems = (self._stems[image] for image in images)
-        of_images = [f"{stem}{suffix}" for stem in stems for suffix in (".png", ".npy")]
-        return [self._name(name) for name in (*of_images, RESULTS, LOG, SUMMARY, REPORT)]
+                self._read_earlier_results(folder)
 
     @property
     def waiting(self) -> list[str]:
-        """The images that have no result yet."""
+        """Returns the names of the images that have no result yet."""
         return [name for name in self.job.images if name not in self.done]
 
+    def file_names(self, images: Iterable[str]) -> list[str]:
+        """Returns the names of the files that are written for these images, and for the run."""
+        names = []
+        for image in images:
+            stem = self._stems[image]
+            names += [f"{stem}.png", f"{stem}.npy"]
+        names += [RESULTS, LOG, SUMMARY, REPORT]
+        return [self._in_stage(name) for name in names]
+
     def take_over(self, known: Iterable[Result]) -> None:
-        """Adds results of the same job from elsewhere, for the images that have none."""
-        if new := {result.image: result for result in known if result.image not in self.done}:
-            self.done, self.is_summed_up = self.done | new, False
+        """Adds results of the same job from elsewhere, for the images that have none yet."""
+        new = {result.image: result for result in known if result.image not in self.done}
+        if new:
+            self.done = self.done | new
+            self.is_summed_up = False
 
     def begin(self) -> None:
         """Marks the run as unfinished in its folder. Only the first call changes a file."""
         if self._folder and not self._has_begun:
             self._folder.refuse_foreign(self.file_names(self.waiting))
-            self._folder.remove([self._name(SUMMARY)])
+            self._folder.remove([self._in_stage(SUMMARY)])
             self._folder.save_record()
             self._write_results(self._folder, list(self.done.values()))
             here = self._folder.path / self._stage
             self._gallery = [name for name in self.done if (here / original_name(name)).exists()]
-        self._has_begun, self.is_summed_up = True, False
+        self._has_begun = True
+        self.is_summed_up = False
 
     def add(self, result: Result) -> Result:
-        """Returns the result as it is kept, which is without its pixels if those are on disk."""
+        """Records a result, and returns it as it is kept: without pixels that are on disk."""
         self.begin()
-        self.done[result.image] = self._save(self._folder, result) if self._folder else result
-        return self.done[result.image]
+        if self._folder:
+            result = self._save(self._folder, result)
+        self.done[result.image] = result
+        return result
 
     def finish(self, totals: Totals, command: str | None, late: list[Finding]) -> Run:
-        """Sums the results up, and writes them to the folder."""
+        """Returns the run of all images, as `sum_up` does, and writes it to the folder."""
         run = self.sum_up(totals, command, late)
         self.begin()
         self.publish(run)
@@ -101,67 +118,91 @@ class Recording:
     def sum_up(
         self, totals: Totals, command: str | None, late: list[Finding], first: int | None = None
     ) -> Run:
-        """Returns the run of all images, or of the `first` so many.
+        """Returns the results so far with their summary, and writes nothing.
 
-        `late` has the findings that only the end of the run could show.
+        Args:
+            totals: What the run has cost.
+            command: The command line, for the summary.
+            late: The findings that only the end of the run could show.
+            first: How many of the job's images to cover, counted from its first. By default all.
         """
         job = self.job
         results = [self.done[name] for name in job.images[:first] if name in self.done]
-        settings = job.settings() | ({"number_images": first} if first else {})
-        doubts = [result.warning for result in results if result.attacked]
-        findings = job.findings + check_outcome(doubts, job.findings) + check_fit(job.fit_record())
+        settings = job.settings()
+        if first:
+            settings["number_images"] = first
+
+        image_warnings = [result.warning for result in results if result.attacked]
+        findings = [
+            *job.findings,
+            *check_outcome(image_warnings, job.findings),
+            *check_fit(job.fit_record()),
+            *late,
+        ]
         figures = summarize_attack(results, job.plan.settings.max_queries) | {
             "fit": job.fit_record()
         }
-        summary = summary_of(job, figures, totals, findings + late, settings, command)
-        return Run(results, summary, self._folder.path / self._stage if self._folder else None)
+        summary = build_summary(job, figures, totals, findings, settings, command)
+        path = self._folder.path / self._stage if self._folder else None
+        return Run(results, summary, path)
 
     def publish(self, run: Run) -> None:
-        """Writes the results in the order of the images, the report, and at last the summary."""
-        if not (folder := self._folder):
+        """Writes the results in the order of the images, then the report, and last the summary."""
+        folder = self._folder
+        if not folder:
             return
-        rate, mean = (
-            "nan" if figure is None else figure
-            for figure in (run.summary["success_rate"], run.summary["mean_queries"])
-        )
-        last_line = f"Success rate: {rate}, Queries on success: {mean}\n"
-        self._write_results(folder, run.results, last_line)
+        self._write_results(folder, run.results, _closing_log_line(run))
         if self._stage:
-            folder.remove([self._name(REPORT)])
+            folder.remove([self._in_stage(REPORT)])
         else:
             folder.write(REPORT, render_report([run]))
-        folder.write(self._name(SUMMARY), json_text(run.summary))
+        folder.write(self._in_stage(SUMMARY), json_text(run.summary))
 
-    def _name(self, name: str) -> str:
+    def _in_stage(self, name: str) -> str:
+        """Returns the path of one of this job's files, relative to the output folder."""
         return str(PurePosixPath(self._stage, name))
 
+    def _read_earlier_results(self, folder: OutputFolder) -> None:
+        folder.refuse_foreign([self._in_stage(RESULTS), self._in_stage(LOG)])
+        path = folder.path / self._in_stage(RESULTS)
+        results = read_results(path) if path.exists() else []
+        # The cause of an error may have passed, so those images get another try.
+        self.done = {result.image: result for result in results if result.status != "error"}
+        self.is_summed_up = (folder.path / self._in_stage(SUMMARY)).exists()
+
     def _save(self, folder: OutputFolder, result: Result) -> Result:
-        """Writes the images, and then the line that vouches for them."""
+        """Writes a result's images and then its line, and returns the result without the pixels."""
         if result.adversarial is not None and result.png is not None:
             stem = self._stems[result.image]
-            folder.write(self._name(f"{stem}.png"), result.png)
-            folder.write(self._name(f"{stem}.npy"), array_bytes(result.adversarial))
+            folder.write(self._in_stage(f"{stem}.png"), result.png)
+            folder.write(self._in_stage(f"{stem}.npy"), array_bytes(result.adversarial))
             result = replace(result, output=stem)
-            self._offer_to_gallery(folder, result)
-        folder.append(self._name(RESULTS), _json_line(result))
-        folder.append(self._name(LOG), _log_line(result))
+            self._update_gallery(folder, result)
+        folder.append(self._in_stage(RESULTS), _json_line(result))
+        folder.append(self._in_stage(LOG), _log_line(result))
         return Result.from_record(result.as_record())
 
     def _write_results(
-        self, folder: OutputFolder, results: list[Result], last_log_line: str = ""
+        self, folder: OutputFolder, results: list[Result], closing_log_line: str = ""
     ) -> None:
-        folder.write_changing(self._name(RESULTS), "".join(map(_json_line, results)))
-        folder.write_changing(self._name(LOG), "".join(map(_log_line, results)) + last_log_line)
+        """Replaces `results.jsonl` and the text log with these results."""
+        folder.write_changing(self._in_stage(RESULTS), "".join(map(_json_line, results)))
+        log = "".join(map(_log_line, results)) + closing_log_line
+        folder.write_changing(self._in_stage(LOG), log)
 
-    def _offer_to_gallery(self, folder: OutputFolder, result: Result) -> None:
-        """Keeps the clean images of the first successes, in the order of the images."""
+    def _update_gallery(self, folder: OutputFolder, result: Result) -> None:
+        """Keeps the clean images of the first few successes, which the report shows.
+
+        "First" goes by the order of the images, not of the results, so a late one may displace one
+        that is saved already.
+        """
         if self._stage or result.status != "success" or result.clean is None:
             return
-        self._gallery = sorted([*self._gallery, result.image], key=self._places.__getitem__)
-        if result.image in self._gallery[:GALLERY_SIZE]:
+        candidates = sorted([*self._gallery, result.image], key=lambda name: self._positions[name])
+        self._gallery = candidates[:GALLERY_SIZE]
+        if result.image in self._gallery:
             folder.write(original_name(result.image), encode_png(result.clean))
-        folder.remove(map(original_name, self._gallery[GALLERY_SIZE:]))
-        del self._gallery[GALLERY_SIZE:]
+        folder.remove(original_name(name) for name in candidates[GALLERY_SIZE:])
 
 
 def _json_line(result: Result) -> str:
@@ -169,10 +210,20 @@ def _json_line(result: Result) -> str:
 
 
 def _log_line(result: Result) -> str:
-    outcome = {
+    """Returns an image's line of the text log, in the wording of the PRGF authors' program."""
+    outcomes = {
         "success": f"succeed; queries: {result.queries}",
         "failure": "fail.",
         "misclassified": "original misclassified.",
         "error": f"error: {result.message}",
-    }[result.status]
-    return printable(f"{result.image} {outcome}") + "\n"
+    }
+    return printable(f"{result.image} {outcomes[result.status]}") + "\n"
+
+
+def _closing_log_line(run: Run) -> str:
+    """Returns the last line of the text log. A figure that does not exist is written as "nan"."""
+    rate = run.summary["success_rate"]
+    mean = run.summary["mean_queries"]
+    rate_text = "nan" if rate is None else rate
+    mean_text = "nan" if mean is None else mean
+    return f"Success rate: {rate_text}, Queries on success: {mean_text}\n"

@@ -1,4 +1,4 @@
-"""The parts of a summary that attacks, audits and hardenings share."""
+"""Builds the parts of a summary that attacks, audits and hardenings have in common."""
 
 import platform
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from prgf_tf.engine.setup import Setup
 from prgf_tf.results.saved_files import FORMAT_VERSION
 
 
-def summary_of(
+def build_summary(
     setup: Setup,
     figures: dict[str, Any],
     totals: Totals,
@@ -27,7 +27,16 @@ def summary_of(
     settings: dict[str, Any],
     command: str | None,
 ) -> Any:
-    """Returns an attack's or an audit's summary, with the `figures` that are its own."""
+    """Returns the summary of an attack or an audit, as its JSON file holds it.
+
+    Args:
+        setup: The models and images of the run.
+        figures: The keys that only this kind of run has, such as a success rate.
+        totals: The evaluations and the time that the run has cost.
+        findings: The warnings and notes of all checks, which decide whether it is `reliable`.
+        settings: The resolved settings.
+        command: The command line, or None for a call from Python.
+    """
     return {
         "format_version": FORMAT_VERSION,
         **figures,
@@ -42,6 +51,7 @@ def summary_of(
 
 
 def versions() -> dict[str, str]:
+    """Returns the versions of Python and of the packages that can change a result."""
     return {
         "prgf_tf": __version__,
         "python": platform.python_version(),
@@ -53,12 +63,19 @@ def versions() -> dict[str, str]:
 
 
 def watch_for_change(setup: Setup, executor: Executor) -> Callable[[], list[Finding]]:
-    """Returns a function that tells what has gone wrong with the target since this call."""
+    """Notes how the target behaves now, and returns a function to call when the run has ended.
+
+    That function returns findings if the target's scores have changed meanwhile, or if XLA could
+    not compile it. Only a target that is not known by a hash of its weights, such as a server or a
+    function, is evaluated again.
+    """
     may_change = setup.is_checked and not setup.target.network.hashes_weights
-    before = take_output_fingerprint(setup.model_probe, setup.target) if may_change else None
+    outputs_before = (
+        take_output_fingerprint(setup.model_probe, setup.target) if may_change else None
+    )
 
-    def findings() -> list[Finding]:
-        changed = model_changed(before, setup.target) if before else []
-        return changed + xla_failed(executor.xla_failure)
+    def late_findings() -> list[Finding]:
+        changes = model_changed(outputs_before, setup.target) if outputs_before else []
+        return changes + xla_failed(executor.xla_failure)
 
-    return findings
+    return late_findings

@@ -12,7 +12,7 @@ from prgf_tf.core.ball import Ball
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.random_stream import RandomStream
 from prgf_tf.engine.diagnostics import cosine
-from prgf_tf.engine.settings import Settings, resolve
+from prgf_tf.engine.settings import Settings, resolve_plan
 from tests.fitting.models import network, pictures
 from tests.helpers import linear_model, linear_weights, random_images, smallest_radii
 
@@ -96,7 +96,7 @@ def test_patches_recover_a_linear_gradient_whatever_its_size(scale):
 
 
 def views(norm, epsilon, shape=LARGE, **options):
-    plan = resolve(Settings(method="prgf_plus", norm=norm, epsilon=epsilon, **options), shape)
+    plan = resolve_plan(Settings(method="prgf_plus", norm=norm, epsilon=epsilon, **options), shape)
     ball = Ball(np.full(plan.shape, 0.5, "f"), plan.threat, epsilon)
     return RandomViews(
         Problem(plan, ball, None, None, RandomStream(0, "image", plan.settings.rng), 1)

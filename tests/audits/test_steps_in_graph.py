@@ -8,7 +8,7 @@ import tensorflow as tf
 from prgf_tf import audit, load_model
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.options import Inputs
 from prgf_tf.workflows.auditing.options import AuditOptions
 from prgf_tf.workflows.auditing.plan import AuditPlan

@@ -10,7 +10,7 @@ from prgf_tf.core import finding
 from prgf_tf.engine.checks import (
     suite,  # noqa: F401  (they define the names)
 )
-from prgf_tf.engine.settings import resolve
+from prgf_tf.engine.settings import resolve_plan
 from tests.helpers import ROOT, checked, failed, linear_logits, linear_model, random_images, softmax
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -115,7 +115,7 @@ def test_a_card_can_say_that_the_highest_sigmoid_decides():
     [(28, "linf", 0.3, 0.075), (32, "l2", 0.5, 0.125), (299, "linf", 0.01, 0.001)],
 )
 def test_the_step_keeps_its_ratio_to_epsilon(side, norm, epsilon, step):
-    plan = resolve(Settings(norm=norm, epsilon=epsilon), (side, side, 3))
+    plan = resolve_plan(Settings(norm=norm, epsilon=epsilon), (side, side, 3))
     assert plan.step_size == pytest.approx(step)
 
 

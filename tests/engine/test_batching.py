@@ -16,7 +16,7 @@ from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.batch_queue import BatchQueue
-from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import run_job
 from tests.helpers import linear_logits, linear_model, random_images, records

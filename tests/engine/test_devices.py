@@ -13,7 +13,7 @@ from prgf_tf.classifiers.device import DeviceOptions, configure
 from prgf_tf.classifiers.sizes import BatchSizes
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.batch_queue import BatchQueue
-from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import run_job
 from tests.helpers import linear_logits, random_images, records

@@ -74,7 +74,7 @@ def test_the_fitted_gradient_is_near_the_targets(backbone, classes, shape, reply
         lead = logits[candidate_class] - logits[label]
     weights = np.eye(len(logits))[candidate_class] - np.eye(len(logits))[label]
     request = SurrogateGradient.linear(point.numpy().reshape(1, -1), weights)
-    fitted = with_heads(job.guides())
+    fitted = with_heads(job.surrogates_with_heads())
     weights_on_features = np.zeros((1, len(fitted[0].head.weights)), "f")
     found, _ = gradient_graph(fitted, shape, False)(
         *[*vars(request).values()][:-1], weights_on_features

@@ -11,7 +11,7 @@ from prgf_tf.attacks.priors.probing import Subspace
 from prgf_tf.attacks.priors.transfer import gram_schmidt
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.diagnostics import cosine, true_gradient
-from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import run_job
 from tests.helpers import linear_model, linear_weights, random_images

@@ -28,7 +28,7 @@ from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
 from prgf_tf.engine.checks.normalisation import normalisation
 from prgf_tf.engine.checks.surrogates import check_surrogates
 from prgf_tf.engine.scenario import Scenario
-from prgf_tf.engine.settings import Settings, resolve
+from prgf_tf.engine.settings import Settings, resolve_plan
 
 # After any of these findings, two queries cannot be compared, so the response is not measured.
 _PRECLUDE_RESPONSE_CHECKS = ("batch_dependence", "decisions_only")
@@ -71,7 +71,7 @@ def run_checks(
     if no_scores_reason and settings:
         settings.require_no_scores(no_scores_reason)
     traits = _declared_traits(target, labels_only=bool(no_scores_reason) or scenario.labels_only)
-    softness = resolve(settings, shape, traits).softness if settings else softness_for(shape)
+    softness = resolve_plan(settings, shape, traits).softness if settings else softness_for(shape)
     surrogate_findings = check_surrogates(model_probe, tuple(surrogates), softness)
 
     findings = [
@@ -98,7 +98,7 @@ def run_checks(
     findings += surrogate_findings
 
     if settings:
-        plan = resolve(settings, shape, traits)
+        plan = resolve_plan(settings, shape, traits)
         findings += attack_settings.sigma_length(plan)
         findings += attack_settings.step_reach(plan)
     if may_query:
@@ -178,7 +178,7 @@ def _check_response(
         The traits with what has been measured, and the findings.
     """
     findings = response.random_answers(model_probe)
-    plan = resolve(settings, model_probe.shape, traits) if settings else None
+    plan = resolve_plan(settings, model_probe.shape, traits) if settings else None
     traits = replace(traits, noisy=bool(findings))
 
     # Attacks on labels and grids of everyday changes do not compare the scores of nearby images.
@@ -199,7 +199,7 @@ def _check_response(
     probing_plan = None
     if settings and settings.attack.probes:
         # The plan is made again, since the length of its probes depends on the new traits.
-        probing_plan = resolve(settings, model_probe.shape, traits)
+        probing_plan = resolve_plan(settings, model_probe.shape, traits)
     traits, linearity_findings = _check_linearity(model_probe, traits, probing_plan, preset_length)
     return traits, findings + linearity_findings
 

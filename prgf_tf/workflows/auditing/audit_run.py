@@ -17,7 +17,7 @@ from prgf_tf.engine.executor import Executor
 from prgf_tf.engine.metering import Meter, Totals
 from prgf_tf.engine.options import RunOptions
 from prgf_tf.engine.output_folder import OutputFolder
-from prgf_tf.engine.summary import summary_of, watch_for_change
+from prgf_tf.engine.summary import build_summary, watch_for_change
 from prgf_tf.results.audit.audit import Audit
 from prgf_tf.results.audit.figures import figures_by_class
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX
@@ -120,7 +120,9 @@ class AuditRun:
         figures |= hardening_keys(plan.setup, command if is_audit else None)
         findings += check_fit(fit) + (late or [])
         totals = self.save_totals()
-        summary = summary_of(plan.setup, figures, totals, findings, plan.settings(), self._command)
+        summary = build_summary(
+            plan.setup, figures, totals, findings, plan.settings(), self._command
+        )
         audit = Audit(results, summary, self._output.path if self._output else None)
         summary["by_class"] = figures_by_class(audit)
         self.latest = self._folder.publish(audit) if self._folder else audit

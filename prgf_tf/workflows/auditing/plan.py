@@ -34,7 +34,7 @@ from prgf_tf.core.transformation import Transformation
 from prgf_tf.engine.checks.audit import no_backbone
 from prgf_tf.engine.checks.model_probe import ModelProbe, cached_on_probe
 from prgf_tf.engine.job import Job
-from prgf_tf.engine.settings import Settings, resolve
+from prgf_tf.engine.settings import Settings, resolve_plan
 from prgf_tf.engine.setup import Setup
 from prgf_tf.results.audit.gates import Gate
 from prgf_tf.results.audit.records import BLACK_BOX, WHITE_BOX
@@ -248,7 +248,7 @@ class AuditPlan:
         return self.twin if strategy.twin and self.twin else self.setup.target
 
     def _job(self, settings: Settings, surrogates: list[Classifier], **more: Any) -> Job:
-        plan = resolve(settings, self.setup.shape, self.setup.traits)
+        plan = resolve_plan(settings, self.setup.shape, self.setup.traits)
         setup = replace(self.setup, surrogates=surrogates)
         return Job(**vars(setup), plan=replace(replace(plan, rules=_RULES), **more))
 

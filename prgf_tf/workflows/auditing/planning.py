@@ -18,10 +18,10 @@ from prgf_tf.data.sources import RUN_MARKER
 from prgf_tf.engine.checks.attack_settings import epsilon_norm
 from prgf_tf.engine.checks.own_threats import try_own_threat
 from prgf_tf.engine.file_manifest import FileManifest
-from prgf_tf.engine.inputs import named_or_declared
+from prgf_tf.engine.inputs import requested_surrogates
 from prgf_tf.engine.options import Inputs
 from prgf_tf.engine.run_record import RunRecord, refuse_earlier_format
-from prgf_tf.engine.setup import Setup, checked_for, load_setup
+from prgf_tf.engine.setup import Setup, check_setup, load_setup
 from prgf_tf.results.audit.gates import MIN_CLASS_ACCURACY, MIN_ROBUST_ACCURACY, Gate
 from prgf_tf.results.audit.records import BLACK_BOX, is_black_box_only
 from prgf_tf.results.audit.verdict import why_not_robust_accuracy
@@ -64,7 +64,7 @@ def plan_audits(
     sample = options[0].sample or _recorded_in(folder).identity.get("sample")
     options = [replace(each, sample=sample) for each in options]
     setup = load_setup(inputs, options[0], options[0].sample_seed)
-    named = named_or_declared(setup.target, inputs.named_surrogates)
+    named = requested_surrogates(setup.target, inputs.named_surrogates)
     setup = replace(setup, surrogates=load_surrogates(named, setup.shape, inputs.options))
     twin = None if options[0].twin is None else load_model(options[0].twin, options=inputs.options)
     gate = options[0].gate()
@@ -107,7 +107,7 @@ def _recorded_in(folder: Path | None) -> RunRecord:
 def _plan(
     setup: Setup, options: AuditOptions, twin: Classifier | None, earlier: RunRecord
 ) -> AuditPlan:
-    setup, options = checked_for(setup, options, applicable_only=True)
+    setup, options = check_setup(setup, options, applicable_only=True)
     reason = None
     if not options.serving(*WHITE_BOX_SEARCHES):
         twin, reason = None, f"{options.norm} is searched on a grid"

@@ -9,7 +9,7 @@ from prgf_tf.core.clock import Clock
 from prgf_tf.core.finding import Finding
 from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.data.dataset import Entry, Sample
-from prgf_tf.engine.executor import Executor, drive
+from prgf_tf.engine.executor import Executor, run_tasks
 from prgf_tf.engine.job import Task
 from prgf_tf.engine.metering import Meter, QueryCounter, Totals
 from prgf_tf.engine.output_folder import OutputFolder
@@ -98,7 +98,7 @@ class Track:
                     return
                 yield self._ready.popleft()
 
-        with contextlib.closing(drive(executor, job, feed)) as batches:
+        with contextlib.closing(run_tasks(executor, job, feed)) as batches:
             for results in batches:
                 for result in results:
                     self._add(result)

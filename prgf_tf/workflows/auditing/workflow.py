@@ -3,8 +3,7 @@
 import contextlib
 
 from prgf_tf.classifiers.device import on_device
-from prgf_tf.engine.executor import Executor
-from prgf_tf.engine.local import LocalExecutor
+from prgf_tf.engine.executor import Executor, LocalExecutor
 from prgf_tf.engine.options import Inputs, RunOptions
 from prgf_tf.engine.output_folder import open_folder
 from prgf_tf.results.audit.audit import Audit

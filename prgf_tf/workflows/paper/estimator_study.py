@@ -15,8 +15,8 @@ from prgf_tf.attacks.priors import theory
 from prgf_tf.attacks.priors.transfer import norm_from_slopes
 from prgf_tf.core.errors import InputError
 from prgf_tf.engine.diagnostics import cosine, true_gradient
+from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.job import Job
-from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.engine.request_handler import StepReport
 from prgf_tf.workflows.attacking import run_job
 

@@ -21,14 +21,14 @@ from prgf_tf.data.dataset import Dataset
 from prgf_tf.data.sources import RUN_MARKER, find_images
 from prgf_tf.engine.executor import Executor
 from prgf_tf.engine.inputs import choose_surrogates
-from prgf_tf.engine.job import Job, job_on
+from prgf_tf.engine.job import Job, job_from_setup
 from prgf_tf.engine.options import Inputs, RunOptions
 from prgf_tf.engine.run_record import RunRecord
 from prgf_tf.engine.settings import Settings
 from prgf_tf.engine.setup import Setup, load_setup
 from prgf_tf.results.attack.run import Run
 from prgf_tf.results.result import Result
-from prgf_tf.workflows.attacking import IDENTITY, AttackRun, open_attack
+from prgf_tf.workflows.attacking import ATTACK_IDENTITY, AttackRun, open_attack
 from prgf_tf.workflows.observer import Observer
 from prgf_tf.workflows.paper.cells import file_name_for
 from prgf_tf.workflows.paper.outcome_recorder import OutcomeRecorder
@@ -170,7 +170,7 @@ class ExperimentRunner:
         models = []
         for name in choose_surrogates(setup.target, surrogates, settings):
             models += self._surrogates_for(name, setup.shape)
-        job = job_on(replace(setup, surrogates=models), settings)
+        job = job_from_setup(replace(setup, surrogates=models), settings)
         for name, place in job.places.items():
             if name not in self._announced_models:
                 self.observer.say(f"{name} runs {place}")
@@ -221,7 +221,7 @@ class ExperimentRunner:
                 record = RunRecord.read(marker.parent)
                 image_count = record.identity.get("number_images", 0)
                 record.compares_answers = not self._running.overwrite
-                record.accept_setup(job, IDENTITY)
+                record.accept_setup(job, ATTACK_IDENTITY)
                 record.accept_job(job)
                 images_by_folder[marker.parent] = image_count
         if not images_by_folder:

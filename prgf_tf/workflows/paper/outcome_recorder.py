@@ -13,7 +13,7 @@ from typing import Any, Self
 from prgf_tf.core.credentials import without_secrets
 from prgf_tf.core.errors import InputError
 from prgf_tf.engine.job import Job
-from prgf_tf.engine.run_record import differences, with_recorded_probes
+from prgf_tf.engine.run_record import describe_differences, with_recorded_probes
 from prgf_tf.results.attack.run import Run
 from prgf_tf.results.result import Result
 from prgf_tf.results.saved_files import FORMAT_VERSION
@@ -139,7 +139,7 @@ class OutcomeRecorder:
             return "it is of an earlier release, whose attacks are not mixed with today's"
         identity = _identity(with_recorded_probes(self._job, kept.settings))
         compared = {key: value for key, value in identity.items() if key not in _IMAGE_SET_KEYS}
-        if reasons := differences(kept.settings, compared):
+        if reasons := describe_differences(kept.settings, compared):
             return "; ".join(reasons)
         return self._why_images_differ(kept)
 

@@ -27,7 +27,7 @@ from prgf_tf.engine.checks.own_threats import try_own_threat
 from prgf_tf.engine.inputs import bands_of
 from prgf_tf.engine.options import Inputs, is_path
 from prgf_tf.engine.output_folder import OutputFolder
-from prgf_tf.engine.setup import Setup, checked_for, load_setup
+from prgf_tf.engine.setup import Setup, check_setup, load_setup
 from prgf_tf.workflows.auditing.options import AuditOptions
 from prgf_tf.workflows.training.folder import HardeningFolder
 from prgf_tf.workflows.training.keras_trainer import TrainableKerasModel
@@ -132,7 +132,7 @@ def plan_hardening(inputs: Inputs, options: HardeningOptions) -> HardeningPlan:
         inputs = replace(inputs, images=images, labels=inputs.labels if values is None else None)
     scenario = AuditOptions(threat=next(iter(options.threats.values())))
     loaded = load_setup(replace(inputs, model=target, card={}), scenario, options.seed)
-    setup, _ = checked_for(loaded, scenario)
+    setup, _ = check_setup(loaded, scenario)
     for threat, epsilon in options.epsilon.items():
         threat.check_shape(setup.shape)
         found = try_own_threat(threat, threat.epsilons_up_to(epsilon), setup.shape, setup.samples())

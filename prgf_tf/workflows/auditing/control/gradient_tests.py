@@ -25,9 +25,8 @@ from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, TargetGradient
 from prgf_tf.data.dataset import Sample
 from prgf_tf.engine.checks.model_probe import evenly_spaced
-from prgf_tf.engine.executor import drive, feed_of
+from prgf_tf.engine.executor import LocalExecutor, feed_from, run_tasks
 from prgf_tf.engine.job import Job
-from prgf_tf.engine.local import LocalExecutor
 from prgf_tf.results.result import Result
 from prgf_tf.workflows.auditing.control import measurements
 from prgf_tf.workflows.auditing.control.lines import Lines
@@ -154,8 +153,8 @@ class GradientTests:
 
     def run(self, job: Job, samples: Sequence[Sample]) -> list[Result]:
         results: dict[str, Result] = {}
-        feed = feed_of(map(job.task, samples))
-        with contextlib.closing(drive(self._executor, job, feed)) as batches:
+        feed = feed_from(map(job.task, samples))
+        with contextlib.closing(run_tasks(self._executor, job, feed)) as batches:
             for batch in batches:
                 results |= {result.image: result for result in batch}
                 self._clock.check()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from prgf_tf.data.dataset import Sample
-from prgf_tf.engine.examples import examples_for
+from prgf_tf.engine.starting_images import find_starting_images
 from prgf_tf.workflows.auditing.plan import AuditPlan
 
 _MOST_HALVINGS = 24
@@ -44,7 +44,9 @@ class Lines:
         if lacks_an_end():
             more = [*model_probe.images, *model_probe.extreme_images]
             known += zip(self._ask(more), more, strict=True)
-        return known + list(examples_for(model_probe, self._plan.goal) if lacks_an_end() else ())
+        return known + list(
+            find_starting_images(model_probe, self._plan.goal) if lacks_an_end() else ()
+        )
 
     def at(self, distances: np.ndarray) -> np.ndarray:
         shares = (distances / self.lengths).clip(0, 1)[:, None]
