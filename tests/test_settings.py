@@ -35,3 +35,9 @@ def test_settings_pickle(method):
         method=method, norm=next(n for n, t in THREATS.items() if METHODS[method].supports(t))
     )
     assert pickle.loads(pickle.dumps(settings)) == settings
+
+
+@pytest.mark.parametrize("blank", ["", " ", "\t", "-\n"])
+def test_a_blank_class_is_refused_by_its_flag(blank):
+    with pytest.raises(InputError, match="target_class"):
+        Settings(target_class=blank)

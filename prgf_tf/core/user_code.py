@@ -112,11 +112,11 @@ def fingerprint(code: Any) -> str:
 
     It covers the source, the plain values that the code reads, and what it calls in its own module.
     """
-    description = _describe_code(code, _module_name_of(code), set())
+    description = _describe_code(code, _module_name_of(code), {})
     return _short_hash(repr(description).encode())
 
 
-def _describe_code(value: Any, module_name: str, seen: set[int]) -> Any:
+def _describe_code(value: Any, module_name: str, seen: dict[int, Any]) -> Any:
     """Returns nested lists of the sources and constants that decide what `value` does.
 
     What is defined outside the named module gives None, and so does an object whose id is in
@@ -132,7 +132,7 @@ def _describe_code(value: Any, module_name: str, seen: set[int]) -> Any:
         return [*map(describe, value)]
     if id(value) in seen or _module_name_of(value) != module_name:
         return None
-    seen.add(id(value))
+    seen[id(value)] = value  # It is kept, or Python could give its id to another object.
 
     if isinstance(value, functools.partial):
         return describe((value.func, value.args, *sorted(value.keywords.items())))
@@ -146,8 +146,7 @@ def _describe_code(value: Any, module_name: str, seen: set[int]) -> Any:
         constants = (item for item in sorted(values.items()) if item[0] not in assigned)
         return _source_of(value), describe((value.__defaults__, *constants))
 
-    # What remains is a class or an instance. An instance's `__call__` is a temporary object, whose
-    # id Python may reuse. So even rearranging this function can change the hash of such code.
+    # What remains is a class or an instance.
     members = (item for item in getattr(value, "__dict__", {}).items() if item[0][:2] != "__")
     special = (getattr(value, "__call__", None), *getattr(value, "__bases__", ()))  # noqa: B004
     return describe((type(value), *special, *members))

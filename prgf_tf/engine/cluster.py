@@ -208,11 +208,13 @@ class RayExecutor:
 
     def _worker_model(self, job: Job, model: Classifier) -> WorkerModel:
         """Returns what a worker needs to load the model, and to verify that its copy is equal."""
-        known_outputs = take_output_fingerprint(job.model_probe, model)
+        known_outputs = None
+        if not model.network.hashes_weights:
+            known_outputs = take_output_fingerprint(job.model_probe, model)
         return WorkerModel(
             loader=self._loader_for(model),
             network_fingerprint=model.network.fingerprint,
-            known_outputs=None if model.network.hashes_weights else known_outputs,
+            known_outputs=known_outputs,
         )
 
     def _loader_for(self, model: Classifier) -> ModelLoader:

@@ -146,7 +146,8 @@ class RequestHandler:
             Verify: self._answer_verify,
             SampleAccuracy: self._answer_sample_accuracy,
         }
-        return methods[type(request)](request)
+        kind = next(base for base in type(request).__mro__ if base in methods)
+        return methods[kind](request)
 
     @property
     def best_distance(self) -> float:

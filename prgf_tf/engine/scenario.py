@@ -182,7 +182,7 @@ def _parse_class(flag: str, value: Any) -> ClassLike:
     if isinstance(value, str):
         if not _NOT_A_NAME.fullmatch(value):
             return value.strip()
-        has_digits = bool(value.strip("+- "))
+        has_digits = any(character.isdigit() for character in value)
         if has_digits:
             value = int(value)
     return as_whole_number(flag, value, 0)

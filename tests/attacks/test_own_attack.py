@@ -209,3 +209,40 @@ def test_in_an_audit_it_gets_what_ours_have_left(tmp_path):
         [5 / 12],
         {"black_box": {"one_by_one": 384}},
     )
+
+
+def test_a_subclass_of_a_request_is_answered_like_the_request():
+    class OwnQuery(Query):
+        pass
+
+    def asks_once(problem):
+        yield OwnQuery(problem.image[None])
+
+    run = attack(linear_logits, IMAGES[:2], method=asks_once, checks=False, **BALL)
+    assert [result.queries for result in run.results] == [1, 1]
+
+
+@pytest.mark.parametrize("edited", [0, 5])
+def test_an_edit_to_any_callable_object_of_an_attack_refuses_its_folder(edited, tmp_path):
+    class Scale:
+        def __init__(self, factor):
+            self.factor = factor
+
+        def __call__(self, step):
+            return self.factor * step
+
+    def scaled_signs(problem, scales):
+        step = sum(scale(problem.epsilon) for scale in scales)
+        yield Query(problem.project(problem.image + step)[None])
+
+    def run(factors):
+        method = partial(scaled_signs, scales=tuple(map(Scale, factors)))
+        pairs = list(zip(IMAGES[:2], linear_logits(IMAGES[:2]).argmax(axis=1), strict=True))
+        evaluate(linear_logits, pairs, method=method, output_dir=tmp_path, checks=False, **BALL)
+
+    factors = [0.1] * 6
+    run(factors)
+    run(factors)
+    factors[edited] = 0.2
+    with pytest.raises(InputError, match="an earlier scaled_signs"):
+        run(factors)

@@ -114,3 +114,13 @@ def test_batch_statistics_are_those_of_the_image_alone():
     )
     assert found.summary["reliable"]
     assert 0 < curve(found)[0] == curve(alone)[0] < 1
+
+
+def test_a_gate_that_an_exported_program_casts_to_floats_is_seen_through():
+    def gated(x):
+        is_open = (x @ GATE > 0).float()
+        return is_open * (x @ WEIGHTS) + (1 - is_open) * (x @ DECOY)
+
+    batch = {0: torch.export.Dim("batch")}
+    program = torch.export.export(Module(gated), (torch.rand(2, 3, 8, 8),), dynamic_shapes=[batch])
+    deciders.assert_seen_through(program.run_decompositions())

@@ -10,7 +10,7 @@ from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.classifiers.loading.export import export
 from prgf_tf.core.requests import SurrogateGradient
 from tests.helpers import linear_logits, linear_weights, smallest_radii
-from tests.pytorch.modules import BATCH, linear_module
+from tests.pytorch.modules import BATCH, chained, linear_module
 
 torch = pytest.importorskip("torch", reason="needs PyTorch: make torch")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -74,3 +74,9 @@ def test_training_mode_is_refused_whenever_it_is_switched_on():
     for given in (module, model):
         with pytest.raises(InputError, match=r"part `1`.*training mode.*\.eval\(\)"):
             attack(given, BATCH, method="rgf")
+
+
+def test_a_module_may_answer_yes_or_no_after_a_sigmoid():
+    module = chained(linear_module(), lambda logits: logits[:, :1].sigmoid() > 0.5).eval()
+    answers = load_model(module, image_size=8).logits(BATCH).argmax(axis=1)
+    np.testing.assert_array_equal(answers, linear_logits(BATCH)[:, 0] > 0)

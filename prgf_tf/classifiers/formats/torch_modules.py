@@ -330,7 +330,8 @@ class _TorchBridge:
         reply = pick_reply(arrays, self._output_name)
         scores = next((tensors[name] for name in arrays if arrays[name] is reply.scores), None)
         if self.has_final_activation is None:
-            self.has_final_activation = reply.classes is None and last_activation.produced(
+            gives_all_scores = reply.classes is None and scores is not None
+            self.has_final_activation = gives_all_scores and last_activation.produced(
                 scores, len(images)
             )
         if self.has_final_activation and scores is not None:
