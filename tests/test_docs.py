@@ -1,4 +1,6 @@
 import csv
+import doctest
+import inspect
 import json
 import re
 import runpy
@@ -7,6 +9,7 @@ import sys
 
 import pytest
 
+import prgf_tf
 from tests.helpers import ROOT
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
@@ -27,7 +30,7 @@ def test_every_link_within_the_manual_leads_somewhere(page):
 
 
 def test_the_transformation_of_the_docs_runs_as_it_is_written(prgf, files, tmp_path):
-    page = (ROOT / "docs" / "everyday.md").read_text().partition("## A change of your own")[2]
+    page = (ROOT / "docs" / "extending.md").read_text().partition("## An everyday change")[2]
     code, command = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)[:2]
     (tmp_path / "changes.py").write_text(code)
     (tmp_path / "model.keras").symlink_to(files.target)
@@ -36,9 +39,35 @@ def test_the_transformation_of_the_docs_runs_as_it_is_written(prgf, files, tmp_p
     assert " tint " in outcome.out and "Gate " in outcome.out
 
 
-def test_the_api_reference_is_that_of_the_docstrings():
-    made = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    assert made["PAGE"].read_text() == made["text"](), "run: python docs/make_api.py"
+def test_the_page_on_defences_finds_a_way_around_its_rounding(prgf, files, tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "defences.md").read_text()
+    code, commands = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
+    (tmp_path / "defended.py").write_text(code)
+    (tmp_path / "model.keras").symlink_to(files.target)
+    (tmp_path / "images").symlink_to(files.images)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    for command in commands.splitlines():
+        _, name, *arguments = command.split()
+        budget = ["--max_queries=50"] if name == "audit" else []
+        assert prgf(name, *arguments, *budget).status == 0, command
+    audit = json.loads((tmp_path / "defence" / "audit.json").read_text())
+    assert audit["reliable"] and "obstacle" in [check["name"] for check in audit["checks"]]
+
+
+def test_the_lists_of_flags_and_of_the_api_are_those_of_the_code():
+    made = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    for page, text in made["pages"]().items():
+        assert page.read_text() == text, "run: python docs/make_reference.py"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", prgf_tf.__all__)
+def test_the_examples_of_the_api_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    public = getattr(prgf_tf, name)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(public), {}, name, None, None)
+    assert example.examples or not inspect.isfunction(public), "each function needs an example"
+    assert doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_the_verdicts_and_tables_are_those_of_the_kept_outcomes(tmp_path):
@@ -61,7 +90,7 @@ def test_the_readme_has_the_means_of_the_kept_outcomes():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_page_on_writing_an_attack_runs(prgf, files, tmp_path, capsys, monkeypatch):
-    page = (ROOT / "docs" / "write_an_attack.md").read_text()
+    page = (ROOT / "docs" / "extending.md").read_text().partition("## An attack")[2]
     simba, *scripts = re.findall(r"```python\n(.*?)```", page, re.S)
     (command,) = re.findall(r"```bash\nprgf (.*?)```", page, re.S)
     assert len(simba.splitlines()) < 30

@@ -146,8 +146,8 @@ def test_an_l2_radius_that_was_meant_as_linf(side, epsilon, flagged):
 def test_every_check_has_its_entry_in_the_docs():
     import prgf_tf.workflows.auditing.audit_run  # noqa: F401
 
-    headings = re.findall(r"^### `(\w+)`", (ROOT / "docs" / "checks.md").read_text(), re.M)
-    assert sorted(headings) == sorted(finding.NAMES)
+    names = re.findall(r"^\| `(\w+)`", (ROOT / "docs" / "checks.md").read_text(), re.M)
+    assert sorted(names) == sorted(finding.NAMES)
 
 
 def test_a_warning_shows_the_name_that_the_summary_lists(target):

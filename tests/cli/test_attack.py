@@ -95,8 +95,9 @@ def test_export_numbers_its_versions(prgf, files, tmp_path):
     assert sorted(path.name for path in (tmp_path / "served").iterdir()) == ["1", "2"]
 
 
-def test_the_readme_example(hub, tmp_path, monkeypatch, capsys):
-    (example,) = re.findall("```python\n(.*?)```", (helpers.ROOT / "README.md").read_text(), re.S)
+def test_the_python_example_of_the_manual(hub, tmp_path, monkeypatch, capsys):
+    page = (helpers.ROOT / "docs" / "methods.md").read_text()
+    (example,) = re.findall("```python\n(.*?)```", page, re.S)
     monkeypatch.chdir(tmp_path)
     exec(example, {})
     assert capsys.readouterr().out.startswith("success")

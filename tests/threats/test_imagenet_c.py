@@ -26,7 +26,7 @@ LABELS[0] = (LABELS[0] + 1) % 4
 
 
 def corrupted(image, name, severity, seed):
-    """Seeds the library as docs/everyday.md says."""
+    """Seeds the library as the threat does, so that both draw the same corruption."""
     np.random.seed(seed)
     own = {"seed": int(np.random.default_rng(seed).integers(2**32))}
     return imagecorruptions.corrupt(
