@@ -11,9 +11,10 @@ import pytest
 
 from prgf_tf import InputError, LoadOptions, load_model
 from prgf_tf.classifiers.loading.card_files import read_card
-from prgf_tf.classifiers.serving import http as client
+from prgf_tf.classifiers.serving import http_connection as client
 from prgf_tf.classifiers.serving.address import parse_address
-from prgf_tf.classifiers.serving.transport import Fault, read_token
+from prgf_tf.classifiers.serving.faults import Fault
+from prgf_tf.classifiers.serving.transport import read_token
 from prgf_tf.data import zip_members
 from prgf_tf.data.sources import find_images
 from tests.helpers import random_images
@@ -32,23 +33,23 @@ def replying(beginning, again, pause=0.0):
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         address = parse_address(f"http://127.0.0.1:{server.server_port}/v1/models/m")
-        yield client.Http(address, LoadOptions(timeout=0.5), None)
+        yield client.HttpConnection(address, LoadOptions(timeout=0.5), None)
         server.shutdown()
 
 
 @pytest.mark.parametrize("beginning", [b"HTTP/1.0 200 OK\r\n\r\n", b"HTTP/1.0 200 OK\r\nX-Slow: "])
 def test_the_timeout_is_for_a_whole_reply(beginning):
     with replying(beginning, b"a", 0.02) as server, pytest.raises(Fault, match="timed out"):
-        server.json("/")
+        server.get_json("/")
 
 
 def test_a_reply_without_end_is_refused(monkeypatch):
-    monkeypatch.setattr(client, "LARGEST_REPLY", 2**20)
+    monkeypatch.setattr(client, "MAX_REPLY_BYTES", 2**20)
     with (
         replying(b"HTTP/1.0 200 OK\r\n\r\n", b" " * 2**16) as server,
         pytest.raises(Fault, match="larger than 1 MB"),
     ):
-        server.json("/")
+        server.get_json("/")
 
 
 def test_a_deeply_nested_reply_is_no_traceback():
@@ -56,7 +57,7 @@ def test_a_deeply_nested_reply_is_no_traceback():
         replying(b"HTTP/1.0 200 OK\r\n\r\n", b"[" * 100) as server,
         pytest.raises(Fault, match="not JSON"),
     ):
-        server.json("/")
+        server.get_json("/")
 
 
 @pytest.mark.parametrize(

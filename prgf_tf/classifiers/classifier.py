@@ -29,7 +29,11 @@ from prgf_tf.classifiers.network import (
 from prgf_tf.classifiers.other_tasks import TrainedFor, regression_refusal
 from prgf_tf.classifiers.preprocessing import PREPROCESSING_KEYS, describe, framing_of, states_range
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.classifiers.replies.score_format import ScoreFormat, floor_impossible, is_class_number
+from prgf_tf.classifiers.replies.score_format import (
+    ScoreFormat,
+    floor_impossible_logits,
+    may_be_class_numbers,
+)
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.core.graphs import Array, Columns
@@ -138,7 +142,7 @@ class Classifier:
     def assume_classes(self, count: int) -> None:
         """For a model whose top-k lists do not show how many it has."""
         if self.format.is_count_assumed:
-            self._format = self.format.assuming(count)
+            self._format = self.format.with_num_classes(count)
 
     def needs_head_for(self, target: "Classifier") -> bool:
         return self.is_backbone or self.num_classes != target.num_classes
@@ -220,7 +224,7 @@ class Classifier:
             others = varied_images(shape) if self.network.is_remote else 40 * images - 20
             with contextlib.suppress(InputError), np.errstate(all="ignore"):
                 replies.append(self._reply(others.astype(np.float32), False, InputError))
-        may_be_label = is_class_number(replies[0], self.network, self.card)
+        may_be_label = may_be_class_numbers(replies[0], self.network, self.card)
         if replies[0].classes is not None or may_be_label or self.card.outputs == "labels":
             pairs = varied_images(shape).reshape(-1, 2, *shape)
             replies += [self._reply(pair, False, InputError) for pair in pairs]
@@ -356,7 +360,7 @@ class Classifier:
                 f"{who} failed on images of shape {tuple(images.shape)}: "
                 f"{type(error).__name__}: {brief(error)}{doubt}"
             ) from error
-        scores = floor_impossible(np.asarray(scores, np.float64))
+        scores = floor_impossible_logits(np.asarray(scores, np.float64))
         return scores, *([] if classes is None else [np.asarray(classes)])
 
     def _on_host(self, images: Array) -> np.ndarray:

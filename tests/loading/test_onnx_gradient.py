@@ -10,7 +10,7 @@ from onnxruntime import quantization
 from prgf_tf import audit, load_model
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph, why_no_gradient
 from prgf_tf.classifiers.translation import graph
-from prgf_tf.classifiers.translation.graph import Translation
+from prgf_tf.classifiers.translation.graph import TranslatedGraph
 from prgf_tf.core.requests import TargetGradient
 from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
 from tests.helpers import SHAPE, SHARED, needs_shared
@@ -77,7 +77,7 @@ def test_each_operator_gives_what_onnx_runtime_does(step):
     model, feeds = chain(step), {"v0": normal(2, 6, 9, 9)}
     (expected,) = onnxruntime.InferenceSession(model.SerializeToString()).run(None, feeds)
     np.testing.assert_allclose(
-        Translation(model, "v1", "v0").try_on([feeds])[0], expected, atol=1e-4
+        TranslatedGraph(model, "v1", "v0").run_trials([feeds])[0], expected, atol=1e-4
     )
 
 

@@ -7,7 +7,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import InputError, audit
-from prgf_tf.classifiers.translation.graph import Translation
+from prgf_tf.classifiers.translation.graph import TranslatedGraph
 from tests.audits.linear import IMAGES
 from tests.loading.test_onnx_gradient import chain, normal
 
@@ -75,8 +75,8 @@ def test_values_and_gradients_are_those_of_onnx_runtime(case):
     expected, above, below = (
         session.run(None, {"v0": VALUES + sign * change})[0] for sign in (0, 1, -1)
     )
-    translation = Translation(model, "v1", "v0")
-    np.testing.assert_allclose(translation.try_on([{"v0": VALUES}])[0], expected, atol=1e-4)
+    translation = TranslatedGraph(model, "v1", "v0")
+    np.testing.assert_allclose(translation.run_trials([{"v0": VALUES}])[0], expected, atol=1e-4)
     weights = np.sign(above - below)
 
     @tf.function(autograph=False)
@@ -91,14 +91,14 @@ def test_values_and_gradients_are_those_of_onnx_runtime(case):
 def test_what_is_not_understood_is_refused(case):
     cause, opset, *step = case
     with pytest.raises(InputError, match=cause):
-        Translation(chain(step, opset=opset), "v1", "v0").try_on([{"v0": VALUES}])
+        TranslatedGraph(chain(step, opset=opset), "v1", "v0").run_trials([{"v0": VALUES}])
 
 
 def test_an_output_without_a_translation_is_refused():
     model = chain(("MaxPool", {"kernel_shape": [2, 2]}))
     model.graph.node[0].output.append("indices")
     with pytest.raises(InputError, match="indices of its MaxPool"):
-        Translation(model, "indices", "v0").try_on([{"v0": VALUES}])
+        TranslatedGraph(model, "indices", "v0").run_trials([{"v0": VALUES}])
 
 
 def test_a_file_of_such_operators_gets_a_white_box_audit(tmp_path):

@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.loading.batch_statistics import gaussian_misfit
 from prgf_tf.classifiers.network import GraphNetwork
-from prgf_tf.classifiers.networks.pytorch_layers import padded
+from prgf_tf.classifiers.networks.pytorch_layers import pad_evenly
 
 # A ResNet begins with a 7x7 convolution and a batch normalisation, which have these settings.
 _CONVOLUTION_PADDING = 3
@@ -51,7 +51,7 @@ class ResNetStem:
         """
         if (self.variance == 1).all():  # The variance still has its initial value.
             return None
-        inputs = padded(values.astype(np.float32), _CONVOLUTION_PADDING)
+        inputs = pad_evenly(values.astype(np.float32), _CONVOLUTION_PADDING)
         feature_maps = tf.nn.conv2d(inputs, self.kernel, _CONVOLUTION_STRIDE, "VALID")
         mean, variance = tf.nn.moments(feature_maps, axes=[0, 1, 2])
         return gaussian_misfit(

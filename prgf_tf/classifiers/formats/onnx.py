@@ -293,14 +293,14 @@ def _verified_translation(
         raise InputError("an ONNX file's gradient needs the onnx extra: pip install '.[onnx]'")
     from onnx.external_data_helper import load_external_data_for_model
 
-    from prgf_tf.classifiers.translation.graph import Translation
+    from prgf_tf.classifiers.translation.graph import TranslatedGraph
 
     load_external_data_for_model(model, str(path.parent))
     scores_name = binding.wanted_outputs[0]
-    translation = Translation(model, scores_name, binding.input_name)
+    translation = TranslatedGraph(model, scores_name, binding.input_name)
 
     feeds = [binding.inputs(batch, len(batch)) for batch in test_batches]
-    translated = np.concatenate([scores.ravel() for scores in translation.try_on(feeds)])
+    translated = np.concatenate([scores.ravel() for scores in translation.run_trials(feeds)])
     expected = np.concatenate([session.run([scores_name], feed)[0].ravel() for feed in feeds])
     has_half_precision = any(
         weight.data_type in _HALF_PRECISION_TYPES for weight in model.graph.initializer

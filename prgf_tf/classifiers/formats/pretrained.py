@@ -28,7 +28,7 @@ from prgf_tf.classifiers.loading.model_files import CONFIG, Config, ModelFiles
 from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.classifiers.network import GraphNetwork, LibraryModel, Lineage, Network
 from prgf_tf.classifiers.networks.dinov2 import Dinov2
-from prgf_tf.classifiers.networks.pytorch_layers import NotKnown, Weights
+from prgf_tf.classifiers.networks.pytorch_layers import UnsupportedArchitecture, Weights
 from prgf_tf.classifiers.networks.resnet import ResNet, timm_resnet, transformers_resnet
 from prgf_tf.classifiers.networks.vit import ViT
 from prgf_tf.classifiers.other_tasks import no_classifier
@@ -50,7 +50,7 @@ class _PretrainedSpec:
         library: "timm" or "transformers".
         declared_card: The preprocessing and the classes that the model declares.
         tensorflow_architecture: Returns our own architecture for the configuration, or raises
-            `NotKnown` if ours do not cover it.
+            `UnsupportedArchitecture` if ours do not cover it.
         build_torch_module: Builds the library's own PyTorch module from the weights.
         is_headless: Whether the model gives features instead of scores for classes.
         rename_weights: Gives the weights the names that our own architecture expects.
@@ -132,7 +132,7 @@ def _transformers_classifier_spec(files: ModelFiles, config: Config, card: Card)
             return ViT(config, processors.class_count(config))
         if model_type == "resnet":
             return transformers_resnet(config, processors.class_count(config))
-        raise NotKnown(f"transformers' {model_type}")
+        raise UnsupportedArchitecture(f"transformers' {model_type}")
 
     return _PretrainedSpec(
         library="transformers",
@@ -172,7 +172,7 @@ def _transformers_backbone_spec(files: ModelFiles, config: Config) -> _Pretraine
             if model_type == "vit":
                 return ViT(config, 0)
             return transformers_resnet(config, 0)
-        except NotKnown as unknown:
+        except UnsupportedArchitecture as unknown:
             raise InputError(f"as a backbone it cannot have {unknown}") from unknown
 
     def rename_weights(tensors: StateDict) -> StateDict:
@@ -204,7 +204,7 @@ def _load_network(
     # A missing library is reported before a download that would be of no use without it.
     try:
         spec.tensorflow_architecture()
-    except NotKnown as unknown:
+    except UnsupportedArchitecture as unknown:
         _require_library(spec, unknown)
     paths = find_weights(files, options.unsafe_load)
     fingerprint = files.fingerprint(paths)
@@ -212,7 +212,7 @@ def _load_network(
 
     try:
         network = _tensorflow_network(spec, tensors)
-    except NotKnown as unknown:
+    except UnsupportedArchitecture as unknown:
         _require_library(spec, unknown)
         module = spec.build_torch_module(tensors).to(chosen_device())
         network = torch_network(module, card)
@@ -231,16 +231,16 @@ def _load_network(
     return network
 
 
-def _require_library(spec: _PretrainedSpec, unknown: NotKnown) -> None:
+def _require_library(spec: _PretrainedSpec, unknown: UnsupportedArchitecture) -> None:
     """Raises `InputError` unless the library that is needed in place of TensorFlow is installed."""
     reason = f"the networks in TensorFlow do not cover {unknown}"
     torch_libraries.import_torch_library(spec.library, reason)
 
 
 def _tensorflow_network(spec: _PretrainedSpec, tensors: StateDict) -> Network:
-    """Builds the model from our own layers, or raises `NotKnown` if it must run in PyTorch."""
+    """Builds the model from our own layers, or else raises `UnsupportedArchitecture`."""
     if _is_faster_in_torch(spec):
-        raise NotKnown("a GPU that only PyTorch can use")
+        raise UnsupportedArchitecture("a GPU that only PyTorch can use")
     architecture = spec.tensorflow_architecture()
     weights = Weights(spec.rename_weights(tensors))
     forward = architecture.build(weights)

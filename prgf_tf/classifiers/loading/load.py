@@ -197,7 +197,7 @@ def _load_source(recipe: ModelLoader) -> Network:
         return load_saved_model(path, card, options.unsafe_load)
     if os.path.isfile(path):
         return _load_file(path, card, options, folders)
-    from prgf_tf.classifiers.networks.applications import application_network, find_application
+    from prgf_tf.classifiers.networks.built_in import application_network, find_application
 
     if find_application(source):
         return application_network(source, card)

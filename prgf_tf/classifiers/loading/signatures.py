@@ -15,7 +15,7 @@ from prgf_tf.classifiers.replies.outputs import (
     TensorInfo,
     choose_classes,
     choose_output,
-    listed,
+    describe_tensors,
     pick_reply,
 )
 from prgf_tf.core.errors import InputError
@@ -113,13 +113,15 @@ def bind(signatures: Mapping[str, Signature], card: Card, guess_output: bool) ->
     of_features = {n: given.pop(n) for n in list(given) if takes_examples and n not in inputs}
     for wanted in filter(None, [card.input_name, *given]):
         if wanted not in inputs:
-            raise InputError(f"there is no input `{wanted}`; the inputs are {listed(inputs)}")
+            raise InputError(
+                f"there is no input `{wanted}`; the inputs are {describe_tensors(inputs)}"
+            )
     values = {**signature.defaults, **given}
     input_name = card.input_name or _choose_input(name, signature, values)
     settled = input_name, *values, *signature.optional
     if missing := {n: info for n, info in inputs.items() if n not in settled}:
         raise InputError(
-            f"{_called(name)} needs a value for {listed(missing)} too, and records no default. "
+            f"{_called(name)} needs a value for {describe_tensors(missing)} too, and records no default. "
             f"Give it in a card: other_inputs = {{ {json.dumps(min(missing))} = VALUE }}"
         )
     takes_one_image = not signature.is_batched and _is_one_image(inputs[input_name], outputs)
@@ -180,7 +182,7 @@ def _choose_input(name: str, signature: Signature, values: Mapping[str, Any]) ->
         fitting = [each for each in fitting if each in likely] or fitting
     if len(fitting) > 1:
         raise InputError(
-            f"{_called(name)} has several inputs: {listed(inputs)}. Choose the image with "
+            f"{_called(name)} has several inputs: {describe_tensors(inputs)}. Choose the image with "
             "--input_name, or `input_name` in a card"
         )
     return fitting[0]

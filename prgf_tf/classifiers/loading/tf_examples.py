@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
-from prgf_tf.classifiers.replies.outputs import TensorInfo, listed
+from prgf_tf.classifiers.replies.outputs import TensorInfo, describe_tensors
 from prgf_tf.core.errors import InputError
 
 _USUAL_ENCODINGS = {"string": "png", "float32": "floats", "int64": "integers"}
@@ -61,7 +61,9 @@ def example_form(
     infos = {name: feature.info for name, feature in known.items()}
     for wanted in filter(None, [card.example_feature, *values] if features else []):
         if wanted not in known:
-            raise InputError(f"its tf.Example has no feature `{wanted}`, only {listed(infos)}")
+            raise InputError(
+                f"its tf.Example has no feature `{wanted}`, only {describe_tensors(infos)}"
+            )
     name = card.example_feature or _choose({n: f for n, f in known.items() if n not in values})
     if missing := [n for n, f in known.items() if f.is_required and n not in (name, *values)]:
         raise InputError(
@@ -84,7 +86,11 @@ def _choose(features: Mapping[str, Feature]) -> str:
     ):
         fitting = [each for each in fitting if each in likely] or fitting
     if len(fitting) != 1:
-        which = f" with {listed({n: f.info for n, f in features.items()})}" if features else ""
+        which = (
+            f" with {describe_tensors({n: f.info for n, f in features.items()})}"
+            if features
+            else ""
+        )
         raise InputError(f"it takes a tf.Example{which}; {ASK_FOR_FEATURE}")
     return fitting[0]
 

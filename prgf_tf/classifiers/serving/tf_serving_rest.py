@@ -1,4 +1,9 @@
-"""TF Serving's REST API, and servers that copy its `:predict` without the metadata."""
+"""Speaks TF Serving's REST API, also to servers that copy its `:predict` but have no metadata.
+
+The API has two formats. The row format sends `instances` and gets `predictions`, each with an entry
+for each image. The column format sends `inputs` and gets `outputs`, as whole tensors. Rows are used
+wherever the signature allows them.
+"""
 
 import base64
 import re
@@ -11,105 +16,167 @@ from google.protobuf import json_format
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.loading.signatures import Binding, Signature
-from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, listed
+from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, describe_tensors
 from prgf_tf.classifiers.serving.address import Address, Version
-from prgf_tf.classifiers.serving.http import Http, Rejected, with_words
+from prgf_tf.classifiers.serving.faults import Fault, NotFound, RequestRejected, Unimplemented
+from prgf_tf.classifiers.serving.http_connection import HttpConnection, with_server_text
 from prgf_tf.classifiers.serving.transport import (
-    Fault,
+    JSON_BYTES_PER_VALUE,
     Images,
-    NotFound,
-    NotImplementedThere,
-    Served,
-    dtype_name,
-    scores_as_sent,
-    undeclared,
+    ServedModelInfo,
+    assumed_inputs,
+    in_output_precision,
 )
 from prgf_tf.core.errors import InputError, PrgfError
 
+# TF Serving rejects the row format in these words if an output has no batch axis.
 _NO_BATCH_AXIS = re.compile("inconsistent batch size|has no shape information")
 _NO_SUCH_MODEL = re.compile("Servable not found|Could not find")
+# Every other type is named as in the protobuf, in lower case and without "DT_".
+_FLOAT_DTYPES = {"DT_FLOAT": "float32", "DT_DOUBLE": "float64", "DT_HALF": "float16"}
 
 
-class RestTransport:
-    bytes_a_value = 14
+class TfServingRestTransport:
+    """Implements `Transport` with TF Serving's `/metadata` and `:predict` routes."""
 
-    def __init__(self, address: Address, http: Http, card: Card) -> None:
-        self._address, self._http, self._card = address, http, card
-        self._rows_were_refused = False
+    bytes_per_value = JSON_BYTES_PER_VALUE
 
-    def describe(self) -> Served:
+    def __init__(self, address: Address, connection: HttpConnection, card: Card) -> None:
+        self._address = address
+        self._connection = connection
+        self._card = card
+        self._rows_were_rejected = False
+
+    def describe(self) -> ServedModelInfo:
+        """Reads the model's metadata, or describes it by its card if the server has none."""
         path = self._address.path(self._address.version)
         try:
-            reply = self._http.json(f"{path}/metadata")
-        except (NotFound, NotImplementedThere) as fault:
-            self._require_model(path, fault)
-            inputs = undeclared(self._card, f"the server gives no metadata ({fault})")
-            return Served(None, {self._card.signature or "": Signature(inputs, {})})
+            metadata = self._connection.get_json(f"{path}/metadata")
+        except (NotFound, Unimplemented) as fault:
+            self._require_model_exists(path, fault)
+            inputs = assumed_inputs(self._card, f"the server gives no metadata ({fault})")
+            signatures = {self._card.signature or "": Signature(inputs, {})}
+            return ServedModelInfo(version=None, signatures=signatures)
         try:
-            version = reply.get("model_spec", {}).get("version")
-            signatures = reply["metadata"]["signature_def"]["signature_def"]
-            return Served(
-                int(version) if version else None,
-                {name: _signature(described) for name, described in signatures.items()},
-            )
+            return _parse_metadata(metadata)
         except (AttributeError, KeyError, TypeError, ValueError, json_format.Error) as error:
-            raise Fault(with_words("the reply is not TF Serving's metadata", reply)) from error
-
-    def _require_model(self, path: str, about_metadata: Fault) -> None:
-        """A server without a route for the status may still have the model."""
-        if _NO_SUCH_MODEL.search(str(about_metadata)):
-            raise about_metadata
-        try:
-            self._http.request(path)
-        except (NotFound, NotImplementedThere) as fault:
-            if f" {self._address.name} " in f"{fault} ":
-                raise
+            problem = "the reply is not TF Serving's metadata"
+            raise Fault(with_server_text(problem, metadata)) from error
 
     def predict(self, version: Version | None, binding: Binding, images: Images) -> Reply:
         _require_full_precision(binding)
         path = f"{self._address.path(version)}:predict"
-        in_rows = not (self._rows_were_refused or _needs_columns(binding))
+        in_rows = not (self._rows_were_rejected or _needs_columns(binding))
         try:
-            reply = self._http.request(path, [_request(binding, images, in_rows)])
-        except Rejected as fault:
+            response = self._connection.request(path, [_request_body(binding, images, in_rows)])
+        except RequestRejected as fault:
             if not (in_rows and _NO_BATCH_AXIS.search(str(fault))):
                 raise
-            self._rows_were_refused = True
+            self._rows_were_rejected = True
             return self.predict(version, binding, images)
         key = "predictions" if in_rows else "outputs"
-        return read_reply(self._http.prediction(reply, key), key, binding)
+        return read_reply(self._connection.parse_prediction(response, key), key, binding)
+
+    def _require_model_exists(self, path: str, metadata_fault: Fault) -> None:
+        """Raises a `Fault` if the metadata is missing because the model itself is.
+
+        It asks for the model's status. A server without that route may still have the model, so a
+        refusal counts only if it names the model.
+        """
+        if _NO_SUCH_MODEL.search(str(metadata_fault)):
+            raise metadata_fault
+        try:
+            self._connection.request(path)
+        except (NotFound, Unimplemented) as fault:
+            names_the_model = f" {self._address.name} " in f"{fault} "
+            if names_the_model:
+                raise
 
 
-def read_reply(reply: Any, key: str, binding: Binding) -> Reply:
-    try:
-        return scores_as_sent(binding.reply(_by_name(reply[key], binding)), binding)
-    except PrgfError:
-        raise
-    except (KeyError, TypeError, ValueError) as error:
-        name = binding.output_name or "predictions"
-        problem = f"the reply has the wrong shape: no table of numbers for `{name}`"
-        raise Fault(with_words(problem, reply)) from error
+# Reading the metadata.
+
+
+def _parse_metadata(metadata: Any) -> ServedModelInfo:
+    version = metadata.get("model_spec", {}).get("version")
+    signature_defs = metadata["metadata"]["signature_def"]["signature_def"]
+    return ServedModelInfo(
+        version=int(version) if version else None,
+        signatures={name: _parse_signature(each) for name, each in signature_defs.items()},
+    )
+
+
+def _parse_signature(signature_def: dict[str, Any]) -> Signature:
+    inputs = signature_def.get("inputs", {})
+    outputs = signature_def.get("outputs", {})
+    defaults = signature_def.get("defaults", {})
+    return Signature(
+        {name: _parse_tensor_info(tensor) for name, tensor in inputs.items()},
+        {name: _parse_tensor_info(tensor) for name, tensor in outputs.items()},
+        {name: _parse_tensor(tensor) for name, tensor in defaults.items()},
+        method=signature_def.get("method_name", ""),
+    )
+
+
+def _parse_tensor_info(tensor: dict[str, Any]) -> TensorInfo:
+    """Reads the type and shape of an input or output. A free axis has the size -1 in the JSON."""
+    tensor_shape = tensor.get("tensor_shape", {"unknown_rank": True})
+    sizes = (int(dim.get("size", -1)) for dim in tensor_shape.get("dim", []))
+    shape = None
+    if not tensor_shape.get("unknown_rank"):
+        shape = tuple(size if size >= 0 else None for size in sizes)
+    proto_dtype = tensor.get("dtype", "DT_INVALID")
+    dtype = _FLOAT_DTYPES.get(proto_dtype, proto_dtype.removeprefix("DT_").lower())
+    return TensorInfo(dtype, shape)
+
+
+def _parse_tensor(tensor: dict[str, Any]) -> np.ndarray:
+    """Returns the value of a TensorProto that is given as JSON."""
+    proto_class = type(tf.make_tensor_proto(0))  # The public API has no name for this class.
+    proto = json_format.ParseDict(tensor, proto_class(), ignore_unknown_fields=True)
+    return tf.make_ndarray(proto)
+
+
+# Writing a request.
+
+
+def to_json(request: Any) -> bytes:
+    """Serialises a request that may hold NumPy arrays, and bytes, which go as {"b64": ...}."""
+    return orjson.dumps(request, default=_json_fallback, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _json_fallback(value: Any) -> Any:
+    """Converts the bytes and arrays that orjson cannot serialise itself."""
+    if isinstance(value, bytes):
+        return {"b64": base64.b64encode(value).decode()}
+    return value.tolist()
 
 
 def _require_full_precision(binding: Binding) -> None:
+    """Raises `InputError` if an input or output is float16 or bfloat16."""
     tensors = {**binding.signature.inputs, **binding.signature.outputs}
-    if halves := {name: info for name, info in tensors.items() if "float16" in info.dtype}:
+    in_half_precision = {name: info for name, info in tensors.items() if "float16" in info.dtype}
+    if in_half_precision:
         raise InputError(
-            f"TF Serving's REST API cannot carry {listed(halves)}; give its gRPC address, "
-            "grpc://HOST:8500/NAME, or export the model with float32 inputs and outputs"
+            f"TF Serving's REST API cannot carry {describe_tensors(in_half_precision)}; give its "
+            "gRPC address, grpc://HOST:8500/NAME, or export the model with float32 inputs and "
+            "outputs"
         )
 
 
 def _needs_columns(binding: Binding) -> bool:
-    """The row format wants a batch axis on every input and output."""
-    batches = (None, *(binding.input.shape or ())[:1])
-    shapes = [info.shape for info in (binding.input, *binding.signature.outputs.values())]
-    lacks_axis = any(s == () or (s and s[0] not in batches) for s in shapes)
-    return lacks_axis or binding.takes_one_image or bool(binding.other_inputs)
+    """Tells whether the signature rules out rows, which need a batch axis on every tensor."""
+    if binding.takes_one_image or binding.other_inputs:
+        return True
+    batch_size = binding.input.shape[0] if binding.input.shape else None
+    tensors = [binding.input, *binding.signature.outputs.values()]
+    known_shapes = [info.shape for info in tensors if info.shape is not None]
+    return any(shape == () or shape[0] not in (None, batch_size) for shape in known_shapes)
 
 
-def _request(binding: Binding, images: Images, in_rows: bool) -> bytes:
-    request: dict[str, Any] = {"signature_name": binding.name} if binding.name else {}
+def _request_body(binding: Binding, images: Images, in_rows: bool) -> bytes:
+    request: dict[str, Any] = {}
+    if binding.name:
+        request["signature_name"] = binding.name
     if in_rows:
         request["instances"] = images
     else:
@@ -118,51 +185,47 @@ def _request(binding: Binding, images: Images, in_rows: bool) -> bytes:
     return to_json(request)
 
 
-def to_json(request: Any) -> bytes:
-    return orjson.dumps(request, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+# Reading a prediction.
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, bytes):
-        return {"b64": base64.b64encode(value).decode()}
-    return value.tolist()
+def read_reply(content: dict[str, Any], key: str, binding: Binding) -> Reply:
+    """Returns the reply in a prediction's JSON, which has the model's outputs under `key`."""
+    try:
+        outputs = _outputs_by_name(content[key], binding)
+        return in_output_precision(binding.reply(outputs), binding)
+    except PrgfError:  # An `InputError` is a `ValueError` too, but has a message of its own.
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        name = binding.output_name or "predictions"
+        problem = f"the reply has the wrong shape: no table of numbers for `{name}`"
+        raise Fault(with_server_text(problem, content)) from error
 
 
-def _by_name(found: Any, binding: Binding) -> Any:
-    if not binding.signature.outputs:
-        return found
-    if not isinstance(found, dict):
-        is_named = bool(found) and isinstance(found[0], dict)
-        wanted = binding.wanted_outputs
-        found = {n: [row[n] for row in found] for n in wanted} if is_named else {wanted[0]: found}
-    texts = (
-        name for name in binding.wanted_outputs if binding.signature.outputs[name].dtype == "string"
-    )
-    return found | {name: _decoded(found[name]) for name in texts}
+def _outputs_by_name(outputs: Any, binding: Binding) -> Any:
+    """Returns a dict with the values of the wanted outputs, whichever format they came in.
+
+    If the server has declared no outputs, the JSON is returned as it is, to be searched for scores.
+    """
+    declared = binding.signature.outputs
+    if not declared:
+        return outputs
+    wanted = binding.wanted_outputs
+    if isinstance(outputs, dict):
+        by_name = dict(outputs)
+    elif outputs and isinstance(outputs[0], dict):
+        by_name = {name: [row[name] for row in outputs] for name in wanted}
+    else:  # A signature's only output comes without its name.
+        by_name = {wanted[0]: outputs}
+    for name in wanted:
+        if declared[name].dtype == "string":
+            by_name[name] = _decode_strings(by_name[name])
+    return by_name
 
 
-def _decoded(texts: Any) -> Any:
-    """Outputs named *_bytes come encoded."""
-    if isinstance(texts, list):
-        return list(map(_decoded, texts))
-    return base64.b64decode(texts["b64"]) if isinstance(texts, dict) else texts
-
-
-def _signature(described: dict[str, Any]) -> Signature:
-    def info(tensor: dict[str, Any]) -> TensorInfo:
-        shape = tensor.get("tensor_shape", {"unknown_rank": True})
-        sizes = (int(dim.get("size", -1)) for dim in shape.get("dim", []))
-        dims = None if shape.get("unknown_rank") else tuple(s if s >= 0 else None for s in sizes)
-        return TensorInfo(dtype_name(tensor.get("dtype", "DT_INVALID")), dims)
-
-    def value(tensor: dict[str, Any]) -> np.ndarray:
-        blank = type(tf.make_tensor_proto(0))()
-        return tf.make_ndarray(json_format.ParseDict(tensor, blank, ignore_unknown_fields=True))
-
-    inputs, outputs, defaults = (described.get(k, {}) for k in ("inputs", "outputs", "defaults"))
-    return Signature(
-        {name: info(tensor) for name, tensor in inputs.items()},
-        {name: info(tensor) for name, tensor in outputs.items()},
-        {name: value(tensor) for name, tensor in defaults.items()},
-        method=described.get("method_name", ""),
-    )
+def _decode_strings(values: Any) -> Any:
+    """Decodes each {"b64": ...} in nested lists. Outputs named *_bytes come in that form."""
+    if isinstance(values, list):
+        return [_decode_strings(value) for value in values]
+    if isinstance(values, dict):
+        return base64.b64decode(values["b64"])
+    return values

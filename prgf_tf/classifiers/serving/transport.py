@@ -1,13 +1,16 @@
-"""What the protocols have in common."""
+"""Defines `Transport`, the interface that the client needs from each serving protocol.
+
+The module also has what the protocols share: limits, the input to assume where a server declares
+none, and the reading of the token and the certificates.
+"""
 
 import math
 import os
 import re
-import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -16,156 +19,98 @@ from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.classifiers.loading.signatures import Binding, Signature
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.serving.address import Version
-from prgf_tf.core.credentials import redacted, remember_secret
+from prgf_tf.core.credentials import remember_secret
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.text import read_text
 
+# A batch as a server takes it: an array of pixels, or a string for each image, such as a PNG file.
 Images = np.ndarray | list[bytes]
-LARGEST_REPLY = 2**28  # bytes; 512 rows of 21,000 scores take half of that as JSON
-_TOO_LARGE = re.compile(
-    r"larger than max|too large|exceeds (the )?(max|limit)|batch.size must be <=", re.IGNORECASE
-)
-_OUT_OF_MEMORY = re.compile(r"\bOOM\b|out of memory|failed to allocate", re.IGNORECASE)
-# The end of the name of a header or field that tells who answered, without its - and _.
-_NAMES_A_MODEL = re.compile(r"(model(id|name|version|versionid)?|productionvariant)$")
-_DTYPES = {"DT_FLOAT": "float32", "DT_DOUBLE": "float64", "DT_HALF": "float16"}
 
-
-class Fault(Exception):
-    """A failed request that would fail again. Its message has the server's own words."""
-
-    def __init__(self, message: str) -> None:
-        super().__init__(redacted(message))
-
-
-class PassingFault(Fault):
-    """A time-out, an overload or a dropped connection."""
-
-    def __init__(self, message: str, retry_after: float = 0.0) -> None:
-        super().__init__(message)
-        self.retry_after = retry_after
-
-
-class TooLarge(Fault):
-    """The same images may pass in smaller requests."""
-
-
-class OutOfMemory(TooLarge, PassingFault):
-    """Where the request cannot be split, other requests may yet free the memory."""
-
-
-class NotFound(Fault):
-    """The server has no such model, version or route, or its graph lacks something."""
-
-
-class NotImplementedThere(Fault):
-    """The server does not know this call, or cannot run an operation of its graph."""
-
-
-class Refused(Fault):
-    """The server does not let us in."""
-
-    def __init__(self, message: str) -> None:
-        super().__init__(f"access is refused (see --token_env and --token_file): {message}")
-
-
-class SplitTraffic(Fault):
-    """Several models answer at one address."""
-
-
-class OneModel:
-    """Compares how each prediction names its model with how the first did."""
-
-    def __init__(self) -> None:
-        self._first: dict[str, str] | None = None
-        self._other: dict[str, str] | None = None  # kept, so that no later reply is trusted
-        self._lock = threading.Lock()
-
-    def require(self, fields: Iterable[tuple[str, Any]]) -> None:
-        """Takes a reply's headers and top-level fields, as names and values."""
-        names = {
-            key.lower(): str(value)
-            for key, value in fields
-            if isinstance(value, str | int)
-            and _NAMES_A_MODEL.search(re.sub("[-_]", "", key.lower()))
-        }
-        with self._lock:
-            if self._first is None:
-                self._first = names
-            elif names != self._first:
-                self._other = names
-            first, other = self._first, self._other
-        if other is not None:
-            key = min(key for key in first | other if first.get(key) != other.get(key))
-            one, two = (each.get(key) or "an unnamed one" for each in (first, other))
-            raise SplitTraffic(
-                f"the models {one} and {two} share its traffic (by `{key}` in its replies), and "
-                "their scores cannot be compared. Give an endpoint that has only one"
-            )
+# A larger reply is refused. As JSON, 512 rows of 21,000 scores take half of this.
+MAX_REPLY_BYTES = 2**28
+# These are the most bytes that one float32 is expected to take in a request.
+BINARY_BYTES_PER_VALUE = 4
+JSON_BYTES_PER_VALUE = 14
 
 
 @dataclass(frozen=True)
-class Served:
-    """What a server says of the version that answers."""
+class ServedModelInfo:
+    """Holds what a server reports about a model.
+
+    Attributes:
+        version: The version that replies, or None if the server does not tell it.
+        signatures: The model's signatures by name. The name is "" in a protocol that has none.
+        max_batch_size: The most images that a request may hold, if the server has a limit.
+        outputs_with_class_names: The outputs whose class names the server can list.
+        max_request_bytes: The size of the largest request that the server takes.
+    """
 
     version: Version | None
     signatures: Mapping[str, Signature]
-    batch_limit: int | None = None
-    labelled: frozenset[str] = frozenset()  # the outputs whose class names it can tell
-    byte_limit: float = math.inf  # of a request
+    max_batch_size: int | None = None
+    outputs_with_class_names: frozenset[str] = frozenset()
+    max_request_bytes: float = math.inf
 
 
 class Transport(Protocol):
+    """Speaks one serving protocol. A failed request raises a `Fault`, and is not retried here."""
+
     @property
-    def bytes_a_value(self) -> int:
-        """An upper bound for one float on the wire."""
+    def bytes_per_value(self) -> int:
+        """Returns an upper bound on the bytes that one float takes in a request."""
 
-    def describe(self) -> Served: ...
+    def describe(self) -> ServedModelInfo:
+        """Returns what the server reports about the model that the address names."""
 
-    def predict(self, version: Version | None, binding: Binding, images: Images) -> Reply: ...
-
-
-def fault_of_size(message: str) -> TooLarge | None:
-    if _OUT_OF_MEMORY.search(message):
-        return OutOfMemory(message)
-    return TooLarge(message) if _TOO_LARGE.search(message) else None
+    def predict(self, version: Version | None, binding: Binding, images: Images) -> Reply:
+        """Sends the images to that version of the model, and returns its reply."""
 
 
-def undeclared(card: Card, why: str) -> dict[str, TensorInfo]:
-    """The input of a server that does not describe it."""
+def assumed_inputs(card: Card, reason: str) -> dict[str, TensorInfo]:
+    """Returns the one input to assume, by the card, for a server that declares none.
+
+    Raises `InputError` if the card has no image size. Its message begins with `reason`, which says
+    why the input is unknown.
+    """
     if card.image_size is None:
-        raise InputError(f"{why}. If the address is right, give the model's size with --image_size")
+        raise InputError(
+            f"{reason}. If the address is right, give the model's size with --image_size"
+        )
     if card.example_feature or card.encoding in ("png", "raw"):
         info = TensorInfo("string", (None,))
+    elif card.encoding == "integers":
+        info = TensorInfo("uint8", None)
     else:
-        info = TensorInfo("uint8" if card.encoding == "integers" else "float32", None)
+        info = TensorInfo("float32", None)
     return {card.input_name or "input-0": info}
 
 
-def scores_as_sent(reply: Reply, binding: Binding) -> Reply:
-    """Digits that round-trip give the server's float32 exactly only when read as float32."""
+def in_output_precision(reply: Reply, binding: Binding) -> Reply:
+    """Returns the reply as arrays, with the scores in float32 unless the output is float64.
+
+    The digits that a server prints for a float32 give that exact value only when read as float32.
+    """
     precision = "float64" if binding.output.dtype == "float64" else "float32"
     classes = None if reply.classes is None else np.asarray(reply.classes)
     return Reply(np.asarray(reply.scores, precision), classes)
 
 
-def dtype_name(proto_name: str) -> str:
-    return _DTYPES.get(proto_name, proto_name.removeprefix("DT_").lower())
-
-
 def read_token(options: LoadOptions) -> str | None:
+    """Returns the bearer token that the options name, if any, and hides it in later messages.
+
+    No error repeats an option's value that names no variable or file, since that value may be the
+    token itself, given by mistake.
+    """
     if options.token_env and options.token_file:
         raise InputError("give --token_env or --token_file, not both")
-    # A value that names nothing is not repeated: it may be the token itself, given by mistake.
     if options.token_env:
-        token, origin = os.environ.get(options.token_env, ""), "the variable named by --token_env"
+        token = os.environ.get(options.token_env, "")
+        origin = "the variable named by --token_env"
     elif options.token_file:
         if not os.path.exists(options.token_file):
             raise InputError("the file named by --token_file does not exist")
-        token, origin = (
-            read_text(Path(options.token_file)).text,
-            f"--token_file {options.token_file}",
-        )
+        token = read_text(Path(options.token_file)).text
+        origin = f"--token_file {options.token_file}"
     else:
         return None
     token = token.strip().removeprefix("Bearer ")
@@ -176,6 +121,7 @@ def read_token(options: LoadOptions) -> str | None:
 
 
 def read_certificates(options: LoadOptions) -> str | None:
+    """Returns the PEM text of the authorities to trust, or None to trust the system's."""
     if options.ca_cert is None:
         return None
     text = read_text(Path(options.ca_cert)).text

@@ -1,109 +1,205 @@
-"""ONNX's quantised operators. Whole numbers are held as floats, so that a gradient can pass."""
+"""Translates the quantised operators of ONNX and ONNX Runtime.
+
+A quantised tensor holds integer levels, which stand for the values (level - zero point) * scale.
+The translation keeps the levels as floats, so that a gradient can pass. Most operators dequantise
+their inputs, apply the float operator, and quantise its result.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
-from prgf_tf.classifiers.translation.layers import convolve, gemm, over_maps
-from prgf_tf.classifiers.translation.tensors import Operators, Tensor, dtype_of, require
-
-
-def _along(axis: int, values: Any, like: Tensor) -> Tensor:
-    values = tf.cast(0 if values is None else values, tf.float32)
-    if values.shape.num_elements() == 1:
-        return tf.reshape(values, [])
-    return tf.reshape(values, [-1, *[1] * (like.shape.rank - axis % like.shape.rank - 1)])
+from prgf_tf.classifiers.translation.conversions import (
+    Operators,
+    Tensor,
+    dtype_from_onnx,
+    require_supported,
+)
+from prgf_tf.classifiers.translation.layers import convolve, gemm, global_pool
 
 
 def _quantise(
     x: Tensor,
     scale: Tensor,
-    zero: Any = None,
+    zero_point: Any = None,
     axis: int = 1,
     *,
     block_size: int = 0,
     output_dtype: int = 0,
-    saturate: int = 1,  # it concerns only floats of 8 bits, which are refused
-    precision: int = 0,  # of the division, which is float32 here
+    saturate: int = 1,  # It concerns only floats of 8 bits, which are refused.
+    precision: int = 0,  # It sets the precision of the division, which is float32 here.
 ) -> Tensor:
-    require("block_size", block_size, 0)
-    kind = dtype_of(output_dtype) if output_dtype else tf.uint8
-    if zero is not None:
-        kind = zero.dtype
-    if not kind.is_integer:
+    """Translates QuantizeLinear. It returns float32 levels, within their integer type's range."""
+    require_supported("block_size", block_size, 0)
+    dtype = dtype_from_onnx(output_dtype) if output_dtype else tf.uint8
+    if zero_point is not None:
+        dtype = zero_point.dtype
+    if not dtype.is_integer:
         raise ValueError("it quantises to floats")
-    levels = tf.round(x / _along(axis, scale, x)) + _along(axis, zero, x)
-    return tf.clip_by_value(levels, float(kind.min), float(kind.max))
+    levels = tf.round(x / _along_axis(scale, x, axis)) + _along_axis(zero_point, x, axis)
+    return tf.clip_by_value(levels, float(dtype.min), float(dtype.max))
 
 
 def _dequantise(
     x: Tensor,
     scale: Any,
-    zero: Any = None,
+    zero_point: Any = None,
     axis: int = 1,
     *,
     block_size: int = 0,
-    output_dtype: int = 0,  # some float, and so float32 here
+    output_dtype: int = 0,  # It names some float, and all floats are float32 here.
 ) -> Tensor:
-    require("block_size", block_size, 0)
-    return (tf.cast(x, tf.float32) - _along(axis, zero, x)) * _along(axis, scale, x)
+    """Translates DequantizeLinear, which returns the values that the levels `x` stand for."""
+    require_supported("block_size", block_size, 0)
+    return (tf.cast(x, tf.float32) - _along_axis(zero_point, x, axis)) * _along_axis(scale, x, axis)
 
 
-def _convolve(*inputs: Tensor, **settings: Any) -> Tensor:
-    """Each of the image, the kernel and the result has a scale and a zero."""
-    bias = _dequantise(inputs[8], inputs[1] * inputs[4], axis=0) if inputs[8:] else None
-    x, kernel = _dequantise(*inputs[:3]), _dequantise(*inputs[3:6], axis=0)  # type: ignore[misc]
-    return _quantise(convolve(x, kernel, bias, **settings), *inputs[6:8])
+def _along_axis(parameter: Any, x: Tensor, axis: int) -> Tensor:
+    """Returns a scale or zero point in float32, shaped to broadcast against `x`.
+
+    The parameter has one value, or one for each index along `axis`. None stands for 0.
+    """
+    values = tf.cast(0 if parameter is None else parameter, tf.float32)
+    if values.shape.num_elements() == 1:
+        return tf.reshape(values, [])
+    num_later_axes = x.shape.rank - axis % x.shape.rank - 1
+    return tf.reshape(values, [-1] + [1] * num_later_axes)
 
 
-def _gemm(*inputs: Tensor, **settings: Any) -> Tensor:
-    """The bias has the scale of the product, with its factor `alpha`."""
-    bias = None if inputs[6] is None else _dequantise(inputs[6], inputs[1] * inputs[4], axis=0)
-    b = _dequantise(*inputs[3:6], axis=1 - settings.get("transB", 0))  # type: ignore[misc]
-    product = gemm(_dequantise(*inputs[:3]), b, bias, beta=settings.get("alpha", 1.0), **settings)
-    return _quantise(product, *inputs[7:]) if inputs[7:] else product
+def _qlinear_conv(
+    x: Tensor,
+    x_scale: Tensor,
+    x_zero_point: Any,
+    kernel: Tensor,
+    kernel_scale: Tensor,
+    kernel_zero_point: Any,
+    output_scale: Tensor,
+    output_zero_point: Any,
+    /,
+    *optional_inputs: Any,
+    **attributes: Any,
+) -> Tensor:
+    """Translates QLinearConv. Its optional input is the bias, in the scale of the product."""
+    bias = None
+    if optional_inputs:
+        bias = _dequantise(optional_inputs[0], x_scale * kernel_scale, axis=0)
+    x = _dequantise(x, x_scale, x_zero_point)
+    kernel = _dequantise(kernel, kernel_scale, kernel_zero_point, axis=0)
+    return _quantise(convolve(x, kernel, bias, **attributes), output_scale, output_zero_point)
 
 
-def _of_two(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
-    return (
-        lambda *inputs: _quantise(
-            combine(_dequantise(*inputs[:3]), _dequantise(*inputs[3:6], axis=-1)),  # type: ignore[misc]
-            *inputs[6:],
-        )
-    )
+def _qgemm(
+    a: Tensor,
+    a_scale: Tensor,
+    a_zero_point: Any,
+    b: Tensor,
+    b_scale: Tensor,
+    b_zero_point: Any,
+    /,
+    *optional_inputs: Any,
+    **attributes: Any,
+) -> Tensor:
+    """Translates QGemm. Its optional inputs are the bias, and the output's scale and zero point.
+
+    Without the last two, the output is not quantised.
+    """
+    bias = optional_inputs[0]
+    output_quantisation = optional_inputs[1:]
+    if bias is not None:
+        bias = _dequantise(bias, a_scale * b_scale, axis=0)
+    b_output_axis = 0 if attributes.get("transB") else 1
+    b = _dequantise(b, b_scale, b_zero_point, axis=b_output_axis)
+    a = _dequantise(a, a_scale, a_zero_point)
+    # The bias is in the scale of the product, so the product's factor `alpha` holds for it too.
+    output = gemm(a, b, bias, beta=attributes.get("alpha", 1.0), **attributes)
+    return _quantise(output, *output_quantisation) if output_quantisation else output
 
 
-def _of_one(function: Callable[[Tensor], Tensor]) -> Callable[..., Tensor]:
-    def quantised(*inputs: Tensor, channels_last: int = 0) -> Tensor:
-        require("channels_last", channels_last, 0)
-        return _quantise(function(_dequantise(*inputs[:3])), *inputs[3:])
+def _qlinear_unary(function: Callable[[Tensor], Tensor]) -> Callable[..., Tensor]:
+    """Returns the quantised operator for a function of one float tensor."""
+
+    def quantised(
+        x: Tensor,
+        x_scale: Tensor,
+        x_zero_point: Any,
+        output_scale: Tensor,
+        output_zero_point: Any = None,
+        /,
+        *,
+        channels_last: int = 0,
+    ) -> Tensor:
+        require_supported("channels_last", channels_last, 0)
+        output = function(_dequantise(x, x_scale, x_zero_point))
+        return _quantise(output, output_scale, output_zero_point)
 
     return quantised
 
 
-def _whole_product(a: Tensor, b: Tensor, a_zero: Any = None, b_zero: Any = None) -> Tensor:
-    return tf.matmul(_dequantise(a, 1, a_zero), _dequantise(b, 1, b_zero, -1))
+def _qlinear_binary(function: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
+    """Returns the quantised operator for a function of two float tensors."""
+
+    def quantised(
+        a: Tensor,
+        a_scale: Tensor,
+        a_zero_point: Any,
+        b: Tensor,
+        b_scale: Tensor,
+        b_zero_point: Any,
+        output_scale: Tensor,
+        output_zero_point: Any = None,
+        /,
+    ) -> Tensor:
+        a = _dequantise(a, a_scale, a_zero_point)
+        b = _dequantise(b, b_scale, b_zero_point, axis=-1)
+        return _quantise(function(a, b), output_scale, output_zero_point)
+
+    return quantised
 
 
-def _whole_convolution(
-    x: Tensor, kernel: Tensor, x_zero: Any = None, kernel_zero: Any = None, **settings: Any
+def _dynamic_quantise(x: Tensor) -> list[Any]:
+    """Translates DynamicQuantizeLinear as the values themselves, the scale 1 and the zero point 0.
+
+    The true scale is that of the whole batch, and would make each image depend on the others.
+    """
+    return [tf.identity(x), 1.0, 0.0]
+
+
+def _matmul_integer(
+    a: Tensor, b: Tensor, a_zero_point: Any = None, b_zero_point: Any = None
 ) -> Tensor:
-    return convolve(_dequantise(x, 1, x_zero), _dequantise(kernel, 1, kernel_zero, 0), **settings)
+    """Translates MatMulInteger, which subtracts the zero points but applies no scales."""
+    a = _dequantise(a, scale=1, zero_point=a_zero_point)
+    b = _dequantise(b, scale=1, zero_point=b_zero_point, axis=-1)
+    return tf.matmul(a, b)
+
+
+def _conv_integer(
+    x: Tensor,
+    kernel: Tensor,
+    x_zero_point: Any = None,
+    kernel_zero_point: Any = None,
+    **attributes: Any,
+) -> Tensor:
+    """Translates ConvInteger, which subtracts the zero points but applies no scales."""
+    x = _dequantise(x, scale=1, zero_point=x_zero_point)
+    kernel = _dequantise(kernel, scale=1, zero_point=kernel_zero_point, axis=0)
+    return convolve(x, kernel, **attributes)
 
 
 OPERATORS: Operators = {
     "QuantizeLinear": _quantise,
     "DequantizeLinear": _dequantise,
-    "QLinearConv": _convolve,
-    "QGemm": _gemm,
-    "QLinearMatMul": _of_two(tf.matmul),
-    "QLinearAdd": _of_two(tf.add),
-    "QLinearMul": _of_two(tf.multiply),
-    "QLinearSigmoid": _of_one(tf.sigmoid),
-    "QLinearGlobalAveragePool": _of_one(over_maps(tf.reduce_mean)),
-    # Its scale would be that of the whole batch, so the values stay as they are.
-    "DynamicQuantizeLinear": lambda x: [tf.identity(x), 1.0, 0.0],
-    "MatMulInteger": _whole_product,
-    "ConvInteger": _whole_convolution,
+    # Static quantisation writes these.
+    "QLinearConv": _qlinear_conv,
+    "QGemm": _qgemm,
+    "QLinearMatMul": _qlinear_binary(tf.matmul),
+    "QLinearAdd": _qlinear_binary(tf.add),
+    "QLinearMul": _qlinear_binary(tf.multiply),
+    "QLinearSigmoid": _qlinear_unary(tf.sigmoid),
+    "QLinearGlobalAveragePool": _qlinear_unary(global_pool(tf.reduce_mean)),
+    # Dynamic quantisation writes these.
+    "DynamicQuantizeLinear": _dynamic_quantise,
+    "MatMulInteger": _matmul_integer,
+    "ConvInteger": _conv_integer,
 }

@@ -1,173 +1,252 @@
-"""ONNX's operators for arithmetic and shapes. Parameters are named as its attributes are."""
+"""Translates ONNX's operators for constants, arithmetic, reductions, indexing and shapes.
+
+`OPERATORS`, at the end, lists them. Each function takes a node's inputs by position, and its
+attributes under ONNX's names and with ONNX's defaults. That is why some parameters hide a built-in
+name, such as `min`.
+"""
 
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
-import onnx
 import tensorflow as tf
 
-Operators = dict[str, Callable[..., Any]]
-Tensor: TypeAlias = tf.Tensor
-_USUAL_FLOATS = tf.float16, tf.bfloat16, tf.float32, tf.float64
+from prgf_tf.classifiers.translation.conversions import (
+    Operators,
+    Tensor,
+    dtype_from_onnx,
+    require_supported,
+    static_value,
+    tensor_from_proto,
+    to_tensor,
+)
+
+# Exporters write "to the end" as the largest int64. A slice's bounds are clipped to this instead,
+# which is still beyond the end of any axis.
+_MAX_SLICE_BOUND = 2**30
 
 
-def require(name: str, value: Any, *understood: Any) -> None:
-    """Refuses any other value of an attribute than those that the translation understands."""
-    if value not in understood:
-        raise ValueError(f"{name}={value!r} is not supported")
+def _static_int(setting: Any) -> int:
+    """Returns a setting that is a number, or a constant tensor with one value, as an int."""
+    return int(np.ravel(static_value(setting))[0])
 
 
-def widened(values: Any) -> Tensor:
-    """All floats are computed as float32."""
-    values = tf.convert_to_tensor(values)
-    return tf.cast(values, tf.float32) if values.dtype.is_floating else values
+# Constants and types.
 
 
-def constant(proto: Any) -> Tensor:
-    return widened(onnx.numpy_helper.to_array(proto))
+def _constant(value: Any = None, **plain_values: Any) -> Tensor:
+    """Translates Constant, whose one attribute is a `TensorProto`, a number or a list."""
+    for name in plain_values:
+        require_supported(
+            "attribute", name, "value_float", "value_floats", "value_int", "value_ints"
+        )
+    if plain_values:
+        return to_tensor(np.array(*plain_values.values()))
+    return tensor_from_proto(value)
 
 
-def known(values: Any) -> Any:
-    """A tensor that stands for a setting, as Python's numbers."""
-    return tf.get_static_value(values).tolist() if tf.is_tensor(values) else values
-
-
-def _constant(value: Any = None, **plain: Any) -> Tensor:
-    for name in plain:
-        require("attribute", name, "value_float", "value_floats", "value_int", "value_ints")
-    return widened(np.array(*plain.values())) if plain else constant(value)
-
-
-def _filled(shape: Tensor, value: Any = None) -> Tensor:
-    return tf.fill(shape, 0.0 if value is None else constant(value)[0])
-
-
-def dtype_of(number: int) -> tf.DType:
-    """Returns the type that ONNX's number stands for, and float32 for any of the usual floats."""
-    dtype = tf.as_dtype(onnx.helper.tensor_dtype_to_np_dtype(number))
-    if dtype in _USUAL_FLOATS:
-        return tf.float32
-    if not (dtype.is_integer or dtype.is_bool):
-        raise ValueError(f"the type {dtype.name} is not supported")
-    return dtype
+def _constant_of_shape(shape: Tensor, value: Any = None) -> Tensor:
+    fill_value = 0.0 if value is None else tensor_from_proto(value)[0]
+    return tf.fill(shape, fill_value)
 
 
 def _cast(x: Tensor, to: int, saturate: int = 1, round_mode: str = "up") -> Tensor:
-    """The last two attributes concern only floats of 8 bits or fewer, which are refused."""
-    return tf.cast(x, dtype_of(to))
+    """Translates Cast. The last two attributes concern only tiny floats, which are refused."""
+    return tf.cast(x, dtype_from_onnx(to))
+
+
+def _cast_like(x: Tensor, like: Tensor, saturate: int = 1, round_mode: str = "up") -> Tensor:
+    return tf.cast(x, like.dtype)
+
+
+# Arithmetic.
+
+
+def _divide(a: Tensor, b: Tensor) -> Tensor:
+    """Translates Div, which rounds a quotient of integers toward zero."""
+    return a / b if a.dtype.is_floating else tf.truncatediv(a, b)
+
+
+def _modulo(a: Tensor, b: Tensor, fmod: int = 0) -> Tensor:
+    """Translates Mod. The remainder has the sign of `b`, or with `fmod` that of `a`."""
+    return tf.truncatemod(a, b) if fmod else a % b
 
 
 def _clip(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    if x.dtype.is_floating and (known(min), known(max)) == (0, 6):
-        return tf.nn.relu6(x)  # its derivative gets smoothed
-    x = x if min is None else tf.maximum(x, min)
-    return x if max is None else tf.minimum(x, max)
+    # ReLU6 is exported as a Clip. It is restored, so that its derivative can be smoothed.
+    if x.dtype.is_floating and (static_value(min), static_value(max)) == (0, 6):
+        return tf.nn.relu6(x)
+    if min is not None:
+        x = tf.maximum(x, min)
+    if max is not None:
+        x = tf.minimum(x, max)
+    return x
+
+
+def _variadic(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
+    """Returns an operator that combines any number of inputs, from left to right."""
+    return lambda *inputs: functools.reduce(combine, inputs)
+
+
+def _mean(*inputs: Tensor) -> Tensor:
+    return functools.reduce(operator.add, inputs) / len(inputs)
+
+
+# Reductions and rankings.
 
 
 def _reduction(reduce: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Returns the operator, such as ReduceSum, that corresponds to a TensorFlow reduction."""
+
     def reduced(
         x: Tensor, axes: Any = None, keepdims: int = 1, noop_with_empty_axes: int = 0
     ) -> Tensor:
-        if not known(axes) and noop_with_empty_axes:  # each value is reduced by itself
+        static_axes = static_value(axes)
+        if static_axes:
+            return reduce(x, static_axes, keepdims=bool(keepdims))
+        if noop_with_empty_axes:
+            # Each value is reduced by itself, which for ReduceL2 still gives its magnitude.
             return reduce(x[..., None], -1)
-        return reduce(x, known(axes) or None, keepdims=bool(keepdims))
+        return reduce(x, None, keepdims=bool(keepdims))
 
     return reduced
 
 
-def _place_of(best: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    def place(x: Tensor, axis: int = 0, keepdims: int = 1, select_last_index: int = 0) -> Tensor:
-        require("select_last_index", select_last_index, 0)
-        return tf.expand_dims(best(x, axis), axis) if keepdims else best(x, axis)
+def _arg_reduction(find_index: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Returns the operator that corresponds to `tf.argmax` or `tf.argmin`."""
 
-    return place
+    def index_of(x: Tensor, axis: int = 0, keepdims: int = 1, select_last_index: int = 0) -> Tensor:
+        require_supported("select_last_index", select_last_index, 0)
+        indices = find_index(x, axis)
+        return tf.expand_dims(indices, axis) if keepdims else indices
+
+    return index_of
 
 
 def _top_k(x: Tensor, k: Any, axis: int = -1, largest: int = 1, sorted: int = 1) -> list[Tensor]:
-    sign, swap = 1 if largest else -1, tf.experimental.numpy.swapaxes
-    values, places = tf.math.top_k(sign * swap(x, axis, -1), int(np.ravel(known(k))[0]))
-    return [sign * swap(values, axis, -1), tf.cast(swap(places, axis, -1), tf.int64)]
+    """Translates TopK, which returns values and indices. They are sorted whatever `sorted` says."""
+    # TensorFlow finds only the largest values, and only along the last axis.
+    sign = 1 if largest else -1
+    swapaxes = tf.experimental.numpy.swapaxes
+    values, indices = tf.math.top_k(sign * swapaxes(x, axis, -1), _static_int(k))
+    return [sign * swapaxes(values, axis, -1), tf.cast(swapaxes(indices, axis, -1), tf.int64)]
 
 
-def _one_hot(places: Tensor, depth: Tensor, values: Tensor, axis: int = -1) -> Tensor:
-    count = int(np.ravel(known(depth))[0])
-    places = tf.cast(places, tf.int64)
-    return tf.one_hot(
-        tf.where(places < 0, places + count, places), count, values[1], values[0], axis
-    )
+def _one_hot(indices: Tensor, depth: Tensor, values: Tensor, axis: int = -1) -> Tensor:
+    """Translates OneHot. `values` is [off, on], and a negative index counts from the end."""
+    size = _static_int(depth)
+    indices = tf.cast(indices, tf.int64)
+    indices = tf.where(indices < 0, indices + size, indices)
+    return tf.one_hot(indices, size, on_value=values[1], off_value=values[0], axis=axis)
+
+
+# Shapes and indexing.
 
 
 def _reshape(x: Tensor, shape: Tensor, allowzero: int = 0) -> Tensor:
-    """A size of 0 keeps that of the input."""
-    if (sizes := tf.get_static_value(shape)) is not None and sizes.all():
+    """Translates Reshape. A size of 0 keeps the input's size on that axis, unless `allowzero`."""
+    static_shape = tf.get_static_value(shape)
+    if static_shape is not None and (static_shape != 0).all():
         return tf.reshape(x, shape)
-    before = tf.pad(tf.shape(x, tf.int64), [[0, shape.shape[0]]])[: shape.shape[0]]
-    return tf.reshape(x, shape if allowzero else tf.where(shape == 0, before, shape))
+    # The input's shape is padded or cut to the new rank, so that the two can be merged.
+    new_rank = shape.shape[0]
+    input_shape = tf.pad(tf.shape(x, tf.int64), [[0, new_rank]])[:new_rank]
+    if not allowzero:
+        shape = tf.where(shape == 0, input_shape, shape)
+    return tf.reshape(x, shape)
 
 
 def _flatten(x: Tensor, axis: int = 1) -> Tensor:
-    return tf.reshape(x, [tf.reduce_prod(tf.shape(x)[:axis]), -1])
+    """Translates Flatten, which makes a matrix whose rows are the axes before `axis`."""
+    num_rows = tf.reduce_prod(tf.shape(x)[:axis])
+    return tf.reshape(x, [num_rows, -1])
 
 
 def _unsqueeze(x: Tensor, axes: Any) -> Tensor:
-    axes = np.ravel(known(axes)).tolist()
-    return functools.reduce(tf.expand_dims, sorted(a % (x.shape.rank + len(axes)) for a in axes), x)
+    """Translates Unsqueeze. The `axes` are positions in the output, so they are added in order."""
+    new_axes = np.ravel(static_value(axes)).tolist()
+    output_rank = x.shape.rank + len(new_axes)
+    for axis in sorted(axis % output_rank for axis in new_axes):
+        x = tf.expand_dims(x, axis)
+    return x
 
 
 def _slice(x: Tensor, starts: Any, ends: Any, axes: Any = None, steps: Any = None) -> Tensor:
-    cuts, count, far = [slice(None)] * x.shape.rank, len(starts), 2**30
-    starts, ends = (tf.clip_by_value(tf.cast(each, tf.int64), -far, far) for each in (starts, ends))
-    for index, axis in enumerate(known(axes) or range(count)):
-        step = tf.constant((known(steps) or [1] * count)[index], tf.int64)
-        cuts[axis] = slice(starts[index], ends[index], step)
-    return x[tuple(cuts)]
+    """Translates Slice. The bounds may be computed, but the axes and steps must be constant."""
+    slices = [slice(None)] * x.shape.rank
+    num_sliced_axes = len(starts)
+    starts = _clip_slice_bounds(starts)
+    ends = _clip_slice_bounds(ends)
+    axes = static_value(axes) or range(num_sliced_axes)
+    steps = static_value(steps) or [1] * num_sliced_axes
+    for index, axis in enumerate(axes):
+        step = tf.constant(steps[index], tf.int64)
+        slices[axis] = slice(starts[index], ends[index], step)
+    return x[tuple(slices)]
 
 
-def _gather(x: Tensor, places: Tensor, axis: int = 0) -> Tensor:
-    if (fixed := tf.get_static_value(places)) is not None and (fixed < 0).any():
-        places %= tf.shape(x, places.dtype)[axis]
-    return tf.gather(x, places, axis=axis)
+def _clip_slice_bounds(bounds: Any) -> Tensor:
+    return tf.clip_by_value(tf.cast(bounds, tf.int64), -_MAX_SLICE_BOUND, _MAX_SLICE_BOUND)
+
+
+def _gather(x: Tensor, indices: Tensor, axis: int = 0) -> Tensor:
+    """Translates Gather. Negative indices count from the end, provided that they are constant."""
+    static_indices = tf.get_static_value(indices)
+    if static_indices is not None and (static_indices < 0).any():
+        indices %= tf.shape(x, indices.dtype)[axis]
+    return tf.gather(x, indices, axis=axis)
 
 
 def _split(x: Tensor, split: Any = None, *, axis: int = 0, num_outputs: int) -> list[Tensor]:
-    return list(tf.split(x, known(split) or num_outputs, axis))
+    """Translates Split into parts of the sizes in `split`, or else into equal parts."""
+    sizes = static_value(split)
+    if sizes:
+        return list(tf.split(x, sizes, axis))
+    return list(tf.split(x, num_outputs, axis))
 
 
 def _pad(
     x: Tensor, pads: Any, value: Any = None, axes: Any = None, mode: str = "constant"
 ) -> Tensor:
-    margins = np.zeros((x.shape.rank, 2), int)
-    margins[known(axes) or slice(None)] = np.reshape(known(pads), (2, -1)).T
+    """Translates Pad. `pads` lists the padding before each axis, and then that after each."""
+    padding = np.zeros((x.shape.rank, 2), int)
+    before_and_after = np.reshape(static_value(pads), (2, -1)).T
+    padded_axes = static_value(axes)
+    if padded_axes:
+        padding[padded_axes] = before_and_after
+    else:
+        padding[:] = before_and_after
     if mode == "constant":
-        return tf.pad(x, margins, constant_values=np.ravel(known(value) or 0)[0].item())
-    for axis in np.flatnonzero(margins.any(axis=1)):
-        x = tf.gather(x, np.pad(np.arange(x.shape[axis]), margins[axis], mode), axis=axis)  # type: ignore[call-overload]
+        fill_value = np.ravel(static_value(value) or 0)[0].item()
+        return tf.pad(x, padding, constant_values=fill_value)
+    # NumPy has ONNX's other modes under the same names, so it pads the indices of a gather.
+    for axis in np.flatnonzero(padding.any(axis=1)):
+        indices = np.pad(np.arange(x.shape[axis]), padding[axis], mode)  # type: ignore[call-overload]
+        x = tf.gather(x, indices, axis=axis)
     return x
 
 
 def _expand(x: Tensor, shape: Tensor) -> Tensor:
+    """Translates Expand, which broadcasts the input and the shape against each other."""
     return tf.broadcast_to(x, tf.broadcast_dynamic_shape(tf.shape(x, shape.dtype), shape))
 
 
-def _of_several(combine: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
-    return lambda *parts: functools.reduce(combine, parts)
-
-
 OPERATORS: Operators = {
+    # Constants and types.
     "Constant": _constant,
-    "ConstantOfShape": _filled,
+    "ConstantOfShape": _constant_of_shape,
     "Range": tf.range,
     "Identity": tf.identity,
     "Cast": _cast,
-    "CastLike": lambda x, like, saturate=1, round_mode="up": tf.cast(x, like.dtype),
+    "CastLike": _cast_like,
+    # Arithmetic.
     "Add": operator.add,
     "Sub": operator.sub,
     "Mul": operator.mul,
-    "Div": lambda a, b: a / b if a.dtype.is_floating else tf.truncatediv(a, b),
-    "Mod": lambda a, b, fmod=0: tf.truncatemod(a, b) if fmod else a % b,
+    "Div": _divide,
+    "Mod": _modulo,
     "Pow": lambda a, b: a ** tf.cast(b, a.dtype),
     "Neg": operator.neg,
     "Abs": tf.abs,
@@ -183,10 +262,12 @@ OPERATORS: Operators = {
     "Round": tf.round,
     "Sign": tf.sign,
     "Clip": _clip,
-    "Sum": _of_several(operator.add),
-    "Min": _of_several(tf.minimum),
-    "Max": _of_several(tf.maximum),
-    "Mean": lambda *parts: functools.reduce(operator.add, parts) / len(parts),
+    "Sum": _variadic(operator.add),
+    "Min": _variadic(tf.minimum),
+    "Max": _variadic(tf.maximum),
+    "Mean": _mean,
+    "Einsum": lambda *inputs, equation: tf.einsum(equation, *inputs),
+    # Comparisons and logic.
     "Equal": tf.equal,
     "Greater": tf.greater,
     "GreaterOrEqual": tf.greater_equal,
@@ -197,6 +278,7 @@ OPERATORS: Operators = {
     "Or": tf.logical_or,
     "Not": tf.logical_not,
     "Where": tf.where,
+    # Reductions and rankings.
     "ReduceMean": _reduction(tf.reduce_mean),
     "ReduceSum": _reduction(tf.reduce_sum),
     "ReduceProd": _reduction(tf.reduce_prod),
@@ -204,19 +286,19 @@ OPERATORS: Operators = {
     "ReduceMin": _reduction(tf.reduce_min),
     "ReduceL2": _reduction(tf.math.reduce_euclidean_norm),
     "ReduceLogSumExp": _reduction(tf.reduce_logsumexp),
-    "ArgMax": _place_of(tf.argmax),
-    "ArgMin": _place_of(tf.argmin),
+    "ArgMax": _arg_reduction(tf.argmax),
+    "ArgMin": _arg_reduction(tf.argmin),
     "TopK": _top_k,
     "OneHot": _one_hot,
-    "Einsum": lambda *parts, equation: tf.einsum(equation, *parts),
+    # Shapes and indexing.
     "Shape": lambda x, start=0, end=None: tf.shape(x, tf.int64)[start:end],
     "Size": lambda x: tf.size(x, tf.int64),
     "Reshape": _reshape,
     "Flatten": _flatten,
-    "Squeeze": lambda x, axes=None: tf.squeeze(x, known(axes)),
+    "Squeeze": lambda x, axes=None: tf.squeeze(x, static_value(axes)),
     "Unsqueeze": _unsqueeze,
     "Transpose": lambda x, perm=None: tf.transpose(x, perm),
-    "Concat": lambda *parts, axis: tf.concat(parts, axis),
+    "Concat": lambda *inputs, axis: tf.concat(inputs, axis),
     "Split": _split,
     "Slice": _slice,
     "Gather": _gather,
