@@ -118,3 +118,28 @@ def test_a_file_of_such_operators_gets_a_white_box_audit(tmp_path):
     found = audit(path, IMAGES[:4], epsilons=[0.1], black_box=False)
     assert found.summary["control"]["passed"], found.summary["warnings"]
     assert found.summary["curve"][0]["white_box_accuracy"] == 0
+
+
+QUANTISATION = np.float32(0.05), np.uint8(128)
+LEVELS = np.random.default_rng(0).integers(120, 136, size=(4, 6, 3, 3), dtype=np.uint8)
+WITHOUT_BIAS = {
+    "QLinearConv": [
+        ("QuantizeLinear", *QUANTISATION, {}),
+        ("QLinearConv", *QUANTISATION, LEVELS, *QUANTISATION, *QUANTISATION, None, {}),
+        ("DequantizeLinear", *QUANTISATION, {}),
+    ],
+    "QGemm": [
+        ("Reshape", np.int64([-1, 4]), {}),
+        ("QuantizeLinear", *QUANTISATION, {}),
+        ("QGemm", *QUANTISATION, LEVELS[..., 0, 0], *QUANTISATION, {"domain": "com.microsoft"}),
+    ],
+}
+
+
+@pytest.mark.parametrize("operator", WITHOUT_BIAS)
+def test_a_quantised_operator_needs_no_bias(operator):
+    model, feeds = chain(*WITHOUT_BIAS[operator]), {"v0": VALUES}
+    model.opset_import.append(onnx.helper.make_opsetid("com.microsoft", 1))
+    (expected,) = onnxruntime.InferenceSession(model.SerializeToString()).run(None, feeds)
+    (translated,) = TranslatedGraph(model, "v3", "v0").run_trials([feeds])
+    np.testing.assert_allclose(translated, expected, atol=0.051)

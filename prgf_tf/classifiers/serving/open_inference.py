@@ -151,7 +151,8 @@ class OpenInferenceTransport:
     ) -> NamedArrays:
         inputs = binding.inputs(images, len(images))
         if isinstance(images, list):
-            declared = self._declared_inputs[binding.input_name]
+            # A server that describes no input gets one string for each file.
+            declared = self._declared_inputs.get(binding.input_name, TensorInfo("string", (None,)))
             inputs[binding.input_name] = _files_as_array(images, declared)
         outputs = binding.wanted_outputs
         if top_k:

@@ -81,9 +81,9 @@ def _qlinear_conv(
     **attributes: Any,
 ) -> Tensor:
     """Translates QLinearConv. Its optional input is the bias, in the scale of the product."""
-    bias = None
-    if optional_inputs:
-        bias = _dequantise(optional_inputs[0], x_scale * kernel_scale, axis=0)
+    bias = optional_inputs[0] if optional_inputs else None
+    if bias is not None:
+        bias = _dequantise(bias, x_scale * kernel_scale, axis=0)
     x = _dequantise(x, x_scale, x_zero_point)
     kernel = _dequantise(kernel, kernel_scale, kernel_zero_point, axis=0)
     return _quantise(convolve(x, kernel, bias, **attributes), output_scale, output_zero_point)
@@ -104,7 +104,7 @@ def _qgemm(
 
     Without the last two, the output is not quantised.
     """
-    bias = optional_inputs[0]
+    bias = optional_inputs[0] if optional_inputs else None
     output_quantisation = optional_inputs[1:]
     if bias is not None:
         bias = _dequantise(bias, a_scale * b_scale, axis=0)

@@ -1,5 +1,6 @@
 """The Open Inference Protocol's faults and other servers' ways, on servers of our own."""
 
+import io
 import json
 import sys
 import threading
@@ -9,6 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import grpc
 import numpy as np
 import pytest
+from PIL import Image
 
 from prgf_tf import InputError, LoadOptions, RunError, load_model
 from tests.helpers import linear_logits, random_images
@@ -83,6 +85,25 @@ def test_retries_and_the_token_are_shared(server, monkeypatch):
     np.testing.assert_allclose(model.logits(BATCH[:2]), linear_logits(BATCH[:2]), atol=1e-5)
     assert server.requests == [("/v2/models/m/versions/v1.0/infer", True)] * 6
     assert model.evaluations == 12
+
+
+def test_a_server_that_describes_nothing_can_be_sent_files(server):
+    class FileHandler(Handler):
+        def do_GET(self):
+            self.reply(200, {"inputs": [], "outputs": []})
+
+        def do_POST(self):
+            body = io.BytesIO(self.rfile.read(int(self.headers["Content-Length"])))
+            header = body.read(int(self.headers["Inference-Header-Content-Length"]))
+            (count,) = json.loads(header)["inputs"][0]["shape"]
+            files = [body.read(int.from_bytes(body.read(4), "little")) for _ in range(count)]
+            logits = linear_logits(np.array([Image.open(io.BytesIO(f)) for f in files]) / 255)
+            tensor = {"datatype": "FP32", "shape": logits.shape, "data": logits.ravel().tolist()}
+            self.reply(200, {"outputs": [{"name": "t", **tensor}]})
+
+    server.RequestHandlerClass = FileHandler
+    model = load_model(server.address, image_size=8, encoding="png")
+    np.testing.assert_allclose(model.logits(BATCH), linear_logits(BATCH), atol=1e-5)
 
 
 def test_a_short_tensor_is_an_error(server):
