@@ -22,7 +22,7 @@ from prgf_tf.engine.options import Inputs
 from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import run_job
 from prgf_tf.workflows.auditing.control.gradient_tests import GradientTests
-from prgf_tf.workflows.auditing.control.verdict import white_box_control
+from prgf_tf.workflows.auditing.control.verdict import run_white_box_control
 from prgf_tf.workflows.auditing.options import AuditOptions
 from prgf_tf.workflows.auditing.planning import plan_audits
 
@@ -73,7 +73,7 @@ class _Ours:
         self.images = np.array([sample.pixels for sample in samples])
         self.labels = np.array([sample.label for sample in samples])
         started, before = time.perf_counter(), job.target.evaluations
-        self._control = white_box_control(
+        self._control = run_white_box_control(
             GradientTests(self._plan.for_gradient_tests, device), self._plan
         )
         self.control_cost = job.target.evaluations - before, time.perf_counter() - started
@@ -83,7 +83,7 @@ class _Ours:
     def attack(self, *without: str) -> _Outcome:
         plan, strategy = self._plan, self._control.strategy
         assert strategy
-        job = plan.white_box_job(plan.search, strategy, plan.ladder, without)
+        job = plan.white_box_job(plan.white_box_attack, strategy, plan.epsilons, without)
         started = time.perf_counter()
         results = run_job(job, executor=LocalExecutor(self._device)).results
         seconds = time.perf_counter() - started

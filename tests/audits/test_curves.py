@@ -8,7 +8,7 @@ from benchmarks.defences import with_misleading_scores
 from prgf_tf import InputError, audit, load_model
 from prgf_tf.core.threats import THREATS
 from prgf_tf.results.result import Result
-from prgf_tf.workflows.auditing.descent import Record, Stage
+from prgf_tf.workflows.auditing.stages import ImageHistory, Stage
 from tests.audits.linear import IMAGES, LABELS, curve, names
 from tests.helpers import (
     CIFAR_IMAGES,
@@ -84,7 +84,7 @@ def test_black_box_results_do_not_depend_on_the_white_box_attacks(target):
 def test_an_image_is_attacked_only_where_the_answer_is_open():
     radii, asked = {"weak": 0.5, "middling": 3, "strong": 9}, []
 
-    ladder, records = [1, 2, 4, 8], {name: Record() for name in radii}
+    ladder, records = [1, 2, 4, 8], {name: ImageHistory() for name in radii}
     rungs = [[Stage("black_box", name, THREATS["l2"], e) for name in "ab"] for e in ladder]
     for name, radius in radii.items():
         while stage := records[name].next_stage(rungs):

@@ -70,7 +70,7 @@ def test_on_a_real_network_it_ends_within_a_twentieth_of_the_full_search(monkeyp
         return is_brief(found), np.array([[each.distance, each.queries] for each in fooled]).T
 
     was_brief, (distances, gradients) = audited()
-    monkeypatch.setattr(verdict, "may_be_brief", lambda *_: False)
+    monkeypatch.setattr(verdict, "allows_brief_search", lambda *_: False)
     _, (full_distances, full_gradients) = audited()
     assert was_brief
     assert len(distances) >= 3

@@ -49,10 +49,10 @@ def test_the_random_defence_has_a_gradient_that_does_not_depend_on_other_images(
 
     def gradient(images):
         plan = plan_audits(Inputs(model, images, checks=False), [options]).first
-        glance = plan.white_box_job(
-            Attack(measurements.glance, sees="gradients"), GradientStrategy(draws=2), [0.3]
+        job = plan.white_box_job(
+            Attack(measurements.clean_gradient, sees="gradients"), GradientStrategy(draws=2), [0.3]
         )
-        return run_job(glance).results[0].details["gradient"]
+        return run_job(job).results[0].details["gradient"]
 
     assert gradient(IMAGES[:1]).any()
     np.testing.assert_array_equal(gradient(IMAGES[:1]), gradient(IMAGES[:3]))
@@ -94,7 +94,9 @@ def test_a_lucky_trial_does_not_drop_the_only_score_that_moves(monkeypatch):
     def one_sided(images):
         return tf.concat([0 * score(images), score(images)], axis=1)
 
-    monkeypatch.setattr(GradientTests, "distance", lambda _, way: 1e-3 if way.ignores_top else 1e-2)
+    monkeypatch.setattr(
+        GradientTests, "mean_distance", lambda _, way: 1e-3 if way.ignores_top else 1e-2
+    )
     found = audit(one_sided, IMAGES, LABELS, epsilons=[1 / RATE], black_box=False)
     assert not found.summary["control"]["way"]["ignores_top"]
     assert curve(found) == [np.mean(np.abs(SCORES) > 1)]

@@ -13,9 +13,9 @@ from prgf_tf.attacks.white_box import scout
 from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.engine.options import Inputs
 from prgf_tf.workflows.attacking import run_job
+from prgf_tf.workflows.auditing.evaluation import SecondOpinionSample
 from prgf_tf.workflows.auditing.options import AuditOptions
 from prgf_tf.workflows.auditing.planning import plan_audits
-from prgf_tf.workflows.auditing.second_opinion import SecondOpinions
 from tests.audits.linear import EPSILON, IMAGES, LABELS, RADII, curve, linear, names
 from tests.audits.test_control import DECOYS, with_gradient_of
 from tests.helpers import (
@@ -59,7 +59,7 @@ def test_a_resnet_image_on_which_long_steps_oscillate(hub):
         Inputs(model, SHARED / "data/imagenet" / name, checks=False), [options]
     ).first
     (result,) = run_job(
-        plan.white_box_job(SCOUT, GradientStrategy(is_brief=True), plan.ladder)
+        plan.white_box_job(SCOUT, GradientStrategy(is_brief=True), plan.epsilons)
     ).results
     assert 0 < 255 * result.linf < 0.35  # plain PGD needs less than 0.5
 
@@ -96,11 +96,11 @@ def test_without_a_catch_only_a_sample_gets_the_second_opinion(target):
 
 
 def test_the_sample_waits_for_the_outcomes_before_it():
-    opinions = SecondOpinions(100, are_large=True)
-    assert [opinions.takes(name) for name in "abc"] + [opinions.must_wait] == [True] * 4
+    opinions = SecondOpinionSample(100, are_large=True)
+    assert [opinions.try_to_add(name) for name in "abc"] + [opinions.must_wait] == [True] * 4
     for name in "abc":
-        opinions.finish(name, has_fallen=name == "b")
-    assert [opinions.takes(name) for name in "defg"] == [True, True, True, False]
+        opinions.finish(name, was_fooled=name == "b")
+    assert [opinions.try_to_add(name) for name in "defg"] == [True, True, True, False]
 
 
 def test_a_verified_zero_is_reliable_whatever_the_gradient():
@@ -151,9 +151,9 @@ def test_one_hard_image_does_not_hold_the_figure_back(target, monkeypatch):
         return {}
 
     monkeypatch.setattr(scout, "_attack_each_epsilon", slow_at_first)
-    monkeypatch.setattr("prgf_tf.workflows.auditing.track._FIRST_SMALL", 4)
+    monkeypatch.setattr("prgf_tf.workflows.auditing.evaluation._MAX_IMAGES_TO_FILL_BATCHES", 4)
     monkeypatch.setattr(
-        "prgf_tf.workflows.auditing.plan.AuditPlan.second_opinions", lambda plan: []
+        "prgf_tf.workflows.auditing.plan.AuditPlan.second_opinion_stages", lambda plan: []
     )
     audit(target, random_images(100), epsilons=[0.1], black_box=False)
     assert (seen, len(begun)) == ([16], 100)

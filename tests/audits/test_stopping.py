@@ -67,7 +67,7 @@ def test_a_slow_target_gets_batches_that_keep_the_limit(monkeypatch, limit):
         sizes.append(len(images))
         return linear_logits(np.asarray(images))
 
-    monkeypatch.setattr(loop, "time_query", lambda *_: sizes.clear() or 1.0)
+    monkeypatch.setattr(loop, "measure_seconds_per_pass", lambda *_: sizes.clear() or 1.0)
     options = {"epsilons": [EPSILON / 8], "batch_size": 512, "checks": False}
     clock = counting_clock(model := load_model(slow), limit)
     assert not audit(model, IMAGES, LABELS, **options, time_limit=clock).summary["finished"]
@@ -99,9 +99,9 @@ def test_the_folder_is_current_after_an_interrupt_or_a_kill(
         return add(recording, result)
 
     monkeypatch.setattr(Recording, "add", add_or_stop)
-    monkeypatch.setattr(loop, "_WRITING_PAUSE", 0)
-    monkeypatch.setattr(loop, "_SHARE_OF_TIME", math.inf)
-    monkeypatch.setattr("prgf_tf.workflows.auditing.track._FIRST_SMALL", 4)
+    monkeypatch.setattr(loop, "_SECONDS_BETWEEN_WRITES", 0)
+    monkeypatch.setattr(loop, "_MAX_SHARE_OF_TIME", math.inf)
+    monkeypatch.setattr("prgf_tf.workflows.auditing.evaluation._MAX_IMAGES_TO_FILL_BATCHES", 4)
     with pytest.raises(stop):
         audit(model, IMAGES, LABELS, **OPTIONS, output_dir=tmp_path / "part")
     part = read_audit(tmp_path / "part")
@@ -152,7 +152,7 @@ def test_a_long_forecast_names_the_flags_that_shorten_it(prgf, files, monkeypatc
     flags = *files.flags, "--epsilons=1/255", "--max_queries=5"
     short = prgf("audit", *flags, "--output_dir=short")
     assert ("--time_limit" in short.out, " s left" in short.err) == (False, True)
-    monkeypatch.setattr(progress, "_LONG", 0)
+    monkeypatch.setattr(progress, "_LONG_AUDIT_SECONDS", 0)
     long = prgf("audit", *flags, "--output_dir=long").out
     assert [long.count(flag) for flag in ("--time_limit", "--noblack_box")] == [1, 1]
     assert "--time_limit" not in prgf("audit", *flags, "--output_dir=long", "--time_limit=1h").out
@@ -201,8 +201,8 @@ def test_other_times_are_refused(limit):
 
 def test_a_tracks_first_slow_queries_do_not_upset_the_forecast():
     def left(spent, seconds):
-        load = Workload(1000, 1, 50, spent=spent, seconds=seconds, begun=32)
-        return seconds_done_and_left([load], seconds_per_query=0.001)[1]
+        load = Workload(1000, 1, 50, spent_queries=spent, seconds=seconds, begun_images=32)
+        return seconds_done_and_left([load], seconds_per_pass=0.001)[1]
 
     assert left(0, 0) == pytest.approx(50)
     assert left(32, 5) == pytest.approx(50, rel=0.05)  # the surrogates took those five seconds

@@ -1,4 +1,8 @@
-"""What an audit is asked to do, and the ladder of ε that follows from it."""
+"""Declares and checks the options of an audit.
+
+The options also give what follows from them alone: the list of ε, the black-box attacks with their
+budgets, and for a profile the options of each threat's audit.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
@@ -26,24 +30,34 @@ from prgf_tf.engine.scenario import Scenario
 from prgf_tf.engine.settings import AttackLike, Settings, attack_from
 from prgf_tf.results.audit.gates import GATE_FLAGS, Gate
 
-_SECOND_SHARE = 0.1  # of the black-box budget
-_BY_SCORES = "prgf_plus", "prgf_sparse", "square", "sparse_rs"
-_BY_LABELS = "prgf_label", "rays"  # HopSkipJump would not finish its first step
+# Of each list, an audit runs the first two attacks that support its threat, in this order.
+_SCORE_ATTACKS = ("prgf_plus", "prgf_sparse", "square", "sparse_rs")
+_LABEL_ATTACKS = ("prgf_label", "rays")  # HopSkipJump would not finish its first step.
+# This one runs where none of `_SCORE_ATTACKS` supports the threat, as for a user's own.
+_GENERAL_SCORE_ATTACK = "rgf"
+# The second attack gets this share of `max_queries`, and the first gets the rest.
+_SECOND_ATTACK_SHARE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class AuditOptions(Scenario):
-    """What an audit measures. With `threats`, `for_each_threat` gives the options of each audit."""
+    """These options say what an audit measures. Each field made by `option` is a flag too.
+
+    With `threats` they describe a profile, and `for_each_threat` gives the options of its audits.
+    """
 
     norm: str = option("linf", THREAT, "Another spelling of --threat.")
     threats: Sequence[Threat | str] | str | None = option(
         None,
         THREAT,
-        "A profile: `all`, `imagenet_c` or several threats, with an audit each and one report. "
-        "They share the --time_limit.",
+        "Runs a profile: one audit for each of several threats, or of `all` or `imagenet_c`, with "
+        "one report. The audits share the --time_limit.",
     )
     epsilons: Sequence[float] | None = option(
-        None, THREAT, "The ladder, such as 2/255,8/255. By the threat and the image size."
+        None,
+        THREAT,
+        "The values of epsilon, such as 2/255,8/255. The default depends on the threat and the "
+        "image size.",
     )
     sample: str | None = option(
         None,
@@ -56,9 +70,11 @@ class AuditOptions(Scenario):
         1000, ATTACK, "The black-box budget for each image and epsilon.", lowest=1
     )
     white_box: bool = option(
-        True, ATTACK, "Also attacks with the target's gradient (--nowhite_box)."
+        True, ATTACK, "Attacks with the target's gradient. --nowhite_box leaves that out."
     )
-    black_box: bool = option(True, ATTACK, "Also attacks by the scores alone (--noblack_box).")
+    black_box: bool = option(
+        True, ATTACK, "Attacks with queries alone. --noblack_box leaves that out."
+    )
     twin: Any = option(
         None, ATTACK, "A smooth model like the target, whose gradient can stand in for it."
     )
@@ -81,18 +97,20 @@ class AuditOptions(Scenario):
         is_repeated=True,
     )
     min_class_accuracy: Any = option(
-        None, GATES, "The same, for the weakest class.", is_repeated=True
+        None, GATES, "Like --min_robust_accuracy, but for the weakest class.", is_repeated=True
     )
     min_black_box_accuracy: Any = option(
         None,
         GATES,
-        "The same, for an attacker with --max_queries queries and no weights. It suits a server.",
+        "Like --min_robust_accuracy, but against an attacker with --max_queries queries and no "
+        "weights. It suits a server.",
         is_repeated=True,
     )
     min_clean_accuracy: Any = option(
         None, GATES, "Exits with 3 unless clean accuracy is at least this.", is_repeated=True
     )
-    added_epsilons: Sequence[float] = ()  # those that a gate names, and `epsilons` lacks
+    # The values of ε that a gate names and the audit would otherwise lack. Planning fills them in.
+    added_epsilons: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         names_a_threat = self.threat is not None or self.norm != AuditOptions.norm
@@ -102,117 +120,167 @@ class AuditOptions(Scenario):
             )
         super().__post_init__()
         set_fields(self, time_limit=started_clock(self.time_limit))
-        self.gate()  # it refuses a wrong value
+
+        # The gate, each threat's options and the attacks' settings are made here only because
+        # making them refuses what is wrong.
+        self.gate()
         if self.threats is not None:
-            self.for_each_threat()  # it refuses what does not fit
+            self.for_each_threat()
             return
         for attack in self.added_attacks:
-            self.settings_for(attack, None, self.max_queries)  # it refuses what does not fit
+            self.settings_for(attack, None, self.max_queries)
+
         if not (self.white_box or self.has_black_box):
             raise InputError("--noblack_box and --nowhite_box together leave no attack")
         if self.epsilons is not None:
-            set_fields(self, epsilons=_rising(self.epsilons, self.chosen_threat))
-            self._usable(self.epsilons, self.quantize)
+            set_fields(self, epsilons=_parse_epsilons(self.epsilons, self.chosen_threat))
+            self._usable_epsilons(self.epsilons, self.quantize)
 
     def gate(self) -> Gate:
+        """Returns the least accuracies that the `min_...` options ask for."""
         return Gate.of(**{name: getattr(self, name) for name in GATE_FLAGS})
 
     @property
     def clock(self) -> Clock:
-        """The time limit, which began when these options were made."""
+        """The clock of the time limit. It was started when these options were made."""
         return started_clock(self.time_limit)
 
+    @cached_property
+    def added_attacks(self) -> list[Attack]:
+        """The black-box attacks that the user has added through `attacks`."""
+        return _parse_attacks(self.attacks)
+
+    @property
+    def has_black_box(self) -> bool:
+        """Whether any black-box attack is asked for. Added ones run under `--noblack_box` too."""
+        return self.black_box or bool(self.added_attacks)
+
+    @property
+    def sample_seed(self) -> int | None:
+        """The seed that draws the images from a larger input, or None to take the first ones."""
+        return None if self.sample == "first" else self.seed
+
+    @property
+    def stated_epsilon(self) -> float | None:
+        """The largest ε that the user has given, if any."""
+        return self.epsilons[-1] if self.epsilons else None
+
+    @property
+    def added_epsilons_suffix(self) -> str:
+        """A suffix for the name of saved work that depends on the whole list of ε.
+
+        It is such as "+3_255" where a gate has added 3/255, and empty where none has added any ε.
+        """
+        names = [self.chosen_threat.name_epsilon(epsilon) for epsilon in self.added_epsilons]
+        return "".join(f"+{name.replace('/', '_')}" for name in names)
+
     def for_each_threat(self) -> list["AuditOptions"]:
-        """Returns the options of each audit. With a mask, `all` are the threats that take one."""
+        """Returns the options of each audit of a profile, or just these if they are no profile's.
+
+        An added attack goes to the audits whose threat it supports.
+        """
         if self.threats is None:
             return [self]
-        scenarios: dict[str, Scenario] = {}
-        for scenario in map(_scenario, _listed(self.threats, has_mask=bool(self.mask))):
-            if scenarios.setdefault(scenario.norm, scenario).threat is not scenario.threat:
-                raise InputError(f"--threats: two of them have the name {scenario.norm}")
-        if not scenarios:
-            raise InputError("--threats is empty")
+        scenarios = self._scenarios_by_threat()
         share_a_unit = len(scenarios) == 1 or set(scenarios) <= set(GROUPS[IMAGENET_C])
         if self.epsilons is not None and not share_a_unit:
             raise InputError(
                 "--epsilons: each threat has a unit of its own, so it takes one --threat"
             )
+
         options = []
         for name, scenario in scenarios.items():
             attacks = [each for each in self.added_attacks if each.supports(scenario.chosen_threat)]
+            # The threat is passed on as it was given: by its address, as an object, or by name.
             threat = scenario.threat_address or scenario.threat or name
             options.append(replace(self, threats=None, threat=threat, attacks=attacks))
+
         for attack in self.added_attacks:
             if not any(attack in each.added_attacks for each in options):
                 raise InputError(f"--attacks: {attack.name} serves none of these --threats")
         return options
 
-    @cached_property
-    def added_attacks(self) -> list[Attack]:
-        return attacks_from(self.attacks)
-
-    @property
-    def has_black_box(self) -> bool:
-        return self.black_box or bool(self.added_attacks)
-
-    @property
-    def sample_seed(self) -> int | None:
-        return None if self.sample == "first" else self.seed
-
-    @property
-    def stated_epsilon(self) -> float | None:
-        return self.epsilons[-1] if self.epsilons else None
+    def _scenarios_by_threat(self) -> dict[str, Scenario]:
+        """Returns a scenario for each of the `threats`, by name. A repeated threat counts once."""
+        scenarios: dict[str, Scenario] = {}
+        for threat in _expand_threats(self.threats, has_mask=bool(self.mask)):
+            scenario = _scenario_of(threat)
+            first_of_that_name = scenarios.setdefault(scenario.norm, scenario)
+            if first_of_that_name.threat is not scenario.threat:
+                raise InputError(f"--threats: two of them have the name {scenario.norm}")
+        if not scenarios:
+            raise InputError("--threats is empty")
+        return scenarios
 
     def settings_for(
         self, attack: Attack, epsilon: float | None, budget: int, **more: Any
     ) -> Settings:
-        shared = {each.name: getattr(self, each.name) for each in fields(Scenario)}
+        """Returns the settings of one attack, with this audit's threat, goal and seed.
+
+        `budget` is the attack's `max_queries`, and `more` are further fields of `Settings`.
+        """
+        scenario = {each.name: getattr(self, each.name) for each in fields(Scenario)}
         return Settings(
-            method=attack, epsilon=epsilon, max_queries=budget, seed=self.seed, **shared, **more
+            method=attack, epsilon=epsilon, max_queries=budget, seed=self.seed, **scenario, **more
         )
 
-    def serving(self, *names: str) -> list[Attack]:
+    def attacks_for_threat(self, *names: str) -> list[Attack]:
+        """Returns those of the named built-in attacks that support the audit's threat."""
         return attacks_supporting(self.chosen_threat, *names)
 
-    def budgets(self, labels_only: bool = False) -> dict[str, int]:
-        """Returns the black-box attacks in their order, each with its queries an image and ε."""
-        usual = _BY_LABELS if labels_only else _BY_SCORES
-        ours = self.serving(*usual)
-        if not ours and not labels_only:
-            ours = self.serving("rgf")
-        second = int(_SECOND_SHARE * self.max_queries) if len(ours) > 1 else 0
-        shares = zip(
-            ours if self.black_box else [], (self.max_queries - second, second), strict=False
-        )
+    def black_box_budgets(self, labels_only: bool = False) -> dict[str, int]:
+        """Returns the black-box attacks in their order, each with its queries for an image and ε.
+
+        The built-in attacks share `max_queries`, while each added attack gets all of it.
+        """
+        built_in = self._built_in_budgets(labels_only) if self.black_box else {}
         added = {attack.name: self.max_queries for attack in self.added_attacks}
-        return {attack.name: budget for attack, budget in shares if budget} | added
+        return built_in | added
 
-    def ladder(self, shape: Shape, quantize: bool) -> list[float]:
-        """Returns the values of ε, rising."""
-        if not (rungs := self.epsilons or sorted(self.chosen_threat.ladder(shape))):
+    def _built_in_budgets(self, labels_only: bool) -> dict[str, int]:
+        if labels_only:
+            attacks = self.attacks_for_threat(*_LABEL_ATTACKS)
+        else:
+            attacks = self.attacks_for_threat(*_SCORE_ATTACKS)
+            if not attacks:
+                attacks = self.attacks_for_threat(_GENERAL_SCORE_ATTACK)
+        second_budget = int(_SECOND_ATTACK_SHARE * self.max_queries) if len(attacks) > 1 else 0
+        budgets = (self.max_queries - second_budget, second_budget)
+        pairs = zip(attacks, budgets, strict=False)
+        return {attack.name: budget for attack, budget in pairs if budget}
+
+    def resolve_epsilons(self, shape: Shape, quantize: bool) -> list[float]:
+        """Returns the audit's values of ε in rising order, for images of this shape.
+
+        They are the user's, or else the threat's defaults, and those that a gate has added.
+        """
+        epsilons = self.epsilons or sorted(self.chosen_threat.ladder(shape))
+        if not epsilons:
             raise InputError(f"--epsilons is needed, since the threat {self.norm} has no ladder")
-        return sorted([*self._usable(rungs, quantize), *self.added_epsilons])
+        return sorted([*self._usable_epsilons(epsilons, quantize), *self.added_epsilons])
 
-    @property
-    def variant(self) -> str:
-        """A suffix for work that depends on the whole ladder. It is empty unless a gate adds ε."""
-        names = (self.chosen_threat.name_epsilon(each) for each in self.added_epsilons)
-        return "".join(f"+{name.replace('/', '_')}" for name in names)
+    def _usable_epsilons(self, epsilons: Sequence[float], quantize: bool) -> list[float]:
+        """Returns the `epsilons`, but with `quantize` only those that allow an 8-bit change.
 
-    def _usable(self, rungs: Sequence[float], quantize: bool) -> list[float]:
+        A default ε that is too small is dropped, while one that the user has given is refused.
+        """
+        threat = self.chosen_threat
         usable = [
-            float(e) for e in rungs if not quantize or self.chosen_threat.allows_eight_bit_change(e)
+            float(each) for each in epsilons if not quantize or threat.allows_eight_bit_change(each)
         ]
-        if not usable or (self.epsilons and len(usable) < len(rungs)):
+        drops_a_given_epsilon = bool(self.epsilons) and len(usable) < len(epsilons)
+        if not usable or drops_a_given_epsilon:
             raise InputError(
-                f"--epsilons: {self.chosen_threat.name_epsilon(rungs[0])} is less than one grey "
+                f"--epsilons: {threat.name_epsilon(epsilons[0])} is less than one grey "
                 "level (1/255), so no other 8-bit image lies within it"
             )
         return usable
 
 
-def attacks_from(given: Any) -> list[Attack]:
-    given = given if isinstance(given, list | tuple) else [given] if given else []
+def _parse_attacks(given: Any) -> list[Attack]:
+    """Returns the attacks of `--attacks`, which may be given as a list, as one attack, or not."""
+    if not isinstance(given, list | tuple):
+        given = [given] if given else []
     attacks = [attack_from(each, "attacks") for each in given]
     if len({attack.name for attack in attacks}) < len(attacks):
         raise InputError("--attacks: two of them have the same name")
@@ -221,36 +289,49 @@ def attacks_from(given: Any) -> list[Attack]:
     return attacks
 
 
-def _listed(threats: Any, has_mask: bool) -> list[Any]:
-    """Returns the threats of a list or of text with commas, with those of each group."""
-    given = threats.split(",") if isinstance(threats, str) else threats
-    listed = []
-    for each in given if isinstance(given, list | tuple) else [given]:
-        each = each.strip() if isinstance(each, str) else each
-        if each == ALL and has_mask:
-            listed += [name for name in GROUPS[ALL] if THREATS[name].takes_a_mask]
-        elif isinstance(each, str) and each in GROUPS:
-            listed += GROUPS[each]
-        elif each:
-            listed.append(each)
-    return listed
+def _expand_threats(given: Any, has_mask: bool) -> list[Any]:
+    """Returns the threats in a list or in text with commas, with each group spelled out.
+
+    With a mask, the group `all` stands only for the threats that take one.
+    """
+    if isinstance(given, str):
+        given = given.split(",")
+    elif not isinstance(given, list | tuple):
+        given = [given]
+    threats = []
+    for item in given:
+        if isinstance(item, str):
+            item = item.strip()
+        if item == ALL and has_mask:
+            threats += [name for name in GROUPS[ALL] if THREATS[name].takes_a_mask]
+        elif isinstance(item, str) and item in GROUPS:
+            threats += GROUPS[item]
+        elif item:
+            threats.append(item)
+    return threats
 
 
-def _scenario(threat: Any) -> Scenario:
+def _scenario_of(threat: Any) -> Scenario:
+    """Returns the scenario of one of several threats. A refusal names the flag `--threats`."""
     try:
         return Scenario(threat=threat)
     except InputError as error:
         raise InputError(str(error).replace("--threat", "--threats", 1)) from None
 
 
-def _rising(epsilons: Any, threat: Threat) -> tuple[float, ...]:
-    given = epsilons.split(",") if isinstance(epsilons, str) else epsilons
-    values = [
-        as_positive_number("epsilons", e)
-        for e in (given if isinstance(given, Iterable) else [given])
-    ]
-    if not values:
+def _parse_epsilons(given: Any, threat: Threat) -> tuple[float, ...]:
+    """Returns rising values of ε from a number, from several, or from text with commas.
+
+    Values that the threat prints alike count as one, since they would share a folder.
+    """
+    if isinstance(given, str):
+        given = given.split(",")
+    elif not isinstance(given, Iterable):
+        given = [given]
+    epsilons = [as_positive_number("epsilons", each) for each in given]
+    if not epsilons:
         raise InputError("--epsilons is empty")
-    for epsilon in values:
+    for epsilon in epsilons:
         threat.check_epsilon(epsilon, "--epsilons")
-    return tuple(sorted({threat.name_epsilon(e): e for e in values}.values()))
+    by_name = {threat.name_epsilon(epsilon): epsilon for epsilon in epsilons}
+    return tuple(sorted(by_name.values()))

@@ -1,4 +1,8 @@
-"""Plans the audits for what the user names. What cannot work is refused here."""
+"""Turns the user's inputs and options into an `AuditPlan` for each threat.
+
+The models and images are loaded once, for all threats. Whatever cannot work is refused here, before
+any attack has run or any file is written.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -31,24 +35,32 @@ from prgf_tf.workflows.auditing.plan import AuditPlan
 
 
 class NoAttack(InputError):
-    """No attack can run for this threat on this target."""
+    """No attack can run for a threat on this target. A profile then goes on without the threat."""
 
 
-class Plans(NamedTuple):
-    """The audits that one command or call asks for."""
+class AuditPlans(NamedTuple):
+    """These are the plans of all audits that one command or call asks for.
 
-    audits: dict[str, AuditPlan]  # by threat
-    not_measured: dict[str, str]  # the threats that no attack supports here, and why
-    gate: Gate  # with a threat assigned to each of its minimums
+    Attributes:
+        audits: The plans, by the name of their threat.
+        not_measured: The threats of a profile that no attack supports here, each with the reason.
+        gate: The gate of all the audits, with a threat assigned to each of its minimums.
+        is_profile: Whether the audits form a profile, which may consist of a single one.
+    """
+
+    audits: dict[str, AuditPlan]
+    not_measured: dict[str, str]
+    gate: Gate
     is_profile: bool
-
-    @property
-    def clock(self) -> Clock:
-        return self.first.options.clock
 
     @property
     def first(self) -> AuditPlan:
         return next(iter(self.audits.values()))
+
+    @property
+    def clock(self) -> Clock:
+        """The clock of the time limit, which all the audits share."""
+        return self.first.options.clock
 
 
 def plan_audits(
@@ -56,111 +68,37 @@ def plan_audits(
     options: Sequence[AuditOptions],
     is_profile: bool = False,
     folder: Path | None = None,
-) -> Plans:
-    """Loads the models and images once, and plans an audit for each of the `options`.
+) -> AuditPlans:
+    """Loads the models and images, and plans an audit for each of the `options`.
 
-    Those differ only in their threat. `folder` is one to resume in.
+    Args:
+        inputs: The models and images, as the user has named them.
+        options: The options of each audit. They differ only in their threat, and there is just one
+            unless `is_profile`.
+        is_profile: Whether the audits form a profile.
+        folder: The output folder, if an audit that was begun there is to be resumed.
     """
-    sample = options[0].sample or _recorded_in(folder).identity.get("sample")
+    # Unless the user chooses, a folder that was begun keeps its way of sampling the images.
+    sample = options[0].sample or _read_record(folder).identity.get("sample")
     options = [replace(each, sample=sample) for each in options]
-    setup = load_setup(inputs, options[0], options[0].sample_seed)
-    named = requested_surrogates(setup.target, inputs.named_surrogates)
-    setup = replace(setup, surrogates=load_surrogates(named, setup.shape, inputs.options))
-    twin = None if options[0].twin is None else load_model(options[0].twin, options=inputs.options)
-    gate = options[0].gate()
-    if not is_profile:
-        plan = _plan(setup, options[0], twin, _recorded_in(folder))
-        gate = gate.assigned_to([(plan.threat, plan.ladder)])
-        return Plans({plan.threat.name: _with_gate(plan, gate)}, {}, gate, is_profile)
+    first = options[0]
 
-    if set(GROUPS[ALL]) <= {each.norm for each in options}:  # `all` are those that suit the images
-        options = [each for each in options if _suits(each, setup)]
-    audits, not_measured = {}, {}
-    for each in options:
-        try:
-            audits[each.norm] = _plan(
-                setup, each, twin, _recorded_in(folder and folder / each.norm)
-            )
-        except NoAttack as error:
-            not_measured[each.norm] = str(error)
-    if not audits:
-        raise InputError(f"--threats: {next(iter(not_measured.values()))}")
-    gate = gate.assigned_to([(plan.threat, plan.ladder) for plan in audits.values()])
-    for name, plan in audits.items():  # a threat's own folder has that threat's part of the gate
-        audits[name] = replace(_with_gate(plan, gate), gate=gate.part_for(name))
-    return Plans(audits, not_measured, gate, is_profile)
+    setup = load_setup(inputs, first, first.sample_seed)
+    surrogates = requested_surrogates(setup.target, inputs.named_surrogates)
+    setup = replace(setup, surrogates=load_surrogates(surrogates, setup.shape, inputs.options))
+    twin = None if first.twin is None else load_model(first.twin, options=inputs.options)
+
+    if is_profile:
+        return _plan_profile(setup, options, twin, folder)
+    plan = _plan_audit(setup, first, twin, _read_record(folder))
+    gate = first.gate().assigned_to([(plan.threat, plan.epsilons)])
+    return AuditPlans({plan.threat.name: _with_gate(plan, gate)}, {}, gate, is_profile=False)
 
 
-def _suits(options: AuditOptions, setup: Setup) -> bool:
-    """Returns whether a threat stays in a profile of `all`. One that was added to it does."""
-    return options.norm not in GROUPS[ALL] or options.chosen_threat.applies_to(setup.shape)
-
-
-def _recorded_in(folder: Path | None) -> RunRecord:
-    """Returns the folder's record, or an empty one if it has none of ours."""
-    if folder is None:
-        return RunRecord(Path())
-    refuse_earlier_format(folder)
-    return RunRecord.read(folder) if FileManifest(folder).owns(RUN_MARKER) else RunRecord(folder)
-
-
-def _plan(
-    setup: Setup, options: AuditOptions, twin: Classifier | None, earlier: RunRecord
-) -> AuditPlan:
-    setup, options = check_setup(setup, options, applicable_only=True)
-    reason = None
-    if not options.serving(*WHITE_BOX_SEARCHES):
-        twin, reason = None, f"{options.norm} is searched on a grid"
-    elif twin:
-        _check_twin(twin, setup, options)
-    elif not options.white_box:
-        reason = "they were switched off"
-    elif cause := why_no_gradient(setup.target, setup.shape):
-        reason = f"the target {cause}"
-    plan = AuditPlan(setup, options, reason, twin)
-    if not plan.tracks:
-        cause = "--noblack_box"
-        if options.black_box:
-            cause = f"no built-in attack on labels serves the threat {options.norm}"
-        raise NoAttack(f"{cause}: no white-box attack can run either, as {reason}")
-
-    attacks = [plan.job_for(stage).plan.attack for stage in plan.rungs(BLACK_BOX)[-1]]
-    plan.awaits_backbone = _takes_backbone(plan, earlier)
-    has_begun = any(stage.startswith(BLACK_BOX) for stage in earlier.stages)
-    if reason or has_begun or any(attack.surrogates == "needed" for attack in attacks):
-        plan.load_backbone()
-    for attack in attacks:
-        if attack.sees == "scores" and setup.traits.labels_only:
-            raise InputError(f"--attacks: {attack.name} needs scores, and the target has none")
-        if attack.surrogates == "needed" and not plan.setup.surrogates:
-            raise InputError(f"--attacks: {attack.name} needs --surrogates")
-    return plan
-
-
-def _with_gate(plan: AuditPlan, gate: Gate) -> AuditPlan:
-    """Returns the plan with an assigned gate, and with each ε of that gate on its ladder."""
-    threat, added, findings = plan.threat, {}, list(plan.setup.findings)
-    for_linf = {minimum.epsilon for minimum in gate.part_for("linf").minimums}
-    for minimum in gate.missing_from(threat, plan.ladder):
-        assert minimum.epsilon is not None
-        name = threat.name_epsilon(minimum.epsilon)
-        if plan.quantize and not threat.allows_eight_bit_change(minimum.epsilon):
-            raise InputError(
-                f"--{minimum.flag}: {name} is less than one grey level (1/255), so no other 8-bit "
-                "image lies within it"
-            )
-        if name not in added and minimum.epsilon not in for_linf:
-            findings += epsilon_norm(threat, minimum.epsilon, plan.setup.shape)
-        added[name] = minimum.epsilon
-    options = replace(plan.options, added_epsilons=sorted(added.values()))
-    ladder = options.ladder(plan.setup.shape, plan.quantize)
-    findings += try_own_threat(threat, ladder, plan.setup.shape, plan.setup.samples())
-    return replace(plan, setup=replace(plan.setup, findings=findings), options=options, gate=gate)
-
-
-def foreseen_failures(plans: Plans) -> list[str]:
+def foreseen_gate_failures(plans: AuditPlans) -> list[str]:
     """Returns the reasons why the gate cannot be passed, whatever the attacks find."""
-    conditions, reasons = [], []
+    conditions = []
+    reasons = []
     for plan in plans.audits.values():
         conditions.append(labels_are_known(plan.setup.dataset.label_source))
         conditions.append(checks_have_run(plan.setup.is_checked))
@@ -172,30 +110,91 @@ def foreseen_failures(plans: Plans) -> list[str]:
                 if flag in flags
             ]
     reasons += [condition.failure for condition in conditions if condition.failure]
-    return list(dict.fromkeys(reasons)) if plans.gate else []
+    distinct_reasons = list(dict.fromkeys(reasons))
+    return distinct_reasons if plans.gate else []
 
 
-def _takes_backbone(plan: AuditPlan, earlier: RunRecord) -> bool:
-    """Returns whether a surrogate is fitted. On small images that costs more than it gains."""
-    setup = plan.setup
-    names_surrogates = setup.inputs.named_surrogates or setup.target.card.surrogates
-    is_guided = any(name.startswith("prgf_") for name in plan.budgets(BLACK_BOX))
-    began_without = any(
-        stage.startswith(BLACK_BOX)
-        and identity["method"].startswith("prgf_")
-        and not identity["surrogate_weights"]
-        for stage, identity in earlier.stages.items()
-    )
-    return (
-        plan.options.black_box
-        and is_guided
-        and plan.has_large_images
-        and is_picture(setup.shape[2])
-        and not (names_surrogates or began_without)
-    )
+def _read_record(folder: Path | None) -> RunRecord:
+    """Returns the record of an earlier run in the folder, or an empty one if none is ours."""
+    if folder is None:
+        return RunRecord(Path())
+    refuse_earlier_format(folder)
+    return RunRecord.read(folder) if FileManifest(folder).owns(RUN_MARKER) else RunRecord(folder)
+
+
+def _plan_profile(
+    setup: Setup, options: Sequence[AuditOptions], twin: Classifier | None, folder: Path | None
+) -> AuditPlans:
+    """Plans the audits of a profile. A threat that no attack supports is noted and left out."""
+    gate = options[0].gate()
+    audits = {}
+    not_measured = {}
+    for each in _without_unsuitable_threats(options, setup):
+        subfolder = None if folder is None else folder / each.norm
+        try:
+            audits[each.norm] = _plan_audit(setup, each, twin, _read_record(subfolder))
+        except NoAttack as error:
+            not_measured[each.norm] = str(error)
+    if not audits:
+        first_reason = next(iter(not_measured.values()))
+        raise InputError(f"--threats: {first_reason}")
+
+    gate = gate.assigned_to([(plan.threat, plan.epsilons) for plan in audits.values()])
+    for name, plan in audits.items():
+        # A threat's own folder records only that threat's part of the gate.
+        audits[name] = replace(_with_gate(plan, gate), gate=gate.part_for(name))
+    return AuditPlans(audits, not_measured, gate, is_profile=True)
+
+
+def _without_unsuitable_threats(
+    options: Sequence[AuditOptions], setup: Setup
+) -> Sequence[AuditOptions]:
+    """Drops from a profile of `all` those of its threats that do not suit the images.
+
+    A threat that the user has named beside `all` stays, as does every threat of another profile.
+    """
+    asks_for_all = set(GROUPS[ALL]) <= {each.norm for each in options}
+    if not asks_for_all:
+        return options
+    return [
+        each
+        for each in options
+        if each.norm not in GROUPS[ALL] or each.chosen_threat.applies_to(setup.shape)
+    ]
+
+
+def _plan_audit(
+    setup: Setup, options: AuditOptions, twin: Classifier | None, earlier: RunRecord
+) -> AuditPlan:
+    """Runs the checks for one threat, and returns the plan of its audit, still without a gate."""
+    setup, options = check_setup(setup, options, applicable_only=True)
+    if options.attacks_for_threat(*WHITE_BOX_SEARCHES):
+        if twin:
+            _check_twin(twin, setup, options)
+        why_black_box_only = None if twin else _why_no_white_box(setup, options)
+        plan = AuditPlan(setup, options, why_black_box_only, twin)
+    else:
+        plan = AuditPlan(setup, options, f"{options.norm} is searched on a grid")
+
+    if not plan.evaluations:
+        cause = "--noblack_box"
+        if options.black_box:
+            cause = f"no built-in attack on labels serves the threat {options.norm}"
+        raise NoAttack(f"{cause}: no white-box attack can run either, as {plan.why_black_box_only}")
+    _prepare_black_box_attacks(plan, earlier)
+    return plan
+
+
+def _why_no_white_box(setup: Setup, options: AuditOptions) -> str | None:
+    """Returns why the white-box attacks cannot run on the target's own gradient, if they cannot."""
+    if not options.white_box:
+        return "they were switched off"
+    cause = why_no_gradient(setup.target, setup.shape)
+    return f"the target {cause}" if cause else None
 
 
 def _check_twin(twin: Classifier, setup: Setup, options: AuditOptions) -> None:
+    """Raises an error unless the twin's gradient can stand in for the target's."""
     if not options.white_box:
         raise InputError("--twin is for the white-box attack, which --nowhite_box switches off")
     require_same_bands(f"--twin: {twin.name}", twin.shape_for(setup.shape), setup.shape)
@@ -206,5 +205,79 @@ def _check_twin(twin: Classifier, setup: Setup, options: AuditOptions) -> None:
             f"--twin: {twin.name} has {twin.num_classes} classes, and the target "
             f"{setup.target.num_classes}"
         )
-    if cause := why_no_gradient(twin, setup.shape):
+    cause = why_no_gradient(twin, setup.shape)
+    if cause:
         raise InputError(f"--twin: {twin.name} {cause}")
+
+
+def _prepare_black_box_attacks(plan: AuditPlan, earlier: RunRecord) -> None:
+    """Settles the plan's default surrogate, and refuses an attack that lacks what it needs."""
+    stages = plan.stages_at_largest_epsilon(BLACK_BOX)
+    attacks = [plan.job_for(stage).plan.attack for stage in stages]
+
+    # Loading the backbone is put off until the white-box evaluation has ended, unless there is
+    # none, or a check of the folder or of an attack depends on the backbone.
+    plan.awaits_backbone = _wants_backbone(plan, earlier)
+    has_begun = any(stage_folder.startswith(BLACK_BOX) for stage_folder in earlier.stages)
+    needs_surrogates = any(attack.surrogates == "needed" for attack in attacks)
+    if plan.why_black_box_only or has_begun or needs_surrogates:
+        plan.load_backbone()
+
+    for attack in attacks:
+        if attack.sees == "scores" and plan.setup.traits.labels_only:
+            raise InputError(f"--attacks: {attack.name} needs scores, and the target has none")
+        if attack.surrogates == "needed" and not plan.setup.surrogates:
+            raise InputError(f"--attacks: {attack.name} needs --surrogates")
+
+
+def _wants_backbone(plan: AuditPlan, earlier: RunRecord) -> bool:
+    """Returns whether the audit fits a surrogate of its own, from a public backbone.
+
+    On small images that costs more than it gains. An audit that has begun without a surrogate goes
+    on without one.
+    """
+    setup = plan.setup
+    has_named_surrogates = setup.inputs.named_surrogates or setup.target.card.surrogates
+    can_use_surrogates = any(name.startswith("prgf_") for name in plan.budgets(BLACK_BOX))
+    began_without_surrogates = any(
+        stage_folder.startswith(BLACK_BOX)
+        and identity["method"].startswith("prgf_")
+        and not identity["surrogate_weights"]
+        for stage_folder, identity in earlier.stages.items()
+    )
+    return (
+        plan.options.black_box
+        and can_use_surrogates
+        and plan.has_large_images
+        and is_picture(setup.shape[2])
+        and not (has_named_surrogates or began_without_surrogates)
+    )
+
+
+def _with_gate(plan: AuditPlan, gate: Gate) -> AuditPlan:
+    """Returns the plan with the gate, and with every ε that the gate names for its threat.
+
+    The gate's minimums must have their threats assigned. Since the list of ε is now complete, a
+    user's own threat is tried out here too.
+    """
+    threat, setup = plan.threat, plan.setup
+    findings = list(setup.findings)
+    linf_epsilons = {minimum.epsilon for minimum in gate.part_for("linf").minimums}
+    added: dict[str, float] = {}  # by their names, so that values that print alike count once
+    for minimum in gate.missing_from(threat, plan.epsilons):
+        assert minimum.epsilon is not None
+        name = threat.name_epsilon(minimum.epsilon)
+        if plan.quantize and not threat.allows_eight_bit_change(minimum.epsilon):
+            raise InputError(
+                f"--{minimum.flag}: {name} is less than one grey level (1/255), so no other 8-bit "
+                "image lies within it"
+            )
+        # This check warns of an ε that seems to be meant for ℓ∞, which is moot if ℓ∞ gets it too.
+        if name not in added and minimum.epsilon not in linf_epsilons:
+            findings += epsilon_norm(threat, minimum.epsilon, setup.shape)
+        added[name] = minimum.epsilon
+
+    options = replace(plan.options, added_epsilons=sorted(added.values()))
+    epsilons = options.resolve_epsilons(setup.shape, plan.quantize)
+    findings += try_own_threat(threat, epsilons, setup.shape, setup.samples())
+    return replace(plan, setup=replace(setup, findings=findings), options=options, gate=gate)

@@ -1,4 +1,7 @@
-"""Puts the audits of several threats together as a profile, and writes that."""
+"""Puts the audits of several threats together as a profile, and writes the profile's own files.
+
+Those lie at the top of the output folder, and each audit has a subfolder named after its threat.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,31 +12,42 @@ from prgf_tf.results.audit.profile import NOT_BEGUN, Profile, profile_ci_files, 
 from prgf_tf.results.audit.profile_report import render_profile
 from prgf_tf.results.saved_files import PROFILE, REPORT, identity_in
 from prgf_tf.workflows.auditing.audit_run import AuditRun
-from prgf_tf.workflows.auditing.folder import accept_sample
-from prgf_tf.workflows.auditing.planning import Plans
+from prgf_tf.workflows.auditing.folder import accept_run
+from prgf_tf.workflows.auditing.planning import AuditPlans
 
 
 class ProfileWriter:
-    """A profile's own files. Making it refuses a folder of another target or other images."""
+    """Sums up the audits of a profile, and writes its summary, its report and its files for CI."""
 
-    def __init__(self, plans: Plans, folder: OutputFolder | None) -> None:
-        self._plans, self._folder = plans, folder
+    def __init__(self, plans: AuditPlans, folder: OutputFolder | None) -> None:
+        """Refuses a folder that holds a run on another target or other images."""
+        self._plans = plans
+        self._folder = folder
         if folder:
             folder.refuse_foreign([PROFILE, REPORT])
-            accept_sample(folder, plans.first, {"method": "profile"})
+            accept_run(folder, plans.first, {"method": "profile"})
 
     def begin(self) -> None:
-        if self._folder:
-            self._folder.begin([])
-            audits = filter(_is_named_by_its_threat, self._folder.path.iterdir())
-            self._folder.clear_subfolders(audits, self._plans.first.setup.dataset.real_files)
+        """Prepares the folder. If that is to be overwritten, its earlier audits are removed too."""
+        if not self._folder:
+            return
+        self._folder.begin([])
+        audit_folders = filter(_is_audit_of_a_profile, self._folder.path.iterdir())
+        self._folder.clear_subfolders(audit_folders, self._plans.first.setup.dataset.real_files)
 
     def write(self, runs: Sequence[AuditRun]) -> Profile:
         """Returns the profile of the audits' latest figures, and writes it if there is a folder."""
-        latest = {run.plan.threat.name: run.latest for run in runs}
-        audits = {name: audit for name in self._plans.audits if (audit := latest[name])}
-        waiting = {name: NOT_BEGUN for name in self._plans.audits if name not in audits}
-        summary = summarize_profile(audits, self._plans.not_measured | waiting, self._plans.gate)
+        latest_by_threat = {run.plan.threat.name: run.latest for run in runs}
+        audits = {}
+        not_measured = dict(self._plans.not_measured)
+        for threat_name in self._plans.audits:
+            latest = latest_by_threat[threat_name]
+            if latest:
+                audits[threat_name] = latest
+            else:
+                not_measured[threat_name] = NOT_BEGUN
+
+        summary = summarize_profile(audits, not_measured, self._plans.gate)
         profile = Profile(audits, summary, self._folder.path if self._folder else None)
         if self._folder:
             self._folder.write(REPORT, render_profile(profile))
@@ -42,7 +56,7 @@ class ProfileWriter:
         return profile
 
 
-def _is_named_by_its_threat(folder: Path) -> bool:
-    """Returns whether the folder holds an audit of the threat of its name, as a profile's do."""
+def _is_audit_of_a_profile(folder: Path) -> bool:
+    """Returns whether the folder holds an audit of the threat that it is named after."""
     identity = identity_in(folder)
     return identity.get("method") == "audit" and identity.get("norm") == folder.name

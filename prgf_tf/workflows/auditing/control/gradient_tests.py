@@ -1,4 +1,9 @@
-"""Short attacks on a few images, by which the control judges a gradient's strategy."""
+"""Measures on a few images how well a way of taking the gradient works.
+
+Such a way is a `GradientStrategy`. `GradientTests` runs the generators of `measurements.py` for it,
+and tells how near the adversarial examples are that it leads to, and whether it predicts what a
+step does. The control chooses a strategy and judges it by these results.
+"""
 
 import contextlib
 import hashlib
@@ -16,10 +21,10 @@ from prgf_tf.classifiers.backward.target_gradient import (
     why_no_gradient,
 )
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.network import Obstacles
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.goal import Label, predict
-from prgf_tf.core.graphs import Columns
 from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, TargetGradient
@@ -29,129 +34,312 @@ from prgf_tf.engine.executor import LocalExecutor, feed_from, run_tasks
 from prgf_tf.engine.job import Job
 from prgf_tf.results.result import Result
 from prgf_tf.workflows.auditing.control import measurements
-from prgf_tf.workflows.auditing.control.lines import Lines
+from prgf_tf.workflows.auditing.control.boundary_lines import BoundaryLines
 from prgf_tf.workflows.auditing.plan import AuditPlan
 
-_IMAGES, _LARGE_IMAGES = 6, 4
-_LEAST_AGREEMENT, CLEAR_AGREEMENT = 0.7, 0.85
-_LEAST_DELIVERED, _MOST_DELIVERED = 0.1, 2.0
-_STEP_FACTORS = (1, 1 / 4, 4, 16)  # a long step bends, and rounding swallows a short one
-_DRAWS = 8  # of a random model, for one decision
+# The control has so many images, and fewer if they are large and costly. Both numbers must be even.
+_CONTROL_IMAGES = 6
+_CONTROL_IMAGES_IF_LARGE = 4
 
-Measurement = Callable[[Problem], Asking[Any]]
-_Labelled = tuple[np.ndarray, Label, np.ndarray]  # an image, the target's answer and its logits
+# A gradient passes if the changes that it predicts have this correlation with the real ones.
+_MIN_CORRELATION = 0.7
+# From this correlation on, a gradient is so clearly sound that nothing better is looked for.
+_CLEAR_CORRELATION = 0.85
+# Random steps are tried at these multiples of the usual size, since a long step bends and rounding
+# swallows a short one.
+_RANDOM_STEP_FACTORS = (1, 1 / 4, 4, 16)
+
+# In the weaker test, the gradient's own step must bring at least this share of its predicted gain.
+_MIN_DELIVERED_SHARE = 0.1
+# It must bring no more than this, or else the gradient does not explain the gain.
+_MAX_DELIVERED_SHARE = 2.0
+# That step is tried at these multiples of the usual size.
+_GRADIENT_STEP_FACTORS = (1, 1 / 4, 4)
+
+# The logits of a model that answers at random are the mean of so many draws.
+_DRAWS_PER_DECISION = 8
+
+_Measurement = Callable[[Problem], Asking[Any]]
 
 
-class Prediction(NamedTuple):
-    """How well the gradient tells what a step does."""
+class StepAgreement(NamedTuple):
+    """This is the correlation of predicted and real changes, for random steps of a given size."""
+
+    correlation: float
+    step_size: float
+
+
+class PredictionTest(NamedTuple):
+    """This is the outcome of the test whether a gradient predicts what a step does.
+
+    Attributes:
+        is_sound: Whether the gradient has passed.
+        correlation: That of the predicted and the real changes, for random steps.
+        delivered_share: The share of its predicted gain that the gradient's own step brings. It is
+            None unless the gradient has passed by that weaker test.
+        step_size: The size of the steps that decided the test.
+    """
 
     is_sound: bool
-    agreement: float  # the correlation of predicted and real changes, for random steps
-    delivered: float | None  # the share of its predicted gain that its own step brings
-    step: float
+    correlation: float
+    delivered_share: float | None
+    step_size: float
 
 
-def control_images(plan: AuditPlan) -> int:
-    return _LARGE_IMAGES if plan.has_large_images else _IMAGES
+class _ControlImage(NamedTuple):
+    """This is an image with the target's own answer as its label, and the logits of that."""
+
+    pixels: np.ndarray
+    label: Label
+    logits: np.ndarray
+
+
+def count_control_images(plan: AuditPlan) -> int:
+    return _CONTROL_IMAGES_IF_LARGE if plan.has_large_images else _CONTROL_IMAGES
 
 
 class GradientTests:
-    """Measures on a few images how well a strategy's gradient works, and keeps the results."""
+    """Tests gradient strategies on the control's images, and keeps the results for later calls.
+
+    With a `clock`, any method may raise `OutOfTime` between two batches.
+    """
 
     def __init__(self, plan: AuditPlan, device: DeviceOptions, clock: Clock | None = None) -> None:
-        """Any method raises `OutOfTime` between two batches when the `clock` has run out."""
-        self.plan, self._executor, self._clock = plan, LocalExecutor(device), clock or Clock()
-        self._batch = plan.sizes(device).scores.largest
+        self.plan = plan
+        self._executor = LocalExecutor(device)
+        self._clock = clock or Clock()
+        self._batch_size = plan.batch_sizes(device).scores.largest
         self._distances: dict[GradientStrategy, np.ndarray] = {}
         self._gradients: dict[GradientStrategy, np.ndarray] = {}
-        self._agreements: dict[GradientStrategy, tuple[float, float]] = {}
+        self._agreements: dict[GradientStrategy, StepAgreement] = {}
+
+    # The control's images.
 
     @cached_property
     def samples(self) -> list[Sample]:
+        """The control's images, labelled by the target itself. There are none if none is usable."""
         return [
-            Sample(f"control {i}", label, image) for i, (image, label, _) in enumerate(self._chosen)
+            Sample(f"control {index}", image.label, image.pixels)
+            for index, image in enumerate(self._images)
         ]
 
     @cached_property
-    def _chosen(self) -> list[_Labelled]:
-        """Labelled by the target itself. Where there are few images, some come twice."""
-        count, images = control_images(self.plan), self.plan.setup.model_probe.images
-        usable = self._open_to_attack(evenly_spaced(images, count))
-        if len(usable) < count / 2:  # as where one of two classes is the attacker's aim
-            usable = evenly_spaced(self._open_to_attack(list(images)), count)
+    def lines(self) -> BoundaryLines:
+        """The lines from the control's images across the decision boundary."""
+        logits = [image.logits for image in self._images]
+        return BoundaryLines(self.plan, self.samples, logits, self._target_logits)
+
+    @cached_property
+    def _images(self) -> list[_ControlImage]:
+        """The images are spread over those that the checks saw. If few are usable, they repeat."""
+        setup = self.plan.setup
+        count = count_control_images(self.plan)
+        checked_images = setup.model_probe.images
+        usable = self._attackable(evenly_spaced(checked_images, count))
+        if len(usable) < count / 2:  # This happens where the goal is to reach one of two classes.
+            usable = evenly_spaced(self._attackable(list(checked_images)), count)
         if not usable:
-            own = islice(
-                (s.pixels for s in self.plan.setup.samples() if s.pixels is not None), count
-            )
-            usable = self._open_to_attack(list(own))
+            readable = (sample.pixels for sample in setup.samples() if sample.pixels is not None)
+            usable = self._attackable(list(islice(readable, count)))
         return (usable * count)[:count]
 
-    def _open_to_attack(self, images: list[np.ndarray]) -> list[_Labelled]:
-        plan, found = self.plan, []
-        for image, logits in zip(images, self.logits(images), strict=True):
+    def _attackable(self, images: list[np.ndarray]) -> list[_ControlImage]:
+        """Returns the images that get a proper answer, and one that does not meet the goal yet."""
+        plan = self.plan
+        attackable = []
+        for image, logits in zip(images, self._target_logits(images), strict=True):
             label = predict(logits, plan.setup.traits.multi_label)
-            is_answer = np.isfinite(logits).all() and label != plan.options.reject_class
-            if is_answer and not plan.goal.is_met(logits, label):
-                found.append((image, label, logits))
-        return found
+            is_proper_answer = np.isfinite(logits).all() and label != plan.options.reject_class
+            if is_proper_answer and not plan.goal.is_met(logits, label):
+                attackable.append(_ControlImage(image, label, logits))
+        return attackable
 
-    @cached_property
-    def lines(self) -> Lines:
-        return Lines(self.plan, self.samples, [logits for *_, logits in self._chosen], self.logits)
+    # What a strategy's graph shows.
 
-    def graph(self, strategy: GradientStrategy) -> TargetGradientGraph:
-        shape = self.plan.setup.shape
-        return target_gradient_graph(
-            self.plan.source_of(strategy), shape, strategy.rewritten, strategy.layer
-        )
+    def has_gradient(self, strategy: GradientStrategy) -> bool:
+        """Returns whether the strategy's model can be differentiated in the way it asks for."""
+        model = self.plan.gradient_model(strategy)
+        return not why_no_gradient(model, self.plan.setup.shape, [strategy.rewritten])
 
-    def is_possible(self, strategy: GradientStrategy) -> bool:
-        shape = self.plan.setup.shape
-        return not why_no_gradient(self.plan.source_of(strategy), shape, [strategy.rewritten])
+    def obstacles(self, strategy: GradientStrategy) -> Obstacles:
+        """Returns the operations that stand in the gradient's way in the strategy's graph."""
+        self.clean_gradients(strategy)  # Those of a PyTorch module show only once it has run.
+        return self._graph(strategy).obstacles
 
-    def inside(self, strategy: GradientStrategy, points: np.ndarray) -> Columns:
-        """The graph's answer where no gradient is asked for."""
-        weights = np.zeros((len(points), self.plan.setup.target.num_classes))
-        return self.graph(strategy).answer(TargetGradient.linear(points, weights))
+    def clean_gradients(self, strategy: GradientStrategy) -> np.ndarray:
+        """Returns a flattened gradient for each control image, with a length of 1, or else 0."""
+        if strategy not in self._gradients:
+            single_draw = replace(strategy, draws=1)
+            results = self._measure(
+                measurements.clean_gradient, single_draw, self.plan.largest_epsilon, self.samples
+            )
+            zeros = np.zeros(self.plan.setup.dim)
+            rows = [result.details["gradient"] if result.details else zeros for result in results]
+            self._gradients[strategy] = _normalize_rows(np.array(rows, np.float64))
+        return self._gradients[strategy]
 
     def followed_logits(self, strategy: GradientStrategy, points: np.ndarray) -> np.ndarray:
+        """Returns the N×K scores that the strategy differentiates, at N flattened images."""
         if strategy.layer is None:
-            return np.array(self.logits(list(points.reshape(-1, *self.plan.setup.shape))))
+            return np.array(self._target_logits(list(points.reshape(-1, *self.plan.setup.shape))))
         self._clock.check()
-        return np.asarray(self.inside(strategy, points)[1])
+        _, followed, _, _ = self._forward_pass(strategy, points)
+        return np.asarray(followed)
 
-    def logits(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """The target's, which need not be numbers. Those of a random one are a mean."""
-        keys = list(map(_key, images))
-        new = {
-            key: image for key, image in zip(keys, images, strict=True) if key not in self._known
-        }
-        self._known.update(zip(new, self._ask(list(new.values())), strict=True))
-        return [self._known[key] for key in keys]
+    def logits_and_inner_scores(self, strategy: GradientStrategy) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the N×K logits of the control's images, and their N×L×K inner scores.
 
-    @cached_property
-    def _known(self) -> dict[bytes, np.ndarray]:
-        """It begins with what the checks have asked."""
-        setup = self.plan.setup
-        if not setup.is_checked or setup.traits.answers_at_random or setup.traits.defence:
-            return {}
-        images = setup.model_probe.images
-        return dict(
-            zip(map(_key, images), setup.model_probe.logits if len(images) else (), strict=True)
+        Those are the L values on the way to the model's output that have the shape of its scores.
+        A strategy's `layer` is an index among them.
+        """
+        pixels = np.array([sample.pixels for sample in self.samples])
+        pairs = pixels.reshape(-1, 2, self.plan.setup.dim)
+        outputs = [self._forward_pass(strategy, pair) for pair in pairs]
+        _, _, logits, inner_scores = zip(*outputs, strict=True)
+        # A PyTorch module may branch, and so have more layers for one pair than for another.
+        layers = min(scores.shape[1] for scores in inner_scores)
+        common_scores = [scores[:, :layers] for scores in inner_scores]
+        return np.concatenate(logits), np.concatenate(common_scores)
+
+    def _graph(self, strategy: GradientStrategy) -> TargetGradientGraph:
+        model = self.plan.gradient_model(strategy)
+        shape = self.plan.setup.shape
+        return target_gradient_graph(model, shape, strategy.rewritten, strategy.layer)
+
+    def _forward_pass(self, strategy: GradientStrategy, points: np.ndarray) -> Sequence[Any]:
+        """Returns gradients of zero, the followed scores, the logits and the inner scores."""
+        weights = np.zeros((len(points), self.plan.setup.target.num_classes))
+        return self._graph(strategy).answer(TargetGradient.linear(points, weights))
+
+    # How near the examples are that a strategy leads to.
+
+    def search_distances(
+        self, strategy: GradientStrategy, samples: Sequence[Sample], enough: float = 0.0
+    ) -> np.ndarray:
+        """Returns each image's distance to the example that a brief search finds for it.
+
+        An example within `enough` ends an image's search. An image without any example gets the
+        largest distance that there is.
+        """
+        search = partial(measurements.nearest_example, enough=enough)
+        results = self._measure(search, strategy, self.plan.largest_epsilon, samples)
+        largest = self.plan.largest_distance
+        return np.array(
+            [result.distance if result.status == "success" else largest for result in results]
         )
 
-    def _ask(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
-        target, rows = self.plan.setup.target, []
-        for start in range(0, len(images), self._batch):
-            self._clock.check()
-            batch, draws = np.array(images[start : start + self._batch], np.float32), []
-            for draw in range(_DRAWS if self.plan.setup.traits.answers_at_random else 1):
-                target.network.reseed([draw])
-                draws.append(target.logits(batch))
-            rows += list(np.mean(draws, axis=0))
-        return rows
+    def control_distances(self, strategy: GradientStrategy) -> np.ndarray:
+        """Returns the `search_distances` of the control's own images."""
+        if strategy not in self._distances:
+            self._distances[strategy] = self.search_distances(strategy, self.samples)
+        return self._distances[strategy]
+
+    def mean_distance(self, strategy: GradientStrategy) -> float:
+        """Returns the geometric mean of the `control_distances`.
+
+        It rests on the target's decisions alone, which no defence can fake as it can fake scores.
+        """
+        distances = np.maximum(self.control_distances(strategy), 1e-12)
+        return float(np.exp(np.log(distances).mean()))
+
+    # Whether a strategy's gradient predicts what a step does.
+
+    def predicts_clearly(self, strategy: GradientStrategy) -> bool:
+        """Returns whether the gradient predicts random steps so well that it needs no help."""
+        return self._agreement(strategy).correlation >= _CLEAR_CORRELATION
+
+    def test_prediction(self, strategy: GradientStrategy, has_workaround: bool) -> PredictionTest:
+        """Tests whether the gradient predicts what a step does.
+
+        Behind rounding or JPEG, a random step brings mostly noise, while the gradient's own step
+        does not. So a gradient that `has_workaround` may also pass by its own step alone.
+        """
+        correlation, step_size = self._agreement(strategy)
+        if correlation >= _MIN_CORRELATION:
+            return PredictionTest(True, correlation, None, step_size)
+        if has_workaround:
+            # A decision that flips brings its whole jump, however gentle its soft stand-in is.
+            max_share = np.inf if strategy.has_decisions else _MAX_DELIVERED_SHARE
+            for size in self._step_sizes(strategy, _GRADIENT_STEP_FACTORS):
+                size = min(size, self.plan.largest_distance)
+                share = self._delivered_share(strategy, size)
+                if _MIN_DELIVERED_SHARE <= share <= max_share:
+                    return PredictionTest(True, correlation, share, size)
+        return PredictionTest(False, correlation, None, step_size)
+
+    def _agreement(self, strategy: GradientStrategy) -> StepAgreement:
+        if strategy not in self._agreements:
+            self._agreements[strategy] = self._find_best_agreement(strategy)
+        return self._agreements[strategy]
+
+    def _find_best_agreement(self, strategy: GradientStrategy) -> StepAgreement:
+        """Tries random steps of several sizes until one agrees clearly, and returns the best."""
+        if self._may_try_linear_test(strategy):
+            usual_size = self._usual_step_size(strategy)
+            linear = self._correlation(
+                measurements.predict_random_steps_linearly, strategy, usual_size
+            )
+            if linear >= _CLEAR_CORRELATION:
+                return StepAgreement(linear, usual_size)
+
+        best = StepAgreement(correlation=-1.0, step_size=0.0)
+        for size in self._step_sizes(strategy, _RANDOM_STEP_FACTORS):
+            if best.correlation < _CLEAR_CORRELATION and size <= self.plan.largest_distance:
+                correlation = self._correlation(measurements.predict_random_steps, strategy, size)
+                best = max(best, StepAgreement(correlation, size))
+        return best
+
+    def _may_try_linear_test(self, strategy: GradientStrategy) -> bool:
+        """Returns whether to begin with the linear test, which is harder but takes one gradient.
+
+        That pays on large images, whose gradients are expensive. A model that passes it is spared
+        the usual test.
+        """
+        is_plain = replace(strategy, layer=None, rewritten=True) == GradientStrategy()
+        return is_plain and self.plan.has_large_images and not self.plan.quantize
+
+    def _usual_step_size(self, strategy: GradientStrategy) -> float:
+        """Returns the largest ε, or the distance at which the images are fooled if that is less."""
+        return min(self.mean_distance(strategy), self.plan.largest_epsilon)
+
+    def _step_sizes(self, strategy: GradientStrategy, factors: Sequence[float]) -> list[float]:
+        """Returns the sizes of step to try, which are these multiples of the usual one."""
+        usual_size = self._usual_step_size(strategy)
+        sizes = [factor * usual_size for factor in factors]
+        # A random model may be fooled at once, and its noise drowns a step as short as that.
+        if self.plan.setup.traits.answers_at_random and max(sizes) < self.plan.largest_epsilon:
+            sizes.append(self.plan.largest_epsilon)
+        return sizes
+
+    def _correlation(
+        self, measurement: _Measurement, strategy: GradientStrategy, step_size: float
+    ) -> float:
+        """Returns the correlation of predicted and real changes, as a mean over the images."""
+        correlations = []
+        for result in self._measure(measurement, strategy, step_size, self.samples):
+            if result.details:
+                rows = np.array([result.details["predicted"], result.details["real"]])
+                predicted, real = _normalize_rows(rows - rows.mean(axis=1, keepdims=True))
+                correlations.append(np.dot(predicted, real))
+        return float(np.nan_to_num(correlations).mean()) if correlations else 0.0
+
+    def _delivered_share(self, strategy: GradientStrategy, step_size: float) -> float:
+        """Returns the real gain of the gradient's own steps over their predicted gain."""
+        results = self._measure(
+            measurements.predict_gradient_step, strategy, step_size, self.samples
+        )
+        gains = [
+            [result.details["real"], result.details["predicted"]]
+            for result in results
+            if result.details
+        ]
+        real, predicted = np.reshape(gains, (-1, 2)).sum(axis=0).tolist()
+        return real / predicted if predicted > 0 else 0.0
+
+    # Running the engine, and asking the target.
 
     def run(self, job: Job, samples: Sequence[Sample]) -> list[Result]:
+        """Runs a job in this process, and returns a result for each of the samples, in order."""
         results: dict[str, Result] = {}
         feed = feed_from(map(job.task, samples))
         with contextlib.closing(run_tasks(self._executor, job, feed)) as batches:
@@ -160,114 +348,61 @@ class GradientTests:
                 self._clock.check()
         return [results[sample.name] for sample in samples]
 
-    def measure(
+    def _measure(
         self,
-        measurement: Measurement,
+        measurement: _Measurement,
         strategy: GradientStrategy,
-        size: float,
-        samples: Sequence[Sample] | None = None,
+        epsilon: float,
+        samples: Sequence[Sample],
     ) -> list[Result]:
-        """What it returns for an image is in that image's `details`."""
+        """Runs a measurement like an attack. What it returns becomes each result's `details`."""
         attack = Attack(measurement, sees="gradients", loss="cw", revision=1)
-        job = self.plan.white_box_job(attack, strategy, [size])
-        return self.run(job, self.samples if samples is None else samples)
+        return self.run(self.plan.white_box_job(attack, strategy, [epsilon]), samples)
 
-    def distances(
-        self, strategy: GradientStrategy, samples: Sequence[Sample], enough: float = 0.0
-    ) -> np.ndarray:
-        """To the examples that the gradient leads to, or else the largest that there is.
+    def _target_logits(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Returns the target's logits, which may be NaN, and asks about no image twice."""
+        known = self._logits_by_digest
+        digests = [_digest(image) for image in images]
+        pairs = zip(digests, images, strict=True)
+        unknown = {digest: image for digest, image in pairs if digest not in known}
+        known.update(zip(unknown, self._ask_target(list(unknown.values())), strict=True))
+        return [known[digest] for digest in digests]
 
-        An example within `enough` ends an image's search.
+    @cached_property
+    def _logits_by_digest(self) -> dict[bytes, np.ndarray]:
+        """The cache of `_target_logits`, which starts with the answers that the checks have got.
+
+        Those do not count for a random target. Nor do they for a defended one, as the checks ask
+        the model without its defence.
         """
-        results = self.measure(
-            partial(measurements.trial, enough=enough), strategy, self.plan.ladder[-1], samples
-        )
-        limit = self.plan.largest_distance
-        return np.array([r.distance if r.status == "success" else limit for r in results])
+        setup = self.plan.setup
+        if not setup.is_checked or setup.traits.answers_at_random or setup.traits.defence:
+            return {}
+        images = setup.model_probe.images
+        if len(images) == 0:
+            return {}
+        return dict(zip(map(_digest, images), setup.model_probe.logits, strict=True))
 
-    def distance(self, strategy: GradientStrategy) -> float:
-        """Their geometric mean. It rests on decisions alone, which no defence can dress up."""
-        return float(np.exp(np.log(np.maximum(self.own_distances(strategy), 1e-12)).mean()))
-
-    def own_distances(self, strategy: GradientStrategy) -> np.ndarray:
-        if strategy not in self._distances:
-            self._distances[strategy] = self.distances(strategy, self.samples)
-        return self._distances[strategy]
-
-    def gradients(self, strategy: GradientStrategy) -> np.ndarray:
-        """Of unit length, or zero."""
-        if strategy not in self._gradients:
-            single, nothing = (
-                replace(strategy, draws=1),
-                {"gradient": np.zeros(self.plan.setup.dim)},
-            )
-            results = self.measure(measurements.glance, single, self.plan.ladder[-1])
-            rows = np.array([(r.details or nothing)["gradient"] for r in results], np.float64)
-            self._gradients[strategy] = _unit(rows)
-        return self._gradients[strategy]
-
-    def agreement(self, strategy: GradientStrategy) -> tuple[float, float]:
-        """The correlation of predicted and real changes for random steps, and their size."""
-        if strategy not in self._agreements:
-            usual, best = self._usual_step(strategy), (-1.0, 0.0)
-            if self._may_be_linear(strategy):
-                linear = self._correlation(measurements.linear_prediction, strategy, usual)
-                best = (linear, usual) if linear >= CLEAR_AGREEMENT else best
-            for step in self._steps(usual, _STEP_FACTORS):
-                if best[0] < CLEAR_AGREEMENT and step <= self.plan.largest_distance:
-                    agreement = self._correlation(measurements.prediction, strategy, step)
-                    best = max(best, (agreement, step))
-            self._agreements[strategy] = best
-        return self._agreements[strategy]
-
-    def prediction(self, strategy: GradientStrategy, stands_in: bool) -> Prediction:
-        """`stands_in` for a gradient that is not the model's own."""
-        agreement, step = self.agreement(strategy)
-        # Behind rounding or JPEG, a random step brings mostly noise; the gradient's own does not.
-        lengths = self._steps(self._usual_step(strategy), _STEP_FACTORS[:3])
-        for length in lengths if stands_in and agreement < _LEAST_AGREEMENT else ():
-            length = min(length, self.plan.largest_distance)
-            # A decision that flips brings its whole jump, however gentle its stand-in is.
-            most = np.inf if strategy.has_decisions else _MOST_DELIVERED
-            if _LEAST_DELIVERED <= (share := self._delivered(strategy, length)) <= most:
-                return Prediction(True, agreement, share, length)
-        return Prediction(agreement >= _LEAST_AGREEMENT, agreement, None, step)
-
-    def _steps(self, usual: float, factors: Sequence[float]) -> list[float]:
-        """A random model may be fooled at once, and its noise drowns a step as short as that."""
-        steps, epsilon = [factor * usual for factor in factors], self.plan.ladder[-1]
-        is_drowned = self.plan.setup.traits.answers_at_random and max(steps) < epsilon
-        return steps + [epsilon] * is_drowned
-
-    def _delivered(self, strategy: GradientStrategy, step: float) -> float:
-        results = self.measure(measurements.own_step, strategy, step)
-        gains = [[r.details["real"], r.details["predicted"]] for r in results if r.details]
-        real, predicted = np.reshape(gains, (-1, 2)).sum(axis=0).tolist()
-        return real / predicted if predicted > 0 else 0.0
-
-    def _usual_step(self, strategy: GradientStrategy) -> float:
-        """ε, or less where the images fall sooner."""
-        return min(self.distance(strategy), self.plan.ladder[-1])
-
-    def _may_be_linear(self, strategy: GradientStrategy) -> bool:
-        """Where gradients are expensive, a model that passes a harder test is spared the usual."""
-        is_plain = replace(strategy, layer=None, rewritten=True) == GradientStrategy()
-        return is_plain and self.plan.has_large_images and not self.plan.quantize
-
-    def _correlation(
-        self, measurement: Measurement, strategy: GradientStrategy, step: float
-    ) -> float:
-        results = self.measure(measurement, strategy, step)
-        correlations = []
-        for details in filter(None, (result.details for result in results)):
-            rows = np.array([details["predicted"], details["real"]])
-            correlations.append(np.dot(*_unit(rows - rows.mean(axis=1, keepdims=True))))
-        return float(np.nan_to_num(correlations).mean()) if correlations else 0.0
+    def _ask_target(self, images: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Returns a row of logits for each image. A random target's is a mean over draws."""
+        setup = self.plan.setup
+        draws = _DRAWS_PER_DECISION if setup.traits.answers_at_random else 1
+        rows = []
+        for start in range(0, len(images), self._batch_size):
+            self._clock.check()
+            batch = np.array(images[start : start + self._batch_size], np.float32)
+            logits_by_draw = []
+            for draw in range(draws):
+                setup.target.network.reseed([draw])
+                logits_by_draw.append(setup.target.logits(batch))
+            rows += list(np.mean(logits_by_draw, axis=0))
+        return rows
 
 
-def _key(image: np.ndarray) -> bytes:
+def _digest(image: np.ndarray) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(image, np.float32).data).digest()
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
+def _normalize_rows(rows: np.ndarray) -> np.ndarray:
+    """Returns the rows scaled to a length of 1. A row of zeros stays as it is."""
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
