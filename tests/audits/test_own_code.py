@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from prgf_tf import Goal, InputError, RunError, attack, audit
+from prgf_tf import Goal, InputError, Query, RunError, attack, audit
 from tests.audits.linear import IMAGES, LABELS, curve
 from tests.helpers import linear_logits, linear_weights
 from tests.own_code import BehindTheNextClass, RedOnly, one_by_one
@@ -86,3 +86,20 @@ def test_an_error_in_a_goal_shows_its_line(target):
 
     with pytest.raises(RunError, match=r"logits\[\.\.\., 99\].*IndexError"):
         attack(target, IMAGES, method="square", goal=Broken())
+
+
+def test_an_error_in_a_later_attack_is_no_find_for_the_control():
+    def fails_on_black(images):
+        is_black = images.max(axis=(1, 2, 3))[:, None] == 0
+        return np.where(is_black, np.nan, linear_logits(images))
+
+    def gives_up(problem):
+        yield Query(problem.image[None])
+
+    def asks_about_black(problem):
+        yield Query(np.zeros_like(problem.image)[None])
+
+    attacks = [gives_up, asks_about_black]
+    found = audit(fails_on_black, IMAGES, attacks=attacks, black_box=False, epsilons=[0.02])
+    control = found.summary["control"]
+    assert control["planted"] > 0 and control["found"] == 0 and not control["passed"]

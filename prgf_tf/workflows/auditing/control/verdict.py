@@ -128,6 +128,7 @@ def run_black_box_control(tests: GradientTests, plan: AuditPlan) -> ControlResul
     """Tests whether the black-box attacks, one after the other, find the known examples."""
     remaining = samples_with_known_examples(tests, plan, plan.largest_epsilon)
     attacked_count = 0
+    found = 0
     failed_results: list[Result] = []
     for index, stage in enumerate(plan.stages_at_largest_epsilon(BLACK_BOX)):
         if not stage.is_due_after(failed_results):
@@ -135,10 +136,10 @@ def run_black_box_control(tests: GradientTests, plan: AuditPlan) -> ControlResul
         results = tests.run(plan.job_for(stage), remaining)
         if index == 0:  # An image that the first attack skips does not count.
             attacked_count = sum(result.attacked for result in results)
+        found += sum(result.status == "success" for result in results)
         failed_results = [result for result in results if result.status == "failure"]
         pairs = zip(remaining, results, strict=True)
         remaining = [sample for sample, result in pairs if result.status == "failure"]
-    found = attacked_count - len(remaining)
     control = ControlResult(track=BLACK_BOX, planted=attacked_count, found=found)
     return _require_enough_found(control)
 
