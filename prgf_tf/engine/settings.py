@@ -122,7 +122,7 @@ class Settings(Parameters, Scenario):
             names = ", ".join(LABEL_METHODS)
             advice = f"The methods for labels alone are {names}; prgf_label is the strongest"
         else:
-            advice = f"No built-in method serves {self.norm} by labels alone"
+            advice = f"No built-in method supports {self.norm} by labels alone"
         raise InputError(f"{reason}, and --method={self.attack.name} needs them. {advice}")
 
     def _require_supported_threat(self) -> None:

@@ -113,7 +113,7 @@ def _describe_search(backbones: list[dict[str, Any]]) -> str:
 def _describe_backbone(backbone: dict[str, Any]) -> str:
     """Returns sentences on a backbone's head, and on how well it predicts the target."""
     if backbone["head"] == "own":
-        return f"{backbone['name']} has the target's classes, and serves as it is."
+        return f"{backbone['name']} has the target's classes, and is used as it is."
     start = ", starting from its own classes" if backbone["head"] == "matched" else ""
     text = (
         f"{backbone['name']} got a head fitted to the target's scores for {backbone['rows']} "

@@ -52,7 +52,7 @@ def test_a_class_that_the_sample_lacks_passes_no_class_gate():
 @pytest.mark.parametrize(
     ("gate", "message"),
     [
-        ("2/255:0.5", "2/255 is not on the ladder"),
+        ("2/255:0.5", "2/255 was not audited"),
         ("patch:0.5", "patch is not audited"),
         ("1/255:60", "from 0 to 1"),
         ("1/255:", "such as 1/255:0.6"),

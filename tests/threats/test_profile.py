@@ -110,7 +110,7 @@ def test_a_threat_without_an_attack_is_named_and_passes_no_gate():
         ({"threats": "all", "threat": "l1"}, "give only one"),
         ({"threats": "all", "epsilons": [1]}, "a unit of its own"),
         ({"threats": "l1,blur", "mask": np.ones((8, 8))}, "blur changes the whole image"),
-        ({"threats": "blur", "attacks": ["square"]}, "square serves none"),
+        ({"threats": "blur", "attacks": ["square"]}, "square supports none"),
     ],
 )
 def test_what_cannot_work_is_refused(target, asked, message):

@@ -165,7 +165,7 @@ def test_a_good_surrogate_saves_queries_and_a_useless_one_costs_few(target, surr
         ({"threat": "blur", "method": "square"}, "for blur are: grid"),
         ({"threat": "linf", "method": "sparse_rs"}, "defined for patch and pixels only"),
         ({"threat": "pixels", "epsilon": 2.5}, "a whole number"),
-        ({"threat": "pixels", "labels_only": True}, "No built-in method serves pixels by labels"),
+        ({"threat": "pixels", "labels_only": True}, "No built-in method supports pixels by labels"),
     ],
 )
 def test_what_cannot_work_is_refused(asked, message):

@@ -62,7 +62,7 @@ def accuracy_chart(audits: Sequence[AuditResults]) -> Chart:
 
     return Chart(
         description="Accuracy against the size of the change; the tables below have the values",
-        axis=f"ε in {threat.symbol}, by steps of the ladder",
+        axis=f"ε in {threat.symbol}, with its values evenly spaced",
         ticks=_thin_labels(["0", *ticks_by_name]),
         curves=curves,
         legend=_single_legend(audits[0]) if is_single else [*entries, _line_styles(threat)],

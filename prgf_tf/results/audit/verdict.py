@@ -89,7 +89,7 @@ def gate_for(audits: Mapping[str, AuditResults], **given: Any) -> Gate:
             wanted = threat.name_epsilon(missing[0].epsilon or 0)
             available = ", ".join(map(threat.name_epsilon, epsilons))
             raise InputError(
-                f"{missing[0].flag}: {wanted} is not on the ladder ({threat.name}: {available}). "
+                f"{missing[0].flag}: {wanted} was not audited ({threat.name}: {available}). "
                 "Give the gate to prgf_tf.audit, which then adds it"
             )
     return gate

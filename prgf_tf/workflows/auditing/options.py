@@ -197,7 +197,7 @@ class AuditOptions(Scenario):
 
         for attack in self.added_attacks:
             if not any(attack in each.added_attacks for each in options):
-                raise InputError(f"--attacks: {attack.name} serves none of these --threats")
+                raise InputError(f"--attacks: {attack.name} supports none of these --threats")
         return options
 
     def _scenarios_by_threat(self) -> dict[str, Scenario]:
@@ -256,7 +256,7 @@ class AuditOptions(Scenario):
         """
         epsilons = self.epsilons or sorted(self.chosen_threat.ladder(shape))
         if not epsilons:
-            raise InputError(f"--epsilons is needed, since the threat {self.norm} has no ladder")
+            raise InputError(f"--epsilons is needed, since the threat {self.norm} has no default")
         return sorted([*self._usable_epsilons(epsilons, quantize), *self.added_epsilons])
 
     def _usable_epsilons(self, epsilons: Sequence[float], quantize: bool) -> list[float]:

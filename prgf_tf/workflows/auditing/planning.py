@@ -179,7 +179,7 @@ def _plan_audit(
     if not plan.evaluations:
         cause = "--noblack_box"
         if options.black_box:
-            cause = f"no built-in attack on labels serves the threat {options.norm}"
+            cause = f"no built-in attack on labels supports the threat {options.norm}"
         raise NoAttack(f"{cause}: no white-box attack can run either, as {plan.why_black_box_only}")
     _prepare_black_box_attacks(plan, earlier)
     return plan

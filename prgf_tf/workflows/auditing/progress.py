@@ -49,7 +49,7 @@ def _announce_profile(plans: AuditPlans, observer: Observer) -> None:
 def _announce_audit(plan: AuditPlan, observer: Observer) -> None:
     observer.say(f"Audit of {describe_models(plan.setup)}")
     epsilons = ", ".join(plan.name_epsilon(epsilon) for epsilon in plan.epsilons)
-    observer.say(f"Ladder in {plan.threat.name}: {epsilons}")
+    observer.say(f"Epsilons in {plan.threat.name}: {epsilons}")
     if not plan.threat.is_everyday:
         for evaluation in plan.evaluations:
             observer.say(_describe_attacks(plan, evaluation))
@@ -144,7 +144,7 @@ def _advice_to_shorten(plan: AuditPlan, seconds_left: float) -> str:
     ways = ["--time_limit=10m gives the figures for the images that are done by then"]
     if WHITE_BOX in plan.evaluations and BLACK_BOX in plan.evaluations:
         ways.append(
-            "--noblack_box leaves out the more expensive track, which seldom lowers the figure"
+            "--noblack_box leaves out the attacks by queries, which seldom lower the figure"
         )
     has_query_budget = plan.options.black_box and not plan.threat.is_everyday
     flags = "--number_images or --max_queries" if has_query_budget else "--number_images"
