@@ -13,8 +13,8 @@ from benchmarks.attacks import Record, job_on, time_job
 from benchmarks.floor import Floor, Setting
 from benchmarks.pairs import Pair, load_pair
 from prgf_tf.attacks.catalogue import SCOUT
+from prgf_tf.classifiers.batch_sizes import choose_sizes
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.plan import GradientStrategy
 from prgf_tf.core.threat import is_within

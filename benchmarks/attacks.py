@@ -12,8 +12,8 @@ from benchmarks.floor import Floor, Setting, race
 from benchmarks.pairs import INCEPTION_QUERIES, Pair, job_for
 from benchmarks.plain_loop import PlainLoop
 from benchmarks.turns import Contender, contender
+from prgf_tf.classifiers.batch_sizes import WorkSizes, choose_sizes
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.classifiers.sizes import Sizes, choose_sizes
 from prgf_tf.engine.executor import LocalExecutor
 from prgf_tf.engine.inputs import choose_surrogates
 from prgf_tf.engine.job import Job
@@ -63,7 +63,7 @@ class _Attacker:
         self._start_up = time.perf_counter() - started
         self._plain = PlainLoop(self._pair)
 
-    def describe(self) -> tuple[float, Sizes]:
+    def describe(self) -> tuple[float, WorkSizes]:
         job = self._jobs["rgf"]
         return self._start_up, choose_sizes(job.plan, self._device, job.target.network)
 

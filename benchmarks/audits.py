@@ -14,9 +14,9 @@ from benchmarks.floor import Floor, Setting, race
 from benchmarks.processes import peak_megabytes
 from benchmarks.turns import contender
 from prgf_tf.attacks.catalogue import CROSS_CHECKS, LONGER_SEARCHES, WHITE_BOX_SEARCHES
+from prgf_tf.classifiers.batch_sizes import choose_sizes
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.loading.load import ModelLike, load_model
-from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.progress import ShowProgress
 from prgf_tf.engine.job import plan_job

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.batching import padded_to
+from prgf_tf.classifiers.batching import padded_to_multiple
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.loading.load import load_model, load_surrogate
 from prgf_tf.classifiers.loading.options import LoadOptions
@@ -28,10 +28,10 @@ def linear_head_over(name: str, images: Path, labels: Path) -> Classifier:
     def read(batch: tf.Tensor) -> tf.Tensor:
         if backbone.is_backbone:
             return backbone.symbolic_logits(batch)
-        return backbone.inside(batch, with_features=True).features[0]
+        return backbone.surrogate_pass(batch, with_features=True).features[0]
 
     def features_of(batch: np.ndarray) -> tf.Tensor:
-        return read(padded_to(max(2, len(batch)), batch))[: len(batch)]
+        return read(padded_to_multiple(max(2, len(batch)), batch))[: len(batch)]
 
     found = label_images(find_images(images), images, labels, _FIRST_TRAINED, Classes(_CLASSES))
     samples = [entry.sample(_SHAPE, backbone.framing) for entry in found.left_out]

@@ -1,89 +1,146 @@
-"""Calling a model with the batch sizes that it takes, and getting one row an image back."""
+"""Calls a model with batches of a size that it can take, and returns one row for each image.
 
-import contextlib
-from collections.abc import Callable, Iterator
+A batch is padded or split where the model has a fixed batch size, and split where the device runs
+out of memory.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.replies.outputs import Reply
-from prgf_tf.core.graphs import Array, join
+from prgf_tf.core.errors import RunError, brief
+from prgf_tf.core.graphs import Array, Columns, join, join_columns, slice_rows
 
 # A lone image takes other matrix kernels than a batch, and its scores differ in the last bit.
-# Graphs get a blank beside it, so that results do not depend on what shares a batch.
-_SMALLEST_GRAPH_BATCH = 2
-_STEADY_PRODUCT = "PrgfSteadyMatMul"
+# A graph gets a blank image beside it, so that results do not depend on what shares a batch.
+_MIN_GRAPH_BATCH = 2
+_UNLIMITED_ROWS = 1 << 30  # more than any batch has
 
-Call = Callable[[Any], Reply]
-
-
-def size_in_graph(count: int, fixed_batch: int | None) -> int:
-    """The images that `call_in_graph` evaluates for `count`."""
-    if fixed_batch:
-        return -(-count // fixed_batch) * fixed_batch
-    return max(count, _SMALLEST_GRAPH_BATCH)
+ModelCall = Callable[[Any], Reply]
 
 
-def call_in_graph(call: Call, inputs: tf.Tensor, fixed_batch: int | None) -> Reply:
-    def rows(part: tf.Tensor) -> list[tf.Tensor]:
-        scores, classes = call(part)
+def call_in_graph(call: ModelCall, inputs: tf.Tensor, fixed_batch: int | None) -> Reply:
+    """Applies a model of TensorFlow operations to `inputs`, within a graph that is being traced.
+
+    Args:
+        call: The model.
+        inputs: Any number of images, in the model's own form.
+        fixed_batch: The only batch size that the model takes, or None if it takes any.
+
+    Returns:
+        The reply, with one row for each of `inputs`. Its scores are float64 if the model's are,
+        and otherwise float32.
+    """
+
+    def reply_tables(batch: tf.Tensor) -> list[tf.Tensor]:
+        scores, classes = call(batch)
         scores = tf.convert_to_tensor(scores)
-        scores = scores if scores.dtype == tf.float64 else tf.cast(scores, tf.float32)
-        tables = (table for table in (scores, classes) if table is not None)
-        return [tf.reshape(table, [tf.shape(part)[0], -1]) for table in tables]
+        if scores.dtype != tf.float64:
+            scores = tf.cast(scores, tf.float32)
+        tables = [scores] if classes is None else [scores, classes]
+        return [tf.reshape(table, [tf.shape(batch)[0], -1]) for table in tables]
 
     count = tf.shape(inputs)[0]
     if fixed_batch:
-        padded = -(-count // fixed_batch) * fixed_batch
+        padded_count = _round_up(count, fixed_batch)
     else:
-        padded = tf.maximum(count, _SMALLEST_GRAPH_BATCH)
-    blanks = [[0, padded - count]] + [[0, 0]] * (inputs.shape.rank - 1)
-    inputs = tf.ensure_shape(tf.pad(inputs, blanks), [None, *inputs.shape[1:]])
+        padded_count = tf.maximum(count, _MIN_GRAPH_BATCH)
+    paddings = [[0, padded_count - count]] + [[0, 0]] * (inputs.shape.rank - 1)
+    padded = tf.ensure_shape(tf.pad(inputs, paddings), [None, *inputs.shape[1:]])
     if not fixed_batch:
-        return Reply(*(table[:count] for table in rows(inputs)))
-    parts = tf.reshape(inputs, [-1, fixed_batch, *inputs.shape[1:]])
-    each = tf.function(rows, autograph=False).get_concrete_function(
-        tf.TensorSpec(parts.shape[1:], parts.dtype)
-    )
-    tables = tf.map_fn(each, parts, fn_output_signature=each.output_dtypes)
-    return Reply(*(tf.reshape(table, [padded, -1])[:count] for table in tables))
+        return Reply(*(table[:count] for table in reply_tables(padded)))
+
+    batches = tf.reshape(padded, [-1, fixed_batch, *padded.shape[1:]])
+    batch_spec = tf.TensorSpec(batches.shape[1:], batches.dtype)
+    call_one_batch = tf.function(reply_tables, autograph=False).get_concrete_function(batch_spec)
+    tables = tf.map_fn(call_one_batch, batches, fn_output_signature=call_one_batch.output_dtypes)
+    return Reply(*(tf.reshape(table, [padded_count, -1])[:count] for table in tables))
 
 
-@contextlib.contextmanager
-def steady_gradients() -> Iterator[None]:
-    """For tracing a model whose gradient for an image must not depend on its place in the batch."""
-    with tf.compat.v1.get_default_graph().gradient_override_map({"MatMul": _STEADY_PRODUCT}):
-        yield
+def padded_count_in_graph(count: int, fixed_batch: int | None) -> int:
+    """Returns how many images `call_in_graph` evaluates for `count` images, padding included."""
+    if fixed_batch:
+        return _round_up(count, fixed_batch)
+    return max(count, _MIN_GRAPH_BATCH)
 
 
-@tf.RegisterGradient(_STEADY_PRODUCT)
-def _product_gradient(operation: tf.Operation, upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """As batches of one matrix: on some processors the plain product rounds its last rows apart."""
-    left, right, upstream = (tf.expand_dims(each, 0) for each in (*operation.inputs, upstream))
-    turns_left, turns_right = (operation.get_attr(f"transpose_{side}") for side in "ab")
-    to_left = tf.matmul(upstream, right, transpose_b=not turns_right)[0]
-    to_right = tf.matmul(left, upstream, transpose_a=not turns_left)[0]
-    return (
-        tf.transpose(to_left) if turns_left else to_left,
-        tf.transpose(to_right) if turns_right else to_right,
-    )
+def call_on_host(
+    call: ModelCall, inputs: np.ndarray, fixed_batch: int | None, runs_alone: bool
+) -> Reply:
+    """Applies a model that takes NumPy arrays to `inputs`, and returns one row for each image.
+
+    Args:
+        call: The model.
+        inputs: Any number of images, in the model's own form.
+        fixed_batch: The only batch size that the model takes, or None if it takes any.
+        runs_alone: Whether each image needs a call of its own. It then fills a fixed batch with
+            copies of itself.
+    """
+    replies = []
+    if runs_alone:
+        batch_size = fixed_batch or 1
+        for image in inputs:
+            copies = image[None].repeat(batch_size, axis=0)
+            replies.append(call(copies).as_rows(batch_size).first(1))
+        return Reply.joined(replies)
+
+    batch_size = fixed_batch or len(inputs)
+    padded = padded_to_multiple(batch_size, inputs)
+    for start in range(0, len(padded), batch_size):
+        replies.append(call(padded[start : start + batch_size]).as_rows(batch_size))
+    return Reply.joined(replies).first(len(inputs))
 
 
-def padded_to(size: int, inputs: Array) -> Array:
-    """With blank rows up to a multiple of `size`."""
-    if not (missing := -inputs.shape[0] % size):
+def padded_to_multiple(size: int, inputs: Array) -> Array:
+    """Returns `inputs` followed by rows of zeros, up to the next multiple of `size` rows."""
+    missing_rows = -inputs.shape[0] % size
+    if not missing_rows:
         return inputs
     zeros = np.zeros if isinstance(inputs, np.ndarray) else tf.zeros
-    return join([inputs, zeros((missing, *inputs.shape[1:]), inputs.dtype)])
+    return join([inputs, zeros((missing_rows, *inputs.shape[1:]), inputs.dtype)])
 
 
-def call_on_host(call: Call, inputs: np.ndarray, fixed_batch: int | None, alone: bool) -> Reply:
-    """An image that must be `alone` fills a fixed batch with copies of itself."""
-    if alone:
-        size = fixed_batch or 1
-        return Reply.joined([call(x[None].repeat(size, 0)).as_rows(size).first(1) for x in inputs])
-    size = fixed_batch or len(inputs)
-    padded = padded_to(size, inputs)
-    parts = (padded[start : start + size] for start in range(0, len(padded), size))
-    return Reply.joined([call(part).as_rows(size) for part in parts]).first(len(inputs))
+def _round_up(count: Any, multiple: int) -> Any:
+    """Rounds an integer, or an integer tensor, up to a multiple of `multiple`."""
+    return -(-count // multiple) * multiple
+
+
+class OutOfMemoryBackoff:
+    """Halves a batch until it fits in the device's memory.
+
+    It remembers the size that fitted, so that memory runs out once and not in every call.
+    """
+
+    def __init__(self, subject: str) -> None:
+        """`subject` names the model in error messages."""
+        self._subject = subject
+        self._max_rows = _UNLIMITED_ROWS
+
+    def run(self, evaluate: Callable[..., Columns], *inputs: Array) -> Columns:
+        """Returns `evaluate(*inputs)`, computed in parts if the whole does not fit.
+
+        All `inputs`, and all arrays that `evaluate` returns, have one row for each image.
+
+        Raises:
+            RunError: If one image alone does not fit, or if a TensorFlow operation fails.
+        """
+        row_count = int(inputs[0].shape[0])
+        while row_count <= self._max_rows:
+            try:
+                return evaluate(*inputs)
+            except (tf.errors.ResourceExhaustedError, MemoryError) as error:
+                if row_count == 1:
+                    raise RunError("out of memory with a batch of one image") from error
+                self._max_rows = row_count // 2
+            except tf.errors.OpError as error:
+                raise RunError(f"{self._subject} failed: {brief(error)}") from error
+
+        part_size = self._max_rows
+        outputs = []
+        for start in range(0, row_count, part_size):
+            part = slice_rows(inputs, start, start + part_size)
+            outputs.append(self.run(evaluate, *part))
+        return join_columns(outputs)

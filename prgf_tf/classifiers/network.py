@@ -1,4 +1,8 @@
-"""A model as its file or server gives it, before any card is applied."""
+"""Defines `Network`, a model as its file or server gives it, before any card is applied.
+
+Each runtime has a subclass, which the loaders in `formats/` and `serving/` build. The smaller types
+describe what a network declares, and what is exchanged with it when it is differentiated.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
@@ -8,71 +12,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.device import uses_gpu
-from prgf_tf.classifiers.gpu_search import LITERT, ONNX_RUNTIME, TENSORFLOW
-from prgf_tf.classifiers.other_tasks import Loss
+from prgf_tf.classifiers.gpu_detection import CUDA_PROVIDER, LITERT, ONNX_RUNTIME, TENSORFLOW
+from prgf_tf.classifiers.other_tasks import TrainingLoss
 
 if TYPE_CHECKING:
     from prgf_tf.classifiers.loading.model_files import ModelFiles
     from prgf_tf.classifiers.replies.outputs import Reply
 
-CUDA_PROVIDER = "CUDAExecutionProvider"  # of ONNX Runtime
-# Returns a model's scores as TensorFlow operations, once those prove the same on the given batches.
+# Takes a few batches, and returns the model as a function of TensorFlow operations once that has
+# given the model's own scores on them.
 Translate = Callable[[Sequence[Any]], Callable[[Any], Any]]
-
-
-@dataclass
-class FirstLayers:
-    """What a model's first layers met in one call. None where they cannot be seen."""
-
-    gets_input_as_given: bool | None = None  # so the model does not normalise it itself
-    misfit: float | None = None  # of the values at its first batch normalisation, to its training
-
-
-class Lineage(Enum):
-    """How far a timm object is from the network whose preprocessing it declares."""
-
-    AS_PUBLISHED = auto()  # in its layers; it may still have been trained anew
-    NEW_HEAD = auto()
-    REBUILT = auto()  # the published weights would not fit it
-
-
-@dataclass(frozen=True)
-class GradientOverrides:
-    """How a model is to be differentiated, where its own gradient would not do."""
-
-    softness: Any  # of ReLU's derivative; a column with a row for each image
-    shortcut: Any  # a flag: go straight from the last thing that looks like the images to them
-    width: int  # of the scores
-    layer: int | None  # the table to differentiate, instead of the scores
-    with_features: bool = False  # what the last layer reads is followed too, after the scores
-    damps_branches: bool = False  # of residual blocks, in the rows that have any softness
-    holds_gates: Any = None  # a column like `softness`, positive where they are to stay as they are
-
-
-class SurrogatePass(NamedTuple):
-    """A surrogate's pass. Each of the features has a row for each image."""
-
-    logits: Any
-    features: list[Any]
-
-
-@dataclass
-class Obstacles:
-    """The names of operations that stand in a gradient's way. It is complete once that has run."""
-
-    gaps: set[str] = field(default_factory=set)  # they cut the model's gradient, and are bridged
-    unseen: set[str] = field(default_factory=set)  # by them a decision acts without any gradient
-    has_decisions: bool = False  # among the gaps, a few for each image, such as a vote
-    has_steps: bool = False  # or a great many, as in rounding
-
-
-class TracedOutputs(NamedTuple):
-    """A pass through a model with `GradientOverrides`."""
-
-    scores: Any
-    followed: Any  # the scores, or the table that was asked for; it alone has a gradient
-    tables: Any  # whatever has the shape of the scores on the way to them: [image, layer, score]
-    obstacles: Obstacles
 
 
 class Runtime(NamedTuple):
@@ -82,20 +31,38 @@ class Runtime(NamedTuple):
     is_on_gpu: bool
 
 
-@dataclass
-class Declared:
-    """What a model says of its own input and classes."""
+class Lineage(Enum):
+    """How far a timm model is from the published network whose preprocessing it declares."""
 
-    card: Card = field(default_factory=Card)  # the user's card overrides these keys
-    has_preprocessing: bool = False  # the card has the preprocessing that the model carries
-    lacks_processor: bool = False  # it is of a kind that comes with one
-    other_ranges: tuple[Card, ...] = ()  # which fit what the file says as well as the card does
+    AS_PUBLISHED = auto()  # it has the same layers, but may still have been trained anew
+    NEW_HEAD = auto()  # it has another number of classes
+    REBUILT = auto()  # the published weights would not fit its layers
+
+
+@dataclass
+class ModelDeclarations:
+    """What a model's files or metadata declare about its input and its classes.
+
+    Attributes:
+        card: The declared keys. The user's card overrides them.
+        has_preprocessing: Whether the card holds preprocessing that came with the model.
+        lacks_processor: Whether the model is of a kind that should declare its range, and does not.
+        other_ranges: Other ranges that fit what the file declares as well as the card's does.
+        lineage: For a timm model, how far it is from the published one.
+        has_own_size: Whether a timm object's layers are built for the size that it declares.
+    """
+
+    card: Card = field(default_factory=Card)
+    has_preprocessing: bool = False
+    lacks_processor: bool = False
+    other_ranges: tuple[Card, ...] = ()
     lineage: Lineage | None = None
-    has_own_size: bool = False  # a timm object's layers are built for the size that it declares
+    has_own_size: bool = False
 
     def add(self, card: Card, expected: bool = False) -> None:
-        """Takes on these keys. `expected` is for a kind of model that should state its range."""
-        self.card, self.has_preprocessing = card.over(self.card), card != Card()
+        """Adds declared preprocessing. `expected` is for a model that should declare its range."""
+        self.card = card.over(self.card)
+        self.has_preprocessing = card != Card()
         self.lacks_processor = expected and not card.input_range
 
 
@@ -104,7 +71,7 @@ class LibraryModel(NamedTuple):
 
     files: "ModelFiles"
     declared: Card
-    build: Callable[[], Any]
+    build: Callable[[], Any]  # returns a new PyTorch module with the files' weights
 
 
 @dataclass(kw_only=True)
@@ -112,37 +79,57 @@ class Network:
     """A function from a batch in the model's own form to its scores.
 
     This class itself stands for the user's function of NumPy arrays. Each runtime has a subclass.
+
+    Attributes:
+        is_graph: Whether `call` is made of TensorFlow operations. Otherwise it gets NumPy arrays.
+        is_remote: Whether the model runs on a server.
+        is_whole_model: Whether `call` is known to be a model alone, with no user's code around it.
+        call: The function itself.
+        input_shape: The declared shape, with the batch axis first and None for an open size.
+        input_dtype: The type of the values that `call` takes.
+        output_name: The output that holds the scores, where outputs have names.
+        is_headless: Whether the model lacks a classification head, so that its scores are features.
+        gives_logits: Whether the scores are certain to be logits, whatever the card says.
+        ends_in_sigmoids: Whether its last layer is several sigmoids. Tracing the model sets it.
+        lacks_gradient: The reason, where the model's format rules a gradient out.
+        translate: Gives a differentiable copy of the model, where `call` has no gradient.
+        fingerprint: Identifies the model, so that a resumed run can tell whether it has changed.
+        hashes_weights: Whether the fingerprint covers the weights. Otherwise it comes from an
+            address, or from the text of a Python module.
+        revision: The commit of the repository that the model came from.
+        declared: What the model declares about its input and its classes.
+        library: The timm or transformers files that the model came from, if it did.
     """
 
-    is_graph: ClassVar[bool] = False  # `call` is TensorFlow operations, and not given NumPy arrays
+    is_graph: ClassVar[bool] = False
     is_remote: ClassVar[bool] = False
-    is_whole_model: ClassVar[bool] = False  # no code of the user's stands around it
+    is_whole_model: ClassVar[bool] = False
 
     call: Callable[[Any], "Reply"]
-    input_shape: tuple[int | None, ...] | None = None  # with the batch axis
+    input_shape: tuple[int | None, ...] | None = None
     input_dtype: str = "float32"
     output_name: str | None = None
-    is_headless: bool = False  # its scores are features
-    gives_logits: bool = False  # known for certain, whatever the card says
-    ends_in_sigmoids: bool = False  # several of them; known once it is traced
-    lacks_gradient: str | None = None  # the reason, where its form rules one out
-    translate: Translate | None = None  # where `call` has no gradient, but a translation has
+    is_headless: bool = False
+    gives_logits: bool = False
+    ends_in_sigmoids: bool = False
+    lacks_gradient: str | None = None
+    translate: Translate | None = None
     fingerprint: str = ""
-    hashes_weights: bool = False  # otherwise the fingerprint is of an address or a module's text
-    revision: str | None = None  # the commit of the repository that it came from
-    declared: Declared = field(default_factory=Declared)
-    library: LibraryModel | None = None  # where it came from such files
+    hashes_weights: bool = False
+    revision: str | None = None
+    declared: ModelDeclarations = field(default_factory=ModelDeclarations)
+    library: LibraryModel | None = None
 
     def runtime(self) -> Runtime | None:
-        """Returns what runs the model, or None where that is the model's own affair."""
+        """Returns what runs the model, or None if its own code or its server decides that."""
         return None
 
     def details(self) -> dict[str, Any]:
-        """Returns what a summary records of the model beside its name."""
+        """Returns what a summary records about the model beside its name."""
         return {}
 
     def repeated(self) -> int:
-        """Returns the number of images that were sent again after a fault."""
+        """Returns how many extra images a server was sent, as padding or again after a fault."""
         return 0
 
     def reseed(self, seed: Sequence[int]) -> None:
@@ -155,24 +142,35 @@ class Network:
 
 @dataclass(kw_only=True)
 class GraphNetwork(Network):
-    """A model of TensorFlow operations, such as a SavedModel."""
+    """A model of TensorFlow operations, such as a SavedModel.
+
+    Attributes:
+        resources: The objects that an exported SavedModel must track in order to hold `call`.
+        loss: The training loss of the output that holds the scores. Tracing the model may set it.
+    """
 
     is_graph: ClassVar[bool] = True
 
-    resources: Any = None  # what an exported SavedModel must track to hold `call`
-    loss: Loss | None = None  # of the output that holds its scores; known once it is traced
+    resources: Any = None
+    loss: TrainingLoss | None = None
 
     def runtime(self) -> Runtime:
-        return Runtime(TENSORFLOW, uses_gpu())
+        return Runtime(TENSORFLOW, is_on_gpu=uses_gpu())
 
 
 @dataclass(kw_only=True)
 class KerasNetwork(GraphNetwork):
-    """A Keras model. Its graph mostly holds a copy of the weights."""
+    """A Keras model. Its graph usually holds a copy of the weights, which training leaves behind.
 
-    model: Any  # as it was loaded
-    declared_top: float | None = None  # white, by its own first layers; known once it is traced
-    renew: Callable[[], Network | None] | None = None  # for a model that its owner may change
+    Attributes:
+        model: The Keras model, as it was loaded.
+        declared_white: The value of white that its first layers expect. Tracing the model sets it.
+        renew: Implements `renewed`, for a model that its owner may go on changing.
+    """
+
+    model: Any
+    declared_white: float | None = None
+    renew: Callable[[], Network | None] | None = None
 
     def renewed(self) -> Network | None:
         return self.renew() if self.renew else None
@@ -180,13 +178,20 @@ class KerasNetwork(GraphNetwork):
 
 @dataclass(kw_only=True)
 class TorchNetwork(Network):
-    """A PyTorch module. `formats/torch_modules.py` adds the methods that need PyTorch."""
+    """A PyTorch module. `formats/torch_modules.py` adds the methods that need PyTorch.
+
+    Attributes:
+        traced: Runs the module with overrides for its gradient. TensorFlow cannot rewrite the
+            operations behind `call`, so that is done on PyTorch's side.
+        watch: Returns a context that records what the first layers get in the next call.
+        call_on_device: Does what `call` does, for tensors that stay on the device.
+    """
 
     is_whole_model: ClassVar[bool] = True
 
-    traced: Callable[[Any, GradientOverrides], TracedOutputs]  # since `call` hides its operations
-    watch: Callable[[], AbstractContextManager[FirstLayers]]  # observes the next call
-    call_on_device: Callable[[Any], "Reply"] | None = None  # `call` for tensors that stay there
+    traced: Callable[[Any, "GradientOverrides"], "TracedOutputs"]
+    watch: Callable[[], AbstractContextManager["FirstLayers"]]
+    call_on_device: Callable[[Any], "Reply"] | None = None
 
 
 @dataclass(kw_only=True)
@@ -199,7 +204,7 @@ class OnnxNetwork(Network):
     mixes_batch: bool  # it is known that an image's scores depend on the others in its batch
 
     def runtime(self) -> Runtime:
-        return Runtime(ONNX_RUNTIME, CUDA_PROVIDER in self.session.get_providers())
+        return Runtime(ONNX_RUNTIME, is_on_gpu=CUDA_PROVIDER in self.session.get_providers())
 
 
 @dataclass(kw_only=True)
@@ -209,7 +214,87 @@ class LiteRtNetwork(Network):
     is_whole_model: ClassVar[bool] = True
 
     rounds_input: bool  # `call` takes floats, and quantises them to 8 bits
-    score_step: float | None  # of quantised scores
+    score_step: float | None  # the gap between two neighbouring scores, if they are quantised
 
     def runtime(self) -> Runtime:
-        return Runtime(LITERT, False)
+        return Runtime(LITERT, is_on_gpu=False)
+
+
+@dataclass
+class FirstLayers:
+    """What a model's first layers got in one call. A field is None where that cannot be seen.
+
+    Attributes:
+        gets_input_as_given: Whether the first layer with weights got the input unchanged, which
+            shows that the model does not normalise it itself.
+        misfit: How far the values at the first batch normalisation were from those of its
+            training, by `gaussian_misfit`.
+    """
+
+    gets_input_as_given: bool | None = None
+    misfit: float | None = None
+
+
+@dataclass(frozen=True)
+class GradientOverrides:
+    """How a model is to be differentiated, where its own gradient would not do.
+
+    Attributes:
+        softness: How far ReLU's derivative is smoothed, as a column with a row for each image.
+        shortcut: A boolean tensor. If it is true, the gradient skips the model's preprocessing: it
+            goes straight to the images from the last tensor that has their shape.
+        width: The number of scores for an image.
+        layer: The index of one of `TracedOutputs.tables`, to differentiate instead of the scores.
+        with_features: Whether the last layer's input is differentiated too, after the scores.
+        damps_branches: Whether residual branches count for less, in the rows that have softness.
+        holds_gates: A column like `softness`. Where it is positive, the gradient aims to keep the
+            model's inner decisions, such as its choice of a branch, as they are.
+    """
+
+    softness: Any
+    shortcut: Any
+    width: int
+    layer: int | None
+    with_features: bool = False
+    damps_branches: bool = False
+    holds_gates: Any = None
+
+
+@dataclass
+class Obstacles:
+    """The operations that stand in a gradient's way. It is complete once the gradient has run.
+
+    Attributes:
+        gaps: The names of operations that cut the model's own gradient, and that are bridged.
+        unseen: The names of operations through which a decision acts without any gradient.
+        has_decisions: Whether the gaps include a few decisions for each image, such as a vote.
+        has_steps: Whether they include a great many for each image, as in rounding.
+    """
+
+    gaps: set[str] = field(default_factory=set)
+    unseen: set[str] = field(default_factory=set)
+    has_decisions: bool = False
+    has_steps: bool = False
+
+
+class TracedOutputs(NamedTuple):
+    """The outputs of a pass through a model with `GradientOverrides`.
+
+    Attributes:
+        scores: The model's scores, [image, score].
+        followed: The scores, or the table that was asked for. Only this tensor has a gradient.
+        tables: Each tensor on the way to the scores that has their shape, [image, layer, score].
+        obstacles: What stood in the gradient's way.
+    """
+
+    scores: Any
+    followed: Any
+    tables: Any
+    obstacles: Obstacles
+
+
+class SurrogatePass(NamedTuple):
+    """The outputs of a surrogate's forward pass."""
+
+    logits: Any  # [image, class]
+    features: list[Any]  # blocks of inner activations, each [image, feature]

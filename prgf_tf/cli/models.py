@@ -1,8 +1,7 @@
 """Implements `prgf models`, which lists the built-in models. It loads and downloads none."""
 
 from prgf_tf.classifiers.loading.card_files import built_in_cards, read_card
-from prgf_tf.classifiers.loading.catalogue import locate
-from prgf_tf.classifiers.loading.locations import cache_folder
+from prgf_tf.classifiers.loading.locations import cache_folder, locate
 from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.cli.flags import Flags
 from prgf_tf.cli.terminal import say, show_table

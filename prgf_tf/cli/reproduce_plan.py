@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from prgf_tf.classifiers.loading.catalogue import locate
+from prgf_tf.classifiers.loading.locations import locate
 from prgf_tf.cli.flags import Flags
 from prgf_tf.cli.running import build_inputs
 from prgf_tf.cli.terminal import say, show_table, warn

@@ -42,8 +42,8 @@ def start_tensorflow(chosen: str) -> None:
                 f"TensorFlow cannot be imported ({brief(error)}); run `make demo`, or "
                 "pip install '.[demo]'"
             ) from error
-    device.require(chosen)
-    device.CHOSEN.set(chosen)
+    device.require_device(chosen)
+    device.CHOSEN_DEVICE.set(chosen)
     if is_quiet:
         for name in ("tensorflow", "absl"):
             logging.getLogger(name).setLevel(logging.CRITICAL)

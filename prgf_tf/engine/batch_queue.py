@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from prgf_tf.classifiers.batching import padded_to
-from prgf_tf.classifiers.sizes import BatchSizes
+from prgf_tf.classifiers.batch_sizes import BatchSizes
+from prgf_tf.classifiers.batching import padded_to_multiple
 from prgf_tf.core.ascent import AscentState
 from prgf_tf.core.graphs import Columns, join_columns, slice_rows
 
@@ -108,7 +108,7 @@ class BatchQueue:
         if self._one_request_a_batch:
             size = rows_to_take = self._waiting[0].rows
         else:
-            size, rows_to_take = self.sizes.fitting(min(limit, self.waiting_rows))
+            size, rows_to_take = self.sizes.next_batch(min(limit, self.waiting_rows))
         self.waiting_rows -= rows_to_take
 
         parts = []
@@ -125,7 +125,7 @@ class BatchQueue:
     def run(self, batch: RequestBatch) -> Columns:
         """Joins and pads the rows of the batch, and returns the model's outputs for them."""
         parts = [slice_rows(pending.inputs, start, stop) for pending, start, stop in batch.parts]
-        columns = [padded_to(batch.size, column) for column in join_columns(parts)]
+        columns = [padded_to_multiple(batch.size, column) for column in join_columns(parts)]
         return self._evaluate(*columns)
 
     def deliver(self, batch: RequestBatch, outputs: Columns) -> list[PendingRequest]:

@@ -15,11 +15,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from prgf_tf.classifiers.batch_sizes import choose_sizes
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.loading.load import ModelLoader
-from prgf_tf.classifiers.sizes import choose_sizes
 from prgf_tf.core.errors import InputError, PrgfError, RunError, brief
 from prgf_tf.core.user_code import is_user_code, module_of
 from prgf_tf.engine.checks.identity import take_output_fingerprint
@@ -219,7 +219,7 @@ class RayExecutor:
 
     def _loader_for(self, model: Classifier) -> ModelLoader:
         """Returns the model's loader, with any assumed classes and one worker's share of QPS."""
-        loader = model.recipe
+        loader = model.loader
         if loader is None:
             raise InputError(f"workers cannot load {model.name}; give it as a file or an address")
         inner = model.undefended

@@ -10,7 +10,7 @@ from typing import Any
 
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.loading.backbones import NONE
-from prgf_tf.classifiers.loading.load import as_multi_label, corrected, load_model
+from prgf_tf.classifiers.loading.load import as_multi_label, load_model, with_corrected_card
 from prgf_tf.classifiers.placement import require_chosen_device
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape, is_picture
@@ -82,7 +82,7 @@ def load_inputs(
     if better_card is None and inputs.checks:
         better_card = corrected_normalisation(model_probe)
     if better_card is not None:
-        target = corrected(target, better_card)
+        target = with_corrected_card(target, better_card)
         counter.follow(target)
         target.prepare(shape)
         model_probe = ModelProbe(target, dataset, shape)

@@ -231,7 +231,7 @@ class RequestHandler:
         logits = yield from self._query_scores(point)
         found = Evaluation(point, logits[0], float(self._problem.loss(logits)[0]))
         if "learning" not in self._plan.settings.without:
-            self._updater.note(found)
+            self._updater.observe(found)
 
         if self.meets_goal(logits[0]):
             self.has_succeeded = yield from self._counts_as_success(point)
@@ -349,9 +349,9 @@ class RequestHandler:
         """
         view = self._view
         if isinstance(view, MarginsView) and isinstance(request, SurrogateGradient):
-            at_points = yield from self._updater.serve(SurrogateLogits(request.points))
+            at_points = yield from self._updater.relay(SurrogateLogits(request.points))
             request = view.for_surrogates(request, at_points.logits.mean(axis=1))
-        reply = yield from self._updater.serve(request)
+        reply = yield from self._updater.relay(request)
         if isinstance(request, SurrogateGradient) and self._ball.region is not None:
             reply = replace(reply, values=self._ball.masked(np.asarray(reply.values)))
         if isinstance(view, MarginsView):

@@ -17,12 +17,12 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.backward.ascent_graph import ascent_graph
 from prgf_tf.classifiers.backward.target_gradient import target_gradient_graph
+from prgf_tf.classifiers.batch_sizes import BatchSizes, choose_sizes
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.device import DeviceOptions, scope
+from prgf_tf.classifiers.device import DeviceOptions, device_scope
 from prgf_tf.classifiers.fitting.head import Head
 from prgf_tf.classifiers.fitting.surrogate import FittedSurrogate
 from prgf_tf.classifiers.gradients import gradient_graph
-from prgf_tf.classifiers.sizes import BatchSizes, choose_sizes
 from prgf_tf.core.graphs import Array, Columns
 from prgf_tf.core.plan import GradientStrategy, Plan
 from prgf_tf.core.requests import (
@@ -177,7 +177,7 @@ class Scheduler:
         self._queues[TargetGradientCall] = self._target_queue(gradients_and_logits, sizes.gradients)
         if plan.steps_in_graph:
             steps = ascent_graph(gradients, type(plan.threat))
-            ascend = partial(steps, shortcut=strategy.shortcut, max_steps=sizes.steps_a_call)
+            ascend = partial(steps, shortcut=strategy.shortcut, max_steps=sizes.steps_per_call)
             self._queues[Ascend] = AscentQueue(ascend, sizes.gradients)
 
     def _target_queue(self, evaluate: Callable[..., Columns], sizes: BatchSizes) -> BatchQueue:
@@ -309,5 +309,5 @@ def _reply_to(kind: type, outputs: Columns) -> Any:
 
 def _run_on_chosen_device(queue: BatchQueue, batch: RequestBatch) -> Columns:
     """Runs a batch in a pool's thread, which does not inherit TensorFlow's device scope."""
-    with scope():
+    with device_scope():
         return queue.run(batch)

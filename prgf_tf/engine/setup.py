@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.fitting.fit import Fitting
+from prgf_tf.classifiers.fitting.fit import HeadFitter
 from prgf_tf.classifiers.loading.backbones import SEARCH
 from prgf_tf.classifiers.placement import describe_place
 from prgf_tf.core.errors import InputError
@@ -69,7 +69,7 @@ class Setup:
     inputs: Inputs
     sample_seed: int | None
     dataset: Dataset
-    fitting: Fitting
+    fitting: HeadFitter
     surrogates: list[Classifier] = field(default_factory=list)
     traits: TargetTraits = TargetTraits()
     findings: list[Finding] = field(default_factory=list)
@@ -346,8 +346,8 @@ def _probe_with_fewer_images(model_probe: ModelProbe, count: int) -> ModelProbe:
 @cached_on_probe
 def _fitting_for(
     model_probe: ModelProbe, surrogates: tuple[Classifier, ...], sees_labels: bool
-) -> Fitting:
+) -> HeadFitter:
     """Returns the fit of those surrogates that need a head. It may be limited to seeing labels."""
     target = model_probe.target
     backbones = [surrogate for surrogate in surrogates if surrogate.needs_head_for(target)]
-    return Fitting(target, backbones, model_probe.dataset, model_probe.shape, sees_labels)
+    return HeadFitter(target, backbones, model_probe.dataset, model_probe.shape, sees_labels)

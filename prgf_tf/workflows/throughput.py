@@ -16,7 +16,7 @@ import keras
 import numpy as np
 
 from prgf_tf.classifiers.device import DeviceOptions
-from prgf_tf.classifiers.gpu_search import installed_card
+from prgf_tf.classifiers.gpu_detection import installed_gpu
 from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.classifiers.placement import describe_place
 from prgf_tf.core.requests import Ascend
@@ -49,7 +49,7 @@ _PACKAGE_PREFIXES = ("prgf_tf", "tensorflow", "keras", "torch", "onnxruntime", "
 
 def describe_machine() -> Iterator[BenchmarkRow]:
     """Yields rows for the graphics card, the system, and the packages that affect the speed."""
-    card_name, card_fault = installed_card()
+    card_name, card_fault = installed_gpu()
     yield {"what": "card", "version": card_name or card_fault or "none"}
     yield {"what": "system", "version": f"{platform.platform()}, {platform.python_version()}"}
     installed = {(each.name, each.version) for each in metadata.distributions()}

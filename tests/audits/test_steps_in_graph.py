@@ -34,7 +34,7 @@ def distances(found):
 def test_no_batch_changes_a_result_and_the_host_finds_the_same(shape, norm, monkeypatch):
     options = AuditOptions(norm=norm, black_box=False)
     plans = plan_audits(Inputs(network(shape), random_images(6, shape=shape)), [options])
-    devices = DeviceOptions(), DeviceOptions(as_on_gpu=True), DeviceOptions(steps_a_call=1)
+    devices = DeviceOptions(), DeviceOptions(as_on_gpu=True), DeviceOptions(steps_per_call=1)
     executors = list(map(LocalExecutor, devices))
     first, *others = (run_plans(plans, executor=executor) for executor in executors)
     # Exactly, unless this processor's kernels give the bare network other bits in another batch.

@@ -9,9 +9,9 @@ import tensorflow as tf
 
 from benchmarks.pairs import job_for
 from prgf_tf import RunError, attack, load_model
-from prgf_tf.classifiers.batching import steady_gradients
-from prgf_tf.classifiers.compiling import ForwardGraph
+from prgf_tf.classifiers.batch_dependence import batch_invariant_gradients
 from prgf_tf.classifiers.device import DeviceOptions
+from prgf_tf.classifiers.forward_graph import ForwardGraph
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.core.requests import SurrogateGradient
 from prgf_tf.data.arrays import dataset_from_arrays
@@ -48,7 +48,7 @@ def test_a_few_images_keep_two_batches_in_flight(method, target, monkeypatch):
         return run(lane, batch)
 
     monkeypatch.setattr(BatchQueue, "run", in_pairs)
-    monkeypatch.setattr("prgf_tf.classifiers.device.configure", lambda: False)
+    monkeypatch.setattr("prgf_tf.classifiers.device.tensorflow_has_gpu", lambda: False)
     done = attack(target, random_images(8), method=method, epsilon=0.9, max_queries=300)
     assert done.summary["attacked"] == 8
     assert next(calls) > 6
@@ -117,7 +117,7 @@ def test_any_failure_of_xla_is_survived_and_told(error, monkeypatch):
 
 
 def test_a_run_on_a_gpu_says_that_it_may_not_repeat(target, monkeypatch):
-    monkeypatch.setattr("prgf_tf.classifiers.device.configure", lambda: True)
+    monkeypatch.setattr("prgf_tf.classifiers.device.tensorflow_has_gpu", lambda: True)
     with pytest.warns(UserWarning, match="gpu_repeatability.*not be repeatable"):
         assert attack(target, random_images(2), method="rgf").summary["reliable"]
 
@@ -145,7 +145,7 @@ def test_the_steady_gradient_of_a_product_is_tensorflows(turns):
 
     @tf.function(autograph=False)
     def gradients(is_steady):
-        with steady_gradients() if is_steady else contextlib.nullcontext():
+        with batch_invariant_gradients() if is_steady else contextlib.nullcontext():
             product = tf.matmul(*matrices[:2], *turns)
         return tf.gradients(product, matrices[:2], matrices[2])
 

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from benchmarks.pairs import job_for
 from prgf_tf import InputError, attack, audit, load_model
-from prgf_tf.classifiers import gpu_search
-from prgf_tf.classifiers.device import DeviceOptions, configure
-from prgf_tf.classifiers.sizes import BatchSizes
+from prgf_tf.classifiers import gpu_detection
+from prgf_tf.classifiers.batch_sizes import BatchSizes
+from prgf_tf.classifiers.device import DeviceOptions, tensorflow_has_gpu
 from prgf_tf.data.arrays import dataset_from_arrays
 from prgf_tf.engine.batch_queue import BatchQueue
 from prgf_tf.engine.executor import LocalExecutor
@@ -18,7 +18,7 @@ from prgf_tf.engine.settings import Settings
 from prgf_tf.workflows.attacking import run_job
 from tests.helpers import linear_logits, random_images, records
 
-pytestmark = pytest.mark.skipif(configure(), reason="these need a machine without a GPU")
+pytestmark = pytest.mark.skipif(tensorflow_has_gpu(), reason="these need a machine without a GPU")
 QUICK = {"method": "square", "max_queries": 5}
 
 
@@ -33,10 +33,10 @@ def nvidia_smi(tmp_path, monkeypatch):
         program.chmod(0o755)
         monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
         monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
-        gpu_search.installed_card.cache_clear()
+        gpu_detection.installed_gpu.cache_clear()
 
     yield install
-    gpu_search.installed_card.cache_clear()
+    gpu_detection.installed_gpu.cache_clear()
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_a_hidden_gpu_does_not_count(nvidia_smi, target, monkeypatch):
 
 
 def test_a_target_that_would_stay_on_the_cpu_is_refused(target, monkeypatch):
-    monkeypatch.setattr(gpu_search, "other_library_has_one", lambda: True)
+    monkeypatch.setattr(gpu_detection, "other_library_has_gpu", lambda: True)
     with pytest.raises(InputError, match="would run on the CPU"):
         attack(target, random_images(1), device="gpu")
 
@@ -110,8 +110,8 @@ def test_a_call_leaves_tensorflows_tf32_as_it_found_it(target):
 
 @given(st.integers(1, 600), st.integers(1, 700), st.booleans())
 def test_a_batch_has_one_of_a_few_sizes(largest, rows, on_gpu):
-    sizes = BatchSizes.few(largest, on_gpu)
-    size, taken = sizes.fitting(rows)
+    sizes = BatchSizes.with_few_sizes(largest, on_gpu)
+    size, taken = sizes.next_batch(rows)
     assert size in sizes.allowed and len(sizes.allowed) <= (4 if on_gpu else 8)
     assert 0 < taken <= min(rows, size)
     assert 2 * taken > size or size == min(sizes.allowed)
@@ -129,7 +129,7 @@ def test_a_gpus_sizes_are_few_and_change_no_result(method, target, surrogate):
 
 def test_probes_are_drawn_only_as_there_is_room_for_them(target, monkeypatch):
     waiting, add = [], BatchQueue.add
-    monkeypatch.setattr("prgf_tf.classifiers.sizes._PROBE_MEMORY", 100 * 2 * 4 * 192)
+    monkeypatch.setattr("prgf_tf.classifiers.batch_sizes._PROBE_BYTES", 100 * 2 * 4 * 192)
     monkeypatch.setattr(BatchQueue, "add", lambda q, p: add(q, p) or waiting.append(q.waiting_rows))
     model, settings = (
         load_model(linear_logits),

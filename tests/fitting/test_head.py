@@ -17,7 +17,7 @@ def across(rows):
 
 
 def test_the_sequential_error_is_that_of_predicting_each_row_from_those_before(monkeypatch):
-    monkeypatch.setattr("prgf_tf.classifiers.fitting.head._NOISES", np.array([0.5]))
+    monkeypatch.setattr("prgf_tf.classifiers.fitting.head._NOISE_VARIANCES", np.array([0.5]))
     rng = np.random.default_rng(0)
     features, logits = rng.normal(size=(12, 30)), across(rng.normal(size=(12, 3)))
     scaled = features / np.sqrt(features.var(axis=0, ddof=1).sum())
@@ -69,7 +69,7 @@ def test_an_attacks_queries_settle_what_the_fit_has_left_open(asks_itself):
     head = fit_head([seen], seen @ truth, ROWS)
 
     def served(request):
-        asking = tutor.serve(request)
+        asking = tutor.relay(request)
         while isinstance(passed := asking.send(vars(served).pop("answer", None)), SurrogateLogits):
             answer = LogitsAndFeatures(None, passed.points)
             if isinstance(request, SurrogateLogits):
@@ -83,7 +83,7 @@ def test_an_attacks_queries_settle_what_the_fit_has_left_open(asks_itself):
     tutor = HeadUpdater([head], Evaluation(points[0], points[0, 0] @ truth, 0))
     errors = []
     for point in points:
-        tutor.note(Evaluation(point, point[0] @ truth + rng.normal(), 0))
+        tutor.observe(Evaluation(point, point[0] @ truth + rng.normal(), 0))
         if asks_itself:
             served(SurrogateLogits(point))
         errors.append(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from prgf_tf import InputError, attack, audit, evaluate, load_model
-from prgf_tf.classifiers.fitting.fit import choose
+from prgf_tf.classifiers.fitting.fit import choose_backbones
 from prgf_tf.classifiers.loading import load
 from prgf_tf.results.wording import describe_fit
 from tests.fitting.models import SIDE, network, pictures
@@ -51,8 +51,8 @@ def test_it_does_what_naming_the_backbone_does_for_the_same_queries(backbones, t
 
 
 def test_it_stays_with_auto_unless_another_is_clearly_better():
-    assert choose([1.1, 1, 1.08, 1.26]) == [True, False, False, False]
-    assert choose([2.2, 1, 1.1, 2.4]) == [False, True, True, False]
+    assert choose_backbones([1.1, 1, 1.08, 1.26]) == [True, False, False, False]
+    assert choose_backbones([2.2, 1, 1.1, 2.4]) == [False, True, True, False]
 
 
 def test_an_audit_names_it_where_auto_explains_little():

@@ -7,7 +7,7 @@ import tensorflow as tf
 from tensorflow.python.framework import kernels
 
 import prgf_tf
-from prgf_tf.classifiers.compiling import ForwardGraph
+from prgf_tf.classifiers.forward_graph import ForwardGraph
 from prgf_tf.core.graphs import Graph
 from tests.helpers import RESNET_18, random_images
 

@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 from prgf_tf import attack, audit, load_model
-from prgf_tf.classifiers import device, gpu_search
+from prgf_tf.classifiers import device, gpu_detection
 from tests.audits.linear import EPSILON, EXACT, IMAGES, LABELS, curve
 from tests.helpers import NORM_METHODS, SHAPE, linear_logits, linear_model, linear_weights, norm_for
 
@@ -13,13 +13,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def in_tensorflow(noise=0.0):
-    if not device.configure():
-        pytest.skip(gpu_search.why_none(gpu_search.TENSORFLOW))
+    if not device.tensorflow_has_gpu():
+        pytest.skip(gpu_detection.why_no_gpu(gpu_detection.TENSORFLOW))
     return load_model(linear_model(noise=noise), device="gpu")
 
 
 def in_pytorch(noise=0.0):
-    if not gpu_search.torch_has_one():
+    if not gpu_detection.torch_has_gpu():
         pytest.skip("PyTorch is missing, or has no GPU")
     import torch
 

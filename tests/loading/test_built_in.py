@@ -13,8 +13,7 @@ from PIL import Image
 from prgf_tf import InputError, LoadOptions, attack, load_model
 from prgf_tf.classifiers import defences
 from prgf_tf.classifiers.loading.card_files import built_in_cards, read_card
-from prgf_tf.classifiers.loading.catalogue import locate
-from prgf_tf.classifiers.loading.locations import hub_folder
+from prgf_tf.classifiers.loading.locations import hub_folder, locate
 from tests.helpers import FIXTURES, linear_model, linear_weights, random_images, records
 from tests.loading.archives import serving_archive, tarred
 
@@ -178,7 +177,7 @@ def test_the_jpeg_defence_is_quality_75():
     for quality in (60, 75, 90):
         buffer = io.BytesIO()
         Image.fromarray(image).save(buffer, "JPEG", quality=quality)
-        ours = defences.compress((image[None] / 255).astype("f")).numpy()[0] * 255
+        ours = defences.jpeg_round_trip((image[None] / 255).astype("f")).numpy()[0] * 255
         errors[quality] = np.abs(ours - np.asarray(Image.open(buffer))).mean()
     assert min(errors, key=errors.get) == 75
 

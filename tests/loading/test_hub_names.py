@@ -76,7 +76,7 @@ def test_a_name_gives_what_its_folder_does_and_downloads_nothing_else(fake, tmp_
 def test_a_worker_gets_the_same_revision_though_the_branch_has_moved(fake):
     model = load_model(NAME)
     fake.push(small_model(small_weights(seed=1)))
-    workers = pickle.loads(pickle.dumps(model.recipe)).load()
+    workers = pickle.loads(pickle.dumps(model.loader)).load()
     for same in (workers, load_model(f"{NAME}@{fake.first}")):
         np.testing.assert_array_equal(same.logits(BATCH), model.logits(BATCH))
     assert not np.allclose(load_model(NAME).logits(BATCH), model.logits(BATCH))

@@ -50,7 +50,7 @@ def snapshot(tmp_path, monkeypatch):
 def test_a_subfolder_is_honoured_also_by_a_worker(snapshot, address):
     expected = load_model(saved(saved(snapshot("main")) / "runs/500", 1)).logits(IMAGES[:2] / 255)
     model = load_model(address)
-    for each in (model, model.recipe.load()):
+    for each in (model, model.loader.load()):
         np.testing.assert_allclose(each.logits(IMAGES[:2] / 255), expected, atol=1e-6)
     with pytest.raises(InputError):
         load_model(address.replace("500", "600"))

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.backward.target_gradient import TargetGradientGraph
-from prgf_tf.classifiers.memory import OutOfMemoryBackoff
+from prgf_tf.classifiers.batching import OutOfMemoryBackoff
 from prgf_tf.core.ascent import (
     INVALID_MARGIN,
     AscentObservation,

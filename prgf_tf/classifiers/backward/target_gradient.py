@@ -14,11 +14,11 @@ import numpy as np
 import tensorflow as tf
 
 from prgf_tf.classifiers.backward.rewriting import trace_with_overrides
-from prgf_tf.classifiers.batching import padded_to, steady_gradients
+from prgf_tf.classifiers.batch_dependence import batch_invariant_gradients
+from prgf_tf.classifiers.batching import OutOfMemoryBackoff, padded_to_multiple
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.defences import differentiable_defence
-from prgf_tf.classifiers.gradients import converted
-from prgf_tf.classifiers.memory import OutOfMemoryBackoff
+from prgf_tf.classifiers.gradients import convert_to_shape
 from prgf_tf.classifiers.network import GradientOverrides, Obstacles, TorchNetwork, TracedOutputs
 from prgf_tf.classifiers.replies.top_k import varied_images
 from prgf_tf.core.errors import brief
@@ -95,7 +95,7 @@ class TargetGradientGraph:
         if self._model.runs_alone and not self._model.network.translate:
             return self._run_each_image_alone(request, shortcut)
         fixed_batch = self._model.form.fixed_batch
-        padded = tuple(padded_to(self._smallest_batch, column) for column in request)
+        padded = tuple(padded_to_multiple(self._smallest_batch, column) for column in request)
         padded_count = len(padded[0])
         batch_size = fixed_batch if fixed_batch else padded_count
         answers = [
@@ -142,8 +142,8 @@ class TargetGradientGraph:
         score_format = self._model.format
         batch_size = self._model.form.fixed_batch if self._model.form.fixed_batch else -1
         images = tf.reshape(points, [batch_size, *self._shape])
-        images = converted(images, self._defended_model.shape_for(self._shape))
-        with steady_gradients():
+        images = convert_to_shape(images, self._defended_model.shape_for(self._shape))
+        with batch_invariant_gradients():
             images = differentiable_defence(self._defended_model, images)
             # A negative softness asks for the model's gates to be held.
             overrides = GradientOverrides(

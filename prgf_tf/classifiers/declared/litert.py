@@ -16,7 +16,7 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.declared.label_files import card_from_label_file
-from prgf_tf.classifiers.preprocessing import ends_of
+from prgf_tf.classifiers.preprocessing import black_and_white_values
 from prgf_tf.core.errors import InputError, brief
 from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
 
@@ -90,7 +90,9 @@ def _candidates_for_8_bits(calibrated: _QuantisedRange, stated: Card | None) -> 
     as_calibrated = Card(input_range=(low, high))
     known_ranges = (stated, *_USUAL_RANGES) if stated else _USUAL_RANGES
     for card in known_ranges:
-        ends = ends_of(card)  # The model's values for black and white, of shape [2, channels].
+        ends = black_and_white_values(
+            card
+        )  # The model's values for black and white, of shape [2, channels].
         if np.abs(ends - [[low], [high]]).max() <= _ROUNDING_STEPS * step:
             return [as_calibrated]  # Each grey level then has a code of its own.
         if max(abs(ends.min() - low), abs(ends.max() - high)) <= _tolerance(card):
@@ -102,11 +104,13 @@ def _candidates_for_8_bits(calibrated: _QuantisedRange, stated: Card | None) -> 
         return [Card()]
 
     enclosing = [
-        card for card in _USUAL_RANGES if ends_of(card).min() <= low and high <= ends_of(card).max()
+        card
+        for card in _USUAL_RANGES
+        if black_and_white_values(card).min() <= low and high <= black_and_white_values(card).max()
     ]
     if not enclosing:
         return [as_calibrated, _UNIT_RANGE]
-    narrowest = min(enclosing, key=lambda card: np.ptp(ends_of(card)))
+    narrowest = min(enclosing, key=lambda card: np.ptp(black_and_white_values(card)))
     return [as_calibrated, narrowest, _UNIT_RANGE]
 
 
@@ -119,7 +123,7 @@ def _candidates_for_16_bits(largest: float) -> list[Card]:
     fitting = [
         card
         for card in _USUAL_RANGES
-        if abs(np.abs(ends_of(card)).max() - largest) <= _tolerance(card)
+        if abs(np.abs(black_and_white_values(card)).max() - largest) <= _tolerance(card)
     ]
     if fitting:
         return fitting
@@ -131,7 +135,7 @@ def _candidates_for_16_bits(largest: float) -> list[Card]:
 def _tolerance(card: Card) -> float:
     """Returns how far a calibration may be from the ends of the card's range, in model units."""
     share = _IMAGENET_TOLERANCE if card is _IMAGENET_NORMALISATION else _RANGE_TOLERANCE
-    return share * np.ptp(ends_of(card))
+    return share * np.ptp(black_and_white_values(card))
 
 
 def _quantised_input(model: Any, schema: Any, tensor: int) -> int:

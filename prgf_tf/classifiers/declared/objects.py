@@ -11,7 +11,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.declared import processors
 from prgf_tf.classifiers.declared.timm_config import IMAGENET_CLASSES, TimmConfig, built_image_size
 from prgf_tf.classifiers.network import Lineage, Network
-from prgf_tf.classifiers.other_tasks import no_classifier
+from prgf_tf.classifiers.other_tasks import not_a_classifier_message
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.core.errors import InputError
 
@@ -56,7 +56,7 @@ def card_from_module(module: Any, user_card: Card, processor: Any = None) -> Car
 def _timm_card(module: Any, user_card: Card) -> Card | None:
     head = module.get_classifier() if hasattr(module, "get_classifier") else None
     if type(head).__name__ == "Identity":
-        raise InputError(no_classifier("a timm model without a head"))
+        raise InputError(not_a_classifier_message("a timm model without a head"))
     config = TimmConfig.of_module(module)
     is_retrained = config.classes != module.pretrained_cfg.get("num_classes")
     if is_retrained and states_range(user_card):
@@ -71,7 +71,7 @@ def _transformers_card(module: Any, user_card: Card, processor: Any) -> Card:
     config = module.config.to_dict()
     is_library_class = model_class.__module__.startswith("transformers.")
     if is_library_class and "ImageClassif" not in model_class.__name__:
-        raise InputError(no_classifier(f"a {model_class.__name__}"))
+        raise InputError(not_a_classifier_message(f"a {model_class.__name__}"))
     if "architecture" in config:  # It is transformers' wrapper around a timm model.
         return TimmConfig.of_file(config).card()
     if processor is not None:

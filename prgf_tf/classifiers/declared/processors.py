@@ -15,7 +15,7 @@ from prgf_tf.classifiers.card import Card, parse_card
 from prgf_tf.classifiers.declared.measuring import measure_preprocessing
 from prgf_tf.classifiers.formats.torch_libraries import build_processor
 from prgf_tf.classifiers.loading.model_files import Config, ModelFiles
-from prgf_tf.classifiers.other_tasks import REGRESSION
+from prgf_tf.classifiers.other_tasks import REGRESSION_ADVICE
 from prgf_tf.core.errors import InputError
 from prgf_tf.data.framing import INTERPOLATIONS
 from prgf_tf.data.pixels import to_pil
@@ -123,7 +123,7 @@ def _config_card(config: Config) -> Card:
     """Returns the classes, the input's shape and the task that a configuration declares."""
     problem_type = config.get("problem_type")
     if problem_type == "regression":
-        raise InputError(f"its configuration declares a regression. {REGRESSION}")
+        raise InputError(f"its configuration declares a regression. {REGRESSION_ADVICE}")
     keys = {
         "class_names": _class_names(config),
         "channels": config.get("num_channels"),

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.loading.batch_statistics import gaussian_misfit
 from prgf_tf.classifiers.network import GraphNetwork
 from prgf_tf.classifiers.networks.pytorch_layers import pad_evenly
+from prgf_tf.classifiers.preprocessing import gaussian_misfit
 
 # A ResNet begins with a 7x7 convolution and a batch normalisation, which have these settings.
 _CONVOLUTION_PADDING = 3

@@ -1,4 +1,4 @@
-"""A backbone with a fitted head, as a model like any other."""
+"""Joins a backbone and its fitted head into a classifier, which attacks use like any other."""
 
 from collections.abc import Sequence
 
@@ -12,31 +12,46 @@ from prgf_tf.classifiers.networks.pytorch_layers import dense
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.core.plan import SOFTNESS
 
+_CACHE_KEY = "fitted"  # of a backbone's latest `FittedSurrogate`, in its `derived`
+
 
 class FittedSurrogate(Classifier):
+    """A backbone with a linear head, whose logits are for the target's classes."""
+
     def __init__(self, backbone: Classifier, head: Head) -> None:
-        self.head, self._backbone, self._apply = head, backbone, dense(head.weights, head.bias)
+        self.head = head
+        self._backbone = backbone
+        self._apply_head = dense(head.weights, head.bias)
         network = GraphNetwork(
-            call=lambda images: Reply(self.inside(images).logits),
+            call=lambda images: Reply(self.surrogate_pass(images).logits),
             gives_logits=True,
         )
         card = Card(image_size=backbone.image_size, channels=backbone.channels, label_offset=0)
         super().__init__(backbone.name, network, card)
 
-    def inside(
+    def surrogate_pass(
         self, images: tf.Tensor, softness: tf.Tensor | None = None, with_features: bool = False
     ) -> SurrogatePass:
-        """Its derivative is smoothed unless `softness` says otherwise. It always gives features."""
+        """Returns the head's logits, and always the features that it reads, as one block.
+
+        Unlike in other classifiers, ReLU's derivative is smoothed where no `softness` is given.
+        """
         if softness is None:
             softness = tf.fill([tf.shape(images)[0], 1], SOFTNESS)
-        logits, others = self._backbone.inside(images, softness, with_features=True)
-        features = tf.concat([logits, *others], axis=1)
-        return SurrogatePass(self._apply(features), [features])
+        backbone_pass = self._backbone.surrogate_pass(images, softness, with_features=True)
+        features = tf.concat([backbone_pass.logits, *backbone_pass.features], axis=1)
+        return SurrogatePass(self._apply_head(features), [features])
 
 
 def with_heads(heads: Sequence[tuple[Classifier, Head | None]]) -> list[Classifier]:
-    """The same objects for the same heads, so that a second run traces nothing."""
+    """Returns a surrogate for each pair of a model and its head. Without a head, it is the model.
+
+    The same head gives the same object again, so that a second run traces nothing.
+    """
     for model, head in heads:
-        if head and getattr(model.derived.get("fitted"), "head", None) is not head:
-            model.derived["fitted"] = FittedSurrogate(model, head)
-    return [model.derived["fitted"] if head else model for model, head in heads]
+        if head is None:
+            continue
+        cached = model.derived.get(_CACHE_KEY)
+        if cached is None or cached.head is not head:
+            model.derived[_CACHE_KEY] = FittedSurrogate(model, head)
+    return [model if head is None else model.derived[_CACHE_KEY] for model, head in heads]

@@ -19,7 +19,7 @@ from prgf_tf.classifiers.backward.inlining import (
     call_inlined,
 )
 from prgf_tf.classifiers.formats.activations import logits_before_activation
-from prgf_tf.classifiers.gradients import converted
+from prgf_tf.classifiers.gradients import convert_to_shape
 from prgf_tf.classifiers.network import Network
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.core.errors import InputError
@@ -123,7 +123,7 @@ def _look_up_images(images: tf.Tensor, decoder: GraphOperation, files: tf.Tensor
     channels = images.shape[3]
     if "channels" in attributes and attributes["channels"].i:
         channels = attributes["channels"].i
-    image = converted(selected, (images.shape[1], images.shape[2], channels))[0]
+    image = convert_to_shape(selected, (images.shape[1], images.shape[2], channels))[0]
     if "dtype" in attributes and attributes["dtype"].type == _FLOAT32:
         return image / 255
     return image

@@ -21,7 +21,7 @@ from prgf_tf.classifiers.formats.batch_norm_folding import fold_batch_norm
 from prgf_tf.classifiers.formats.input_scaling import expected_white_value
 from prgf_tf.classifiers.loading.losses import loss_of_output
 from prgf_tf.classifiers.network import KerasNetwork, Network
-from prgf_tf.classifiers.other_tasks import Loss
+from prgf_tf.classifiers.other_tasks import TrainingLoss
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
 from prgf_tf.core.errors import InputError
 
@@ -97,7 +97,7 @@ def keras_network(
         logits = logits_before_activation(scores)
         network.gives_logits = logits is not None
         network.ends_in_sigmoids = logits is None and comes_from_sigmoid(scores)
-        network.declared_top = expected_white_value(batch)
+        network.declared_white = expected_white_value(batch)
         return Reply(scores if logits is None else logits, classes)
 
     if call is not None:
@@ -137,7 +137,7 @@ def _hash_weights(model: Any) -> str:
 
 def _loss_of_scores(
     scores: tf.Tensor, outputs: Any, layer_names: list[str], losses: Any
-) -> Loss | None:
+) -> TrainingLoss | None:
     """Returns the loss of the one among the model's `outputs` that `scores` is.
 
     A dict of losses is indexed by an output's key or by the name of its layer. A list is indexed

@@ -8,7 +8,7 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.formats.keras_models import keras_network
 from prgf_tf.classifiers.loading.model_files import CONFIG, Config, ModelFiles
 from prgf_tf.classifiers.network import Network
-from prgf_tf.classifiers.other_tasks import no_classifier
+from prgf_tf.classifiers.other_tasks import not_a_classifier_message
 from prgf_tf.classifiers.safety.keras_files import (
     check_hdf5,
     check_serialised_objects,
@@ -64,7 +64,7 @@ def _require_trained_classifier(files: ModelFiles) -> None:
     if _TASK_FILE in files.names:
         task = files.read_json(_TASK_FILE).get("class_name", "")
     if "ImageClassifier" not in task:
-        raise InputError(no_classifier(f"a KerasHub {task}"))
+        raise InputError(not_a_classifier_message(f"a KerasHub {task}"))
     if not any(name.startswith("task.weights") for name in files.names):
         raise files.missing("task.weights.h5")
 

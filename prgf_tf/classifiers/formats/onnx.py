@@ -18,8 +18,9 @@ import tensorflow as tf
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.device import allows_gpu
+from prgf_tf.classifiers.gpu_detection import CUDA_PROVIDER
 from prgf_tf.classifiers.loading.signatures import Binding, Signature, bind
-from prgf_tf.classifiers.network import CUDA_PROVIDER, Declared, Network, OnnxNetwork
+from prgf_tf.classifiers.network import ModelDeclarations, Network, OnnxNetwork
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.safety.onnx_files import check_onnx
 from prgf_tf.core.errors import InputError, brief
@@ -115,7 +116,7 @@ def load_onnx(path: Path, card: Card, unsafe_load: bool) -> Network:
         translate=translate,
         output_name=scores_name,
         fingerprint=fingerprint,
-        declared=Declared(Card(layout=_layout_from_axis_names(input_axes))),
+        declared=ModelDeclarations(Card(layout=_layout_from_axis_names(input_axes))),
     )
     network.declared.add(Card(class_names=class_names))
     return network

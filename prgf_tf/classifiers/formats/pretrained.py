@@ -31,7 +31,7 @@ from prgf_tf.classifiers.networks.dinov2 import Dinov2
 from prgf_tf.classifiers.networks.pytorch_layers import UnsupportedArchitecture, Weights
 from prgf_tf.classifiers.networks.resnet import ResNet, timm_resnet, transformers_resnet
 from prgf_tf.classifiers.networks.vit import ViT
-from prgf_tf.classifiers.other_tasks import no_classifier
+from prgf_tf.classifiers.other_tasks import not_a_classifier_message
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.core.errors import InputError, PrgfError, brief
 
@@ -111,7 +111,7 @@ def _read_spec(
 def _timm_spec(config: TimmConfig, card: Card, may_be_headless: bool) -> _PretrainedSpec:
     is_headless = config.classes == 0
     if is_headless and not may_be_headless:
-        raise InputError(no_classifier(f"a {config.architecture} without a head"))
+        raise InputError(not_a_classifier_message(f"a {config.architecture} without a head"))
     return _PretrainedSpec(
         library="timm",
         declared_card=config.card(),
@@ -156,7 +156,7 @@ def _require_transformers_classifier(config: Config) -> None:
         )
     class_names = config.get("architectures")
     if class_names and not any(_CLASSIFIER_CLASS_NAME.search(name) for name in class_names):
-        raise InputError(no_classifier(f"a {class_names[0]}"))
+        raise InputError(not_a_classifier_message(f"a {class_names[0]}"))
 
 
 def _transformers_backbone_spec(files: ModelFiles, config: Config) -> _PretrainedSpec:

@@ -24,7 +24,7 @@ from prgf_tf.classifiers.loading.losses import loss_of_output
 from prgf_tf.classifiers.loading.signatures import Signature, bind, chosen_signature, defaults_of
 from prgf_tf.classifiers.loading.tf_examples import parsed_features
 from prgf_tf.classifiers.network import GraphNetwork
-from prgf_tf.classifiers.other_tasks import Loss
+from prgf_tf.classifiers.other_tasks import TrainingLoss
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo, pick_reply
 from prgf_tf.classifiers.safety.saved_models import check_saved_model
 from prgf_tf.core.errors import InputError, brief
@@ -231,7 +231,7 @@ def _callable_object_network(loaded: Any, card: Card) -> GraphNetwork:
     )
 
 
-def _keras_loss(folder: str, output_name: str | None) -> Loss | None:
+def _keras_loss(folder: str, output_name: str | None) -> TrainingLoss | None:
     """Returns the loss of the named output, which Keras 2 records beside a SavedModel's graph."""
     path = f"{folder}/keras_metadata.pb"
     if not tf.io.gfile.exists(path):

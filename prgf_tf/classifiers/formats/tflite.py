@@ -20,7 +20,7 @@ from prgf_tf.classifiers.declared.litert import (
     packed_class_names,
 )
 from prgf_tf.classifiers.loading.signatures import Binding, Signature, bind
-from prgf_tf.classifiers.network import Declared, LiteRtNetwork, Network
+from prgf_tf.classifiers.network import LiteRtNetwork, ModelDeclarations, Network
 from prgf_tf.classifiers.preprocessing import states_range
 from prgf_tf.classifiers.replies.outputs import Reply, TensorInfo
 from prgf_tf.classifiers.safety.litert_files import check_litert
@@ -81,7 +81,7 @@ def load_tflite(path: Path, card: Card, unsafe_load: bool) -> Network:
         score_step=score_scale or None,
         fingerprint=hashlib.sha256(content).hexdigest(),
         hashes_weights=True,
-        declared=Declared(other_ranges=tuple(other_ranges)),
+        declared=ModelDeclarations(other_ranges=tuple(other_ranges)),
     )
     network.declared.add(likeliest_range.over(classes_card))
     return network

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers import device, gpu_search
+from prgf_tf.classifiers import device, gpu_detection
 from prgf_tf.core.errors import brief
 
 # In newer versions of PyTorch, each of these members of `torch.backends` has an `fp32_precision`.
@@ -31,7 +31,7 @@ _BACKENDS_WITH_PRECISION = (
 
 def chosen_device() -> str:
     """Returns the device for the modules that we build. A user's own module is never moved."""
-    return "cuda" if device.allows_gpu() and gpu_search.torch_has_one() else "cpu"
+    return "cuda" if device.allows_gpu() and gpu_detection.torch_has_gpu() else "cpu"
 
 
 def move_program_to_device(program: Any) -> Any:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from prgf_tf.classifiers.loading.batch_statistics import gaussian_misfit
 from prgf_tf.classifiers.network import FirstLayers
+from prgf_tf.classifiers.preprocessing import gaussian_misfit
 
 # The input counts as unchanged if its lowest and highest value have moved by no more than this on
 # the way to the first layer with weights.

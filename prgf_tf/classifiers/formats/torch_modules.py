@@ -25,17 +25,17 @@ from prgf_tf.classifiers.formats.torch_programs import (
     exported_input,
     require_evaluation_mode,
 )
-from prgf_tf.classifiers.gpu_search import PYTORCH
+from prgf_tf.classifiers.gpu_detection import PYTORCH
 from prgf_tf.classifiers.network import (
-    Declared,
     GradientOverrides,
+    ModelDeclarations,
     Network,
     Obstacles,
     Runtime,
     TorchNetwork,
     TracedOutputs,
 )
-from prgf_tf.classifiers.other_tasks import VOLUMES, refuse_boxes
+from prgf_tf.classifiers.other_tasks import VOLUME_ADVICE, refuse_boxes
 from prgf_tf.classifiers.replies.outputs import Reply, named_outputs, pick_reply
 from prgf_tf.core.errors import InputError
 
@@ -72,7 +72,7 @@ def torch_network(module: Any, card: Card) -> Network:
         except (RuntimeError, ValueError) as error:
             if any(type(layer).__name__ == "Conv3d" for layer in module.modules()):
                 raise InputError(
-                    f"it has 3D convolutions, and refuses an image. {VOLUMES}"
+                    f"it has 3D convolutions, and refuses an image. {VOLUME_ADVICE}"
                 ) from error
             raise
         network.gives_logits = bool(bridge.has_final_activation)
@@ -90,7 +90,7 @@ def torch_network(module: Any, card: Card) -> Network:
         input_shape=input_shape,
         input_dtype=input_dtype,
         lacks_gradient="it is quantised" if _is_quantised(module) else None,
-        declared=Declared(Card(layout=_layout(input_shape))),
+        declared=ModelDeclarations(Card(layout=_layout(input_shape))),
         watch=partial(watch_first_layers, module),
         traced=bridge.call_in_graph,
         call_on_device=call_eagerly if torch_devices.shares_device(module) else None,

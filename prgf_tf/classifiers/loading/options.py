@@ -1,4 +1,7 @@
-"""The options for reaching models. Importing this does not import TensorFlow."""
+"""Declares the options for loading models and reaching servers.
+
+The command line makes its flags from these fields, so this module does not import TensorFlow.
+"""
 
 import os
 from collections.abc import Sequence
@@ -11,7 +14,28 @@ from prgf_tf.core.shapes import LONGEST_SIDE
 
 @dataclass(frozen=True, kw_only=True)
 class LoadOptions(Options):
-    """How to reach models. Each field is the flag of the same name."""
+    """How models are loaded and servers are reached. Each field is the flag of the same name.
+
+    Args:
+        checkpoint_dir: The folder in which Slim checkpoints are looked for first.
+        unsafe_load: Whether a model file may run code, write files, and read files outside its
+            folder. Set it only for files that you trust.
+        custom_objects: The modules or .py files that define a Keras file's own layers.
+        token_env: The name of the environment variable that holds a server's bearer token.
+        token_file: The file that holds a server's bearer token.
+        ca_cert: A PEM file of the authority that signed the server's certificate.
+        max_qps: The most images that all workers together send to a server in a second.
+        timeout: The seconds to wait for a server's whole reply.
+        retries: How often a request is repeated after a temporary fault.
+        max_request_mb: The size in megabytes above which a request is split.
+        concurrency: The number of requests that may be in flight at once.
+
+    Example:
+        >>> from prgf_tf import LoadOptions
+        >>> options = LoadOptions(token_env="MODEL_TOKEN", max_qps=50, custom_objects="my_layers")
+        >>> options.custom_objects
+        ('my_layers',)
+    """
 
     checkpoint_dir: str | None = option(None, LOADING, "Where to look for Slim checkpoints first.")
     unsafe_load: bool = option(
@@ -30,23 +54,23 @@ class LoadOptions(Options):
     max_qps: float | None = option(
         None,
         SERVERS,
-        "The most images a second sent to a server, by all workers.",
+        "The most images that all workers together send to a server in a second.",
         is_positive=True,
     )
     timeout: float = option(60.0, SERVERS, "Seconds to wait for a whole reply.", is_positive=True)
     retries: int = option(
-        8, SERVERS, "How often a request is repeated after a passing fault.", lowest=0
+        8, SERVERS, "How often a request is repeated after a temporary fault.", lowest=0
     )
     max_request_mb: float = option(
-        16.0, SERVERS, "The size that requests are split to.", is_positive=True
+        16.0, SERVERS, "The size in megabytes above which a request is split.", is_positive=True
     )
-    concurrency: int = option(4, SERVERS, "Requests in flight at once.", lowest=1)
+    concurrency: int = option(
+        4, SERVERS, "The number of requests that may be in flight at once.", lowest=1
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if modules := self.custom_objects:
-            modules = [modules] if isinstance(modules, str) else modules
-        set_fields(self, custom_objects=tuple(modules) if modules else None)
+        set_fields(self, custom_objects=_as_module_names(self.custom_objects))
         if self.checkpoint_dir and not os.path.isdir(os.path.expanduser(self.checkpoint_dir)):
             raise InputError(f"--checkpoint_dir: {self.checkpoint_dir} is not a folder")
 
@@ -67,7 +91,16 @@ class CardOptions(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (self.image_size or 0) > LONGEST_SIDE:
+        if self.image_size is not None and self.image_size > LONGEST_SIDE:
             raise InputError(
                 f"--image_size={self.image_size}: the limit is {LONGEST_SIDE:,} pixels"
             )
+
+
+def _as_module_names(modules: Sequence[str] | None) -> tuple[str, ...] | None:
+    """Returns one name or several as a tuple, and None if there are none."""
+    if not modules:
+        return None
+    if isinstance(modules, str):
+        return (modules,)
+    return tuple(modules)

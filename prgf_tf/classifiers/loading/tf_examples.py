@@ -1,7 +1,11 @@
-"""Images within serialised `tf.Example` messages, as TFX and Estimator models take them."""
+"""Puts images into serialised `tf.Example` messages, as TFX and Estimator models take them.
+
+`parsed_features` reads from a model's graph which features it expects. `example_form` chooses the
+one that holds the image, and returns an `ExampleForm`, which builds the messages.
+"""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,152 +16,232 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.replies.outputs import TensorInfo, describe_tensors
 from prgf_tf.core.errors import InputError
 
-_USUAL_ENCODINGS = {"string": "png", "float32": "floats", "int64": "integers"}
-_LISTS = {"string": "bytes", "float32": "float", "int64": "int64"}
-_IMAGE_LIKE = re.compile(r"image|img|pixel|png|jpe?g|encoded", re.IGNORECASE)
-_COMPLAINT = re.compile(r"Feature: \S+ \(data type: \w+\) is required|Could not parse example")
 ASK_FOR_FEATURE = 'name the feature that holds the image in a card: example_feature = "NAME"'
 
+_DEFAULT_ENCODING_BY_DTYPE = {"string": "png", "float32": "floats", "int64": "integers"}
+# A feature holds its values in a `bytes_list`, a `float_list` or an `int64_list`.
+_LIST_KIND_BY_DTYPE = {"string": "bytes", "float32": "float", "int64": "int64"}
+_DTYPE_BY_NUMPY_KIND = {"U": "string", "f": "float32"}  # any other kind is sent as int64
+_UNKNOWN_IMAGE_SHAPE = (None, None, None)
 
-class Feature(NamedTuple):
-    info: TensorInfo  # without a batch axis
+_IMAGE_FEATURE_NAME = re.compile(r"image|img|pixel|png|jpe?g|encoded", re.IGNORECASE)
+_PARSING_ERROR = re.compile(r"Feature: \S+ \(data type: \w+\) is required|Could not parse example")
+
+
+class ExampleFeature(NamedTuple):
+    """A feature that a model reads from its Examples."""
+
+    info: TensorInfo  # its shape has no batch axis
     is_required: bool
 
 
 @dataclass(frozen=True)
 class ExampleForm:
+    """How an image becomes an Example.
+
+    Attributes:
+        feature: The name of the feature that holds the image.
+        encoding: How the image is stored there: "png", "raw", "floats" or "integers".
+        shape: The height, width and channels of an image, as far as the feature tells them.
+        other_features: A serialised Example with the values of all other features.
+    """
+
     feature: str
     encoding: str
-    shape: tuple[int | None, ...]  # of an image, as far as the feature tells
-    others: bytes  # an Example with the other features
+    shape: tuple[int | None, ...]
+    other_features: bytes
 
     def wrapped(self, values: tf.Tensor) -> tf.Tensor:
-        """An Example for each file, or for each image of numbers."""
+        """Returns a serialised Example for each of a batch of strings, or of images as numbers."""
         if values.dtype != tf.string:
             values = tf.cast(values, tf.float32 if self.encoding == "floats" else tf.int64)
-        kind, count = _LISTS[values.dtype.name], tf.shape(values)[0]
-        listed_values = _message(f"{kind.title()}List", value=tf.reshape(values, [count, -1]))
-        entry = _message(
+        list_kind = _LIST_KIND_BY_DTYPE[values.dtype.name]
+        count = tf.shape(values)[0]
+        value_list = _encode(f"{list_kind.title()}List", value=tf.reshape(values, [count, -1]))
+        entry = _encode(
             "Features.FeatureEntry",
             key=tf.fill([count, 1], self.feature),
-            value=_message("Feature", **{f"{kind}_list": listed_values}),
+            value=_encode("Feature", **{f"{list_kind}_list": value_list}),
         )
-        example = _message("Example", features=_message("Features", feature=entry))
-        return tf.strings.join([example[:, 0], self.others])  # joined messages merge
+        example = _encode("Example", features=_encode("Features", feature=entry))
+        # Two serialised messages that follow each other are parsed as one, with the fields of both.
+        return tf.strings.join([example[:, 0], self.other_features])
 
 
-def _message(kind: str, **fields: tf.Tensor) -> tf.Tensor:
-    """A column of them, from a row of values for each field."""
-    shapes = tf.stack([tf.shape(values) for values in fields.values()], axis=1)
-    sizes = tf.tile(shapes[1:], [shapes[0, 0], 1])
-    return tf.io.encode_proto(sizes, [*fields.values()], [*fields], f"tensorflow.{kind}")[:, None]
+def _encode(message_type: str, **fields: tf.Tensor) -> tf.Tensor:
+    """Returns serialised protobuf messages, [batch, 1], from fields that are [batch, value]."""
+    shapes = tf.stack([tf.shape(values) for values in fields.values()], axis=1)  # [2, field]
+    value_counts = tf.tile(shapes[1:], [shapes[0, 0], 1])  # [batch, field]
+    messages = tf.io.encode_proto(
+        value_counts, list(fields.values()), list(fields), f"tensorflow.{message_type}"
+    )
+    return messages[:, None]
 
 
 def example_form(
-    features: Mapping[str, Feature] | None, card: Card, values: Mapping[str, Any]
+    features: Mapping[str, ExampleFeature] | None, card: Card, values: Mapping[str, Any]
 ) -> ExampleForm:
-    """`features` are those that the model parses, where they are known."""
+    """Chooses the feature that holds the image, and its encoding.
+
+    Args:
+        features: The features that the model reads, or None if they are not known.
+        card: The card, which may name the feature and its encoding.
+        values: The values that the user has given for other features.
+
+    Raises:
+        InputError: If the image's feature cannot be told, if the card names a feature that the
+            model does not read, or if a required feature has no value.
+    """
     known = features or {}
     infos = {name: feature.info for name, feature in known.items()}
-    for wanted in filter(None, [card.example_feature, *values] if features else []):
-        if wanted not in known:
+    if known:
+        for name in (card.example_feature, *values):
+            if name and name not in known:
+                raise InputError(
+                    f"its tf.Example has no feature `{name}`, only {describe_tensors(infos)}"
+                )
+
+    without_value = {name: feature for name, feature in known.items() if name not in values}
+    image_feature = card.example_feature or _choose_image_feature(without_value)
+    for name, feature in without_value.items():
+        if feature.is_required and name != image_feature:
             raise InputError(
-                f"its tf.Example has no feature `{wanted}`, only {describe_tensors(infos)}"
+                f"its tf.Example needs the feature `{name}` too. Give it in a card: "
+                f'other_inputs = {{ "{name}" = VALUE }}'
             )
-    name = card.example_feature or _choose({n: f for n, f in known.items() if n not in values})
-    if missing := [n for n, f in known.items() if f.is_required and n not in (name, *values)]:
-        raise InputError(
-            f"its tf.Example needs the feature `{missing[0]}` too. Give it in a card: "
-            f'other_inputs = {{ "{missing[0]}" = VALUE }}'
-        )
-    info = infos.get(name, TensorInfo("string", None))
-    encoding = card.encoding or _USUAL_ENCODINGS[info.dtype]
-    shape = _image_shape(info, card) if info.dtype != "string" else (None, None, None)
-    return ExampleForm(name, encoding, shape, _serialised(values, infos))
+
+    info = infos.get(image_feature, TensorInfo("string", None))
+    return ExampleForm(
+        feature=image_feature,
+        encoding=card.encoding or _DEFAULT_ENCODING_BY_DTYPE[info.dtype],
+        shape=_image_shape(info, card),
+        other_features=_serialise_features(values, infos),
+    )
 
 
-def _choose(features: Mapping[str, Feature]) -> str:
-    fitting = list(features)
-    is_large = {n: any(size != 1 for size in f.info.shape or ()) for n, f in features.items()}
-    for likely in (
-        [n for n, f in features.items() if f.info.dtype == "string" or is_large[n]],
-        [n for n, f in features.items() if f.is_required],
-        list(filter(_IMAGE_LIKE.search, features)),
-    ):
-        fitting = [each for each in fitting if each in likely] or fitting
-    if len(fitting) != 1:
-        which = (
-            f" with {describe_tensors({n: f.info for n, f in features.items()})}"
-            if features
-            else ""
-        )
-        raise InputError(f"it takes a tf.Example{which}; {ASK_FOR_FEATURE}")
-    return fitting[0]
+def narrow_down(candidates: list[str], preferences: Sequence[Container[str]]) -> list[str]:
+    """Keeps the candidates that each preference holds, in turn, unless that would leave none."""
+    for preference in preferences:
+        preferred = [candidate for candidate in candidates if candidate in preference]
+        if preferred:
+            candidates = preferred
+    return candidates
+
+
+def _choose_image_feature(features: Mapping[str, ExampleFeature]) -> str:
+    """Returns the feature that is likeliest to hold the image, by its type, need and name."""
+    infos = {name: feature.info for name, feature in features.items()}
+    large_enough = {name for name, info in infos.items() if _can_hold_image(info)}
+    required = {name for name, feature in features.items() if feature.is_required}
+    named_like_image = {name for name in features if _IMAGE_FEATURE_NAME.search(name)}
+    candidates = narrow_down(list(features), [large_enough, required, named_like_image])
+    if len(candidates) != 1:
+        with_features = f" with {describe_tensors(infos)}" if features else ""
+        raise InputError(f"it takes a tf.Example{with_features}; {ASK_FOR_FEATURE}")
+    return candidates[0]
+
+
+def _can_hold_image(info: TensorInfo) -> bool:
+    """Returns whether a feature is a string, or has room for more than one number."""
+    return info.dtype == "string" or any(size != 1 for size in info.shape or ())
 
 
 def _image_shape(info: TensorInfo, card: Card) -> tuple[int | None, ...]:
-    shape = info.shape or (None,)
-    if len(shape) in (2, 3):
-        return (*shape, 1)[:3]
-    if not (shape[0] and card.image_size):
-        return None, None, None
-    channels, rest = divmod(shape[0], card.image_size[0] * card.image_size[1])
-    if rest:
-        raise InputError(f"its feature has {shape[0]} values, which no image of that size has")
+    """Returns the height, width and channels that a feature's shape shows, and None for others."""
+    if info.dtype == "string" or not info.shape:
+        return _UNKNOWN_IMAGE_SHAPE
+    if len(info.shape) == 3:
+        return tuple(info.shape)
+    if len(info.shape) == 2:
+        return (*info.shape, 1)
+    # The image is flattened, so its channels follow from the card's height and width.
+    value_count = info.shape[0]
+    if not (value_count and card.image_size):
+        return _UNKNOWN_IMAGE_SHAPE
+    height, width = card.image_size
+    channels, remainder = divmod(value_count, height * width)
+    if remainder:
+        raise InputError(f"its feature has {value_count} values, which no image of that size has")
     return None, None, channels
 
 
-def _serialised(values: Mapping[str, Any], infos: Mapping[str, TensorInfo]) -> bytes:
+def _serialise_features(values: Mapping[str, Any], infos: Mapping[str, TensorInfo]) -> bytes:
+    """Returns an Example with these values. One whose type is not declared keeps its own."""
     example = tf.train.Example()
     for name, value in values.items():
         items = np.ravel(value).tolist()
-        usual = {"U": "string", "f": "float32"}.get(np.asarray(value).dtype.kind, "int64")
-        kind = _LISTS[infos[name].dtype if name in infos else usual]
+        if name in infos:
+            dtype = infos[name].dtype
+        else:
+            dtype = _DTYPE_BY_NUMPY_KIND.get(np.asarray(value).dtype.kind, "int64")
+        list_kind = _LIST_KIND_BY_DTYPE[dtype]
         try:
-            given = map(tf.compat.as_bytes, items) if kind == "bytes" else items
-            getattr(example.features.feature[name], f"{kind}_list").value.extend(given)
+            if list_kind == "bytes":
+                items = [tf.compat.as_bytes(item) for item in items]
+            value_list = getattr(example.features.feature[name], f"{list_kind}_list")
+            value_list.value.extend(items)
         except (TypeError, ValueError):
             raise InputError(f"`other_inputs`: {value!r} does not fit `{name}`") from None
     return example.SerializeToString(deterministic=True)
 
 
-def is_complaint_about_example(error: str) -> bool:
-    """Tells whether TensorFlow got no Example, or one that lacks a feature."""
-    return bool(_COMPLAINT.search(error))
+def is_example_parsing_error(error: str) -> bool:
+    """Returns whether the error is TensorFlow's for no Example, or for one that lacks a feature."""
+    return _PARSING_ERROR.search(error) is not None
 
 
-def parsed_features(function: Any) -> dict[str, Feature] | None:
-    """What a concrete function reads from Examples. None where it parses none."""
-    definition = function.graph.as_graph_def()
-    scopes = [definition.node, *(each.node_def for each in definition.library.function)]
-    found = [
-        dict(_features(node, {each.name: each for each in nodes}))
-        for nodes in scopes
-        for node in nodes
-        if node.op in ("ParseExample", "ParseExampleV2")
-    ]
-    return {name: feature for each in found for name, feature in each.items()} if found else None
+def parsed_features(function: Any) -> dict[str, ExampleFeature] | None:
+    """Returns the features that a concrete function reads, or None if it parses no Examples."""
+    graph = function.graph.as_graph_def()
+    # The graph, and each function that it calls, has its own names for its nodes.
+    scopes = [graph.node, *(called.node_def for called in graph.library.function)]
+    features: dict[str, ExampleFeature] = {}
+    parses_examples = False
+    for nodes in scopes:
+        for node in nodes:
+            if node.op in ("ParseExample", "ParseExampleV2"):
+                parses_examples = True
+                features.update(_features_of_parser(node, {each.name: each for each in nodes}))
+    return features if parses_examples else None
 
 
-def _features(node: Any, nodes: Mapping[str, Any]) -> Iterator[tuple[str, Feature]]:
-    def constant(reference: str) -> np.ndarray | None:
-        source = nodes.get(reference.partition(":")[0])
-        is_constant = source is not None and source.op == "Const"
-        return tf.make_ndarray(source.attr["value"].tensor).ravel() if is_constant else None  # type: ignore[union-attr]
+def _features_of_parser(
+    parser: Any, nodes: Mapping[str, Any]
+) -> Iterator[tuple[str, ExampleFeature]]:
+    """Yields the name and description of each feature that a `ParseExample` node reads.
 
-    dense = list(node.attr["Tdense"].list.type)
-    types = [*node.attr["sparse_types"].list.type, *dense]
-    inputs = [name for name in node.input if not name.startswith("^")]
-    last_key = len(inputs) - len(dense)  # a default for each dense feature follows
-    keys = [constant(name) for name in inputs[2:last_key]]
-    names = [key.decode() for each in keys if each is not None for key in each]
-    if node.op == "ParseExampleV2":
-        types += node.attr["ragged_value_types"].list.type
-    first_dense = len(node.attr["sparse_types"].list.type)
-    for index, (name, kind) in enumerate(zip(names, types, strict=False)):
-        shape, is_required = (None,), False
-        if 0 <= (place := index - first_dense) < len(dense):
-            shape = tuple(tf.TensorShape(node.attr["dense_shapes"].list.shape[place]))
-            default = constant(inputs[last_key + place])
-            is_required = default is not None and not default.size
-        yield name, Feature(TensorInfo(tf.as_dtype(kind).name, shape), is_required)
+    The node's inputs are the Examples, their names for error messages, the keys of the features,
+    and then a default for each dense feature. The keys are those of the sparse features, the dense
+    ones and, in version 2 of the operation, the ragged ones.
+    """
+    sparse_types = list(parser.attr["sparse_types"].list.type)
+    dense_types = list(parser.attr["Tdense"].list.type)
+    types = sparse_types + dense_types
+    if parser.op == "ParseExampleV2":
+        types += parser.attr["ragged_value_types"].list.type
+
+    inputs = [name for name in parser.input if not name.startswith("^")]  # no control inputs
+    first_default = len(inputs) - len(dense_types)
+    names: list[str] = []
+    for key_input in inputs[2:first_default]:
+        keys = _constant_values(key_input, nodes)
+        if keys is not None:
+            names.extend(key.decode() for key in keys)
+
+    for index, (name, dtype) in enumerate(zip(names, types, strict=False)):
+        shape: tuple[int | None, ...] = (None,)
+        is_required = False
+        dense_index = index - len(sparse_types)
+        if 0 <= dense_index < len(dense_types):
+            shape = tuple(tf.TensorShape(parser.attr["dense_shapes"].list.shape[dense_index]))
+            default = _constant_values(inputs[first_default + dense_index], nodes)
+            is_required = default is not None and default.size == 0  # it has no default value
+        yield name, ExampleFeature(TensorInfo(tf.as_dtype(dtype).name, shape), is_required)
+
+
+def _constant_values(tensor_name: str, nodes: Mapping[str, Any]) -> np.ndarray | None:
+    """Returns the flattened values of a tensor in a graph, or None if it is not a constant."""
+    node = nodes.get(tensor_name.partition(":")[0])
+    if node is None or node.op != "Const":
+        return None
+    return tf.make_ndarray(node.attr["value"].tensor).ravel()

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.other_tasks import DETECTION, refuse_boxes
+from prgf_tf.classifiers.other_tasks import DETECTION_ADVICE, refuse_boxes
 from prgf_tf.core.errors import InputError
 
 # This is the width of an ImageNet model that has a background class before the 1,000 real ones.
@@ -183,7 +183,7 @@ def choose_output(outputs: Mapping[str, TensorInfo], wanted: str | None, guess: 
         "class for each image"
     )
     if any(info.rank > 2 for info in outputs.values()):
-        message += f". {DETECTION}, and nor are maps of features"
+        message += f". {DETECTION_ADVICE}, and nor are maps of features"
     raise InputError(message)
 
 

@@ -17,11 +17,11 @@ from typing import Any, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from prgf_tf.classifiers.batching import padded_to
+from prgf_tf.classifiers.batching import padded_to_multiple
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.loading.options import LoadOptions
 from prgf_tf.classifiers.loading.signatures import Binding, Signature, bind, chosen_signature
-from prgf_tf.classifiers.loading.tf_examples import ASK_FOR_FEATURE, is_complaint_about_example
+from prgf_tf.classifiers.loading.tf_examples import ASK_FOR_FEATURE, is_example_parsing_error
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.classifiers.serving.address import Address, Version
 from prgf_tf.classifiers.serving.faults import (
@@ -160,7 +160,7 @@ class ServingClient:
 
     def _encode(self, batch: np.ndarray) -> Images:
         """Pads the batch to a multiple of any fixed batch size, and encodes it for the input."""
-        padded = np.ascontiguousarray(padded_to(self._fixed_batch_size or 1, batch))
+        padded = np.ascontiguousarray(padded_to_multiple(self._fixed_batch_size or 1, batch))
         self._count_repeated(len(padded) - len(batch))
         if self.binding.encoding == "png" and batch.shape[3] > MAX_PNG_CHANNELS:
             raise InputError(f"it takes PNG files, which cannot hold {batch.shape[3]} bands")
@@ -302,7 +302,7 @@ class ServingClient:
                 f"them, serve that version again and end the address with /versions/{version}. To "
                 "attack the newest, choose another --output_dir, or add --overwrite"
             )
-        if is_complaint_about_example(str(fault)):
+        if is_example_parsing_error(str(fault)):
             return RunError(
                 f"{server} takes a tf.Example ({_one_line(fault)}); {ASK_FOR_FEATURE}, and give "
                 "any other in `other_inputs`"

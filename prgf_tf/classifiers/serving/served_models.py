@@ -10,7 +10,7 @@ from prgf_tf.classifiers.declared.label_files import card_from_label_file
 from prgf_tf.classifiers.input_form import InputForm
 from prgf_tf.classifiers.loading.exported_cards import MULTI_LABEL_CARD, MULTI_LABEL_SIGNATURE
 from prgf_tf.classifiers.loading.options import LoadOptions
-from prgf_tf.classifiers.network import Declared, Network
+from prgf_tf.classifiers.network import ModelDeclarations, Network
 from prgf_tf.classifiers.serving.address import parse_address
 from prgf_tf.classifiers.serving.client import ServingClient
 from prgf_tf.core.errors import InputError
@@ -59,7 +59,7 @@ def serving_network(source: str, card: Card, options: LoadOptions) -> Network:
         output_name=binding.output_name,
         lacks_gradient="it is served",
         fingerprint=pinned_address,
-        declared=Declared(Card(source=pinned_address)),
+        declared=ModelDeclarations(Card(source=pinned_address)),
         client=client,
     )
     # A server does not show an export's card, so a multi-label export has a signature as its mark.

@@ -13,7 +13,7 @@ from scipy import stats
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.preprocessing import range_keys, states_range
+from prgf_tf.classifiers.preprocessing import format_range_keys, states_range
 from prgf_tf.core.finding import Finding, check, note
 from prgf_tf.engine.checks.accuracy import (
     correct_images,
@@ -64,7 +64,7 @@ def declared_range(model: Classifier) -> Finding | None:
     if not model.range_is_inferred:
         return None
     return note(
-        f"{model.name} begins by scaling values from 0 to {model.declared_top:g}, so it "
+        f"{model.name} begins by scaling values from 0 to {model.declared_white:g}, so it "
         "is given those; `input_range` in a card overrides this"
     )
 
@@ -81,10 +81,10 @@ def ambiguous_range(model_probe: ModelProbe, can_query: bool) -> Finding | None:
         return None
     is_best = can_query and _is_most_accurate(model_probe, other_cards)
     remark = ", which gets the most images right," if is_best else ""
-    alternatives = " or ".join(f"`{range_keys(card)}`" for card in other_cards)
+    alternatives = " or ".join(f"`{format_range_keys(card)}`" for card in other_cards)
     return Finding(
         f"the calibration of {model.name} leaves its input range open. It is given "
-        f"`{range_keys(model.card)}`{remark} but may want {alternatives}. "
+        f"`{format_range_keys(model.card)}`{remark} but may want {alternatives}. "
         "Put the right one in a card",
         undermines=not is_best,
     )

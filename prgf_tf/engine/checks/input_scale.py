@@ -8,7 +8,7 @@ times too large. The `input_range` check calls `diagnose_input_scale` where labe
 import numpy as np
 from scipy import stats
 
-from prgf_tf.classifiers.preprocessing import span_of, states_range
+from prgf_tf.classifiers.preprocessing import black_to_white_span, states_range
 from prgf_tf.classifiers.replies.score_format import SMALLEST_PROBABILITY
 from prgf_tf.engine.checks.model_probe import (
     ModelProbe,
@@ -91,10 +91,10 @@ def diagnose_input_scale(model_probe: ModelProbe) -> str | None:
 def _diagnose_contradicted_card(model_probe: ModelProbe) -> str | None:
     """Tests whether the card's range is far from the one that a Keras model's first layer takes."""
     model = model_probe.model
-    white = model.declared_top
+    white = model.declared_white
     if white is None or model.takes_bytes:
         return None
-    ratio = span_of(model.card) / white
+    ratio = black_to_white_span(model.card) / white
     is_too_wide = ratio > _FAR_WIDER
     is_too_narrow = (
         ratio < _FAR_NARROWER and logit_variation(_all_logits(model_probe)) < _LOW_VARIATION
@@ -167,7 +167,8 @@ def diagnose_too_large_values(model_probe: ModelProbe) -> str | None:
         return None
 
     has_inflated_logits = (
-        span_of(card) > BYTE_SCALE_SPAN and logit_span(present_logits) > _WIDEST_SOUND_SPAN
+        black_to_white_span(card) > BYTE_SCALE_SPAN
+        and logit_span(present_logits) > _WIDEST_SOUND_SPAN
     )
     changed_share = np.mean(on_user_images.argmax(axis=1) != present_logits.argmax(axis=1))
     if has_inflated_logits or changed_share >= _MANY_CHANGED_PREDICTIONS:

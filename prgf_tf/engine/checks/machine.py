@@ -3,7 +3,7 @@
 They concern only speed and repeatability, so none of them makes a run unreliable.
 """
 
-from prgf_tf.classifiers import device, gpu_search
+from prgf_tf.classifiers import device, gpu_detection
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.placement import library_without_gpu
 from prgf_tf.core.finding import Finding, check, note
@@ -13,12 +13,12 @@ from prgf_tf.core.finding import Finding, check, note
 def gpu_unused(target: Classifier) -> Finding | None:
     """Notes that the target runs on the CPU, though there is a GPU that the run may use."""
     library = library_without_gpu(target)
-    if not (library and device.allows_gpu() and gpu_search.is_present()):
+    if not (library and device.allows_gpu() and gpu_detection.is_gpu_present()):
         return None
-    if library == gpu_search.TENSORFLOW and gpu_search.is_hidden_from_tensorflow():
+    if library == gpu_detection.TENSORFLOW and gpu_detection.is_hidden_from_tensorflow():
         return None
     return note(
-        f"{target.name} runs on the CPU: {gpu_search.why_none(library)}. "
+        f"{target.name} runs on the CPU: {gpu_detection.why_no_gpu(library)}. "
         "--device=cpu leaves this note out"
     )
 

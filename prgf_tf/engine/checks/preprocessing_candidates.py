@@ -10,7 +10,11 @@ import numpy as np
 
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.network import FirstLayers, TorchNetwork
-from prgf_tf.classifiers.preprocessing import from_model_values, span_of, to_model_values
+from prgf_tf.classifiers.preprocessing import (
+    black_to_white_span,
+    from_model_values,
+    to_model_values,
+)
 from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
 from prgf_tf.engine.checks.model_probe import ModelProbe
 
@@ -99,7 +103,7 @@ def plain_range(low: float, high: float, channel_order: str | None) -> Preproces
 
 def larger_range(card: Card) -> PreprocessingCandidate:
     """Returns the plain range that is about 255 times as wide as the card's."""
-    span = span_of(card)
+    span = black_to_white_span(card)
     if span <= _SHRUNKEN_SCALE_SPAN:
         white = 1
     elif span < BYTE_SCALE_SPAN:
@@ -111,7 +115,7 @@ def larger_range(card: Card) -> PreprocessingCandidate:
 
 def smaller_range(card: Card) -> PreprocessingCandidate:
     """Returns the plain range that is about 255 times narrower than the card's."""
-    white = 1 if span_of(card) > BYTE_SCALE_SPAN else 1 / 255
+    white = 1 if black_to_white_span(card) > BYTE_SCALE_SPAN else 1 / 255
     return plain_range(0, white, card.channel_order)
 
 

@@ -10,7 +10,7 @@ import re
 import numpy as np
 
 from prgf_tf.classifiers.classifier import Classifier
-from prgf_tf.classifiers.other_tasks import EMBEDDINGS
+from prgf_tf.classifiers.other_tasks import EMBEDDING_ADVICE
 from prgf_tf.core.errors import InputError, RunError
 from prgf_tf.core.finding import Finding, check, note
 from prgf_tf.engine.checks.model_probe import ModelProbe
@@ -237,7 +237,7 @@ def refuse_unit_embeddings(model_probe: ModelProbe) -> None:
     if np.ptp(lengths) < _SAME_LENGTH_TOLERANCE * lengths.max():
         raise InputError(
             f"{model_probe.model.name} returns vectors of {scores.shape[1]} numbers, all of length "
-            f"{lengths.mean():.3g}, so they are embeddings. {EMBEDDINGS}. {_ADVICE_IF_SCORES}"
+            f"{lengths.mean():.3g}, so they are embeddings. {EMBEDDING_ADVICE}. {_ADVICE_IF_SCORES}"
         )
 
 
@@ -266,7 +266,7 @@ def embeddings(model_probe: ModelProbe) -> Finding | None:
         return None
     return Finding(
         f"the target's {width} numbers {symptom}, and neither labels nor class names show that "
-        f"they are classes. They may be an embedding. {EMBEDDINGS}. {_ADVICE_IF_SCORES}"
+        f"they are classes. They may be an embedding. {EMBEDDING_ADVICE}. {_ADVICE_IF_SCORES}"
     )
 
 

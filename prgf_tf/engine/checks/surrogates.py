@@ -12,7 +12,7 @@ import numpy as np
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.gradients import gradient_graph
 from prgf_tf.classifiers.loading.backbones import AUTO
-from prgf_tf.classifiers.loading.load import corrected
+from prgf_tf.classifiers.loading.load import with_corrected_card
 from prgf_tf.core.errors import InputError, RunError, brief
 from prgf_tf.core.finding import Finding, check, note
 from prgf_tf.core.requests import SurrogateGradient
@@ -43,7 +43,7 @@ def corrected_surrogate(model_probe: ModelProbe, surrogate: Classifier) -> Class
     card = corrected_range(_probe_for_surrogate(model_probe, surrogate))
     if card is None:
         return surrogate
-    return corrected(surrogate, card)
+    return with_corrected_card(surrogate, card)
 
 
 @cached_on_probe

@@ -13,7 +13,7 @@ from scipy.special import log_softmax
 from prgf_tf.classifiers.card import Card
 from prgf_tf.classifiers.declared.timm_stem import TimmResNet
 from prgf_tf.classifiers.network import Lineage
-from prgf_tf.classifiers.preprocessing import range_keys, to_model_values
+from prgf_tf.classifiers.preprocessing import format_range_keys, to_model_values
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.finding import Finding, check
 from prgf_tf.data.value_ranges import IMAGENET_MEAN, IMAGENET_STD
@@ -71,9 +71,10 @@ def declared_normalisation(model_probe: ModelProbe) -> Finding | None:
         better = _find_better_normalisation(model_probe)
         if better is not None:
             return Finding(
-                f"{model.name} is not as timm published it, and `{range_keys(better)}` fits its "
-                "batch normalisation or your labels far better than what it is given. Say which "
-                f"it takes, in a card or to load_model: that, or `{range_keys(model.card)}`"
+                f"{model.name} is not as timm published it, and `{format_range_keys(better)}` "
+                "fits its batch normalisation or your labels far better than what it is given. "
+                "Say which it takes, in a card or to load_model: "
+                f"that, or `{format_range_keys(model.card)}`"
             )
 
     if prefers_plain == gets_plain:  # the evidence supports what the model gets
@@ -88,7 +89,7 @@ def declared_normalisation(model_probe: ModelProbe) -> Finding | None:
     return Finding(
         f"{model.name} declares the normalisation of timm's published weights, and is given "
         f"{given}. {reason}. Say which it takes, in a card or to load_model: "
-        f"`input_range = [0, 1]`, or `{range_keys(declared.card)}`",
+        f"`input_range = [0, 1]`, or `{format_range_keys(declared.card)}`",
         undermines=bool(prefers_plain) or gets_plain or model_probe.labels is None,
     )
 

@@ -150,7 +150,7 @@ def _audit_differences(first: Audit, second: Audit, show_settings: bool = True) 
     if first.evaluations != second.evaluations:
         shared = evaluation_name(figures["attacks_compared"][0])
         doubts.append(
-            f"only one audit has figures for both attackers, so the {shared} ones alone are compared"
+            f"only one audit has both attackers, so the {shared} figures alone are compared"
         )
     paired = PairedFigures(
         accuracies=audit_accuracies(pairs, figures, first.threat),

@@ -256,7 +256,7 @@ def with_batches_for_time_limit(
     sizes = plan.batch_sizes(device)
     affordable_passes = _MAX_BATCH_SHARE_OF_LIMIT * limit / max(seconds_per_pass, 1e-9)
     affordable_steps = int(affordable_passes / _PASSES_PER_GRADIENT / sizes.gradients.largest)
-    device = replace(device, steps_a_call=min(max(affordable_steps, 1), sizes.steps_a_call))
+    device = replace(device, steps_per_call=min(max(affordable_steps, 1), sizes.steps_per_call))
     if sizes.scores.largest <= affordable_passes:
         return device
     batch_size = min(sizes.scores.largest, max(_MIN_BATCH_SIZE, int(affordable_passes)))

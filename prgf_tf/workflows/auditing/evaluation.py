@@ -11,7 +11,7 @@ from collections import defaultdict, deque
 from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple
 
-from prgf_tf.classifiers.sizes import Sizes
+from prgf_tf.classifiers.batch_sizes import WorkSizes
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.finding import Finding
 from prgf_tf.core.plan import GradientStrategy
@@ -180,14 +180,14 @@ class EvaluationRun:
 
     # How many images are under way.
 
-    def _images_to_fill_batches(self, sizes: Sizes) -> int:
+    def _images_to_fill_batches(self, sizes: WorkSizes) -> int:
         """Returns how many images keep the batches of one process full."""
         if sizes.on_gpu:
             return sizes.images_at_once
         images = _VALUES_TO_FILL_BATCHES // self._plan.setup.dim
         return min(max(images, _MIN_IMAGES_TO_FILL_BATCHES), _MAX_IMAGES_TO_FILL_BATCHES)
 
-    def _first_window(self, sizes: Sizes, max_images: float) -> int:
+    def _first_window(self, sizes: WorkSizes, max_images: float) -> int:
         """Returns how many images each process may have under way before any has finished."""
         is_expensive = self._strategy and self._plan.has_large_images and not sizes.on_gpu
         if not is_expensive:

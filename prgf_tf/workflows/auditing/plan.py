@@ -22,12 +22,12 @@ from prgf_tf.attacks.catalogue import (
 )
 from prgf_tf.attacks.labels.grid_search import MAX_CHANGES_PER_REQUEST
 from prgf_tf.attacks.white_box.fixed_epsilon import MAX_GRADIENTS
+from prgf_tf.classifiers.batch_sizes import WorkSizes, choose_sizes
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.classifiers.loading.backbones import AUTO
 from prgf_tf.classifiers.loading.load import load_surrogates
 from prgf_tf.classifiers.loading.options import LoadOptions
-from prgf_tf.classifiers.sizes import Sizes, choose_sizes
 from prgf_tf.core.attack import Attack
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.goal import ClassGoal, Goal
@@ -279,7 +279,7 @@ class AuditPlan:
         attack = replace(chosen.plan.attack, surrogates="needed")
         return replace(chosen, plan=replace(chosen.plan, attack=attack))
 
-    def batch_sizes(self, device: DeviceOptions, evaluation: str | None = None) -> Sizes:
+    def batch_sizes(self, device: DeviceOptions, evaluation: str | None = None) -> WorkSizes:
         """Returns the sizes of an evaluation's batches, by default those of the first."""
         evaluation = evaluation or self.evaluations[0]
         strategy = GradientStrategy() if evaluation == WHITE_BOX else None

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from prgf_tf.classifiers.loading.catalogue import locate
+from prgf_tf.classifiers.loading.locations import locate
 from prgf_tf.engine.options import Inputs
 from prgf_tf.workflows.paper.cells import Cell
 

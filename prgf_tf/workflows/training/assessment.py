@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from prgf_tf.classifiers.loading.backbones import NONE
-from prgf_tf.classifiers.loading.load import ModelLike, as_given, load_model
+from prgf_tf.classifiers.loading.load import ModelLike, load_hardened_copy, load_model
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.files import json_text
@@ -80,7 +80,7 @@ def assess(
     if folder.model_file:
         hardened = load_model(folder.model_file, options=given.options)
     else:
-        hardened = as_given(result.model, plan.target, plan.card)
+        hardened = load_hardened_copy(result.model, plan.target, plan.card)
     after = audited("after", hardened, clock.share(_SHARE_FOR_AFTER))
     before = audited("before", plan.target, clock.share(1))
     compared = {}

@@ -14,7 +14,7 @@ from prgf_tf.classifiers.declared.objects import library_of
 from prgf_tf.classifiers.declared.timm_config import CROP_MODE_BY_RESIZE, built_image_size
 from prgf_tf.classifiers.loading.load import load_model
 from prgf_tf.classifiers.loading.model_files import CONFIG, Config
-from prgf_tf.classifiers.preprocessing import ends_of
+from prgf_tf.classifiers.preprocessing import black_and_white_values
 from prgf_tf.core.errors import InputError, InputWarning, brief
 from prgf_tf.core.files import json_text
 
@@ -108,7 +108,7 @@ def _plain_processor(given: Classifier, card: Card) -> Config:
 
 def _normalisation(card: Card, channels: int) -> tuple[list[float], list[float]]:
     """Returns the mean and deviation that give the card's values from images in [0, 1]."""
-    black, white = ends_of(card)[:, :channels]
+    black, white = black_and_white_values(card)[:, :channels]
     return (-black / (white - black)).round(9).tolist(), (1 / (white - black)).round(9).tolist()
 
 

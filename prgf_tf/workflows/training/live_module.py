@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.formats.torch_activations import LastActivation
 from prgf_tf.classifiers.formats.torch_devices import first_float_tensor
-from prgf_tf.classifiers.preprocessing import ends_of
+from prgf_tf.classifiers.preprocessing import black_and_white_values
 from prgf_tf.core.graphs import MASK, MATRIX, Graph
 from prgf_tf.core.shapes import Shape
 from prgf_tf.workflows.training import losses
@@ -40,7 +40,7 @@ class LiveModule(LiveModel):
     def prepare(self, shape: Shape) -> None:
         """Also finds the output that holds the scores which the classifier reads."""
         super().prepare(shape)
-        black, white = ends_of(self.classifier.card)[:, : shape[2]]
+        black, white = black_and_white_values(self.classifier.card)[:, : shape[2]]
         self._black, self._span = torch.tensor(black), torch.tensor(white - black)
         images = np.random.default_rng(0).random((2, *shape), np.float32)
         wanted = self.classifier.scores(images)

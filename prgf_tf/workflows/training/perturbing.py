@@ -14,7 +14,11 @@ from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.formats.callables import callable_network
 from prgf_tf.classifiers.formats.keras_models import is_keras_model
 from prgf_tf.classifiers.formats.torch_modules import is_torch_module
-from prgf_tf.classifiers.preprocessing import ends_of, from_model_values, range_keys
+from prgf_tf.classifiers.preprocessing import (
+    black_and_white_values,
+    format_range_keys,
+    from_model_values,
+)
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.options import as_whole_number
 from prgf_tf.core.threat import Threat
@@ -158,12 +162,12 @@ class _Perturber:
         self._live.prepare(shape)  # type: ignore[arg-type]
         self._card, self._classes = self._live.classifier.card, self._live.classifier.num_classes
         # Where black is not 0, a bright batch in the model's own values could lie within [0, 1].
-        black, white = ends_of(self._card)
+        black, white = black_and_white_values(self._card)
         self._may_be_unit = is_loaded or (not black.any() and white.min() > 1)
         self._traces: dict[Any, Any] = {}
         self.mistakes = (
             f"perturb: the images leave the range of the model, which is taken to be "
-            f"{range_keys(self._card)}. Give its own as input_range=, mean= and std=",
+            f"{format_range_keys(self._card)}. Give its own as input_range=, mean= and std=",
             f"perturb: each label must be one class from 0 to {self._classes - 1}. For a model "
             "with tags, add multi_label=True",
         )

@@ -71,14 +71,14 @@ class HardeningPlan:
         )
         if model.range_is_inferred:
             return replace(card, input_range=None)
-        has_overruled_its_layers = (model.declared_top or 1) > 1 and not card.input_range
+        has_overruled_its_layers = (model.declared_white or 1) > 1 and not card.input_range
         return replace(card, input_range=(0, 1)) if has_overruled_its_layers else card
 
     def with_own_layers_found(self, card: Card, folder: Path) -> Card:
         """Returns a card for that folder, which leads to the same files of the user's layers."""
-        if not (card.custom_objects and self.target.recipe):
+        if not (card.custom_objects and self.target.loader):
             return card
-        places, names = self.target.recipe.module_folders, []
+        places, names = self.target.loader.module_folders, []
         for name in card.custom_objects:
             file = Path(import_module(name, places).__file__ or "").resolve()
             is_beside = any(file.parent == place.resolve() for place in places)
@@ -115,7 +115,7 @@ class HardeningPlan:
             **split.model_probe.dataset.digests,
             "test_images": split.test.digests,
         }
-        source = self.target.recipe and self.target.recipe.card.source
+        source = self.target.loader and self.target.loader.card.source
         folder = HardeningFolder(output, identity, source, self.trainable.file_names)
         inputs = {*split.model_probe.dataset.real_files, *split.test.real_files}
         output.clear_subfolders((output.path / side for side in ("before", "after")), inputs)
