@@ -19,11 +19,11 @@ from prgf_tf.data.sources import find_images
 from prgf_tf.engine.options import Inputs
 from prgf_tf.results.audit.audit import Audit
 from prgf_tf.workflows.api import audit
-from prgf_tf.workflows.training.hardening import Hardened, train
-from prgf_tf.workflows.training.keras_trainer import copy_of
+from prgf_tf.workflows.training.keras_trainer import copy_keras_model
 from prgf_tf.workflows.training.options import HardeningOptions
 from prgf_tf.workflows.training.perturbing import perturb
 from prgf_tf.workflows.training.plan import plan_hardening
+from prgf_tf.workflows.training.train import HardenedModel, train
 
 Record = dict[str, Any]
 _FIRST_TRAINED, _AUDITED, _CONFIRMED = 1000, 500, 200
@@ -47,7 +47,7 @@ class _Mnist:
         self.model.compile("adam", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
         self.model.fit(self.training[0] / 255, self.training[1], _BATCH, epochs=3, verbose=0)
 
-    def hardened(self, **epsilons: float) -> tuple[Hardened, float]:
+    def hardened(self, **epsilons: float) -> tuple[HardenedModel, float]:
         """Also the seconds that it took, with the checks and all validation."""
         started, options = time.perf_counter(), HardeningOptions(epsilon=epsilons)
         plan = plan_hardening(Inputs(self.model, *self.training), options)
@@ -88,7 +88,7 @@ def _beside_art(mnist: _Mnist, summary: Record, seconds: float) -> Record:
     from art.estimators.classification import TensorFlowV2Classifier
 
     classifier = TensorFlowV2Classifier(
-        copy_of(mnist.model),
+        copy_keras_model(mnist.model),
         nb_classes=10,
         input_shape=mnist.model.input_shape[1:],
         loss_object=keras.losses.CategoricalCrossentropy(from_logits=True),

@@ -81,8 +81,8 @@ def test_a_stopped_training_resumes_and_a_finished_one_is_read(tmp_path, monkeyp
             if self.steps == self.stop_at:
                 raise KeyboardInterrupt
 
-    monkeypatch.setattr("prgf_tf.workflows.training.schedule._SAVING_PAUSE", 0)
-    monkeypatch.setattr("prgf_tf.workflows.training.schedule._SHARE_FOR_SAVING", np.inf)
+    monkeypatch.setattr("prgf_tf.workflows.training.schedule._MIN_CHECKPOINT_INTERVAL", 0)
+    monkeypatch.setattr("prgf_tf.workflows.training.schedule._CHECKPOINT_TIME_SHARE", np.inf)
     counter = Counter()
     given = {"epsilon": EPSILON, "epochs": 40, "output_dir": tmp_path, "callbacks": [counter]}
     with pytest.raises(KeyboardInterrupt):

@@ -1,16 +1,20 @@
-"""The audits before and after a hardening, on the images that were kept for them."""
+"""Audits the given and the hardened model on the test images, and compares the two.
+
+The validation during a training uses the training's own attacks. These audits are the independent
+check, and they also catch a model that has only learnt to hide its gradient.
+"""
 
 import contextlib
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from prgf_tf.classifiers.classifier import Classifier
 from prgf_tf.classifiers.loading.backbones import NONE
-from prgf_tf.classifiers.loading.load import ModelLike, load_hardened_copy, load_model
+from prgf_tf.classifiers.loading.load import load_hardened_copy, load_model
 from prgf_tf.core.clock import Clock
 from prgf_tf.core.errors import InputError
 from prgf_tf.core.files import json_text
-from prgf_tf.core.finding import summary_keys
+from prgf_tf.core.finding import Finding, summary_keys
 from prgf_tf.core.goal import predict
 from prgf_tf.core.threat import Threat
 from prgf_tf.engine.checks.hardening import (
@@ -36,139 +40,208 @@ from prgf_tf.workflows.auditing.planning import plan_audits
 from prgf_tf.workflows.auditing.workflow import run_plans
 from prgf_tf.workflows.observer import Observer
 from prgf_tf.workflows.training.folder import HardeningFolder
-from prgf_tf.workflows.training.hardening import Hardened, findings_of
 from prgf_tf.workflows.training.plan import HardeningPlan
+from prgf_tf.workflows.training.train import HardenedModel, training_findings
 from prgf_tf.workflows.training.validation import has_collapsed
 
-_QUERIES = 100  # the black-box track is only to catch a gradient that misleads
-_SHARE_FOR_AFTER = 0.65  # of the time, since images that stand take longer
-_FAR_BELOW = 0.15  # beyond both intervals
-_OF_A_HIDDEN_GRADIENT = "masked_gradient", "control_failed"
+# The black-box evaluation gets few queries, since it only has to catch a misleading gradient.
+_BLACK_BOX_QUERIES = 100
+# The hardened model's audit gets this share of the time, since robust images take longer.
+_HARDENED_TIME_SHARE = 0.65
+# The gradient counts as hidden if the confidence interval of the audit's robust accuracy lies this
+# far below that of the validation's.
+_SUSPICIOUS_ACCURACY_GAP = 0.15
+_HIDDEN_GRADIENT_CHECKS = ("masked_gradient", "control_failed")
 
 
 class Assessment(NamedTuple):
-    summary: dict[str, Any]  # the training's, with the audits' figures and findings
-    lines: TextBlocks
-    audits: list[Audit]
+    """Holds what a hardening reports at its end."""
+
+    summary: dict[str, Any]  # the training's summary, with the audits' figures and findings
+    lines: TextBlocks  # the comparison, ready to be shown
+    audits: list[Audit]  # those of the given model, and then those of the hardened one
 
 
 def assess(
     plan: HardeningPlan,
-    result: Hardened,
+    hardened: HardenedModel,
     folder: HardeningFolder,
     clock: Clock,
     observer: Observer,
     command: str | None,
 ) -> Assessment:
-    """Audits the given and the hardened model. The latter is read from its file, if one loads."""
-    given, trained = plan.setup.inputs, result.summary
+    """Audits both models against each threat, and writes the comparison to the folder.
 
-    def audited(side: str, model: ModelLike, turn: Clock) -> dict[str, Audit]:
+    `command` is the command line, if there is one, which the output files record.
+    """
+
+    def audit(side: str, model: Classifier, time_share: float) -> dict[str, Audit]:
+        audit_clock = clock.share(time_share)
         observer.say(f"Auditing the model {side} the training.")
-        test = plan.split.test
-        inputs = Inputs(model, test, surrogates=NONE, checks=given.checks, is_labelled=True)
-        options = [replace(each, time_limit=turn) for each in _audit_options(plan)]
-        plans = plan_audits(inputs, options, is_profile=len(options) > 1)
         running = RunOptions(output_dir=folder.path / side, command=command)
-        try:
-            found = run_plans(plans, running, observer=observer)
-        except DifferentRun:  # of a model that has been trained anew since
-            running = replace(running, overwrite=True)
-            found = run_plans(plans, running, observer=observer)
-        return found.audits if isinstance(found, Profile) else {found.threat.name: found}
+        return _audit_each_threat(plan, model, running, audit_clock, observer)
 
-    if folder.model_file:
-        hardened = load_model(folder.model_file, options=given.options)
-    else:
-        hardened = load_hardened_copy(result.model, plan.target, plan.card)
-    after = audited("after", hardened, clock.share(_SHARE_FOR_AFTER))
-    before = audited("before", plan.target, clock.share(1))
-    compared = {}
-    for threat in after:
-        with contextlib.suppress(InputError):  # the time has allowed no image
-            compared[threat] = compare_audits(before[threat], after[threat])
-    findings = findings_of(trained)
-    findings += collapsed(_only_answer(plan, hardened, next(iter(after.values()))))
-    for place, (threat, audit) in enumerate(after.items()):
-        findings += hidden_gradient(threat, _why_hidden(audit, trained, place))
-    pairs = [(before[threat], after[threat]) for threat in compared]
-    findings += worse_than_given(
-        hardening_regressions(pairs, plan.options.max_clean_loss) if pairs else []
-    )
-    for side, audits in (("before", before), ("after", after)):
-        findings += audit_in_doubt(side, [w for a in audits.values() for w in _doubts(a)])
-    every = [*before.values(), *after.values()]
-    summary: dict[str, Any] = trained | {
-        "finished": all(audit.summary["finished"] for audit in every),
-        "comparison": compared,
+    classifier = _load_hardened(plan, hardened, folder)
+    after = audit("after", classifier, _HARDENED_TIME_SHARE)
+    before = audit("before", plan.target, time_share=1)
+    comparisons = {}
+    for name in after:
+        # The audits cannot be compared if the time limit has left them no image in common.
+        with contextlib.suppress(InputError):
+            comparisons[name] = compare_audits(before[name], after[name])
+
+    findings = training_findings(hardened.summary)
+    findings += collapsed(_collapsed_class_name(plan, classifier, next(iter(after.values()))))
+    for threat_index, name in enumerate(after):
+        evidence = _hidden_gradient_evidence(after[name], hardened.summary, threat_index)
+        findings += hidden_gradient(name, evidence)
+    pairs = [(before[name], after[name]) for name in comparisons]
+    if pairs:
+        findings += worse_than_given(hardening_regressions(pairs, plan.options.max_clean_loss))
+    findings += audit_in_doubt("before", _undermining_checks(before))
+    findings += audit_in_doubt("after", _undermining_checks(after))
+
+    audits = [*before.values(), *after.values()]
+    summary: dict[str, Any] = hardened.summary | {
+        "finished": all(each.summary["finished"] for each in audits),
+        "comparison": comparisons,
         **summary_keys(findings),
         "command": command,
     }
-    lines = _describe(compared, plan.options.threats)
-    tests = tests_without_gate(after)
-    faults = "; ".join(str(each) for each in findings if each.undermines)
-    tests["hardening"] = [Condition("the hardening is sound", faults or None)]
+    lines = _describe_comparisons(comparisons, plan.options.threats)
     title = f"Hardening of {plan.target.name}"
+    tests = _ci_tests(after, findings)
     folder.output.write_where_free(ci_files(title, lines, summary["warnings"], tests))
     folder.output.write(HARDENING, json_text(summary))
-    return Assessment(summary, lines, every)
+    return Assessment(summary, lines, audits)
 
 
-def _audit_options(plan: HardeningPlan) -> Iterator[AuditOptions]:
+def _load_hardened(
+    plan: HardeningPlan, hardened: HardenedModel, folder: HardeningFolder
+) -> Classifier:
+    """Loads the hardened model from its saved file if it can, so that the audit is of that file."""
+    if folder.model_file:
+        return load_model(folder.model_file, options=plan.setup.inputs.options)
+    return load_hardened_copy(hardened.model, plan.target, plan.card)
+
+
+def _audit_each_threat(
+    plan: HardeningPlan, model: Classifier, running: RunOptions, clock: Clock, observer: Observer
+) -> dict[str, Audit]:
+    """Audits one model on the test images, and returns the audits by the name of their threat."""
+    checks = plan.setup.inputs.checks
+    inputs = Inputs(model, plan.split.test, surrogates=NONE, checks=checks, is_labelled=True)
+    all_options = []
     for threat, epsilon in plan.options.epsilon.items():
-        rungs = threat.epsilons_up_to(epsilon)
-        options = AuditOptions(threat=threat, epsilons=rungs, seed=plan.options.seed)
-        yield options if threat.is_everyday else replace(options, max_queries=_QUERIES)
+        epsilons = threat.epsilons_up_to(epsilon)
+        options = AuditOptions(threat=threat, epsilons=epsilons, seed=plan.options.seed)
+        if not threat.is_everyday:
+            options = replace(options, max_queries=_BLACK_BOX_QUERIES)
+        all_options.append(replace(options, time_limit=clock))
+
+    plans = plan_audits(inputs, all_options, is_profile=len(all_options) > 1)
+    try:
+        result = run_plans(plans, running, observer=observer)
+    except DifferentRun:
+        # The folder holds the audit of a model that has since been trained anew.
+        result = run_plans(plans, replace(running, overwrite=True), observer=observer)
+    if isinstance(result, Profile):
+        return result.audits
+    return {result.threat.name: result}
 
 
-def _only_answer(plan: HardeningPlan, hardened: Any, audit: Audit) -> str | None:
-    answers, labels = [], []
+def _collapsed_class_name(plan: HardeningPlan, classifier: Classifier, audit: Audit) -> str | None:
+    """Returns the class that the model predicts for nearly every test image, if it has collapsed.
+
+    `audit` supplies the names of the classes.
+    """
+    predictions = []
+    labels = []
     for batch in plan.split.batches_of(plan.split.test.entries, plan.batch_size):
-        answers += [predict(row, hardened.is_multi_label) for row in hardened.logits(batch.images)]
-        labels += [predict(row, hardened.is_multi_label) for row in batch.truths]
-    if not has_collapsed(answers, labels):
+        logits = classifier.logits(batch.images)
+        predictions += [predict(row, classifier.is_multi_label) for row in logits]
+        labels += [predict(row, classifier.is_multi_label) for row in batch.label_mask]
+    if not has_collapsed(predictions, labels):
         return None
-    return class_name(audit.summary, audit.results, max(set(answers), key=answers.count))
+    commonest = max(set(predictions), key=predictions.count)
+    return class_name(audit.summary, audit.results, commonest)
 
 
-def _why_hidden(audit: Audit, trained: dict[str, Any], place: int) -> str | None:
-    summary = audit.summary
-    if signs := [c["message"] for c in summary["checks"] if c["name"] in _OF_A_HIDDEN_GRADIENT]:
-        return signs[0]
-    # Elsewhere the audit's attack is far stronger than the training's on any model.
-    if audit.threat.kind != "ball" or not summary["images"]:
+def _hidden_gradient_evidence(
+    audit: Audit, training_summary: dict[str, Any], threat_index: int
+) -> str | None:
+    """Returns a phrase that says why the hardened model seems to hide its gradient, or None.
+
+    Either one of the audit's checks has found that, or the audit leaves far less robust accuracy
+    than the validation's plain gradient steps did.
+    """
+    for check in audit.summary["checks"]:
+        if check["name"] in _HIDDEN_GRADIENT_CHECKS:
+            return check["message"]
+    # Outside a ball, the audit's attack is far stronger than the training's on any model.
+    if audit.threat.kind != "ball" or not audit.summary["images"]:
         return None
-    chosen, found = trained["validation"][trained["chosen"]], summary["curve"][-1]
-    claimed, count = chosen["robust_accuracy"][place], chosen["images"]
-    least, _ = wilson_interval(claimed * count, count) or (0, 1)
-    if found["robust_accuracy_interval"][1] > least - _FAR_BELOW:
+
+    validation = training_summary["validation"][training_summary["chosen"]]
+    claimed = validation["robust_accuracy"][threat_index]
+    interval = wilson_interval(claimed * validation["images"], validation["images"])
+    lowest_claimed = interval[0] if interval else 0
+    at_full_epsilon = audit.summary["curve"][-1]
+    highest_audited = at_full_epsilon["robust_accuracy_interval"][1]
+    if highest_audited > lowest_claimed - _SUSPICIOUS_ACCURACY_GAP:
         return None
-    return f"plain gradient steps leave {claimed:.0%}, and the audit {found['robust_accuracy']:.0%}"
+    audited = at_full_epsilon["robust_accuracy"]
+    return f"plain gradient steps leave {claimed:.0%}, and the audit {audited:.0%}"
 
 
-def _doubts(audit: Audit) -> list[str]:
-    return [check["name"] for check in audit.summary["checks"] if check["undermines"]]
+def _undermining_checks(audits: dict[str, Audit]) -> list[str]:
+    """Returns the names of the checks that make any of these audits unreliable."""
+    names = []
+    for audit in audits.values():
+        names += [check["name"] for check in audit.summary["checks"] if check["undermines"]]
+    return names
 
 
-def _describe(compared: dict[str, dict[str, Any]], threats: dict[str, Threat]) -> TextBlocks:
-    if not compared:
+def _ci_tests(after: dict[str, Audit], findings: list[Finding]) -> dict[str, list[Condition]]:
+    """Returns the tests for a CI job: those of the hardened model's audits, and one of its own."""
+    tests = tests_without_gate(after)
+    faults = [str(finding) for finding in findings if finding.undermines]
+    failure = "; ".join(faults) if faults else None
+    tests["hardening"] = [Condition("the hardening is sound", failure)]
+    return tests
+
+
+def _describe_comparisons(
+    comparisons: dict[str, dict[str, Any]], threats: dict[str, Threat]
+) -> TextBlocks:
+    """Returns a table of the accuracies before and after, with a sentence above and below it."""
+    if not comparisons:
         return ["The audits have no image in common yet, so there is no figure."]
-    widest = max(compared, key=lambda threat: compared[threat]["images_compared"])
+    # Clean accuracy is shown once, from the comparison that has the most images.
+    largest = max(comparisons, key=lambda name: comparisons[name]["images_compared"])
     rows = []
-    for threat, figures in compared.items():
-        clean, *rungs = (row[:-1] for row in difference_rows(figures, threats[threat]))
-        rows += [[threat, figures["images_compared"], *row] for row in rungs]
-        if "accuracy" in figures["curve"][-1]:
-            plain = difference_rows(figures, threats[threat], "accuracy")[-1][:-1]
-            rows.append([f"{threat}, plain accuracy", figures["images_compared"], *plain])
-        if threat == widest:
-            rows.insert(0, ["none", figures["images_compared"], *clean])
-    clean = compared[widest]["clean_accuracy"]
-    change = (
-        f"lost {-100 * clean['difference']:.1f} points of" if clean["difference"] < 0 else "lost no"
-    )
+    for name, comparison in comparisons.items():
+        count = comparison["images_compared"]
+        clean_row, *epsilon_rows = _accuracy_rows(comparison, threats[name], "robust_accuracy")
+        rows += [[name, count, *row] for row in epsilon_rows]
+        if "accuracy" in comparison["curve"][-1]:
+            at_full_epsilon = _accuracy_rows(comparison, threats[name], "accuracy")[-1]
+            rows.append([f"{name}, plain accuracy", count, *at_full_epsilon])
+        if name == largest:
+            rows.insert(0, ["none", count, *clean_row])
+
+    clean = comparisons[largest]["clean_accuracy"]
+    if clean["difference"] < 0:
+        change = f"lost {-100 * clean['difference']:.1f} points of"
+    else:
+        change = "lost no"
     return [
         "Robust accuracy on images that neither the training nor the choice of weights saw:",
         Table(["threat", "images", "epsilon", "before", "after", "change (95% interval)"], rows),
         f"The model {change} clean accuracy: from {clean['first']:.1%} to {clean['second']:.1%}.",
     ]
+
+
+def _accuracy_rows(comparison: dict[str, Any], threat: Threat, key: str) -> list[list[str]]:
+    """Returns the rows of `prgf compare` without their last cell, which says who is better."""
+    return [row[:-1] for row in difference_rows(comparison, threat, key)]

@@ -1,75 +1,103 @@
-"""Keeps every class's weight in a training, so that none is given up for the others.
+"""Weights the classes in the training loss, so that none is given up for the sake of the others.
 
-The *groups* are the classes. For a multi-label model they are each tag where it is present, and
-then each tag where it is absent.
+The functions work on *groups* of images. For an ordinary classifier the groups are the classes. A
+multi-label model with T tags has 2T groups: first the images that have each tag, and then those
+that lack each tag.
 """
 
 import math
 
 import numpy as np
 
-_WIDEST_RATIO = 100.0  # of two groups' weights
-_FEEDBACK = 4.0  # a group that has lost 25 points more than the others gets e times its weight
-_FEW_IMAGES = 10  # a group of so many gets half of the feedback, since its loss may be chance
+_MAX_WEIGHT_RATIO = 100.0  # between two classes, or between the two groups of a tag
+# A group that has lost 25 points of accuracy more than the others gets about e times its weight.
+_FEEDBACK_RATE = 4.0
+# A group with this many images gets half of the feedback, since its loss may be chance.
+_HALF_FEEDBACK_IMAGES = 10
+# A single group may lose this multiple of the accuracy that all images together may lose.
+_GROUP_LOSS_FACTOR = 2
 
 
-def members(truths: np.ndarray, is_multi_label: bool) -> np.ndarray:
-    """Returns a row of booleans for each image, with a column for each group."""
-    return np.concatenate([truths, ~truths], axis=1) if is_multi_label else truths
+def group_membership(label_mask: np.ndarray, is_multi_label: bool) -> np.ndarray:
+    """Returns N×groups booleans that mark each image's groups, from N×classes booleans."""
+    if is_multi_label:
+        return np.concatenate([label_mask, ~label_mask], axis=1)
+    return label_mask
 
 
-def hits(class_margins: np.ndarray, truths: np.ndarray, is_multi_label: bool) -> np.ndarray:
-    """Returns for each group how many of its images get it right."""
-    are_right = (
-        np.tile(class_margins < 0, 2)
-        if is_multi_label
-        else (class_margins < 0).all(axis=1, keepdims=True)
-    )
-    return (members(truths, is_multi_label) & are_right).sum(axis=0)
+def correct_counts(
+    class_margins: np.ndarray, label_mask: np.ndarray, is_multi_label: bool
+) -> np.ndarray:
+    """Returns how many images of each group are classified correctly.
+
+    `class_margins` is N×classes, and is negative where a wrong class or tag is not predicted. In
+    the groups of a tag, only that tag has to be correct.
+    """
+    if is_multi_label:
+        is_correct = np.tile(class_margins < 0, 2)
+    else:
+        is_correct = class_margins.max(axis=1, keepdims=True) < 0
+    return (group_membership(label_mask, is_multi_label) & is_correct).sum(axis=0)
 
 
-def first_weights(counts: np.ndarray, is_multi_label: bool) -> np.ndarray:
-    """Returns the weights that make groups with these numbers of images count alike."""
-    return _normalised(1 / counts.clip(1), counts, is_multi_label)
+def initial_weights(training_sizes: np.ndarray, is_multi_label: bool) -> np.ndarray:
+    """Returns the weights that make groups with these numbers of training images count alike."""
+    return _normalised(1 / training_sizes.clip(1), training_sizes, is_multi_label)
 
 
-def adjusted(
+def adjusted_weights(
     weights: np.ndarray,
-    counts: np.ndarray,
-    lost: np.ndarray,
-    watched: np.ndarray,
+    training_sizes: np.ndarray,
+    lost_counts: np.ndarray,
+    monitored_sizes: np.ndarray,
     is_multi_label: bool,
 ) -> np.ndarray:
-    """Returns the weights shifted toward the groups that have lost most of their `watched` images.
+    """Returns the weights, shifted toward the groups that have lost the most accuracy.
 
-    So each group keeps the accuracy that the given model had, however that one was weighted.
+    This feedback holds each group at the accuracy that the given model had for it, however that
+    model's own training was weighted. Each array has one value a group.
+
+    Args:
+        weights: The current weights.
+        training_sizes: The numbers of training images.
+        lost_counts: How many fewer monitored images are correct than with the given model.
+        monitored_sizes: The numbers of monitored images.
+        is_multi_label: Whether the groups are those of tags.
     """
-    return _normalised(
-        weights * np.exp(_FEEDBACK * lost / (watched + _FEW_IMAGES)), counts, is_multi_label
-    )
+    factors = np.exp(_FEEDBACK_RATE * lost_counts / (monitored_sizes + _HALF_FEEDBACK_IMAGES))
+    return _normalised(weights * factors, training_sizes, is_multi_label)
 
 
-def _normalised(weights: np.ndarray, counts: np.ndarray, is_multi_label: bool) -> np.ndarray:
-    """Returns the weights with a mean of 1 over the images, for each tag by itself."""
-    shape = (2, -1) if is_multi_label else (-1, 1)
-    weights, counts = weights.reshape(shape), counts.reshape(shape)
-    weights = np.minimum(weights, _WIDEST_RATIO * weights.min(axis=0))
-    return (weights * counts.sum(axis=0) / (weights * counts).sum(axis=0)).ravel()
-
-
-def loss_weights(weights: np.ndarray, truths: np.ndarray, is_multi_label: bool) -> np.ndarray:
-    """Returns a row for each image, with its class's weight or with one for each tag."""
+def loss_weights(weights: np.ndarray, label_mask: np.ndarray, is_multi_label: bool) -> np.ndarray:
+    """Returns the loss weights of a batch: N×1 by each image's class, or N×tags if multi-label."""
     if is_multi_label:
-        return np.where(truths, *weights.reshape(2, -1)).astype(np.float32)
-    return (truths @ weights)[:, None].astype(np.float32)
+        if_present, if_absent = np.split(weights, 2)
+        return np.where(label_mask, if_present, if_absent).astype(np.float32)
+    return (label_mask @ weights)[:, None].astype(np.float32)
 
 
-def lost_group(lost: np.ndarray, watched: np.ndarray, max_clean_loss: float) -> int | None:
-    """Returns a group that has lost far more than its share of the price, if there is one.
+def group_with_excess_loss(
+    lost_counts: np.ndarray, monitored_sizes: np.ndarray, max_clean_loss: float
+) -> int | None:
+    """Returns the group that has most exceeded its allowed loss of accuracy, or None if none has.
 
-    It may lose twice the price, and what chance would take from the unluckiest of the groups.
+    A group may lose twice `max_clean_loss`, plus what chance would take from the unluckiest of all
+    the groups. The arrays are as for `adjusted_weights`.
     """
-    sizes = watched.clip(1)
-    by_chance = np.sqrt(math.log(1 + len(sizes)) / (2 * sizes))
-    excess = lost / sizes - 2 * max_clean_loss - by_chance
+    sizes = monitored_sizes.clip(1)
+    loss_by_chance = np.sqrt(math.log(1 + len(sizes)) / (2 * sizes))
+    excess = lost_counts / sizes - _GROUP_LOSS_FACTOR * max_clean_loss - loss_by_chance
     return int(excess.argmax()) if excess.max() > 0 else None
+
+
+def _normalised(weights: np.ndarray, sizes: np.ndarray, is_multi_label: bool) -> np.ndarray:
+    """Limits the ratio of the weights, and scales them to a mean of 1 over the images.
+
+    The two groups of each tag are normalised apart from those of the other tags.
+    """
+    # Each column holds groups that are normalised together.
+    shape = (2, -1) if is_multi_label else (-1, 1)
+    weights = weights.reshape(shape)
+    sizes = sizes.reshape(shape)
+    weights = np.minimum(weights, _MAX_WEIGHT_RATIO * weights.min(axis=0))
+    return (weights * sizes.sum(axis=0) / (weights * sizes).sum(axis=0)).ravel()

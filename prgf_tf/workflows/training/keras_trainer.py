@@ -1,4 +1,4 @@
-"""Training, copying and saving a Keras model."""
+"""Trains, copies and saves a Keras model for a hardening."""
 
 import inspect
 import tempfile
@@ -20,149 +20,189 @@ from prgf_tf.core.errors import InputError, brief
 from prgf_tf.workflows.training.live_model import LiveKerasModel
 from prgf_tf.workflows.training.trainer import (
     TARGETS_SPEC,
-    Targets,
-    Trainable,
+    TrainableModel,
     Trainer,
-    Weights,
+    TrainingTargets,
+    WeightArrays,
 )
 
-MODEL = "model.keras"
+_MODEL_FILE = "model.keras"
 
 
-class KerasTrainer(Trainer):
-    """Its driver is the trained copy itself, so callbacks save and change the real model."""
+class TrainableKerasModel(TrainableModel):
+    """Makes the trainer, the copies and the `.keras` file of a given Keras model."""
 
-    live: LiveKerasModel
-
-    def __init__(
-        self, given: keras.Model, card: Card, images: np.ndarray, keep_frozen: bool
-    ) -> None:
-        self.driver = model = copy_of(given)
-        super().__init__(LiveKerasModel(model, card), LiveKerasModel(given, card), images)
-        self._trained = model.trainable_variables if keep_frozen else _all_trainable(model)
-        if not self._trained:
-            frozen = "; leave out --keep_frozen" if _all_trainable(model) else ""
-            raise InputError(f"{given.name} has no weights that can be trained{frozen}")
-        optimizer = keras.optimizers.Adam(global_clipnorm=self._longest_gradient)
-        if self.live.uses_float16:
-            optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
-        keras.Model.compile(model, optimizer, jit_compile=False, auto_scale_loss=False)
-        optimizer.build(self._trained)
-        specs = self._images_spec, self._images_spec, TARGETS_SPEC
-        self._update = self._compiled(self._update_in_graph, specs)
-
-    def _compiled(
-        self, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]
-    ) -> Callable[..., Any]:
-        return tf.function(lambda *given: function(*given), input_signature=specs, autograph=False)
-
-    def update(
-        self, attacked: np.ndarray, clean: np.ndarray, targets: Targets
-    ) -> tuple[float, float]:
-        loss, right = self._update(attacked, clean, targets)
-        return float(loss), float(right)
-
-    def _update_in_graph(
-        self, images: tf.Tensor, clean: tf.Tensor, targets: Targets
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        optimizer, given = self.driver.optimizer, []
-        if self.other_outputs:
-            given = self._others_of(self.given.outputs(clean).every)
-            images = tf.concat([images, clean], axis=0)
-        values = [variable.value for variable in self._trained]
-        with tf.GradientTape() as tape:
-            tape.watch(values)  # by itself it would miss the frozen ones
-            with self.live.as_in_training():
-                logits, every = self.live.outputs(images)
-            loss, right = self._loss(logits, self._others_of(every), given, targets)
-            for added in self.driver.losses:
-                loss += tf.reduce_sum(tf.cast(added, tf.float32))
-            scaled = optimizer.scale_loss(loss)
-        gradients = tape.gradient(scaled, values, unconnected_gradients="zero")
-        optimizer.apply(gradients, self._trained)
-        return loss, right
-
-    def weights(self) -> Weights:
-        return self.driver.get_weights()
-
-    def set_weights(self, weights: Weights) -> None:
-        self.driver.set_weights(weights)
-
-    def state(self) -> Weights:
-        return [variable.numpy() for variable in self._variables()]
-
-    def restore(self, state: Weights) -> None:
-        for variable, value in zip(self._variables(), state, strict=True):
-            variable.assign(value)
-
-    def _variables(self) -> list[Any]:
-        return [*self.driver.weights, *self.driver.optimizer.variables]
-
-
-class TrainableKerasModel(Trainable):
-    file_names = (MODEL,)
+    file_names = (_MODEL_FILE,)
 
     def __init__(self, given: Classifier, card: Card) -> None:
-        """`card` is what the result needs to be read as the given model is."""
-        self._given, self._model, self._card = given, given.keras_model, card
+        """Wraps the given model. Under `card`, a trained copy is read just as that one is."""
+        self._classifier = given.undefended
+        self._model = given.keras_model
+        self._card = card
 
     def digest(self) -> str:
-        return self._given.undefended.network.fingerprint
+        return self._classifier.network.fingerprint
 
-    def trainer(self, images: np.ndarray, keep_frozen: bool, seed: int) -> Trainer:
-        return KerasTrainer(self._model, replace(self._card, defence=None), images, keep_frozen)
+    def make_trainer(self, sample_images: np.ndarray, keep_frozen: bool, seed: int) -> Trainer:
+        undefended_card = replace(self._card, defence=None)
+        return KerasTrainer(self._model, undefended_card, sample_images, keep_frozen)
 
-    def copy_with(self, weights: Weights) -> keras.Model:
-        model = copy_of(self._model)
+    def copy_with_weights(self, weights: WeightArrays) -> keras.Model:
+        model = copy_keras_model(self._model)
         model.set_weights(weights)
-        return self._with_tags_declared(model)
+        self._mark_if_multi_label(model)
+        return model
 
-    def copy_from(self, weights_file: Path) -> keras.Model:
-        """Loads the weights alone, since the layers in somebody else's folder could hold code."""
-        model = copy_of(self._model)
+    def copy_with_saved_weights(self, weights_file: Path) -> keras.Model:
+        """Loads only the weights, since the layers in somebody else's folder could hold code."""
+        model = copy_keras_model(self._model)
         try:
             model.load_weights(weights_file)
         except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
             raise InputError(f"{weights_file} does not fit the model ({brief(error)})") from error
-        return self._with_tags_declared(model)
+        self._mark_if_multi_label(model)
+        return model
 
-    def files(self, model: keras.Model) -> tuple[dict[str, bytes], Card]:
+    def serialise(self, model: keras.Model) -> tuple[dict[str, bytes], Card]:
         with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-            model.save(path := Path(scratch, MODEL))
-            return {MODEL: path.read_bytes()}, replace(self._card, source=MODEL)
+            path = Path(scratch, _MODEL_FILE)
+            model.save(path)
+            return {_MODEL_FILE: path.read_bytes()}, replace(self._card, source=_MODEL_FILE)
 
-    def _with_tags_declared(self, model: keras.Model) -> keras.Model:
-        """Gives the copy of a multi-label model the loss by which Keras files show that."""
-        given = self._given.undefended
+    def _mark_if_multi_label(self, model: keras.Model) -> None:
+        """Compiles the copy of a multi-label model with a binary cross-entropy.
+
+        When the copy is loaded again, that loss shows that its outputs are tags.
+        """
+        given = self._classifier
         if given.is_multi_label:
             has_sigmoids = given.format.probabilities or given.network.ends_in_sigmoids
             from_logits = not (has_sigmoids or given.network.gives_logits)
             model.compile("sgd", keras.losses.BinaryCrossentropy(from_logits=from_logits))
-        return model
 
 
-def _all_trainable(model: keras.Model) -> list[Any]:
-    """Returns the weights that would train if no layer were frozen.
+class KerasTrainer(Trainer):
+    """Trains a copy of a Keras model with Adam.
 
-    A head over frozen features can learn little robustness. The layers' flags stay as they are, so
-    that a checkpoint has them too.
+    Its `fit_model` is that copy itself, so the user's callbacks save and change the real model.
     """
-    weights = (each for layer in layers_within(model) for each in layer._trainable_variables)
-    return list({id(each): each for each in weights if "float" in each.dtype}.values())
+
+    live: LiveKerasModel
+
+    def __init__(
+        self, given: keras.Model, card: Card, sample_images: np.ndarray, keep_frozen: bool
+    ) -> None:
+        model = copy_keras_model(given)
+        self.fit_model = model
+        super().__init__(LiveKerasModel(model, card), LiveKerasModel(given, card), sample_images)
+
+        trainable_if_unfrozen = _trainable_if_unfrozen(model)
+        self._trained = model.trainable_variables if keep_frozen else trainable_if_unfrozen
+        if not self._trained:
+            advice = "; leave out --keep_frozen" if trainable_if_unfrozen else ""
+            raise InputError(f"{given.name} has no weights that can be trained{advice}")
+
+        optimizer = keras.optimizers.Adam(global_clipnorm=self._max_gradient_norm)
+        if self.live.uses_float16:
+            optimizer = keras.optimizers.LossScaleOptimizer(optimizer)
+        # The base class is called because a subclass may have a `compile` of its own.
+        keras.Model.compile(model, optimizer, jit_compile=False, auto_scale_loss=False)
+        optimizer.build(self._trained)
+        specs = (self._images_spec, self._images_spec, TARGETS_SPEC)
+        self._compiled_update = self._compile(self._update_in_graph, specs)
+
+    def _compile(
+        self, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]
+    ) -> Callable[..., Any]:
+        return tf.function(
+            lambda *tensors: function(*tensors), input_signature=specs, autograph=False
+        )
+
+    def update(
+        self, attacked: np.ndarray, clean: np.ndarray, targets: TrainingTargets
+    ) -> tuple[float, float]:
+        loss, accuracy = self._compiled_update(attacked, clean, targets)
+        return float(loss), float(accuracy)
+
+    def _update_in_graph(
+        self, attacked: tf.Tensor, clean: tf.Tensor, targets: TrainingTargets
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        images = attacked
+        given_auxiliary = []
+        if self.auxiliary_outputs:
+            given_auxiliary = self._select_auxiliary(self.given.outputs(clean).all_outputs)
+            images = tf.concat([attacked, clean], axis=0)
+
+        optimizer = self.fit_model.optimizer
+        values = [variable.value for variable in self._trained]
+        with tf.GradientTape() as tape:
+            tape.watch(values)  # by itself the tape would miss the frozen ones
+            with self.live.training_mode():
+                logits, all_outputs = self.live.outputs(images)
+            auxiliary = self._select_auxiliary(all_outputs)
+            loss, accuracy = self._loss_and_accuracy(logits, auxiliary, given_auxiliary, targets)
+            for model_loss in self.fit_model.losses:  # from regularisers and `add_loss`
+                loss += tf.reduce_sum(tf.cast(model_loss, tf.float32))
+            scaled_loss = optimizer.scale_loss(loss)
+        gradients = tape.gradient(scaled_loss, values, unconnected_gradients="zero")
+        optimizer.apply(gradients, self._trained)
+        return loss, accuracy
+
+    def get_weights(self) -> WeightArrays:
+        return self.fit_model.get_weights()
+
+    def set_weights(self, weights: WeightArrays) -> None:
+        self.fit_model.set_weights(weights)
+
+    def get_state(self) -> WeightArrays:
+        return [variable.numpy() for variable in self._state_variables()]
+
+    def set_state(self, state: WeightArrays) -> None:
+        for variable, value in zip(self._state_variables(), state, strict=True):
+            variable.assign(value)
+
+    def _state_variables(self) -> list[Any]:
+        return [*self.fit_model.weights, *self.fit_model.optimizer.variables]
 
 
-def copy_of(model: keras.Model) -> keras.Model:
-    """Returns a copy that is not compiled. It goes through a file, so it is known to be savable."""
-    own: dict[str, Any] = {type(layer).__name__: type(layer) for layer in layers_within(model)}
-    for activation in (getattr(layer, "activation", None) for layer in layers_within(model)):
-        own |= {activation.__name__: activation} if inspect.isfunction(activation) else {}
+def copy_keras_model(model: keras.Model) -> keras.Model:
+    """Returns a copy of the model that is not compiled.
+
+    The copy goes through a file, so a model that cannot be saved fails before it is trained.
+    """
+    custom_objects = _custom_objects(model)
     try:
         with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-            model.save(path := Path(scratch, MODEL))
-            # The file holds no code but the model's own.
-            return keras.saving.load_model(path, own, compile=False, safe_mode=False)
-    except Exception as error:  # the user's own layers run here
+            path = Path(scratch, _MODEL_FILE)
+            model.save(path)
+            # Safe mode can be off, since the file holds no code but that of the model in memory.
+            return keras.saving.load_model(path, custom_objects, compile=False, safe_mode=False)
+    except Exception as error:  # the user's own layers run here, and may raise anything
         raise InputError(
             f"{model.name} cannot be saved as a .keras file and loaded again ({brief(error)}). "
             "Mend that, or call `prgf_tf.perturb` in your own training loop"
         ) from error
+
+
+def _custom_objects(model: keras.Model) -> dict[str, Any]:
+    """Returns the model's layer classes and activation functions by name, for loading it again."""
+    objects: dict[str, Any] = {type(layer).__name__: type(layer) for layer in layers_within(model)}
+    for layer in layers_within(model):
+        activation = getattr(layer, "activation", None)
+        if inspect.isfunction(activation):
+            objects[activation.__name__] = activation
+    return objects
+
+
+def _trainable_if_unfrozen(model: keras.Model) -> list[Any]:
+    """Returns the weights that would train if no layer were frozen, each of them once.
+
+    They all train by default, because a head over frozen features can learn little robustness. The
+    layers' `trainable` flags stay as they are, so that a checkpoint has them too.
+    """
+    variable_by_id = {}
+    for layer in layers_within(model):
+        for variable in layer._trainable_variables:
+            if "float" in variable.dtype:
+                variable_by_id[id(variable)] = variable
+    return list(variable_by_id.values())

@@ -1,6 +1,8 @@
-"""A model on its present weights, as the attacks of a training see it.
+"""Lets a training's attacks call a model whose weights keep changing.
 
-This file has the base class and the one for Keras. `live_module.py` has the one for PyTorch.
+An audit's `Classifier` may freeze a model's weights into a graph, whereas a *live* model reads the
+current weights at every call. This module has the base class and the one for Keras, and
+`live_torch_model.py` has the one for PyTorch.
 """
 
 import contextlib
@@ -18,131 +20,162 @@ from prgf_tf.core.errors import InputError
 from prgf_tf.core.shapes import Shape
 from prgf_tf.core.threat import Threat
 from prgf_tf.workflows.training import losses
-from prgf_tf.workflows.training.adversaries import TrainingTask, adversary_for
+from prgf_tf.workflows.training.adversaries import BatchAttackTask, adversary_for
 
-_FLOAT16_LOSS_SCALE = 128.0  # lest a float16 gradient round to zero
+_FLOAT16_LOSS_SCALE = 128.0  # it keeps small float16 gradients from rounding to zero
 
 
-class Outputs(NamedTuple):
-    """A model's answer to a batch."""
+class LiveOutputs(NamedTuple):
+    """Holds what a live model returns for a batch."""
 
-    logits: tf.Tensor
-    every: list[tf.Tensor]  # all its outputs of a floating type, the scores among them
+    logits: tf.Tensor  # N×classes
+    all_outputs: list[tf.Tensor]  # every floating-point output, including the scores themselves
 
 
 class LiveModel(ABC):
-    """It takes N×H×W×C images in [0, 1], and calls the model as in inference unless told not to."""
+    """Evaluates and attacks a model on its current weights.
 
-    classifier: Classifier
+    The methods take N×H×W×C images in [0, 1], and call the model as in inference. `label_mask`
+    marks each image's class or tags, and `candidate_mask` the classes that an attack aims at. Both
+    are N×classes booleans.
+    """
+
+    classifier: Classifier  # it says how the model is fed, and how its scores are read
 
     def prepare(self, shape: Shape) -> None:
-        """Learns the form of the scores. Call it first, and outside any graph."""
+        """Learns the form of the model's scores. Call it first, and outside any graph."""
         self.classifier.prepare(shape)
-        if reason := self.classifier.lacks_gradient:
+        reason = self.classifier.lacks_gradient
+        if reason:
             raise InputError(f"{self.classifier.name}: {reason}, so it has no gradient")
 
     @abstractmethod
-    def outputs(self, images: tf.Tensor) -> Outputs:
-        """Returns the logits and all the outputs."""
+    def outputs(self, images: tf.Tensor) -> LiveOutputs:
+        """Runs the model on the images."""
 
     @abstractmethod
-    def gradients(self, images: tf.Tensor, truths: tf.Tensor, aims: tf.Tensor) -> tf.Tensor | None:
-        """Returns the gradient of each image's margin, or None if the model cuts it."""
+    def gradients(
+        self, images: tf.Tensor, label_mask: tf.Tensor, candidate_mask: tf.Tensor
+    ) -> tf.Tensor | None:
+        """Returns the gradients of `margins` with respect to the images, up to a positive factor.
 
-    def margins(self, images: tf.Tensor, truths: tf.Tensor, aims: tf.Tensor) -> tf.Tensor:
+        Returns None if the model has no differentiable path from its input to its scores.
+        """
+
+    def margins(
+        self, images: tf.Tensor, label_mask: tf.Tensor, candidate_mask: tf.Tensor
+    ) -> tf.Tensor:
+        """Returns for each image the soft maximum of the margins of its candidate classes."""
         logits = self.outputs(images).logits
-        return losses.margins(logits, truths, aims, self.classifier.is_multi_label)
+        is_multi_label = self.classifier.is_multi_label
+        return losses.soft_margins(logits, label_mask, candidate_mask, is_multi_label)
 
-    def attacked(
+    def attack(
         self,
         images: tf.Tensor,
-        truths: tf.Tensor,
-        aims: tf.Tensor,
+        label_mask: tf.Tensor,
+        candidate_mask: tf.Tensor,
         epsilon: Any,
         seed: Any,
         *,
         threat: Threat,
         steps: int,
-        offsets: tf.Tensor | None = None,
+        overshoot: tf.Tensor | None = None,
     ) -> tf.Tensor:
-        """Returns the images attacked toward the classes that `aims` marks.
+        """Returns the images after an attack toward their candidate classes.
 
-        The model sees each image plus its `offsets`, which are what lay outside [0, 1].
+        `seed` has two int32 values. `overshoot` is the part of the original images that lay outside
+        [0, 1]. It is added to every input of the model, but not to the result.
         """
 
-        def as_seen(points: tf.Tensor) -> tf.Tensor:
-            return points if offsets is None else points + offsets
+        def model_input(points: tf.Tensor) -> tf.Tensor:
+            return points if overshoot is None else points + overshoot
 
-        def gradients(points: tf.Tensor) -> tf.Tensor:
-            if (found := self.gradients(as_seen(points), truths, aims)) is None:
+        def margins(points: tf.Tensor) -> tf.Tensor:
+            return self.margins(model_input(points), label_mask, candidate_mask)
+
+        def finite_gradients(points: tf.Tensor) -> tf.Tensor:
+            gradients = self.gradients(model_input(points), label_mask, candidate_mask)
+            if gradients is None:
                 raise InputError(
                     f"{self.classifier.name} has no gradient from its scores to its input. Take "
                     "out the layer that cuts it, such as a rounding, for as long as it is trained"
                 )
-            return tf.where(tf.math.is_finite(found), found, 0.0)
+            return tf.where(tf.math.is_finite(gradients), gradients, 0.0)
 
-        def margins(points: tf.Tensor) -> tf.Tensor:
-            return self.margins(as_seen(points), truths, aims)
-
-        task = TrainingTask(margins, gradients, images, tf.cast(epsilon, tf.float32), steps, seed)
+        epsilon = tf.cast(epsilon, tf.float32)
+        task = BatchAttackTask(margins, finite_gradients, images, epsilon, steps, seed)
         return tf.stop_gradient(adversary_for(threat)(task))
 
 
 class LiveKerasModel(LiveModel):
-    """A Keras model. It is always called in a graph, since only there can a softmax be skipped."""
+    """Wraps a Keras model. It always runs in a graph, since only there can a softmax be skipped."""
 
     def __init__(self, model: Any, card: Card) -> None:
-        self.model, self._is_training = model, False
+        self.model = model
+        self._is_training = False
         self._last_outputs: Any = None  # of the call that was traced last
-        self.classifier = Classifier(model.name, keras_network(model, card, call=self._call), card)
+        network = keras_network(model, card, call=self._call_model)
+        self.classifier = Classifier(model.name, network, card)
         if self.classifier.takes_bytes:
             raise InputError(
                 f"{model.name} takes 8-bit input, which has no gradient; give it a float Input"
             )
-        self.uses_float16 = any(each.compute_dtype == "float16" for each in layers_within(model))
+        self.uses_float16 = any(layer.compute_dtype == "float16" for layer in layers_within(model))
         self._traced_outputs = tf.function(self.outputs, autograph=False)
-        self._graphs: dict[Any, Any] = {}  # by the shape of an image
+        self._graph_by_shape: dict[Any, Any] = {}
 
-    def _call(self, inputs: Any) -> Any:
+    def _call_model(self, inputs: Any) -> Any:
+        """Calls the model for the classifier, and keeps the outputs that the classifier drops."""
         self._last_outputs = self.model(inputs, training=self._is_training)
         return self._last_outputs
 
-    def outputs(self, images: tf.Tensor) -> Outputs:
+    def outputs(self, images: tf.Tensor) -> LiveOutputs:
         if tf.executing_eagerly():
-            if (shape := tuple(images.shape[1:])) not in self._graphs:
-                spec = tf.TensorSpec([None, *shape])
-                self._graphs[shape] = self._traced_outputs.get_concrete_function(spec)
-            return self._graphs[shape](tf.convert_to_tensor(images))
+            return self._graph(tuple(images.shape[1:]))(tf.convert_to_tensor(images))
         logits = self.classifier.symbolic_logits(images)
-        # A model with a fixed size of batch is called in a loop, whose tensors stay within it.
-        every = [] if self.classifier.form.fixed_batch else tf.nest.flatten(self._last_outputs)
-        return Outputs(
-            tf.ensure_shape(logits, [None, self.classifier.num_classes]),
-            [each for each in every if tf.is_tensor(each) and each.dtype.is_floating],
-        )
+        logits = tf.ensure_shape(logits, [None, self.classifier.num_classes])
+        if self.classifier.form.fixed_batch:
+            # A model with a fixed batch size is called in a loop, whose tensors cannot leave it.
+            return LiveOutputs(logits, [])
+        tensors = [output for output in tf.nest.flatten(self._last_outputs) if tf.is_tensor(output)]
+        return LiveOutputs(logits, [tensor for tensor in tensors if tensor.dtype.is_floating])
 
-    def gradients(self, images: tf.Tensor, truths: tf.Tensor, aims: tf.Tensor) -> tf.Tensor | None:
+    def _graph(self, shape: tuple[int, ...]) -> Any:
+        """Returns `outputs` as a graph, which is traced once for each shape of image."""
+        if shape not in self._graph_by_shape:
+            spec = tf.TensorSpec([None, *shape])
+            self._graph_by_shape[shape] = self._traced_outputs.get_concrete_function(spec)
+        return self._graph_by_shape[shape]
+
+    def gradients(
+        self, images: tf.Tensor, label_mask: tf.Tensor, candidate_mask: tf.Tensor
+    ) -> tf.Tensor | None:
         scale = _FLOAT16_LOSS_SCALE if self.uses_float16 else 1.0
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(images)
-            total = scale * tf.reduce_sum(self.margins(images, truths, aims))
+            total = scale * tf.reduce_sum(self.margins(images, label_mask, candidate_mask))
         return tape.gradient(total, images)
 
     @contextlib.contextmanager
-    def as_in_training(self) -> Iterator[None]:
-        """Has graphs that are traced within it call the model as `fit` does.
+    def training_mode(self) -> Iterator[None]:
+        """Makes the graphs that are traced in this context call the model as `fit` does.
 
-        Batch normalisation alone keeps its statistics, which a few images could not estimate.
+        Only batch normalisation stays as in inference, because a few images could not estimate its
+        statistics.
         """
-        layers = layers_within(self.model)
-        norms = [each for each in layers if isinstance(each, keras.layers.BatchNormalization)]
-        flags = [each.trainable for each in norms]
+        norms = [
+            layer
+            for layer in layers_within(self.model)
+            if isinstance(layer, keras.layers.BatchNormalization)
+        ]
+        were_trainable = [layer.trainable for layer in norms]
         self._is_training = True
-        for each in norms:
-            each._trainable = False  # `trainable` would freeze its weights too
+        for layer in norms:
+            layer._trainable = False  # the public setter would freeze the layer's weights too
         try:
             yield
         finally:
             self._is_training = False
-            for each, flag in zip(norms, flags, strict=True):
-                each._trainable = flag
+            for layer, was_trainable in zip(norms, were_trainable, strict=True):
+                layer._trainable = was_trainable

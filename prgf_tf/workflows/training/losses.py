@@ -1,70 +1,106 @@
-"""What the attacks of a training raise, and what the training lowers, as functions of the logits.
+"""Defines the margins that a training's attacks raise, and the losses that the training lowers.
 
-`logits` is N×classes. `truths` has a row of booleans for each image, by class or by tag. PyTorch's
-trainer takes its gradients at the logits from here too.
+`logits` is N×classes, and `label_mask` has booleans of the same shape that mark each image's class
+or tags. PyTorch models use these TensorFlow functions too, for their gradient at the logits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import tensorflow as tf
 
-MOST_DRIFT = 0.05  # the share of its variance by which another output may change
-_DRIFT_WEIGHT = 0.5  # more holds the other outputs closer, and slows the gain in robustness
-_TEMPERATURE = 4.0  # it brings out how the given model ranks the wrong classes
+MAX_DRIFT = 0.05  # the share of its variance by which an auxiliary output may change
+_DRIFT_WEIGHT = 0.5  # more holds the auxiliary outputs closer, and slows the gain in robustness
+_DISTILLATION_TEMPERATURE = 4.0  # it brings out how the given model ranks the wrong classes
 
 
-def class_margins(logits: tf.Tensor, truths: tf.Tensor, is_multi_label: bool) -> tf.Tensor:
-    """Returns by how much each wrong class or tag is ahead. The right class has minus infinity."""
-    if is_multi_label:
-        return tf.where(truths, -logits, logits)
-    own = tf.reduce_sum(tf.where(truths, logits, 0.0), axis=1, keepdims=True)
-    return tf.where(truths, float("-inf"), logits - own)
+def class_margins(logits: tf.Tensor, label_mask: tf.Tensor, is_multi_label: bool) -> tf.Tensor:
+    """Returns the N×classes margins. An image is classified correctly if all of its are negative.
 
-
-def margins(
-    logits: tf.Tensor, truths: tf.Tensor, aims: tf.Tensor, is_multi_label: bool
-) -> tf.Tensor:
-    """Returns the soft maximum of each image's leads, over those that `aims` marks.
-
-    It rises and falls with the cross-entropy, but its gradient never fades.
+    The margin of a wrong class is its logit minus that of the correct class, and the correct class
+    has minus infinity. The margin of a tag is how far its logit lies on the wrong side of zero.
     """
-    aimed_at = tf.where(aims, class_margins(logits, truths, is_multi_label), float("-inf"))
-    return tf.reduce_logsumexp(aimed_at, axis=1)
+    if is_multi_label:
+        return tf.where(label_mask, -logits, logits)
+    correct_logits = tf.reduce_sum(tf.where(label_mask, logits, 0.0), axis=1, keepdims=True)
+    return tf.where(label_mask, float("-inf"), logits - correct_logits)
 
 
-def are_right(logits: tf.Tensor, truths: tf.Tensor, is_multi_label: bool) -> tf.Tensor:
-    return tf.reduce_all(class_margins(logits, truths, is_multi_label) < 0, axis=1)
+def soft_margins(
+    logits: tf.Tensor, label_mask: tf.Tensor, candidate_mask: tf.Tensor, is_multi_label: bool
+) -> tf.Tensor:
+    """Returns for each image the soft maximum of the margins that `candidate_mask` marks.
+
+    The attacks raise this. It rises and falls with the cross-entropy, but its gradient does not
+    vanish where the model is confident.
+    """
+    margins = class_margins(logits, label_mask, is_multi_label)
+    return tf.reduce_logsumexp(tf.where(candidate_mask, margins, float("-inf")), axis=1)
+
+
+def are_correct(logits: tf.Tensor, label_mask: tf.Tensor, is_multi_label: bool) -> tf.Tensor:
+    """Returns for each image whether its class, or every one of its tags, is predicted right."""
+    return tf.reduce_all(class_margins(logits, label_mask, is_multi_label) < 0, axis=1)
 
 
 def cross_entropies(
-    logits: tf.Tensor, truths: tf.Tensor, weights: tf.Tensor | float, is_multi_label: bool
+    logits: tf.Tensor, label_mask: tf.Tensor, weights: tf.Tensor | float, is_multi_label: bool
 ) -> tf.Tensor:
-    """Returns each image's loss. `weights` has one column, or else one for each tag."""
-    wrong = class_margins(logits, truths, is_multi_label)
+    """Returns each image's weighted cross-entropy, summed over the tags of a multi-label model.
+
+    `weights` is a number, N×1 or N×tags.
+    """
+    margins = class_margins(logits, label_mask, is_multi_label)
     if not is_multi_label:
-        wrong = tf.reduce_logsumexp(wrong, axis=1, keepdims=True)
-    return tf.reduce_sum(weights * tf.nn.softplus(wrong), axis=1)
+        # The softmax cross-entropy is the softplus of the margins' soft maximum.
+        margins = tf.reduce_logsumexp(margins, axis=1, keepdims=True)
+    return tf.reduce_sum(weights * tf.nn.softplus(margins), axis=1)
 
 
-def disagreement(logits: tf.Tensor, given: tf.Tensor, is_multi_label: bool) -> tf.Tensor:
-    """Returns the loss of distillation (Hinton et al. 2015) from the `given` logits."""
-    logits, given = logits / _TEMPERATURE, given / _TEMPERATURE
-    if is_multi_label:  # each tag is a choice between two classes
-        logits, given = (tf.stack([each, 0 * each], axis=2) for each in (logits, given))
-    excess = tf.nn.log_softmax(given) - tf.nn.log_softmax(logits)
-    total = tf.reduce_sum(tf.nn.softmax(given) * excess)
-    return _TEMPERATURE**2 * total / tf.cast(tf.shape(logits)[0], tf.float32)
+def distillation_loss(
+    logits: tf.Tensor, given_logits: tf.Tensor, is_multi_label: bool
+) -> tf.Tensor:
+    """Returns the batch's mean loss of distillation from the given model (Hinton et al. 2015).
+
+    That is the KL divergence between the two models' softened probabilities.
+    """
+    student = logits / _DISTILLATION_TEMPERATURE
+    teacher = given_logits / _DISTILLATION_TEMPERATURE
+    if is_multi_label:
+        # Each tag is a choice between two classes, of which the second has a logit of zero.
+        student = tf.stack([student, 0 * student], axis=2)
+        teacher = tf.stack([teacher, 0 * teacher], axis=2)
+    log_ratios = tf.nn.log_softmax(teacher) - tf.nn.log_softmax(student)
+    divergence = tf.reduce_sum(tf.nn.softmax(teacher) * log_ratios)
+    batch_size = tf.cast(tf.shape(student)[0], tf.float32)
+    return _DISTILLATION_TEMPERATURE**2 * divergence / batch_size
 
 
 def drift(
-    outputs: Sequence[tf.Tensor], given: Sequence[tf.Tensor], variances: Sequence[float]
-) -> tf.Tensor:
-    """Returns the loss that holds a model's other outputs to those of the given model.
+    output: tf.Tensor,
+    given_output: tf.Tensor,
+    variance: float,
+    mean: Callable[[tf.Tensor], Any] = tf.reduce_mean,
+) -> Any:
+    """Returns how far an auxiliary output, such as an embedding, has moved from the given model's.
 
-    It grows only as a logarithm, so that an early jump does not drown the classes' gradient.
+    The drift is the mean squared change, as a share of the output's variance between images. It is
+    a scalar tensor, or a NumPy number if `mean` is NumPy's.
     """
-    shares = [
-        tf.reduce_mean(tf.square(tf.cast(now, "float32") - tf.cast(before, "float32"))) / variance
-        for now, before, variance in zip(outputs, given, variances, strict=True)
+    change = tf.cast(output, tf.float32) - tf.cast(given_output, tf.float32)
+    return mean(tf.square(change)) / variance
+
+
+def drift_loss(
+    outputs: Sequence[tf.Tensor], given_outputs: Sequence[tf.Tensor], variances: Sequence[float]
+) -> tf.Tensor:
+    """Returns the loss that holds a model's auxiliary outputs to those of the given model.
+
+    It grows only as a logarithm of the drift, so that an early jump does not drown the gradient of
+    the classes.
+    """
+    drifts = [
+        drift(output, given_output, variance)
+        for output, given_output, variance in zip(outputs, given_outputs, variances, strict=True)
     ]
-    return _DRIFT_WEIGHT * tf.reduce_sum(tf.math.log1p(tf.stack(shares) / MOST_DRIFT))
+    return _DRIFT_WEIGHT * tf.reduce_sum(tf.math.log1p(tf.stack(drifts) / MAX_DRIFT))

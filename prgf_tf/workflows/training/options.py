@@ -1,4 +1,7 @@
-"""What a hardening is asked to do. Importing this does not import TensorFlow."""
+"""Declares and checks the options of a hardening.
+
+The command builds its flags from this module, so importing it must not import TensorFlow.
+"""
 
 import contextlib
 from collections.abc import Iterable, Mapping
@@ -23,51 +26,60 @@ from prgf_tf.core.threats import GROUPS, IMAGENET_C
 from prgf_tf.core.user_code import fingerprint
 from prgf_tf.engine.scenario import Scenario
 
-_NEARLY_ALL = 0.999  # a share of 1 would be read again as one point
+# `max_clean_loss` is capped just below 1. `dataclasses.replace` parses it again, and would read a
+# share of exactly 1 as one percentage point.
+_LARGEST_CLEAN_LOSS = 0.999
 
 
 @dataclass(frozen=True, kw_only=True)
 class HardeningOptions(Options):
-    """What a model is trained against, for how long, and on which images it is audited."""
+    """Says what a model is trained against, for how long, and on which images it is audited.
+
+    Three fields accept several forms, and are normalised on construction. After that, `epsilon` is
+    a dict from each `Threat` to its ε, `max_clean_loss` is a share from 0 to 1, and `time_limit`
+    is a running `Clock`.
+    """
 
     threat: Any = option(
-        "linf", THREAT, "One or several of those that an audit takes, or imagenet_c."
+        "linf", THREAT, "One or several threats, named as for an audit, or the group imagenet_c."
     )
     epsilon: Any = option(
         None, THREAT, "The size of each threat, in the same order: 2/255, or 30,5."
     )
     max_clean_loss: Any = option(
-        0.02, TRAINING, "The most clean accuracy that may go: 0.02, 2% or 2 for two points."
+        0.02, TRAINING, "How much clean accuracy may be lost. 0.02, 2% and 2 all mean two points."
     )
-    keep_frozen: bool = option(False, TRAINING, "Frozen layers do not train. Otherwise all do.")
-    steps: int = option(5, TRAINING, "Gradients in each attack of the training.", lowest=1)
+    keep_frozen: bool = option(
+        False, TRAINING, "Leaves frozen layers untrained. By default all layers train."
+    )
+    steps: int = option(5, TRAINING, "Gradient steps in each attack of the training.", lowest=1)
     epochs: int | None = option(
         None, TRAINING, "Passes over the images. By default 30, or more for a few images.", lowest=1
     )
     batch_size: int | None = option(
-        None, TRAINING, "Images in a step. By default 64, or 16 of large images.", lowest=1
+        None, TRAINING, "Images in a step. By default 64, or 16 if they are large.", lowest=1
     )
     seed: int = option(0, TRAINING, "The seed of the split and of the training.", lowest=0)
     time_limit: Duration | Clock | None = option(
-        None, RUNNING, "Such as 90s, 10m or 2h, for the training and the audits together."
+        None, RUNNING, "The time for the training and the audits together, such as 90s, 10m or 2h."
     )
     audit_images: int = option(
-        0, INPUTS, "The most images kept for the audits; at most a fifth.", lowest=0
+        0, INPUTS, "How many images are held out for the audits, up to a fifth of all.", lowest=0
     )
     test_images: Any = option(
         None,
         INPUTS,
-        "Other images for the audits, so that none need be kept back.",
+        "Separate images for the audits, so that none are held out for them.",
         flag="test_dir",
     )
-    test_labels: Any = option(None, INPUTS, "The label file of those, or `predictions`.")
+    test_labels: Any = option(None, INPUTS, "The label file for --test_dir, or `predictions`.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         set_fields(
             self,
-            epsilon=sized_threats(self.threat, self.epsilon),
-            max_clean_loss=_share_of_accuracy(self.max_clean_loss),
+            epsilon=_epsilon_by_threat(self.threat, self.epsilon),
+            max_clean_loss=_parse_clean_loss(self.max_clean_loss),
             time_limit=started_clock(self.time_limit),
         )
         if self.test_labels is not None and self.test_images is None:
@@ -77,76 +89,102 @@ class HardeningOptions(Options):
 
     @property
     def epsilons(self) -> dict[str, float]:
-        """The size of each threat, by its name."""
-        return {threat.name: size for threat, size in self.epsilon.items()}
+        """Maps the name of each threat to its ε."""
+        return {threat.name: epsilon for threat, epsilon in self.epsilon.items()}
 
     @property
     def threats(self) -> dict[str, Threat]:
-        """The threats by their names."""
+        """Maps the name of each threat to the threat."""
         return {threat.name: threat for threat in self.epsilon}
 
     @property
     def clock(self) -> Clock:
-        """The time limit, which began when these options were made."""
+        """Returns the clock of the time limit, which started when these options were made."""
         return started_clock(self.time_limit)
 
     def as_record(self) -> dict[str, Any]:
-        """Returns the options that decide the training."""
-        names = "epsilons", "max_clean_loss", "keep_frozen", "steps", "epochs", "batch_size", "seed"
-        own = [fingerprint(code) for threat in self.epsilon for code in threat.own_code]
-        return {name: getattr(self, name) for name in names} | {"own_code": own or None}
+        """Returns the options that determine the training, as the output files record them."""
+        fingerprints = [fingerprint(code) for threat in self.epsilon for code in threat.own_code]
+        return {
+            "epsilons": self.epsilons,
+            "max_clean_loss": self.max_clean_loss,
+            "keep_frozen": self.keep_frozen,
+            "steps": self.steps,
+            "epochs": self.epochs,
+            "batch_size": self.batch_size,
+            "seed": self.seed,
+            "own_code": fingerprints if fingerprints else None,
+        }
 
 
-def sized_threats(threats: Any, epsilons: Any) -> dict[Threat, float]:
-    """Returns each threat's ε, from one or several of each, or from a mapping as `epsilons`.
+def parse_threat(threat: Any) -> Threat:
+    """Returns the single threat for anything that an audit takes as `--threat`.
 
-    A group such as `imagenet_c` has one ε for all of its threats.
+    The name of a group is refused, because its threats measure ε in different units.
     """
-    if isinstance(epsilons, Mapping):
-        threats, epsilons = list(epsilons), list(epsilons.values())
-    given, sizes = [_stripped(each) for each in _listed(threats)], _listed(epsilons)
-    if len(sizes) != len(given):
-        names = ", ".join(str(getattr(each, "name", each)) for each in given)
-        raise InputError(
-            f"--epsilon: expected one for each threat, in the order {names}, and not {len(sizes)}"
-        )
-    pairs = [
-        (trainable_threat(each), size)
-        for named, size in zip(given, sizes, strict=True)
-        for each in (GROUPS[IMAGENET_C] if named == IMAGENET_C else [named])
-    ]
-    if len({threat.name for threat, _ in pairs}) < len(pairs) or not pairs:
-        raise InputError("--threat: name at least one, and each only once")
-    return {threat: checked_epsilon(threat, size) for threat, size in pairs}
-
-
-def trainable_threat(threat: Any) -> Threat:
-    """Returns the threat for anything that an audit takes as `--threat`."""
-    if threat is None or (isinstance(threat, str) and threat in GROUPS):
+    is_group = isinstance(threat, str) and threat in GROUPS
+    if threat is None or is_group:
         raise InputError(f"--threat={threat}: name single threats, since each has its own unit")
     return Scenario(threat=_stripped(threat)).chosen_threat
 
 
-def checked_epsilon(threat: Threat, epsilon: Any) -> float:
-    threat.check_epsilon(size := as_positive_number("epsilon", epsilon), "--epsilon")
-    return size
+def parse_epsilon(threat: Threat, epsilon: Any) -> float:
+    """Returns ε as a positive number, or raises `InputError` if the threat does not accept it."""
+    number = as_positive_number("epsilon", epsilon)
+    threat.check_epsilon(number, "--epsilon")
+    return number
 
 
-def _share_of_accuracy(given: Any) -> float:
-    """Returns `--max_clean_loss` as a share. From 1 on, or with a percent sign, it is in points."""
+def _epsilon_by_threat(threats: Any, epsilons: Any) -> dict[Threat, float]:
+    """Pairs each threat with its ε.
+
+    Each argument is one value, a list, or comma-separated text. `epsilons` may also be a mapping
+    from threats to ε, and `threats` is then ignored. The group `imagenet_c` takes one ε for all of
+    its threats.
+    """
+    if isinstance(epsilons, Mapping):
+        threats = list(epsilons.keys())
+        epsilons = list(epsilons.values())
+    threats = [_stripped(threat) for threat in _as_list(threats)]
+    epsilons = _as_list(epsilons)
+    if len(epsilons) != len(threats):
+        names = ", ".join(str(getattr(threat, "name", threat)) for threat in threats)
+        raise InputError(
+            f"--epsilon: expected one for each threat, in the order {names}, "
+            f"and not {len(epsilons)}"
+        )
+
+    pairs = []
+    for threat, epsilon in zip(threats, epsilons, strict=True):
+        members = GROUPS[IMAGENET_C] if threat == IMAGENET_C else [threat]
+        pairs += [(parse_threat(member), epsilon) for member in members]
+    distinct_names = {threat.name for threat, _ in pairs}
+    if not pairs or len(distinct_names) < len(pairs):
+        raise InputError("--threat: name at least one, and each only once")
+    return {threat: parse_epsilon(threat, epsilon) for threat, epsilon in pairs}
+
+
+def _parse_clean_loss(value: Any) -> float:
+    """Returns `--max_clean_loss` as a share.
+
+    A number of 1 or more, or one with a percent sign, is read as percentage points.
+    """
+    text = str(value)
     with contextlib.suppress(ValueError):
-        number = parse_number(str(given).removesuffix("%"))
-        share = number / 100 if number >= 1 or str(given).endswith("%") else number
+        number = parse_number(text.removesuffix("%"))
+        is_in_points = number >= 1 or text.endswith("%")
+        share = number / 100 if is_in_points else number
         if 0 <= share <= 1:
-            return min(share, _NEARLY_ALL)
-    raise InputError(f"--max_clean_loss={given}: expected a share such as 0.02 for two points")
+            return min(share, _LARGEST_CLEAN_LOSS)
+    raise InputError(f"--max_clean_loss={value}: expected a share such as 0.02 for two points")
 
 
 def _stripped(threat: Any) -> Any:
     return threat.strip() if isinstance(threat, str) else threat
 
 
-def _listed(given: Any) -> list[Any]:
-    if isinstance(given, str):
-        return given.split(",")
-    return list(given) if isinstance(given, Iterable) else [given]
+def _as_list(value: Any) -> list[Any]:
+    """Returns a list from comma-separated text, from any other iterable, or from a single value."""
+    if isinstance(value, str):
+        return value.split(",")
+    return list(value) if isinstance(value, Iterable) else [value]

@@ -1,4 +1,7 @@
-"""Plans a hardening: it loads and checks the model, and splits the images."""
+"""Plans a hardening: it loads and checks the model, splits the images and sizes the training.
+
+Mistakes in the inputs are raised here, before any training time is spent.
+"""
 
 import math
 import os
@@ -32,141 +35,198 @@ from prgf_tf.workflows.auditing.options import AuditOptions
 from prgf_tf.workflows.training.folder import HardeningFolder
 from prgf_tf.workflows.training.keras_trainer import TrainableKerasModel
 from prgf_tf.workflows.training.options import HardeningOptions
-from prgf_tf.workflows.training.split import Split, split_images
-from prgf_tf.workflows.training.trainer import Trainable
+from prgf_tf.workflows.training.split import ImageSplit, split_images
+from prgf_tf.workflows.training.trainer import TrainableModel
 
-_BATCH_SIZE = {False: 64, True: 16}  # by whether the images are large
-_VALIDATION_BATCH_SIZE = 128
-_EPOCHS, _FEWEST_STEPS = 30, 300
+# These are the defaults where the user gives no `--batch_size` or `--epochs`.
+_SMALL_IMAGE_BATCH_SIZE = 64
+_LARGE_IMAGE_BATCH_SIZE = 16  # large images need more memory each
+_SMALL_IMAGE_VALIDATION_BATCH_SIZE = 128  # larger batches of small images are faster
+_DEFAULT_EPOCHS = 30
+_MIN_TOTAL_STEPS = 300  # a small data set gets more epochs, until it has this many steps
 
 
 @dataclass(frozen=True)
 class HardeningPlan:
+    """Holds the checked inputs of a hardening, and derives the sizes of its training from them.
+
+    Attributes:
+        options: What the user has asked for.
+        split: The images for training, for validation and for the audits.
+        setup: The given model and all the images, with the findings of their checks.
+    """
+
     options: HardeningOptions
-    split: Split
-    setup: Setup  # the given model and all the images, checked
+    split: ImageSplit
+    setup: Setup
 
     @property
     def target(self) -> Classifier:
+        """Returns the given model, with its defence if it has one."""
         return self.split.model_probe.target
 
     @cached_property
-    def trainable(self) -> Trainable:
+    def trainable(self) -> TrainableModel:
+        """Returns the adapter that copies, trains and saves the model in its own framework."""
         if self.target.keras_model is not None:
             return TrainableKerasModel(self.target, self.card)
-        from prgf_tf.workflows.training.torch_trainer import TrainableModule
+        # This import needs PyTorch.
+        from prgf_tf.workflows.training.torch_trainer import TrainableTorchModel
 
-        return TrainableModule(self.target, self.card)
+        return TrainableTorchModel(self.target, self.card)
 
     @property
     def card(self) -> Card:
-        """What the result needs to be read as the given model is."""
-        model = self.split.model_probe.model
-        url, surrogates = model.card.url, model.card.surrogates
-        card = replace(
-            model.card,
-            defence=self.target.card.defence,
-            url=url and without_secrets(url),
-            surrogates=surrogates and tuple(map(without_secrets, surrogates)),
-        )
-        if model.range_is_inferred:
-            return replace(card, input_range=None)
-        has_overruled_its_layers = (model.declared_white or 1) > 1 and not card.input_range
-        return replace(card, input_range=(0, 1)) if has_overruled_its_layers else card
+        """Returns the card under which the hardened model is read just as the given one is.
 
-    def with_own_layers_found(self, card: Card, folder: Path) -> Card:
-        """Returns a card for that folder, which leads to the same files of the user's layers."""
-        if not (card.custom_objects and self.target.loader):
-            return card
-        places, names = self.target.loader.module_folders, []
-        for name in card.custom_objects:
-            file = Path(import_module(name, places).__file__ or "").resolve()
-            is_beside = any(file.parent == place.resolve() for place in places)
-            is_a_file = name.endswith(".py") or is_beside
-            names.append(os.path.relpath(file, folder.resolve()) if is_a_file else name)
-        return replace(card, custom_objects=tuple(names))
+        The card is written to the output folder, so its addresses hold no credentials.
+        """
+        model = self.split.model_probe.model
+        card = replace(model.card, defence=self.target.card.defence)
+        if card.url:
+            card = replace(card, url=without_secrets(card.url))
+        if card.surrogates:
+            card = replace(card, surrogates=tuple(map(without_secrets, card.surrogates)))
+
+        if model.range_is_inferred:
+            # The hardened model has the same first layers, so its range is inferred again.
+            return replace(card, input_range=None)
+        layers_expect_wider_range = model.declared_white is not None and model.declared_white > 1
+        if layers_expect_wider_range and not card.input_range:
+            # The model is fed [0, 1] in spite of its first layers, so the card has to say so.
+            return replace(card, input_range=(0, 1))
+        return card
 
     @property
     def batch_size(self) -> int:
-        usual = min(_BATCH_SIZE[is_large(self.split.model_probe.shape)], len(self.split.training))
-        return self.options.batch_size or usual
+        if self.options.batch_size:
+            return self.options.batch_size
+        default = _LARGE_IMAGE_BATCH_SIZE if self._has_large_images else _SMALL_IMAGE_BATCH_SIZE
+        return min(default, len(self.split.training))
 
     @property
     def validation_batch_size(self) -> int:
-        """Larger batches of small images are faster. A size that the user has set is kept."""
-        is_free = not (self.options.batch_size or is_large(self.split.model_probe.shape))
-        return _VALIDATION_BATCH_SIZE if is_free else self.batch_size
+        """Returns a larger batch size for small images, unless the user has set one."""
+        if self.options.batch_size or self._has_large_images:
+            return self.batch_size
+        return _SMALL_IMAGE_VALIDATION_BATCH_SIZE
 
     @property
-    def steps_an_epoch(self) -> int:
+    def _has_large_images(self) -> bool:
+        return is_large(self.split.model_probe.shape)
+
+    @property
+    def steps_per_epoch(self) -> int:
         return math.ceil(len(self.split.training) / self.batch_size)
 
     @property
     def epochs(self) -> int:
-        return self.options.epochs or max(_EPOCHS, math.ceil(_FEWEST_STEPS / self.steps_an_epoch))
+        if self.options.epochs:
+            return self.options.epochs
+        return max(_DEFAULT_EPOCHS, math.ceil(_MIN_TOTAL_STEPS / self.steps_per_epoch))
 
-    def folder_in(self, output: OutputFolder) -> HardeningFolder:
-        split, shape = self.split, self.split.model_probe.shape
+    @property
+    def total_steps(self) -> int:
+        """Returns the number of steps that the training takes if no time limit shortens it."""
+        return self.epochs * self.steps_per_epoch
+
+    def claim_folder(self, output: OutputFolder) -> HardeningFolder:
+        """Returns this hardening's view of the output folder, and refuses that of another run.
+
+        If the folder is to be overwritten, the audits of the earlier run are removed from it.
+        """
+        dataset = self.split.model_probe.dataset
+        shape = self.split.model_probe.shape
+        threats = self.options.epsilon.items()
         identity = {
             **self.options.as_record(),
-            "transformation": [t.as_record([e], shape) for t, e in self.options.epsilon.items()],
+            "transformation": [threat.as_record([epsilon], shape) for threat, epsilon in threats],
             "weights": self.trainable.digest(),
             "card_keys": asdict(replace(self.card, source=None)),
-            **split.model_probe.dataset.digests,
-            "test_images": split.test.digests,
+            **dataset.digests,
+            "test_images": self.split.test.digests,
         }
-        source = self.target.loader and self.target.loader.card.source
+        source = self.target.loader.card.source if self.target.loader else None
         folder = HardeningFolder(output, identity, source, self.trainable.file_names)
-        inputs = {*split.model_probe.dataset.real_files, *split.test.real_files}
-        output.clear_subfolders((output.path / side for side in ("before", "after")), inputs)
+
+        input_files = {*dataset.real_files, *self.split.test.real_files}
+        output.clear_subfolders([output.path / "before", output.path / "after"], input_files)
         return folder
+
+    def relocate_custom_objects(self, card: Card, folder: Path) -> Card:
+        """Returns the card with its `custom_objects` rewritten for a card file in `folder`.
+
+        They name the modules that define the user's own layers. A module that was named as a file,
+        or that lies in one of the given model's module folders, becomes a path relative to
+        `folder`. Any other keeps its name.
+        """
+        if not (card.custom_objects and self.target.loader):
+            return card
+        module_folders = self.target.loader.module_folders
+        names = []
+        for name in card.custom_objects:
+            file = Path(import_module(name, module_folders).__file__ or "").resolve()
+            is_local = any(file.parent == each.resolve() for each in module_folders)
+            if name.endswith(".py") or is_local:
+                names.append(os.path.relpath(file, folder.resolve()))
+            else:
+                names.append(name)
+        return replace(card, custom_objects=tuple(names))
 
 
 def plan_hardening(inputs: Inputs, options: HardeningOptions) -> HardeningPlan:
     """Loads and checks the model, and splits the images for training, validation and audits."""
-    target = load_model(_for_inference(inputs.model), options=inputs.options, **inputs.card)
+    target = load_model(_in_evaluation_mode(inputs.model), options=inputs.options, **inputs.card)
     _require_trainable(target)
     if not is_path(inputs.images) and is_stream(inputs.images):
-        values = None if is_path(inputs.labels) else inputs.labels
-        images = spool_stream(inputs.images, values, bands_of(target))
-        inputs = replace(inputs, images=images, labels=inputs.labels if values is None else None)
+        inputs = _with_stream_spooled(inputs, target)
+
+    # The model and the images get the checks of an audit against the first threat.
     scenario = AuditOptions(threat=next(iter(options.threats.values())))
     loaded = load_setup(replace(inputs, model=target, card={}), scenario, options.seed)
     setup, _ = check_setup(loaded, scenario)
     for threat, epsilon in options.epsilon.items():
         threat.check_shape(setup.shape)
-        found = try_own_threat(threat, threat.epsilons_up_to(epsilon), setup.shape, setup.samples())
-        setup = replace(setup, findings=setup.findings + found)
-    test = None if options.test_images is None else _test_images(loaded, options, scenario)
+        findings = try_own_threat(
+            threat, threat.epsilons_up_to(epsilon), setup.shape, setup.samples()
+        )
+        setup = replace(setup, findings=setup.findings + findings)
+
+    test = None
+    if options.test_images is not None:
+        test = _load_test_images(loaded, options, scenario)
     split = split_images(loaded.model_probe, options.audit_images, options.seed, test)
     return HardeningPlan(options, split, setup)
 
 
-def _for_inference(model: Any) -> Any:
-    """Returns the model, or a copy in evaluation mode of a module that has just been trained."""
+def _in_evaluation_mode(model: Any) -> Any:
+    """Returns the model, or a copy in evaluation mode of a PyTorch module in training mode."""
     if not is_torch_module(model) or not any(part.training for part in model.modules()):
         return model
-    from prgf_tf.workflows.training.torch_trainer import evaluating_copy
+    # This import needs PyTorch.
+    from prgf_tf.workflows.training.torch_trainer import copy_in_evaluation_mode
 
-    return evaluating_copy(model)
+    return copy_in_evaluation_mode(model)
 
 
 def _require_trainable(target: Classifier) -> None:
+    """Raises `InputError`, with advice, unless the model is of Keras 3 or of PyTorch."""
     network = target.undefended.network
     if network.library:
         import_torch_library("torch", f"{target.name} is trained in PyTorch")
-    if network.library or isinstance(network, TorchNetwork):
         return
-    if isinstance(target.keras_model, keras.Model):
+    if isinstance(network, TorchNetwork) or isinstance(target.keras_model, keras.Model):
         return
-    advice = (
-        "Give the .keras or .h5 file or the PyTorch module that it was made from, and then export "
-        "or convert the result as before"
-    )
+
     if is_keras_model(target.keras_model):
         advice = (
             "Only Keras 2 loads it. Build the network in Keras 3 and copy the weights with "
             "`set_weights`, or call `prgf_tf.perturb` in your own training loop"
+        )
+    else:
+        advice = (
+            "Give the .keras or .h5 file or the PyTorch module that it was made from, and then "
+            "export or convert the result as before"
         )
     raise InputError(
         f"{target.name} is no Keras 3 model or PyTorch module, and only those can be hardened. "
@@ -174,12 +234,24 @@ def _require_trainable(target: Classifier) -> None:
     )
 
 
-def _test_images(loaded: Setup, options: HardeningOptions, scenario: AuditOptions) -> Dataset:
-    """Returns the images for the audits, with their classes numbered as the training images'."""
-    training, labels = loaded.dataset, options.test_labels
+def _with_stream_spooled(inputs: Inputs, target: Classifier) -> Inputs:
+    """Reads a stream of images once into a temporary file, since a training reads them often.
+
+    Labels that are given as values go into the spooled data set. A label file stays an input.
+    """
+    if is_path(inputs.labels):
+        return replace(inputs, images=spool_stream(inputs.images, None, bands_of(target)))
+    images = spool_stream(inputs.images, inputs.labels, bands_of(target))
+    return replace(inputs, images=images, labels=None)
+
+
+def _load_test_images(loaded: Setup, options: HardeningOptions, scenario: AuditOptions) -> Dataset:
+    """Returns the images of `--test_dir`, with the class numbers of the training images."""
+    training = loaded.dataset
+    labels = options.test_labels
     if labels is None and loaded.inputs.asks_for_predictions:
         labels = PREDICTIONS
-    test = replace(
+    test_inputs = replace(
         loaded.inputs,
         model=loaded.target,
         images=options.test_images,
@@ -188,31 +260,40 @@ def _test_images(loaded: Setup, options: HardeningOptions, scenario: AuditOption
         class_names=training.class_names,
     )
     try:
-        dataset = load_setup(test, scenario, options.seed).dataset
+        test = load_setup(test_inputs, scenario, options.seed).dataset
     except InputError as error:
+        # The loader's messages name the flags of the training images.
         message = str(error).replace("--labels", "--test_labels")
         raise InputError(message.replace("--input_dir", "--test_dir")) from error
-    if dataset.label_source == "none" and training.label_source == "user":
+
+    if test.label_source == "none" and training.label_source == "user":
         raise InputError(
-            f"--test_dir: {dataset.origin} has no labels, while the training images have. Give "
+            f"--test_dir: {test.origin} has no labels, while the training images have. Give "
             "--test_labels=FILE, or --test_labels=predictions for the given model's own answers"
         )
-    if dataset.labels_from == IN_SORTED_ORDER:
-        _refuse_other_numbering(dataset, training)
-    return dataset
+    if test.labels_from == IN_SORTED_ORDER:
+        _require_same_class_numbers(test, training)
+    return test
 
 
-def _refuse_other_numbering(test: Dataset, training: Dataset) -> None:
-    """Refuses a sorted order that a label file of the training images contradicts."""
-    numbers = {name: number for number, name in enumerate(test.class_names)}
-    labels: dict[str, set[int]] = {}
+def _require_same_class_numbers(test: Dataset, training: Dataset) -> None:
+    """Refuses test folders, numbered in sorted order, if the training labels contradict that.
+
+    They do where training images lie in a folder of the same name, and none of them has the
+    folder's number as its label.
+    """
+    number_by_folder = {name: number for number, name in enumerate(test.class_names)}
+    labels_by_folder: dict[str, set[int]] = {}
     for entry in training.entries:
-        for folder in numbers.keys() & entry.name.split("/")[:-1]:
-            labels.setdefault(folder, set()).update(classes_in([entry.label]))
-    for folder, classes in sorted(labels.items()):
-        if classes and numbers[folder] not in classes:
+        parent_folders = entry.name.split("/")[:-1]
+        for folder in number_by_folder.keys() & parent_folders:
+            labels_by_folder.setdefault(folder, set()).update(classes_in([entry.label]))
+
+    for folder, labels in sorted(labels_by_folder.items()):
+        number = number_by_folder[folder]
+        if labels and number not in labels:
             raise InputError(
-                f"--test_dir: {folder} is class {numbers[folder]} in sorted order, but the "
-                f"training images in that folder have label {min(classes)}. List the model's "
+                f"--test_dir: {folder} is class {number} in sorted order, but the "
+                f"training images in that folder have label {min(labels)}. List the model's "
                 "classes in their order, one a line, in a file for --test_labels"
             )

@@ -1,12 +1,14 @@
-"""Adversarial training (Madry et al. 2018): what one step does, for either library.
+"""Defines the parts of adversarial training (Madry et al. 2018) that Keras and PyTorch share.
 
-Keras's `fit` drives the steps and calls the callbacks. `keras_trainer.py` and `torch_trainer.py`
-each add how the weights are updated, read and saved.
+A `Trainer` attacks batches and computes the loss, and Keras's `fit` drives its steps and calls the
+callbacks in either framework. `keras_trainer.py` and `torch_trainer.py` add how the weights are
+updated, copied and saved.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import keras
@@ -17,178 +19,230 @@ from prgf_tf.classifiers.card import Card
 from prgf_tf.core.graphs import MASK, MATRIX, SCALAR
 from prgf_tf.core.threat import Threat
 from prgf_tf.workflows.training import losses
-from prgf_tf.workflows.training.adversaries import runs_on_host
+from prgf_tf.workflows.training.adversaries import is_numpy_transformation
 from prgf_tf.workflows.training.live_model import LiveModel
 
-_LONGEST_GRADIENT = 1.0  # a longer one is scaled down to this
-_SMALLEST_VARIANCE = 1e-12
-Weights = list[np.ndarray]
+WeightArrays = list[np.ndarray]
+
+_MAX_GRADIENT_NORM = 1.0  # a longer gradient of the weights is scaled down to this
+_MIN_VARIANCE = 1e-12  # a drift is divided by the variance, which is zero for a constant output
+_SEED_SPEC = tf.TensorSpec([2], tf.int32)
 
 
-class OtherOutput(NamedTuple):
-    """An output beside the scores, which the training holds to the given model's."""
+class AuxiliaryOutput(NamedTuple):
+    """Describes an output beside the scores, such as a second head or an embedding.
 
-    place: int  # among all outputs
-    variance: float  # between images
+    The training holds it close to what the given model returns for clean images.
+    """
+
+    position: int  # among all the model's floating-point outputs
+    variance: float  # between images, averaged over the output's values
 
 
-class Targets(NamedTuple):
-    """What the answers to a batch should be, with a row for each image in each array."""
+class TrainingTargets(NamedTuple):
+    """Holds what the loss of one batch needs, besides the model's outputs."""
 
-    truths: np.ndarray
-    weights: np.ndarray  # of the cross-entropy, with one column or else one for each tag
-    given_logits: np.ndarray  # of the given model, for the clean images
-    distillation: np.float32  # the weight of agreeing with those
+    label_mask: np.ndarray  # N×classes booleans, which mark each image's class or tags
+    loss_weights: np.ndarray  # of the cross-entropy, N×1 or N×tags
+    given_logits: np.ndarray  # the given model's for the clean images, N×classes
+    distillation_weight: np.float32  # of the loss for disagreeing with `given_logits`
 
     @classmethod
-    def plain(cls, truths: np.ndarray) -> "Targets":
-        ones = np.ones((len(truths), 1), np.float32)
-        return cls(truths, ones, np.zeros(truths.shape, np.float32), np.float32(0))
+    def from_labels(cls, label_mask: np.ndarray) -> "TrainingTargets":
+        """Returns the targets for an unweighted cross-entropy without distillation."""
+        return cls(
+            label_mask,
+            loss_weights=np.ones((len(label_mask), 1), np.float32),
+            given_logits=np.zeros(label_mask.shape, np.float32),
+            distillation_weight=np.float32(0),
+        )
 
 
-TARGETS_SPEC = Targets(MASK, MATRIX, MATRIX, SCALAR)
+TARGETS_SPEC = TrainingTargets(MASK, MATRIX, MATRIX, SCALAR)  # for the signature of a graph
 
 
 class Trainer(ABC):
-    """Trains a copy of the given model. `live` is that copy, and `given` stays as it is.
+    """Trains a copy of the given model. Its methods take N×H×W×C images in [0, 1], as arrays.
 
-    `driver` is the compiled Keras model whose `fit` runs the steps, and which callbacks see.
+    Attributes:
+        live: The copy that is trained.
+        given: The user's model, which never changes.
+        fit_model: The compiled Keras model whose `fit` runs the steps, and which callbacks see.
+        auxiliary_outputs: The model's outputs beside its scores.
     """
 
-    driver: keras.Model
+    fit_model: keras.Model
 
-    def __init__(self, live: LiveModel, given: LiveModel, images: np.ndarray) -> None:
-        """`images` are a batch of clean training images."""
-        self.live, self.given, self.shape = live, given, images.shape[1:]
-        live.prepare(self.shape)
+    def __init__(self, live: LiveModel, given: LiveModel, sample_images: np.ndarray) -> None:
+        """Inspects the model's outputs on `sample_images`, a batch of clean training images."""
+        self.live = live
+        self.given = given
+        self.image_shape = sample_images.shape[1:]
+        live.prepare(self.image_shape)
         self.is_multi_label = live.classifier.is_multi_label
-        self.other_outputs = list(self._find_other_outputs(images))
-        # The gradient of other outputs is steep, and would scale that of the classes to nothing.
-        self._longest_gradient = None if self.other_outputs else _LONGEST_GRADIENT
-        self._images_spec = tf.TensorSpec([None, *self.shape])
-        self._attacks: dict[tuple[str, int], Callable[..., tf.Tensor]] = {}
+        self.auxiliary_outputs = self._find_auxiliary_outputs(sample_images)
+        # The gradient of auxiliary outputs is steep, so clipping would scale that of the classes
+        # down to nothing.
+        self._max_gradient_norm = None if self.auxiliary_outputs else _MAX_GRADIENT_NORM
+        self._images_spec = tf.TensorSpec([None, *self.image_shape])
+        self._attack_functions: dict[tuple[str, int], Callable[..., tf.Tensor]] = {}
 
-    def _find_other_outputs(self, images: np.ndarray) -> Iterator[OtherOutput]:
-        """Yields the outputs that are neither the scores nor those in another form."""
-        logits, every = self.live.outputs(images)
-        if len(every) < 2:
-            return
-        self.given.prepare(self.shape)
-        for place, output in enumerate(np.asarray(each, np.float32) for each in every):
-            if output.shape[:1] == (len(images),) and not _restates(output, logits.numpy()):
-                variance = max(float(output.var(axis=0).mean()), _SMALLEST_VARIANCE)
-                yield OtherOutput(place, variance)
+    def _find_auxiliary_outputs(self, images: np.ndarray) -> list[AuxiliaryOutput]:
+        """Returns the outputs that have a row for each image, and are not the scores."""
+        logits, outputs = self.live.outputs(images)
+        if len(outputs) < 2:
+            return []
+        self.given.prepare(self.image_shape)
+        auxiliary = []
+        for position, tensor in enumerate(outputs):
+            output = np.asarray(tensor, np.float32)
+            is_per_image = output.shape[:1] == (len(images),)
+            if is_per_image and not _is_form_of_scores(output, logits.numpy()):
+                variance = max(float(output.var(axis=0).mean()), _MIN_VARIANCE)
+                auxiliary.append(AuxiliaryOutput(position, variance))
+        return auxiliary
 
     def logits(self, images: np.ndarray) -> np.ndarray:
         return self.live.outputs(images).logits.numpy()
 
-    def class_margins(self, images: np.ndarray, truths: np.ndarray) -> np.ndarray:
-        """Returns by how much each wrong class or tag is ahead, with a row for each image."""
-        return losses.class_margins(self.logits(images), truths, self.is_multi_label).numpy()
+    def class_margins(self, images: np.ndarray, label_mask: np.ndarray) -> np.ndarray:
+        """Returns the N×classes margins. An image is correct if all of its are negative."""
+        return losses.class_margins(self.logits(images), label_mask, self.is_multi_label).numpy()
 
     def drifts(self, images: np.ndarray) -> list[float]:
-        """Returns the mean squared change of each other output, as a share of its variance."""
-        if not self.other_outputs:
+        """Returns how far each auxiliary output has moved, as `losses.drift` measures it."""
+        if not self.auxiliary_outputs:
             return []
-        now, before = (model.outputs(images).every for model in (self.live, self.given))
+        outputs = self.live.outputs(images).all_outputs
+        given_outputs = self.given.outputs(images).all_outputs
         return [
-            float(np.square(np.float32(now[place]) - np.float32(before[place])).mean() / variance)
-            for place, variance in self.other_outputs
+            float(losses.drift(outputs[position], given_outputs[position], variance, np.mean))
+            for position, variance in self.auxiliary_outputs
         ]
 
-    def attacked(
+    def attack(
         self,
         images: np.ndarray,
-        truths: np.ndarray,
+        label_mask: np.ndarray,
         threat: Threat,
         epsilon: float,
         steps: int,
         seed: np.ndarray,
-        aims: np.ndarray | None = None,
+        candidate_mask: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Returns the images attacked toward the classes that `aims` marks, or else toward any."""
-        if (key := (threat.name, steps)) not in self._attacks:
-            attack = partial(self.live.attacked, threat=threat, steps=steps)
-            specs = self._images_spec, MASK, MASK, SCALAR, tf.TensorSpec([2], tf.int32)
-            self._attacks[key] = attack if runs_on_host(threat) else self._compiled(attack, specs)
-        aims = np.ones(truths.shape, bool) if aims is None else aims
-        given = images, truths, aims, np.float32(epsilon), seed.astype(np.int32)
-        return self._attacks[key](*map(tf.constant, given)).numpy()
+        """Returns the images after an attack on the current weights.
 
-    def _loss(
+        `seed` has two integers. `candidate_mask` has N×classes booleans that mark the classes to
+        aim at, and by default the attack aims at all the wrong ones.
+        """
+        attack = self._attack_function(threat, steps)
+        if candidate_mask is None:
+            candidate_mask = np.ones(label_mask.shape, bool)
+        arguments = images, label_mask, candidate_mask, np.float32(epsilon), seed.astype(np.int32)
+        return attack(*map(tf.constant, arguments)).numpy()
+
+    def _attack_function(self, threat: Threat, steps: int) -> Callable[..., tf.Tensor]:
+        """Returns the attack with so many steps. It is made once, and compiled where it can be."""
+        key = (threat.name, steps)
+        if key not in self._attack_functions:
+            attack: Callable[..., tf.Tensor] = partial(self.live.attack, threat=threat, steps=steps)
+            if not is_numpy_transformation(threat):
+                attack = self._compile(attack, (self._images_spec, MASK, MASK, SCALAR, _SEED_SPEC))
+            self._attack_functions[key] = attack
+        return self._attack_functions[key]
+
+    def _loss_and_accuracy(
         self,
         logits: tf.Tensor,
-        every: Sequence[tf.Tensor],
-        given: Sequence[tf.Tensor],
-        targets: Targets,
+        auxiliary: Sequence[tf.Tensor],
+        given_auxiliary: Sequence[tf.Tensor],
+        targets: TrainingTargets,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Returns the loss, and the share of the attacked images that are right.
+        """Returns the training loss, and the accuracy on the N attacked images.
 
-        Where there are other outputs, the batch has the clean images after the attacked ones, and
-        `every` and `given` hold those outputs alone.
+        If the model has auxiliary outputs, its batch has the N clean images after the attacked
+        ones. `logits` and `auxiliary` then have 2N rows, while `given_auxiliary` has the given
+        model's N rows for the clean images.
         """
-        truths, weights, given_logits, distillation = targets
-        logits = logits[: (count := tf.shape(truths)[0])]
-        loss = tf.reduce_mean(losses.cross_entropies(logits, truths, weights, self.is_multi_label))
-        loss += distillation * losses.disagreement(logits, given_logits, self.is_multi_label)
-        if self.other_outputs:
-            variances = [each.variance for each in self.other_outputs]
-            loss += losses.drift([each[count:] for each in every], given, variances)
-        are_right = losses.are_right(logits, truths, self.is_multi_label)
-        return loss, tf.reduce_mean(tf.cast(are_right, tf.float32))
+        label_mask, loss_weights, given_logits, distillation_weight = targets
+        count = tf.shape(label_mask)[0]
+        logits = logits[:count]
+        by_image = losses.cross_entropies(logits, label_mask, loss_weights, self.is_multi_label)
+        loss = tf.reduce_mean(by_image)
+        distillation = losses.distillation_loss(logits, given_logits, self.is_multi_label)
+        loss += distillation_weight * distillation
+        if self.auxiliary_outputs:
+            on_clean_images = [output[count:] for output in auxiliary]
+            variances = [output.variance for output in self.auxiliary_outputs]
+            loss += losses.drift_loss(on_clean_images, given_auxiliary, variances)
+        are_correct = losses.are_correct(logits, label_mask, self.is_multi_label)
+        return loss, tf.reduce_mean(tf.cast(are_correct, tf.float32))
 
-    def _others_of(self, every: Sequence[Any]) -> list[Any]:
-        return [every[each.place] for each in self.other_outputs]
+    def _select_auxiliary(self, all_outputs: Sequence[Any]) -> list[Any]:
+        return [all_outputs[output.position] for output in self.auxiliary_outputs]
 
     def fit(
-        self, step: Callable[[], dict[str, float]], callbacks: Sequence[Any], **arguments: Any
+        self, step: Callable[[], dict[str, float]], callbacks: Sequence[Any], **fit_arguments: Any
     ) -> None:
-        """Calls `step` for each batch of Keras's `fit`, which takes the other `arguments`."""
-        self.driver.train_function = lambda iterator: step()
-        self.driver.make_train_function = lambda force=False: None
+        """Runs Keras's `fit`, with `step` in place of its own training step.
+
+        `step` fetches its batch itself and returns the logs, so `fit` gets only placeholders.
+        """
+        self.fit_model.train_function = lambda iterator: step()
+        self.fit_model.make_train_function = lambda force=False: None
         placeholders = tf.data.Dataset.from_tensors(0).repeat()
-        # A subclass's own `fit` may preprocess its data, and there are none.
-        keras.Model.fit(self.driver, placeholders, callbacks=callbacks, shuffle=False, **arguments)
+        # The base class is called because a subclass's `fit` might preprocess the placeholders.
+        keras.Model.fit(
+            self.fit_model, placeholders, callbacks=callbacks, shuffle=False, **fit_arguments
+        )
 
     @property
     def learning_rate(self) -> float:
-        return float(self.driver.optimizer.learning_rate)
+        """Returns the rate of `fit_model`'s optimizer, where a user's callback may change it."""
+        return float(self.fit_model.optimizer.learning_rate)
 
     @learning_rate.setter
     def learning_rate(self, rate: float) -> None:
-        self.driver.optimizer.learning_rate = rate
+        self.fit_model.optimizer.learning_rate = rate
 
     @abstractmethod
-    def _compiled(
+    def _compile(
         self, function: Callable[..., Any], specs: Sequence[tf.TensorSpec]
     ) -> Callable[..., Any]:
-        """Returns a function that calls the model, as a graph if the model can run in one."""
+        """Turns a function that calls the model into a graph, if the model can run in one."""
 
     @abstractmethod
     def update(
-        self, attacked: np.ndarray, clean: np.ndarray, targets: Targets
+        self, attacked: np.ndarray, clean: np.ndarray, targets: TrainingTargets
     ) -> tuple[float, float]:
-        """Takes one step of the optimizer. Returns the loss and the share of right answers."""
+        """Takes one optimizer step. Returns the loss, and the accuracy on the attacked images."""
 
     @abstractmethod
-    def weights(self) -> Weights:
+    def get_weights(self) -> WeightArrays:
         """Returns a copy of the model's weights and statistics."""
 
     @abstractmethod
-    def set_weights(self, weights: Weights) -> None: ...
+    def set_weights(self, weights: WeightArrays) -> None:
+        """Loads arrays of the form that `get_weights` returns."""
 
     @abstractmethod
-    def state(self) -> Weights:
-        """Returns the weights and all of the optimizer's state."""
+    def get_state(self) -> WeightArrays:
+        """Returns a copy of the weights and of all the optimizer's state."""
 
     @abstractmethod
-    def restore(self, state: Weights) -> None: ...
+    def set_state(self, state: WeightArrays) -> None:
+        """Loads arrays of the form that `get_state` returns."""
 
 
-class Trainable(ABC):
-    """The given model, with what depends on its library: its trainer, its copies and its files."""
+class TrainableModel(ABC):
+    """Wraps the given model, and makes its trainer, its copies and its files in its own framework.
 
-    file_names: tuple[str, ...]  # all that `files` may give; the first holds the weights
+    Attributes:
+        file_names: All the files that `serialise` may return. The first holds the weights.
+        memory_errors: The exceptions, besides TensorFlow's, that mean that memory has run out.
+    """
+
+    file_names: tuple[str, ...]
     memory_errors: tuple[type[BaseException], ...] = (MemoryError,)
 
     @abstractmethod
@@ -196,28 +250,35 @@ class Trainable(ABC):
         """Returns a hash of the given weights."""
 
     @abstractmethod
-    def trainer(self, images: np.ndarray, keep_frozen: bool, seed: int) -> Trainer: ...
+    def make_trainer(self, sample_images: np.ndarray, keep_frozen: bool, seed: int) -> Trainer:
+        """Returns a trainer for a new copy. `sample_images` is a batch of clean training images."""
 
     @abstractmethod
-    def copy_with(self, weights: Weights) -> Any:
-        """Returns a copy of the given model with a trainer's weights."""
+    def copy_with_weights(self, weights: WeightArrays) -> Any:
+        """Returns a copy of the given model with weights from `Trainer.get_weights`."""
 
     @abstractmethod
-    def copy_from(self, weights_file: Any) -> Any:
-        """Returns a copy of the given model with the weights in the first of its files."""
+    def copy_with_saved_weights(self, weights_file: Path) -> Any:
+        """Returns a copy of the given model with the weights from the first of `file_names`."""
 
     @abstractmethod
-    def files(self, model: Any) -> tuple[dict[str, bytes], Card | None]:
-        """Returns a trained copy's files by name, and the card that loads them if one can."""
+    def serialise(self, model: Any) -> tuple[dict[str, bytes], Card | None]:
+        """Returns a trained copy's files by name, and the card that loads them, if any card can."""
 
 
-def _restates(output: np.ndarray, logits: np.ndarray) -> bool:
-    """Returns whether an output is the scores, as logits or as probabilities."""
+def _is_form_of_scores(output: np.ndarray, logits: np.ndarray) -> bool:
+    """Returns whether an output is just the scores again, such as logits or probabilities.
+
+    It is taken to be if it is in the same order as the N×classes logits.
+    """
     rows = output.reshape(len(output), -1)
-    if rows.shape[1] == 1:  # one sigmoid, which rises with the second class
-        order = np.argsort(logits[:, -1] - logits[:, 0], kind="stable")
-        return logits.shape[1] == 2 and bool((np.diff(rows[order, 0]) >= 0).all())
-    if rows.shape[1] not in (logits.shape[1], logits.shape[1] + 1):  # one may be the background
+    width = rows.shape[1]
+    num_classes = logits.shape[1]
+    if width == 1:
+        # A single sigmoid stands for two classes, and rises with the margin of the second.
+        image_order = np.argsort(logits[:, -1] - logits[:, 0], kind="stable")
+        return num_classes == 2 and bool((np.diff(rows[image_order, 0]) >= 0).all())
+    if width not in (num_classes, num_classes + 1):  # the first column may be a background class
         return False
-    by_logit = np.take_along_axis(rows[:, -logits.shape[1] :], logits.argsort(axis=1), axis=1)
-    return bool((np.diff(by_logit, axis=1) >= 0).all())
+    sorted_by_logit = np.take_along_axis(rows[:, -num_classes:], logits.argsort(axis=1), axis=1)
+    return bool((np.diff(sorted_by_logit, axis=1) >= 0).all())

@@ -1,4 +1,4 @@
-"""A hardening from start to end: plan it, train, and audit the model before and after."""
+"""Runs a hardening from start to end: it plans, trains, and audits the model before and after."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,11 +11,13 @@ from prgf_tf.engine.output_folder import open_folder
 from prgf_tf.workflows.observer import Observer
 from prgf_tf.workflows.starting import announce_setup
 from prgf_tf.workflows.training.assessment import Assessment, assess
-from prgf_tf.workflows.training.hardening import train
+from prgf_tf.workflows.training.folder import HardeningFolder
 from prgf_tf.workflows.training.options import HardeningOptions
 from prgf_tf.workflows.training.plan import HardeningPlan, plan_hardening
+from prgf_tf.workflows.training.train import train
 
-_SHARE_FOR_TRAINING = 0.65  # of a time limit, where audits follow
+# Where audits follow, the training gets this share of a time limit and they get the rest.
+_TRAINING_TIME_SHARE = 0.65
 
 
 def run_hardening(
@@ -25,48 +27,64 @@ def run_hardening(
     observer: Observer,
     callbacks: Sequence[Any] = (),
 ) -> tuple[Any, Assessment]:
-    """Does the work of `prgf harden` and `prgf_tf.harden`, and returns the model too."""
+    """Does the work of `prgf harden` and `prgf_tf.harden`.
+
+    Returns the hardened model and its assessment. If no audits were asked for, the assessment
+    holds only the summary of the training. `callbacks` go to Keras's `fit`.
+    """
     if options.audit_images and not running.folder:
         raise InputError("`audit_images` needs an `output_dir`, where the audits are written")
     with on_device(running.local_device):
         plan = plan_hardening(inputs, options)
-        _announce(plan, observer)
+        _announce_plan(plan, observer)
         with open_folder(running.folder, "harden", running.overwrite) as output:
-            folder, clock = plan.folder_in(output) if output else None, options.clock
-            if folder and folder.has_begun:
-                observer.say(
-                    "The training is done already; --overwrite would train anew."
-                    if folder.is_trained
-                    else "The training resumes."
-                )
-            turn = clock.share(_SHARE_FOR_TRAINING) if options.audit_images else clock
-            result = train(plan, turn, folder, callbacks, _keras_verbosity(observer))
+            folder = plan.claim_folder(output) if output else None
+            clock = options.clock
+            if folder:
+                _announce_earlier_work(folder, observer)
+
+            training_clock = clock.share(_TRAINING_TIME_SHARE) if options.audit_images else clock
+            hardened = train(plan, training_clock, folder, callbacks, _keras_verbosity(observer))
             if folder:
                 observer.say(f"Written: {folder.model_file or folder.weights_file}")
+
             if folder and options.audit_images:
-                return result.model, assess(plan, result, folder, clock, observer, running.command)
-    return result.model, Assessment(result.summary, [], [])
+                assessment = assess(plan, hardened, folder, clock, observer, running.command)
+            else:
+                assessment = Assessment(hardened.summary, lines=[], audits=[])
+    return hardened.model, assessment
 
 
-def _announce(plan: HardeningPlan, observer: Observer) -> None:
-    sizes = (
-        f"{t.name} at {t.for_epsilons([e]).name_epsilon(e)}"
-        for t, e in plan.options.epsilon.items()
-    )
-    observer.say(f"Hardening {plan.target.name} against {' and '.join(sizes)}")
+def _announce_plan(plan: HardeningPlan, observer: Observer) -> None:
+    """Tells the user the threats, the split of the images and the allowed loss of accuracy."""
+    threats = []
+    for threat, epsilon in plan.options.epsilon.items():
+        size = threat.for_epsilons([epsilon]).name_epsilon(epsilon)
+        threats.append(f"{threat.name} at {size}")
+    observer.say(f"Hardening {plan.target.name} against {' and '.join(threats)}")
     announce_setup(plan.setup, observer)
+
+    split = plan.split
     observer.say(
-        "{training_images:,} images train, {validation_images:,} choose the weights, and "
-        "{test_images:,} are kept for the audits.".format(**plan.split.as_record())
+        f"{len(split.training):,} images train, {len(split.validation):,} choose the weights, and "
+        f"{len(split.test.entries):,} are kept for the audits."
     )
-    if plan.split.copies:
-        observer.say(f"{plan.split.copies:,} copies of held-out images are left out.")
-    price = 100 * plan.options.max_clean_loss
-    observer.say(f"It may cost {price:.3g} points of clean accuracy (--max_clean_loss).")
+    if split.duplicate_count:
+        observer.say(f"{split.duplicate_count:,} copies of held-out images are left out.")
+    points = 100 * plan.options.max_clean_loss
+    observer.say(f"It may cost {points:.3g} points of clean accuracy (--max_clean_loss).")
+
+
+def _announce_earlier_work(folder: HardeningFolder, observer: Observer) -> None:
+    """Tells the user if the folder already holds a finished or an interrupted training."""
+    if folder.is_trained:
+        observer.say("The training is done already; --overwrite would train anew.")
+    elif folder.has_checkpoint:
+        observer.say("The training resumes.")
 
 
 def _keras_verbosity(observer: Observer) -> int:
-    """Returns Keras's setting for its bar where someone watches, or else for a line an epoch."""
+    """Returns `verbose` for `fit`: 0 is silent, 1 a progress bar, and 2 a line per epoch."""
     if not observer.shows_progress:
         return 0
     return 1 if is_interactive() else 2
