@@ -120,9 +120,9 @@ def loss_conditions(
 
     conditions = []
     if fail_if_worse:
-        accepted = _accepted_falls(threats, accepted_loss)
         for test in overall_tests:
-            is_worse = test.p_value <= overall_level and test.description not in accepted
+            is_accepted = accepted_loss > 0 and test.loss <= accepted_loss
+            is_worse = test.p_value <= overall_level and not is_accepted
             failure = test.description if is_worse else None
             conditions.append(Condition("a figure is not significantly worse", failure))
     if max_loss is not None:
@@ -158,20 +158,9 @@ def _overall_tests(threat: PairedFigures) -> list[RegressionTest]:
     """Returns a test for each of the threat's figures, with the prefix in its description."""
     tests = list(threat.other_tests)
     for accuracy in threat.accuracies:
-        tests.append(permutation_test(accuracy.describe_fall(), accuracy.pairs))
+        test = permutation_test(accuracy.describe_fall(), accuracy.pairs)
+        tests.append(test._replace(loss=accuracy.loss))
     return [test._replace(description=threat.prefix + test.description) for test in tests]
-
-
-def _accepted_falls(threats: Sequence[PairedFigures], accepted_loss: float) -> set[str]:
-    """Returns the descriptions of the tests whose accuracy fell by at most the accepted loss."""
-    descriptions: set[str] = set()
-    if not accepted_loss:
-        return descriptions
-    for threat in threats:
-        for accuracy in threat.accuracies:
-            if accuracy.loss <= accepted_loss:
-                descriptions.add(threat.prefix + accuracy.describe_fall())
-    return descriptions
 
 
 def _max_loss_conditions(threats: Sequence[PairedFigures], max_loss: float) -> list[Condition]:

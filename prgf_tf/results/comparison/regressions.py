@@ -67,11 +67,13 @@ class RegressionTest(NamedTuple):
         description: The reason that a gate gives if the test is significant.
         p_value: The chance of so much harm or more, if the two runs were equally good.
         least_p_value: The smallest p-value that the test could have given on so few changes.
+        loss: How far an accuracy fell. It is infinite for other figures, which no price excuses.
     """
 
     description: str
     p_value: float
     least_p_value: float = 0.0
+    loss: float = np.inf
 
 
 def permutation_test(description: str, pairs: np.ndarray) -> RegressionTest:

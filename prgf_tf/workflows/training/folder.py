@@ -98,6 +98,7 @@ class HardeningFolder:
             "scores": state.scores,
             "best_weights": len(state.best_weights),
             "costly_weights": len(state.costly_weights),
+            "costly_index": state.costly_index,
         }
         content = arrays_bytes(
             np.array(json.dumps(record)), *state.best_weights, *state.costly_weights, *trainer_state

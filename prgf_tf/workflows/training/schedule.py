@@ -283,11 +283,7 @@ class TrainingSchedule(keras.callbacks.Callback):
         state.baseline = result.baseline
 
         score = result.score._replace(is_blend=blended_with is not None)
-        state.scores.append(score)
-        if state.best is score:
-            state.best_weights = self._trainer.get_weights()
-        elif state.too_costly is score:
-            state.costly_weights = self._trainer.get_weights()
+        state.add(score, self._trainer.get_weights)
         return result
 
     def _adjust_class_weights(self, result: ValidationResult) -> None:

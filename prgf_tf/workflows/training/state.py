@@ -1,6 +1,7 @@
 """Keeps what a training has done so far, and decides which of its validated weights are best."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from prgf_tf.workflows.training.recipe import TrainingRecipe
@@ -26,7 +27,8 @@ class TrainingState:
         baseline: What the first validation found for the given weights.
         scores: Every validation so far. The first is of the given weights.
         best_weights: The weights of the last validation that became `best`.
-        costly_weights: The weights of the last validation that became `too_costly`.
+        costly_weights: The most robust weights that did harm, and beat the best of their time.
+        costly_index: The place of their validation in `scores`.
     """
 
     recipe: TrainingRecipe
@@ -38,6 +40,7 @@ class TrainingState:
     scores: list[ValidationScore] = field(default_factory=list)
     best_weights: WeightArrays = field(default_factory=list)
     costly_weights: WeightArrays = field(default_factory=list)
+    costly_index: int | None = None
 
     @property
     def best(self) -> ValidationScore:
@@ -58,14 +61,26 @@ class TrainingState:
 
     @property
     def too_costly(self) -> ValidationScore | None:
-        """Returns the most robust validation that beats `best` but does harm, if there is one.
+        """Returns the validation of `costly_weights`, as long as it has more merit than `best`."""
+        if self.costly_index is None:
+            return None
+        costly = self.scores[self.costly_index]
+        return costly if costly.merit > self.best.merit else None
 
-        Blends do not count, since they are made from these weights.
+    def add(self, score: ValidationScore, get_weights: Callable[[], WeightArrays]) -> None:
+        """Adds a validation, and keeps its weights if they are the best, or the best harmful ones.
+
+        Blends do not count as harmful weights, since they are made from those.
         """
-        best_merit = self.best.merit
-        harmful = [score for score in self._improvements() if score.harm and not score.is_blend]
-        more_robust = [score for score in harmful if score.merit > best_merit]
-        return max(more_robust, key=_rank, default=None)
+        self.scores.append(score)
+        best = self.best
+        harmful = [each for each in self._improvements() if each.harm and not each.is_blend]
+        more_robust = [each for each in harmful if each.merit > best.merit]
+        if score is best:
+            self.best_weights = get_weights()
+        elif score is max(more_robust, key=_rank, default=None):
+            self.costly_weights = get_weights()
+            self.costly_index = len(self.scores) - 1
 
     def _improvements(self) -> list[ValidationScore]:
         """Returns the validations that have more merit than the first, and have not collapsed."""
