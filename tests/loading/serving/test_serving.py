@@ -60,7 +60,7 @@ def test_every_method_gives_the_local_results_over_few_connections(server, targe
 
 
 @pytest.mark.skipif(
-    "PRGF_TEST_SERVER" not in os.environ, reason="set PRGF_TEST_SERVER; see docs/serving.md"
+    "PRGF_TEST_SERVER" not in os.environ, reason="set PRGF_TEST_SERVER; see BUILD_NOTES.md"
 )
 def test_a_real_server():
     """It serves the export of the parity target."""
