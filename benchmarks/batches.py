@@ -1,4 +1,7 @@
-"""How full a GPU's batches are, and of how many sizes. The sizes can be taken on a CPU too."""
+"""Measures how full the batches for a GPU are, and how many different sizes they have.
+
+The case needs no GPU, since the engine can take a GPU's batch sizes on a CPU too.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,27 +13,41 @@ from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.engine.options import Inputs
 from prgf_tf.workflows.throughput import IMAGE_SIDE, USUAL_IMAGES, BenchmarkRow, measure_methods
 
+# Batches run empty at the end of a run, for as long as the hardest images last. So there are two
+# targets: one that is fooled early on most images, and one that is robust on many.
+_TARGETS = ("resnet20", "robust_a")
+
 
 def measure_batches(
-    reference: Path, most: int | None, max_queries: int, device: DeviceOptions
+    reference: Path, number_images: int | None, max_queries: int, device: DeviceOptions
 ) -> Iterator[BenchmarkRow]:
-    """CIFAR-10 networks behind a resizing stand in for large ones, which a CPU cannot afford.
+    """Runs the attacks of `prgf benchmark` with a GPU's batch sizes, on CIFAR-10 images.
 
-    Batches run empty at the end, for as long as the hardest images last. So there are two targets:
-    one on which most images fall early, and one on which many stand.
+    CIFAR-10 networks that take large images stand in for large networks, which a CPU cannot afford.
+
+    Columns:
+        target, attack: What the row is of.
+        % full: The share of the room in the target's batches that was used.
+        with all other batches: The same share over all batches, the surrogate's too.
+        sizes: The number of different batch sizes, for each of which XLA would compile.
+        rows a second: The images that all models together have evaluated in a second.
     """
-    models, images = reference / "models" / "cifar10", reference / "data" / "cifar10_jpeg"
-    device, surrogate = replace(device, as_on_gpu=True), _enlarged(models / "resnet32.keras")
-    for name in ("resnet20", "robust_a"):
-        target = _enlarged(models / f"{name}.keras")
-        inputs = Inputs(target, images, None, most or USUAL_IMAGES, [surrogate])
-        for record in measure_methods(inputs, max_queries, device):
-            yield {"target": name} | record
+    models = reference / "models" / "cifar10"
+    images = reference / "data" / "cifar10_jpeg"
+    count = number_images or USUAL_IMAGES
+    device = replace(device, as_on_gpu=True)
+    surrogate = _load_for_large_images(models / "resnet32.keras")
+    for name in _TARGETS:
+        target = _load_for_large_images(models / f"{name}.keras")
+        inputs = Inputs(target, images, number_images=count, surrogates=[surrogate])
+        for row in measure_methods(inputs, max_queries, device):
+            yield {"target": name} | row
 
 
-def _enlarged(path: Path) -> keras.Model:
+def _load_for_large_images(path: Path) -> keras.Model:
+    """Returns a model that takes large images, and shrinks them for the network in that file."""
     network = keras.models.load_model(path, compile=False)
-    resizing = keras.layers.Resizing(*network.input_shape[1:3])
-    return keras.Sequential(
-        [keras.Input((IMAGE_SIDE, IMAGE_SIDE, 3)), resizing, network], name=path.stem
-    )
+    height, width = network.input_shape[1:3]
+    shrink = keras.layers.Resizing(height, width)
+    layers = [keras.Input((IMAGE_SIDE, IMAGE_SIDE, 3)), shrink, network]
+    return keras.Sequential(layers, name=path.stem)

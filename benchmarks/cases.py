@@ -1,4 +1,7 @@
-"""Each benchmark case by its name, with the flags that it takes."""
+"""Lists every benchmark case by its name, and gives its function the options that it takes.
+
+To add a case, write a function that yields the rows of its table, and enter it here.
+"""
 
 from functools import partial
 
@@ -9,10 +12,11 @@ from benchmarks import (
     batches,
     corruptions,
     defences,
+    early_stops,
     first_figure,
     hardening,
     hardening_changes,
-    hardening_journey,
+    hardening_timm,
     hardening_torch,
     leaders,
     many_images,
@@ -22,7 +26,6 @@ from benchmarks import (
     priors,
     processes,
     serving,
-    stops,
     targeted,
     tightness,
     triton,
@@ -33,67 +36,74 @@ from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.cli.benchmark import Measurement
 
 # Each of these takes the reference folder, the number of images and the device options.
-_ON_REFERENCE_IMAGES = {
+_CASES_WITH_USUAL_ARGUMENTS = {
     "square": art.time_square,
     "hopskipjump": art.time_hopskipjump,
     "apgd": art.time_apgd,
-    "autoattack": white_box.beside_autoattack,
-    "l1_autoattack": white_box.l1_beside_autoattack,
-    "distances": white_box.beside_foolbox,
-    "leaders": leaders.beside_leaders,
-    "imagenet_c": corruptions.beside_plain_loop,
-    "ladder": audits.time_ladders,
+    "autoattack": white_box.compare_with_autoattack,
+    "l1_autoattack": white_box.compare_l1_with_autoattack,
+    "distances": white_box.compare_with_foolbox,
+    "leaders": leaders.compare_with_leading_attacks,
+    "imagenet_c": corruptions.time_imagenet_c,
+    "ladder": audits.time_white_box_audits,
     "tightness": tightness.check_tightness,
-    "targeted_pgd": targeted.beside_pgd,
-    "targeted_time": targeted.beside_untargeted,
-    "ladder_autoattack": white_box.ladder_beside_autoattack,
-    "time_limit": audits.time_limited,
-    "forecast": audits.time_forecasts,
-    "harden": hardening.against_linf,
-    "harden_changes": hardening_changes.beside_augmentation,
-    "harden_torch": hardening_torch.on_mnist,
-    "harden_large": hardening_torch.on_large_images,
-    "harden_timm": hardening_journey.from_profile_to_gate,
-    "harden_threats": hardening.against_two_threats,
-    "harden_batch_norm": hardening.with_batch_norm,
+    "targeted_pgd": targeted.compare_with_pgd,
+    "targeted_time": targeted.compare_with_untargeted,
+    "ladder_autoattack": white_box.compare_whole_audit_with_autoattack,
+    "time_limit": audits.check_time_limit,
+    "forecast": audits.check_forecasts,
+    "harden": hardening.harden_against_linf,
+    "harden_changes": hardening_changes.compare_with_augmentation,
+    "harden_torch": hardening_torch.harden_on_mnist,
+    "harden_large": hardening_torch.harden_on_large_images,
+    "harden_timm": hardening_timm.run_manual_commands,
+    "harden_threats": hardening.harden_against_two_threats,
+    "harden_batch_norm": hardening.harden_with_batch_norm,
 }
 
 
-def cases_without_files(asked: CaseOptions, device: DeviceOptions) -> dict[str, Measurement]:
-    """Returns the cases that make their own models and images."""
-    count = asked.number_images
+def cases_without_files(options: CaseOptions, device: DeviceOptions) -> dict[str, Measurement]:
+    """Returns the cases that need no `--reference_dir`, since they make or fetch their inputs."""
+    count = options.number_images
     return {
-        "inception": _timed_pair("inception", asked, device),
-        "own_time": partial(own_time.time_methods, count, asked.max_queries, device),
-        "host_time": partial(own_time.time_gradients, count, asked.rounds, asked.baseline),
+        "inception": _attacks_on_pair("inception", options, device),
+        "own_time": partial(own_time.time_methods, count, options.max_queries, device),
+        "host_time": partial(own_time.time_gradients, count, options.rounds, options.baseline),
         "serving": serving.time_clients,
-        "triton": partial(triton.time_triton, asked.rounds),
-        "native": partial(native.time_native, asked.rounds),
-        "stops": partial(stops.check_stops, asked.rounds, count),
+        "triton": partial(triton.time_triton, options.rounds),
+        "native": partial(native.time_forward_passes, options.rounds),
+        "stops": partial(early_stops.check_early_stops, options.rounds, count),
         "many_images": partial(many_images.time_many_images, count, device),
     }
 
 
-def cases_with_reference_files(asked: CaseOptions, device: DeviceOptions) -> dict[str, Measurement]:
+def cases_with_reference_files(
+    options: CaseOptions, device: DeviceOptions
+) -> dict[str, Measurement]:
     """Returns the cases that read models or images from `--reference_dir`."""
-    reference, count = asked.reference, asked.number_images
+    reference = options.reference
+    count = options.number_images
+    max_queries = options.max_queries
     cases: dict[str, Measurement] = {
         "startup": partial(processes.time_start_up, reference),
-        "scale": partial(processes.measure_scaling, reference, asked.max_queries),
-        "close": _timed_pair("close", asked, device),
-        "imagenet": _timed_pair("imagenet", asked, device),
-        "first_figure": partial(first_figure.time_first_figures, reference, asked.baseline, device),
-        "batches": partial(batches.measure_batches, reference, count, asked.max_queries, device),
-        "perturb": partial(hardening.beside_plain_pgd, reference, asked.rounds),
+        "scale": partial(processes.measure_scaling, reference, max_queries),
+        "close": _attacks_on_pair("close", options, device),
+        "imagenet": _attacks_on_pair("imagenet", options, device),
+        "first_figure": partial(
+            first_figure.time_first_figures, reference, options.baseline, device
+        ),
+        "batches": partial(batches.measure_batches, reference, count, max_queries, device),
+        "perturb": partial(hardening.compare_perturb_with_pgd, reference, options.rounds),
         "defences": partial(defences.attack_defences, reference, count),
     }
-    for name, measure in _ON_REFERENCE_IMAGES.items():
+    for name, measure in _CASES_WITH_USUAL_ARGUMENTS.items():
         cases[name] = partial(measure, reference, count, device)
     for name, trial in priors.TRIALS.items():
-        cases[name] = partial(priors.run_trial, trial, reference, count, asked.seeds, device)
+        cases[name] = partial(priors.run_trial, trial, reference, count, options.seeds, device)
     return cases
 
 
-def _timed_pair(name: str, asked: CaseOptions, device: DeviceOptions) -> Measurement:
-    load = partial(pairs.load_pair, name, asked.reference, asked.number_images)
-    return partial(attacks.time_attacks, name, load, asked.max_queries, device, asked.rounds)
+def _attacks_on_pair(name: str, options: CaseOptions, device: DeviceOptions) -> Measurement:
+    """Returns the case that times the attacks on the target and surrogate of this name."""
+    load = partial(pairs.load_pair, name, options.reference, options.number_images)
+    return partial(attacks.time_attacks, name, load, options.max_queries, device, options.rounds)

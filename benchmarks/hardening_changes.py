@@ -1,109 +1,126 @@
-"""`harden` against noise and blur, beside plain augmentation in the same CPU time."""
+"""Compares `harden` against noise and blur with plain data augmentation, in the same CPU time."""
 
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 
-from benchmarks.audits import Record
+from benchmarks.hardening import LabelledImages
 from prgf_tf import harden
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.core.clock import Clock
+from prgf_tf.workflows.throughput import BenchmarkRow
 
-_NOISE, _BLUR = 0.1, 1.0
-_TRAINED_OF_A_CLASS = 70
-_PLAIN_STEPS, _PLAIN_BATCH, _PLAIN_RATE = 300, 48, 5e-4
+LabelledFiles = list[tuple[Path, int]]
+
+_NOISE_DEVIATION = 0.1
+_BLUR_DEVIATION = 1.0  # in pixels
+_TRAINING_IMAGES_PER_CLASS = 70  # the other images of each class are the test images
 _SEEDS = 3
-_DRAWS = 5  # of noise for each test image
-_ANY_EPOCHS = 1000  # the time limit ends the training
-Data = tuple[np.ndarray, np.ndarray]
+_NOISE_DRAWS = 5  # for each test image, which steadies the accuracy under noise
+_UNLIMITED_EPOCHS = 1000  # so many that the time limit ends the training
+
+# These settle the plain augmentation, and with it the CPU time that both sides get.
+_PLAIN_STEPS = 300
+_PLAIN_BATCH_SIZE = 48  # a multiple of 3, since a batch has three kinds of image
+_PLAIN_LEARNING_RATE = 5e-4
 
 
-def cifar_files(reference: Path) -> list[list[tuple[Path, int]]]:
-    """Returns the first 70 files of each class of `cifar10_jpeg`, and the others, with labels."""
-    parts: list[list[tuple[Path, int]]] = [[], []]
-    folders = sorted(
-        each for each in (reference / "data" / "cifar10_jpeg").iterdir() if each.is_dir()
-    )
-    for label, folder in enumerate(folders):
-        for place, file in enumerate(sorted(folder.iterdir())):
-            parts[place >= _TRAINED_OF_A_CLASS].append((file, label))
-    return parts
+def compare_with_augmentation(
+    reference: Path, number_images: int | None, device: DeviceOptions
+) -> Iterator[BenchmarkRow]:
+    """Fine-tunes ResNet-20 on few CIFAR-10 images in both ways, and tests it on other images.
 
+    The time limit of `harden` is the CPU time that the augmentation took with the same seed. The
+    accuracies are measured without this package.
 
-def split_cifar(reference: Path) -> list[Data]:
-    """Returns the training images and the test images, each in [0, 1] and with their labels."""
-    parts = []
-    for files in cifar_files(reference):
-        images = np.array([Image.open(file).convert("RGB") for file, _ in files])
-        parts.append((images / np.float32(255), np.array([label for _, label in files])))
-    return parts
-
-
-def beside_augmentation(
-    reference: Path, most: int | None, device: DeviceOptions
-) -> Iterator[Record]:
-    """Our time limit is the CPU time that the plain augmentation took, on a clock of CPU time."""
-    training, test = split_cifar(reference)
-    file = reference / "models" / "cifar10" / "resnet20.keras"
-    yield _row("given", keras.saving.load_model(file), test, 0)
+    Columns:
+        model: The given model, or the way of training with its seed.
+        clean %, noise %, blur %: The accuracy on the clean, the noisy and the blurred test images.
+        CPU s: The CPU time of the training.
+    """
+    training, test = (read_images(files) for files in split_cifar_files(reference))
+    model_file = reference / "models" / "cifar10" / "resnet20.keras"
+    yield _accuracy_row("given", keras.saving.load_model(model_file), test, seconds=0)
 
     for seed in range(_SEEDS):
         started = time.process_time()
-        plain = _plainly_augmented(keras.saving.load_model(file), training, seed)
-        seconds = time.process_time() - started
-        yield _row(f"plain augmentation, seed {seed}", plain, test, seconds)
+        augmented = keras.saving.load_model(model_file)
+        _train_with_augmentation(augmented, training, seed)
+        plain_seconds = time.process_time() - started
+        yield _accuracy_row(f"plain augmentation, seed {seed}", augmented, test, plain_seconds)
 
         started = time.process_time()
         hardened = harden(
-            keras.saving.load_model(file),
-            *training,
-            epsilon={"noise": _NOISE, "blur": _BLUR},
-            epochs=_ANY_EPOCHS,
-            time_limit=Clock(seconds, now=time.process_time),
+            keras.saving.load_model(model_file),
+            training.images,
+            training.labels,
+            epsilon={"noise": _NOISE_DEVIATION, "blur": _BLUR_DEVIATION},
+            epochs=_UNLIMITED_EPOCHS,
+            time_limit=Clock(plain_seconds, now=time.process_time),
             seed=seed,
             progress=False,
         )
-        yield _row(f"harden, seed {seed}", hardened, test, time.process_time() - started)
+        our_seconds = time.process_time() - started
+        yield _accuracy_row(f"harden, seed {seed}", hardened, test, our_seconds)
 
 
-def _plainly_augmented(model: keras.Model, data: Data, seed: int) -> keras.Model:
-    """A third of each batch is clean, a third noisy, and a third blurred."""
-    rng, third = np.random.default_rng(seed), _PLAIN_BATCH // 3
+def split_cifar_files(reference: Path) -> tuple[LabelledFiles, LabelledFiles]:
+    """Returns the training files and the test files of `cifar10_jpeg`, each with its class."""
+    root = reference / "data" / "cifar10_jpeg"
+    class_folders = sorted(path for path in root.iterdir() if path.is_dir())
+    training: LabelledFiles = []
+    test: LabelledFiles = []
+    for label, folder in enumerate(class_folders):
+        files = [(file, label) for file in sorted(folder.iterdir())]
+        training += files[:_TRAINING_IMAGES_PER_CLASS]
+        test += files[_TRAINING_IMAGES_PER_CLASS:]
+    return training, test
+
+
+def read_images(files: LabelledFiles) -> LabelledImages:
+    """Returns the images of these files, with values in [0, 1]."""
+    images = np.array([Image.open(file).convert("RGB") for file, _ in files])
+    return LabelledImages(images / np.float32(255), np.array([label for _, label in files]))
+
+
+def _train_with_augmentation(model: keras.Model, training: LabelledImages, seed: int) -> None:
+    """Trains the model in place, on batches that are a third each clean, noisy and blurred."""
+    rng = np.random.default_rng(seed)
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    model.compile(keras.optimizers.Adam(_PLAIN_RATE), loss)
+    model.compile(keras.optimizers.Adam(_PLAIN_LEARNING_RATE), loss)
     for _ in range(_PLAIN_STEPS):
-        rows = rng.choice(len(data[0]), _PLAIN_BATCH, replace=False)
-        clean, noisy, blurred = np.split(data[0][rows], [third, 2 * third])
-        batch = np.concatenate([clean, _noisy(noisy, rng), _blurred(blurred)])
-        model.train_on_batch(batch, data[1][rows])
-    return model
+        rows = rng.choice(len(training.images), _PLAIN_BATCH_SIZE, replace=False)
+        first, second, third = np.split(training.images[rows], 3)
+        batch = np.concatenate([first, _noisy(second, rng), _blurred(third)])
+        model.train_on_batch(batch, training.labels[rows])
 
 
 def _noisy(images: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return (images + _NOISE * rng.standard_normal(images.shape, np.float32)).clip(0, 1)
+    noise = rng.standard_normal(images.shape, np.float32)
+    return (images + _NOISE_DEVIATION * noise).clip(0, 1)
 
 
 def _blurred(images: np.ndarray) -> np.ndarray:
-    return np.asarray(gaussian_filter(images, _BLUR, axes=(1, 2)))
+    return np.asarray(gaussian_filter(images, _BLUR_DEVIATION, axes=(1, 2)))
 
 
-def _row(name: str, model: Any, test: Data, seconds: float) -> Record:
-    """The accuracies are measured without this package."""
-    rng, (images, labels) = np.random.default_rng(1), test
+def _accuracy_row(
+    name: str, model: keras.Model, test: LabelledImages, seconds: float
+) -> BenchmarkRow:
+    def percent_correct(images: np.ndarray) -> float:
+        return 100 * float(np.mean(np.argmax(model(images), axis=1) == test.labels))
 
-    def percent(batch: np.ndarray) -> float:
-        return 100 * float(np.mean(np.argmax(model(batch), axis=1) == labels))
-
+    rng = np.random.default_rng(1)  # Every model is tested on the same noise.
+    noisy_copies = (_noisy(test.images, rng) for _ in range(_NOISE_DRAWS))
     return {
         "model": name,
-        "clean %": percent(images),
-        "noise %": float(np.mean([percent(_noisy(images, rng)) for _ in range(_DRAWS)])),
-        "blur %": percent(_blurred(images)),
+        "clean %": percent_correct(test.images),
+        "noise %": float(np.mean([percent_correct(images) for images in noisy_copies])),
+        "blur %": percent_correct(_blurred(test.images)),
         "CPU s": seconds,
     }

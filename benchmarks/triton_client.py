@@ -1,6 +1,7 @@
-"""Times Triton's own client. This is a program for Triton's environment, which lacks our package.
+"""Times Triton's own client, for the case in `triton.py`.
 
-Each line that it reads holds the arguments of `time_client`, and it prints what that returns.
+This is a program for Triton's Python environment, which lacks our package. Each line that it reads
+is a JSON list of the arguments of `time_client`, and it prints the result as a line of JSON.
 """
 
 import importlib
@@ -15,23 +16,35 @@ import numpy as np
 def time_client(
     protocol: str, port: int, shape: list[int], threads: int, seconds: float
 ) -> tuple[float, float]:
-    """Queries a second, and CPU seconds a query. The threads share out a batch of `shape`."""
+    """Returns the queries a second, and this process's CPU seconds a query.
+
+    Args:
+        protocol: "http" or "grpc".
+        port: The server's port for that protocol, on the loopback interface.
+        shape: The shape of a batch of images, which is split among the threads.
+        threads: The number of threads, each of which has a client of its own.
+        seconds: How long the threads keep sending. Each sends at least once.
+    """
     library = importlib.import_module(f"tritonclient.{protocol}")
     images = np.random.default_rng(0).random(shape, np.float32)
+    started = time.perf_counter()
+    cpu_started = time.process_time()
 
-    def keep_asking(part: np.ndarray) -> int:
-        client, queries = library.InferenceServerClient(f"127.0.0.1:{port}"), 0
+    def keep_sending(batch: np.ndarray) -> int:
+        client = library.InferenceServerClient(f"127.0.0.1:{port}")
+        queries = 0
         while not queries or time.perf_counter() - started < seconds:
-            tensor = library.InferInput("images", list(part.shape), "FP32")
-            tensor.set_data_from_numpy(part)
+            tensor = library.InferInput("images", list(batch.shape), "FP32")
+            tensor.set_data_from_numpy(batch)
             queries += len(client.infer("sink", [tensor]).as_numpy("scores"))
         client.close()
         return queries
 
-    started, cpu_started = time.perf_counter(), time.process_time()
     with ThreadPoolExecutor(threads) as pool:
-        queries = sum(pool.map(keep_asking, np.array_split(images, threads)))
-    return queries / (time.perf_counter() - started), (time.process_time() - cpu_started) / queries
+        queries = sum(pool.map(keep_sending, np.array_split(images, threads)))
+    elapsed = time.perf_counter() - started
+    cpu_seconds = time.process_time() - cpu_started
+    return queries / elapsed, cpu_seconds / queries
 
 
 if __name__ == "__main__":

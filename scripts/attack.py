@@ -1,4 +1,4 @@
-"""`prgf attack`, from a checkout."""
+"""Runs `prgf attack` from this checkout, whether or not the package is installed."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`prgf audit`, from a checkout."""
+"""Runs `prgf audit` from this checkout, whether or not the package is installed."""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""Measures the figures of the manual."""
+"""Measures the figures of the manual, with the code of this checkout.
+
+`--cases=NAME` chooses among the measurements that `benchmarks/cases.py` lists.
+"""
 
 import sys
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`prgf reproduce`, from a checkout."""
+"""Runs `prgf reproduce` from this checkout, whether or not the package is installed."""
 
 import sys
 from pathlib import Path

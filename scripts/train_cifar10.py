@@ -1,4 +1,4 @@
-"""`prgf train_cifar10`, from a checkout."""
+"""Runs `prgf train_cifar10` from this checkout, whether or not the package is installed."""
 
 import sys
 from pathlib import Path

@@ -13,8 +13,9 @@ import numpy as np
 import psutil
 import pytest
 
-from benchmarks import attacks, audits, command, floor, own_time, priors, stops, white_box
-from benchmarks.turns import contender
+from benchmarks import attacks, audits, command, early_stops, floor, own_time, priors, white_box
+from benchmarks.pairs import job_on_pair
+from benchmarks.turns import paused_process
 from prgf_tf.classifiers.device import DeviceOptions
 from prgf_tf.cli.main import run_main
 from prgf_tf.core.errors import InputError, RunError
@@ -36,7 +37,9 @@ from tests.helpers import (
 
 
 def test_the_benchmark_times_each_way_of_prgf_plus(monkeypatch):
-    monkeypatch.setattr(own_time, "_SIZES", {16: (1, 20)})
+    monkeypatch.setattr(
+        own_time, "_WORKLOADS", [own_time._MethodWorkload(side=16, images=1, queries=20)]
+    )
     monkeypatch.setattr(own_time, "_ROUNDS", 1)
     records = list(own_time.time_methods(None, 20, DeviceOptions()))
     assert len({(record["norm"], record["method"]) for record in records}) == 8
@@ -50,18 +53,18 @@ def test_the_benchmark_sets_each_attack_beside_the_floor():
     pair = contenders.linear_pair()
     for record in records:
         settings = Settings(method=record["method"], max_queries=60)
-        queries = sum(result.queries for result in run_job(attacks.job_on(pair, settings)).results)
+        queries = sum(result.queries for result in run_job(job_on_pair(pair, settings)).results)
         assert queries < record["passes"] <= 2 * queries + 20  # clean images, PNGs and padding too
         assert record["ours / floor"] == pytest.approx(record["our s"] / record["floor s"])
     assert not multiprocessing.active_children()
 
 
-def test_a_trial_attacks_its_own_images_once_and_says_how_far_they_are_from_falling(tmp_path):
+def test_a_trial_attacks_its_own_images_once_and_says_how_far_they_are_from_being_fooled(tmp_path):
     write_images(tmp_path / "data" / "imagenet")
     (folder := tmp_path / "models" / "imagenet").mkdir(parents=True)
     linear_model().save(folder / "linear.keras")
     methods, settings = ("prgf_plus", "prgf_plus-transfer"), Settings(epsilon=1e-6, max_queries=1)
-    trial = priors.Trial("linear.keras", ["linear.keras"], range(2, 5), settings, methods)
+    trial = priors.SurrogateTrial("linear.keras", ["linear.keras"], range(2, 5), settings, methods)
     whole, lacking = priors.run_trial(trial, tmp_path, None, 1, DeviceOptions())
     ranked = np.sort(linear_logits(random_images(6)[2:5] / 255))
     assert (whole["attacked"], whole["fooled"]) == (3, 0)
@@ -72,17 +75,17 @@ def test_a_trial_attacks_its_own_images_once_and_says_how_far_they_are_from_fall
 
 @needs_shared
 def test_the_smallest_epsilon_is_level_with_foolboxs(monkeypatch):
-    row = white_box._Row("cifar10/resnet20", "cifar10", 3, "l2", 0.5)
-    monkeypatch.setattr(white_box, "_DISTANCES", [row])
-    monkeypatch.setattr(white_box, "_STEPS", 100)
-    (record,) = white_box.beside_foolbox(SHARED, None, DeviceOptions())
+    task = white_box._WhiteBoxTask("cifar10/resnet20", "cifar10", 3, "l2", 0.5)
+    monkeypatch.setattr(white_box, "_FOOLBOX_TASKS", [task])
+    monkeypatch.setattr(white_box, "_FOOLBOX_STEPS", 100)
+    (record,) = white_box.compare_with_foolbox(SHARED, None, DeviceOptions())
     assert -10 < record["% above"] < 2
 
 
 def test_an_audit_is_measured_from_its_start_to_its_report(tmp_path):
     np.savez(tmp_path / "images.npz", images=random_images(6))
-    request = audits.Request(linear_model(), tmp_path / "images.npz", 4, audits.WHITE_BOX_ALONE)
-    found = audits.measure(request, DeviceOptions())
+    request = audits.AuditRequest(linear_model(), tmp_path / "images.npz", 4, audits.WHITE_BOX_ONLY)
+    found = audits.measure_audit(request, DeviceOptions())
     assert (found.audit.summary["images"], found.audit.evaluations) == (4, ("white_box",))
     assert 0 < found.forecasts[0, 0] <= found.forecasts[-1, 0] < found.seconds
     assert 0.9 * psutil.Process().memory_info().rss / 2**20 < found.peak_megabytes < 2**16
@@ -90,17 +93,17 @@ def test_an_audit_is_measured_from_its_start_to_its_report(tmp_path):
 
 def test_a_forecast_is_judged_from_a_tenth_of_the_time_on():
     forecasts = np.array([[5, 900], [10, 45], [50, 70], [90, 10]])
-    judged = audits.Measured(None, 100, 0, 0, forecasts).judge_forecast()
+    judged = audits.MeasuredAudit(None, 100, 0, 0, forecasts).forecast_columns()
     assert list(judged.values()) == pytest.approx([0.5, 0.55, 1.2])
 
 
 def test_the_stopped_audits_are_held_against_the_true_distances():
     images, weights = random_images(20) / 255, linear_weights()
-    _, radii = stops._labels_and_radii(images, weights)
+    _, radii = early_stops._true_labels_and_distances(images, weights)
     assert radii == pytest.approx(smallest_radii(images, "linf"), rel=1e-5)
 
 
-class FakeContender:
+class FakeProcess:
     """Its turns count as 0.2 s, and it finishes only whole batches."""
 
     def __init__(self, seconds_an_image=1.0, batch=1):
@@ -114,7 +117,7 @@ class FakeContender:
     def images_done(self):
         return round(self._work / self._pace) // self._batch * self._batch
 
-    def call(self, task, in_turn_with=(), turns_for_one=1):
+    def call(self, task, in_turn_with=(), own_turns=1):
         if task is floor.Floor.images_done:
             return self.images_done()
         work, slowness_of_turns = task
@@ -125,50 +128,52 @@ class FakeContender:
 
 
 @pytest.mark.parametrize("gradients", [0, 50])
-def test_a_race_gives_the_true_ratio_at_any_speed_of_the_machine(gradients):
+def test_a_timing_gives_the_true_ratio_at_any_speed_of_the_machine(gradients):
     """The attack takes 3 s at full speed, of which the models take 2."""
-    ours, floors = (
-        FakeContender(),
-        [FakeContender(0.002), FakeContender(0.01)][: 1 + bool(gradients)],
-    )
-    work = attacks.Work(1000 - 5 * gradients, gradients)
+    ours = FakeProcess()
+    floors = [FakeProcess(0.002)]
+    if gradients:
+        floors.append(FakeProcess(0.01))
+    work = attacks.ModelWork(1000 - 5 * gradients, gradients)
     for turns in ([1] * 15, [2] * 30, [1] * 5 + [4] * 40):
-        race = attacks._race(ours, (work, turns), floors)
-        assert race.seconds == pytest.approx(0.2 * len(turns))
-        assert race.seconds / race.floor_seconds == pytest.approx(1.5)
-        assert race.cost_a_pass == pytest.approx(3 / work.passes / 0.002)
+        timing = attacks._time_attack(ours, (work, turns), floors)
+        assert timing.seconds == pytest.approx(0.2 * len(turns))
+        assert timing.seconds / timing.floor_seconds == pytest.approx(1.5)
+        assert timing.relative_cost_per_pass == pytest.approx(3 / work.passes / 0.002)
 
 
-def test_a_race_shorter_than_a_batch_waits_for_the_floor():
-    race = attacks._race(
-        FakeContender(), (attacks.Work(10, 0), [1]), [FakeContender(0.01, batch=100)]
+def test_an_attack_shorter_than_a_batch_waits_for_the_floor():
+    timing = attacks._time_attack(
+        FakeProcess(), (attacks.ModelWork(10, 0), [1]), [FakeProcess(0.01, batch=100)]
     )
-    assert (race.seconds, race.floor_seconds) == pytest.approx((0.2, 0.1))
+    assert (timing.seconds, timing.floor_seconds) == pytest.approx((0.2, 0.1))
 
 
 def test_the_floor_keeps_its_batches_in_flight_together():
     meeting = threading.Barrier(2, timeout=60)  # breaks unless two calls overlap
     threads = set()
-    floor.seconds_a_call(lambda: (meeting.wait(), threads.add(threading.get_ident())), 0, 2)
+    floor.seconds_per_call(lambda: (meeting.wait(), threads.add(threading.get_ident())), 0, 2)
     assert len(threads) == 2
 
 
 @pytest.mark.parametrize("fastest", [(64, 2, False), (16, 3, False), (64, 1, True)])
 def test_the_floor_takes_its_fastest_setting(monkeypatch, target, fastest):
-    monkeypatch.setattr(floor.Floor, "_time", lambda _, setting: 1 + (setting != fastest))
-    assert floor.Floor(target, False, floor.Setting(64, 3, False)).setting == fastest
+    monkeypatch.setattr(floor.Floor, "_time_trial", lambda _, setting: 1 + (setting != fastest))
+    assert floor.Floor(target, False, floor.FloorSetting(64, 3, False)).setting == fastest
 
 
 def test_one_lucky_trial_does_not_choose_the_floors_setting(monkeypatch, target):
-    fastest, lucky = floor.Setting(32, 2, False), floor.Setting(16, 1, False)
+    fastest, lucky = floor.FloorSetting(32, 2, False), floor.FloorSetting(16, 1, False)
     luck = iter([0.5])
     seconds = {fastest: lambda: 1, lucky: lambda: next(luck, 2)}
-    monkeypatch.setattr(floor.Floor, "_time", lambda _, each: seconds.get(each, lambda: 1.5)())
-    assert floor.Floor(target, False, floor.Setting(64, 2, False)).setting == fastest
+    monkeypatch.setattr(
+        floor.Floor, "_time_trial", lambda _, each: seconds.get(each, lambda: 1.5)()
+    )
+    assert floor.Floor(target, False, floor.FloorSetting(64, 2, False)).setting == fastest
 
 
-def test_contenders_never_run_together():
-    with contender(contenders.Ticker) as first, contender(contenders.Ticker) as second:
+def test_paused_processes_never_run_together():
+    with paused_process(contenders.Ticker) as first, paused_process(contenders.Ticker) as second:
         ours = first.call(contenders.Ticker.after_three_pauses, in_turn_with=[second])
         theirs = second.call(contenders.Ticker.so_far)
     ticks = sorted([(at, "ours") for at in ours] + [(at, "theirs") for at in theirs])
@@ -185,14 +190,14 @@ def test_contenders_never_run_together():
         (partial(sys.exit, 9), RunError, "a process of the benchmark died"),
     ],
 )
-def test_a_contender_that_fails_gives_a_clear_error(build, error, message):
-    with pytest.raises(error, match=message), contender(build):
+def test_a_paused_process_that_fails_gives_a_clear_error(build, error, message):
+    with pytest.raises(error, match=message), paused_process(build):
         pass
     assert not multiprocessing.active_children()
 
 
-def test_a_contender_that_dies_between_turns_gives_a_clear_error():
-    with contender(dict) as doomed:
+def test_a_paused_process_that_dies_between_turns_gives_a_clear_error():
+    with paused_process(dict) as doomed:
         (process,) = multiprocessing.active_children()
         process.kill()
         process.join()
@@ -203,7 +208,8 @@ def test_a_contender_that_dies_between_turns_gives_a_clear_error():
 
 def test_a_killed_benchmark_leaves_no_suspended_process():
     program = (
-        "from benchmarks.turns import contender\nwith contender(dict): print(flush=True); input()"
+        "from benchmarks.turns import paused_process\n"
+        "with paused_process(dict): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     command, root = [sys.executable, "-c", program], Path(__file__).parents[1]
