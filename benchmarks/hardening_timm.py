@@ -42,8 +42,7 @@ def run_manual_commands(
     """Fine-tunes timm's ResNet-18 on few CIFAR-10 images, and runs the manual's commands on it.
 
     There is a row for each command, then one for each threat, and last one for the clean accuracy
-    of the saved models as timm itself loads them. The printed table has only the first row's
-    headings, so the percentages appear under "status" and "s".
+    of the saved models as timm itself loads them.
 
     Columns:
         step: The command's last flag, which names its output folder, or else what was measured.

@@ -4,6 +4,7 @@ The project's own measurements are in `benchmarks/`, outside the package. They s
 options and its way of printing.
 """
 
+import itertools
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -86,7 +87,8 @@ def show_measurements(
         say(f"Measuring: {case}")
         rows = list(measurements[case]())
         figures[case] = rows
-        show_table(list(rows[0]), [_format_cells(row) for row in rows])
+        for headings, group in itertools.groupby(rows, key=list):  # a table for each kind of row
+            show_table(headings, [_format_cells(row) for row in group])
         if output:
             write_atomically(Path(output), json_text(figures))
 
