@@ -43,7 +43,6 @@ _BACKBONES = {
     "resnet18": [RESNET_18],
     "classic": [_CLASSIC_RESNET_50],
     "both": [RESNET_18, _CLASSIC_RESNET_50],
-    "vgg16": ["hf://timm/vgg16.tv_in1k"],
 }
 _BACKBONE_TARGETS = {
     "resnet50": RESNET_50,

@@ -34,7 +34,7 @@ def test_each_network_has_its_size_and_learns(name):
 
 
 def test_the_tables_pick_up_what_training_writes(prgf, tmp_path, monkeypatch):
-    monkeypatch.setattr(cifar10, "_BODIES", dict.fromkeys(PARAMETERS, lambda x: x))
+    monkeypatch.setattr(cifar10, "_BACKBONES", dict.fromkeys(PARAMETERS, lambda x: x))
     data = tmp_path / "cifar-10-batches-bin"
     data.mkdir()
     records = np.array([[label, *[200 * label] * 3072] for label in [0, 1] * 16], np.uint8)
