@@ -26,15 +26,19 @@ _CHOICES_BY_FIELD = {
 class Steps:
     """Describes how an attack uses the step size and the probes of the PRGF paper.
 
+    A *preset* is a named set of default settings, such as "imagenet" or "cifar10".
+
     Attributes:
         probes: Whether it takes finite differences of length σ.
-        fewest_queries: Gives the fewest queries that one step can cost, from `samples_per_draw`.
-            The default adds one query for the new point. It is no lambda, so that it pickles.
+        fewest_queries: A function from `samples_per_draw`, the number of random directions in a
+            step, to the fewest queries that the step can cost. The default adds one query for the
+            new point. It is a `partial` because a lambda cannot be pickled.
         fewest_samples: The smallest `samples_per_draw` that it can work with.
         takes_dataprior: Whether it can use the data-dependent prior.
         step_size: Its own step sizes in units of ε, by the names of the preset and the threat.
             Where there is no entry, the preset's value holds.
-        sigma: Its own values of σ, in the same form.
+        sigma: Its own values of σ, under the same keys. Each is a probe's RMS change of a pixel, as
+            a share of the change that a perturbation of size ε makes.
     """
 
     probes: bool = True
@@ -58,8 +62,8 @@ class Attack:
         name: What results and tables call the attack. By default that is the function's name.
         sees: "scores", or "labels" for an attack that uses `QueryLabel` alone. Only built-in
             attacks see "gradients".
-        threats: The names of the threats that it supports. By default it supports all but the
-            everyday changes, such as `spatial` and `blur`.
+        threats: The threats that it supports, each by its name or by its kind, such as "ball". By
+            default it supports all but the everyday changes, such as `spatial` and `blur`.
         surrogates: Whether it uses surrogate models: "never", "optional" or "needed".
         memory: How many arrays of an image's size it keeps from one request to the next, by
             default 100. The fewer it keeps, the more images share a batch.

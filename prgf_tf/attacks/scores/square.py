@@ -2,6 +2,9 @@
 
 Each query changes the perturbation in one random square, and the change is kept if it raises the
 loss. The squares shrink on the authors' schedule, which is scaled to the query budget.
+
+In ℓ2 the change is a *bump*: a square with a positive peak in one half and a negative peak in the
+other. The *energy* of a patch is its squared ℓ2 length.
 """
 
 import bisect
@@ -15,7 +18,9 @@ from prgf_tf.core.problem import Problem
 from prgf_tf.core.requests import Asking, Step
 
 _INITIAL_AREA_SHARE = {"l2": 0.5, "linf": 0.3}  # the share of the pixels in the first squares
-_SCHEDULE_BUDGET = 10_000  # the budget for which that share halves after these iterations
+# With a budget of `_SCHEDULE_BUDGET` queries, that share halves after each of the
+# `_HALVING_ITERATIONS`. Any other budget stretches or shrinks the schedule in proportion.
+_SCHEDULE_BUDGET = 10_000
 _HALVING_ITERATIONS = (10, 50, 200, 500, 1000, 2000, 4000, 6000, 8000)
 
 _MAX_COLOUR_DRAWS = 20  # in ℓ∞, to find a colour that the square does not have already
@@ -62,7 +67,7 @@ class _SquareProposer:
         return (self._rng.integers(2, size=shape) * 2 - 1).astype(np.float32)
 
     def _random_window(self, side: int) -> tuple[slice, slice]:
-        """Returns the rows and columns of a random square, which touches the mask if any."""
+        """Returns the rows and columns of a random square, which overlaps the allowed pixels."""
         if self._mask_pixels is None:
             top = self._rng.integers(self._height - side + 1)
             left = self._rng.integers(self._width - side + 1)
@@ -130,7 +135,7 @@ class L2SquareProposer(_SquareProposer):
         return perturbation * (self._epsilon / max(float(np.linalg.norm(perturbation)), 1e-20))
 
     def _random_bump(self, side: int) -> np.ndarray:
-        """Returns a side×side×C bump, with a random orientation and a random sign a channel."""
+        """Returns a side×side×C bump, with a random orientation and random channel signs."""
         bump = _bump(side)
         if self._rng.integers(2):
             bump = bump.T

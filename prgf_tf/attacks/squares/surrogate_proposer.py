@@ -2,7 +2,11 @@
 
 As in the PRGF paper, the prior counts as much as it proves to be worth. Each query shows the cosine
 between the change of the target's logits and the change that a surrogate predicted, and the
-surrogates' share of the proposals follows the mean of those cosines.
+mean of a surrogate's cosines gives its *trust*. The surrogates' share of the proposals follows the
+trust of the best one.
+
+A *square* is one changed pixel, or the patch. A *screening* rates many random squares by the
+surrogates' gradients, and keeps the strongest (see `screening.py`).
 """
 
 from collections import deque
@@ -135,7 +139,8 @@ class SurrogateProposer:
     def _screening_probability(self, query: int) -> float:
         if self._painter.side == 1:
             return _SCREENING_PROBABILITY
-        return _SCREENING_PROBABILITY * exploration_rate(query)  # a screened patch is a new place
+        # Screening moves a patch to a new place, which the search tries less often as it goes on.
+        return _SCREENING_PROBABILITY * exploration_rate(query)
 
     def _screen_all_squares(self) -> Asking[Squares | None]:
         """Returns a whole first set of squares, or None if the screening finds too few."""
@@ -206,6 +211,7 @@ class SurrogateProposer:
         objective = self._problem.objective
         margins = objective.class_margins(self._search.current.logits)
         weights = softmax(_MARGIN_SHARPNESS * margins + class_noise)
+        # The anchor is the label, or the target class if there is one. Margins are relative to it.
         weights[objective.anchor] = -1
         class_weights = np.tile(objective.sign * weights, (len(points), 1))
         reply = yield SurrogateGradient.linear(points, class_weights)

@@ -1,4 +1,8 @@
-"""Joins a backbone and its fitted head into a classifier, which attacks use like any other."""
+"""Joins a backbone and its fitted head into a classifier, which attacks use like any other.
+
+The backbone is a pretrained network. The head is a linear map from its outputs and inner features
+to the target's logits, which `head.py` fits.
+"""
 
 from collections.abc import Sequence
 
@@ -12,7 +16,8 @@ from prgf_tf.classifiers.networks.pytorch_layers import dense
 from prgf_tf.classifiers.replies.outputs import Reply
 from prgf_tf.core.plan import SOFTNESS
 
-_CACHE_KEY = "fitted"  # of a backbone's latest `FittedSurrogate`, in its `derived`
+# A backbone keeps its latest `FittedSurrogate` under this key in `derived`, which is its cache.
+_CACHE_KEY = "fitted"
 
 
 class FittedSurrogate(Classifier):
@@ -32,7 +37,10 @@ class FittedSurrogate(Classifier):
     def surrogate_pass(
         self, images: tf.Tensor, softness: tf.Tensor | None = None, with_features: bool = False
     ) -> SurrogatePass:
-        """Returns the head's logits, and always the features that it reads, as one block.
+        """Returns the head's logits, and a list with one matrix of the features that it reads.
+
+        Those are the backbone's logits followed by its inner features. They are returned whatever
+        `with_features` says.
 
         Unlike in other classifiers, ReLU's derivative is smoothed where no `softness` is given.
         """
@@ -46,7 +54,7 @@ class FittedSurrogate(Classifier):
 def with_heads(heads: Sequence[tuple[Classifier, Head | None]]) -> list[Classifier]:
     """Returns a surrogate for each pair of a model and its head. Without a head, it is the model.
 
-    The same head gives the same object again, so that a second run traces nothing.
+    The same head gives the same object again, so that a second run reuses its TensorFlow graphs.
     """
     for model, head in heads:
         if head is None:

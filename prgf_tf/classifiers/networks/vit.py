@@ -103,14 +103,14 @@ class ViT:
         return embed
 
     def _position_embeddings(self, weights: Weights) -> np.ndarray:
-        """Returns the position embeddings, with the shape [1, tokens, width]."""
+        """Returns the position embeddings as [1, tokens, width]. `Dinov2` overrides this."""
         return weights.take("vit.embeddings.position_embeddings", 1, self._num_tokens, self._width)
 
     def _build_block(self, weights: Weights, index: int, is_last: bool) -> Layer:
         """Builds a transformer block.
 
-        The head reads only the class tokens, so the last block computes no others, and returns one
-        row for each image.
+        Only the class tokens are read after the last block, so that block computes no others, and
+        returns one row for each image.
         """
         scope = f"vit.encoder.layer.{index}"
         mlp_width = self._settings["intermediate_size"]

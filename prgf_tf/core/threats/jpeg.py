@@ -1,6 +1,7 @@
 """Defines the everyday change `jpeg`, which compresses the image and decodes it again.
 
-A larger ε must be the stronger change, so ε is 100 less the lowest quality.
+An everyday change is a threat whose few variants are tried one by one, from a fixed grid. A larger
+ε must be the stronger change, so ε is 100 minus the lowest quality: ε = 25 goes down to quality 75.
 """
 
 import numpy as np
@@ -15,9 +16,9 @@ class Jpeg(SteppedTransformation):
 
     title = "JPEG compression"
     step = 5
-    limit = 99
+    limit = 99  # This is the largest ε, which leaves a quality of 1.
     needs_colour = True
-    is_counted = True
+    is_counted = True  # This says that ε is a whole number.
 
     def __init__(self) -> None:
         super().__init__(

@@ -24,7 +24,8 @@ from prgf_tf.workflows.attacking import run_job
 FIXED_COEFFICIENTS = (0.0, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 # The gradient's norm is estimated from each of these numbers of probes. All divide the largest.
 PROBE_COUNTS = (1, 2, 5, 10, 20, 50, 100)
-# The norm is only studied once in this many steps, since that costs as many evaluations as probes.
+# The norm is studied only once in this many steps, since each study evaluates the target on as many
+# probes as the largest of `PROBE_COUNTS`.
 _NORM_STUDY_PERIOD = 5
 # Those probes are evaluated in this many batches.
 _NORM_STUDY_BATCHES = 10
@@ -38,15 +39,17 @@ _NO_STEP = "no step was taken, so there is nothing to draw; check images and lab
 class CosineStudy:
     """Holds the cosines of several estimates with the true gradient.
 
-    Each list has one entry for each step of each image's attack. *Exact slopes* are directional
-    derivatives of the true gradient, which take the place of finite differences.
+    Each list has one entry for each step of each image's attack. *Exact slopes* are the loss's
+    directional derivatives, which are computed from the true gradient and take the place of finite
+    differences. The `with_...` estimates of a step share fresh random directions, which are not the
+    attack's own.
 
     Attributes:
         steps: The number of the step within its attack.
         coefficient: The λ or μ that the attack chose.
-        true_alpha: The cosine of the surrogate's gradient.
-        estimated_alpha: The attack's estimate of that.
-        attack_cosine: The cosine of the attack's own estimate.
+        true_alpha: The cosine of the surrogate's gradient, which is α.
+        estimated_alpha: The attack's estimate of α.
+        attack_cosine: The cosine of the attack's own estimate of the gradient.
         with_exact_slopes: The cosine with the attack's coefficient and exact slopes.
         with_true_alpha: The cosine with exact slopes, and the best coefficient for the true α.
         with_fixed: The cosines with exact slopes, one for each of `fixed_coefficients`.

@@ -1,7 +1,8 @@
-"""Manages the output folder of a hardening.
+"""Manages the output folder of a hardening, which is the adversarial training of a given model.
 
 While the training runs, the folder holds a checkpoint. When it ends, the model's files and the
-summary replace that.
+summary replace the checkpoint. One of those files may be the *card*, `model.toml`, which says how
+to feed the model and read its outputs.
 """
 
 import json
@@ -86,14 +87,16 @@ class HardeningFolder:
         """Writes the checkpoint, which is an archive of arrays.
 
         The first array is JSON text. Then come the best weights, the costly weights and the
-        trainer's state. In place of each list of weights, the JSON has its length.
+        trainer's state. In place of each list of weights, the JSON has its length. The costly
+        weights are the most robust of those that the validation rejected for doing harm, such as
+        losing too much clean accuracy.
         """
         record = {
             "recipe": state.recipe,
             "class_weights": state.class_weights,
             "progress": state.progress,
             "steps": state.steps,
-            "pressure": state.attack_strength,
+            "pressure": state.attack_strength,  # `_read_checkpoint` renames this key again.
             "baseline": state.baseline,
             "scores": state.scores,
             "best_weights": len(state.best_weights),

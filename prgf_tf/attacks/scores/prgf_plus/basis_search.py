@@ -1,8 +1,13 @@
 """Implements the strategy of `prgf_plus` for a target that is nearly linear within the ball.
 
-Robust models are. Each round probes the atoms of the cosine basis about which least is known, and
-then steps along the estimated gradient. Atoms are orthogonal, so no query repeats another, and each
-informs about every class. `--without=survey` switches this strategy off.
+Robust models are such targets. Each round probes the atoms about which least is known, and then
+steps along the estimated gradient. Atoms are orthogonal, so a round's probes do not overlap in what
+they measure, and each informs about every class. `--without=survey` switches this strategy off.
+
+The image is reduced to a grid of *cells*, which is cut into *blocks*. An *atom* is one 2-D cosine
+in one block, and a *spectrum* holds the atoms' coefficients (see `dct_grid.py`). The *belief* is
+the Gaussian estimate of each class's gradient, and a *hint* is the surrogates' gradient within it
+(see `belief.py`). The *radius* is the ℓ2 length of a perturbation that uses all of ε, in ℓ∞ too.
 """
 
 import math

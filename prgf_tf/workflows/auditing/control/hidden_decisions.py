@@ -3,6 +3,11 @@
 A vote or a gate may decide the class while a smooth branch beside it supplies a plausible gradient.
 The model's graph shows such a decision wherever it acts there. One that acts outside the graph
 shows at the decision boundary, where the scores behind the gradient are then far from a tie.
+
+This is part of the *control*, by which an audit tests that its attacks work on the model. A *line*
+runs from one of the control's images to an image that meets the attacker's goal, so it crosses the
+boundary. The *followed* scores are those that the strategy differentiates, which may be taken from
+before the model's last operations.
 """
 
 from dataclasses import replace
@@ -20,9 +25,10 @@ _TIE_SHARE = 0.1
 
 
 def hidden_decision_failures(tests: GradientTests, strategy: GradientStrategy) -> list[str]:
-    """Returns a reason to fail the control if a decision is hidden from the gradient, or else none.
+    """Returns a list with one reason to fail the control if a decision is hidden, or an empty list.
 
-    A twin is not tested, since its graph and its boundary are not the target's.
+    A strategy that takes the gradient of a twin, which is a smooth stand-in for the target, is not
+    tested, since the twin's graph and boundary are not the target's.
     """
     if strategy.twin:
         return []
@@ -50,8 +56,8 @@ def count_unexplained_jumps(tests: GradientTests, strategy: GradientStrategy) ->
     traits = tests.plan.setup.traits
     lines = tests.lines
     obstacles = _obstacles_in_graph(tests, strategy)
-    is_blurred = traits.answers_at_random or traits.defence or strategy.ignores_top
-    if obstacles.has_steps or is_blurred or not lines.samples:
+    is_test_spoiled = traits.answers_at_random or traits.defence or strategy.ignores_top
+    if obstacles.has_steps or is_test_spoiled or not lines.samples:
         return 0
 
     def margins_at(distances: np.ndarray) -> np.ndarray:
@@ -75,7 +81,11 @@ def count_unexplained_jumps(tests: GradientTests, strategy: GradientStrategy) ->
 
 
 def _obstacles_in_graph(tests: GradientTests, strategy: GradientStrategy) -> Obstacles:
-    """Returns the obstacles that the rewritten graph shows, even if the strategy takes another."""
+    """Returns the operations that stand in the gradient's way.
+
+    They are found by the rewritten backward pass, which bridges operations that have no gradient.
+    So that pass is used here even if the strategy takes the model's own gradient.
+    """
     strategy = replace(strategy, rewritten=True)
     if not tests.has_gradient(strategy):
         return Obstacles()
