@@ -105,7 +105,7 @@ def main(arguments: list[str]) -> int:
         run = run_attack(inputs, settings, running, terminal, options.show_true, options.show_loss)
     _show_outcome(run, terminal, is_demo)
     verdict = None if highest_rate is None else judge_attack(run, highest_rate)
-    return report_verdict(verdict, run.summary["errors"])
+    return report_verdict(verdict, run.summary)
 
 
 def _define_flags() -> Flags:

@@ -68,7 +68,7 @@ def main(arguments: list[str]) -> int:
     else:
         _show_audit(outcome, terminal)
     say(f"Report: {outcome.folder}/{REPORT}")
-    return report_verdict(outcome.verdict, outcome.summary["errors"])
+    return report_verdict(outcome.verdict, outcome.summary)
 
 
 def _define_flags() -> Flags:

@@ -6,10 +6,10 @@ status. The last functions are for `prgf reproduce` and `prgf rank`, which run m
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from prgf_tf.classifiers.loading.options import CardOptions, LoadOptions
 from prgf_tf.cli.flags import Flags
@@ -124,13 +124,16 @@ def _make_unique_folder(wanted: Path) -> Path:
             folder = wanted.with_name(f"{wanted.name}-{attempt}")
 
 
-def report_verdict(verdict: "Verdict | None", errors: int) -> int:
-    """Prints the gate's verdict, if there is a gate, and returns the command's exit status.
+def report_verdict(verdict: "Verdict | None", summary: Mapping[str, Any]) -> int:
+    """Prints the gate's verdict, and returns the command's exit status.
 
-    `errors` is the number of images that ended in an error. A verdict has counted them already.
+    Without a gate, it says only if the figures are unreliable. A verdict covers that already, and
+    the images that ended in an error.
     """
     if verdict is None:
-        return EXIT_FAILED if errors else 0
+        if not summary["reliable"]:
+            say("These figures are NOT RELIABLE. The warnings say why.")
+        return EXIT_FAILED if summary["errors"] else 0
     say(str(verdict))
     return EXIT_GATE_NOT_PASSED if verdict.reasons_to_block else 0
 

@@ -13,6 +13,7 @@ from prgf_tf.core.errors import printable
 from prgf_tf.core.files import array_bytes, json_text
 from prgf_tf.core.finding import Finding
 from prgf_tf.data.pixels import encode_png
+from prgf_tf.engine.checks.images import classes_left_out
 from prgf_tf.engine.checks.outcome import check_outcome
 from prgf_tf.engine.checks.surrogates import check_fit
 from prgf_tf.engine.job import Job
@@ -129,12 +130,14 @@ class Recording:
         job = self.job
         results = [self.done[name] for name in job.images[:first] if name in self.done]
         settings = job.settings()
+        early = job.findings
         if first:
             settings["number_images"] = first
+            early = _findings_for_first_images(job, first)
 
         image_warnings = [result.warning for result in results if result.attacked]
         findings = [
-            *job.findings,
+            *early,
             *check_outcome(image_warnings, job.findings),
             *check_fit(job.fit_record()),
             *late,
@@ -227,3 +230,12 @@ def _closing_log_line(run: Run) -> str:
     rate_text = "nan" if rate is None else rate
     mean_text = "nan" if mean is None else mean
     return f"Success rate: {rate_text}, Queries on success: {mean_text}\n"
+
+
+def _findings_for_first_images(job: Job, count: int) -> list[Finding]:
+    """Returns the job's findings for its first `count` images, which may lack some classes."""
+    dataset = job.dataset
+    left_out = [*dataset.entries[count:], *dataset.left_out]
+    covered = replace(dataset, entries=dataset.entries[:count], left_out=left_out)
+    others = [finding for finding in job.findings if finding.name != classes_left_out.__name__]
+    return [*others, *classes_left_out(covered, job.target.num_classes)]

@@ -31,7 +31,7 @@ LABELS = twenty_classes(IMAGES / 255).argmax(axis=1)
     ("model", "cause"),
     [
         (lambda x: twenty_classes(x / 255), r"input_range = [0, 255]"),
-        (lambda x: twenty_classes(x[..., ::-1]), "channel order is wrong"),
+        (lambda x: twenty_classes(x[..., ::-1]), "another channel order"),
         (
             lambda x: np.pad(twenty_classes(x), [(0, 0), (1, 0)]),
             "Most likely the labels are off by one",

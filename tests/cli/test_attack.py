@@ -102,3 +102,13 @@ def test_the_python_example_of_the_manual(hub, tmp_path, monkeypatch, capsys):
     exec(example, {})
     assert capsys.readouterr().out.startswith("success")
     assert len(example.splitlines()) <= 10
+
+
+@pytest.mark.parametrize("command", ["attack", "audit"])
+def test_an_unreliable_run_says_so_in_its_last_line(prgf, files, tmp_path, command):
+    lines = [line.split() for line in (files.images / "labels").read_text().splitlines()]
+    wrong = tmp_path / "wrong_labels"
+    wrong.write_text("".join(f"{name} {(int(label) + 1) % 5}\n" for name, label in lines))
+    flags = command, *files.flags, "--max_queries=300"
+    assert "NOT RELIABLE" in prgf(*flags, f"--labels={wrong}").out.splitlines()[-1]
+    assert "NOT RELIABLE" not in prgf(*flags).out

@@ -110,3 +110,19 @@ def test_the_headline_has_the_costs_of_the_two_rows(prgf, command):
     line = (OUT / "headline.md").read_text().splitlines()[-1]
     assert f"| 30 | {rgf:.0f} | {prgf_ga:.0f} | {prgf_ga / rgf:.2f} (" in line
     assert line.endswith("| resnet-50 | 460 | 173 | 0.38 |")
+
+
+def test_a_stopped_table_warns_where_its_first_images_lack_classes(
+    prgf, command, tmp_path, monkeypatch
+):
+    folder = write_images(tmp_path / "sorted", count=200)
+    lines = [line.split() for line in (folder / "labels").read_text().splitlines()]
+    for name, label in lines:
+        (folder / label).mkdir(exist_ok=True)
+        (folder / name).rename(folder / label / name)
+    (folder / "labels").unlink()
+
+    ticking(monkeypatch)
+    outcome = prgf(*command, f"--input_dir={folder}", "--time_limit=200s")
+    assert "The time is up" in outcome.out and "[classes_left_out]" in outcome.err
+    assert "classes_left_out" in (OUT / "table3.md").read_text().replace("\\", "")

@@ -97,7 +97,7 @@ def all_candidates(model_probe: ModelProbe) -> list[PreprocessingCandidate]:
 
 def plain_range(low: float, high: float, channel_order: str | None) -> PreprocessingCandidate:
     """Returns the candidate that maps black to `low` and white to `high`, with no mean or std."""
-    cause = f"the input range is wrong (input_range = [{low:g}, {high:g}], no `mean` or `std`)"
+    cause = f"it expects another range (input_range = [{low:g}, {high:g}], no `mean` or `std`)"
     return PreprocessingCandidate(cause, Card(input_range=(low, high), channel_order=channel_order))
 
 
@@ -137,7 +137,7 @@ def centred_candidates(model_probe: ModelProbe) -> list[PreprocessingCandidate]:
 
 def _reversed_channels(card: Card) -> PreprocessingCandidate:
     channel_order = "rgb" if card.channel_order == "bgr" else "bgr"
-    cause = f'the channel order is wrong (channel_order = "{channel_order}")'
+    cause = f'it expects another channel order (channel_order = "{channel_order}")'
     return PreprocessingCandidate(cause, replace(card, channel_order=channel_order))
 
 
