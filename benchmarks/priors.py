@@ -78,7 +78,8 @@ class SurrogateTrial(NamedTuple):
 def _new_head_trials() -> dict[str, SurrogateTrial]:
     """Returns trials on a new head, whose backbone is the default, is searched for, or is named."""
     trials = {}
-    for name, backbone in (("dinov2", _DINOV2), ("resnet50", RESNET_50)):
+    backbones = {"dinov2": _DINOV2, "resnet50": RESNET_50, "classic": _CLASSIC_RESNET_50}
+    for name, backbone in backbones.items():
         for way, surrogate in ((AUTO, AUTO), (SEARCH, SEARCH), ("named", backbone)):
             trials[f"{name}_{way}"] = SurrogateTrial(
                 backbone, [surrogate], range(20), _SMALL_BALL_LONGER, has_new_head=True

@@ -24,4 +24,5 @@ def test_it_gives_a_figure_or_says_why_not(prgf, files, tmp_path, threat, target
     assert curve == sorted(curve, reverse=True)
     is_by_queries = target != "with_gradient" and threat in ("linf", "l2", *NEED_SCORES)
     assert ("robust accuracy" in outcome.out) != is_by_queries
-    assert outcome.out.splitlines()[-1] == "Report: out/report.html"
+    assert "Report: out/report.html" in outcome.out.splitlines()[-2:]
+    assert ("NOT RELIABLE" in outcome.out) != summary["reliable"]
