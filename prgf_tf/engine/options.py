@@ -58,7 +58,7 @@ class Inputs(Options):
         (),
         INPUTS,
         "Models whose gradients guide the attack; one with other classes gets a fitted head. "
-        "`auto` takes a public one, and `search` the best of four. The default is those of the "
+        "`auto` takes a public one, and `search` the best of five. The default is those of the "
         "target's card, or else `none`, or `auto` in an audit of large images.",
     )
     checks: bool = option(

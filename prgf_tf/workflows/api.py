@@ -75,7 +75,7 @@ def attack(
         labels: The class of each image. Without any labels, or with "predictions", the model's own
             predictions are the labels.
         surrogates: One or several models whose gradients guide the attack. One with other classes
-            gets a fitted head. "auto" takes a public backbone, and "search" the best of four. The
+            gets a fitted head. "auto" takes a public backbone, and "search" the best of five. The
             default is those that the model's card names. The default method, "prgf_bs", needs one.
         settings: The method, the threat, ε, the budget and all else that decides the results.
         checks: Whether to probe the model first for causes of a false result, such as a wrong input

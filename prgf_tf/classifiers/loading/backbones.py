@@ -12,6 +12,7 @@ BACKBONE = "hf://timm/resnet18.a1_in1k"
 SEARCHED = (  # the cheapest comes first, since it is the one that is kept when none stands out
     AUTO,
     "hf://timm/resnet50.a1_in1k",
+    "hf://timm/resnet50.tv_in1k",  # torchvision's first weights, which many models started from
     "hf://facebook/dinov2-small",
     "hf://google/vit-base-patch16-224",
 )
